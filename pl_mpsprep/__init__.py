@@ -1,0 +1,14 @@
+"""Exact, shallow and trainable preparation of matrix product states in PennyLane.
+
+The method is that of Murota, Sauvage, Ballarin, Matos and Rinaldi, "Exact log-depth preparation of
+highly entangled matrix product states".
+"""
+
+from pl_mpsprep import data, states
+from pl_mpsprep._interface.lowering import lower
+from pl_mpsprep._interface.oaai import OAAI
+from pl_mpsprep._interface.plan import Plan, plan
+from pl_mpsprep._interface.template import MPSStatePrep
+from pl_mpsprep._mps.value import MPS
+
+__all__ = ["MPS", "OAAI", "MPSStatePrep", "Plan", "data", "lower", "plan", "states"]

@@ -1,0 +1,158 @@
+"""Synthesise every distinct piece of a circuit once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+
+import numpy as np
+from tqdm import tqdm
+
+from pl_mpsprep._circuit.description import (
+    Circuit,
+    Damping,
+    Fixed,
+    Isometry,
+    Reflection,
+    Step,
+    Unit,
+    leaves,
+)
+from pl_mpsprep._linalg import Array, apply_on, dagger, one_thread, spread, support
+from pl_mpsprep._synthesis.gates import Gate, Gates
+from pl_mpsprep._synthesis.isometry import MAX_WIDTH, synthesise
+from pl_mpsprep._synthesis.multiplexer import damping, dilation
+from pl_mpsprep._synthesis.reflection import reflection
+from pl_mpsprep._synthesis.target import Target
+
+_QUIET_SECONDS = 3
+
+
+def progress(total: int, description: str, unit: str) -> tqdm:
+    """Return a progress bar that shows itself only once the work has proved long."""
+    return tqdm(total=total, desc=description, unit=unit, delay=_QUIET_SECONDS, leave=False)
+
+
+def target_of(piece: Isometry, matrix: Array) -> Target:
+    """Return what gates have to do for a piece whose matrix is now `matrix`."""
+    inputs = support(matrix)
+    shape = piece.shape._replace(rank=inputs.shape[1])
+    return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
+
+
+def compile_unit(
+    unit: Unit, synthesis: str, done: Callable[[], object] = lambda: None
+) -> list[Gates]:
+    """Return the gates of each step. Each piece first undoes the frames left on its inputs."""
+    frames: dict[tuple[int, ...], Array] = {}
+    result = []
+    with one_thread():
+        for seed, (piece, wires, _) in enumerate(unit):
+            if isinstance(piece, Damping):
+                # The frame before a damping is diagonal, so it passes through.
+                result.append(damping(piece.amplitudes))
+            elif isinstance(piece, Isometry):
+                inputs = [wires[k] for k in piece.shape.inputs]
+                undoing = dagger(piece.matrix)
+                for register in [one for one in frames if set(one) & set(inputs)]:
+                    positions = [inputs.index(wire) for wire in register]
+                    undoing = apply_on(frames.pop(register), positions, undoing)
+                gates, left = synthesise(target_of(piece, dagger(undoing)), synthesis, seed)
+                for register, frame in zip(piece.shape.registers, left):
+                    frames[tuple(wires[k] for k in register)] = frame
+                result.append(gates)
+            done()
+    if frames:
+        raise ArithmeticError(f"No later piece undoes the frames on wires {list(frames)}.")
+    return result
+
+
+class Compiler:
+    """The gates of a circuit, made on first use."""
+
+    def __init__(self, circuit: Circuit, synthesis: str, executor: Executor | None = None) -> None:
+        self.circuit, self._synthesis, self._executor = circuit, synthesis, executor
+        self._unitaries: dict[object, Array] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_executor": None}
+
+    def __deepcopy__(self, memo: object) -> "Compiler":
+        return self
+
+    @cached_property
+    def spans(self) -> dict[object, int]:
+        """For each piece, the wires of the widest piece in its unit."""
+        spans: dict[object, int] = {}
+        for unit in self.circuit.units:
+            widest = max((len(step.wires) for step in unit), default=0)
+            spans.update((step.operation, widest) for step in unit)
+        return spans
+
+    @cached_property
+    def _pieces(self) -> dict[object, Gates]:
+        if (widest := max(self.spans.values(), default=0)) > MAX_WIDTH:
+            raise ValueError(
+                f"Synthesis is limited to pieces on {MAX_WIDTH} wires, and this circuit has one on "
+                f"{widest}. Simulators run it as it is; for gates, compress to a smaller bond."
+            )
+        units = self.circuit.units
+        with progress(len(self.spans), "Synthesising", "piece") as bar:
+            compiled = (
+                self._in_parallel(self._executor, bar)
+                if self._executor
+                else (compile_unit(unit, self._synthesis, bar.update) for unit in units)
+            )
+            return {
+                step.operation: gates
+                for unit, results in zip(units, list(compiled))
+                for step, gates in zip(unit, results)
+            }
+
+    def _in_parallel(self, executor: Executor, bar: tqdm) -> Iterator[list[Gates]]:
+        # Held here too, so that threads which finish early do not lift the limit for the others.
+        with one_thread():
+            jobs = [executor.submit(compile_unit, u, self._synthesis) for u in self.circuit.units]
+            try:
+                for job in jobs:
+                    yield (results := job.result())
+                    bar.update(len(results))
+            finally:
+                for job in jobs:
+                    job.cancel()
+
+    def unitary(self, piece: Isometry | Damping) -> Array:
+        """Return a matrix that simulators apply in place of a piece's gates.
+
+        It leaves no frame, so it must not be mixed with gates of the same unit. It is padded to the
+        unit's span, so that a rule which lowers operators by their size takes all or none.
+        """
+        if piece not in self._unitaries:
+            if isinstance(piece, Damping):
+                unitary = dilation(piece.amplitudes)
+            else:
+                unitary = target_of(piece, piece.matrix).unitary()
+            padding = np.eye((1 << self.spans[piece]) // len(unitary))
+            self._unitaries[piece] = np.kron(unitary, padding) if len(padding) > 1 else unitary
+        return self._unitaries[piece]
+
+    def gates(self, step: Step) -> Gates:
+        """Return the gates of an innermost step other than a herald, on its own wires."""
+        leaf = step.operation
+        if isinstance(leaf, Fixed):
+            gates = leaf.gates
+        elif isinstance(leaf, Reflection):
+            gates = reflection(leaf.phase, leaf.size, leaf.clean, leaf.borrowed)
+        else:
+            gates = self._pieces[leaf]
+        return gates.inverse() if step.inverse else gates
+
+    def joined(self, steps: Sequence[Step], width: int) -> Gates:
+        """Return the gates of steps that hold no herald, as one list."""
+        gates: list[Gate] = []
+        phases = []
+        for step in leaves(steps):
+            part = self.gates(step)
+            phases.append(part.phase)
+            for name, wires, angle in part.gates:
+                gates.append(Gate(name, tuple(step.wires[k] for k in wires), angle))
+        return Gates(width, tuple(gates), float(np.sum(phases)))

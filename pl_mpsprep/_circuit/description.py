@@ -1,0 +1,174 @@
+"""A circuit as a tree of small operations, in which a repeated part is stored once.
+
+Each operation acts on its own wires 0, 1, …, and a step places it on wires of its parent.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Union
+
+import torch
+
+from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._synthesis.gates import Gate, Gates
+from pl_mpsprep._synthesis.target import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Isometry:
+    """A matrix from the input wires of `shape` to all its wires, zero where no input can come."""
+
+    matrix: Array
+    shape: Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Damping:
+    """Scales |k> by amplitudes[k], in the branch where its last wire, an ancilla, stays |0>."""
+
+    amplitudes: Array
+
+
+@dataclass(frozen=True)
+class Reflection:
+    """exp(i phase |0…0><0…0|) on `size` wires, followed by clean and then borrowed work wires."""
+
+    phase: float
+    size: int
+    clean: int
+    borrowed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """Gates that need no synthesis."""
+
+    gates: Gates
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """Pauli rotations whose angles are zero, and whose derivatives are those of the next piece."""
+
+    words: tuple[str, ...]
+    angles: torch.Tensor
+
+
+@dataclass(frozen=True)
+class Herald:
+    """A measurement of one wire that must read 0."""
+
+
+CNOT = Fixed(Gates(2, (Gate("CNOT", (0, 1)),)))
+
+Leaf = Isometry | Damping | Reflection | Fixed | Tangent | Herald
+
+
+class Step(NamedTuple):
+    """An operation, or its inverse, with its wire k on wires[k]."""
+
+    operation: Union[Leaf, "Routine", "Amplified"]
+    wires: Sequence[int]
+    inverse: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Routine:
+    """A sequence of steps. One with a name is a stage that users see."""
+
+    steps: tuple[Step, ...]
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Amplified:
+    """The body U, then `rounds` times: reflect the ancillas, U†, reflect the fresh wires, U."""
+
+    body: Step
+    ancillas: Step
+    fresh: Step
+    rounds: int
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """The calls, in order."""
+        undo = self.body._replace(inverse=True)
+        return (self.body, *(self.ancillas, undo, self.fresh, self.body) * self.rounds)
+
+
+Unit = tuple[Step, ...]
+"""Isometries and dampings that are synthesised together, since each undoes an earlier's frame."""
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """Three phases. In PennyLane they run once, as the branch in which every herald reads 0.
+
+    On hardware each of `splits` is repeated until its own heralds pass. Then `attempt` runs, and a
+    failed herald there restarts everything. `finish` has no herald.
+    """
+
+    width: int
+    splits: tuple[Step, ...]
+    attempt: tuple[Step, ...]
+    finish: tuple[Step, ...]
+    units: tuple[Unit, ...]
+    odds: Odds
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """The successful branch."""
+        return (*self.splits, *self.attempt, *self.finish)
+
+
+def global_phase(phase: float, wire: int) -> Step:
+    """Return the step that multiplies the state by exp(i phase)."""
+    return Step(Fixed(Gates(1, (), phase)), (wire,))
+
+
+def localised(steps: Sequence[Step]) -> tuple[tuple[int, ...], tuple[Step, ...]]:
+    """Return the wires that the steps touch, and the steps on those wires' positions."""
+    wires = tuple(sorted({wire for step in steps for wire in step.wires}))
+    return wires, tuple(placed(steps, {wire: k for k, wire in enumerate(wires)}))
+
+
+def routine(steps: Sequence[Step], name: str = "") -> Step:
+    """Bundle steps into one, on just the wires that they touch."""
+    wires, inner = localised(steps)
+    return Step(Routine(inner, name), wires)
+
+
+def placed(steps: Iterable[Step], wires: Sequence[int] | Mapping[int, int]) -> list[Step]:
+    """Move steps, so that their wire k lands on wires[k]."""
+    return [Step(op, tuple(wires[k] for k in local), inverse) for op, local, inverse in steps]
+
+
+def children(step: Step) -> list[Step]:
+    """Return the steps inside a routine or an amplification, on the parent's wires."""
+    if not isinstance(step.operation, Routine | Amplified):
+        return []
+    inner = placed(step.operation.steps, step.wires)
+    return [one._replace(inverse=not one.inverse) for one in inner[::-1]] if step.inverse else inner
+
+
+def leaves(steps: Iterable[Step], *, stop_at_names: bool = False) -> Iterator[Step]:
+    """Yield the innermost steps in order, or the outermost named ones."""
+    for step in steps:
+        operation = step.operation
+        named = stop_at_names and isinstance(operation, Routine) and operation.name
+        if named or not isinstance(operation, Routine | Amplified):
+            yield step
+        else:
+            yield from leaves(children(step), stop_at_names=stop_at_names)
+
+
+def heralds(steps: Iterable[Step]) -> list[int]:
+    """Return the wires that the steps measure. Heralds never stand inside a named stage."""
+    outer = leaves(steps, stop_at_names=True)
+    return [step.wires[0] for step in outer if isinstance(step.operation, Herald)]
+
+
+def units_alone(steps: Iterable[Step]) -> tuple[Unit, ...]:
+    """Return a unit for each isometry among steps that leave no frames."""
+    return tuple((step,) for step in steps if isinstance(step.operation, Isometry))

@@ -1,0 +1,84 @@
+"""Contract a tensor network one tensor at a time, with its scale kept as a logarithm."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pl_mpsprep._linalg import Array
+
+
+@dataclass(eq=False)
+class Cluster:
+    """A tensor with a label on each axis. Two axes with one label are summed over."""
+
+    tensor: Array
+    labels: Sequence[Hashable]
+
+
+class Network:
+    """Clusters that merge only when a tensor joins them.
+
+    Fed a circuit from its last gate to its first, the clusters follow the blocks, so they stay as
+    small as the bonds of the state.
+    """
+
+    def __init__(self) -> None:
+        self._exponent = 0
+        self._owners: dict[Hashable, list[Cluster]] = {}
+        self._clusters: dict[Cluster, None] = {}
+
+    @property
+    def log_scale(self) -> float:
+        """The log of the factor taken out of the tensors so far."""
+        return self._exponent * math.log(2)
+
+    def place(self, cluster: Cluster) -> None:
+        """Add a tensor without contracting it yet."""
+        self._clusters[cluster] = None
+        for label in cluster.labels:
+            self._owners.setdefault(label, []).append(cluster)
+
+    def absorb(self, cluster: Cluster) -> None:
+        """Add a tensor, and contract it with every cluster that it touches."""
+        touched = list(dict.fromkeys(c for k in cluster.labels for c in self._owners.get(k, ())))
+        while touched:
+            labels = set(cluster.labels)
+            other = min(touched, key=lambda one: _growth(one, labels))
+            touched.remove(other)
+            self._remove(other)
+            cluster = self._contracted(cluster, other)
+        self.place(cluster)
+
+    def result(self, labels: Sequence[Hashable] = ()) -> Array:
+        """Contract all that is left; return it with the open `labels`, over exp(log_scale)."""
+        total = Cluster(np.ones(()), [])
+        while self._clusters:
+            joined = (one for label in total.labels for one in self._owners.get(label, ()))
+            other = next(joined, None) or next(reversed(self._clusters))
+            self._remove(other)
+            total = self._contracted(total, other)
+        return total.tensor.transpose([total.labels.index(label) for label in labels])
+
+    def _remove(self, cluster: Cluster) -> None:
+        del self._clusters[cluster]
+        for label in cluster.labels:
+            self._owners[label].remove(cluster)
+            if not self._owners[label]:
+                del self._owners[label]
+
+    def _contracted(self, first: Cluster, second: Cluster) -> Cluster:
+        shared = [label for label in first.labels if label in second.labels]
+        axes = [first.labels.index(k) for k in shared], [second.labels.index(k) for k in shared]
+        tensor = np.tensordot(first.tensor, second.tensor, axes)
+        exponent = math.frexp(np.abs(tensor).max())[1]
+        self._exponent += exponent
+        labels = [k for k in (*first.labels, *second.labels) if k not in shared]
+        return Cluster(tensor * 2.0**-exponent, labels)
+
+
+def _growth(cluster: Cluster, labels: set[Hashable]) -> float:
+    """Return the factor by which contracting with this cluster grows a tensor with `labels`."""
+    sizes = zip(cluster.labels, cluster.tensor.shape)
+    return math.prod(1 / size if label in labels else size for label, size in sizes)

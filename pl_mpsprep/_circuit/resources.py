@@ -1,0 +1,82 @@
+"""Count the CNOTs of compiled gates, and their depth, without listing repeated parts again."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import Amplified, Herald, Routine, Step, children, heralds
+from pl_mpsprep._synthesis.gates import advance
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The cost of compiled gates.
+
+    Attributes:
+        cnot_count: the CNOTs of one pass.
+        cnot_depth: their layers, with any pair of wires allowed.
+        expected_depth: the mean depth when failed heralds are retried.
+        wires: the wires used, which are the state's own.
+        heralds: the measurements of one pass.
+    """
+
+    cnot_count: int
+    cnot_depth: int
+    expected_depth: float
+    wires: int
+    heralds: int
+
+
+class Clock:
+    """Schedules CNOTs as early as they can go.
+
+    A part that meets the same pattern of arrival times again costs only a look-up.
+    """
+
+    def __init__(self, compiler: Compiler) -> None:
+        self._compiler = compiler
+        self._known: dict[tuple[object, bool, tuple[int, ...]], tuple[list[int], int]] = {}
+
+    def run(self, steps: Iterable[Step], times: list[int]) -> int:
+        """Move each wire's time past the steps, and return their CNOT count."""
+        total = 0
+        for operation, wires, inverse in steps:
+            if isinstance(operation, Herald):
+                continue
+            base = min(times[wire] for wire in wires)
+            key = (operation, inverse, tuple(times[wire] - base for wire in wires))
+            if key not in self._known:
+                local, step = list(key[2]), Step(operation, range(len(wires)), inverse)
+                if isinstance(operation, Routine | Amplified):
+                    count = self.run(children(step), local)
+                else:
+                    cnots = self._compiler.gates(step._replace(inverse=False)).cnots
+                    count = len(cnots)
+                    advance(local, reversed(cnots) if inverse else cnots)
+                self._known[key] = local, count
+            local, count = self._known[key]
+            for wire, time in zip(wires, local):
+                times[wire] = base + time
+            total += count
+        return total
+
+
+def count(compiler: Compiler) -> Resources:
+    """Return the resources of a circuit."""
+    circuit, clock = compiler.circuit, Clock(compiler)
+    times = [0] * circuit.width
+    cnots = clock.run(circuit.splits, times)
+    split_depth = max(times)
+    cnots += clock.run(circuit.attempt, times)
+    measured = heralds(circuit.splits + circuit.attempt)
+    last_herald = attempt_depth = max((times[wire] for wire in measured), default=0)
+    if circuit.splits and measured:
+        # On hardware the concatenation waits for every split, so its depth counts on its own.
+        alone = [0] * circuit.width
+        clock.run(circuit.attempt, alone)
+        attempt_depth, last_herald = max(alone), max(times)
+    elif not measured:
+        split_depth = 0
+    cnots += clock.run(circuit.finish, times)
+    expected = circuit.odds.expected_depth(split_depth, attempt_depth, max(times) - last_herald)
+    return Resources(cnots, max(times), float(expected), circuit.width, len(measured))

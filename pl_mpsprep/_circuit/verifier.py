@@ -1,0 +1,176 @@
+"""The fidelity of compiled gates with the user's own tensors, by tensor contraction.
+
+Every tensor of the circuit is multiplied out from gates. An amplification is not contracted call
+by call, which would multiply the bonds: given sound reflections, it applies exactly K f(K†K),
+where K is its body with the ancillas in |0> and f is a polynomial that the phases fix.
+"""
+
+import cmath
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import (
+    Amplified,
+    Herald,
+    Reflection,
+    Routine,
+    Step,
+    children,
+    leaves,
+)
+from pl_mpsprep._circuit.network import Cluster, Network
+from pl_mpsprep._linalg import Array, dagger, padded, qubits, spread
+from pl_mpsprep._mps.canonical import balanced, right_sweep
+from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._synthesis.reflection import measured_phase
+
+MAX_WIRES = 200_000
+_FUSED_WIDTH = 8
+_ZERO = np.array([1.0, 0.0])
+
+
+class Verdict(NamedTuple):
+    """What the gates do."""
+
+    fidelity: float
+    log_success: float
+
+
+def amplified_amplitude(amplitudes: Array, phases: tuple[float, float], rounds: int) -> Array:
+    """Return the success amplitude after amplification, over the one before."""
+    squares = amplitudes**2
+    outer, inner = (cmath.exp(1j * phase) for phase in phases)
+    # The state is good · ΠU|ψ> + bad · (1 - Π)U|ψ>.
+    good = bad = np.ones(len(squares), dtype=complex)
+    for _ in range(rounds):
+        good = good * outer
+        kick = (inner - 1) * (good * squares + bad * (1 - squares))
+        good, bad = good + kick, bad + kick
+    return good
+
+
+class _Tracer:
+    """Turns steps into labelled tensors. A wire that holds no label is in |0>."""
+
+    def __init__(self, compiler: Compiler, known: dict[Hashable, Array]) -> None:
+        self._compiler, self._known = compiler, known
+        self._fresh_labels = itertools.count()
+        self.live: dict[int, Hashable] = {}
+        self.clusters: list[Cluster] = []
+        self.leaked = 0.0
+
+    def open(self, wires: Iterable[int]) -> list[Hashable]:
+        labels = {wire: next(self._fresh_labels) for wire in wires}
+        self.live.update(labels)
+        return list(labels.values())
+
+    def project(self, wires: Iterable[int]) -> None:
+        self.clusters += [Cluster(_ZERO, [self.live.pop(w)]) for w in wires if w in self.live]
+
+    def run(self, steps: Iterable[Step]) -> None:
+        for step in steps:
+            operation, wires = step.operation, step.wires
+            inputs = tuple(k for k, wire in enumerate(wires) if wire in self.live)
+            key = (operation, inputs, step.inverse)
+            local = step._replace(wires=range(len(wires)))
+            if isinstance(operation, Herald):
+                self.project(wires)
+            elif isinstance(operation, Amplified):
+                self._amplified(operation, step)
+            elif isinstance(operation, Routine) and not _fusible(local):
+                self.run(children(step))
+            else:
+                if key not in self._known:
+                    start = spread(np.eye(1 << len(inputs)), inputs, len(wires))
+                    self._known[key] = self._compiler.joined([local], len(wires)).apply(start)
+                self._apply(self._known[key], [wires[k] for k in inputs], wires)
+
+    def _apply(self, matrix: Array, inputs: Sequence[int], outputs: Sequence[int]) -> None:
+        before = [self.live[wire] for wire in inputs]
+        labels = self.open(outputs) + before
+        self.clusters.append(Cluster(matrix.reshape((2,) * len(labels)), labels))
+
+    def _amplified(self, operation: Amplified, step: Step) -> None:
+        body, outward, _, inward = children(step)[:4]
+        ancillas, fresh = leaves([outward, inward])
+        (marked, clean), (started, more_clean) = _registers(ancillas), _registers(fresh)
+        inputs = [wire for wire in body.wires if wire in self.live]
+        busy = (set(body.wires) | self.live.keys()) & {*clean, *more_clean}
+        if busy or set(started) != set(body.wires) - set(inputs):
+            raise ArithmeticError("An amplification's reflections cover the wrong wires.")
+        if operation not in self._known:
+            inner = _Tracer(self._compiler, self._known)
+            labels = inner.open(inputs)
+            inner.run([body])
+            inner.project(marked)
+            gram, log_scale = inner.gram(labels)
+            squares, basis = np.linalg.eigh(gram * math.exp(log_scale))
+            outer, turn = (
+                measured_phase(self._compiler.gates(one), len(wires), len(zeros))
+                for one, wires, zeros in ((ancillas, marked, clean), (fresh, started, more_clean))
+            )
+            gains = amplified_amplitude(np.sqrt(abs(squares)), (outer, turn), operation.rounds)
+            self._known[operation] = basis * gains @ dagger(basis)
+            self._known[operation, "leak"] = 1 - np.max(abs(gains) ** 2 * squares)
+        self.leaked += max(0.0, float(self._known[operation, "leak"]))
+        self._apply(self._known[operation], inputs, inputs)
+        self.run([body])
+        self.project(marked)
+
+    def gram(self, inputs: Sequence[Hashable] = ()) -> tuple[Array, float]:
+        """Return K†K for the steps so far, over the exponential of the second value."""
+        network, outputs = Network(), set(self.live.values())
+        for cluster in reversed(self.clusters):
+            network.absorb(cluster)
+            labels = [k if k in outputs else ("bra", k) for k in cluster.labels]
+            network.absorb(Cluster(cluster.tensor.conj(), labels))
+        gram = network.result([*(("bra", label) for label in inputs), *inputs])
+        return gram.reshape(1 << len(inputs), -1), network.log_scale
+
+
+def _fusible(step: Step) -> bool:
+    inner = (leaf.operation for leaf in leaves([step]))
+    return len(step.wires) <= _FUSED_WIDTH and not any(isinstance(one, Herald) for one in inner)
+
+
+def _registers(step: Step) -> tuple[Sequence[int], Sequence[int]]:
+    """Return the wires that a reflection tests, and those that it takes to be clean."""
+    reflection, wires, _ = step
+    if not isinstance(reflection, Reflection):
+        raise ArithmeticError("An amplification holds something other than a reflection.")
+    return wires[: reflection.size], wires[reflection.size : reflection.size + reflection.clean]
+
+
+def verify(compiler: Compiler, target: Tensors) -> Verdict:
+    """Return the fidelity of the successful branch with the target, and its probability."""
+    circuit = compiler.circuit
+    tracer = _Tracer(compiler, {})
+    tracer.run(circuit.splits + circuit.attempt)
+    norm, log_scale = tracer.gram()
+    log_success = math.log(norm.real.item()) + log_scale
+    # What an amplification leaks before a herald may pass it, and then counts against us.
+    log_norm = np.logaddexp(log_success, math.log(tracer.leaked)) if tracer.leaked else log_success
+    tracer.run(circuit.finish)
+
+    sites = balanced(target.cell) * (target.length // len(target.cell))
+    network = Network()
+    network.place(Cluster(np.eye(len(sites[0])), [("bond", len(sites)), ("bond", 0)]))
+    for site, (tensor, first) in enumerate(zip(sites, target.offsets.tolist())):
+        left, physical, right = tensor.shape
+        wires = range(first, first + qubits(physical))
+        for wire in set(wires) - tracer.live.keys():
+            tracer.clusters.append(Cluster(_ZERO, tracer.open([wire])))
+        bra = padded(tensor, (left, 1 << len(wires), right)).conj()
+        labels = [("bond", site), *(tracer.live[wire] for wire in wires), ("bond", site + 1)]
+        network.place(Cluster(bra.reshape(left, *(2,) * len(wires), right), labels))
+    for cluster in reversed(tracer.clusters):
+        network.absorb(cluster)
+    overlap = abs(complex(network.result()))
+    log_target = 2 * math.fsum(scale for _, scale in right_sweep(sites))
+    fidelity = overlap**2 * math.exp(2 * network.log_scale - log_target - log_norm)
+    return Verdict(fidelity, log_success)

@@ -1,0 +1,104 @@
+"""What a block is, and what every construction of its isometry gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_mpsprep._circuit.description import Step, Unit
+from pl_mpsprep._constructions.factor import Factored, factored
+from pl_mpsprep._constructions.skeleton import Ranks, end_registers
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.chain import Bond, Chain
+
+FLAT = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The wires of a chain from `start`, which steps number from `offset`."""
+
+    chain: Chain
+    start: int
+    size: int
+    left: Bond
+    right: Bond
+    offset: int = 0
+
+    @property
+    def wires(self) -> range:
+        """The block's wires."""
+        return range(self.offset, self.offset + self.size)
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The wires that α and β take."""
+        return self.chain.width(self.start), self.chain.width(self.start + self.size)
+
+    @property
+    def register(self) -> tuple[int, ...]:
+        """The wires of α and then β."""
+        return tuple(self.offset + wire for wire in end_registers(self.size, *self.widths))
+
+    @property
+    def spare(self) -> range:
+        """The wires between α and β, which start in |0>."""
+        return range(self.wires.start + self.widths[0], self.wires.stop - self.widths[1])
+
+    def part(self, first: int, stop: int) -> "Block":
+        """Return the block of some of these wires, in the Schmidt gauge at any new bond."""
+        left = self.chain.bond(self.start + first) if first else self.left
+        right = self.chain.bond(self.start + stop) if stop < self.size else self.right
+        return Block(self.chain, self.start + first, stop - first, left, right, self.offset + first)
+
+    @property
+    def is_staircase(self) -> bool:
+        """Whether J is an isometry by the gauge alone, as at the ends of an open chain."""
+        return self.chain.is_open and 0 in self.widths
+
+    @property
+    def ranks(self) -> Ranks:
+        """The ranks of the block's bonds."""
+        return self.chain.bond_ranks(self.start, self.size)
+
+    def tensors(self) -> list[Array]:
+        """Return the tensors whose product is J."""
+        tensors = self.chain.tensors(self.start, self.size)
+        tensors[0] = np.tensordot(self.left.enter, tensors[0], 1)
+        tensors[-1] = tensors[-1] @ self.right.leave
+        return tensors
+
+    def factored(self, *, tree: bool = False) -> Factored:
+        """Return J = V R."""
+        return factored(self.tensors(), self.ranks, self.wires, tree=tree)
+
+    @cached_property
+    def gram(self) -> Array:
+        """J†J, whose square root is the paper's correction C."""
+        return self.chain.gram(self.start, self.size, self.left, self.right)
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The eigenvalues of J†J on the inputs that pairs can produce, in ascending order."""
+        if self.is_staircase:
+            return np.ones(1)
+        populated = self.chain.populated(self.start, self.size)
+        return np.linalg.eigvalsh(self.gram[np.ix_(populated, populated)])
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether C is the identity to rounding error, so that the block needs no correction."""
+        return bool(np.abs(self.spectrum - 1).max() < FLAT)
+
+
+def schmidt_block(chain: Chain, start: int, size: int) -> Block:
+    """Return a block in the Schmidt gauge."""
+    return Block(chain, start, size, chain.bond(start), chain.bond(start + size))
+
+
+class Built(NamedTuple):
+    """A block's isometry, and its pieces by the unit in which they are synthesised."""
+
+    steps: list[Step]
+    units: list[Unit]

@@ -1,0 +1,115 @@
+"""The protocols: the order in which pairs, corrections, heralds and isometries are put together.
+
+They share every stage, and differ only in how a failed correction is dealt with.
+
+- sequential, approximate: no block is corrected.
+- all_at_once: one herald for each correction, and any failure restarts everything.
+- split: runs of pairs are corrected and retried on their own, then joined by the other corrections.
+- amplified, and amplified splits: amplitude amplification takes the place of heralds.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from pl_mpsprep._circuit.description import Circuit, Herald, Step, Unit, placed, routine
+from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._constructions.amplification import amplify
+from pl_mpsprep._constructions.assembly import Recipe, assemble
+from pl_mpsprep._constructions.reference import Pair, labelled, pair, reference
+from pl_mpsprep._mps.chain import Chain
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Every choice of a circuit.
+
+    Attributes:
+        cuts: the first wire of each block, then the number of wires.
+        recipes: one for each block; equal blocks share one.
+        splits: the first block of each split, then the number of blocks. A split holds the pairs
+            on the left of its blocks, and corrects all its blocks but the last.
+        log_amplified: for each split, or else for the whole, the log of the probability that
+            amplification takes to 1. Empty where heralds are used.
+    """
+
+    chain: Chain
+    cuts: Sequence[int]
+    recipes: Sequence[Recipe]
+    odds: Odds = field(default_factory=Odds)
+    splits: Sequence[int] = ()
+    log_amplified: Sequence[float] = ()
+
+
+class _Stages:
+    """Places the stages of each block on the chain's wires, and builds equal ones once."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._chain, self._cuts = blueprint.chain, blueprint.cuts
+        distinct = dict.fromkeys(blueprint.recipes)
+        built = {recipe: assemble(recipe) for recipe in distinct}
+        pairs: dict[bytes, Pair] = {}
+        for block, *_ in distinct:
+            if (key := block.left.pair.tobytes()) not in pairs:
+                pairs[key] = pair(block.left.pair, len(self._chain.weights))
+        self._blocks = [built[recipe] for recipe in blueprint.recipes]
+        self._pairs = [pairs[recipe.block.left.pair.tobytes()] for recipe in blueprint.recipes]
+        self.units: list[Unit] = [unit for one in built.values() for unit in one.units]
+        self.units += [made.unit for made in pairs.values()]
+
+    def wires(self, first: int, stop: int) -> range:
+        return range(self._cuts[first], self._cuts[stop])
+
+    def reference(self, blocks: range, *, weighted: bool) -> list[Step]:
+        chain = self._chain
+        even = np.ones(len(chain.weights)) / math.sqrt(len(chain.weights))
+        label, unit = labelled(chain.weights if weighted else even, self._cuts[blocks.start])
+        self.units.append(unit)
+        part = slice(blocks.start, blocks.stop)
+        pairs = reference(self._cuts[part], self._pairs[part], chain.label_width, chain.wires)
+        return [label, *pairs] if unit or (weighted and chain.weights[0] != 1) else pairs
+
+    def corrections(self, blocks: Sequence[int]) -> tuple[list[Step], list[int]]:
+        steps, ancillas = [], []
+        for k in blocks:
+            if correction := self._blocks[k].correction:
+                steps += placed([correction], self.wires(k, k + 1))
+                ancillas.append(self._cuts[k] + self._blocks[k].ancilla)
+        return steps, ancillas
+
+    def isometries(self) -> tuple[Step, ...]:
+        return tuple(
+            block.isometry._replace(wires=self.wires(k, k + 1))
+            for k, block in enumerate(self._blocks)
+        )
+
+
+def _heralded(steps: list[Step], ancillas: list[int]) -> list[Step]:
+    return [*steps, *(Step(Herald(), (wire,)) for wire in ancillas)]
+
+
+def build(blueprint: Blueprint) -> Circuit:
+    """Return the circuit of a blueprint."""
+    stages, count = _Stages(blueprint), len(blueprint.recipes)
+
+    def corrected(number: int, first: int, stop: int, last: int) -> list[Step]:
+        steps, ancillas = stages.corrections(range(first, last))
+        steps = stages.reference(range(first, stop), weighted=not number) + steps
+        if not (blueprint.log_amplified and ancillas):
+            return _heralded(steps, ancillas)
+        amplitude = math.exp(blueprint.log_amplified[number] / 2)
+        return amplify(steps, amplitude, (), ancillas, stages.wires(first, last))
+
+    if blueprint.splits:
+        spans = list(pairwise(blueprint.splits))
+        parts = (corrected(k, first, stop, stop - 1) for k, (first, stop) in enumerate(spans))
+        splits = tuple(routine(steps) for steps in parts if steps)
+        attempt = _heralded(*stages.corrections([stop - 1 for _, stop in spans]))
+    else:
+        splits, attempt = (), corrected(0, 0, count, count)
+    units = tuple(unit for unit in stages.units if unit)
+    wires = blueprint.chain.wires
+    return Circuit(wires, splits, tuple(attempt), stages.isometries(), units, blueprint.odds)

@@ -1,0 +1,274 @@
+"""A staircase whose derivatives are those of trainable tensors.
+
+PennyLane differentiates a matrix gate only by backprop. So each fixed unitary follows Pauli
+rotations whose angles are zero and depend, to first order, on the tensors.
+
+Write the chain as J = R · B…B with B right-canonical. A change of the tensors moves J by
+δR · B…B + R Σ_k B…δB_k…B, with δB_k orthogonal to B_k. Each δB_k is a contraction of the live
+tensors with fixed ones, so no factorisation is ever differentiated and degenerate Schmidt values
+do no harm. Vanishing ones do: the change may then need a level that the bond does not have.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+
+from pl_mpsprep._circuit.description import Isometry, Step, Tangent
+from pl_mpsprep._constructions.encoding import polar
+from pl_mpsprep._constructions.skeleton import Node, skeleton
+from pl_mpsprep._linalg import PAULIS, Array, completed, dagger, padded, per_axis, spread
+from pl_mpsprep._mps.canonical import canonical, right_sweep
+from pl_mpsprep._mps.dense import padded_site, unit_scale
+from pl_mpsprep._mps.ring import mirrored
+from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._synthesis.target import Shape
+
+MAX_TANGENT_WIDTH = 6
+_LEAST_SCHMIDT_VALUE = 1e-8
+_MISSED = 1e-9
+
+Chainer = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
+"""Makes qubit tensors from a cell, each affine in it. The first one's left bond is the input."""
+
+
+def inexact(reason: str) -> ValueError:
+    """Return the error for a gradient that a circuit cannot give exactly."""
+    return ValueError(
+        f"The gradient with respect to the tensors would be inexact in a circuit: {reason}. "
+        "MPSLayer on lightning.qubit or default.qubit is exact at every point; or else detach the "
+        "tensors, or start them from a generic point of full rank."
+    )
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: torch.Tensor) -> torch.Tensor:
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:
+        refuse_second_order()
+        return gradient
+
+
+def refuse_second_order() -> None:
+    """Stop a backward pass that is itself being differentiated."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "Only first derivatives are exact here, so create_graph=True is refused. For higher "
+            "ones, pass mps.to_vector(padded=True) to qml.StatePrep on default.qubit with backprop."
+        )
+
+
+def change(value: torch.Tensor) -> torch.Tensor:
+    """Return zeros that have the first derivative of `value`."""
+    return _FirstOrder.apply(value)
+
+
+def on_qubits(sites: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Split each site into one complex tensor for each of its wires, with no factorisation."""
+    result: list[torch.Tensor] = []
+    for site in sites:
+        rest = padded_site(site).to(torch.complex128)
+        if result and 1 in (rest.shape[1], result[-1].shape[1]):
+            rest = torch.tensordot(result.pop(), rest, 1).flatten(1, 2)
+        while rest.shape[1] > 2:
+            result.append(torch.eye(2 * len(rest), dtype=rest.dtype).reshape(len(rest), 2, -1))
+            rest = rest.reshape(2 * len(rest), -1, rest.shape[2])
+        result.append(rest)
+    return result
+
+
+def carrying(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Return the chain with its last bond carried back to the first, which becomes (α, β)."""
+    one = torch.eye(tensors[-1].shape[2], dtype=torch.complex128)
+    result = [torch.einsum("asb,xy->axsby", t, one).flatten(3).flatten(0, 1) for t in tensors]
+    return [*result[:-1], result[-1] @ one.reshape(-1, 1)]
+
+
+class Staircase(NamedTuple):
+    """J = V · remainder, with J's inputs as columns. At the present tensors V is J's polar factor."""
+
+    steps: list[Step]
+    remainder: torch.Tensor
+
+
+class _Frame:
+    """The fixed tensors against which the live ones are contracted."""
+
+    def __init__(self, chain: Sequence[Array]) -> None:
+        entry = np.eye(len(chain[0]), dtype=complex)[None]
+        swept = list(right_sweep([entry, *chain]))
+        self.scales = [math.exp(scale) for _, scale in reversed(swept)]
+        backwards = canonical(mirrored([entry, *chain]))
+        if min(values.min() for values in backwards.schmidt_values) < _LEAST_SCHMIDT_VALUE:
+            raise inexact(f"a Schmidt value is below {_LEAST_SCHMIDT_VALUE}")
+        self.rights = mirrored(backwards.tensors)
+        self.lefts, self.inverses = [], []
+        carry = np.ones((1, 1))
+        for tensor in self.rights:
+            self.inverses.append(np.linalg.inv(carry))
+            basis, carry = np.linalg.qr(np.tensordot(carry, tensor, 1).reshape(-1, tensor.shape[2]))
+            self.lefts.append(basis)
+
+    def project(self, chain: Sequence[torch.Tensor]) -> tuple[torch.Tensor, list[torch.Tensor]]:
+        """Return a chain's part along B…B, and for each site its part off B_k, both linear in it."""
+        chain = [tensor / scale for tensor, scale in zip(chain, self.scales[1:])]
+        rights = [torch.tensor(tensor).flatten(1) for tensor in self.rights]
+        halves, environment = [], torch.ones((1, 1), dtype=torch.complex128)
+        for tensor, right in zip(chain[::-1], rights[::-1]):
+            halves.append((tensor @ environment).flatten(1))
+            environment = halves[-1] @ right.mH
+        overlap = torch.tensor(self.lefts[0]).mH
+        parts = []
+        for k, (tensor, half) in enumerate(zip(chain, halves[::-1]), start=1):
+            part = torch.tensor(self.inverses[k] / self.scales[0]) @ overlap @ half
+            parts.append((part - part @ rights[k].mH @ rights[k]).reshape(self.rights[k].shape))
+            overlap = torch.tensor(self.lefts[k]).mH @ (overlap @ tensor.flatten(1)).reshape(
+                -1, tensor.shape[2]
+            )
+        return environment / self.scales[0], parts
+
+    def spans_every_change(self, chain: Sequence[Array]) -> bool:
+        """Tell whether each bond is of full rank, or complete on one side."""
+        for k, (raw, right) in enumerate(zip(chain, self.rights[1:])):
+            left_size = len(chain[0]) << k if k < 32 else math.inf
+            if len(right) not in (len(raw), left_size, 1 << min(32, len(chain) - k)):
+                return False
+        return True
+
+
+def _doubled(chain: Sequence[Array], changes: Sequence[Array], first: Array) -> list[Array]:
+    """Return first · (the chain's derivative along the changes, the chain) as one chain."""
+    result = []
+    for tensor, delta in zip(chain, changes):
+        rows = np.concatenate([tensor, delta], axis=2), np.concatenate([0 * tensor, tensor], axis=2)
+        result.append(np.concatenate(rows))
+    result[0] = np.tensordot(first, result[0], 1)
+    result[-1] = result[-1][..., 1:]
+    return result
+
+
+def _log_norm(chain: Sequence[Array]) -> float:
+    try:
+        return sum(scale for _, scale in right_sweep([np.eye(len(chain[0]))[None], *chain]))
+    except ValueError:
+        return -math.inf
+
+
+def _check_span(frame: _Frame, cell: Sequence[torch.Tensor], chainer: Chainer) -> None:
+    """Refuse tensors at which a random change of them falls outside what the rotations reach."""
+    rng = np.random.default_rng(0)
+    cell = [tensor.detach() for tensor in cell]
+    moved = [t + float(t.abs().max()) * torch.tensor(rng.normal(size=t.shape)) for t in cell]
+    chain, shifted = ([as_numpy(tensor) for tensor in chainer(one)] for one in (cell, moved))
+    inputs = len(chain[0])
+    wanted = _doubled(chain, [b - a for a, b in zip(chain, shifted)], np.eye(inputs, 2 * inputs))
+    along, parts = frame.project([torch.tensor(tensor) for tensor in wanted])
+    first = np.hstack([frame.rights[0][0], as_numpy(along)]) * frame.scales[0]
+    reached = _doubled(frame.rights[1:], [as_numpy(part) for part in parts], -first)
+    wanted = [tensor / scale for tensor, scale in zip(wanted, frame.scales[1:])]
+    both = [
+        np.stack([block_diag(a[:, s], b[:, s]) for s in range(a.shape[1])], axis=1)
+        for a, b in zip(wanted, reached)
+    ]
+    both[0] = both[0][:inputs] + both[0][inputs:]
+    both[-1] = both[-1].sum(axis=2, keepdims=True)
+    if _log_norm(both) > math.log(_MISSED) + _log_norm(wanted):
+        raise inexact("a bond's rank is below its dimension, and a small change would raise it")
+
+
+_TO_PAULIS = PAULIS.swapaxes(1, 2).reshape(4, 4) / 2
+
+
+@cache
+def _word(index: int, width: int) -> str:
+    return "".join("IXYZ"[index >> 2 * k & 3] for k in reversed(range(width)))
+
+
+def _pauli_coefficients(matrix: Any, width: int, transform: Any) -> Any:
+    pairs = np.arange(4**width).reshape((2,) * 2 * width)
+    order = pairs.transpose(np.arange(2 * width).reshape(2, -1).T.ravel()).ravel()
+    return per_axis(transform, matrix.reshape(-1)[order]).real
+
+
+def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) -> list[Step]:
+    """Return rotations and a unitary that take the columns `source` to the live `image`."""
+    width, rank = len(wires), source.shape[1]
+    before, after = completed(source), completed(as_numpy(image))
+    unitary = Isometry(after @ dagger(before), Shape(width, tuple(range(width)), 1 << width))
+    if rank == len(source):
+        return [Step(unitary, wires)]
+    if width > MAX_TANGENT_WIDTH:
+        raise inexact(f"its rotations are limited to pieces on {MAX_TANGENT_WIDTH} wires")
+    # The generator is G - G†, with G = U† δV source†, and each Pauli's angle is 4 Re tr(iGP) / 2^n.
+    outside = before[:, rank:]
+    generator = (
+        torch.tensor(4j * outside @ dagger(after[:, rank:])) @ image @ torch.tensor(dagger(source))
+    )
+    probe = np.random.default_rng(0).normal(size=(outside.shape[1], rank, 2)) @ [1, 1j]
+    needed = (
+        np.abs(_pauli_coefficients(outside @ probe @ dagger(source), width, _TO_PAULIS)) > 1e-12
+    )
+    angles = _pauli_coefficients(generator, width, torch.tensor(_TO_PAULIS))[needed]
+    words = tuple(_word(index, width) for index in np.flatnonzero(needed).tolist())
+    return [Step(Tangent(words, change(angles)), wires), Step(unitary, wires)]
+
+
+def staircase(cell: Sequence[torch.Tensor], chainer: Chainer, inputs: tuple[int, ...]) -> Staircase:
+    """Return the staircase of the chain that `chainer` makes of `cell`, on the wires 0, 1, …."""
+    chain = chainer(cell)
+    numbers = [as_numpy(tensor) for tensor in chain]
+    frame = _Frame(numbers)
+    if not frame.spans_every_change(numbers):
+        _check_span(frame, cell, chainer)
+    along, parts = frame.project(chain)
+    live = [
+        torch.tensor(fixed) + part - part.detach() for fixed, part in zip(frame.rights[1:], parts)
+    ]
+    first = padded(polar(as_numpy(along).T), (along.shape[1], 1 << len(inputs)))
+
+    nodes, slots = skeleton((*((len(tensor),) for tensor in live), (1,)), inputs=inputs)
+    merged: dict[Node, torch.Tensor] = {}  # each with the axes (left bond, wires, right bond)
+    matrices: dict[Node, torch.Tensor] = {}
+    for node in nodes:
+        tensor = merged[node.parts[0]] if node.parts else live[node.start]
+        for part in node.parts[1:]:
+            tensor = torch.tensordot(tensor, merged[part], 1).flatten(1, 2)
+        matrices[node] = tensor[:, :, 0].T
+        if node.is_register:
+            tensor = torch.eye(node.rank, 1 << node.width, dtype=tensor.dtype)[:, :, None]
+        merged[node] = tensor
+    steps: list[Step] = []
+    for node, wires, outputs, shape in slots:
+        placement = spread(np.eye(len(matrices[node])), outputs, len(wires))
+        image = torch.tensor(placement) @ matrices[node]
+        source = np.eye(1 << len(shape.inputs), node.rank)
+        if not steps and node is nodes[-1]:
+            source = dagger(first)
+        elif not steps:
+            image = image * complex(first[0, 0])
+        steps += _with_tangent(image, spread(source, shape.inputs, len(wires)), wires)
+    remainder = torch.tensor(dagger(first)[: len(along)]) @ along.T
+    return Staircase(
+        steps, remainder * math.exp(math.fsum(map(math.log, frame.scales))) if inputs else remainder
+    )
+
+
+def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
+    """Return steps that prepare the normalised state of trainable tensors, phase included."""
+
+    def chainer(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        chain = on_qubits(list(tensors) * (length // len(tensors)))
+        if (ring := len(chain[0])) == 1:
+            return chain
+        first, *others = carrying(chain)
+        return [first[:: ring + 1].sum(dim=0, keepdim=True), *others]
+
+    steps, remainder = staircase([unit_scale(tensor) for tensor in cell], chainer, ())
+    return [Step(Tangent(("Z",), change(-2 * remainder[0].imag)), (0,)), *steps]

@@ -1,0 +1,1 @@
+"""Show a circuit to the outside: the plan, PennyLane operators and OpenQASM."""

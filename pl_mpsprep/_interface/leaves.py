@@ -1,0 +1,146 @@
+"""The innermost PennyLane operators: small matrices for simulators, which lower to our gates.
+
+Devices accept operators by name. These keep the name QubitUnitary, so simulators apply their
+matrices and never pay for synthesis, while `decomposition()` gives the compiled gates.
+"""
+
+import copy
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import Damping, Isometry, Step, Tangent, leaves
+from pl_mpsprep._linalg import Array, dagger
+from pl_mpsprep._synthesis.gates import Gates
+
+_ROTATIONS = {"RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
+
+
+def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
+    """Return gates as PennyLane operators, with wire k on wires[k]."""
+    labels = {on: qml.wires.Wires([wires[k] for k in on]) for on in {g.wires for g in gates.gates}}
+    operators = [
+        qml.CNOT(labels[on]) if name == "CNOT" else _ROTATIONS[name](angle, labels[on])
+        for name, on, angle in gates.gates
+    ]
+    if gates.phase:
+        operators.append(qml.GlobalPhase(-gates.phase, wires=[wires[0]]))
+    return operators
+
+
+def tangent_operators(
+    step: Step, angles: Iterable[Any], wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Return a tangent's rotations. Their angles are zero, so their order does not matter."""
+    operators = []
+    words = step.operation.words if isinstance(step.operation, Tangent) else ()
+    for word, angle in zip(words, angles):
+        letters = word.replace("I", "")
+        on = [wire for letter, wire in zip(word, wires) if letter != "I"]
+        angle = -angle if step.inverse else angle
+        single = _ROTATIONS.get(f"R{letters}")
+        operators.append(single(angle, on) if single else qml.PauliRot(angle, letters, on))
+    return operators
+
+
+def widened(wires: Sequence[int], count: int, limit: int) -> list[int]:
+    """Return the wires, and after them the nearest others below `limit`, to make up `count`."""
+    result = list(wires)
+    while len(result) < min(count, limit):
+        near = (wire + side for wire in result for side in (1, -1))
+        result.append(next(wire for wire in near if 0 <= wire < limit and wire not in result))
+    return result
+
+
+def operators(
+    compiler: Compiler, steps: Iterable[Step], wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Return the operators of steps that hold no herald, with wire k on wires[k]."""
+    result: list[Operator] = []
+    for step in leaves(steps):
+        leaf = step.operation
+        if isinstance(leaf, Isometry | Damping):
+            on = widened(step.wires, compiler.spans[leaf], len(wires))
+            result.append(Piece(compiler, step._replace(wires=()), [wires[k] for k in on]))
+        elif isinstance(leaf, Tangent):
+            result += tangent_operators(step, leaf.angles.unbind(), [wires[k] for k in step.wires])
+        else:
+            result += gate_operators(compiler.gates(step), [wires[k] for k in step.wires])
+    return result
+
+
+class _NamedUnitary(qml.QubitUnitary):
+    """A QubitUnitary to every device, rebuilt from `_arguments` and not from its matrix."""
+
+    def __init__(self, matrix: Array, wires: Any, *arguments: Any) -> None:
+        self._arguments = arguments
+        super().__init__(matrix, wires=wires)
+        self._name = "QubitUnitary"
+
+    @property
+    def hash(self) -> int:
+        return hash((type(self), self.wires, np.asarray(self.data[0]).tobytes()))
+
+    def _flatten(self) -> tuple[Any, Any]:
+        return self.data, (self.wires, self._arguments)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> Operator:
+        return cls(*metadata[1], metadata[0])  # type: ignore[call-arg]
+
+
+class Piece(_NamedUnitary):
+    """An isometry or a damping, completed to a unitary."""
+
+    def __init__(self, compiler: Compiler, step: Step, wires: Any) -> None:
+        matrix = compiler.unitary(step.operation)  # type: ignore[arg-type]
+        super().__init__(dagger(matrix).copy() if step.inverse else matrix, wires, compiler, step)
+
+    def decomposition(self) -> list[Operator]:
+        compiler, step = self._arguments
+        return gate_operators(compiler.gates(step), self.wires.labels)
+
+    def adjoint(self) -> "Piece":
+        compiler, step = self._arguments
+        return Piece(compiler, step._replace(inverse=not step.inverse), self.wires)
+
+
+class Postselection(_NamedUnitary):
+    """|0><0| on the first wire over sqrt(probability), which lowers to a real measurement.
+
+    default.tensor takes every one-wire matrix for unitary and then reports wrong values, so a
+    second, idle wire comes along.
+    """
+
+    def __init__(self, probability: float, wires: Any) -> None:
+        kept = np.arange(1 << len(wires)) < 1 << (len(wires) - 1)
+        super().__init__(np.diag(kept / math.sqrt(probability) + 0j), wires, probability)
+
+    def decomposition(self) -> list[Operator]:
+        return qml.measure(self.wires[0], postselect=0).measurements
+
+    def adjoint(self) -> Operator:
+        raise heralded_error("qml.adjoint")
+
+
+def heralded_error(what: str) -> ValueError:
+    """Return the error for an attempt to invert or control a measurement."""
+    return ValueError(
+        f"{what} cannot act on a heralded MPSStatePrep, which measures. Pass min_success=1 for a "
+        "circuit without measurements."
+    )
+
+
+def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
+    """Return a copy with other parameters, for operators whose constructors take none."""
+    result = copy.copy(operator)
+    result.data = tuple(parameters)
+    return result
+
+
+qml.ops.functions.bind_new_parameters.register(_NamedUnitary, with_parameters)

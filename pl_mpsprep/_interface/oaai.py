@@ -1,0 +1,145 @@
+"""Oblivious amplitude amplification for isometries, as an operator."""
+
+import math
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+from pennylane.wires import Wires
+
+from pl_mpsprep._checks import between, positive, whole
+from pl_mpsprep._constructions.amplification import phases, reflection_of, rounds_for
+from pl_mpsprep._interface.leaves import gate_operators
+from pl_mpsprep._synthesis.reflection import reflection
+
+
+class OAAI(Operation):
+    r"""Make an isometry that a unitary applies only sometimes happen for certain.
+
+    Let U act, for every input :math:`|\psi\rangle` and an isometry V, as
+
+    .. math:: U |0\rangle_{\mathrm{fresh}} |\psi\rangle
+              = \sin\theta \, |0\rangle_{\mathrm{flags}} V|\psi\rangle + \cos\theta \, |\perp\rangle,
+
+    where the flags are not all 0 in :math:`|\perp\rangle`. This operator gives exactly
+    :math:`|0\rangle_{\mathrm{flags}} V|\psi\rangle`, global phase included, with 2r + 1 calls to U
+    or its adjoint. It cannot check the premise: a wrong amplitude leaves the flags partly set.
+
+    Args:
+        unitary: the operator U. `qml.prod` makes one from a function.
+        amplitude: sin θ, the square root of U's success probability.
+        fresh_wires: the wires of U that start in 0.
+        flag_wires: the wires of U that read 0 on success.
+        work_wires: other wires in 0, which are left in 0. One is enough to give the reflections
+            logarithmic depth, and more make them shallower.
+        rounds: r. The default is the fewest, ceil(π/4θ - 1/2); any more are exact too.
+
+    >>> import numpy as np
+    >>> import pennylane as qml
+    >>> import pl_mpsprep as mp
+    >>> @qml.qnode(qml.device("default.qubit"))
+    ... def flag():
+    ...     unitary = qml.RY(2 * np.arccos(0.3), "flag") @ qml.Hadamard("data")
+    ...     mp.OAAI(unitary, 0.3, fresh_wires=["flag"], flag_wires=["flag"])
+    ...     return qml.probs(wires=["flag"])
+    >>> flag().round(10).tolist()
+    [1.0, 0.0]
+    """
+
+    grad_method = None
+    resource_keys = {"base_class", "base_params"}
+
+    def __init__(
+        self,
+        unitary: Operator,
+        amplitude: float,
+        fresh_wires: Any,
+        flag_wires: Any,
+        work_wires: Any = (),
+        rounds: int | None = None,
+    ) -> None:
+        if not isinstance(unitary, Operator):
+            raise ValueError(
+                "unitary must be an operator; wrap a function as qml.prod(function)()."
+            )
+        amplitude = between("amplitude", positive("amplitude", amplitude), 0, 1)
+        fresh, flags, work = Wires(fresh_wires), Wires(flag_wires), Wires(work_wires)
+        for name, wires in (("fresh_wires", fresh), ("flag_wires", flags)):
+            if not wires or not unitary.wires.contains_wires(wires):
+                raise ValueError(f"{name} must name one or more of the unitary's wires.")
+        if set(work) & set(unitary.wires):
+            raise ValueError("work_wires must lie outside the unitary's wires.")
+        fewest = rounds_for(amplitude)
+        self._hyperparameters = {
+            "unitary": unitary,
+            "amplitude": amplitude,
+            "fresh_wires": fresh,
+            "flag_wires": flags,
+            "work_wires": work,
+            "rounds": fewest if rounds is None else whole("rounds", rounds, fewest),
+        }
+        qml.QueuingManager.remove(unitary)
+        super().__init__(*unitary.data, wires=unitary.wires + work)
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        unitary = self.hyperparameters["unitary"]
+        return {"base_class": type(unitary), "base_params": unitary.resource_params}
+
+    @staticmethod
+    def compute_decomposition(*parameters: Any, wires: Any, **settings: Any) -> list[Operator]:
+        """Return the calls to the unitary, with the reflections' gates between them."""
+        unitary, work = settings["unitary"], settings["work_wires"].labels
+        phase, correction = phases(settings["amplitude"], settings["rounds"])
+
+        def call() -> Operator:
+            with qml.QueuingManager.stop_recording():
+                bound = qml.ops.functions.bind_new_parameters(unitary, parameters)
+            return qml.apply(bound) if qml.QueuingManager.recording() else bound
+
+        def reflect(tested: Wires) -> list[Operator]:
+            others = [wire for wire in unitary.wires if wire not in tested]
+            leaf = reflection_of(phase, len(tested), len(work), len(others))
+            gates = reflection(phase, leaf.size, leaf.clean, leaf.borrowed)
+            return gate_operators(gates, [*tested, *work[: leaf.clean], *others])
+
+        result = [call()]
+        for _ in range(settings["rounds"]):
+            result += [*reflect(settings["flag_wires"]), qml.adjoint(call())]
+            result += [*reflect(settings["fresh_wires"]), call()]
+        return [*result, qml.GlobalPhase(-math.remainder(correction, math.tau), wires=[wires[0]])]
+
+    def map_wires(self, wire_map: dict[Any, Any]) -> "OAAI":
+        settings = dict(self.hyperparameters)
+        for name in ("fresh_wires", "flag_wires", "work_wires"):
+            settings[name] = [wire_map.get(wire, wire) for wire in settings[name]]
+        with qml.QueuingManager.stop_recording():
+            return OAAI(**{**settings, "unitary": settings["unitary"].map_wires(wire_map)})
+
+    def _flatten(self) -> tuple[Any, Any]:
+        unitary, *others = self.hyperparameters.values()
+        return (unitary,), tuple(others)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "OAAI":
+        return cls(*data, *metadata)
+
+
+def _resources(base_class: type, base_params: dict[str, Any]) -> dict[Any, int]:
+    forward = qml.resource_rep(base_class, **base_params)
+    backward = qml.decomposition.adjoint_resource_rep(base_class, base_params)
+    return dict.fromkeys([forward, backward, qml.CNOT, qml.RX, qml.RY, qml.RZ, qml.GlobalPhase], 1)
+
+
+@qml.register_resources(_resources, exact=False)
+def _rule(*parameters: Any, wires: Any, **settings: Any) -> None:
+    OAAI.compute_decomposition(*parameters, wires=wires, **settings)
+
+
+def _bound(operator: OAAI, parameters: Any) -> OAAI:
+    unitary, *others = operator.hyperparameters.values()
+    return OAAI(qml.ops.functions.bind_new_parameters(unitary, parameters), *others)
+
+
+qml.add_decomps(OAAI, _rule)
+qml.ops.functions.bind_new_parameters.register(OAAI, _bound)

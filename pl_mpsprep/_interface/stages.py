@@ -1,0 +1,125 @@
+"""The named operators that a preparation decomposes into, so that a drawing reads like the paper."""
+
+import math
+import sys
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import Fixed, Herald, Routine, Step, Tangent, heralds, leaves
+from pl_mpsprep._interface.leaves import (
+    Postselection,
+    gate_operators,
+    heralded_error,
+    operators,
+    tangent_operators,
+    widened,
+    with_parameters,
+)
+
+_ZERO_STATE = "ZeroState"
+_LABELS = {_ZERO_STATE: "|0⟩", "FixedPointPair": "Pair", "BlockIsometry": "Isometry"}
+
+
+class MaybeHeralded(Operation):
+    """An operator that refuses to be inverted or controlled if it measures."""
+
+    grad_method = None
+    _heralded = False
+
+    @property
+    def _queue_category(self) -> str:
+        # Adjoint, Controlled and Pow offer no hook, and on simulators they would go on to treat a
+        # herald's matrix as unitary. Their shared constructor does read this, so it is the check.
+        wrapper = sys._getframe(1).f_locals.get("self") if self._heralded else None
+        if isinstance(wrapper, qml.ops.SymbolicOp):
+            raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
+        return "_ops"
+
+
+@dataclass(frozen=True)
+class Part:
+    """A step of a circuit on its own wires. Its `identity` stands for it in hashes and equality."""
+
+    name: str
+    identity: str
+    compiler: Compiler = field(compare=False, repr=False)
+    step: Step = field(compare=False, repr=False)
+    probability: float = 1.0
+
+
+class Stage(MaybeHeralded):
+    """One named stage. It decomposes straight into innermost operators."""
+
+    resource_keys = {"stage"}
+
+    def __init__(self, *angles: Any, wires: Any, part: Part) -> None:
+        self._hyperparameters = {"part": part}
+        self._heralded = isinstance(part.step.operation, Herald)
+        super().__init__(*angles, wires=wires)
+        self._name = part.name
+
+    @property
+    def resource_params(self) -> dict[str, bool]:
+        # Any key but num_wires makes graph decomposition hand the hyperparameters to the rule.
+        return {"stage": True}
+
+    @staticmethod
+    def compute_decomposition(*angles: Any, wires: Any, part: Part) -> list[Operator]:
+        if part.name == _ZERO_STATE:
+            # A device without wires of its own orders them by first use.
+            return [qml.Identity(wire) for wire in wires]
+        if isinstance(part.step.operation, Herald):
+            return [Postselection(part.probability, wires)]
+        if angles:
+            return tangent_operators(part.step, angles[0], wires.labels)
+        return operators(part.compiler, [part.step], wires.labels)
+
+    def adjoint(self) -> "Stage":
+        part = self.hyperparameters["part"]
+        step = part.step._replace(inverse=not part.step.inverse)
+        undone = replace(part, identity=part.identity + "†", step=step)
+        return Stage(*self.data, wires=self.wires, part=undone)
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        inverse = self.hyperparameters["part"].step.inverse
+        return base_label or _LABELS.get(self.name, self.name) + "†" * inverse
+
+
+# Counting the gates would need synthesis, so the rule only names the kinds that may come.
+@qml.register_resources(
+    {qml.CNOT: 1, qml.RX: 1, qml.RY: 1, qml.RZ: 1, qml.GlobalPhase: 1}, exact=False
+)
+def _stage_rule(*angles: Any, wires: Any, part: Part) -> None:
+    Stage.compute_decomposition(*angles, wires=wires, part=part)
+
+
+qml.add_decomps(Stage, _stage_rule)
+qml.ops.functions.bind_new_parameters.register(Stage, with_parameters)
+
+
+def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list[Operator]:
+    """Return the stages of a circuit's successful branch, with wire k on wires[k]."""
+    circuit = compiler.circuit
+    measured = heralds(circuit.splits + circuit.attempt)
+    # Only the product of the heralds' probabilities shows in the final state.
+    probability = math.exp(circuit.odds.log_success / max(1, len(measured)))
+    start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
+    result: list[Operator] = [Stage(wires=wires, part=start)]
+    for number, step in enumerate(leaves(circuit.steps, stop_at_names=True)):
+        operation = step.operation
+        on = widened(step.wires, 2 * isinstance(operation, Herald), circuit.width)
+        labels = [wires[k] for k in on]
+        if isinstance(operation, Fixed):
+            result += gate_operators(compiler.gates(step), labels)
+            continue
+        name = operation.name if isinstance(operation, Routine) else type(operation).__name__
+        local = step._replace(wires=range(len(step.wires)))
+        part = Part(name, f"{identity}:{number}", compiler, local, probability)
+        angles = [operation.angles] if isinstance(operation, Tangent) else []
+        result.append(Stage(*angles, wires=labels, part=part))
+    return result

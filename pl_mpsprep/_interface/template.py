@@ -1,0 +1,168 @@
+"""The MPSStatePrep template."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.queuing import QueuingManager
+
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import Circuit, units_alone
+from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._constructions.tangent import state_staircase
+from pl_mpsprep._interface.leaves import with_parameters
+from pl_mpsprep._interface.plan import Plan, remembered
+from pl_mpsprep._interface.stages import MaybeHeralded, Stage, stages
+from pl_mpsprep._mps.tensors import Tensors, as_torch
+from pl_mpsprep._mps.value import as_mps, cell_of, frozen, trains
+from pl_mpsprep._planning.options import Options
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be prepared: a plan for fixed tensors, or else the operator's own parameters."""
+
+    length: int
+    options: Options
+    plan: Plan | None
+    digest: str
+
+
+class MPSStatePrep(MaybeHeralded):
+    r"""Prepare a matrix product state exactly, on its own wires, from :math:`|0\dots0\rangle`.
+
+    The state is the normalised contraction of the tensors, global phase included:
+
+    .. math:: |\psi\rangle \propto \sum_{s} \mathrm{tr}[T_0^{s_0} \cdots T_{L-1}^{s_{L-1}}]
+              \, |s_0 \dots s_{L-1}\rangle .
+
+    A site of dimension d takes ceil(log2 d) wires, level k as binary k, the first wire the most
+    significant. If the plan has heralds, the operator is the branch in which they all pass.
+    Torch tensors that require gradients get a staircase without measurements, which any
+    differentiation method can train.
+
+    Args:
+        mps: an `MPS`, a list of tensors, a quimb or TeNPy state, Aer's pair (Γ, λ), or a `Plan`.
+        wires: the wires, in the order of the sites.
+        executor: synthesises distinct blocks in parallel.
+        **options: the options of `plan`.
+
+    >>> import pennylane as qml
+    >>> import pl_mpsprep as mp
+    >>> @qml.qnode(qml.device("lightning.qubit", wires=6))
+    ... def correlation():
+    ...     mp.MPSStatePrep(mp.states.ghz(6), wires=range(6))
+    ...     return qml.expval(qml.Z(0) @ qml.Z(5))
+    >>> round(float(correlation()), 10)
+    1.0
+    """
+
+    resource_keys = {"template"}
+
+    def __init__(
+        self, mps: Any, wires: Any, *, executor: Executor | None = None, **options: Any
+    ) -> None:
+        parameters: Sequence[Any] = ()
+        if isinstance(mps, Plan):
+            if options or executor:
+                raise ValueError("A Plan has its options already; give them to plan() instead.")
+            tensors, checked, plan = mps._tensors, mps._options, mps
+        else:
+            checked, state = Options.parse(options), as_mps(mps)
+            tensors, plan = frozen(state), None
+            parameters = _trainable_tensors(state, checked) if trains(state) else ()
+        wires = qml.wires.Wires(wires)
+        if len(wires) != tensors.offsets[-1]:
+            raise ValueError(
+                f"wires has {len(wires)} entries, but the state takes exactly {tensors.offsets[-1]}: "
+                "ceil(log2 d) for each site of dimension d, and no work wires."
+            )
+        if not (parameters or plan):
+            plan = remembered(tensors, checked, executor)
+        self._set_up(parameters, wires, Request(tensors.length, checked, plan, tensors.digest))
+
+    def _set_up(self, parameters: Sequence[Any], wires: Any, request: Request) -> None:
+        self._hyperparameters = {"request": request}
+        plan = request.plan
+        self._heralded = bool(plan and plan.success_probability < 1)
+        super().__init__(*parameters, wires=wires)
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that is followed; for trainable tensors, the sequential one of their values."""
+        request = self.hyperparameters["request"]
+        tensors = request.plan or Tensors.freeze(self.data, request.length)
+        return request.plan or remembered(tensors, Options("sequential"))
+
+    @property
+    def resource_params(self) -> dict[str, bool]:
+        return {"template": True}
+
+    @staticmethod
+    def compute_decomposition(*tensors: Any, wires: Any, request: Request) -> list[Operator]:
+        """Return the stages of the circuit."""
+        if request.plan:
+            return stages(request.plan._compiler, f"{request.digest}:{request.options}", wires)
+        digest = Tensors.freeze(tensors, request.length).digest
+        steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
+        circuit = Circuit(len(wires), (), (), steps, units_alone(steps), Odds())
+        return stages(Compiler(circuit, request.options.synthesis), f"{digest}:trainable", wires)
+
+    def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":
+        """Queue the operator, and if it is heralded, ahead of any trainable gate.
+
+        The adjoint method undoes each gate, so it gets the gradient of any gate before a herald
+        wrong. Gates on other wires commute with the preparation, so they can go after it.
+        """
+        queue = context.active_context() if context is QueuingManager else context
+        earlier = list(queue.queue) if self._heralded and queue is not None else []
+        first = next((k for k, op in enumerate(earlier) if _is_trainable(op)), len(earlier))
+        if any(set(op.wires) & set(self.wires) for op in earlier[first:]):
+            raise ValueError(
+                "A gate acts on the wires of a heralded MPSStatePrep before it, so gradients would "
+                "be wrong. Those wires must start in |0>: move the gate after the preparation."
+            )
+        context.append(self)
+        for op in earlier[first:]:
+            metadata = queue.get_info(op)
+            queue.remove(op)
+            queue.append(op, **metadata)
+        return self
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or "MPSStatePrep"
+
+    def _flatten(self) -> tuple[Any, Any]:
+        return self.data, (self.wires, self.hyperparameters["request"])
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "MPSStatePrep":
+        operator = cls.__new__(cls)
+        operator._set_up(tuple(data), *metadata)
+        return operator
+
+
+def _is_trainable(operator: Any) -> bool:
+    return any(qml.math.requires_grad(value) for value in getattr(operator, "data", ()))
+
+
+def _trainable_tensors(state: Any, options: Options) -> Sequence[Any]:
+    if not options.allows_sequential:
+        raise ValueError(
+            "Trainable tensors are exact only in the sequential circuit, so protocol, isometry and "
+            "block_size must stay at their defaults. Use MPSLayer or qpd.expval to train other "
+            "circuits, or detach the tensors."
+        )
+    return cell_of(state)
+
+
+@qml.register_resources({qml.resource_rep(Stage, stage=True): 1, qml.GlobalPhase: 1}, exact=False)
+def _template_rule(*tensors: Any, wires: Any, request: Request) -> None:
+    MPSStatePrep.compute_decomposition(*tensors, wires=wires, request=request)
+
+
+qml.add_decomps(MPSStatePrep, _template_rule)
+qml.ops.functions.bind_new_parameters.register(MPSStatePrep, with_parameters)

@@ -1,0 +1,131 @@
+"""Dense linear algebra shared by every layer. The first wire is always the most significant."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+Array = NDArray[Any]
+
+PAULIS: Array = np.array(
+    [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+)
+HADAMARD: Array = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
+
+
+def qubits(dimension: int) -> int:
+    """Return ceil(log2 dimension), the wires that hold that many levels."""
+    return (int(dimension) - 1).bit_length()
+
+
+def dagger(matrix: Array) -> Array:
+    """Return the conjugate transpose of a matrix, or of each in a stack."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def padded(array: Array, shape: Sequence[int]) -> Array:
+    """Return `array` in the leading corner of zeros of the given shape."""
+    if array.shape == tuple(shape):
+        return array
+    result = np.zeros(shape, dtype=array.dtype)
+    result[tuple(slice(size) for size in array.shape)] = array
+    return result
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin SVD, through the slower LAPACK driver if the fast one fails."""
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return left, values, right
+
+
+def orthonormalised(columns: Array) -> Array:
+    """Return Gram-Schmidt of the columns, so that no column is moved by a later one."""
+    basis, triangle = np.linalg.qr(columns)
+    return basis * np.exp(1j * np.angle(triangle.diagonal()))
+
+
+def completed(isometry: Array) -> Array:
+    """Return a unitary whose first columns are the given isometry."""
+    rows, rank = isometry.shape
+    if rank == rows:
+        return isometry
+    basis = np.linalg.qr(isometry, mode="complete")[0]
+    return np.hstack([isometry, basis[:, rank:]])
+
+
+def support(partial_isometry: Array) -> Array:
+    """Return orthonormal columns that span the inputs which a partial isometry keeps."""
+    projector = dagger(partial_isometry) @ partial_isometry
+    kept = projector.diagonal().real > 0.5
+    if np.abs(projector - np.diag(kept)).max() < 1e-12:
+        return np.eye(len(kept), dtype=complex)[:, kept]
+    values, vectors = np.linalg.eigh(projector)
+    return vectors[:, values > 0.5]
+
+
+def spread(rows: Array, wires: Sequence[int], width: int) -> Array:
+    """Put rows indexed by `wires` into a register of `width` wires, the others in |0>."""
+    index = np.zeros(1, dtype=int)
+    for wire in wires:
+        index = np.add.outer(index, [0, 1 << (width - 1 - wire)]).ravel()
+    result = np.zeros((1 << width, *rows.shape[1:]), dtype=complex)
+    result[index[: len(rows)]] = rows
+    return result
+
+
+def apply_on(gate: Array, wires: Sequence[int], states: Array) -> Array:
+    """Apply a gate on some wires to each column of `states`."""
+    count = len(wires)
+    tensor = states.reshape((2,) * qubits(len(states)) + (-1,))
+    moved = np.moveaxis(tensor, wires, range(count))
+    result = (gate @ moved.reshape(len(gate), -1)).reshape(moved.shape)
+    return np.moveaxis(result, range(count), wires).reshape(states.shape)
+
+
+def per_axis(matrix: Any, tensor: Any) -> Any:
+    """Apply one square matrix along every axis of a flattened numpy or torch tensor."""
+    size = len(matrix)
+    for _ in range(round(np.log(len(tensor)) / np.log(size))):
+        tensor = tensor.reshape(size, -1).T @ matrix.T
+    return tensor.reshape(-1)
+
+
+def haar_isometry(rows: int, columns: int, rng: np.random.Generator) -> Array:
+    """Draw an isometry from the Haar measure."""
+    return orthonormalised(rng.normal(size=(rows, columns, 2)) @ np.array([1, 1j]))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: faster on small matrices, and the same bits in every worker."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def ordered_product(matrices: Sequence[Any], order: Array) -> Any:
+    """Return the product of matrices[k] for k in `order`, multiplying each distinct run once."""
+    while len(order) > 1:
+        count = len(matrices)
+        pairs, merged = np.unique(order[:-1:2] * count + order[1::2], return_inverse=True)
+        products = [matrices[pair // count] @ matrices[pair % count] for pair in pairs]
+        if len(order) % 2:
+            merged = np.append(merged, len(products))
+            products.append(matrices[order[-1]])
+        matrices, order = products, merged
+    return matrices[order[0]]
+
+
+def realigned(matrix: Any, left: int, right: int) -> Any:
+    """Regroup an operator on (α, β) as a map between the index pairs (α, α') and (β, β')."""
+    return matrix.reshape(left, right, left, right).swapaxes(1, 2).reshape(left**2, right**2)

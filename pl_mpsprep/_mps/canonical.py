@@ -1,0 +1,120 @@
+"""Open chains of qubits in the Schmidt gauge, at their true rank. A ring is unrolled into one."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_mpsprep._linalg import Array, padded, qubits, svd
+from pl_mpsprep._mps.tensors import rescaled, zero_norm
+
+NEGLIGIBLE = 1e-12
+"""Schmidt values below this, in a normalised state, are dropped."""
+
+CANCELLED = 1e-14
+"""A sum this much smaller than its terms is taken for zero."""
+
+MAX_BOND = 2048
+
+
+class Canonical(NamedTuple):
+    """Tensors in the Schmidt gauge, each with the Schmidt values on its left.
+
+    The tensors that they were made from contract to exp(log_scale) times as much.
+    """
+
+    tensors: list[Array]
+    schmidt_values: list[Array]
+    log_scale: float
+
+
+def qubit_sites(tensors: Sequence[Array]) -> list[Array]:
+    """Split each site into one tensor for each of its wires, level k as binary k."""
+    result: list[Array] = []
+    waiting = None  # the matrix of sites of dimension 1, which have no wire
+    for tensor in tensors:
+        if waiting is not None:
+            tensor, waiting = np.tensordot(waiting, tensor, 1), None
+        left, physical, right = tensor.shape
+        if physical == 1:
+            waiting = tensor[:, 0]
+            continue
+        rest = padded(tensor, (left, 1 << qubits(physical), right))
+        while rest.shape[1] > 2:
+            basis, triangle = np.linalg.qr(rest.reshape(2 * len(rest), -1))
+            result.append(basis.reshape(len(rest), 2, -1))
+            rest = triangle.reshape(len(triangle), -1, right)
+        result.append(rest)
+    if waiting is not None:
+        result[-1] = result[-1] @ waiting
+    return result
+
+
+def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
+    """Yield right-canonical tensors from the last site to the first, with the log of each scale.
+
+    The closing bond of a ring is carried along beside the others, which squares their dimension.
+    """
+    ring = tensors[0].shape[0]
+    carry = np.eye(ring, dtype=complex)[:, :, None]
+    for site in reversed(range(len(tensors))):
+        tensor, rank = tensors[site], carry.shape[2]
+        left, physical, right = tensor.shape
+        rows, columns = tensor.reshape(-1, right), carry.reshape(right, -1)
+        terms = np.linalg.norm(rows, axis=0) @ np.linalg.norm(columns, axis=1)
+        merged = (rows @ columns).reshape(left, physical, ring, rank).swapaxes(1, 2)
+        matrix = (merged if site else merged.trace()).reshape(-1, physical * rank)
+        size = np.linalg.norm(matrix)
+        if not size > CANCELLED * terms:
+            raise zero_norm()
+        if min(matrix.shape) > MAX_BOND:
+            raise ValueError(
+                f"Bond {site} is above the limit of {MAX_BOND} (a ring counts as χ²), past which "
+                "a site's matrix does not fit in memory. Compress the state to a smaller bond."
+            )
+        basis, triangle = np.linalg.qr(matrix.T / size)
+        if site:
+            carry = triangle.T.reshape(left, ring, -1)
+        else:
+            basis = basis * triangle
+        yield basis.T.reshape(-1, physical, rank), math.log(size)
+
+
+def canonical(tensors: Sequence[Array]) -> Canonical:
+    """Return the normalised state as an open chain, global phase included."""
+    swept = list(right_sweep(tensors))
+    result, schmidt_values = [], [np.ones(1)]
+    carry = np.ones((1, 1))
+    for tensor, _ in reversed(swept):
+        physical, right = tensor.shape[1:]
+        basis, values, rest = svd((carry @ tensor.reshape(len(tensor), -1)).reshape(-1, right))
+        rank = int((values > NEGLIGIBLE).sum())
+        result.append(basis[:, :rank].reshape(-1, physical, rank))
+        schmidt_values.append(values[:rank])
+        carry = values[:rank, None] * rest[:rank]
+    result[-1] = result[-1] * carry
+    return Canonical(result, schmidt_values[:-1], sum(scale for _, scale in swept))
+
+
+def balanced(tensors: Sequence[Array]) -> list[Array]:
+    """Return the same state, up to a positive factor, with each level of a bond evenly scaled.
+
+    Only powers of two are moved across the bonds, so nothing is rounded.
+    """
+    result = list(tensors)
+    for _ in range(100):
+        settled = True
+        for bond in range(len(result)):
+            incoming = np.abs(result[bond - 1]).max(axis=(0, 1))
+            outgoing = np.abs(result[bond]).max(axis=(1, 2))
+            used = (incoming > 0) & (outgoing > 0)
+            shifts = np.where(used, np.frexp(outgoing)[1] - np.frexp(incoming)[1], 0)
+            if np.ptp(shifts) > 8 or not used.all():
+                factors = 2.0 ** ((shifts - int(shifts[used].mean() if used.any() else 0)) // 2)
+                result[bond - 1] = rescaled(result[bond - 1] * factors * used)
+                result[bond] = rescaled(result[bond] * (used / factors)[:, None, None])
+                settled &= bool(np.ptp(factors[used]) == 0) if used.any() else True
+        if settled:
+            break
+    return result

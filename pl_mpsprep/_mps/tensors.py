@@ -1,0 +1,146 @@
+"""Turn what users pass into checked tensors, and freeze those for the numerics."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from pl_mpsprep._linalg import Array, qubits
+
+Tensor = Array | torch.Tensor
+
+
+def zero_norm() -> ValueError:
+    """Return the error for tensors that contract to nothing."""
+    return ValueError(
+        "The tensors contract to a state of norm zero, which cannot be normalised. Check for "
+        "bonds whose two sides share no level, or a ring whose length does not fit its period."
+    )
+
+
+def is_trainable(value: object) -> bool:
+    """Tell whether torch tracks gradients for a value."""
+    return isinstance(value, torch.Tensor) and value.requires_grad
+
+
+def as_numpy(value: Tensor) -> Array:
+    """Return the numbers of a tensor, detached from any graph."""
+    if isinstance(value, torch.Tensor):
+        return as_torch(value.detach()).resolve_conj().resolve_neg().numpy()
+    return value
+
+
+def as_torch(value: Tensor) -> torch.Tensor:
+    """Return a double-precision CPU tensor, still attached to its graph."""
+    tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
+    return tensor.to("cpu", torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def numbers(name: str, value: Any) -> Tensor:
+    """Return a trainable torch tensor as it is, and a double-precision copy of anything else."""
+    if isinstance(value, torch.Tensor):
+        result: Tensor = value if value.requires_grad else as_torch(value).clone()
+    elif type(value).__name__ == "ArrayBox" or "Tracer" in type(value).__name__:
+        raise ValueError(f"{name} is traced by autograd or JAX; train it as a torch tensor.")
+    else:
+        try:
+            array = np.array(value)
+            if array.dtype.kind not in "biufc":
+                raise ValueError(f"its entries have the type {array.dtype}")
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        result = array.astype(complex if array.dtype.kind == "c" else float)
+        result.flags.writeable = False
+    if not np.isfinite(as_numpy(result)).all():
+        raise ValueError(f"{name} holds NaN or infinity; replace those entries by finite numbers.")
+    return result
+
+
+def site_shapes(tensors: Sequence[Tensor], periodic: bool) -> list[tuple[int, int, int]]:
+    """Return each site's (left, physical, right), having checked that the bonds match."""
+    last = len(tensors) - 1
+    shapes = []
+    for site, tensor in enumerate(tensors):
+        shape = tuple(tensor.shape)
+        if not periodic and last == 0 and 0 < len(shape) < 3 and max(shape) == np.prod(shape):
+            shape = (1, max(shape), 1)
+        elif not periodic and len(shape) == 2 and site in (0, last):
+            shape = (1, *shape) if site == 0 else (*shape, 1)
+        if len(shape) != 3 or 0 in shape:
+            raise ValueError(
+                f"The tensor of site {site} has shape {tuple(tensor.shape)}; it needs three "
+                "non-empty axes (left, physical, right), or two at an end of an open chain. "
+                "For a dense state use MPS.from_vector."
+            )
+        shapes.append((shape[0], shape[1], shape[2]))
+    if not periodic and (shapes[0][0], shapes[-1][2]) != (1, 1):
+        raise ValueError(
+            f"An open chain ends in bonds of dimension 1, but site 0 has a left bond of "
+            f"{shapes[0][0]} and site {last} a right bond of {shapes[-1][2]}. Order the axes as "
+            "(left, physical, right), or use MPS(tensors, periodic=True) for a ring."
+        )
+    for site, (_, _, right) in enumerate(shapes):
+        following = (site + 1) % len(shapes)
+        if right != shapes[following][0]:
+            raise ValueError(
+                f"The right bond of site {site} has dimension {right}, but the left bond of site "
+                f"{following} has {shapes[following][0]}. Order the axes as (left, physical, "
+                "right) and make the bonds match."
+            )
+    if all(physical == 1 for _, physical, _ in shapes):
+        raise ValueError(
+            "Every site has physical dimension 1; the physical axis is the middle one."
+        )
+    return shapes
+
+
+def rescaled(array: Array) -> Array:
+    """Return a complex array with entries of order 1, scaled exactly by a power of two."""
+    parts = np.ascontiguousarray(array, dtype=complex).view(float)
+    return np.ldexp(parts, -np.frexp(np.abs(parts).max())[1]).view(complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Tensors:
+    """The numbers of an MPS at one moment. `cell` holds every site, or one repeated tensor."""
+
+    cell: tuple[Array, ...]
+    length: int
+
+    @classmethod
+    def freeze(cls, cell: Sequence[Tensor], length: int) -> "Tensors":
+        """Copy rank-3 tensors, and notice when they are all the same."""
+        arrays = []
+        for site, tensor in enumerate(cell):
+            array = as_numpy(numbers(f"The tensor of site {site}", tensor))
+            if not array.any():
+                raise ValueError(
+                    f"The tensor of site {site} is all zeros, so the state has norm zero; "
+                    "give it a non-zero entry."
+                )
+            arrays.append(rescaled(array))
+        uniform = all(np.array_equal(array, arrays[0]) for array in arrays)
+        return cls(tuple(arrays[:1] if uniform else arrays), length)
+
+    @property
+    def sites(self) -> tuple[Array, ...]:
+        """The tensor of every site."""
+        return self.cell * (self.length // len(self.cell))
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The first wire of each site, then the number of wires."""
+        widths = [qubits(tensor.shape[1]) for tensor in self.cell]
+        return np.concatenate([[0], np.tile(widths, self.length // len(widths)).cumsum()])
+
+    @cached_property
+    def digest(self) -> str:
+        """A fingerprint of the content, for caches and equality."""
+        hasher = hashlib.blake2b(str(self.length).encode(), digest_size=16)
+        for tensor in self.cell:
+            hasher.update(str(tensor.shape).encode() + tensor.tobytes())
+        return hasher.hexdigest()

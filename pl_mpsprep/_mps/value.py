@@ -1,0 +1,210 @@
+"""The public value type."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from pl_mpsprep._checks import between, whole
+from pl_mpsprep._linalg import qubits
+from pl_mpsprep._mps import importers
+from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract, padded_site
+from pl_mpsprep._mps.tensors import (
+    Tensor,
+    Tensors,
+    as_numpy,
+    as_torch,
+    is_trainable,
+    numbers,
+    site_shapes,
+)
+
+
+class MPS:
+    """A matrix product state in any gauge and of any norm.
+
+    It stands for the normalised contraction of its tensors, global phase included. Torch tensors
+    that require gradients are kept by reference, so an optimiser's steps show in the state;
+    everything else is copied.
+
+    Args:
+        tensors: one array for each site, with the axes (left, physical, right). The ends of an
+            open chain may leave out their outer axis.
+        periodic: whether the last site's right bond joins the first site's left bond.
+
+    >>> import numpy as np
+    >>> bell = MPS([np.eye(2), np.eye(2)])
+    >>> bell
+    MPS(sites=2, wires=2, max_bond=2, periodic=False)
+    >>> bell.to_vector().round(3).tolist()
+    [0.707, 0.0, 0.0, 0.707]
+    """
+
+    def __init__(self, tensors: Iterable[Any], periodic: bool = False) -> None:
+        if not isinstance(tensors, Iterable) or importers.comes_from(tensors, "quimb"):
+            raise ValueError(
+                f"tensors must be a list of arrays, one for each site; got "
+                f"{type(tensors).__name__}. See MPS.from_quimb, from_tenpy and from_vector."
+            )
+        self._cell = tuple(numbers(f"The tensor of site {k}", t) for k, t in enumerate(tensors))
+        if not self._cell:
+            raise ValueError("tensors is empty; give one array for each site.")
+        self._periodic = bool(periodic)
+        self._shapes = site_shapes(self._cell, self._periodic)
+        self._repeats = 1
+        self._truncation_error = 0.0
+        self._frozen = Tensors.freeze(self._sites(), len(self))
+
+    @classmethod
+    def uniform(cls, tensor: Any, length: int) -> "MPS":
+        """Return the ring tr[A…A] of one tensor, which is stored once."""
+        mps = cls([tensor], periodic=True)
+        mps._repeats = whole("length", length)
+        mps._frozen = Tensors(mps._frozen.cell, len(mps))
+        return mps
+
+    @classmethod
+    def from_vector(
+        cls, x: Any, max_bond: int | None = None, max_error: float | None = None
+    ) -> "MPS":
+        """Compress a vector, padded with zeros to a power of two and normalised, into qubit sites.
+
+        Gradients reach a torch vector through the truncation.
+
+        Args:
+            x: the amplitudes.
+            max_bond: a cap on the bond dimension. It wins over `max_error`.
+            max_error: a bound on 1 - fidelity, under which the bonds are cut back.
+
+        >>> mps = MPS.from_vector([3, 0, 0, 4], max_bond=1)
+        >>> round(mps.truncation_error, 2)
+        0.36
+        """
+        vector = numbers("The vector x", x)
+        if vector.ndim != 1:
+            raise ValueError(
+                f"The vector x must have one axis; got shape {tuple(vector.shape)}. For batches "
+                "and images use pl_mpsprep.data."
+            )
+        if not as_numpy(vector).any():
+            raise ValueError("The vector x has norm zero; give it a non-zero entry.")
+        tensors, error = compress(as_torch(vector), *truncation(max_bond, max_error))
+        mps = cls(tensors if isinstance(x, torch.Tensor) else map(as_numpy, tensors))
+        mps._truncation_error = error
+        return mps
+
+    @classmethod
+    def from_quimb(cls, state: Any) -> "MPS":
+        """Read a quimb MatrixProductState, open or cyclic."""
+        tensors = importers.quimb_tensors(state)
+        return cls(tensors, periodic=tensors[0].shape[0] > 1)
+
+    @classmethod
+    def from_tenpy(cls, state: Any) -> "MPS":
+        """Read a finite TeNPy MPS, with each site's levels as they are without charge sorting."""
+        return cls(importers.tenpy_tensors(state))
+
+    @classmethod
+    def from_aer(cls, state: Any) -> "MPS":
+        """Read Qiskit Aer's pair (Γ, λ). Qubit k becomes site k."""
+        return cls(importers.aer_tensors(state))
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The tensor of every site, each with three axes."""
+        return self._sites() * self._repeats
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the state is a ring."""
+        return self._periodic
+
+    @property
+    def num_wires(self) -> int:
+        """The wires that the state takes: ceil(log2 d) for each site of dimension d."""
+        return sum(qubits(physical) for _, physical, _ in self._shapes) * self._repeats
+
+    @property
+    def max_bond(self) -> int:
+        """The largest bond dimension of the tensors as given."""
+        return max(left for left, _, _ in self._shapes)
+
+    @property
+    def truncation_error(self) -> float:
+        """1 - fidelity with the vector that the state was compressed from, or else 0."""
+        return self._truncation_error
+
+    def to_vector(self, *, padded: bool = False) -> Tensor:
+        """Return the normalised amplitudes, as a torch tensor if any site is one.
+
+        Args:
+            padded: pad each site to a power of two, which gives the state of the wires.
+        """
+        sizes = [1 << qubits(d) if padded else d for _, d, _ in self._shapes]
+        if sum(map(math.log2, sizes)) * self._repeats > MAX_DENSE_WIRES:
+            raise ValueError(
+                f"A dense vector is limited to 2^{MAX_DENSE_WIRES} amplitudes, and this state has "
+                f"{self.num_wires} wires. Use plan(mps).verify() or the default.tensor device."
+            )
+        frozen(self)  # checks trainable tensors, which may have changed
+        sites = [as_torch(tensor) for tensor in self._sites()]
+        vector = contract([padded_site(site) if padded else site for site in sites] * self._repeats)
+        return vector if any(isinstance(t, torch.Tensor) for t in self._cell) else vector.numpy()
+
+    def _sites(self) -> tuple[Tensor, ...]:
+        return tuple(
+            tensor if tensor.ndim == 3 else tensor.reshape(shape)
+            for tensor, shape in zip(self._cell, self._shapes)
+        )
+
+    def __len__(self) -> int:
+        return len(self._cell) * self._repeats
+
+    def __repr__(self) -> str:
+        return (
+            f"MPS(sites={len(self)}, wires={self.num_wires}, max_bond={self.max_bond}, "
+            f"periodic={self.periodic})"
+        )
+
+
+def truncation(max_bond: object, max_error: object) -> tuple[int | None, float | None]:
+    """Check the two limits of a compression."""
+    return (
+        None if max_bond is None else whole("max_bond", max_bond),
+        None if max_error is None else between("max_error", max_error, 0, 1),
+    )
+
+
+def as_mps(state: Any) -> MPS:
+    """Return an MPS for anything that the library accepts as one."""
+    if isinstance(state, MPS):
+        return state
+    if importers.comes_from(state, "quimb"):
+        return MPS.from_quimb(state)
+    if importers.comes_from(state, "tenpy"):
+        return MPS.from_tenpy(state)
+    return MPS.from_aer(state) if importers.is_aer_pair(state) else MPS(state)
+
+
+def cell_of(mps: MPS) -> tuple[Tensor, ...]:
+    """Return the stored tensors with three axes each: every site's, or a uniform ring's one."""
+    return mps._sites()
+
+
+def ring_of(cell: Iterable[Tensor], length: int) -> MPS:
+    """Invert `cell_of`. An open chain comes back as a ring whose closing bond is 1."""
+    tensors = list(cell)
+    return MPS.uniform(tensors[0], length) if len(tensors) == 1 else MPS(tensors, periodic=True)
+
+
+def trains(mps: MPS) -> bool:
+    """Tell whether a gradient may be asked of the tensors now."""
+    return torch.is_grad_enabled() and any(map(is_trainable, mps._cell))
+
+
+def frozen(mps: MPS) -> Tensors:
+    """Return the numbers that the tensors hold now."""
+    if any(map(is_trainable, mps._cell)):
+        return Tensors.freeze(mps._sites(), len(mps))
+    return mps._frozen

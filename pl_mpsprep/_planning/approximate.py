@@ -1,0 +1,35 @@
+"""The true trace distance of the circuit of Malz et al., which leaves out every correction."""
+
+import math
+
+import numpy as np
+
+from pl_mpsprep._linalg import dagger, ordered_product, realigned
+from pl_mpsprep._planning.layout import Layout
+
+_ROUNDING_PER_WIRE = 1e-15
+
+
+def trace_distance(layout: Layout) -> float:
+    """Return the distance between the state and ⊗V applied to the bare pairs.
+
+    Their overlap is <pairs|⊗C|pairs>. Where rounding hides 1 - F, the distances of the
+    corrections from the identity still bound the result from above.
+    """
+    chain = layout.chain
+    transfers = []
+    for block in layout.blocks:
+        left, right = block.left.pair, block.right.pair
+        correction = np.eye(len(left) * len(right))
+        if not block.is_staircase:
+            values, vectors = np.linalg.eigh(block.gram)
+            correction = vectors * np.sqrt(values * (values > 1e-14 * values[-1])) @ dagger(vectors)
+        transfers.append(
+            realigned(correction, len(left), len(right)) * np.outer(right, right).ravel()
+        )
+    weights = chain.amplitudes(0)
+    overlap = np.kron(weights.conj(), weights) @ ordered_product(transfers, layout.kinds).diagonal()
+    infidelity = max(0.0, 1 - abs(overlap) ** 2 / math.exp(chain.log_norm))
+    offsets = [np.abs(np.sqrt(np.abs(block.spectrum)) - 1).max() for block in layout.blocks]
+    bound = math.expm1(min(1.0, layout.counts @ np.log1p(offsets)))
+    return min(1.0, bound, math.sqrt(infidelity + _ROUNDING_PER_WIRE * chain.wires))

@@ -1,0 +1,97 @@
+"""What every search over one chain shares: its layouts, their prices, and the refusals."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pl_mpsprep._constructions.block import Block
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.gauge import optimised
+from pl_mpsprep._planning.isometries import AMPLIFIED, IsometryCosts, Priced
+from pl_mpsprep._planning.layout import Layout
+from pl_mpsprep._planning.sequential import Staircases
+
+
+def blocks_apply(chain: Chain | None) -> bool:
+    """Tell whether a chain is within the limits of the block protocols."""
+    return bool(chain and chain.dims.max() <= MAX_BLOCK_BOND and np.isfinite(chain.log_norm))
+
+
+def beyond_blocks(chain: Chain | None, alternative: str) -> ValueError:
+    """Return the error for a chain that `blocks_apply` turns down."""
+    if chain and chain.dims.max() <= MAX_BLOCK_BOND:
+        return ValueError(
+            "The ring's terms cancel to a norm near zero, so no correction could succeed. "
+            f"Use {alternative}."
+        )
+    found = f"is {chain.dims.max()}" if chain else "is larger"
+    return ValueError(
+        f"Blocks need dense corrections on two bonds, which are limited to a bond dimension of "
+        f"{MAX_BLOCK_BOND}; this state's {found}. Use {alternative}, or compress the state."
+    )
+
+
+class Context:
+    """One chain, with sites that start at the wires `offsets`."""
+
+    def __init__(self, chain: Chain, offsets: Array, synthesis: str) -> None:
+        self.chain, self.offsets, self.synthesis = chain, offsets, synthesis
+        self.length = len(offsets) - 1
+        self.costs = IsometryCosts(chain, int(np.gcd.reduce(np.diff(offsets))), synthesis)
+        self._gauged: dict[bytes, Layout] = {}
+
+    @cached_property
+    def staircases(self) -> Staircases:
+        """The depths of an open chain's end blocks."""
+        return Staircases.along(self.chain, self.synthesis)
+
+    @property
+    def has_ends(self) -> bool:
+        """Whether the chain is open, and not a repeated product of cells."""
+        return self.chain.is_open and len(self.chain.cell) == self.chain.wires
+
+    def layout(self, sizes: Array) -> Layout:
+        """Return the blocks of the given sizes, in the Schmidt gauge."""
+        return Layout.of(sizes, self.offsets, self.costs)
+
+    def cramped(self, layout: Layout, isometry: str, *, correct: bool = True) -> Block | None:
+        """Return a block that lacks the wires for its registers and ancillas, if there is one."""
+        for block in layout.blocks:
+            if block.is_staircase:
+                continue
+            if not self.costs.has_room(block, isometry):
+                return block
+            if correct and not block.spare and not block.is_flat:
+                return block
+        return None
+
+    def too_small(self, block: Block, isometry: str, ancillas: int = 1) -> ValueError:
+        """Return the error for a cramped block."""
+        first, stop = np.searchsorted(self.offsets, [block.start, block.start + block.size])
+        return ValueError(
+            f"A block of {stop - first} sites is too small for the bond registers and ancillas "
+            f"that isometry={isometry!r} needs under this protocol. Use block_size="
+            f"{self.costs.least_sites(isometry, ancillas)} or more, or leave it out."
+        )
+
+    def candidate(self, layout: Layout, isometry: str, *, correct: bool = True) -> Candidate:
+        """Price a layout, in the best gauge that the isometry allows."""
+        corrected = [correct and not block.is_flat for block in layout.blocks]
+        prices = [
+            self._end_price(block) or self.costs.price(block, isometry, corrected=needed)
+            for block, needed in zip(layout.blocks, corrected)
+        ]
+        # An amplified isometry inverts C, and its staircases need the Schmidt gauge.
+        if any(corrected) and isometry not in AMPLIFIED:
+            if (key := layout.sizes.tobytes()) not in self._gauged:
+                self._gauged[key] = optimised(layout, corrected)
+            layout = self._gauged[key]
+        return Candidate(layout, isometry, corrected, prices, self.synthesis)
+
+    def _end_price(self, block: Block) -> Priced | None:
+        if not (self.has_ends and block.is_staircase):
+            return None
+        bonds = block.start, block.start + block.size
+        return Priced(self.staircases.depth(*(bonds if block.widths[0] else bonds[::-1])))

@@ -1,0 +1,121 @@
+"""The CNOT depth of generic pieces, as this library compiles them.
+
+Fitted pieces are priced by the very patterns that are fitted. The other figures are calibrated on
+compiled gates, and the tests hold them to it.
+"""
+
+import math
+from functools import cache, lru_cache
+
+from pl_mpsprep._circuit.description import Reflection
+from pl_mpsprep._constructions.encoding import rotation_shape
+from pl_mpsprep._constructions.reference import amplitude_shape
+from pl_mpsprep._constructions.skeleton import Ranks, register_width, skeleton
+from pl_mpsprep._linalg import qubits
+from pl_mpsprep._synthesis.analytic import emitted_wire
+from pl_mpsprep._synthesis.gates import advance
+from pl_mpsprep._synthesis.isometry import FITTED_LEAF_WIDTH, Method, method
+from pl_mpsprep._synthesis.patterns import attempts
+from pl_mpsprep._synthesis.reflection import reflection
+from pl_mpsprep._synthesis.target import Register, Shape
+
+_ANALYTIC_OVERLAP = 0.985
+
+
+@cache
+def piece_depth(shape: Shape, synthesis: str) -> int:
+    """Return the depth of one isometry on its own."""
+    how, inputs = method(shape, synthesis), len(shape.inputs)
+    if how is Method.FIT:
+        return max(_after(shape, synthesis, [0] * shape.width))
+    if how is Method.CLOSED_FORM:
+        return 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
+    leaf = FITTED_LEAF_WIDTH if how is Method.FITTED_LEAVES else 2
+
+    def unitary(width: int) -> int:
+        if width > leaf:
+            return 4 * unitary(width - 1) + 3 * 2 ** (width - 1) - 2
+        return piece_depth(rotation_shape(width, 1 << width), "auto") if width else 0
+
+    depth = unitary(inputs)
+    for width in range(inputs, shape.width):
+        depth += unitary(inputs) + 2**inputs - 1 + 2**width + unitary(width)
+    if emitted_wire(shape) is not None:
+        depth -= unitary(shape.width - 1) - 2 * (inputs < shape.width)
+    return round(_ANALYTIC_OVERLAP * depth)
+
+
+def _after(shape: Shape, synthesis: str, times: list[int]) -> list[int]:
+    if method(shape, synthesis) is Method.FIT:
+        return advance(times, (pair for layer in next(attempts(shape)) for pair in layer))
+    return [max(times) + piece_depth(shape, synthesis)] * len(times)
+
+
+@lru_cache(maxsize=8192)
+def isometry_depth(
+    ranks: Ranks,
+    synthesis: str,
+    *,
+    tree: bool = False,
+    open_end: bool = False,
+    copying: frozenset[int] = frozenset(),
+) -> int:
+    """Return the depth of a block's isometry. The steps at `copying` wires need one CNOT."""
+    times = [0] * (len(ranks) + register_width(ranks[-1]))
+    for node, wires, _, shape in skeleton(ranks, tree=tree, open_end=open_end).slots:
+        if node.start in copying and shape.may_copy:
+            shape = shape._replace(copies=True)
+        for wire, time in zip(wires, _after(shape, synthesis, [times[wire] for wire in wires])):
+            times[wire] = time
+    return max(times)
+
+
+@cache
+def step_depth(before: int, after: int, copies: bool, synthesis: str) -> int:
+    """Return what one step between bonds of these ranks adds to a long staircase."""
+    inputs, outputs = qubits(before), qubits(after)
+    free = (Register(tuple(range(1, outputs + 1)), after),) if outputs else ()
+    shape = Shape(max(inputs, outputs + 1), tuple(range(inputs)), before, free)
+    shape = shape._replace(copies=copies and shape.may_copy)
+    first = _after(shape, synthesis, [0] * shape.width)
+    return max(_after(shape, synthesis, [*first[1:], 0])) - max(first) if inputs else max(first)
+
+
+def pair_depth(ranks: tuple[int, ...], synthesis: str) -> int:
+    """Return the depth of a fixed-point pair."""
+    width = register_width(ranks)
+    if width == qubits(len(ranks)):
+        return min(width, 1)
+    return piece_depth(amplitude_shape(width, len(ranks)), synthesis) + 1
+
+
+def label_depth(sectors: int, bonds: int, synthesis: str) -> int:
+    """Return the depth of weighting the sectors and copying their label to some bonds."""
+    if sectors == 1:
+        return 0
+    return piece_depth(Shape(qubits(sectors), (), 1), synthesis) + qubits(max(1, bonds))
+
+
+def damping_depth(width: int) -> int:
+    """Return the depth of the multiplexed rotation on a register."""
+    return (1 << width) - 1
+
+
+def correction_depth(ranks: Ranks, synthesis: str, *, inner: bool = False) -> int:
+    """Return the depth of a block's W† and damping."""
+    width = register_width(ranks[0]) + register_width(ranks[-1])
+    rank = min(sum(a * b for a, b in zip(ranks[0], ranks[-1])), 1 << min(width, len(ranks) - 1))
+    rotation = rotation_shape(width, rank, inner=inner)
+    return damping_depth(width) + (width and piece_depth(rotation, synthesis))
+
+
+def reflection_depth(leaf: Reflection) -> float:
+    """Return the depth of a reflection: a tree of Toffolis, and more where scratch is short."""
+    size, clean = leaf.size, leaf.clean
+    if size > 5 and leaf.borrowed and leaf.phase == math.pi:
+        return 2 * reflection_depth(Reflection(math.pi, size - 1, 2, 0)) + 2
+    if size <= 5 or not clean:
+        gates = reflection(leaf.phase, size, clean, leaf.borrowed)
+        return max(advance([0] * gates.width, gates.cnots))
+    shortage = math.log2((size - 2) / clean)
+    return 6 * qubits(size) - 5 + max(5 * shortage, 10.5 * shortage - 12)

@@ -1,0 +1,68 @@
+"""A partition of a chain into blocks, with equal blocks told apart from distinct ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pl_mpsprep._constructions.block import Block
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.chain import Bond, Chain
+from pl_mpsprep._planning.isometries import IsometryCosts, even_sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Block k has sizes[k] sites, starts at wire cuts[k], and equals blocks[kinds[k]]."""
+
+    sizes: Array
+    cuts: Array
+    blocks: list[Block]
+    kinds: Array
+
+    @classmethod
+    def of(cls, sizes: Array, offsets: Array, source: IsometryCosts) -> "Layout":
+        """Return the layout in the Schmidt gauge. Blocks without wires are left out of `cuts`."""
+        cuts = offsets[np.concatenate([[0], np.cumsum(sizes)])]
+        cuts = cuts[np.concatenate([[True], np.diff(cuts) > 0])]
+        base = int(offsets[-1]) + 1
+        keys, kinds = np.unique(
+            cuts[:-1] % source.period * base + np.diff(cuts), return_inverse=True
+        )
+        return cls(sizes, cuts, [source.block(*divmod(key, base)) for key in keys.tolist()], kinds)
+
+    @property
+    def chain(self) -> Chain:
+        """The chain that is partitioned."""
+        return self.blocks[0].chain
+
+    @cached_property
+    def counts(self) -> Array:
+        """How often each distinct block occurs."""
+        return np.bincount(self.kinds)
+
+    def bond_keys(self, block: Block) -> tuple[int, int]:
+        """Return the keys of a block's two bonds. Equal bonds share a key, and so a gauge."""
+        period = len(self.chain.cell)
+        return block.start % period, (block.start + block.size) % period
+
+    def regauged(self, bonds: dict[int, Bond]) -> "Layout":
+        """Return the same blocks with other gauges on some bonds."""
+        blocks = []
+        for block in self.blocks:
+            left, right = (bonds.get(key) for key in self.bond_keys(block))
+            changed = replace(block, left=left or block.left, right=right or block.right)
+            blocks.append(changed if left or right else block)
+        return replace(self, blocks=blocks)
+
+
+def requested_sizes(block_size: int | tuple[int, ...], length: int) -> Array:
+    """Return the sizes that a user asked for. A remainder makes some blocks longer."""
+    if isinstance(block_size, int):
+        return even_sizes(length, max(1, length // block_size))
+    if sum(block_size) != length:
+        raise ValueError(
+            f"The entries of block_size add up to {sum(block_size)}, but the state has {length} "
+            "sites; make them equal."
+        )
+    return np.array(block_size)

@@ -1,0 +1,179 @@
+"""Find the blocks and the isometry of least expected depth.
+
+A rough model scans the block sizes. The most promising proposals are then priced exactly, gauge
+included, and each exact price calibrates the rough model for the next.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pl_mpsprep._constructions.block import FLAT, Block
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._planning import costs
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.context import Context
+from pl_mpsprep._planning.design import Design
+from pl_mpsprep._planning.isometries import AMPLIFIED
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.placement import Placement
+from pl_mpsprep._planning.pricing import Stages, variants
+
+_EVERY_SIZE = 32
+_HOPED_GAUGE_GAIN = 0.3
+_PRICINGS = 6
+_PRICINGS_UNTIL_FEASIBLE = 24
+
+
+def trial_sizes(first: int, last: int) -> Iterator[int]:
+    """Yield every small size, then eight in each octave, and the last."""
+    size = first
+    while size < last:
+        yield size
+        step = 1 if size < _EVERY_SIZE else 1 << (size.bit_length() - 4)
+        size = (size // step + 1) * step
+    if last >= first:
+        yield last
+
+
+def best_design(candidate: Candidate, options: Options) -> Design | None:
+    """Return the candidate under its shallowest protocol that meets the floor."""
+    designs = (candidate.design(variant, options) for variant in variants(options))
+    feasible = [
+        design
+        for design in designs
+        if design and design.depth < math.inf and math.exp(design.odds.log_success) >= options.floor
+    ]
+    return min(feasible, key=lambda design: round(design.depth, 6), default=None)
+
+
+@dataclass(eq=False)
+class _Proposal:
+    isometry: str
+    sizes: Array
+    stages: Stages
+
+    def depth(self, options: Options, loss_factor: float, depth_factor: float) -> float:
+        stages = replace(
+            self.stages,
+            log_success=self.stages.log_success * loss_factor,
+            isometry_depth=self.stages.isometry_depth * depth_factor,
+        )
+        return min(stages.best(variant, options)[0] for variant in variants(options))
+
+
+class Search:
+    """Looks for a design shallower than `bar`."""
+
+    def __init__(self, context: Context, options: Options, bar: float) -> None:
+        self._context, self._options, self._bar = context, options, bar
+        self._placement = Placement(context.chain, context.offsets)
+
+    def run(self) -> Design | None:
+        """Return the best design found, if any beats the bar."""
+        options, context = self._options, self._context
+        proposals = self._scan()
+        factors = {
+            isometry: (1.0 if isometry in AMPLIFIED else _HOPED_GAUGE_GAIN, 1.0)
+            for isometry in options.isometries
+        }
+        hopes = {one: one.depth(options, *factors[one.isometry]) for one in proposals}
+        best, bar = None, self._bar
+        priced = dict.fromkeys(factors, 0)
+        while hopes:
+            proposal = min(hopes, key=hopes.__getitem__)
+            isometry = proposal.isometry
+            if hopes.pop(proposal) >= 0.99 * bar:
+                break
+            if priced[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
+                continue
+            layout = context.layout(proposal.sizes)
+            if context.cramped(layout, isometry):
+                continue
+            priced[isometry] += 1
+            candidate = context.candidate(layout, isometry)
+            if (design := best_design(candidate, options)) and design.depth < bar:
+                best, bar = design, design.depth
+            rough, exact = proposal.stages, candidate.stages
+            if (
+                rough.log_success < 0
+                and 0 < rough.isometry_depth
+                and exact.isometry_depth < math.inf
+            ):
+                factors[isometry] = (
+                    exact.log_success / rough.log_success,
+                    exact.isometry_depth / rough.isometry_depth,
+                )
+                for other in hopes:
+                    if other.isometry == isometry:
+                        hopes[other] = other.depth(options, *factors[isometry])
+        return best
+
+    def _scan(self) -> list[_Proposal]:
+        context, proposals, bar = self._context, [], self._bar
+        for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
+            seen = set()
+            smallest = 1 if isometry not in AMPLIFIED else 2
+            for size in trial_sizes(smallest, context.length - 2 * context.has_ends):
+                samples = [
+                    one for one in self._samples(size) if context.costs.has_room(one, isometry)
+                ]
+                if not samples:
+                    continue
+                # Depth grows with the size, but for the dips of a tree at full levels.
+                least = min(context.costs.least_depth(one, isometry) for one in samples)
+                if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
+                    break
+                proposal = self._propose(isometry, size, samples) if least < bar else None
+                if proposal and (key := proposal.sizes.tobytes()) not in seen:
+                    seen.add(key)
+                    proposals.append(proposal)
+                    bar = min(bar, 1.1 * proposal.depth(self._options, 1.0, 1.0))
+        return proposals
+
+    def _samples(self, size: int) -> list[Block]:
+        """Return blocks of this size from around the middle of the chain."""
+        context = self._context
+        sites = ((context.length - size) * k // 6 for k in (2, 3, 4))
+        edges = (context.offsets[[site, site + size]].tolist() for site in sites)
+        return list(dict.fromkeys(context.costs.block(a, b - a) for a, b in edges if b > a))
+
+    def _propose(self, isometry: str, size: int, samples: list[Block]) -> _Proposal | None:
+        context, chain = self._context, self._context.chain
+        depths = [context.costs.price(block, isometry).depth for block in samples]
+        depth = max((one for one in depths if one < math.inf), default=None)
+        if depth is None:
+            return None
+        left = right = 0
+        if context.has_ends:
+            first, last = context.staircases.reach(depth)
+            left = max(1, int(np.searchsorted(context.offsets, first, side="right")) - 1)
+            right = max(1, context.length - int(np.searchsorted(context.offsets, last)))
+            left, right = min(left, context.length - 1), min(right, context.length - 1)
+        if not (proposed := self._placement.propose(size, left, right)):
+            return None
+        sizes, loss = proposed
+        block, inner = samples[depths.index(depth)], len(sizes) - 2 * context.has_ends
+        flat = abs(loss) < FLAT * inner and block.is_flat
+        if not (flat or block.spare):
+            return None
+        correction = (
+            costs.correction_depth(block.ranks, context.synthesis) if block.spare else math.inf
+        )
+        stages = Stages(
+            pairs=len(sizes) - chain.is_open,
+            corrections=0 if flat else inner,
+            sectors=len(chain.weights),
+            is_open=chain.is_open,
+            registers=sum(block.widths),
+            spare=len(block.spare),
+            log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
+            pair_depth=costs.pair_depth(block.ranks[0], context.synthesis),
+            correction_depth=0 if flat else correction,
+            join_depth=correction if chain.label_width or not flat else 0,
+            isometry_depth=depth,
+            synthesis=context.synthesis,
+        )
+        return _Proposal(isometry, sizes, stages)

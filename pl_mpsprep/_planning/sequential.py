@@ -1,0 +1,123 @@
+"""The sequential circuit: a pair at the centre, and a staircase growing from it to each end."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from pl_mpsprep._constructions.assembly import Recipe
+from pl_mpsprep._constructions.block import schmidt_block
+from pl_mpsprep._constructions.protocols import Blueprint
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.chain import Chain, open_chain, unrolled
+from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._planning.costs import isometry_depth, pair_depth, step_depth
+from pl_mpsprep._planning.design import Design
+from pl_mpsprep._synthesis.target import copies
+
+_SHORT_RING = 64
+_PRICED_EXACTLY = 256
+
+
+class Staircases:
+    """The depth of staircases along a chain, in both directions."""
+
+    def __init__(self, dims: Array, copying: Array, synthesis: str) -> None:
+        self._dims, self._copying, self._synthesis = dims, copying, synthesis
+        sides = (dims[1:], dims[:-1], copying[0]), (dims[:-1], dims[1:], copying[1])
+        self._leftward, self._rightward = (self._running_depth(*side) for side in sides)
+
+    @classmethod
+    def along(cls, chain: Chain, synthesis: str) -> "Staircases":
+        """Price the cell of an open chain."""
+        values = [*chain.schmidt_values, chain.schmidt_values[0]]
+        copying = np.zeros((2, len(chain.cell)), dtype=bool)
+        for k, tensor in enumerate(chain.cell):
+            if tensor.size in (4, 8):
+                forward = tensor * values[k + 1] / values[k][:, None, None]
+                copying[:, k] = [copies(one.swapaxes(0, 1)) for one in (tensor, forward)]
+        return cls(np.append(chain.dims, 1), copying, synthesis)
+
+    def _running_depth(self, before: Array, after: Array, copying: Array) -> Array:
+        base = int(self._dims.max()) + 1
+        kinds, index = np.unique((before * base + after) * 2 + copying, return_inverse=True)
+        steps = [
+            step_depth(*divmod(kind // 2, base), bool(kind % 2), self._synthesis)
+            for kind in kinds.tolist()
+        ]
+        return np.concatenate([[0], np.array(steps)[index].cumsum()])
+
+    def reach(self, depth: float) -> tuple[int, int]:
+        """Return the furthest bonds from which staircases get to the two ends within a depth."""
+        left = np.searchsorted(self._leftward, depth, side="right") - 1
+        return int(left), int(np.searchsorted(self._rightward, self._rightward[-1] - depth))
+
+    def depth(self, source: int, end: int) -> float:
+        """Return the depth of the staircase from one bond to a trivial one."""
+        first, stop = sorted((source, end))
+        if stop - first > _PRICED_EXACTLY or first == stop:
+            running = self._rightward if source < end else self._leftward
+            return float(running[stop] - running[first])
+        order = slice(None, None, 1 if source < end else -1)
+        ranks = tuple((dim,) for dim in self._dims[first : stop + 1][order].tolist())
+        copying = np.flatnonzero(self._copying[int(source < end), first:stop][order])
+        return isometry_depth(ranks, self._synthesis, copying=frozenset(copying.tolist()))
+
+    def centres(self) -> list[tuple[float, int, int]]:
+        """Return (depth, first bond, centre) for each stretch between trivial bonds."""
+        result = []
+        for first, stop in pairwise(np.flatnonzero(self._dims == 1).tolist()):
+            left = self._leftward[first:stop] - self._leftward[first]
+            right = self._rightward[stop] - self._rightward[first:stop]
+            middle = first + int(np.maximum(left, right).argmin())
+            trials = range(max(first, middle - 1), min(stop, middle + 2))
+            result.append(min((self._grown(first, k, stop), first, k) for k in trials))
+        return result
+
+    def _grown(self, first: int, centre: int, stop: int) -> float:
+        start = pair_depth((int(self._dims[centre]),), self._synthesis)
+        return start + max(self.depth(centre, first), self.depth(centre, stop))
+
+
+def _blueprint(chain: Chain, centres: list[tuple[float, int, int]]) -> Blueprint:
+    period = len(chain.cell)
+    cuts = sorted({cut for _, *both in centres for cut in both})
+    blocks = (schmidt_block(chain, a, b - a) for a, b in pairwise([*cuts, period]))
+    recipes = [Recipe(block, corrected=False) for block in blocks] * (chain.wires // period)
+    tiled = np.add.outer(np.arange(0, chain.wires, period), cuts).ravel().tolist()
+    return Blueprint(chain, [*tiled, chain.wires], recipes)
+
+
+def _unrolled_blueprint(ring: Chain, synthesis: str) -> Blueprint:
+    chain = unrolled(ring)
+    return _blueprint(chain, Staircases.along(chain, synthesis).centres())
+
+
+def _unrolled_dims(ring: Chain) -> Array:
+    """Return the generic ranks of a ring cut open, without cutting it."""
+    bonds = np.arange(ring.wires + 1)
+    carried = (np.array(ring.ranks) @ ring.ranks[0])[bonds % len(ring.cell)]
+    return np.minimum(carried, 1 << np.minimum(np.minimum(bonds, bonds[::-1]), 30))
+
+
+def sequential(tensors: Tensors, chain: Chain | None, synthesis: str) -> Design:
+    """Plan the sequential circuit. Stretches that share no entanglement grow side by side."""
+    long_ring = chain and not chain.is_open and chain.wires > _SHORT_RING
+    if chain and long_ring and np.isfinite(chain.log_norm):
+        copying = np.zeros((2, chain.wires), dtype=bool)
+        centres = Staircases(_unrolled_dims(chain), copying, synthesis).centres()
+        blueprint = partial(_unrolled_blueprint, chain, synthesis)
+    else:
+        chain = chain if chain and chain.is_open else open_chain(tensors.sites)
+        centres = Staircases.along(chain, synthesis).centres()
+        blueprint = partial(_blueprint, chain, centres)
+    depth, _, centre = max(centres)
+    left = int(np.searchsorted(tensors.offsets, centre))
+    blocks = tuple(size for size in (left, tensors.length - left) if size)
+    return Design("sequential", "seq", blocks, depth, blueprint)
+
+
+def renamed(design: Design, protocol: str, isometry: str) -> Design:
+    """Return the sequential circuit as what it also is: any protocol with only its end blocks."""
+    return replace(design, protocol=protocol, isometry="seq" if isometry == "auto" else isometry)

@@ -1,0 +1,1 @@
+"""Isometries, dampings and reflections as CNOTs and one-qubit rotations."""

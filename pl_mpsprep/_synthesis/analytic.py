@@ -1,0 +1,147 @@
+"""Isometries by cosine-sine recursion, down to small unitaries on the last wires.
+
+Unitaries follow the block-ZXZ decomposition of Krol and Al-Ars: four unitaries on one wire fewer,
+and three multiplexed rotations. Those rotations use the last wires only as controls, so each
+small unitary is made up to a diagonal, which the next one undoes.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.linalg import cossin, schur
+
+from pl_mpsprep._linalg import HADAMARD, Array, completed, dagger, qubits, spread
+from pl_mpsprep._synthesis.gates import Draft
+from pl_mpsprep._synthesis.multiplexer import multiplexed
+from pl_mpsprep._synthesis.target import Shape, Target
+
+Leaf = Callable[[Array, bool], tuple[Draft, Array]]
+"""Makes diag(phases) @ unitary and returns the phases, which are all 1 if asked to be exact."""
+
+_Parts = Iterator[Draft | Array]
+
+
+def emitted_wire(shape: Shape) -> int | None:
+    """Return the one wire outside a free register, if the register covers all the others."""
+    if len(shape.free) != 1 or len(shape.free[0].wires) != shape.width - 1:
+        return None
+    (wire,) = set(range(shape.width)) - set(shape.free[0].wires)
+    return wire
+
+
+def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[Array]]:
+    """Return gates for the target, up to a phase, and the frames that they leave."""
+    shape = target.shape
+    width, inputs, emitted = shape.width, list(shape.inputs), emitted_wire(shape)
+    source = target.source[spread(np.ones(1 << len(inputs)), inputs, width).nonzero()[0]]
+    source = _reordered(source, [sorted(inputs).index(wire) for wire in inputs])
+    fresh = [wire for wire in range(width) if wire not in inputs]
+    draft = Draft(width)
+    if fresh and emitted in inputs:
+        # The recursion wants the emitted wire fresh, and moving a qubit onto |0> takes two CNOTs.
+        draft.cnot(emitted, fresh[0])
+        draft.cnot(fresh[0], emitted)
+        inputs[inputs.index(emitted)], fresh[0] = fresh[0], emitted
+    order = sorted(fresh + inputs, key=lambda wire: wire != emitted)
+    if emitted in inputs:
+        source = _reordered(source, [inputs.index(wire) for wire in order])
+    image = completed(_reordered(target.image, order))[:, : len(source)]
+    matrix = image @ dagger(completed(source))
+
+    top = _isometry(matrix, width) if fresh else _unitary(matrix, width)
+    parts = list(top) if width > leaf_width or fresh else [matrix]
+    absorbed = parts.pop() if emitted is not None and len(parts) > 1 else None
+    body, phases = _joined(
+        parts, width, leaf, leaf_width, shape.free_phases or absorbed is not None
+    )
+    draft.extend(body, order)
+
+    frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
+    if isinstance(absorbed, np.ndarray):
+        axes = [order[1:].index(wire) for wire in shape.registers[0]]
+        frame = np.resize(phases, len(absorbed))[:, None] * dagger(absorbed)
+        frames = [_reordered(_reordered(frame, axes).T, axes).T]
+    elif shape.free_phases:
+        frames = [np.diag(_reordered(np.resize(phases, 1 << width), np.argsort(order).tolist()))]
+    return draft, frames
+
+
+def _reordered(rows: Array, order: list[int]) -> Array:
+    """Return the rows with wire order[k] moved to position k."""
+    tensor = rows.reshape((2,) * len(order) + (-1,))
+    return tensor.transpose(*order, len(order)).reshape(rows.shape)
+
+
+def _joined(
+    parts: list[Draft | Array], width: int, leaf: Leaf, leaf_width: int, free_phases: bool
+) -> tuple[Draft, Array]:
+    """Expand the parts down to leaves and chain those; return the diagonal left at the end."""
+
+    def expanded(part: Draft | Array) -> _Parts:
+        if isinstance(part, Draft) or (part.shape[0] == part.shape[1] <= 1 << leaf_width):
+            yield part
+            return
+        split = _unitary if part.shape[0] == part.shape[1] else _isometry
+        for smaller in split(part, width):
+            yield from expanded(smaller)
+
+    flat = [smaller for part in parts for smaller in expanded(part)]
+    last = max(k for k, part in enumerate(flat) if not isinstance(part, Draft))
+    draft, phases = Draft(width), np.ones(1)
+    for k, part in enumerate(flat):
+        if isinstance(part, Draft):
+            draft.extend(part)
+        elif len(part) > 1:
+            undone = part * np.resize(phases, len(part)).conj()
+            gates, phases = leaf(undone, k == last and not free_phases)
+            draft.extend(gates, range(width - gates.width, width))
+    return draft, phases
+
+
+def _demultiplexed(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Return (after, angles, before) with first ⊕ second = after · multiplexed RZ · before."""
+    triangle, after = schur(first @ dagger(second), output="complex", check_finite=False)
+    half = np.angle(triangle.diagonal()) / 2
+    return after, -2 * half, np.exp(1j * half)[:, None] * (dagger(after) @ second)
+
+
+def _rotations(axis: str, angles: Array, target: int, width: int, *, closed: bool) -> Draft:
+    draft = Draft(width)
+    controls = range(width - qubits(len(angles)), width)
+    multiplexed(draft, axis, angles, controls, target, closed=closed)
+    return draft
+
+
+def _unitary(matrix: Array, width: int) -> _Parts:
+    half, top = len(matrix) // 2, width - qubits(len(matrix))
+    (u0, u1), theta, (v0, v1) = cossin(matrix, p=half, q=half, separate=True)
+    inner_first, first_angles, first = _demultiplexed(v0, -1j * v1)
+    last, last_angles, inner_last = _demultiplexed(u0, 1j * u1)
+    # The CNOTs left out of the outer rotations pass the Hadamards as CZs and join the middle.
+    signs = np.repeat([1, -1], half // 2)
+    upper = inner_last * np.exp(-1j * theta) @ inner_first
+    lower = inner_last * np.exp(1j * theta) @ inner_first * np.outer(signs, signs)
+    third, middle_angles, second = _demultiplexed(upper, lower)
+    opening = _rotations("RZ", first_angles, top, width, closed=False)
+    closing = _rotations("RZ", -last_angles, top, width, closed=False)
+    opening.single(top, HADAMARD)
+    closing.single(top, HADAMARD)
+    middle = _rotations("RZ", middle_angles, top, width, closed=True)
+    yield from (first, opening, second, middle, third, closing.inverse(), last)
+
+
+def _isometry(matrix: Array, width: int) -> _Parts:
+    """Split off the first wire, which starts in |0>."""
+    half, columns = len(matrix) // 2, matrix.shape[1]
+    top = width - qubits(len(matrix))
+    (q0, r0), (q1, r1) = np.linalg.qr(matrix[:half]), np.linalg.qr(matrix[half:])
+    core = completed(np.vstack([r0, r1]))
+    (u0, u1), theta, (first, _) = cossin(core, p=columns, q=columns, separate=True)
+    if columns > 1:
+        u1 = u1 * np.repeat([1, -1], columns // 2)  # the CZ left out of the first rotation
+    last, angles, second = _demultiplexed(completed(q0 @ u0), completed(q1 @ u1))
+    yield first
+    yield _rotations("RY", 2 * theta, top, width, closed=False)
+    yield second[:, :columns]
+    yield _rotations("RZ", angles, top, width, closed=True)
+    yield last

@@ -1,0 +1,168 @@
+"""Gate lists: a draft of CNOTs and one-qubit matrices, and its final form in rotations."""
+
+import cmath
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_mpsprep._linalg import Array, dagger
+
+_NEGLIGIBLE_ANGLE = 1e-14
+_Matrix = tuple[complex, complex, complex, complex]
+_IDENTITY: _Matrix = (1, 0, 0, 1)
+
+
+class Gate(NamedTuple):
+    """CNOT, RX, RY or RZ, in PennyLane's convention."""
+
+    name: str
+    wires: tuple[int, ...]
+    angle: float = 0.0
+
+
+def rotation(name: str, angle: float) -> Array:
+    """Return the matrix of RX, RY or RZ."""
+    cos, sin = math.cos(angle / 2), math.sin(angle / 2)
+    if name == "RX":
+        return np.array([[cos, -1j * sin], [-1j * sin, cos]])
+    if name == "RY":
+        return np.array([[cos, -sin], [sin, cos]], dtype=complex)
+    return np.array([[cos - 1j * sin, 0], [0, cos + 1j * sin]])
+
+
+@dataclass(frozen=True)
+class Gates:
+    """A circuit on wires 0 to width - 1, times exp(i phase)."""
+
+    width: int
+    gates: tuple[Gate, ...]
+    phase: float = 0.0
+
+    @cached_property
+    def cnots(self) -> list[tuple[int, ...]]:
+        """The (control, target) pairs, in order."""
+        return [gate.wires for gate in self.gates if gate.name == "CNOT"]
+
+    def inverse(self) -> "Gates":
+        """Return the same gates run backwards."""
+        undone = (Gate(name, wires, -angle) for name, wires, angle in reversed(self.gates))
+        return Gates(self.width, tuple(undone), -self.phase)
+
+    def apply(self, states: Array) -> Array:
+        """Run the gates on each column of `states`."""
+        shape, index = states.shape, np.arange(len(states))
+        flips: dict[tuple[int, ...], Array] = {}
+        for name, wires, angle in self.gates:
+            if name != "CNOT":
+                states = rotation(name, angle) @ states.reshape(1 << wires[0], 2, -1)
+                continue
+            if wires not in flips:
+                flips[wires] = cnot_permutation(index, wires[0], wires[1], self.width)
+            states = states.reshape(shape)[flips[wires]]
+        return states.reshape(shape) * cmath.exp(1j * self.phase)
+
+
+def cnot_permutation(index: Array, control: int, target: int, width: int) -> Array:
+    """Return the basis states that a CNOT makes of `index`."""
+    return index ^ (((index >> (width - 1 - control)) & 1) << (width - 1 - target))
+
+
+class Draft:
+    """Collects CNOTs and one-qubit unitaries, to be merged into few rotations."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.phase = 0.0
+        self.items: list[tuple[int, int | Array]] = []
+
+    def single(self, wire: int, matrix: Array) -> None:
+        """Append a one-qubit unitary."""
+        self.items.append((wire, matrix))
+
+    def cnot(self, control: int, target: int) -> None:
+        """Append a CNOT."""
+        self.items.append((control, target))
+
+    def extend(self, other: "Draft", wires: Sequence[int] | None = None) -> None:
+        """Append another draft, with its wire k on wires[k]."""
+        self.phase += other.phase
+        place = range(other.width) if wires is None else wires
+        for wire, item in other.items:
+            self.items.append((place[wire], item if isinstance(item, np.ndarray) else place[item]))
+
+    def inverse(self) -> "Draft":
+        """Return the draft that undoes this one."""
+        result = Draft(self.width)
+        result.phase = -self.phase
+        for wire, item in reversed(self.items):
+            result.items.append((wire, dagger(item) if isinstance(item, np.ndarray) else item))
+        return result
+
+    def finish(self) -> Gates:
+        """Return the same unitary, with at most two rotations a wire between CNOTs.
+
+        The third Euler rotation commutes with the next CNOT (Z with a control, X with a target),
+        so it is handed on to the next gate of its wire.
+        """
+        waiting: dict[int, _Matrix] = {}
+        gates: list[Gate] = []
+        phase = self.phase
+
+        def flush(wire: int, axis: str, *, keep_last: bool) -> None:
+            nonlocal phase
+            if wire not in waiting:
+                return
+            extra, first, middle, last = _euler(waiting.pop(wire), axis)
+            phase += extra
+            if keep_last:
+                waiting[wire], last = tuple(rotation(axis, last).ravel().tolist()), 0.0
+            for name, angle in ((axis, first), ("RY", middle), (axis, last)):
+                if abs(angle) > _NEGLIGIBLE_ANGLE:
+                    gates.append(Gate(name, (wire,), angle))
+
+        for wire, item in self.items:
+            if isinstance(item, np.ndarray):
+                a, b, c, d = item.ravel().tolist()
+                e, f, g, h = waiting.get(wire, _IDENTITY)
+                waiting[wire] = (a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h)
+            else:
+                flush(wire, "RZ", keep_last=True)
+                flush(item, "RX", keep_last=True)
+                gates.append(Gate("CNOT", (wire, item)))
+        for wire in sorted(waiting):
+            flush(wire, "RZ", keep_last=False)
+        return Gates(self.width, tuple(gates), math.remainder(phase, math.tau))
+
+
+def _euler(matrix: _Matrix, axis: str) -> tuple[float, float, float, float]:
+    """Return (phase, first, middle, last) with matrix = exp(i phase) R(last) RY(middle) R(first)."""
+    a, b, c, d = matrix
+    if axis == "RX":
+        # Conjugation by a Hadamard swaps X with Z and negates Y.
+        turned = (
+            (a + b + c + d) / 2,
+            (a - b + c - d) / 2,
+            (a + b - c - d) / 2,
+            (a - b - c + d) / 2,
+        )
+        phase, first, middle, last = _euler(turned, "RZ")
+        return phase, first, -middle, last
+    phase = cmath.phase(a * d - b * c) / 2
+    unphase = cmath.exp(-1j * phase)
+    total, difference = cmath.phase(d * unphase), cmath.phase(c * unphase)
+    if abs(c) < _NEGLIGIBLE_ANGLE:
+        difference = total
+    elif abs(d) < _NEGLIGIBLE_ANGLE:
+        total = difference
+    return phase, total - difference, 2 * math.atan2(abs(c), abs(d)), total + difference
+
+
+def advance(times: list[int], cnots: Iterable[Sequence[int]]) -> list[int]:
+    """Move each wire's time, in place, past CNOTs that run as early as they can."""
+    for control, target in cnots:
+        times[control] = times[target] = max(times[control], times[target]) + 1
+    return times

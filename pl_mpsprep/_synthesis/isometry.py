@@ -1,0 +1,108 @@
+"""Choose a method for an isometry by its predicted work, run it, and check the gates."""
+
+from dataclasses import replace
+from enum import Enum, auto
+from functools import partial
+
+import numpy as np
+
+from pl_mpsprep._linalg import Array, apply_on, completed, dagger, haar_isometry
+from pl_mpsprep._synthesis.analytic import analytic
+from pl_mpsprep._synthesis.fitted import fit
+from pl_mpsprep._synthesis.gates import Draft, Gates
+from pl_mpsprep._synthesis.patterns import attempts
+from pl_mpsprep._synthesis.target import Shape, Target
+from pl_mpsprep._synthesis.two_qubit import two_qubit, two_qubit_up_to_phases
+
+MAX_WIDTH = 10
+FITTED_LEAF_WIDTH = 4
+
+# The work of a fit grows as the cube of its parameters, and that of fitted leaves as 4^width.
+_FIT_PARAMETERS = {"auto": 800, "fitted": 2100, "analytic": -1}
+_FIT_WIDTH = 6
+_FITTED_LEAVES_WIDTH = {"auto": 7, "fitted": MAX_WIDTH, "analytic": 0}
+_TOLERANCE = 1e-8
+_PROBES = 4
+
+_Solution = tuple[Draft, list[Array]]
+
+
+class Method(Enum):
+    """How an isometry becomes gates."""
+
+    CLOSED_FORM = auto()
+    FIT = auto()
+    FITTED_LEAVES = auto()
+    ANALYTIC = auto()
+
+
+def method(shape: Shape, synthesis: str) -> Method:
+    """Return the shallowest method whose work the `synthesis` option allows."""
+    fits = shape.width <= _FIT_WIDTH and shape.parameters <= _FIT_PARAMETERS[synthesis]
+    partial_rank = shape.rank < max(2, 1 << len(shape.inputs))
+    if shape.width == 1 or (shape.width == 2 and not (fits and (shape.copies or partial_rank))):
+        return Method.CLOSED_FORM
+    if fits:
+        return Method.FIT
+    return (
+        Method.FITTED_LEAVES if shape.width <= _FITTED_LEAVES_WIDTH[synthesis] else Method.ANALYTIC
+    )
+
+
+def synthesise(target: Target, synthesis: str, seed: int) -> tuple[Gates, list[Array]]:
+    """Return gates U and frames with U @ source = frames @ image, global phase included."""
+    rng = np.random.default_rng(seed)
+    draft, frames = _solve(target, method(target.shape, synthesis), rng)
+    gates = draft.finish()
+    source, image = target.source, target.image
+    if target.shape.rank > _PROBES:
+        probes = haar_isometry(target.shape.rank, _PROBES, rng)
+        source, image = source @ probes, image @ probes
+    for wires, frame in zip(target.shape.registers, frames):
+        image = apply_on(frame, wires, image)
+    result = gates.apply(source)
+    phase = np.angle(np.vdot(result, image))
+    error = np.linalg.norm(result * np.exp(1j * phase) - image)
+    if not error < _TOLERANCE:
+        raise ArithmeticError(f"Gates on {gates.width} wires miss their matrix by {error:.1e}.")
+    return replace(gates, phase=float(gates.phase + phase)), frames
+
+
+def _solve(target: Target, how: Method, rng: np.random.Generator) -> _Solution:
+    if how is Method.FITTED_LEAVES:
+        return analytic(target, partial(_leaf, rng=rng), FITTED_LEAF_WIDTH)
+    if how is Method.FIT:
+        for pattern in attempts(target.shape):
+            if solution := fit(target, pattern, rng):
+                return solution
+    if target.shape.width <= 2:
+        return _closed_form(target)
+    return analytic(target, partial(_leaf, rng=rng), 2)
+
+
+def _leaf(unitary: Array, exact: bool, rng: np.random.Generator) -> tuple[Draft, Array]:
+    size = len(unitary)
+    width = size.bit_length() - 1
+    shape = Shape(width, tuple(range(width)), size, free_phases=not exact)
+    draft, frames = _solve(Target(shape, np.eye(size), unitary), method(shape, "auto"), rng)
+    return draft, frames[0].diagonal() if frames else np.ones(size)
+
+
+def _closed_form(target: Target) -> _Solution:
+    shape = target.shape
+    unitary = target.unitary()
+    frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
+    draft = Draft(shape.width)
+    if shape.width == 1:
+        draft.single(0, unitary)
+    elif shape.free_phases:
+        draft, phases = two_qubit_up_to_phases(unitary)
+        frames = [np.diag(phases)]
+    elif len(shape.inputs) == 2:
+        draft = two_qubit(unitary)
+    else:
+        # Beside a wire in |0>, a diagonal ahead of the gates is a one-qubit gate on the other.
+        undoing, phases = two_qubit_up_to_phases(dagger(unitary))
+        draft.single(shape.inputs[0] if shape.inputs else 0, np.diag(phases[:2]))
+        draft.extend(undoing.inverse())
+    return draft, frames

@@ -1,0 +1,90 @@
+"""Where the CNOTs of a fitted isometry go: as few layers as parameter counting allows."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import count, cycle, islice
+
+from pl_mpsprep._synthesis.target import Register, Shape
+
+Layer = tuple[tuple[int, int], ...]
+Pattern = tuple[Layer, ...]
+
+
+# The middle of a 2 → 3 step, in terms of its opening pair, its closing pair and the other pair.
+# Eight CNOTs have only two parameters to spare, so each order misses some isometries. The orders
+# are those that fitted best, for a fresh wire in the middle and for one at the end.
+_MIDDLES = {1: ("ccao", "acoa", "coaa", "acao"), 2: ("ccaa", "acoa", "caoa", "ccoa")}
+_EXTRA_LAYERS = (0, 0, 1, 2, 4, 8, 16)
+
+
+def attempts(shape: Shape) -> Iterator[Pattern]:
+    """Yield the patterns to try in turn. The first nearly always sets the depth."""
+    if shape.copies:
+        yield (((0, 1),),)
+    yield from _overlapping_steps(shape) * 3
+    for extra_layers in _EXTRA_LAYERS:
+        yield _brick_wall(shape, extra_layers)
+
+
+@cache
+def _brick_wall(shape: Shape, extra_layers: int) -> Pattern:
+    if any(len(register.wires) == shape.width for register in shape.free):
+        return ()
+    # A CNOT brings four parameters. A fit with none to spare converges slowly or not at all.
+    spent = sum(len(wires) for wires in shape.registers) * (1 if shape.free_phases else 3)
+    missing = shape.parameters - (2 * shape.width + len(shape.inputs) - spent)
+    needed = 1.01 * missing / 4 + 0.1
+    rounds = _round_robin(shape.width)
+
+    def layers(start: int, depth: int) -> Pattern:
+        return _useful(list(islice(cycle(rounds), start, start + depth)), shape)
+
+    start, depth = next(
+        (start, depth)
+        for depth in count(1)
+        for start in range(len(rounds))
+        if sum(map(len, layers(start, depth))) >= needed
+    )
+    return layers(start, depth + extra_layers)
+
+
+@cache
+def _overlapping_steps(shape: Shape) -> list[Pattern]:
+    """Return 8 CNOTs for a 2 → 3 staircase step, whose last two run beside the next's first."""
+    if shape.rank != 4 or shape.free != (Register((1, 2), 4),) or shape.width != 3:
+        return []
+    if shape.inputs not in ((0, 1), (0, 2)):
+        return []
+    fresh = 3 - shape.inputs[1]
+    opening, closing = (fresh - 1, fresh), (0, shape.inputs[1])
+    (other,) = {(0, 1), (0, 2), (1, 2)} - {opening, closing}
+    pairs = {"o": opening, "c": closing, "a": other}
+    return [tuple((pairs[key],) for key in f"oo{middle}cc") for middle in _MIDDLES[fresh]]
+
+
+def _round_robin(width: int) -> list[Layer]:
+    """Return matchings of the wires in which every pair meets once."""
+    seats = list(range(width + width % 2))
+    rounds = []
+    for _ in range(len(seats) - 1):
+        pairs = zip(seats[: len(seats) // 2], reversed(seats))
+        rounds.append(tuple(pair for pair in pairs if max(pair) < width))
+        seats = [seats[0], *seats[2:], seats[1]]
+    return rounds
+
+
+def _useful(layers: list[Layer], shape: Shape) -> Pattern:
+    """Drop the CNOTs that a free frame absorbs, and opening ones between two fresh wires."""
+    fresh = set(range(shape.width)) - set(shape.inputs) if shape.inputs else set()
+    layers = _trimmed(layers, [fresh])
+    registers = [set(register.wires) for register in shape.free]
+    return tuple(layer for layer in reversed(_trimmed(layers[::-1], registers)) if layer)
+
+
+def _trimmed(layers: list[Layer], groups: list[set[int]]) -> list[Layer]:
+    result = []
+    for layer in layers:
+        kept = tuple(pair for pair in layer if not any(set(pair) <= group for group in groups))
+        groups = [group - {wire for pair in kept for wire in pair} for group in groups]
+        result.append(kept)
+    return result
