@@ -4,11 +4,23 @@ The method is that of Murota, Sauvage, Ballarin, Matos and Rinaldi, "Exact log-d
 highly entangled matrix product states".
 """
 
-from pl_mpsprep import data, states
+from pl_mpsprep import data, qpd, states
 from pl_mpsprep._interface.lowering import lower
 from pl_mpsprep._interface.oaai import OAAI
 from pl_mpsprep._interface.plan import Plan, plan
 from pl_mpsprep._interface.template import MPSStatePrep
 from pl_mpsprep._mps.value import MPS
+from pl_mpsprep._training.layer import MPSLayer
 
-__all__ = ["MPS", "OAAI", "MPSStatePrep", "Plan", "data", "lower", "plan", "states"]
+__all__ = [
+    "MPS",
+    "OAAI",
+    "MPSLayer",
+    "MPSStatePrep",
+    "Plan",
+    "data",
+    "lower",
+    "plan",
+    "qpd",
+    "states",
+]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg.lapack import zgeqrf, zungqr
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
@@ -15,6 +16,7 @@ Array = NDArray[Any]
 PAULIS: Array = np.array(
     [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
 )
+TO_PAULIS: Array = PAULIS.swapaxes(1, 2).reshape(4, 4) / 2
 HADAMARD: Array = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
 
 
@@ -57,7 +59,8 @@ def completed(isometry: Array) -> Array:
     rows, rank = isometry.shape
     if rank == rows:
         return isometry
-    basis = np.linalg.qr(isometry, mode="complete")[0]
+    reflectors, scales, _, _ = zgeqrf(isometry, lwork=64 * rank)
+    basis = zungqr(padded(reflectors, (rows, rows)), scales, lwork=64 * rows)[0]
     return np.hstack([isometry, basis[:, rank:]])
 
 
@@ -98,6 +101,23 @@ def per_axis(matrix: Any, tensor: Any) -> Any:
     return tensor.reshape(-1)
 
 
+def pauli_coefficients(matrix: Any, to_paulis: Any = TO_PAULIS) -> Any:
+    """Return tr(P matrix) / 2^n for each Pauli word P, in base 4 with the digits I, X, Y, Z.
+
+    For a torch matrix, pass `TO_PAULIS` as a torch tensor too.
+    """
+    return per_axis(to_paulis, by_qubit(matrix))
+
+
+def by_qubit(matrix: Any) -> Any:
+    """Flatten an operator so that each qubit's row and column bits stand together."""
+    width = qubits(len(matrix))
+    entries = np.arange(4**width).reshape((2,) * 2 * width)
+    return matrix.reshape(-1)[
+        entries.transpose(np.arange(2 * width).reshape(2, -1).T.ravel()).ravel()
+    ]
+
+
 def haar_isometry(rows: int, columns: int, rng: np.random.Generator) -> Array:
     """Draw an isometry from the Haar measure."""
     return orthonormalised(rng.normal(size=(rows, columns, 2)) @ np.array([1, 1j]))
@@ -111,6 +131,12 @@ def _thread_pools() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: faster on small matrices, and the same bits in every worker."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def square_root(positive: Array) -> Array:
+    """Return the positive root of a Hermitian matrix, with eigenvalues lost in rounding as zero."""
+    values, vectors = np.linalg.eigh(positive)
+    return vectors * np.sqrt(values * (values > 1e-14 * values[-1])) @ dagger(vectors)
 
 
 def ordered_product(matrices: Sequence[Any], order: Array) -> Any:

@@ -1,11 +1,10 @@
 """Synthesise every distinct piece of a circuit once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from tqdm import tqdm
 
 from pl_mpsprep._circuit.description import (
     Circuit,
@@ -14,22 +13,15 @@ from pl_mpsprep._circuit.description import (
     Isometry,
     Reflection,
     Step,
-    Unit,
     leaves,
 )
-from pl_mpsprep._linalg import Array, apply_on, dagger, one_thread, spread, support
+from pl_mpsprep._circuit.workers import mapped
+from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH, synthesise
 from pl_mpsprep._synthesis.multiplexer import damping, dilation
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Target
-
-_QUIET_SECONDS = 3
-
-
-def progress(total: int, description: str, unit: str) -> tqdm:
-    """Return a progress bar that shows itself only once the work has proved long."""
-    return tqdm(total=total, desc=description, unit=unit, delay=_QUIET_SECONDS, leave=False)
 
 
 def target_of(piece: Isometry, matrix: Array) -> Target:
@@ -39,31 +31,25 @@ def target_of(piece: Isometry, matrix: Array) -> Target:
     return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
 
 
-def compile_unit(
-    unit: Unit, synthesis: str, done: Callable[[], object] = lambda: None
-) -> list[Gates]:
-    """Return the gates of each step. Each piece first undoes the frames left on its inputs."""
+def compile_unit(unit: Sequence[Step], synthesis: str) -> Iterator[Gates]:
+    """Yield the gates of each step. Each piece first undoes the frames left on its inputs."""
     frames: dict[tuple[int, ...], Array] = {}
-    result = []
-    with one_thread():
-        for seed, (piece, wires, _) in enumerate(unit):
-            if isinstance(piece, Damping):
-                # The frame before a damping is diagonal, so it passes through.
-                result.append(damping(piece.amplitudes))
-            elif isinstance(piece, Isometry):
-                inputs = [wires[k] for k in piece.shape.inputs]
-                undoing = dagger(piece.matrix)
-                for register in [one for one in frames if set(one) & set(inputs)]:
-                    positions = [inputs.index(wire) for wire in register]
-                    undoing = apply_on(frames.pop(register), positions, undoing)
-                gates, left = synthesise(target_of(piece, dagger(undoing)), synthesis, seed)
-                for register, frame in zip(piece.shape.registers, left):
-                    frames[tuple(wires[k] for k in register)] = frame
-                result.append(gates)
-            done()
+    for seed, (piece, wires, _) in enumerate(unit):
+        if isinstance(piece, Damping):
+            # The frame before a damping is diagonal, so it passes through.
+            yield damping(piece.amplitudes)
+        elif isinstance(piece, Isometry):
+            inputs = [wires[k] for k in piece.shape.inputs]
+            undoing = dagger(piece.matrix)
+            for register in [one for one in frames if set(one) & set(inputs)]:
+                positions = [inputs.index(wire) for wire in register]
+                undoing = apply_on(frames.pop(register), positions, undoing)
+            gates, left = synthesise(target_of(piece, dagger(undoing)), synthesis, seed)
+            for register, frame in zip(piece.shape.registers, left):
+                frames[tuple(wires[k] for k in register)] = frame
+            yield gates
     if frames:
         raise ArithmeticError(f"No later piece undoes the frames on wires {list(frames)}.")
-    return result
 
 
 class Compiler:
@@ -95,30 +81,9 @@ class Compiler:
                 f"Synthesis is limited to pieces on {MAX_WIDTH} wires, and this circuit has one on "
                 f"{widest}. Simulators run it as it is; for gates, compress to a smaller bond."
             )
-        units = self.circuit.units
-        with progress(len(self.spans), "Synthesising", "piece") as bar:
-            compiled = (
-                self._in_parallel(self._executor, bar)
-                if self._executor
-                else (compile_unit(unit, self._synthesis, bar.update) for unit in units)
-            )
-            return {
-                step.operation: gates
-                for unit, results in zip(units, list(compiled))
-                for step, gates in zip(unit, results)
-            }
-
-    def _in_parallel(self, executor: Executor, bar: tqdm) -> Iterator[list[Gates]]:
-        # Held here too, so that threads which finish early do not lift the limit for the others.
-        with one_thread():
-            jobs = [executor.submit(compile_unit, u, self._synthesis) for u in self.circuit.units]
-            try:
-                for job in jobs:
-                    yield (results := job.result())
-                    bar.update(len(results))
-            finally:
-                for job in jobs:
-                    job.cancel()
+        units, task = self.circuit.units, partial(compile_unit, synthesis=self._synthesis)
+        compiled = mapped(task, units, self._executor, "Synthesising", "piece")
+        return dict(zip((step.operation for unit in units for step in unit), compiled, strict=True))
 
     def unitary(self, piece: Isometry | Damping) -> Array:
         """Return a matrix that simulators apply in place of a piece's gates.

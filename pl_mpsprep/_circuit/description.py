@@ -3,9 +3,10 @@
 Each operation acts on its own wires 0, 1, …, and a step places it on wires of its parent.
 """
 
+import cmath
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Union
+from typing import Any, NamedTuple, Union
 
 import torch
 
@@ -95,6 +96,21 @@ class Amplified:
         """The calls, in order."""
         undo = self.body._replace(inverse=True)
         return (self.body, *(self.ancillas, undo, self.fresh, self.body) * self.rounds)
+
+
+def amplification_gain(gram: Any, identity: Any, phases: tuple[float, float], rounds: int) -> Any:
+    """Return f(K†K), where a body that succeeds as K is amplified to K f(K†K).
+
+    The phases are those on the ancillas and on the fresh wires. The matrices may be numpy or torch.
+    """
+    outer, inner = (cmath.exp(1j * phase) for phase in phases)
+    # The state is ΠU good|ψ> + (1 - Π)U bad|ψ>.
+    good = bad = identity
+    for _ in range(rounds):
+        good = good * outer
+        kick = (inner - 1) * (gram @ (good - bad) + bad)
+        good, bad = good + kick, bad + kick
+    return good
 
 
 Unit = tuple[Step, ...]

@@ -5,7 +5,6 @@ by call, which would multiply the bonds: given sound reflections, it applies exa
 where K is its body with the ancillas in |0> and f is a polynomial that the phases fix.
 """
 
-import cmath
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
@@ -20,6 +19,7 @@ from pl_mpsprep._circuit.description import (
     Reflection,
     Routine,
     Step,
+    amplification_gain,
     children,
     leaves,
 )
@@ -39,19 +39,6 @@ class Verdict(NamedTuple):
 
     fidelity: float
     log_success: float
-
-
-def amplified_amplitude(amplitudes: Array, phases: tuple[float, float], rounds: int) -> Array:
-    """Return the success amplitude after amplification, over the one before."""
-    squares = amplitudes**2
-    outer, inner = (cmath.exp(1j * phase) for phase in phases)
-    # The state is good · ΠU|ψ> + bad · (1 - Π)U|ψ>.
-    good = bad = np.ones(len(squares), dtype=complex)
-    for _ in range(rounds):
-        good = good * outer
-        kick = (inner - 1) * (good * squares + bad * (1 - squares))
-        good, bad = good + kick, bad + kick
-    return good
 
 
 class _Tracer:
@@ -109,14 +96,14 @@ class _Tracer:
             inner.run([body])
             inner.project(marked)
             gram, log_scale = inner.gram(labels)
-            squares, basis = np.linalg.eigh(gram * math.exp(log_scale))
+            gram = gram * math.exp(log_scale)
             outer, turn = (
                 measured_phase(self._compiler.gates(one), len(wires), len(zeros))
                 for one, wires, zeros in ((ancillas, marked, clean), (fresh, started, more_clean))
             )
-            gains = amplified_amplitude(np.sqrt(abs(squares)), (outer, turn), operation.rounds)
-            self._known[operation] = basis * gains @ dagger(basis)
-            self._known[operation, "leak"] = 1 - np.max(abs(gains) ** 2 * squares)
+            gain = amplification_gain(gram, np.eye(len(gram)) + 0j, (outer, turn), operation.rounds)
+            self._known[operation] = gain
+            self._known[operation, "leak"] = 1 - np.linalg.norm(dagger(gain) @ gram @ gain, 2)
         self.leaked += max(0.0, float(self._known[operation, "leak"]))
         self._apply(self._known[operation], inputs, inputs)
         self.run([body])

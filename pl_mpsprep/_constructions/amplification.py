@@ -9,11 +9,11 @@ from pl_mpsprep._circuit.description import (
     Amplified,
     Reflection,
     Step,
+    amplification_gain,
     global_phase,
     localised,
     routine,
 )
-from pl_mpsprep._circuit.verifier import amplified_amplitude
 
 MAX_ROUNDS = 500
 _ROUNDING = 1e-12
@@ -35,8 +35,8 @@ def phases(amplitude: float, rounds: int) -> tuple[float, float]:
     """Return the phase of every reflection, and the global phase that then has to be applied."""
     ratio = ideal_amplitude(rounds) / amplitude
     phase = math.pi if ratio > 1 - _ROUNDING else 2 * math.asin(ratio)
-    gain = amplified_amplitude(np.array([amplitude]), (phase, phase), rounds)
-    return phase, -float(np.angle(gain[0]))
+    gain = amplification_gain(np.eye(1) * amplitude**2, np.eye(1), (phase, phase), rounds)
+    return phase, -float(np.angle(gain[0, 0]))
 
 
 def reflection_of(phase: float, size: int, idle: int, others: int) -> Reflection:

@@ -76,13 +76,13 @@ class Block:
     @cached_property
     def gram(self) -> Array:
         """J†J, whose square root is the paper's correction C."""
+        if self.is_staircase:
+            return np.eye(len(self.left.pair) * len(self.right.pair), dtype=complex)
         return self.chain.gram(self.start, self.size, self.left, self.right)
 
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of J†J on the inputs that pairs can produce, in ascending order."""
-        if self.is_staircase:
-            return np.ones(1)
         populated = self.chain.populated(self.start, self.size)
         return np.linalg.eigvalsh(self.gram[np.ix_(populated, populated)])
 

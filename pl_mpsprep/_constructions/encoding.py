@@ -40,7 +40,7 @@ class Encoding:
     def steps(
         self, register: Sequence[int], ancilla: int, scale: float = 1.0, *, inner: bool = True
     ) -> list[Step]:
-        """Return the steps that apply scale · diag(amplitudes) · rotation if the ancilla reads 0."""
+        """Return steps that apply scale · diag(amplitudes) · rotation if the ancilla reads 0."""
         steps = [Step(Damping(np.minimum(1, scale * self.amplitudes)), (*register, ancilla))]
         if self.rotation is not None:
             shape = rotation_shape(len(register), int(self.rotation.any(axis=1).sum()), inner=inner)

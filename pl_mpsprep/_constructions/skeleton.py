@@ -67,17 +67,10 @@ def register_width(ranks: tuple[int, ...]) -> int:
 
 
 @lru_cache(maxsize=4096)
-def skeleton(
-    ranks: Ranks,
-    *,
-    tree: bool = False,
-    open_end: bool = False,
-    inputs: tuple[int, ...] | None = None,
-) -> Skeleton:
+def skeleton(ranks: Ranks, *, tree: bool = False, open_end: bool = False) -> Skeleton:
     """Return the isometries of a block.
 
     With `open_end` the right bond is no input: it comes out as a register after the block's wires.
-    The `inputs` are the wires of the end bonds unless given.
     """
     size, left, right = len(ranks) - 1, register_width(ranks[0]), register_width(ranks[-1])
     nodes: list[Node] = []
@@ -111,8 +104,7 @@ def skeleton(
             root = wire(size - 1)
         for position in reversed(range(root.start)):
             root = merged(position, root.stop, (wire(position), root))
-    ends = end_registers(size, left, 0 if open_end else right)
-    return Skeleton(nodes, _slots(root, ends if inputs is None else inputs))
+    return Skeleton(nodes, _slots(root, end_registers(size, left, 0 if open_end else right)))
 
 
 def _cut(ranks: Ranks, start: int, stop: int) -> int:
@@ -123,7 +115,7 @@ def _cut(ranks: Ranks, start: int, stop: int) -> int:
 
 
 def _slots(root: Node, inputs: tuple[int, ...]) -> list[Slot]:
-    """Give each register wires: those that its parent already holds, then the nearest fresh ones."""
+    """Give each register wires: those that its parent holds, then the nearest fresh ones."""
     slots, waiting = [], [(root, inputs)]
     while waiting:
         node, held = waiting.pop()

@@ -20,8 +20,16 @@ from scipy.linalg import block_diag
 
 from pl_mpsprep._circuit.description import Isometry, Step, Tangent
 from pl_mpsprep._constructions.encoding import polar
-from pl_mpsprep._constructions.skeleton import Node, skeleton
-from pl_mpsprep._linalg import PAULIS, Array, completed, dagger, padded, per_axis, spread
+from pl_mpsprep._linalg import (
+    TO_PAULIS,
+    Array,
+    completed,
+    dagger,
+    padded,
+    pauli_coefficients,
+    qubits,
+    spread,
+)
 from pl_mpsprep._mps.canonical import canonical, right_sweep
 from pl_mpsprep._mps.dense import padded_site, unit_scale
 from pl_mpsprep._mps.ring import mirrored
@@ -33,7 +41,7 @@ _LEAST_SCHMIDT_VALUE = 1e-8
 _MISSED = 1e-9
 
 Chainer = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
-"""Makes qubit tensors from a cell, each affine in it. The first one's left bond is the input."""
+"""Makes a chain's tensors from a cell, each affine in it. The first bond is the chain's input."""
 
 
 def inexact(reason: str) -> ValueError:
@@ -70,14 +78,17 @@ def change(value: torch.Tensor) -> torch.Tensor:
     return _FirstOrder.apply(value)
 
 
-def on_qubits(sites: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-    """Split each site into one complex tensor for each of its wires, with no factorisation."""
+def on_wires(sites: Sequence[torch.Tensor], most: int = 4) -> list[torch.Tensor]:
+    """Return complex tensors that each fill whole wires, with `most` levels or fewer.
+
+    Two wires stay together because the bond inside a site may be short of rank, as in AKLT.
+    """
     result: list[torch.Tensor] = []
     for site in sites:
         rest = padded_site(site).to(torch.complex128)
         if result and 1 in (rest.shape[1], result[-1].shape[1]):
             rest = torch.tensordot(result.pop(), rest, 1).flatten(1, 2)
-        while rest.shape[1] > 2:
+        while rest.shape[1] > most:
             result.append(torch.eye(2 * len(rest), dtype=rest.dtype).reshape(len(rest), 2, -1))
             rest = rest.reshape(2 * len(rest), -1, rest.shape[2])
         result.append(rest)
@@ -92,7 +103,7 @@ def carrying(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
 
 
 class Staircase(NamedTuple):
-    """J = V · remainder, with J's inputs as columns. At the present tensors V is J's polar factor."""
+    """J ∝ V · remainder, with inputs as columns. At the present tensors V is J's polar factor."""
 
     steps: list[Step]
     remainder: torch.Tensor
@@ -117,7 +128,7 @@ class _Frame:
             self.lefts.append(basis)
 
     def project(self, chain: Sequence[torch.Tensor]) -> tuple[torch.Tensor, list[torch.Tensor]]:
-        """Return a chain's part along B…B, and for each site its part off B_k, both linear in it."""
+        """Return a chain's part along B…B, and each site's part off B_k, both linear in it."""
         chain = [tensor / scale for tensor, scale in zip(chain, self.scales[1:])]
         rights = [torch.tensor(tensor).flatten(1) for tensor in self.rights]
         halves, environment = [], torch.ones((1, 1), dtype=torch.complex128)
@@ -136,10 +147,11 @@ class _Frame:
 
     def spans_every_change(self, chain: Sequence[Array]) -> bool:
         """Tell whether each bond is of full rank, or complete on one side."""
-        for k, (raw, right) in enumerate(zip(chain, self.rights[1:])):
-            left_size = len(chain[0]) << k if k < 32 else math.inf
-            if len(right) not in (len(raw), left_size, 1 << min(32, len(chain) - k)):
+        left, right = len(chain[0]), math.prod(tensor.shape[1] for tensor in chain)
+        for raw, fixed in zip(chain, self.rights[1:]):
+            if len(fixed) not in (len(raw), left, right):
                 return False
+            left, right = left * raw.shape[1], right // raw.shape[1]
         return True
 
 
@@ -183,18 +195,9 @@ def _check_span(frame: _Frame, cell: Sequence[torch.Tensor], chainer: Chainer) -
         raise inexact("a bond's rank is below its dimension, and a small change would raise it")
 
 
-_TO_PAULIS = PAULIS.swapaxes(1, 2).reshape(4, 4) / 2
-
-
 @cache
 def _word(index: int, width: int) -> str:
     return "".join("IXYZ"[index >> 2 * k & 3] for k in reversed(range(width)))
-
-
-def _pauli_coefficients(matrix: Any, width: int, transform: Any) -> Any:
-    pairs = np.arange(4**width).reshape((2,) * 2 * width)
-    order = pairs.transpose(np.arange(2 * width).reshape(2, -1).T.ravel()).ravel()
-    return per_axis(transform, matrix.reshape(-1)[order]).real
 
 
 def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) -> list[Step]:
@@ -212,10 +215,8 @@ def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) ->
         torch.tensor(4j * outside @ dagger(after[:, rank:])) @ image @ torch.tensor(dagger(source))
     )
     probe = np.random.default_rng(0).normal(size=(outside.shape[1], rank, 2)) @ [1, 1j]
-    needed = (
-        np.abs(_pauli_coefficients(outside @ probe @ dagger(source), width, _TO_PAULIS)) > 1e-12
-    )
-    angles = _pauli_coefficients(generator, width, torch.tensor(_TO_PAULIS))[needed]
+    needed = np.abs(pauli_coefficients(outside @ probe @ dagger(source)).real) > 1e-12
+    angles = pauli_coefficients(generator, torch.tensor(TO_PAULIS)).real[needed]
     words = tuple(_word(index, width) for index in np.flatnonzero(needed).tolist())
     return [Step(Tangent(words, change(angles)), wires), Step(unitary, wires)]
 
@@ -228,43 +229,35 @@ def staircase(cell: Sequence[torch.Tensor], chainer: Chainer, inputs: tuple[int,
     if not frame.spans_every_change(numbers):
         _check_span(frame, cell, chainer)
     along, parts = frame.project(chain)
-    live = [
-        torch.tensor(fixed) + part - part.detach() for fixed, part in zip(frame.rights[1:], parts)
-    ]
     first = padded(polar(as_numpy(along).T), (along.shape[1], 1 << len(inputs)))
-
-    nodes, slots = skeleton((*((len(tensor),) for tensor in live), (1,)), inputs=inputs)
-    merged: dict[Node, torch.Tensor] = {}  # each with the axes (left bond, wires, right bond)
-    matrices: dict[Node, torch.Tensor] = {}
-    for node in nodes:
-        tensor = merged[node.parts[0]] if node.parts else live[node.start]
-        for part in node.parts[1:]:
-            tensor = torch.tensordot(tensor, merged[part], 1).flatten(1, 2)
-        matrices[node] = tensor[:, :, 0].T
-        if node.is_register:
-            tensor = torch.eye(node.rank, 1 << node.width, dtype=tensor.dtype)[:, :, None]
-        merged[node] = tensor
     steps: list[Step] = []
-    for node, wires, outputs, shape in slots:
-        placement = spread(np.eye(len(matrices[node])), outputs, len(wires))
-        image = torch.tensor(placement) @ matrices[node]
-        source = np.eye(1 << len(shape.inputs), node.rank)
-        if not steps and node is nodes[-1]:
-            source = dagger(first)
-        elif not steps:
-            image = image * complex(first[0, 0])
-        steps += _with_tangent(image, spread(source, shape.inputs, len(wires)), wires)
-    remainder = torch.tensor(dagger(first)[: len(along)]) @ along.T
-    return Staircase(
-        steps, remainder * math.exp(math.fsum(map(math.log, frame.scales))) if inputs else remainder
-    )
+    held, stop = inputs, 0
+    for fixed, part in zip(frame.rights[1:], parts):
+        rank, physical, following = fixed.shape
+        emitted = range(stop, stop := stop + qubits(physical))
+        ahead = dict.fromkeys(
+            [*(w for w in held if w >= stop), *range(stop, stop + qubits(following))]
+        )
+        register = tuple(sorted([*ahead][: qubits(following)]))
+        wires = tuple(sorted({*held, *emitted, *register}))
+        rows = spread(
+            np.eye(physical << len(register)),
+            [*map(wires.index, (*emitted, *register))],
+            len(wires),
+        )
+        rows = rows.reshape(len(rows), physical, -1)[:, :, :following].reshape(len(rows), -1)
+        image = torch.tensor(rows) @ (torch.tensor(fixed) + part - part.detach()).flatten(1).T
+        source = np.eye(rank) if steps else dagger(first)
+        steps += _with_tangent(image, spread(source, [*map(wires.index, held)], len(wires)), wires)
+        held = register
+    return Staircase(steps, torch.tensor(dagger(first)[: len(along)]) @ along.T)
 
 
 def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
     """Return steps that prepare the normalised state of trainable tensors, phase included."""
 
     def chainer(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        chain = on_qubits(list(tensors) * (length // len(tensors)))
+        chain = on_wires(list(tensors) * (length // len(tensors)))
         if (ring := len(chain[0])) == 1:
             return chain
         first, *others = carrying(chain)

@@ -23,11 +23,19 @@ _ROTATIONS = {"RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
 def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
     """Return gates as PennyLane operators, with wire k on wires[k]."""
-    labels = {on: qml.wires.Wires([wires[k] for k in on]) for on in {g.wires for g in gates.gates}}
-    operators = [
-        qml.CNOT(labels[on]) if name == "CNOT" else _ROTATIONS[name](angle, labels[on])
-        for name, on, angle in gates.gates
-    ]
+    # Constructors would take longer than synthesis, so later gates are copies of the first alike.
+    firsts: dict[tuple[str, tuple[int, ...]], Operator] = {}
+    recording = qml.QueuingManager.recording()
+    operators = []
+    for name, on, angle in gates.gates:
+        data = () if name == "CNOT" else (angle,)
+        if first := firsts.get((name, on)):
+            operator = object.__new__(type(first))
+            operator.__dict__.update(first.__dict__, data=data)
+            operators.append(operator.queue() if recording else operator)
+        else:
+            operators.append(getattr(qml, name)(*data, wires=[wires[k] for k in on]))
+            firsts[name, on] = operators[-1]
     if gates.phase:
         operators.append(qml.GlobalPhase(-gates.phase, wires=[wires[0]]))
     return operators

@@ -19,7 +19,7 @@ class OAAI(Operation):
     Let U act, for every input :math:`|\psi\rangle` and an isometry V, as
 
     .. math:: U |0\rangle_{\mathrm{fresh}} |\psi\rangle
-              = \sin\theta \, |0\rangle_{\mathrm{flags}} V|\psi\rangle + \cos\theta \, |\perp\rangle,
+              = \sin\theta |0\rangle_{\mathrm{flags}} V|\psi\rangle + \cos\theta |\perp\rangle,
 
     where the flags are not all 0 in :math:`|\perp\rangle`. This operator gives exactly
     :math:`|0\rangle_{\mathrm{flags}} V|\psi\rangle`, global phase included, with 2r + 1 calls to U

@@ -11,6 +11,7 @@ from pl_mpsprep._checks import one_of
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.resources import Resources, count
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
+from pl_mpsprep._circuit.workers import checked_executor
 from pl_mpsprep._constructions.protocols import build
 from pl_mpsprep._interface.qasm import to_qasm
 from pl_mpsprep._linalg import one_thread
@@ -176,13 +177,6 @@ def remembered(tensors: Tensors, options: Options, executor: Executor | None = N
     if known and known._executor is executor:
         return _remember(known)
     return _remember(Plan(tensors, options, checked_executor(executor)))
-
-
-def checked_executor(executor: Any) -> Executor | None:
-    """Return the executor if it can take work."""
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(f"executor must be a concurrent.futures executor; got {executor!r}.")
-    return executor
 
 
 def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:

@@ -1,4 +1,4 @@
-"""The named operators that a preparation decomposes into, so that a drawing reads like the paper."""
+"""The named operators that a preparation decomposes into, which draw like the paper's figures."""
 
 import math
 import sys

@@ -74,12 +74,7 @@ class MPSStatePrep(MaybeHeralded):
             checked, state = Options.parse(options), as_mps(mps)
             tensors, plan = frozen(state), None
             parameters = _trainable_tensors(state, checked) if trains(state) else ()
-        wires = qml.wires.Wires(wires)
-        if len(wires) != tensors.offsets[-1]:
-            raise ValueError(
-                f"wires has {len(wires)} entries, but the state takes exactly {tensors.offsets[-1]}: "
-                "ceil(log2 d) for each site of dimension d, and no work wires."
-            )
+        wires = checked_wires(wires, int(tensors.offsets[-1]))
         if not (parameters or plan):
             plan = remembered(tensors, checked, executor)
         self._set_up(parameters, wires, Request(tensors.length, checked, plan, tensors.digest))
@@ -143,6 +138,20 @@ class MPSStatePrep(MaybeHeralded):
         operator = cls.__new__(cls)
         operator._set_up(tuple(data), *metadata)
         return operator
+
+
+def checked_wires(wires: Any, count: int) -> qml.wires.Wires:
+    """Return the wires if they are as many as the state takes."""
+    try:
+        checked = qml.wires.Wires(wires)
+    except qml.exceptions.WireError as error:
+        raise ValueError(f"wires must be distinct labels, one for each wire: {error}") from None
+    if len(checked) != count:
+        raise ValueError(
+            f"wires has {len(checked)} entries, but the state takes exactly {count}: "
+            "ceil(log2 d) for each site of dimension d, and no work wires."
+        )
+    return checked
 
 
 def _is_trainable(operator: Any) -> bool:

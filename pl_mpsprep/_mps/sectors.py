@@ -87,7 +87,7 @@ def _irreducible(tensor: Array, tolerance: float) -> Iterator[Array]:
 
 
 def _eigenvectors(tensor: Array) -> Iterator[Array]:
-    """Yield eigenvectors of a generic polynomial in the matrices. Each invariant subspace has one."""
+    """Yield eigenvectors of a generic polynomial in A. Each invariant subspace holds one."""
     size = len(tensor)
     rng = np.random.default_rng(0)
     generic = np.zeros((size, size), dtype=complex)

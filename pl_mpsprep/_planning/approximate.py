@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pl_mpsprep._linalg import dagger, ordered_product, realigned
+from pl_mpsprep._linalg import ordered_product, realigned, square_root
 from pl_mpsprep._planning.layout import Layout
 
 _ROUNDING_PER_WIRE = 1e-15
@@ -20,10 +20,7 @@ def trace_distance(layout: Layout) -> float:
     transfers = []
     for block in layout.blocks:
         left, right = block.left.pair, block.right.pair
-        correction = np.eye(len(left) * len(right))
-        if not block.is_staircase:
-            values, vectors = np.linalg.eigh(block.gram)
-            correction = vectors * np.sqrt(values * (values > 1e-14 * values[-1])) @ dagger(vectors)
+        correction = square_root(block.gram)
         transfers.append(
             realigned(correction, len(left), len(right)) * np.outer(right, right).ravel()
         )

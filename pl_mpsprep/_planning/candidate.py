@@ -118,8 +118,7 @@ class Candidate:
         result = []
         for block in self.layout.blocks:
             left, right = block.left.pair, block.right.pair
-            gram = np.eye(len(left) * len(right)) if block.is_staircase else block.gram
-            transfer = realigned(gram / block.spectrum[-1], len(left), len(right))
+            transfer = realigned(block.gram / block.spectrum[-1], len(left), len(right))
             result.append(transfer * np.outer(right, right).ravel())
         return result
 

@@ -109,13 +109,18 @@ def correction_depth(ranks: Ranks, synthesis: str, *, inner: bool = False) -> in
     return damping_depth(width) + (width and piece_depth(rotation, synthesis))
 
 
+@cache
 def reflection_depth(leaf: Reflection) -> float:
     """Return the depth of a reflection: a tree of Toffolis, and more where scratch is short."""
     size, clean = leaf.size, leaf.clean
     if size > 5 and leaf.borrowed and leaf.phase == math.pi:
         return 2 * reflection_depth(Reflection(math.pi, size - 1, 2, 0)) + 2
-    if size <= 5 or not clean:
+    if size <= 5:
         gates = reflection(leaf.phase, size, clean, leaf.borrowed)
         return max(advance([0] * gates.width, gates.cnots))
+    if not clean:
+        halves = (Reflection(math.pi, half + 1, 0, 1) for half in (size // 2, (size - 1) // 2))
+        rest = reflection_depth(Reflection(1.0, size - 1, 0, 0))
+        return 2 * sum(map(reflection_depth, halves)) + rest
     shortage = math.log2((size - 2) / clean)
     return 6 * qubits(size) - 5 + max(5 * shortage, 10.5 * shortage - 12)

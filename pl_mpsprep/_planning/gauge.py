@@ -16,8 +16,8 @@ from pl_mpsprep._linalg import Array, dagger, padded, svd
 from pl_mpsprep._mps.chain import Bond
 from pl_mpsprep._planning.layout import Layout
 
-_SHARPNESS = (4, 16, 64)
-_STEPS = 25
+_SHARPNESS = (5, 40)
+_STEPS = 30
 
 
 def schmidt_floor(wires: int) -> float:

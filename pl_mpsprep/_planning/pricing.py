@@ -12,7 +12,7 @@ from pl_mpsprep._constructions.amplification import MAX_ROUNDS, reflection_of, r
 from pl_mpsprep._planning.costs import label_depth, reflection_depth
 from pl_mpsprep._planning.options import Options
 
-_MAX_UNAIDED_REFLECTION = 24
+_MAX_UNAIDED_REFLECTION = 64
 NEARLY_CERTAIN = -1e-15
 """The largest log probability of a circuit that measures, so that p = 1 means no herald at all."""
 
@@ -86,6 +86,12 @@ class Stages:
         else:
             first *= rounds(log_splits)
         return Odds(log_join).expected_depth(0, first + join, self.isometry_depth), log_success
+
+    def least_depth(self, variant: Variant) -> float:
+        """Return what a protocol costs even if nothing fails."""
+        calls = 3 if variant.amplified else 1
+        joins = self.correction_depth * (variant.protocol == "split")
+        return calls * self.correction_depth + joins + self.pair_depth + self.isometry_depth
 
     def split_counts(self, split_size: int | None) -> Iterator[int]:
         """Yield numbers of splits to weigh, around the paper's square root of the blocks."""

@@ -61,7 +61,11 @@ class _Proposal:
             log_success=self.stages.log_success * loss_factor,
             isometry_depth=self.stages.isometry_depth * depth_factor,
         )
-        return min(stages.best(variant, options)[0] for variant in variants(options))
+        least = math.inf
+        for variant in variants(options):
+            if stages.least_depth(variant) < least:
+                least = min(least, stages.best(variant, options)[0])
+        return least
 
 
 class Search:
@@ -99,7 +103,7 @@ class Search:
             rough, exact = proposal.stages, candidate.stages
             if (
                 rough.log_success < 0
-                and 0 < rough.isometry_depth
+                and rough.isometry_depth > 0
                 and exact.isometry_depth < math.inf
             ):
                 factors[isometry] = (
@@ -126,12 +130,18 @@ class Search:
                 least = min(context.costs.least_depth(one, isometry) for one in samples)
                 if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
+                least += min(map(self._before_isometry, samples))
                 proposal = self._propose(isometry, size, samples) if least < bar else None
                 if proposal and (key := proposal.sizes.tobytes()) not in seen:
                     seen.add(key)
                     proposals.append(proposal)
-                    bar = min(bar, 1.1 * proposal.depth(self._options, 1.0, 1.0))
+                    bar = min(bar, 1.05 * proposal.depth(self._options, 1.0, 1.0))
         return proposals
+
+    def _before_isometry(self, block: Block) -> float:
+        synthesis = self._context.synthesis
+        correction = 0 if block.is_flat else costs.correction_depth(block.ranks, synthesis)
+        return costs.pair_depth(block.ranks[0], synthesis) + correction
 
     def _samples(self, size: int) -> list[Block]:
         """Return blocks of this size from around the middle of the chain."""

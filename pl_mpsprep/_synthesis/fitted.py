@@ -5,24 +5,27 @@ step exp(iεσ) at that gate moves the whole circuit U to U(1 + iε P†σP), so
 batch of small matrix products, read in the basis where the source is the first columns.
 """
 
-from collections.abc import Sequence
+import math
 from functools import lru_cache, reduce
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
-from scipy.linalg.lapack import dposv
+from scipy.linalg.blas import dsyrk, ssyrk
+from scipy.linalg.lapack import get_lapack_funcs, zgesv
 
-from pl_mpsprep._linalg import PAULIS, Array, apply_on, completed, dagger
+from pl_mpsprep._linalg import PAULIS, Array, completed, dagger
 from pl_mpsprep._synthesis.gates import Draft, cnot_permutation
 from pl_mpsprep._synthesis.patterns import Pattern
 from pl_mpsprep._synthesis.target import Shape, Target
 
-_CONVERGED = 2e-12
+_CONVERGED = 2e-11
 _ACCEPTED = 1e-10
 _MAX_STEPS = 250
-_PATIENCE = 12
+_PATIENCE = 8
+_SINGLE_PRECISION_ABOVE = 0.02  # far from a solution, a rough step is as good and twice as fast
+
+_QUATERNION_BASIS = (PAULIS * np.array([1, 1j, 1j, 1j])[:, None, None]).reshape(4, 4)
 
 
 class _Point(NamedTuple):
@@ -34,92 +37,125 @@ class _Point(NamedTuple):
 
 
 class _Ansatz:
-    """The index tables of one pattern on one shape."""
+    """One pattern on one shape. Index tables keep each step to a few dozen array operations."""
 
     def __init__(self, shape: Shape, pattern: Pattern) -> None:
-        self.shape, self.pattern = shape, pattern
-        width, index = shape.width, np.arange(1 << shape.width)
-        self.flips = np.tile(index, (len(pattern), 1))
+        self.shape = shape
+        width, size, depth = shape.width, 1 << shape.width, len(pattern)
+        index = np.arange(size)
+        self.goal = np.eye(size, shape.rank)
+        undone = np.tile(index, (depth + 1, 1))
         # A rotation that commutes with the next CNOT is left to the next gate of its wire.
-        slots = []
+        slots: list[tuple[int, int, int]] = []
         for layer, cnots in enumerate(pattern):
             for control, target in cnots:
-                self.flips[layer] = cnot_permutation(self.flips[layer], control, target, width)
-                slots += [(layer, control, 1), (layer, control, 2)]
-                slots += [(layer, target, 2), (layer, target, 3)]
+                undone[layer + 1] = cnot_permutation(control, target, width)[undone[layer + 1]]
+                slots += [*product([layer], [control], (1, 2)), *product([layer], [target], (2, 3))]
+        self.cnots = np.arange((depth + 1) * size).reshape(-1, size, 1) * size + undone[:, None]
         framed = {wire for register in shape.free for wire in register.wires}
-        slots += product([len(pattern)], sorted(set(range(width)) - framed), (1, 2, 3))
-        self.slots = tuple(np.array(slots, dtype=int).reshape(-1, 3).T)
+        slots += product([depth], sorted(set(range(width)) - framed), (1, 2, 3))
+        self.slots = np.array([(k * width + wire) * 4 + axis for k, wire, axis in slots], dtype=int)
+
         words = [(layer, {wire: axis}) for layer, wire, axis in slots]
-        self.bases = []
+        self.bases, self.embeddings = [], []
         for wires in shape.registers:
             axes = list(product((0, 3) if shape.free_phases else range(4), repeat=len(wires)))[1:]
-            words += [(len(pattern) + 1, dict(zip(wires, word))) for word in axes]
-            self.bases.append(np.array([_kron(PAULIS[list(word)]).ravel() for word in axes]))
-        words.append((len(pattern) + 1, {}))
-        self.layers = np.array([layer for layer, _ in words])
-        matrices = [_kron(PAULIS[[word.get(w, 0) for w in range(width)]]) for _, word in words]
-        self.rows = np.array([np.abs(matrix).argmax(axis=1) for matrix in matrices])
-        self.signs = np.array([matrix.sum(axis=1) for matrix in matrices])[:, :, None]
+            words += [(depth + 1, dict(zip(wires, word))) for word in axes]
+            self.bases.append(0.5j * _kron(PAULIS[np.array(axes).T]).reshape(len(axes), -1))
+            shifts = width - 1 - np.array(wires)
+            inner = (index[:, None] >> shifts & 1) @ (1 << np.arange(len(wires))[::-1])
+            outer = index & ~(1 << shifts).sum()
+            entries = (inner[:, None] << len(wires)) + inner
+            self.embeddings.append((entries, outer[:, None] == outer))
+        self._tabulate([*words, (depth + 1, {})])
+
+    def _tabulate(self, words: list[tuple[int, dict[int, int]]]) -> None:
+        """Prepare (σP)ᵀ for each generator σ, in equal groups that share their P."""
+        width, size, rank = self.shape.width, 1 << self.shape.width, self.shape.rank
+        layers = np.array([layer for layer, _ in words])
+        paulis = _kron(PAULIS[np.array([[w.get(k, 0) for _, w in words] for k in range(width)])])
+        group = max(4, width // 2 * 4)
+        runs = (np.flatnonzero(layers == layer) for layer in np.unique(layers))
+        padded = np.concatenate([np.resize(run, -(-len(run) // group) * group) for run in runs])
+        self.order = np.unique(padded, return_index=True)[1]
+        self.layers = layers[padded[::group]]
+        rows = layers[:, None] * size + np.abs(paulis).argmax(axis=2)
+        self.entries = (rows[:, None] * size + np.arange(rank)[:, None])[padded]
+        self.signs = paulis.sum(axis=2)[padded, None].astype(np.complex64)
 
     def evaluate(self, singles: Array, frames: list[Array], basis: Array, image: Array) -> _Point:
-        layers = _kron(singles.swapaxes(0, 1))
+        layers = _kron(singles.swapaxes(0, 1)).take(self.cnots)
         prefixes = np.empty((len(layers) + 1, *basis.shape), dtype=complex)
-        current = prefixes[0] = layers[0] @ basis
-        for layer, flip in enumerate(self.flips, start=1):
-            current = prefixes[layer] = layers[layer].dot(current.take(flip, axis=0))
-        for wires, frame in zip(self.shape.registers, frames):
-            current = apply_on(frame, wires, current)
-        overlap = dagger(current) @ image
-        turn = np.exp(1j * np.angle(overlap.trace()))
-        prefixes[-1], overlap = current * turn, overlap / turn
-        error = np.linalg.norm(overlap - np.eye(*overlap.shape))
-        return _Point(singles, frames, prefixes, overlap, float(error))
+        current = basis
+        for layer, prefix in zip(layers, prefixes):
+            current = layer.dot(current, prefix)
+        for frame, (entries, mask) in zip(frames, self.embeddings):
+            current = (frame.take(entries) * mask).dot(current)
+        prefixes[-1] = current
+        overlap = dagger(current).dot(image)
+        trace = np.vdot(self.goal, overlap)
+        overlap *= abs(trace) / trace if trace else 1
+        miss = overlap - self.goal
+        return _Point(singles, frames, prefixes, overlap, math.sqrt(np.vdot(miss, miss).real))
 
-    def normal_equations(self, point: _Point) -> tuple[Array, Array]:
-        rank = self.shape.rank
-        moved = self.signs * point.prefixes[:, :, :rank][self.layers[:, None], self.rows]
-        jacobian = _coordinates(dagger(point.prefixes)[self.layers] @ moved, rank)
-        wanted = -1j * point.overlap
-        wanted[:rank] = (wanted[:rank] + dagger(wanted[:rank])) / 2
-        return dsyrk(1.0, jacobian.T, trans=1), jacobian @ _coordinates(wanted[None], rank)[0]
+    def linearised(self, point: _Point) -> tuple[Array, Array]:
+        """Return the Jacobian, a row for each parameter, and its normal matrix."""
+        size, rank = point.overlap.shape
+        rough = point.error > _SINGLE_PRECISION_ABOVE
+        prefixes = point.prefixes.astype(np.complex64) if rough else point.prefixes
+        moved = (prefixes.take(self.entries) * self.signs).reshape(len(self.layers), -1, size)
+        tangents = (moved @ prefixes.conj()[self.layers]).reshape(-1, rank, size)
+        jacobian = _coordinates(tangents)[self.order]
+        return jacobian, (ssyrk if rough else dsyrk)(1.0, jacobian.T, trans=1, lower=1)
 
     def moved(self, point: _Point, step: Array) -> tuple[Array, list[Array]]:
-        used = len(self.slots[0])
-        quaternions = np.zeros((*point.singles.shape[:2], 4))
-        quaternions[..., 0], quaternions[self.slots] = 1, step[:used]
+        used = len(self.slots)
+        quaternions = np.zeros(point.singles.size)
+        quaternions[::4], quaternions[self.slots] = 1, step[:used]
+        turns = _su2(quaternions).reshape(point.singles.shape)
         frames = []
         for frame, basis in zip(point.frames, self.bases):
-            half = 0.5j * (step[used : used + len(basis)] @ basis).reshape(frame.shape)
-            one = np.eye(len(frame))
-            frames.append(np.linalg.solve(one - half, (one + half) @ frame))
+            # The Cayley transform (1 - h)⁻¹(1 + h) keeps a frame unitary.
+            less = -step[used : used + len(basis)].dot(basis)
+            less[:: len(frame) + 1] += 1
+            frames.append(2 * zgesv(less.reshape(frame.shape), frame)[2] - frame)
             used += len(basis)
-        return _su2(quaternions) @ point.singles, frames
+        singles = turns[..., :1] * point.singles[..., :1, :]
+        return singles + turns[..., 1:] * point.singles[..., 1:, :], frames
 
 
-_ansatz = lru_cache(maxsize=256)(_Ansatz)
-_QUATERNION_BASIS = (PAULIS * np.array([1, 1j, 1j, 1j])[:, None, None]).reshape(4, 4)
+_ansatz = lru_cache(maxsize=64)(_Ansatz)
 
 
 def _su2(quaternions: Array) -> Array:
-    unit = quaternions / np.sqrt((quaternions**2).sum(axis=-1, keepdims=True))
-    return (unit @ _QUATERNION_BASIS).reshape(*unit.shape[:-1], 2, 2)
+    rows = quaternions.reshape(-1, 4)
+    return (rows / np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]).dot(_QUATERNION_BASIS)
 
 
-def _kron(factors: Sequence[Array] | Array) -> Array:
-    def pair(left: Array, right: Array) -> Array:
+def _kron(factors: Array) -> Array:
+    """Return the Kronecker product along the first axis, for each index of the second."""
+
+    def pair(right: Array, left: Array) -> Array:
         size = left.shape[-1] * right.shape[-1]
-        outer = left[..., :, None, :, None] * right[..., None, :, None, :]
-        return outer.reshape(*left.shape[:-2], size, size)
+        return (left[:, :, None, :, None] * right[:, None, :, None, :]).reshape(-1, size, size)
 
-    return reduce(lambda right, left: pair(left, right), reversed(list(factors)))
+    return reduce(pair, factors[::-1])
 
 
-def _coordinates(tangents: Array, rank: int) -> Array:
-    """Return real coordinates of tangents whose top square block is Hermitian."""
-    flat = tangents.reshape(len(tangents), -1)
-    top = flat[:, : rank * rank]
-    return np.concatenate([top.real + top.imag, flat[:, rank * rank :].view(float)], axis=1)
+def _coordinates(tangents: Array) -> Array:
+    """Return real coordinates of tangents (column, row) whose leading square is Hermitian."""
+    count, rank, _ = tangents.shape
+    square = tangents[:, :, :rank]
+    parts = square.real + square.imag, tangents.view(square.real.dtype)[:, :, 2 * rank :]
+    return np.concatenate(parts, axis=2).reshape(count, -1)
+
+
+def _wanted(point: _Point, dtype: np.dtype) -> Array:
+    """Return the coordinates of the tangent that leads to the target."""
+    rank = point.overlap.shape[1]
+    wanted = np.multiply(-1j, point.overlap.T, order="C")
+    wanted[:, :rank] = (wanted[:, :rank] + dagger(wanted[:, :rank])) / 2
+    return _coordinates(wanted[None])[0].astype(dtype)
 
 
 def fit(
@@ -129,28 +165,38 @@ def fit(
     shape = target.shape
     ansatz = _ansatz(shape, pattern)
     basis = completed(target.source)
-    quaternions = rng.normal(size=(len(pattern) + 1, shape.width, 4))
+    singles = _su2(rng.normal(size=(len(pattern) + 1, shape.width, 4)))
     frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
-    point = ansatz.evaluate(_su2(quaternions), frames, basis, target.image)
-    damping, history = 1.0, [point.error]
-    normal, gradient = ansatz.normal_equations(point)
+    point = ansatz.evaluate(singles.reshape(-1, shape.width, 2, 2), frames, basis, target.image)
+    damping, history, equations = 0.1, [point.error], None
     while point.error > _CONVERGED and len(history) < _MAX_STEPS:
-        shift = damping * point.error * np.sqrt(shape.rank) + 1e-11
-        _, step, failed = dposv(normal + shift * np.eye(len(normal)), gradient, overwrite_a=True)
-        trial = ansatz.evaluate(*ansatz.moved(point, step), basis, target.image)
-        if not failed and trial.error < point.error:
-            point, damping = trial, damping / 2
-            normal, gradient = ansatz.normal_equations(point)
+        jacobian, normal = equations = equations or ansatz.linearised(point)
+        damped = normal.copy(order="F")
+        damped.T.reshape(-1)[:: len(normal) + 1] += (
+            damping * point.error * math.sqrt(shape.rank) + 1e-11
+        )
+        factorise, solve = get_lapack_funcs(("potrf", "potrs"), dtype=normal.dtype)
+        factor, failed = factorise(damped, lower=1, clean=0, overwrite_a=1)
+        best = trial = point
+        # A factorisation serves further steps for as long as they gain a lot.
+        for _ in range(0 if failed else 8):
+            step = solve(factor, jacobian @ _wanted(trial, normal.dtype), lower=1)[0]
+            last, trial = trial, ansatz.evaluate(*ansatz.moved(trial, step), basis, target.image)
+            best = min(best, trial, key=lambda one: one.error)
+            if trial.error < _CONVERGED or trial.error > 0.3 * last.error:
+                break
+        if best is not point:
+            point, damping, equations = best, damping / 1.2, None
         else:
-            damping *= 4
+            damping *= 3
         history.append(point.error)
-        if len(history) > _PATIENCE and point.error > 0.9 * history[-_PATIENCE]:
+        if len(history) > _PATIENCE and point.error > 0.8 * history[-_PATIENCE]:
             break
     if point.error > _ACCEPTED:
         return None
     draft = Draft(shape.width)
-    for singles, cnots in zip(point.singles, (*pattern, ())):
-        for wire, single in enumerate(singles):
+    for row, cnots in zip(point.singles, (*pattern, ())):
+        for wire, single in enumerate(row):
             draft.single(wire, single)
         for control, flipped in cnots:
             draft.cnot(control, flipped)

@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +24,21 @@ class Gate(NamedTuple):
     angle: float = 0.0
 
 
-def rotation(name: str, angle: float) -> Array:
-    """Return the matrix of RX, RY or RZ."""
+def _entries(name: str, angle: float) -> _Matrix:
     cos, sin = math.cos(angle / 2), math.sin(angle / 2)
     if name == "RX":
-        return np.array([[cos, -1j * sin], [-1j * sin, cos]])
-    if name == "RY":
-        return np.array([[cos, -sin], [sin, cos]], dtype=complex)
-    return np.array([[cos - 1j * sin, 0], [0, cos + 1j * sin]])
+        return cos, -1j * sin, -1j * sin, cos
+    return (cos, -sin, sin, cos) if name == "RY" else (cos - 1j * sin, 0, 0, cos + 1j * sin)
+
+
+def _product(left: Sequence[complex], right: _Matrix) -> _Matrix:
+    (a, b, c, d), (e, f, g, h) = left, right
+    return a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
+
+
+def rotation(name: str, angle: float) -> Array:
+    """Return the matrix of RX, RY or RZ."""
+    return np.array(_entries(name, angle), dtype=complex).reshape(2, 2)
 
 
 @dataclass(frozen=True)
@@ -54,20 +61,30 @@ class Gates:
 
     def apply(self, states: Array) -> Array:
         """Run the gates on each column of `states`."""
-        shape, index = states.shape, np.arange(len(states))
-        flips: dict[tuple[int, ...], Array] = {}
+        shape = states.shape
+        waiting: dict[int, _Matrix] = {}
+
+        def flushed(states: Array, wires: Iterable[int]) -> Array:
+            for wire in wires:
+                if matrix := waiting.pop(wire, None):
+                    states = np.array(matrix).reshape(2, 2) @ states.reshape(1 << wire, 2, -1)
+            return states.reshape(shape)
+
         for name, wires, angle in self.gates:
-            if name != "CNOT":
-                states = rotation(name, angle) @ states.reshape(1 << wires[0], 2, -1)
-                continue
-            if wires not in flips:
-                flips[wires] = cnot_permutation(index, wires[0], wires[1], self.width)
-            states = states.reshape(shape)[flips[wires]]
-        return states.reshape(shape) * cmath.exp(1j * self.phase)
+            if name == "CNOT":
+                states = flushed(states, wires).take(
+                    cnot_permutation(wires[0], wires[1], self.width), axis=0
+                )
+            else:
+                earlier = waiting.get(wires[0], _IDENTITY)
+                waiting[wires[0]] = _product(_entries(name, angle), earlier)
+        return flushed(states, range(self.width)) * cmath.exp(1j * self.phase)
 
 
-def cnot_permutation(index: Array, control: int, target: int, width: int) -> Array:
-    """Return the basis states that a CNOT makes of `index`."""
+@lru_cache(maxsize=1024)
+def cnot_permutation(control: int, target: int, width: int) -> Array:
+    """Return the basis state that a CNOT makes of each one."""
+    index = np.arange(1 << width)
     return index ^ (((index >> (width - 1 - control)) & 1) << (width - 1 - target))
 
 
@@ -119,16 +136,14 @@ class Draft:
             extra, first, middle, last = _euler(waiting.pop(wire), axis)
             phase += extra
             if keep_last:
-                waiting[wire], last = tuple(rotation(axis, last).ravel().tolist()), 0.0
+                waiting[wire], last = _entries(axis, last), 0.0
             for name, angle in ((axis, first), ("RY", middle), (axis, last)):
                 if abs(angle) > _NEGLIGIBLE_ANGLE:
                     gates.append(Gate(name, (wire,), angle))
 
         for wire, item in self.items:
             if isinstance(item, np.ndarray):
-                a, b, c, d = item.ravel().tolist()
-                e, f, g, h = waiting.get(wire, _IDENTITY)
-                waiting[wire] = (a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h)
+                waiting[wire] = _product(item.ravel().tolist(), waiting.get(wire, _IDENTITY))
             else:
                 flush(wire, "RZ", keep_last=True)
                 flush(item, "RX", keep_last=True)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pl_mpsprep._linalg import Array, apply_on, completed, dagger, haar_isometry
+from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry
 from pl_mpsprep._synthesis.analytic import analytic
 from pl_mpsprep._synthesis.fitted import fit
 from pl_mpsprep._synthesis.gates import Draft, Gates

@@ -33,7 +33,7 @@ def _brick_wall(shape: Shape, extra_layers: int) -> Pattern:
     # A CNOT brings four parameters. A fit with none to spare converges slowly or not at all.
     spent = sum(len(wires) for wires in shape.registers) * (1 if shape.free_phases else 3)
     missing = shape.parameters - (2 * shape.width + len(shape.inputs) - spent)
-    needed = 1.01 * missing / 4 + 0.1
+    needed = missing / 4 + (1 if shape.width > 3 else 0.1)
     rounds = _round_robin(shape.width)
 
     def layers(start: int, depth: int) -> Pattern:

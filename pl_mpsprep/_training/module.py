@@ -1,0 +1,141 @@
+"""What the torch layers store, and the layout of their state_dict.
+
+Format 1:
+
+    format_version   the integer 1
+    tensors.<k>      site k as (left, physical, right); a uniform ring has only tensors.0.
+                     Complex tensors have a last axis of 2, for the real and imaginary parts.
+    weights.<name>   each weight of the circuit
+
+Fixed and trainable tensors have the same keys, so either loads into the other.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from pennylane.operation import Operator
+
+from pl_mpsprep._checks import whole
+from pl_mpsprep._mps.tensors import as_torch, numbers
+from pl_mpsprep._mps.value import MPS, as_mps, cell_of, ring_of
+from pl_mpsprep._training.gates import recorded
+
+FORMAT_VERSION = 1
+
+
+def _check_format(module: Any, state: Mapping[str, Any], prefix: str, *_: Any) -> None:
+    if (version := int(state.get(prefix + "format_version", FORMAT_VERSION))) > FORMAT_VERSION:
+        raise ValueError(
+            f"This state_dict has format {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade pl_mpsprep."
+        )
+
+
+class StateModule(torch.nn.Module):
+    """Holds an MPS, and a circuit with its weights."""
+
+    _precision: torch.Tensor
+
+    def __init__(
+        self,
+        mps: Any,
+        circuit: Callable[..., Any] | None,
+        weights: Mapping[str, Any] | None,
+        trainable: bool,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        dtype = dtype or (torch.get_default_dtype() if mps is None else torch.float64)
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64; got {dtype}.")
+        if trainable and mps is None:
+            raise ValueError("trainable=True needs tensors to start from; pass them as mps.")
+        if (circuit is not None or weights) and not callable(circuit):
+            raise ValueError("circuit must be a function that queues gates and takes the weights.")
+        self._circuit = circuit
+        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self.register_buffer("_precision", torch.zeros(0, dtype=dtype), persistent=False)
+        self.register_load_state_dict_pre_hook(_check_format)
+
+        state = None if mps is None else as_mps(mps)
+        self._length, self._periodic = (len(state), state.periodic) if state else (0, False)
+        self.tensors = torch.nn.Module()
+        for site, tensor in enumerate(cell_of(state) if state else ()):
+            # Real storage lets .float() and .to() treat every tensor alike.
+            stored = as_torch(tensor).detach().resolve_conj()
+            stored = (torch.view_as_real(stored) if stored.is_complex() else stored).to(dtype)
+            stored = stored.clone(memory_format=torch.contiguous_format)
+            if trainable:
+                self.tensors.register_parameter(str(site), torch.nn.Parameter(stored))
+            else:
+                self.tensors.register_buffer(str(site), stored)
+
+        # Follows torch.manual_seed, without drawing from torch's global generator.
+        generator = torch.Generator().manual_seed(torch.initial_seed())
+        self.weights = torch.nn.ParameterDict()
+        for name, given in (weights or {}).items():
+            if isinstance(given, int | tuple):
+                shape = [
+                    whole(f"The shape of {name!r}", n)
+                    for n in torch.Size((given,) if isinstance(given, int) else given)
+                ]
+                start = math.tau * torch.rand(shape, generator=generator, dtype=torch.float64)
+            else:
+                start = as_torch(numbers(f"The weight {name!r}", given)).detach()
+            self.weights[name] = torch.nn.Parameter(start.to(dtype).clone())
+
+    @property
+    def mps(self) -> MPS | None:
+        """The state that the tensors hold now, attached to their graph."""
+        stored = [as_torch(t) for t in (*self.tensors.parameters(), *self.tensors.buffers())]
+        cell = [torch.view_as_complex(one) if one.ndim == 4 else one for one in stored]
+        if not cell:
+            return None
+        return ring_of(cell, self._length) if self._periodic else MPS(cell)
+
+    @property
+    def _takes_inputs(self) -> bool:
+        return bool(self._circuit) and "inputs" in inspect.signature(self._circuit).parameters  # type: ignore[arg-type]
+
+    def _gates(self, **inputs: torch.Tensor) -> list[Operator]:
+        weights = {name: as_torch(value) for name, value in self.weights.items()}
+        return recorded(self._circuit, **inputs, **weights)
+
+    def _rows(self, inputs: Any) -> torch.Tensor:
+        """Return inputs (…, features) as a matrix."""
+        tensor = as_torch(numbers("inputs", inputs))
+        if tensor.ndim < 1 or not tensor.numel():
+            raise ValueError(f"inputs needs the shape (…, features); got {tuple(tensor.shape)}.")
+        return tensor.reshape(-1, tensor.shape[-1])
+
+    def _circuits(self, inputs: Any) -> list[list[Operator]]:
+        """Return the gates for each row of the inputs, or once if the circuit takes none."""
+        if self._takes_inputs != (inputs is not None):
+            raise ValueError(
+                "A layer with its own MPS takes inputs exactly when its circuit has an argument "
+                "named inputs. To load the inputs as the state, make the layer with mps=None."
+            )
+        if inputs is None:
+            return [self._gates()]
+        return [self._gates(inputs=row) for row in self._rows(inputs)]
+
+    def _shaped(self, values: torch.Tensor, inputs: Any, single: bool) -> torch.Tensor:
+        """Give rows of values the batch shape, precision and device of the inputs."""
+        like = self._precision
+        if isinstance(inputs, torch.Tensor) and (inputs.is_floating_point() or inputs.is_complex()):
+            like = inputs.real
+        if inputs is None or isinstance(inputs, MPS):
+            batch: tuple[int, ...] = ()
+        elif is_states(inputs):
+            batch = (len(inputs),)
+        else:
+            batch = tuple(numbers("inputs", inputs).shape[:-1])
+        return values.reshape(batch if single else (*batch, -1)).to(like)
+
+
+def is_states(inputs: Any) -> bool:
+    """Tell whether inputs are a batch of MPS objects."""
+    return isinstance(inputs, list | tuple) and any(isinstance(one, MPS) for one in inputs)

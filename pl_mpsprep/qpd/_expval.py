@@ -1,0 +1,95 @@
+"""The three steps in one call."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import torch
+
+from pl_mpsprep._checks import positive
+from pl_mpsprep.qpd._combining import Estimate, combine
+from pl_mpsprep.qpd._running import run
+from pl_mpsprep.qpd._sampling import DEFAULT_SAMPLES, sample
+
+_PILOT_SAMPLES = 400
+_MARGIN = 1.5
+
+
+def expval(
+    mps: Any,
+    observable: Any,
+    *,
+    circuit: Callable[[], Any] | None = None,
+    samples: int | None = None,
+    precision: float | None = None,
+    block_size: int | Sequence[int] | None = None,
+    isometry: str = "seq",
+    max_overhead: float | None = None,
+    heavy: float = 0.005,
+    wires: Sequence[Any] | None = None,
+    seed: Any = None,
+    device: Any = "lightning.qubit",
+    shots: int | None = None,
+    executor: Executor | None = None,
+) -> Estimate:
+    """Estimate expectation values without bias, from circuits that hold no block-encoding.
+
+    The value is differentiable in torch, in the circuit's parameters and in the tensors.
+
+    Args:
+        mps: anything that `MPSStatePrep` takes, up to bond dimension 8.
+        observable: one observable, or a list of them.
+        circuit: a function of no arguments that queues gates after the preparation.
+        samples: the terms to take, 1,000 by default. If that covers all, the result is exact.
+        precision: the standard error to reach, in place of `samples`.
+        block_size: the sites in a block, a list of sizes, or None for the smallest under
+            `max_overhead`.
+        isometry: "seq", "tree" (fixed tensors only), or "bell", which adds work wires.
+        max_overhead: by default 10 when blocks are chosen, and 10⁶ when they are given.
+        heavy: terms of at least this probability are summed exactly. 1 gives plain sampling.
+        wires: the labels of the state's wires, by default 0, 1, …. Other wires start in |0>.
+        seed: fixes the result, for any number of workers.
+        device: a PennyLane device or its name; "default.tensor" suits wide circuits.
+        shots: shots for each sample. A projection is then a real measurement, and a shot that
+            fails it counts as 0.
+        executor: a `concurrent.futures` executor that runs the circuits.
+
+    >>> import pennylane as qml
+    >>> import pl_mpsprep as mp
+    >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
+    >>> bool(abs(result.value - 1 / 3) < 4 * result.stderr), result.overhead < 10
+    (True, True)
+    """
+    if samples is not None and precision is not None:
+        raise ValueError("Give either samples or precision, not both.")
+    rng = np.random.default_rng(seed)
+
+    def estimate(count: int) -> Estimate:
+        drawn = sample(
+            mps,
+            observable,
+            circuit=circuit,
+            samples=count,
+            block_size=block_size,
+            isometry=isometry,
+            max_overhead=max_overhead,
+            heavy=heavy,
+            wires=wires,
+            seed=rng,
+        )
+        return combine(drawn, run(drawn, device=device, shots=shots, executor=executor, seed=rng))
+
+    if precision is None:
+        return estimate(DEFAULT_SAMPLES if samples is None else samples)
+    # Keeping a run only if its error came out small would bias it. So a pilot sets the size, with
+    # a margin that makes a further try rare, and is then discarded.
+    target, count = positive("precision", precision), _PILOT_SAMPLES
+    with torch.no_grad():
+        error = float(estimate(count).stderr.max())
+    while True:
+        count = max(count, math.ceil(_MARGIN * count * (error / target) ** 2))
+        result = estimate(count)
+        if (error := float(result.stderr.max())) <= target:
+            return result

@@ -1,0 +1,148 @@
+"""Each block as circuit and operator: J = (the circuit) · (the operator that is sampled)."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pl_mpsprep._circuit.description import Step, Unit, leaves, units_alone
+from pl_mpsprep._constructions.assembly import Recipe, assemble
+from pl_mpsprep._constructions.bell import Bell
+from pl_mpsprep._constructions.block import Block
+from pl_mpsprep._constructions.encoding import polar
+from pl_mpsprep._constructions.factor import factored
+from pl_mpsprep._constructions.tangent import Chainer, carrying, inexact, staircase
+from pl_mpsprep._linalg import Array, dagger, square_root
+from pl_mpsprep._mps.tensors import as_numpy
+
+
+class Live(NamedTuple):
+    """Trainable tensors, and the map from them to one block's tensors."""
+
+    cell: Sequence[torch.Tensor]
+    tensors: Chainer
+
+
+class Realised(NamedTuple):
+    """A block's circuit on wires from 0, where its inputs sit, and the wires that must read 0."""
+
+    steps: list[Step]
+    units: Sequence[Unit]
+    register: Sequence[int]
+    operator: torch.Tensor
+    flags: Sequence[int] = ()
+
+
+def _levels(block: Block) -> Array:
+    """Return the state of the register for each (α, β)."""
+    rows = np.arange(len(block.left.pair)) << block.widths[1]
+    return np.add.outer(rows, np.arange(len(block.right.pair))).ravel()
+
+
+def embedded(block: Block, matrix: torch.Tensor) -> torch.Tensor:
+    """Return an operator on (α, β) as one on the register's wires, zero on the padding."""
+    inclusion = torch.eye(1 << sum(block.widths), dtype=matrix.dtype)[:, _levels(block)]
+    return inclusion @ matrix @ inclusion.T
+
+
+def completed_operator(block: Block, operator: torch.Tensor) -> torch.Tensor:
+    """Make an operator the identity on inputs that no pair produces, which keeps it cheap."""
+    populated = torch.zeros(len(operator), dtype=torch.bool)
+    populated[_levels(block)[block.chain.populated(block.start, block.size)]] = True
+    return torch.where(populated, operator, torch.eye(len(operator), dtype=operator.dtype))
+
+
+def fixed_correction(block: Block) -> torch.Tensor:
+    """Return the paper's C on the register."""
+    return completed_operator(block, embedded(block, torch.tensor(square_root(block.gram))))
+
+
+def gram_of(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Return J†J of a chain."""
+
+    def extended(gram: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
+        half = torch.tensordot(gram, tensor, 1)
+        return torch.einsum("abcsd,bse->aecd", half, tensor.conj())
+
+    one = torch.eye(len(tensors[0]), dtype=torch.complex128)
+    return reduce(extended, tensors, torch.einsum("ab,cd->abcd", one, one)).flatten(2).flatten(0, 1)
+
+
+class _SquareRoot(torch.autograd.Function):
+    """C is near the identity and degenerate, so its derivative solves C dC + dC C = dG."""
+
+    @staticmethod
+    def forward(ctx: Any, gram: torch.Tensor) -> torch.Tensor:
+        values, ctx.vectors = torch.linalg.eigh(gram)
+        if not values[0] > 1e-13 * values[-1]:
+            raise inexact("a block's correction is singular, as it is for too small a block_size")
+        ctx.roots = values.sqrt()
+        return ctx.vectors * ctx.roots @ ctx.vectors.mH
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:
+        turned = ctx.vectors.mH @ gradient @ ctx.vectors
+        return ctx.vectors @ (turned / (ctx.roots[:, None] + ctx.roots)) @ ctx.vectors.mH
+
+
+def live_correction(block: Block, gram: torch.Tensor) -> torch.Tensor:
+    """Return C on the register, for a block whose isometry is left out."""
+    return completed_operator(block, embedded(block, _SquareRoot.apply(gram)))
+
+
+def _scaled(remainder: torch.Tensor, tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Give a staircase's remainder the norm of its chain."""
+    return remainder * gram_of([tensor.detach() for tensor in tensors]).trace().real.sqrt()
+
+
+def realise(block: Block, isometry: str, live: Live | None) -> Realised:
+    """Build a block that later gates or observables touch."""
+    if isometry == "bell" and all(block.widths):
+        return _with_bell(block, live)
+    if live is None:
+        kind = "tree" if isometry == "tree" and not block.is_staircase else "seq"
+        built = assemble(Recipe(block, False, kind))
+        steps = list(leaves([built.isometry]))
+        return Realised(steps, built.units, block.register, fixed_correction(block))
+
+    def chainer(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        first, *others = carrying(live.tensors(cell))
+        inclusion = torch.eye(1 << sum(block.widths), dtype=first.dtype)[:, _levels(block)]
+        return [torch.tensordot(inclusion, first, 1), *others]
+
+    steps, remainder = staircase(live.cell, chainer, block.register)
+    operator = completed_operator(block, _scaled(remainder, live.tensors(live.cell)))
+    return Realised(steps, units_alone(steps), block.register, operator)
+
+
+def _with_bell(block: Block, live: Live | None) -> Realised:
+    bell = Bell(block)
+    given = live.tensors(live.cell) if live else [torch.tensor(one) for one in block.tensors()]
+    tensors = bell.filled(given)
+    units: Sequence[Unit]
+    if live:
+        rows = tensors[0][len(given[0]) :].detach()
+
+        def chainer(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+            first, *others = live.tensors(cell)
+            return bell.open_ended([torch.cat([first, rows]), *others])
+
+        steps, remainder = staircase(live.cell, chainer, bell.register[: block.widths[0]])
+        units, remainder = units_alone(steps), _scaled(remainder, tensors)
+    else:
+        chain = [as_numpy(tensor) for tensor in bell.open_ended(tensors)]
+        factors = factored(chain, (*((len(tensor),) for tensor in chain), (1,)), range(len(chain)))
+        first = polar(factors.remainder)
+        steps, remainder = factors.steps(first), torch.tensor(dagger(first) @ factors.remainder)
+        units = [tuple(steps)]
+    if not torch.linalg.cond(remainder.detach()) < 1e6:
+        raise ValueError(
+            "isometry='bell' needs each block to depend on every level of its left bond. Use a "
+            "larger block_size, or isometry='seq'."
+        )
+    missing = (1 << block.widths[1]) - tensors[-1].shape[2]
+    gram = gram_of([*tensors[:-1], torch.nn.functional.pad(tensors[-1], (0, missing))])
+    operator = completed_operator(block, bell.operator(gram, remainder))
+    return Realised(bell.steps(steps), units, bell.register, operator, bell.flags)

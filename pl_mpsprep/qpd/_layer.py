@@ -1,0 +1,74 @@
+"""The estimator as a torch module."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+
+from pl_mpsprep._checks import one_of
+from pl_mpsprep._training.module import StateModule
+from pl_mpsprep._training.observables import sentences
+from pl_mpsprep.qpd._expval import expval
+
+
+class QPDLayer(StateModule):
+    """Estimate expectation values by `expval`, with fresh samples on every call.
+
+    Values and gradients are unbiased. The state_dict has the layout of `MPSLayer`'s, so either
+    loads the other's.
+
+    Args:
+        mps, observables, circuit, weights, trainable, dtype: as for `MPSLayer`, but `mps` is needed.
+        seed: fixes the whole sequence of calls.
+        **settings: further arguments of `expval`, such as samples, block_size or device.
+
+    Attributes:
+        stderr: the standard errors of the last output.
+    """
+
+    def __init__(
+        self,
+        mps: Any,
+        observables: Any,
+        circuit: Callable[..., Any] | None = None,
+        weights: Mapping[str, Any] | None = None,
+        *,
+        trainable: bool = False,
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        **settings: Any,
+    ) -> None:
+        if mps is None:
+            raise ValueError("QPDLayer needs an mps; to load inputs as the state, use MPSLayer.")
+        super().__init__(mps, circuit, weights, trainable, dtype)
+        for name in settings:
+            one_of("setting", name, list(inspect.signature(expval).parameters)[3:])
+        self._observables, self._single = observables, sentences(observables)[1]
+        self._settings, self._seeds = settings, np.random.default_rng(seed)
+        self.stderr: torch.Tensor | None = None
+
+    def forward(self, inputs: Any = None) -> torch.Tensor:
+        """Return the estimates, with the batch axes of the inputs."""
+        estimates = [
+            expval(
+                self.mps,
+                self._observables,
+                circuit=partial(_queue, gates),
+                seed=self._seeds,
+                **self._settings,
+            )
+            for gates in self._circuits(inputs)
+        ]
+        self.stderr = self._shaped(
+            torch.stack([one.stderr for one in estimates]), inputs, self._single
+        )
+        return self._shaped(torch.stack([one.value for one in estimates]), inputs, self._single)
+
+
+def _queue(gates: list[qml.operation.Operator]) -> None:
+    for gate in gates:
+        qml.apply(gate)

@@ -1,0 +1,137 @@
+"""Blocks and their corrections as functions of trainable tensors.
+
+Any fixed gauge is valid, so the pairs and the gauge stay at their present values. Every trainable
+gate then comes after the projections, where the adjoint method is exact.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from pl_mpsprep._constructions.block import Block
+from pl_mpsprep._constructions.tangent import inexact, on_wires
+from pl_mpsprep._linalg import Array, ordered_product, qubits, realigned
+from pl_mpsprep._mps.chain import Chain
+from pl_mpsprep._mps.dense import unit_scale
+from pl_mpsprep._mps.ring import mirrored, transfer_matrix
+from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
+from pl_mpsprep._planning.layout import Layout
+from pl_mpsprep.qpd._isometries import Live
+
+
+def _joined(left: Array, right: Array) -> Array:
+    return np.tensordot(left, right, 1).reshape(len(left), -1, right.shape[2])
+
+
+def _overlaps(bras: Sequence[Array], kets: Sequence[Array]) -> list[Array]:
+    """Return for each bond the overlap of all that lies left of it, as a matrix (bra, ket)."""
+    overlap = np.ones((1, 1), dtype=complex)
+    if len(bras[0]) * len(kets[0]) > 1:
+        around = np.eye(len(bras[0]) * len(kets[0]))
+        for bra, ket in zip(bras, kets):
+            around = around @ transfer_matrix(ket, bra)
+            around /= np.abs(around).max()
+        values, vectors = np.linalg.eig(around.T)
+        overlap = vectors[:, np.abs(values).argmax()].reshape(len(bras[0]), -1)
+    result = []
+    for bra, ket in zip(bras, kets):
+        result.append(overlap / np.linalg.norm(overlap))
+        overlap = np.einsum("asb,asd->bd", bra.conj(), np.tensordot(result[-1], ket, 1))
+    return result
+
+
+class LiveChain:
+    """Finds the planner's chain inside the user's tensors."""
+
+    def __init__(self, cell: Sequence[Tensor], chain: Chain) -> None:
+        if chain.label_width:
+            raise inexact("the state has several sectors, which a small change would mix")
+        self._cell = [unit_scale(as_torch(tensor)) for tensor in cell]
+        self._sites = on_wires(self._cell)
+        self._raw = [as_numpy(tensor) for tensor in self._sites]
+        self._starts = np.cumsum([0, *(qubits(tensor.shape[1]) for tensor in self._raw)])
+        spans = list(pairwise(self._starts.tolist()))
+        self._lefts = lefts = [reduce(_joined, chain.tensors(a, b - a)) for a, b in spans]
+        rights = [
+            tensor * chain.bond(b).pair / chain.bond(a).pair[:, None, None]
+            for tensor, (a, b) in zip(lefts, spans)
+        ]
+        self._into = _overlaps(lefts, self._raw)
+        backwards = _overlaps(mirrored(rights), mirrored(self._raw))
+        outs = [backwards[-k].T for k in range(len(spans))]
+        self._out = [out @ np.linalg.inv(into @ out) for into, out in zip(self._into, outs)]
+
+    def _check(self, bond: int) -> None:
+        """Refuse a bond where cutting back to the true rank would lose part of the gradient."""
+        lost = np.eye(len(self._out[bond])) - self._out[bond] @ self._into[bond]
+        before, after = self._raw[bond - 1], self._raw[bond]
+        leaks = (before @ lost, before), (np.tensordot(lost, after, 1), after)
+        square = self._out[bond].shape[0] == self._out[bond].shape[1]
+        if not square and any(np.abs(a).max() > 1e-10 * np.abs(b).max() for a, b in leaks):
+            raise inexact(
+                f"the bond before wire {self._starts[bond]} is of lower rank than its tensors reach"
+            )
+
+    def block(self, block: Block) -> Live:
+        """Return the map from the trainable tensors to the tensors of a block's J."""
+        period, wires = len(self._raw), int(self._starts[-1])
+        first, stop = (
+            wire // wires * period + int(self._starts.searchsorted(wire % wires))
+            for wire in (block.start, block.start + block.size)
+        )
+        sites, last = [k % period for k in range(first, stop)], stop % period
+        self._check(first)
+        self._check(last)
+        enter = torch.tensor(block.left.enter @ self._into[first])
+        leave = torch.tensor(self._out[last] @ block.right.leave)
+        # Each site is scaled to match the planner's, so that a long block cannot overflow.
+        scales = {
+            k: np.linalg.norm(self._lefts[k])
+            / np.linalg.norm(
+                np.tensordot(self._into[k], self._raw[k], 1) @ self._out[(k + 1) % period]
+            )
+            for k in set(sites)
+        }
+
+        def tensors(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+            live = self._sites if cell is self._cell else on_wires(cell)
+            chain = [live[k] * scales[k] for k in sites]
+            chain[0] = torch.tensordot(enter, chain[0], 1)
+            return [*chain[:-1], chain[-1] @ leave]
+
+        return Live(self._cell, tensors)
+
+
+def norm(layout: Layout, grams: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Return ‖ψ‖² from the J†J of each distinct block."""
+    transfers = [
+        realigned(gram, len(block.left.pair), len(block.right.pair))
+        * torch.tensor(np.outer(block.right.pair, block.right.pair).ravel())
+        for block, gram in zip(layout.blocks, grams)
+    ]
+    return ordered_product(transfers, layout.kinds).trace().real
+
+
+def absorb_ends(layout: Layout, operators: list[torch.Tensor]) -> set[int]:
+    """Move the operators of an open chain's end blocks across their pairs, into their neighbours.
+
+    They are the identity, and only their derivatives are not, so this saves sampling them.
+    `operators` has one for each block. Returns the blocks that were emptied.
+    """
+    ends = set()
+    for end, neighbour in ((0, 1), (len(operators) - 1, len(operators) - 2)):
+        block, other = (layout.blocks[layout.kinds[k]] for k in (end, neighbour))
+        if not block.is_staircase or other.is_staircase:
+            continue
+        pair = torch.ones(len(operators[end]), dtype=torch.float64)
+        amplitudes = (block.left if end else block.right).pair
+        pair[: len(amplitudes)] = torch.tensor(amplitudes)
+        moved = (operators[end].T * pair[:, None] / pair).contiguous()
+        one = torch.eye(len(operators[neighbour]) // len(moved))
+        factors = (one, moved) if end else (moved, one)
+        operators[neighbour] = operators[neighbour] @ torch.kron(*factors)
+        ends.add(end)
+    return ends

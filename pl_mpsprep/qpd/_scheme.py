@@ -1,0 +1,134 @@
+"""The blocks, gauge and mixtures of an estimate, and its sampling overhead."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._mps.chain import chain_of
+from pl_mpsprep._mps.tensors import Tensors, as_numpy
+from pl_mpsprep._planning.context import Context, beyond_blocks, blocks_apply
+from pl_mpsprep._planning.gauge import Gauges, optimised, schmidt_floor
+from pl_mpsprep._planning.layout import Layout, requested_sizes
+from pl_mpsprep.qpd._basis import check_width
+from pl_mpsprep.qpd._isometries import fixed_correction, realise
+from pl_mpsprep.qpd._mixture import CHEAP_QUBITS, Mixture
+
+DEFAULT_MAX_OVERHEAD = 10.0
+_MAX_TERMS = 1 << 26
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A layout in which the blocks at `touched` keep their isometries."""
+
+    layout: Layout
+    touched: tuple[int, ...]
+    isometry: str
+
+    @cached_property
+    def kinds(self) -> tuple[list[tuple[int, bool]], Array]:
+        """The distinct (kind of block, whether it is touched), and each block's place among them."""
+        marked = np.isin(np.arange(len(self.layout.kinds)), self.touched)
+        keys, places = np.unique(2 * self.layout.kinds + marked, return_inverse=True)
+        return [(key // 2, bool(key % 2)) for key in keys.tolist()], places
+
+    @cached_property
+    def mixtures(self) -> list[Mixture]:
+        """The mixture of each entry of `kinds`."""
+        made: dict[tuple[int, bool], Mixture] = {}
+        keys = [(kind, touched and self.isometry == "bell") for kind, touched in self.kinds[0]]
+        if sum(16 ** sum(self.layout.blocks[kind].widths) for kind, _ in set(keys)) > _MAX_TERMS:
+            raise ValueError(
+                f"The distinct corrections have more than the limit of {_MAX_TERMS:,} terms in "
+                "all. Use a larger block_size, compress the state, or use MPSStatePrep."
+            )
+        for kind, bell in dict.fromkeys(keys):
+            block = self.layout.blocks[kind]
+            operator = realise(block, "bell", None).operator if bell else fixed_correction(block)
+            made[kind, bell] = Mixture(as_numpy(operator))
+        return [made[key] for key in keys]
+
+    @cached_property
+    def overhead(self) -> float:
+        """(Π‖γ‖₁ / ‖ψ‖²)²: the factor on the variance under plain sampling."""
+        logs = np.log([mixture.norm for mixture in self.mixtures])[self.kinds[1]]
+        log = 2 * (logs.sum() - self.layout.chain.log_norm)
+        return math.exp(log) if log < 700 else math.inf
+
+
+class Schemes:
+    """Makes the schemes of one state, for one set of touched wires. None stands for no correction."""
+
+    def __init__(self, tensors: Tensors, wires: tuple[int, ...], isometry: str) -> None:
+        chain = chain_of(tensors)
+        if not (chain and blocks_apply(chain)):
+            raise beyond_blocks(chain, "MPSStatePrep")
+        self._context = Context(chain, tensors.offsets, "auto")
+        self._wires, self._isometry = wires, isometry
+        self._width = 2 * max(map(chain.width, range(len(chain.cell))))
+        check_width(self._width)
+
+    def given(self, block_size: int | tuple[int, ...]) -> Scheme | None:
+        """Return the scheme of least overhead on the requested blocks."""
+        context = self._context
+        layout = context.layout(requested_sizes(block_size, context.length))
+        cramped = context.cramped(layout, "seq", correct=False)
+        if cramped and len(layout.sizes) > 1:
+            raise context.too_small(cramped, "seq", ancillas=0)
+        if cramped or all(block.is_staircase for block in layout.blocks):
+            return None
+        touched = np.unique(np.searchsorted(layout.cuts, self._wires, side="right") - 1)
+        schemes = [
+            Scheme(one, tuple(touched.tolist()), self._isometry) for one in self._gauges(layout)
+        ]
+        return min(schemes, key=lambda scheme: round(math.log(scheme.overhead), 9))
+
+    def _gauges(self, layout: Layout) -> Iterator[Layout]:
+        yield layout
+        chain, corrected = layout.chain, [not block.is_flat for block in layout.blocks]
+        # A Bell state matches only the Schmidt gauge, and wide corrections are slow to compare.
+        movable = self._isometry != "bell" and self._width <= CHEAP_QUBITS and not chain.label_width
+        if movable and any(corrected):
+            yield optimised(layout, corrected)
+            if min(map(min, chain.schmidt_values)) < (floor := schmidt_floor(chain.wires)):
+                yield Gauges(layout, corrected, floor).start
+
+    def smallest(self, limit: float) -> tuple[int, Scheme | None]:
+        """Return the smallest block size whose overhead is within a limit, by bisection."""
+        length = self._context.length
+        low = min(length, self._context.costs.least_sites("seq", ancillas=0)) - 1
+        high, best = length + 1, None
+        while high - low > 1:
+            size = min(length, low + 1 + low // 2) if high > length else (low + high) // 2
+            scheme = self.given(size)
+            if scheme is None or scheme.overhead <= limit:
+                high, best = size, scheme
+            else:
+                low = size
+        return min(high, length), best
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a scheme depends on. Tensors count by their content."""
+
+    digest: str
+    wires: tuple[int, ...]
+    isometry: str
+    block_size: int | tuple[int, ...] | None
+    limit: float
+    tensors: Tensors = field(compare=False)
+
+
+@lru_cache(maxsize=2)
+def scheme_for(request: Request) -> tuple[int | tuple[int, ...], Scheme | None]:
+    """Return the block size and the scheme, remembered for the next call of a training loop."""
+    with one_thread():
+        schemes = Schemes(request.tensors, request.wires, request.isometry)
+        if request.block_size is None:
+            return schemes.smallest(request.limit)
+        return request.block_size, schemes.given(request.block_size)
