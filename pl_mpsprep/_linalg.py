@@ -1,6 +1,6 @@
 """Dense linear algebra shared by every layer. The first wire is always the most significant."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -131,6 +131,14 @@ def _thread_pools() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: faster on small matrices, and the same bits in every worker."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def kron_all(factors: Iterable[Array]) -> Array:
+    """Return the Kronecker product of any number of matrices."""
+    result: Array = np.eye(1, dtype=complex)
+    for factor in factors:
+        result = np.kron(result, factor)
+    return result
 
 
 def square_root(positive: Array) -> Array:

@@ -57,7 +57,7 @@ class CostModel:
         chain = chain_of(tensors)
         if not chain or chain.label_width or chain.dims.max() > MAX_BLOCK_BOND:
             raise ValueError(
-                f"The paper's formulas need a normal state with a bond of at most {MAX_BLOCK_BOND}; "
+                f"The paper's formulas need a normal state of bond {MAX_BLOCK_BOND} or less; "
                 "use plan(mps).estimate() for others."
             )
         self._chain, self._offsets, self._length = chain, tensors.offsets, tensors.length
@@ -92,7 +92,7 @@ class CostModel:
             raise ValueError(f"The paper estimates {what} only for MPS.uniform; use plan(mps).")
 
     def isometry_depth(self, block_size: int, isometry: str = "seq") -> float:
-        """Return D_V. Amplified isometries take the smallest inner blocks that succeed half the time."""
+        """Return D_V. Amplification takes the smallest inner blocks that pass half the time."""
         size = min(whole("block_size", block_size), self._length)
         if one_of("isometry", isometry, ("seq", "tree", "seq_aa", "ren_aa")) == "seq":
             return size * self._doubled_site

@@ -35,7 +35,7 @@ def _even(length: int) -> int:
 def aklt(length: int) -> MPS:
     """Return the spin-1 AKLT ring, with the levels m = +1, 0, -1 on two wires a site."""
     matrices = [[[0, math.sqrt(2)], [0, 0]], [[-1, 0], [0, 1]], [[0, 0], [-math.sqrt(2), 0]]]
-    return MPS.uniform(np.swapaxes(matrices, 0, 1) / math.sqrt(3), whole("length", length, 2))
+    return MPS.uniform(np.array(matrices).swapaxes(0, 1) / math.sqrt(3), whole("length", length, 2))
 
 
 def ghz(length: int) -> MPS:

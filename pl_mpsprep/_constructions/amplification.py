@@ -17,11 +17,12 @@ from pl_mpsprep._circuit.description import (
 
 MAX_ROUNDS = 500
 _ROUNDING = 1e-12
+_CERTAIN = 2e-14
 
 
 def rounds_for(amplitude: float) -> int:
     """Return the fewest rounds that take the success amplitude sin θ to 1."""
-    if amplitude > 1 - _ROUNDING:
+    if amplitude > 1 - _CERTAIN:
         return 0
     return max(1, math.ceil(math.pi / (4 * math.asin(amplitude)) - 0.5 - _ROUNDING))
 
@@ -51,6 +52,7 @@ def amplify(
     inputs: Sequence[int],
     ancillas: Sequence[int],
     wires: Sequence[int],
+    least_rounds: int = 0,
 ) -> list[Step]:
     """Return steps that leave the ancillas in |0> for certain, and apply what success would.
 
@@ -60,8 +62,9 @@ def amplify(
         inputs: the wires that do not start in |0>.
         ancillas: the wires that read 0 on success.
         wires: every wire that may be used. Those that the steps do not touch are in |0>.
+        least_rounds: 1 clears even the rounding error that a near-certain success leaves.
     """
-    rounds = rounds_for(amplitude)
+    rounds = max(least_rounds, rounds_for(amplitude))
     if not rounds:
         return list(steps)
     body = routine(steps)

@@ -17,7 +17,8 @@ from pl_mpsprep._circuit.description import CNOT, Fixed, Step, amplification_gai
 from pl_mpsprep._constructions.amplification import amplify, phases, rounds_for
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.tangent import on_wires
-from pl_mpsprep._linalg import completed
+from pl_mpsprep._linalg import completed, padded
+from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
 
 _TO_Z = Fixed(Gates(1, (Gate("RY", (0,), -math.pi / 2),)))
@@ -36,34 +37,32 @@ class Bell:
         self.register = (*range(self._left), *self.flags[right:])
         self.width = self.flags.stop + (self._phase != math.pi)
 
-    def filled(self, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        """Return J's tensors with a row for every state of α's wires.
+    def filling(self, tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+        """Return rows of J's first tensor for the unused states of α's wires, and 0 for the rest.
 
         The amplification acts on all of them, so even unused ones need a definite image.
         """
         block, (first, *others) = self._block, tensors
-        missing = (1 << self._left) - len(first)
-        if not missing:
-            return list(tensors)
+        used = padded(block.left.pair, (1 << self._left,)) > 0
+        result = torch.zeros((len(used), *first.shape[1:]), dtype=torch.complex128)
+        if used.all():
+            return result
         # Rows orthogonal to the used ones, in the metric of the sites after the first.
         metric = torch.eye(tensors[-1].shape[2], dtype=torch.complex128)
         for tensor in reversed(others):
             metric = torch.einsum("asb,bc,dsc->ad", tensor.detach(), metric, tensor.detach().conj())
         values, vectors = np.linalg.eigh(metric.numpy())
         root = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-12 * values[-1]]
-        used = (first.detach().numpy() @ root).reshape(len(first), -1)
-        if used.shape[1] < len(first) + missing:
+        taken = (as_numpy(first)[block.left.pair > 0] @ root).reshape(used.sum(), -1)
+        if taken.shape[1] < len(used):
             raise ValueError(
                 f"isometry='bell' cannot fill the bond before wire {block.start}, whose dimension "
-                "is no power of two and falls right after it. Use isometry='seq'."
+                "does not fill its wires and falls right after it. Use isometry='seq'."
             )
-        rows = completed(np.linalg.qr(used.T)[0]).T[len(first) :][:missing]
-        rows = (
-            rows.reshape(missing, first.shape[1], -1)
-            @ np.linalg.pinv(root)
-            * np.linalg.norm(used[0])
-        )
-        return [torch.cat([first, torch.tensor(rows)]), *others]
+        rows = completed(np.linalg.qr(taken.T)[0]).T[len(taken) : len(used)]
+        rows = rows.reshape(len(rows), first.shape[1], -1) @ np.linalg.pinv(root)
+        result[torch.tensor(~used)] = torch.tensor(rows * np.linalg.norm(taken[0]))
+        return result
 
     def open_ended(self, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         """Return the chain of the staircase: the block, then its last bond as more wires."""

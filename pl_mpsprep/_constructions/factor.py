@@ -27,9 +27,9 @@ class Factored:
 
     def steps(self, first: Array) -> list[Step]:
         """Return the steps of V · first, for a partial isometry `first`."""
-        steps = []
+        steps: list[Step] = []
         for node, wires, outputs, shape in self.slots:
-            # Without wires of its own, the root hands its phase to the first piece.
+            # A root without wires has no slot, and its phase then falls to the first piece.
             basis = self.bases[node] if steps else self.bases[node] @ first
             matrix = spread(
                 padded(basis, (len(basis), 1 << len(shape.inputs))), outputs, len(wires)

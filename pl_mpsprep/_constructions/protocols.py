@@ -101,7 +101,7 @@ def build(blueprint: Blueprint) -> Circuit:
         if not (blueprint.log_amplified and ancillas):
             return _heralded(steps, ancillas)
         amplitude = math.exp(blueprint.log_amplified[number] / 2)
-        return amplify(steps, amplitude, (), ancillas, stages.wires(first, last))
+        return amplify(steps, amplitude, (), ancillas, stages.wires(first, last), least_rounds=1)
 
     if blueprint.splits:
         spans = list(pairwise(blueprint.splits))

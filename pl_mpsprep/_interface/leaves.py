@@ -99,7 +99,7 @@ class _NamedUnitary(qml.QubitUnitary):
 
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> Operator:
-        return cls(*metadata[1], metadata[0])  # type: ignore[call-arg]
+        return cls(*metadata[1], metadata[0])
 
 
 class Piece(_NamedUnitary):

@@ -111,7 +111,8 @@ def balanced(tensors: Sequence[Array]) -> list[Array]:
             used = (incoming > 0) & (outgoing > 0)
             shifts = np.where(used, np.frexp(outgoing)[1] - np.frexp(incoming)[1], 0)
             if np.ptp(shifts) > 8 or not used.all():
-                factors = 2.0 ** ((shifts - int(shifts[used].mean() if used.any() else 0)) // 2)
+                # A third of the gap, since half would overshoot where a bond meets its own tensor.
+                factors = 2.0 ** np.rint((shifts - shifts.sum() / max(1, used.sum())) * used / 3)
                 result[bond - 1] = rescaled(result[bond - 1] * factors * used)
                 result[bond] = rescaled(result[bond] * (used / factors)[:, None, None])
                 settled &= bool(np.ptp(factors[used]) == 0) if used.any() else True

@@ -16,7 +16,7 @@ from pl_mpsprep._mps.tensors import zero_norm
 
 _RANK_TOLERANCE = 1e-13
 _CONDITION_LIMIT = 1e6
-_SETTLING_SITES = 64
+_SETTLING_SITES = 128
 _SHORT_CELL = 8
 
 
@@ -63,7 +63,8 @@ def _root(matrix: Array) -> Array:
 
 def _left_roots(cell: Sequence[Array]) -> list[Array]:
     """Return, for each bond, l such that l†l is the fixed point of the sites to its left."""
-    size = len(cell[0])
+    settling = len(cell) * (_SETTLING_SITES // len(cell)) or _SETTLING_SITES
+    size = len(cell[-settling % len(cell)])
     root = np.eye(size, dtype=complex)
     if len(cell) <= _SHORT_CELL:
         values, vectors = np.linalg.eig(reduce(np.matmul, map(transfer_matrix, cell)).T)
@@ -72,7 +73,7 @@ def _left_roots(cell: Sequence[Array]) -> list[Array]:
         if weights.max() > 0:
             root = _root(np.sqrt(np.abs(weights))[:, None] * dagger(basis))
     roots = [root] * len(cell)
-    for step in range(-_SETTLING_SITES, len(cell)):
+    for step in range(-settling, len(cell)):
         tensor = cell[step % len(cell)]
         roots[step % len(cell)] = root
         root = _root(np.tensordot(root, tensor, 1).reshape(-1, tensor.shape[2]))

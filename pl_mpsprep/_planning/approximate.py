@@ -28,5 +28,5 @@ def trace_distance(layout: Layout) -> float:
     overlap = np.kron(weights.conj(), weights) @ ordered_product(transfers, layout.kinds).diagonal()
     infidelity = max(0.0, 1 - abs(overlap) ** 2 / math.exp(chain.log_norm))
     offsets = [np.abs(np.sqrt(np.abs(block.spectrum)) - 1).max() for block in layout.blocks]
-    bound = math.expm1(min(1.0, layout.counts @ np.log1p(offsets)))
+    bound = math.expm1(min(1.0, float(layout.counts @ np.log1p(offsets))))
     return min(1.0, bound, math.sqrt(infidelity + _ROUNDING_PER_WIRE * chain.wires))

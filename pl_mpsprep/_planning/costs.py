@@ -89,7 +89,7 @@ def pair_depth(ranks: tuple[int, ...], synthesis: str) -> int:
     return piece_depth(amplitude_shape(width, len(ranks)), synthesis) + 1
 
 
-def label_depth(sectors: int, bonds: int, synthesis: str) -> int:
+def label_depth(sectors: int, bonds: int, synthesis: str) -> float:
     """Return the depth of weighting the sectors and copying their label to some bonds."""
     if sectors == 1:
         return 0

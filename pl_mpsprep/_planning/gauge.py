@@ -40,10 +40,10 @@ class Gauges:
             sides.setdefault(left, [True, True])[1] &= free
             sides.setdefault(right, [True, True])[0] &= free
             weights[left] = weights.get(left, 0) + count
+        moved = (layout.bond_keys(block) for block, free in zip(layout.blocks, corrected) if free)
         self._bonds = {
-            key: chain.bond(key, floor, free[0] / sum(free))
-            for key, free in sides.items()
-            if any(free)
+            key: chain.bond(key, floor * any(sides[key]), sides[key][0] / max(1, sum(sides[key])))
+            for key in dict.fromkeys(key for both in moved for key in both)
         }
         self.start = layout.regauged(self._bonds)
         self.size = size = max(len(bond.pair) for bond in self._bonds.values())

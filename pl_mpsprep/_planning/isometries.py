@@ -12,6 +12,7 @@ from pl_mpsprep._constructions.block import Block, schmidt_block
 from pl_mpsprep._constructions.encoding import SINGULAR, rotation_shape
 from pl_mpsprep._constructions.seq_aa import ANCILLAS, handover_shape
 from pl_mpsprep._constructions.skeleton import skeleton
+from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._planning import costs
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH
@@ -161,10 +162,8 @@ class IsometryCosts:
             if min(spare) < 1 or max(spare) < 2:
                 continue
             pairs = max(costs.pair_depth(ranks[edge], synthesis) for edge in edges[1:-1])
-            if self._chain.label_width:
-                depth = undo + pairs + (count - 1).bit_length()
-            else:
-                depth = undo
+            # With sectors, the fresh pairs wait for α's label.
+            depth = undo + (pairs + qubits(count) if self._chain.label_width else 0)
             depth += max(
                 costs.correction_depth(part.ranks, synthesis, inner=True) for part in parts
             )

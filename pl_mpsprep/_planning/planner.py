@@ -95,7 +95,7 @@ def _given(context: Context, layout: Layout, options: Options) -> Design:
                 f"error={options.error}. Leave out block_size, or make it larger."
             )
         return found
-    if designs := [found for one in candidates if (found := best_design(one, options))]:
+    if designs := [best for one in candidates if (best := best_design(one, options))]:
         return min(designs, key=lambda one: one.depth)
     tried = [one.design(variant, options) for one in candidates for variant in variants(options)]
     if logs := [one.odds.log_success for one in tried if one and one.depth < math.inf]:
@@ -117,7 +117,7 @@ def _uncorrected(candidates: list[Candidate], options: Options) -> Design:
     best = min(candidates, key=lambda one: one.stages.isometry_depth)
     depth, _ = best.stages.expected_depth(variants(options)[0], {})
     sizes = tuple(best.layout.sizes.tolist())
-    blueprint = partial(best.blueprint, Odds(), [], (), False)
+    blueprint = partial(best.blueprint, Odds(), [], ())
     return Design(
         "approximate", best.isometry, sizes, depth, blueprint, error=trace_distance(best.layout)
     )

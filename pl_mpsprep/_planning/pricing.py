@@ -55,8 +55,8 @@ class Stages:
         """Return the depth of amplifying the pairs and corrections of a share of the blocks."""
         ancillas = math.ceil(self.corrections * share) - (share < 1)
         amplitude = max(math.exp(log_success / 2), 1e-9)
-        count = rounds_for(amplitude)
-        if ancillas < 1 or not count:
+        count = max(1, rounds_for(amplitude))
+        if ancillas < 1:
             return depth
         touched = round(self.pairs * share * self.registers) + ancillas
         idle = max(0, round(ancillas * (self.spare - 1)))

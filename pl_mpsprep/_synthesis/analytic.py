@@ -49,7 +49,7 @@ def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[A
     matrix = image @ dagger(completed(source))
 
     top = _isometry(matrix, width) if fresh else _unitary(matrix, width)
-    parts = list(top) if width > leaf_width or fresh else [matrix]
+    parts: list[Draft | Array] = list(top) if width > leaf_width or fresh else [matrix]
     absorbed = parts.pop() if emitted is not None and len(parts) > 1 else None
     body, phases = _joined(
         parts, width, leaf, leaf_width, shape.free_phases or absorbed is not None

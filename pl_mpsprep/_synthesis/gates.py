@@ -154,7 +154,7 @@ class Draft:
 
 
 def _euler(matrix: _Matrix, axis: str) -> tuple[float, float, float, float]:
-    """Return (phase, first, middle, last) with matrix = exp(i phase) R(last) RY(middle) R(first)."""
+    """Return (phase, first, middle, last) of exp(i phase) R(last) RY(middle) R(first)."""
     a, b, c, d = matrix
     if axis == "RX":
         # Conjugation by a Hadamard swaps X with Z and negates Y.

@@ -72,9 +72,9 @@ class Simulator:
 
     def state_gradient(self, final: Array, undoing: list[Operator], weights: Array) -> Array:
         """Return 2 U†H|final>, with H = Σ weights · observables."""
-        pulled = 2 * sum(weight * action(final) for weight, action in zip(weights, self._actions))
+        pulled = np.asarray(sum(2 * w * action(final) for w, action in zip(weights, self._actions)))
         if not undoing:
-            return np.asarray(pulled)
+            return pulled
         return self._own(self._device.execute([self._tape(pulled, undoing, [qml.state()])])[0])
 
 

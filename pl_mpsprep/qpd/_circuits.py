@@ -5,7 +5,7 @@ nothing that is measured, so its operations change only the norm, which is compu
 """
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import pennylane as qml
@@ -16,13 +16,14 @@ from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, placed
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.reference import labelled, pair, reference
 from pl_mpsprep._interface.leaves import Postselection, operators
-from pl_mpsprep._linalg import Array, padded
+from pl_mpsprep._linalg import Array, kron_all, padded
 from pl_mpsprep.qpd._basis import OPERATIONS, digits, turned_gates
 from pl_mpsprep.qpd._scheme import Scheme
 from pl_mpsprep.qpd._terms import Term
 from pl_mpsprep.qpd._weights import Weights
 
 _VANISHED = 1e-28
+_SPACING = 16  # above the work wires of any block
 
 Key = tuple[int, ...]
 """The operation on each wire of the pairs that are in the circuit."""
@@ -42,7 +43,7 @@ class Circuits:
     """The parts that every sampled circuit shares, on wires numbered along the chain.
 
     Attributes:
-        labels: for each wire, the state's wire that it is, or ("work", block, k).
+        labels: for each wire, the state's wire that it is, or ("work", the wire before, k).
     """
 
     def __init__(self, scheme: Scheme, weights: Weights, observed: Sequence[int]) -> None:
@@ -56,34 +57,36 @@ class Circuits:
         # Every wire gets a sortable name first, and a number once the unused ones are known.
         halves = [(self._register(bond - 1)[1], self._register(bond)[0]) for bond in self._bonds]
         isometries: list[Step] = []
-        flags, names = [], {name for both in halves for half in both for name in half}
-        needed = {(wire, 0) for wire in observed}
+        flags: list[int] = []
         for block in scheme.touched:
             realised = weights.realised[weights.places[block]]
-            wires = {
-                wire: self._name(block, wire) for step in realised.steps for wire in step.wires
-            }
-            isometries += placed(realised.steps, wires)  # type: ignore[arg-type]
-            flags += [wires[flag] for flag in realised.flags]
-        seen = _light_cone(isometries, needed.union(flags))  # type: ignore[arg-type]
-        order = sorted(names.union(needed, *(step.wires for step in seen)))  # type: ignore[arg-type]
-        self.labels: list[Hashable] = [("work", *name) if name[1] else name[0] for name in order]
+            used = {wire for step in realised.steps for wire in step.wires}
+            isometries += placed(realised.steps, {wire: self._name(block, wire) for wire in used})
+            flags += [self._name(block, flag) for flag in realised.flags]
+        needed = {wire * _SPACING for wire in observed}.union(flags)
+        seen = _light_cone(isometries, needed)
+        order = sorted(needed.union(*(a + b for a, b in halves), *(step.wires for step in seen)))
+        self.labels: list[Hashable] = [
+            ("work", *divmod(name, _SPACING)) if name % _SPACING else name // _SPACING
+            for name in order
+        ]
         number = {name: k for k, name in enumerate(order)}
         self._halves = [tuple([number[name] for name in half] for half in both) for both in halves]
         self.flags = [number[flag] for flag in flags]
 
         self._pairs, units = self._reference()
         units += [unit for realised in weights.realised.values() for unit in realised.units]
-        self._isometries = placed(seen, number)  # type: ignore[arg-type]
+        self._isometries = placed(seen, number)
         steps = (*self._pairs, *self._isometries)
         self.compiler = Compiler(Circuit(len(order), (), (), steps, tuple(units), Odds()), "auto")
 
-    def _name(self, block: int, wire: int) -> tuple[int, int]:
-        """Return (the state's wire, 0), or for a work wire (the block's last wire, its number)."""
+    def _name(self, block: int, wire: int) -> int:
+        """Return a wire's place along the chain. Work wires come just after their block."""
         first, stop = self._scheme.layout.cuts[[block, block + 1]].tolist()
-        return (first + wire, 0) if first + wire < stop else (stop - 1, first + wire + 1 - stop)
+        own = min(first + wire, stop - 1)
+        return own * _SPACING + first + wire - own
 
-    def _register(self, block: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+    def _register(self, block: int) -> tuple[list[int], list[int]]:
         layout, block = self._scheme.layout, block % self._count
         plain = layout.blocks[layout.kinds[block]]
         register = self._weights.realised.get(self._weights.places[block], plain).register
@@ -98,7 +101,8 @@ class Circuits:
         """Return the pairs, which are built on evenly spaced wires and then moved into place."""
         chain = self._scheme.layout.chain
         pairs = [pair(self._pair_amplitudes(bond), len(chain.weights)) for bond in self._bonds]
-        wires, positions = [], []
+        wires: list[int] = []
+        positions = []
         for left, right in self._halves:
             positions.append(len(wires) + len(left))
             wires += [*reversed(left), *right]
@@ -115,7 +119,7 @@ class Circuits:
         return operators(self.compiler, self._pairs, range(len(self.labels)))
 
     def isometries(self, *, heralded: bool) -> list[Operator]:
-        """Return the gates after the sampled operations, and if `heralded` the flags' projections."""
+        """Return the gates after the sampled ones, and if `heralded` the flags' projections."""
         result = operators(self.compiler, leaves(self._isometries), range(len(self.labels)))
         return result + [Postselection(1.0, [flag, flag - 1]) for flag in self.flags if heralded]
 
@@ -137,7 +141,7 @@ class Circuits:
         key = places[before], ranks.get(before, 0), places[bond], ranks.get(bond, 0)
         if key not in self._factors:
             left, right = (
-                reduce(np.kron, OPERATIONS[operations] @ turns, np.eye(1))
+                kron_all(OPERATIONS[operations] @ turns)
                 for operations, turns in self._around(bond, ranks)
             )
             norm = np.linalg.norm(
@@ -148,7 +152,7 @@ class Circuits:
 
     @cached_property
     def _distant(self) -> tuple[Array, int, float]:
-        """Each bond's norm at rank 0, how many outside the circuit vanish, and the others' product."""
+        """Each bond's norm at rank 0; of those outside, how many vanish and the rest's product."""
         places = self._weights.places
         keys = np.roll(places, 1) * len(places) + places
         _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)

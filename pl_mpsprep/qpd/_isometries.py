@@ -120,14 +120,18 @@ def realise(block: Block, isometry: str, live: Live | None) -> Realised:
 def _with_bell(block: Block, live: Live | None) -> Realised:
     bell = Bell(block)
     given = live.tensors(live.cell) if live else [torch.tensor(one) for one in block.tensors()]
-    tensors = bell.filled(given)
+    filling = bell.filling(given)
+
+    def filled(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        rows = (0, 0, 0, 0, 0, len(filling) - len(tensors[0]))
+        return [torch.nn.functional.pad(tensors[0], rows) + filling, *tensors[1:]]
+
+    tensors = filled(given)
     units: Sequence[Unit]
     if live:
-        rows = tensors[0][len(given[0]) :].detach()
 
         def chainer(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-            first, *others = live.tensors(cell)
-            return bell.open_ended([torch.cat([first, rows]), *others])
+            return bell.open_ended(filled(live.tensors(cell)))
 
         steps, remainder = staircase(live.cell, chainer, bell.register[: block.widths[0]])
         units, remainder = units_alone(steps), _scaled(remainder, tensors)

@@ -22,7 +22,7 @@ class QPDLayer(StateModule):
     loads the other's.
 
     Args:
-        mps, observables, circuit, weights, trainable, dtype: as for `MPSLayer`, but `mps` is needed.
+        mps, observables, circuit, weights, trainable, dtype: as for `MPSLayer`, with an `mps`.
         seed: fixes the whole sequence of calls.
         **settings: further arguments of `expval`, such as samples, block_size or device.
 

@@ -98,7 +98,7 @@ class LiveChain:
 
         def tensors(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
             live = self._sites if cell is self._cell else on_wires(cell)
-            chain = [live[k] * scales[k] for k in sites]
+            chain = [live[k] * float(scales[k]) for k in sites]
             chain[0] = torch.tensordot(enter, chain[0], 1)
             return [*chain[:-1], chain[-1] @ leave]
 

@@ -1,11 +1,11 @@
 """One correction as a distribution over products of the 16 operations."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from pl_mpsprep._linalg import PAULIS, Array, dagger, pauli_coefficients, qubits
+from pl_mpsprep._linalg import PAULIS, Array, dagger, kron_all, pauli_coefficients, qubits
 from pl_mpsprep.qpd._basis import decompose
 
 CHEAP_QUBITS = 4
@@ -45,13 +45,13 @@ class Mixture:
 
     @staticmethod
     def _gamma(turns: Array, correction: Array) -> Array:
-        turn = reduce(np.kron, turns, np.eye(1))
+        turn = kron_all(turns)
         return decompose(turn @ correction @ dagger(turn)).reshape(-1)
 
     @cached_property
     def turn(self) -> Array:
         """The rotation of all qubits, as one matrix."""
-        return reduce(np.kron, self.turns, np.eye(1, dtype=complex))
+        return kron_all(self.turns)
 
     def table(self, cover: float) -> tuple[Array, Array, Array]:
         """Return the terms, their probabilities in falling order, and their coefficients.

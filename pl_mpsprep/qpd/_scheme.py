@@ -31,7 +31,7 @@ class Scheme:
 
     @cached_property
     def kinds(self) -> tuple[list[tuple[int, bool]], Array]:
-        """The distinct (kind of block, whether it is touched), and each block's place among them."""
+        """The distinct (kind of block, whether it is touched), and each block's place there."""
         marked = np.isin(np.arange(len(self.layout.kinds)), self.touched)
         keys, places = np.unique(2 * self.layout.kinds + marked, return_inverse=True)
         return [(key // 2, bool(key % 2)) for key in keys.tolist()], places
@@ -61,7 +61,7 @@ class Scheme:
 
 
 class Schemes:
-    """Makes the schemes of one state, for one set of touched wires. None stands for no correction."""
+    """Makes one state's schemes for some touched wires. None stands for no correction at all."""
 
     def __init__(self, tensors: Tensors, wires: tuple[int, ...], isometry: str) -> None:
         chain = chain_of(tensors)

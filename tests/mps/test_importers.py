@@ -1,0 +1,104 @@
+import itertools
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+import tenpy
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import random_unitary
+from qiskit_aer import AerSimulator
+
+import pl_mpsprep as mp
+from tests import oracle
+
+
+def assert_template_prepares(state, vector):
+    width = len(vector).bit_length() - 1
+    gates = oracle.lowered(mp.MPSStatePrep(state, range(width)))
+    result = oracle.simulate(gates, range(width))
+    assert np.allclose(result / np.linalg.norm(result), vector / np.linalg.norm(vector), atol=1e-8)
+
+
+@pytest.mark.parametrize("cyclic", [False, True])
+@pytest.mark.parametrize("length", [2, 3, 6])
+def test_quimb_in_any_index_order(length, cyclic):
+    state = qtn.MPS_rand_state(length, 3, cyclic=cyclic, dtype=complex, seed=1)
+    state.exponent = 40.0
+    state[1].transpose_(*reversed(state[1].inds))
+    assert_template_prepares(state, np.asarray(state.to_dense()).ravel())
+
+
+def test_quimb_product_state_and_single_site():
+    for bits in ("1", "0110"):
+        state = qtn.MPS_computational_state(bits)
+        assert mp.MPS.from_quimb(state).to_vector()[int(bits, 2)] == 1
+
+
+def test_quimb_dmrg_result():
+    solver = qtn.DMRG2(qtn.MPO_ham_heis(8), bond_dims=4, p0=qtn.MPS_rand_state(8, 2, seed=0))
+    solver.solve(max_sweeps=2)
+    assert_template_prepares(solver.state, np.asarray(solver.state.to_dense()).ravel())
+
+
+def test_quimb_operator_is_refused():
+    with pytest.raises(ValueError, match="quimb MatrixProductState"):
+        mp.plan(qtn.MPO_ham_heis(4))
+
+
+def tenpy_state(conserve):
+    """A quench from the Néel state, whose tensors end up in mixed forms."""
+    model = tenpy.SpinChain({"L": 6, "S": 0.5, "Jz": 0.7, "hz": 0.2, "conserve": conserve})
+    sites = model.lat.mps_sites()
+    state = tenpy.MPS.from_product_state(sites, ["up", "down"] * 3, unit_cell_width=6)
+    tenpy.TEBDEngine(state, model, {"dt": 0.2, "N_steps": 3, "trunc_params": {"chi_max": 8}}).run()
+    state.convert_form(["A", "C", "B", "G", "B", "A"])
+    return state
+
+
+@pytest.mark.parametrize("conserve", ["Sz", "parity", None])
+def test_tenpy_amplitudes_are_those_that_tenpy_reports(conserve):
+    state = tenpy_state(conserve)
+    theta = state.get_theta(0, 6).to_ndarray().reshape([2] * 6)
+    labels = tenpy.SpinSite(0.5, conserve=None).state_labels
+    names = sorted(("up", "down"), key=labels.get)
+    spins = itertools.product(names, repeat=6)
+    vector = [theta[tuple(state.sites[0].state_labels[name] for name in row)] for row in spins]
+    assert_template_prepares(state, np.array(vector))
+
+
+def test_tenpy_charge_sorting_is_undone():
+    sites = [tenpy.SpinHalfSite("Sz", sort_charge=True)] * 2
+    state = tenpy.MPS.from_product_state(sites, ["up", "down"], unit_cell_width=2)
+    assert list(sites[0].perm) == [1, 0]
+    assert np.allclose(mp.MPS.from_tenpy(state).to_vector(), [0, 1, 0, 0])
+
+
+def test_infinite_tenpy_state_is_refused():
+    sites = [tenpy.SpinHalfSite(None)] * 2
+    state = tenpy.MPS.from_product_state(sites, ["up"] * 2, bc="infinite", unit_cell_width=2)
+    with pytest.raises(ValueError, match="unit cell"):
+        mp.plan(state)
+
+
+@pytest.mark.parametrize("max_bond", [2, 8])
+def test_aer_pair_truncated_or_not(max_bond):
+    circuit = QuantumCircuit(6)
+    for seed, wire in enumerate([0, 2, 4, 1, 3, 0, 2, 4, 1, 3]):
+        circuit.unitary(random_unitary(4, seed), [wire, wire + 1])
+    circuit.save_matrix_product_state("pair")
+    circuit.save_statevector("vector")
+    simulator = AerSimulator(
+        method="matrix_product_state", matrix_product_state_max_bond_dimension=max_bond
+    )
+    data = simulator.run(circuit).result().data()
+    first_qubit_first = np.asarray(data["vector"]).reshape([2] * 6).T.ravel()
+    assert_template_prepares(data["pair"], first_qubit_first)
+
+
+def test_import_loads_no_development_dependency():
+    code = "import sys, pl_mpsprep; print(*{'quimb', 'tenpy', 'qiskit'} & set(sys.modules))"
+    hidden = "import sys; sys.modules['quimb'] = None; import pennylane; del sys.modules['quimb'];"
+    result = subprocess.run([sys.executable, "-c", hidden + code], capture_output=True, check=True)
+    assert result.stdout.strip() == b""
