@@ -9,7 +9,7 @@ comes from compiled gates.
 >>> from pl_mpsprep.paper import CostModel
 >>> model = CostModel(mp.states.aklt(1000))
 >>> model.best_all_at_once().block_size
-7
+5
 """
 
 import math

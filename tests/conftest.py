@@ -1,5 +1,11 @@
+import os
+
 import pytest
 import torch
+
+# The test workers already fill the cores. Lightning reads this when its first device is made.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+torch.set_num_threads(1)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from sklearn.datasets import load_sample_image
 
 import pl_mpsprep as mp
 
@@ -21,14 +20,10 @@ def test_images_come_back(shape, order):
         assert np.allclose(restored, image / np.linalg.norm(image))
 
 
-def test_interleaving_compresses_a_photograph():
-    photo = load_sample_image("flower.jpg").mean(axis=2)[85:341, 192:448]
-    errors = [
-        mp.data.from_image(photo, 4, order=order).truncation_error
-        for order in ("interleaved", "row_major")
-    ]
-    assert errors[0] < 0.05
-    assert errors[0] != errors[1]
+def test_interleaving_compresses_a_slanted_edge():
+    image = np.tri(64)
+    assert mp.data.from_image(image).max_bond <= 3
+    assert mp.data.from_image(image, order="row_major").max_bond == 64
 
 
 def test_gradient_reaches_the_pixels():

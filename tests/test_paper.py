@@ -6,11 +6,11 @@ from pl_mpsprep.paper import CostModel
 
 
 def test_formulas_on_aklt_by_hand():
-    # ‖C‖² = 1 + 3·3^-q for even q. The bounds on CNOTs are 3/4, 27/2 and 101/4.
+    # ‖C‖² = 1 + 3·3^-q for even q. The bounds on CNOTs are 1/2, 27/2 and 101/4.
     model, loss = CostModel(mp.states.aklt(600)), np.log(1 + 3 / 3**6)
-    assert model.all_at_once(6) == pytest.approx(14.25 * np.exp(100 * loss) + 6 * 25.25)
+    assert model.all_at_once(6) == pytest.approx(14 * np.exp(100 * loss) + 6 * 25.25)
     assert model.split(6, 100) == pytest.approx(
-        (14.25 * np.exp(99 * loss) + 13.5) * np.exp(loss) + 6 * 25.25
+        (14 * np.exp(99 * loss) + 13.5) * np.exp(loss) + 6 * 25.25
     )
 
 

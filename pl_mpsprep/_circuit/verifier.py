@@ -24,10 +24,10 @@ from pl_mpsprep._circuit.description import (
     leaves,
 )
 from pl_mpsprep._circuit.network import Cluster, Network
+from pl_mpsprep._circuit.probes import measured_phase
 from pl_mpsprep._linalg import Array, dagger, padded, qubits, spread
 from pl_mpsprep._mps.canonical import balanced, right_sweep
 from pl_mpsprep._mps.tensors import Tensors
-from pl_mpsprep._synthesis.reflection import measured_phase
 
 MAX_WIRES = 200_000
 _FUSED_WIDTH = 8

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
+from pennylane.operation import Operation, Operator
 
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Damping, Isometry, Step, Tangent, leaves
@@ -31,7 +31,9 @@ def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
         data = () if name == "CNOT" else (angle,)
         if first := firsts.get((name, on)):
             operator = object.__new__(type(first))
-            operator.__dict__.update(first.__dict__, data=data)
+            operator.__dict__.update(first.__dict__)
+            if data:
+                operator.data = data
             operators.append(operator.queue() if recording else operator)
         else:
             operators.append(getattr(qml, name)(*data, wires=[wires[k] for k in on]))
@@ -66,7 +68,11 @@ def widened(wires: Sequence[int], count: int, limit: int) -> list[int]:
 
 
 def operators(
-    compiler: Compiler, steps: Iterable[Step], wires: Sequence[Hashable]
+    compiler: Compiler,
+    steps: Iterable[Step],
+    wires: Sequence[Hashable],
+    *,
+    controlled: bool = False,
 ) -> list[Operator]:
     """Return the operators of steps that hold no herald, with wire k on wires[k]."""
     result: list[Operator] = []
@@ -75,6 +81,9 @@ def operators(
         if isinstance(leaf, Isometry | Damping):
             on = widened(step.wires, compiler.spans[leaf], len(wires))
             result.append(Piece(compiler, step._replace(wires=()), [wires[k] for k in on]))
+            if controlled:
+                qml.QueuingManager.remove(result[-1])
+                result[-1] = ControllablePiece(result[-1].wires, result[-1])
         elif isinstance(leaf, Tangent):
             result += tangent_operators(step, leaf.angles.unbind(), [wires[k] for k in step.wires])
         else:
@@ -116,6 +125,32 @@ class Piece(_NamedUnitary):
     def adjoint(self) -> "Piece":
         compiler, step = self._arguments
         return Piece(compiler, step._replace(inverse=not step.inverse), self.wires)
+
+
+class ControllablePiece(Operation):
+    """A piece for use under `qml.ctrl`.
+
+    That would turn a real QubitUnitary into a ControlledQubitUnitary, whose synthesis by PennyLane
+    drops small angles.
+    """
+
+    def __init__(self, wires: Any, piece: Piece) -> None:
+        self._hyperparameters = {"piece": piece}
+        super().__init__(wires=wires)
+        self._name = "QubitUnitary"
+
+    @property
+    def hash(self) -> int:
+        return hash((self.wires, self.hyperparameters["piece"].hash))
+
+    @staticmethod
+    def compute_matrix(piece: Piece) -> Array:
+        return piece.matrix()
+
+    @staticmethod
+    def compute_decomposition(wires: Any, piece: Piece) -> list[Operator]:
+        compiler, step = piece._arguments
+        return gate_operators(compiler.gates(step), wires.labels)
 
 
 class Postselection(_NamedUnitary):

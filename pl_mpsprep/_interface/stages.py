@@ -34,11 +34,15 @@ class MaybeHeralded(Operation):
     @property
     def _queue_category(self) -> str:
         # Adjoint, Controlled and Pow offer no hook, and on simulators they would go on to treat a
-        # herald's matrix as unitary. Their shared constructor does read this, so it is the check.
-        wrapper = sys._getframe(1).f_locals.get("self") if self._heralded else None
+        # herald's matrix as unitary. Their shared constructor does read this, so it serves as one.
+        wrapper = sys._getframe(1).f_locals.get("self")
         if isinstance(wrapper, qml.ops.SymbolicOp):
-            raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
+            self._wrapped_by(wrapper)
         return "_ops"
+
+    def _wrapped_by(self, wrapper: Operator) -> None:
+        if self._heralded:
+            raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class Part:
     compiler: Compiler = field(compare=False, repr=False)
     step: Step = field(compare=False, repr=False)
     probability: float = 1.0
+    controlled: bool = False
 
 
 class Stage(MaybeHeralded):
@@ -77,7 +82,12 @@ class Stage(MaybeHeralded):
             return [Postselection(part.probability, wires)]
         if angles:
             return tangent_operators(part.step, angles[0], wires.labels)
-        return operators(part.compiler, [part.step], wires.labels)
+        return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
+
+    def _wrapped_by(self, wrapper: Operator) -> None:
+        super()._wrapped_by(wrapper)
+        if isinstance(wrapper, qml.ops.Controlled):
+            self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}
 
     def adjoint(self) -> "Stage":
         part = self.hyperparameters["part"]

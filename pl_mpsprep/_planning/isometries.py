@@ -20,6 +20,9 @@ from pl_mpsprep._synthesis.target import Shape
 
 AMPLIFIED = ("seq_aa", "ren_aa")
 
+# The share of the reflections that runs beside staircases, whose wires come free one by one.
+_OVERLAP = 0.28
+
 
 class Priced(NamedTuple):
     """An isometry's depth, infinite if it cannot be built, and its inner cuts."""
@@ -36,6 +39,7 @@ class _Body(NamedTuple):
     depth: float
     ancillas: int
     idle: int
+    stairs: float = 0.0
 
 
 def even_sizes(total: int, count: int) -> np.ndarray:
@@ -124,11 +128,11 @@ class IsometryCosts:
         if rotate and width:
             call += costs.piece_depth(rotation_shape(width, 1 << width), self._synthesis)
         tested = body.ancillas, block.size - width - body.idle
-        reflections = (reflection_of(math.pi, size, body.idle, width) for size in tested)
+        leaves = (reflection_of(math.pi, size, body.idle, width) for size in tested)
+        reflections = sum(map(costs.reflection_depth, leaves))
+        reflections -= min(2 * body.stairs, _OVERLAP * reflections)
         once = max(map(self._plain, body.corrected))
-        return (
-            (2 * rounds + 1) * call + rounds * sum(map(costs.reflection_depth, reflections)) + once
-        )
+        return (2 * rounds + 1) * call + rounds * reflections + once
 
     def _bodies(self, block: Block, isometry: str) -> Iterator[_Body]:
         """Yield the ways to fill a block, from the shallowest to the likeliest to succeed."""
@@ -146,10 +150,12 @@ class IsometryCosts:
             if len(middle.spare) < ANCILLAS or not sum(middle.widths):
                 continue
             sides = (side for side in (ranks[: first + 1], ranks[stop:][::-1]) if len(side) > 1)
-            depth = max(costs.isometry_depth(side, synthesis, open_end=True) for side in sides)
-            depth += costs.piece_depth(handover, synthesis)
+            stairs = max(costs.isometry_depth(side, synthesis, open_end=True) for side in sides)
+            depth = stairs + costs.piece_depth(handover, synthesis)
             depth += costs.correction_depth(middle.ranks, synthesis, inner=True)
-            yield _Body((first, stop), [middle], depth, ANCILLAS, len(middle.spare) - ANCILLAS)
+            yield _Body(
+                (first, stop), [middle], depth, ANCILLAS, len(middle.spare) - ANCILLAS, stairs
+            )
 
     def _ren_aa(self, block: Block) -> Iterator[_Body]:
         ranks, sites, synthesis = block.ranks, block.size // self._unit, self._synthesis

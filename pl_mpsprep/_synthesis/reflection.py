@@ -5,12 +5,8 @@ undone. Bits already gathered are known to be 1 wherever the phase matters, so t
 scratch for later ones: the conditionally clean ancillae of Khattar and Gidney.
 """
 
-import cmath
 import heapq
-import itertools
 import math
-import random
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -23,7 +19,6 @@ from pl_mpsprep._synthesis.multiplexer import controlled_z, multiplexed
 _X = PAULIS[1]
 _EIGHTH = rotation("RY", math.pi / 4)
 _MAX_DIRECT = 5
-_PROBES = 12
 
 _Timed = tuple[int, int]  # (the round in which a wire is ready, the wire)
 
@@ -124,37 +119,3 @@ def _gather(draft: Draft, bits: list[int], clean: list[int]) -> list[int]:
         roots.append(reserves[len(roots) - 2])
         _toffoli(draft, early, late, roots[-1])
     return roots
-
-
-def measured_phase(gates: Gates, size: int, clean: int) -> float:
-    """Return the phase that a reflection's gates give |0…0>, having seen them spare other states.
-
-    The other states are a seeded sample of the hardest kind, with only one or two bits set.
-    """
-    rng = random.Random(0)
-    singles = rng.sample(range(size), min(size, _PROBES))
-    states = {0, *(1 << bit for bit in singles), *(1 << bit | 1 << singles[0] for bit in singles)}
-    borrowed = [0] if gates.width == size + clean else [0, 1 << (size + clean)]
-    phase = cmath.phase(_diagonal_entry(gates, 0))
-    for state, extra in itertools.product(states, borrowed):
-        expected = 1 if state else cmath.exp(1j * phase)
-        if abs(_diagonal_entry(gates, state | extra) - expected) > 1e-9:
-            raise ArithmeticError(f"A reflection's gates fail on the basis state {state:b}.")
-    return phase
-
-
-def _diagonal_entry(gates: Gates, state: int) -> complex:
-    """Return <state|gates|state>, with wire k as bit k, by following the few terms that arise."""
-    terms: dict[int, complex] = {state: cmath.exp(1j * gates.phase)}
-    for name, wires, angle in gates.gates:
-        wire, bit = wires[0], 1 << wires[-1]
-        if name == "CNOT":
-            terms = {basis ^ (bit * (basis >> wire & 1)): value for basis, value in terms.items()}
-            continue
-        matrix = rotation(name, angle).tolist()
-        mixed: dict[int, complex] = defaultdict(complex)
-        for basis, value in terms.items():
-            mixed[basis & ~bit] += matrix[0][basis >> wire & 1] * value
-            mixed[basis | bit] += matrix[1][basis >> wire & 1] * value
-        terms = {basis: value for basis, value in mixed.items() if abs(value) > 1e-13}
-    return terms.get(state, 0j)

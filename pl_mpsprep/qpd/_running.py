@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pl_mpsprep._checks import whole
 from pl_mpsprep._circuit.workers import checked_executor, mapped
@@ -36,7 +38,9 @@ def _run_chunk(jobs: Sequence[Job], device: Any, shared: bool) -> Iterator[Outco
     # A device keeps its state between circuits, so threads cannot share one.
     device = copy.deepcopy(device) if shared else device
     device = device if jobs[0].shots else opened(device)
-    return (evaluate(job, device) for job in jobs)
+    # Workers that each start a simulator's own threads slow one another many times over.
+    with threadpool_limits(1, "openmp") if shared else nullcontext():
+        yield from (evaluate(job, device) for job in jobs)
 
 
 def run(

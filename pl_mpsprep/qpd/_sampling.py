@@ -128,7 +128,10 @@ def sample(
             draft = _coherent(state)
         else:
             weights = Weights(scheme, cell_of(state) if trains(state) else None)
-            complete = heavy < 1 and weights.product.log_size <= math.log(samples)
+            complete = (
+                heavy < 1
+                and weights.product.log_size <= math.log(min(samples, MAX_SAMPLES)) + 1e-12
+            )
             if not complete and scheme.overhead > (max_overhead or _HOPELESS):
                 raise _hopeless(request, scheme)
             if not complete and samples > MAX_SAMPLES:

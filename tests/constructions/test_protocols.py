@@ -62,9 +62,9 @@ def test_padded_bonds_and_sites(bond, physical, blocks, isometry):
     oracle.assert_prepares(mps, protocol="all_at_once", block_size=blocks, isometry=isometry)
 
 
-@pytest.mark.parametrize(("blocks", "rounds"), [((6, 6), 1), ((3, 3, 3, 3), 2)])
+@pytest.mark.parametrize(("blocks", "rounds"), [((12,), 1), ((3, 3, 3, 3), 4)])
 def test_amplified_ancillas_read_zero_without_measurement(blocks, rounds):
-    mps = mp.MPS(oracle.random_tensors(12, 2, periodic=True, seed=5), periodic=True)
+    mps = mp.states.haar_uniform(12, 2, correlation_length=5, seed=0)
     gates, _ = oracle.assert_prepares(mps, protocol="amplified", block_size=blocks)
     stages = mp.MPSStatePrep(
         mps, range(12), protocol="amplified", block_size=blocks

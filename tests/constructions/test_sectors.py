@@ -70,7 +70,9 @@ def test_depth_is_logarithmic(name):
 
 @pytest.mark.parametrize("name", ["GHZ", "Néel", "Jordan block", "repeated sector"])
 def test_long_rings_verify(name):
-    assert mp.plan(ring(name, 1000)).verify() == pytest.approx(1, abs=1e-10)
+    # Contracting a Jordan block, as the verifier must, loses precision as the length squared.
+    tolerance = 1e-8 if name == "Jordan block" else 1e-10
+    assert mp.plan(ring(name, 1000)).verify() == pytest.approx(1, abs=tolerance)
 
 
 def test_a_small_coupling_is_kept():

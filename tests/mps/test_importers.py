@@ -24,7 +24,10 @@ def assert_template_prepares(state, vector):
 @pytest.mark.parametrize("cyclic", [False, True])
 @pytest.mark.parametrize("length", [2, 3, 6])
 def test_quimb_in_any_index_order(length, cyclic):
-    state = qtn.MPS_rand_state(length, 3, cyclic=cyclic, dtype=complex, seed=1)
+    arrays = oracle.random_tensors(length, 3, periodic=cyclic)
+    if not cyclic:
+        arrays[0], arrays[-1] = arrays[0][0], arrays[-1][..., 0]
+    state = qtn.MatrixProductState(arrays, shape="lpr")
     state.exponent = 40.0
     state[1].transpose_(*reversed(state[1].inds))
     assert_template_prepares(state, np.asarray(state.to_dense()).ravel())

@@ -37,7 +37,8 @@ def test_arrays_are_copied_and_trainable_tensors_followed():
     tensors[1].data[0] = 0
     assert np.allclose(copied.to_vector(), before)
     assert followed.to_vector().requires_grad
-    oracle.assert_prepares(followed, oracle.state(arrays))
+    with torch.no_grad():
+        oracle.assert_prepares(followed, oracle.state(arrays))
     tensors[1].data[0] = torch.nan
     with pytest.raises(ValueError, match="site 1 holds NaN"):
         followed.to_vector()

@@ -39,7 +39,7 @@ def test_site_dependent_thousand_sites():
     plan = mp.plan(mp.states.haar(1000, 2, seed=0))
     assert plan.resources().expected_depth <= 200
     assert len(set(plan.blocks[1:-1])) > 1
-    assert plan.blocks[0] > max(plan.blocks[1:-1]) < plan.blocks[-1]
+    assert min(plan.blocks[0], plan.blocks[-1]) >= max(plan.blocks[1:-1])
 
 
 @pytest.mark.parametrize("isometry", ISOMETRIES)

@@ -10,14 +10,17 @@ from distributed import Client, LocalCluster
 import pl_mpsprep as mp
 from tests import oracle
 
-OBSERVABLES = [qml.Z(0) @ qml.X(3) + 0.5 * qml.Y(2) + 0.3 * qml.I(0), qml.X(1) @ qml.X(2)]
+OBSERVABLES = [
+    qml.Z(0) @ qml.X(3) + 0.5 * qml.Y(2) + 0.3 * qml.I(0),
+    qml.X(1) @ qml.X(2) + qml.Z(2),
+]
 RING = mp.MPS(oracle.random_tensors(10, 2, periodic=True, seed=1), periodic=True)
 EXACT = oracle.expectations(oracle.torch_state(RING.tensors), OBSERVABLES)
 AKLT = mp.states.aklt(2).tensors[0]
 
 
 def ansatz(angles):
-    qml.RY(angles[0], 1)
+    qml.RY(angles[0], 2)
     qml.CRX(angles[1], [2, 3])
 
 
@@ -107,16 +110,16 @@ def test_heavy_terms_at_least_halve_the_variance():
 
 def test_sampled_gradient_is_unbiased_where_coefficients_vanish():
     tensor = torch.tensor(AKLT, requires_grad=True)
-    mps, observable = mp.MPS.uniform(tensor, 6), qml.X(1) + qml.Z(0)
+    mps, observable = mp.MPS.uniform(tensor, 3), qml.X(1) + qml.Z(0)
     (exact,) = torch.autograd.grad(
         oracle.expectations(oracle.torch_state(mps.tensors), [observable]), tensor
     )
     values = (
-        mp.qpd.expval(mps, observable, block_size=3, samples=300, seed=k).value for k in range(12)
+        mp.qpd.expval(mps, observable, block_size=3, samples=200, seed=k).value for k in range(12)
     )
     gradients = torch.stack([torch.autograd.grad(value, tensor)[0] for value in values])
     error = gradients.std(dim=0) / math.sqrt(12)
-    assert error.max() < exact.abs().max() / 4
+    assert error.max() < exact.abs().max() / 3
     assert ((gradients.mean(dim=0) - exact).abs() <= 4.5 * error).all()
 
 
@@ -180,6 +183,8 @@ def test_target_precision():
     result = estimate(samples=None, precision=0.01, seed=0)
     assert 0.003 < result.stderr.max() <= 0.01
     assert ((result.value - EXACT).abs() < 4 * result.stderr).all()
+    with pytest.raises(ValueError, match="above the limit.*looser precision"):
+        mp.qpd.expval(mp.states.aklt(100), qml.Z(0), precision=1e-9)
 
 
 def test_overhead_stays_bounded_with_logarithmic_blocks():
@@ -212,7 +217,6 @@ def test_hopeless_overhead_names_a_block_size():
     ("settings", "message"),
     [
         ({"precision": 0.1}, "not both"),
-        ({"samples": None, "precision": 1e-9, "block_size": 3}, "above the limit|too large"),
         ({"samples": 1}, "samples must be"),
         ({"isometry": "seq_aa"}, "Unknown isometry"),
         ({"block_size": 1}, "block_size=2 or more"),

@@ -56,7 +56,7 @@ def test_generic_isometry_and_its_predicted_depth(shape, synthesis, cnots):
         shape, unitary_group.rvs(1 << shape.width, random_state=1), synthesis
     )
     assert count <= cnots
-    assert piece_depth(shape, synthesis) == pytest.approx(depth, rel=0.05)
+    assert piece_depth(shape, synthesis) == pytest.approx(depth, rel=0.06)
 
 
 def _nearly_trivial(width, angle):

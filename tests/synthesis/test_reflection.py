@@ -4,8 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pl_mpsprep._circuit.probes import measured_phase
 from pl_mpsprep._interface.leaves import gate_operators
-from pl_mpsprep._synthesis.reflection import measured_phase, reflection
+from pl_mpsprep._synthesis.reflection import reflection
 from tests import oracle
 
 
@@ -30,6 +31,10 @@ def test_depth_is_logarithmic_with_one_spare_wire(clean, borrowed):
         assert abs(measured_phase(gates, size, clean)) == pytest.approx(math.pi)
         depths.append(oracle.cnot_depth(gate_operators(gates, range(gates.width)))[1])
     assert depths[1] < 2.2 * depths[0]
+
+
+def test_without_spare_wires_the_phase_is_still_exact():
+    assert measured_phase(reflection(0.7, 24), 24, 0) == pytest.approx(0.7)
 
 
 def test_a_broken_reflection_is_caught():

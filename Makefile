@@ -1,0 +1,25 @@
+PYTHON ?= python3
+VENV ?= .venv
+READY := $(VENV)/.installed
+
+.PHONY: demo test lint bench
+
+demo: $(READY)
+	$(VENV)/bin/python -m demos.prepare
+
+test: $(READY)
+	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(READY)
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
+
+bench: $(READY)
+	$(VENV)/bin/python -m benchmarks
+
+$(READY): requirements-dev.txt pyproject.toml
+	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet -r requirements-dev.txt -e .
+	touch $@

@@ -1,0 +1,1 @@
+"""`make bench` measures this library beside its peers, and rewrites the figures in the docs."""

@@ -1,0 +1,40 @@
+"""Each demo in its small form."""
+
+from demos import data_loading, paper_figures, prepare, qpd, train_tensors, warm_start
+
+
+def run(demo, folder, plots=1):
+    results = demo.main(folder, small=True)
+    assert [path.read_bytes()[1:4] for path in folder.glob("*.png")] == [b"PNG"] * plots
+    return results
+
+
+def test_prepare(tmp_path):
+    results = run(prepare, tmp_path, plots=0)
+    assert results["energy error"] < 1e-9 and results["fidelity"] > 1 - 1e-10
+    assert results["heralds"] and results["depth ratio"] < 0.3
+
+
+def test_data_loading(tmp_path):
+    results = run(data_loading, tmp_path)
+    assert results["fidelity"] > 0.9 and results["cnot ratio"] < 0.25 and results["accuracy"] > 0.6
+
+
+def test_warm_start(tmp_path):
+    errors = run(warm_start, tmp_path)
+    assert 0 < errors["warm last"] < min(errors["warm first"], errors["cold last"])
+
+
+def test_train_tensors(tmp_path):
+    errors = run(train_tensors, tmp_path)
+    assert 0 < errors["last"] < 0.01 * errors["first"]
+
+
+def test_qpd(tmp_path):
+    results = run(qpd, tmp_path)
+    assert results["deviation"] < 4 and results["gain"] > 0.05
+
+
+def test_paper_figures(tmp_path):
+    rings = run(paper_figures, tmp_path, plots=5)["rings"]
+    assert rings[4, "S&C"][1000] < rings[4, "A@O"][1000] < rings[4, "ε = 0.001"][1000]
