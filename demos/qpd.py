@@ -73,7 +73,7 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     )
     reference = mp.MPSLayer(mp.states.aklt(8), observables[0], ansatz, start)
     before = reference().item()
-    right.plot(minimise(layer, 10 if small else 60, rate=0.15), label="QPD estimate")
+    right.plot(minimise(layer, 25 if small else 60, rate=0.15), label="QPD estimate")
     reference.load_state_dict(layer.state_dict())
     after = reference().item()
     print(f"Training on QPD gradients takes the exact value from {before:.4f} to {after:.4f}")

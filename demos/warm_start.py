@@ -24,7 +24,7 @@ def ansatz(angles: torch.Tensor) -> None:
 
 def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     """Minimise the energy of the critical Ising chain from a warm and a cold start."""
-    length, steps = (6, 25) if small else (12, 150)
+    length, steps = (6, 80) if small else (12, 150)
     chain = ising(length, 1.0)
     exact = chain.exact_energy()
     print(f"Exact energy of {length} sites: {exact:.6f}")

@@ -31,7 +31,7 @@ class Block:
         """The block's wires."""
         return range(self.offset, self.offset + self.size)
 
-    @property
+    @cached_property
     def widths(self) -> tuple[int, int]:
         """The wires that α and β take."""
         return self.chain.width(self.start), self.chain.width(self.start + self.size)
@@ -57,7 +57,7 @@ class Block:
         """Whether J is an isometry by the gauge alone, as at the ends of an open chain."""
         return self.chain.is_open and 0 in self.widths
 
-    @property
+    @cached_property
     def ranks(self) -> Ranks:
         """The ranks of the block's bonds."""
         return self.chain.bond_ranks(self.start, self.size)

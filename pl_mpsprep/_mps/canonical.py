@@ -51,6 +51,15 @@ def qubit_sites(tensors: Sequence[Array]) -> list[Array]:
     return result
 
 
+def check_bond(dimension: int, bond: int) -> None:
+    """Refuse a bond whose site matrices would not fit in memory."""
+    if dimension > MAX_BOND:
+        raise ValueError(
+            f"Bond {bond} has dimension {dimension} (a ring counts as χ²), above the limit of "
+            f"{MAX_BOND}. Compress the state to a smaller bond."
+        )
+
+
 def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
     """Yield right-canonical tensors from the last site to the first, with the log of each scale.
 
@@ -68,11 +77,7 @@ def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
         size = np.linalg.norm(matrix)
         if not size > CANCELLED * terms:
             raise zero_norm()
-        if min(matrix.shape) > MAX_BOND:
-            raise ValueError(
-                f"Bond {site} is above the limit of {MAX_BOND} (a ring counts as χ²), past which "
-                "a site's matrix does not fit in memory. Compress the state to a smaller bond."
-            )
+        check_bond(min(matrix.shape), site)
         basis, triangle = np.linalg.qr(matrix.T / size)
         if site:
             carry = triangle.T.reshape(left, ring, -1)

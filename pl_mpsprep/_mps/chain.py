@@ -45,6 +45,7 @@ class Chain:
     ranks: tuple[tuple[int, ...], ...]  # of each bond of the cell, in each sector
     weights: Array
     wires: int
+    _bonds: dict[tuple[int, float, float], Bond] = field(default_factory=dict, repr=False)
     _transfers: dict[tuple[int, int], Array] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -118,13 +119,16 @@ class Chain:
         levels of little weight cannot dominate a correction's norm. The block on the left takes
         `share` of the shrinking.
         """
-        values = self.schmidt_values[bond % len(self.cell)]
+        if (key := (bond % len(self.cell), floor, share)) in self._bonds:
+            return self._bonds[key]
+        values = self.schmidt_values[key[0]]
         used = values > 0
         pair = values
         if len(self.weights) == 1 and values.min() < floor:
             pair = np.maximum(values, floor) / np.linalg.norm(np.maximum(values, floor))
         leave = used * (values / np.where(used, pair, 1)) ** share
-        return Bond(np.diag(leave), pair, np.diag(used / np.where(used, leave * pair, 1)))
+        enter = used / np.where(used, leave * pair, 1)
+        return self._bonds.setdefault(key, Bond(np.diag(leave), pair, np.diag(enter)))
 
     def transfer(self, start: int, size: int) -> Array:
         """Return the product of the transfer matrices of a run of wires."""

@@ -136,7 +136,7 @@ def optimised(layout: Layout, corrected: Sequence[bool]) -> Layout:
             smooth, gradient, _ = _loss(x * s, gauges, beta)
             return smooth / s, gradient
 
-        limits = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 1e-4}
+        limits = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 3e-4}
         trial = (
             minimize(scaled, best / scale, jac=True, method="L-BFGS-B", options=limits).x * scale
         )

@@ -22,6 +22,8 @@ AMPLIFIED = ("seq_aa", "ren_aa")
 
 # The share of the reflections that runs beside staircases, whose wires come free one by one.
 _OVERLAP = 0.28
+_LEAST_REFLECTIONS = 7  # a CZ on two ancillas, and a sign on three wires
+_EVERY_SIZE = 32
 
 
 class Priced(NamedTuple):
@@ -40,6 +42,17 @@ class _Body(NamedTuple):
     ancillas: int
     idle: int
     stairs: float = 0.0
+
+
+def trial_sizes(first: int, last: int) -> Iterator[int]:
+    """Yield every small size, then eight in each octave, and the last."""
+    size = first
+    while size < last:
+        yield size
+        step = 1 if size < _EVERY_SIZE else 1 << (size.bit_length() - 4)
+        size = (size // step + 1) * step
+    if last >= first:
+        yield last
 
 
 def even_sizes(total: int, count: int) -> np.ndarray:
@@ -84,7 +97,10 @@ class IsometryCosts:
         if isometry not in AMPLIFIED:
             return self.price(block, isometry).depth
         body = next(self._bodies(block, isometry), None)
-        return self._total(block, body, 1) if body else math.inf
+        if not body:
+            return math.inf
+        call = body.depth + costs.damping_depth(sum(block.widths))
+        return 3 * call + _LEAST_REFLECTIONS + min(map(self._plain, body.corrected))
 
     def price(self, block: Block, isometry: str, *, corrected: bool = True) -> Priced:
         """Return the depth of the block's isometry."""
@@ -143,7 +159,7 @@ class IsometryCosts:
         ranks, sites, synthesis = block.ranks, block.size // self._unit, self._synthesis
         rank = sum(a * b for a, b in zip(ranks[0], ranks[-1]))
         handover = handover_shape(block.widths, (sum(ranks[0]), sum(ranks[-1])), rank)
-        for kept in range(1, sites):
+        for kept in trial_sizes(1, sites - 1):
             first = (sites - kept) // 2 * self._unit
             stop = first + kept * self._unit
             middle = self.block(block.start + first, stop - first)
@@ -161,7 +177,9 @@ class IsometryCosts:
         ranks, sites, synthesis = block.ranks, block.size // self._unit, self._synthesis
         width, rank = sum(block.widths), sum(a * b for a, b in zip(ranks[0], ranks[-1]))
         undo = costs.piece_depth(Shape(width, tuple(range(width)), rank), synthesis)
-        for count in range(min(sites, block.size // (min(block.widths) + 1)), 1, -1):
+        sizes = trial_sizes(max(1, (min(block.widths) + 1) // self._unit), sites // 2)
+        counts = (count for size in sizes for count in (-(-sites // size), sites // size))
+        for count in sorted(set(counts), reverse=True):
             edges = [0, *(even_sizes(sites, count).cumsum() * self._unit).tolist()]
             parts = [self.block(block.start + a, b - a) for a, b in pairwise(edges)]
             spare = [len(part.spare) for part in parts]

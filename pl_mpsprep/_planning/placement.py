@@ -28,6 +28,7 @@ class Placement:
     def __init__(self, chain: Chain, offsets: Array) -> None:
         self._chain, self._offsets, self._length = chain, offsets, len(offsets) - 1
         self._floor = schmidt_floor(chain.wires)
+        self.is_floored = min(map(min, chain.schmidt_values)) < self._floor / 10
         self._tabled = len(chain.cell) == chain.wires and chain.dims.max() <= _TABLE_BOND
         self._tabled &= bool(np.diff(offsets).all())
         self._table: list[Array] = []  # the loss of each block, by size and first site

@@ -13,10 +13,11 @@ from pl_mpsprep._planning.approximate import trace_distance
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.context import Context, beyond_blocks, blocks_apply
 from pl_mpsprep._planning.design import Design
+from pl_mpsprep._planning.isometries import trial_sizes
 from pl_mpsprep._planning.layout import Layout, requested_sizes
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.pricing import variants
-from pl_mpsprep._planning.search import Search, best_design, trial_sizes
+from pl_mpsprep._planning.search import Search, best_design
 from pl_mpsprep._planning.sequential import renamed, sequential
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH
 

@@ -5,7 +5,6 @@ included, and each exact price calibrates the rough model for the next.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,26 +15,16 @@ from pl_mpsprep._planning import costs
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.context import Context
 from pl_mpsprep._planning.design import Design
-from pl_mpsprep._planning.isometries import AMPLIFIED
+from pl_mpsprep._planning.isometries import AMPLIFIED, trial_sizes
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.placement import Placement
 from pl_mpsprep._planning.pricing import Stages, variants
 
-_EVERY_SIZE = 32
-_HOPED_GAUGE_GAIN = 0.3
-_PRICINGS = 6
+_LARGEST_AMPLIFIED = 512
+# What the best gauge may leave of the loss: less where small Schmidt values dominate it.
+_HOPED_LOSS = {False: 0.3, True: 0.03}
+_PRICINGS = 8
 _PRICINGS_UNTIL_FEASIBLE = 24
-
-
-def trial_sizes(first: int, last: int) -> Iterator[int]:
-    """Yield every small size, then eight in each octave, and the last."""
-    size = first
-    while size < last:
-        yield size
-        step = 1 if size < _EVERY_SIZE else 1 << (size.bit_length() - 4)
-        size = (size // step + 1) * step
-    if last >= first:
-        yield last
 
 
 def best_design(candidate: Candidate, options: Options) -> Design | None:
@@ -80,7 +69,10 @@ class Search:
         options, context = self._options, self._context
         proposals = self._scan()
         factors = {
-            isometry: (1.0 if isometry in AMPLIFIED else _HOPED_GAUGE_GAIN, 1.0)
+            isometry: (
+                1.0 if isometry in AMPLIFIED else _HOPED_LOSS[self._placement.is_floored],
+                1.0,
+            )
             for isometry in options.isometries
         }
         hopes = {one: one.depth(options, *factors[one.isometry]) for one in proposals}
@@ -106,8 +98,10 @@ class Search:
                 and rough.isometry_depth > 0
                 and exact.isometry_depth < math.inf
             ):
+                # With small Schmidt values the gain varies widely from layout to layout.
+                hope = 0.5 if self._placement.is_floored else 1
                 factors[isometry] = (
-                    exact.log_success / rough.log_success,
+                    exact.log_success / rough.log_success * hope,
                     exact.isometry_depth / rough.isometry_depth,
                 )
                 for other in hopes:
@@ -119,8 +113,10 @@ class Search:
         context, proposals, bar = self._context, [], self._bar
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
             seen = set()
-            smallest = 1 if isometry not in AMPLIFIED else 2
-            for size in trial_sizes(smallest, context.length - 2 * context.has_ends):
+            room = context.length - 2 * context.has_ends
+            for size in trial_sizes(
+                1, min(room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else room
+            ):
                 samples = [
                     one for one in self._samples(size) if context.costs.has_room(one, isometry)
                 ]
@@ -130,18 +126,23 @@ class Search:
                 least = min(context.costs.least_depth(one, isometry) for one in samples)
                 if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
-                least += min(map(self._before_isometry, samples))
-                proposal = self._propose(isometry, size, samples) if least < bar else None
+                hopeful = any(self._has_time(block, bar - least) for block in samples)
+                proposal = self._propose(isometry, size, samples) if hopeful else None
                 if proposal and (key := proposal.sizes.tobytes()) not in seen:
                     seen.add(key)
                     proposals.append(proposal)
                     bar = min(bar, 1.05 * proposal.depth(self._options, 1.0, 1.0))
+                    if isometry in AMPLIFIED and not proposal.stages.corrections:
+                        break
         return proposals
 
-    def _before_isometry(self, block: Block) -> float:
+    def _has_time(self, block: Block, depth: float) -> bool:
+        """Tell whether a block's pair and correction fit within a depth."""
         synthesis = self._context.synthesis
-        correction = 0 if block.is_flat else costs.correction_depth(block.ranks, synthesis)
-        return costs.pair_depth(block.ranks[0], synthesis) + correction
+        depth -= costs.pair_depth(block.ranks[0], synthesis)
+        return depth > 0 and (
+            depth > costs.correction_depth(block.ranks, synthesis) or block.is_flat
+        )
 
     def _samples(self, size: int) -> list[Block]:
         """Return blocks of this size from around the middle of the chain."""

@@ -10,7 +10,8 @@ from pl_mpsprep._constructions.assembly import Recipe
 from pl_mpsprep._constructions.block import schmidt_block
 from pl_mpsprep._constructions.protocols import Blueprint
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.chain import Chain, open_chain, unrolled
+from pl_mpsprep._mps.canonical import check_bond, qubit_sites
+from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain, open_chain, unrolled
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.costs import isometry_depth, pair_depth, step_depth
 from pl_mpsprep._planning.design import Design
@@ -18,6 +19,7 @@ from pl_mpsprep._synthesis.target import copies
 
 _SHORT_RING = 64
 _PRICED_EXACTLY = 256
+_MAX_UNROLLED_ENTRIES = 1 << 28
 
 
 class Staircases:
@@ -89,25 +91,35 @@ def _blueprint(chain: Chain, centres: list[tuple[float, int, int]]) -> Blueprint
     return Blueprint(chain, [*tiled, chain.wires], recipes)
 
 
-def _unrolled_blueprint(ring: Chain, synthesis: str) -> Blueprint:
-    chain = unrolled(ring)
+def _unrolled_blueprint(
+    tensors: Tensors, ring: Chain | None, entries: int, synthesis: str
+) -> Blueprint:
+    if entries > _MAX_UNROLLED_ENTRIES:
+        raise ValueError(
+            f"Cutting this ring open takes {entries:.1e} numbers, above the limit of "
+            f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
+        )
+    chain = unrolled(ring) if ring else open_chain(tensors.sites)
     return _blueprint(chain, Staircases.along(chain, synthesis).centres())
 
 
-def _unrolled_dims(ring: Chain) -> Array:
+def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
     """Return the generic ranks of a ring cut open, without cutting it."""
-    bonds = np.arange(ring.wires + 1)
-    carried = (np.array(ring.ranks) @ ring.ranks[0])[bonds % len(ring.cell)]
-    return np.minimum(carried, 1 << np.minimum(np.minimum(bonds, bonds[::-1]), 30))
+    ranks = np.array(ring.ranks if ring else [(len(t),) for t in qubit_sites(tensors.cell)])
+    bonds = np.arange(tensors.offsets[-1] + 1)
+    carried = (ranks @ ranks[0])[bonds % len(ranks)]
+    dims = np.minimum(carried, 1 << np.minimum(np.minimum(bonds, bonds[::-1]), 30))
+    check_bond(int(dims.max()), int(dims.argmax()))
+    return dims
 
 
 def sequential(tensors: Tensors, chain: Chain | None, synthesis: str) -> Design:
     """Plan the sequential circuit. Stretches that share no entanglement grow side by side."""
-    long_ring = chain and not chain.is_open and chain.wires > _SHORT_RING
-    if chain and long_ring and np.isfinite(chain.log_norm):
-        copying = np.zeros((2, chain.wires), dtype=bool)
-        centres = Staircases(_unrolled_dims(chain), copying, synthesis).centres()
-        blueprint = partial(_unrolled_blueprint, chain, synthesis)
+    is_ring = not chain or (not chain.is_open and np.isfinite(chain.log_norm))
+    if is_ring and tensors.offsets[-1] > _SHORT_RING:
+        dims = _unrolled_dims(tensors, chain)
+        centres = Staircases(dims, np.zeros((2, len(dims) - 1), dtype=bool), synthesis).centres()
+        blueprint = partial(_unrolled_blueprint, tensors, chain, 2 * int(dims @ dims), synthesis)
     else:
         chain = chain if chain and chain.is_open else open_chain(tensors.sites)
         centres = Staircases.along(chain, synthesis).centres()

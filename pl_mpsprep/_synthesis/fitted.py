@@ -54,6 +54,7 @@ class _Ansatz:
         self.cnots = np.arange((depth + 1) * size).reshape(-1, size, 1) * size + undone[:, None]
         framed = {wire for register in shape.free for wire in register.wires}
         slots += product([depth], sorted(set(range(width)) - framed), (1, 2, 3))
+        self.framed = sorted(framed)
         self.slots = np.array([(k * width + wire) * 4 + axis for k, wire, axis in slots], dtype=int)
 
         words = [(layer, {wire: axis}) for layer, wire, axis in slots]
@@ -165,10 +166,12 @@ def fit(
     shape = target.shape
     ansatz = _ansatz(shape, pattern)
     basis = completed(target.source)
-    singles = _su2(rng.normal(size=(len(pattern) + 1, shape.width, 4)))
+    quaternions = rng.normal(size=(len(pattern) + 1, shape.width, 4))
+    quaternions[-1, ansatz.framed] = 1, 0, 0, 0  # their frames stand in for these gates
+    singles = _su2(quaternions)
     frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
     point = ansatz.evaluate(singles.reshape(-1, shape.width, 2, 2), frames, basis, target.image)
-    damping, history, equations = 0.1, [point.error], None
+    damping, history, equations = 0.15, [point.error], None
     while point.error > _CONVERGED and len(history) < _MAX_STEPS:
         jacobian, normal = equations = equations or ansatz.linearised(point)
         damped = normal.copy(order="F")
@@ -183,12 +186,12 @@ def fit(
             step = solve(factor, jacobian @ _wanted(trial, normal.dtype), lower=1)[0]
             last, trial = trial, ansatz.evaluate(*ansatz.moved(trial, step), basis, target.image)
             best = min(best, trial, key=lambda one: one.error)
-            if trial.error < _CONVERGED or trial.error > 0.3 * last.error:
+            if trial.error < _CONVERGED or trial.error > 0.2 * last.error:
                 break
         if best is not point:
             point, damping, equations = best, damping / 1.2, None
         else:
-            damping *= 3
+            damping *= 2
         history.append(point.error)
         if len(history) > _PATIENCE and point.error > 0.8 * history[-_PATIENCE]:
             break

@@ -124,6 +124,15 @@ def test_large_bond_is_sequential_and_blocks_are_refused():
         mp.plan(haar_ring(96, 8), isometry="tree", block_size=24)
 
 
+def test_long_ring_of_large_bond_is_planned_or_refused_at_once():
+    plan = mp.plan(mp.states.haar_uniform(10**5, 20, seed=0))
+    assert plan.protocol == "sequential"
+    with pytest.raises(ValueError, match="Cutting this ring open.*block protocol"):
+        plan.resources()
+    with pytest.raises(ValueError, match="limit of 2048"):
+        mp.plan(mp.states.haar_uniform(100, 64, seed=0))
+
+
 def test_long_range_state_says_what_to_use():
     with pytest.raises(ValueError, match="too long a range.*sequential"):
         mp.plan(mp.states.w(200), protocol="all_at_once", min_success=1)

@@ -110,12 +110,12 @@ def test_heavy_terms_at_least_halve_the_variance():
 
 def test_sampled_gradient_is_unbiased_where_coefficients_vanish():
     tensor = torch.tensor(AKLT, requires_grad=True)
-    mps, observable = mp.MPS.uniform(tensor, 3), qml.X(1) + qml.Z(0)
+    mps, observable = mp.MPS.uniform(tensor, 4), qml.X(1) + qml.Z(0)
     (exact,) = torch.autograd.grad(
         oracle.expectations(oracle.torch_state(mps.tensors), [observable]), tensor
     )
     values = (
-        mp.qpd.expval(mps, observable, block_size=3, samples=200, seed=k).value for k in range(12)
+        mp.qpd.expval(mps, observable, block_size=4, samples=200, seed=k).value for k in range(12)
     )
     gradients = torch.stack([torch.autograd.grad(value, tensor)[0] for value in values])
     error = gradients.std(dim=0) / math.sqrt(12)
