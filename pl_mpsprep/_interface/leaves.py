@@ -23,21 +23,21 @@ _ROTATIONS = {"RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
 def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
     """Return gates as PennyLane operators, with wire k on wires[k]."""
-    # Constructors would take longer than synthesis, so later gates are copies of the first alike.
-    firsts: dict[tuple[str, tuple[int, ...]], Operator] = {}
+    # Constructors would take a good part of the time, so later gates are copies of the first alike.
+    firsts: dict[Hashable, Operator] = {}
+    labels = {on: qml.wires.Wires([wires[k] for k in on]) for on in {g.wires for g in gates.gates}}
     recording = qml.QueuingManager.recording()
     operators = []
     for name, on, angle in gates.gates:
-        data = () if name == "CNOT" else (angle,)
-        if first := firsts.get((name, on)):
+        kind, data = (on, ()) if name == "CNOT" else (name, (angle,))
+        if first := firsts.get(kind):
             operator = object.__new__(type(first))
             operator.__dict__.update(first.__dict__)
             if data:
-                operator.data = data
+                operator.data, operator._wires = data, labels[on]
             operators.append(operator.queue() if recording else operator)
         else:
-            operators.append(getattr(qml, name)(*data, wires=[wires[k] for k in on]))
-            firsts[name, on] = operators[-1]
+            operators.append(firsts.setdefault(kind, getattr(qml, name)(*data, wires=labels[on])))
     if gates.phase:
         operators.append(qml.GlobalPhase(-gates.phase, wires=[wires[0]]))
     return operators

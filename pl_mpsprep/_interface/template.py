@@ -89,8 +89,9 @@ class MPSStatePrep(MaybeHeralded):
     def plan(self) -> Plan:
         """The plan that is followed; for trainable tensors, the sequential one of their values."""
         request = self.hyperparameters["request"]
-        tensors = request.plan or Tensors.freeze(self.data, request.length)
-        return request.plan or remembered(tensors, Options("sequential"))
+        if request.plan:
+            return request.plan
+        return remembered(Tensors.freeze(self.data, request.length), Options("sequential"))
 
     @property
     def resource_params(self) -> dict[str, bool]:

@@ -25,6 +25,7 @@ _MAX_STEPS = 250
 _PATIENCE = 8
 _SINGLE_PRECISION_ABOVE = 0.02  # far from a solution, a rough step is as good and twice as fast
 
+_FOUR_ONES = np.ones(4)
 _QUATERNION_BASIS = (PAULIS * np.array([1, 1j, 1j, 1j])[:, None, None]).reshape(4, 4)
 
 
@@ -51,7 +52,8 @@ class _Ansatz:
             for control, target in cnots:
                 undone[layer + 1] = cnot_permutation(control, target, width)[undone[layer + 1]]
                 slots += [*product([layer], [control], (1, 2)), *product([layer], [target], (2, 3))]
-        self.cnots = np.arange((depth + 1) * size).reshape(-1, size, 1) * size + undone[:, None]
+        self._tabulate_layers(undone)
+        self._tabulate_residual()
         framed = {wire for register in shape.free for wire in register.wires}
         slots += product([depth], sorted(set(range(width)) - framed), (1, 2, 3))
         self.framed = sorted(framed)
@@ -68,9 +70,38 @@ class _Ansatz:
             outer = index & ~(1 << shifts).sum()
             entries = (inner[:, None] << len(wires)) + inner
             self.embeddings.append((entries, outer[:, None] == outer))
-        self._tabulate([*words, (depth + 1, {})])
+        self._tabulate_generators([*words, (depth + 1, {})])
 
-    def _tabulate(self, words: list[tuple[int, dict[int, int]]]) -> None:
+    def _tabulate_layers(self, undone: Array) -> None:
+        """Index each layer's matrix, CNOTs included, as a product of entries of two halves."""
+        width, layers = self.shape.width, np.arange(len(undone))[:, None, None]
+        rows = np.arange(1 << width)[:, None]
+        self.halves = []
+        for wires in (range(width // 2), range(width // 2, width)):
+            size, shift = 1 << len(wires), width - wires.stop
+            bits = np.arange(size) >> np.arange(len(wires))[::-1, None] & 1
+            gates = (layers * width + np.array(wires)[:, None, None, None]) * 4
+            entries = gates + 2 * bits[:, None, :, None] + bits[:, None, None, :]
+            row, column = (rows >> shift) % size, (undone[:, None] >> shift) % size
+            self.halves.append((entries, (layers * size + row) * size + column))
+
+    def _tabulate_residual(self) -> None:
+        """Prepare the tangent towards the target: the Hermitian part of -i U† image."""
+        size, rank = self.goal.shape
+        entries = 2 * np.arange(size * rank).reshape(size, rank).T
+        square = np.stack([entries[:, :rank] + 1, entries[:, :rank]], axis=2)
+        square = np.concatenate([square, square.swapaxes(0, 1)], axis=2)
+        rest = np.stack([entries[:, rank:] + 1, entries[:, rank:]], axis=2).reshape(rank, -1, 1)
+        self.residual = np.concatenate([square, rest.repeat(4, axis=2)], axis=1).reshape(-1, 4)
+        signs = [[0.5, -0.5, 0.5, 0.5]] * rank + [[1, 0, 0, 0], [-1, 0, 0, 0]] * (size - rank)
+        self.residual_signs = np.tile(signs, (rank, 1))
+
+    def wanted(self, point: _Point) -> Array:
+        """Return the coordinates of the tangent that leads to the target."""
+        parts = point.overlap.view(float).take(self.residual) * self.residual_signs
+        return parts.dot(_FOUR_ONES)
+
+    def _tabulate_generators(self, words: list[tuple[int, dict[int, int]]]) -> None:
         """Prepare (σP)ᵀ for each generator σ, in equal groups that share their P."""
         width, size, rank = self.shape.width, 1 << self.shape.width, self.shape.rank
         layers = np.array([layer for layer, _ in words])
@@ -85,7 +116,8 @@ class _Ansatz:
         self.signs = paulis.sum(axis=2)[padded, None].astype(np.complex64)
 
     def evaluate(self, singles: Array, frames: list[Array], basis: Array, image: Array) -> _Point:
-        layers = _kron(singles.swapaxes(0, 1)).take(self.cnots)
+        upper, lower = (singles.take(own).prod(axis=0).take(full) for own, full in self.halves)
+        layers = upper * lower
         prefixes = np.empty((len(layers) + 1, *basis.shape), dtype=complex)
         current = basis
         for layer, prefix in zip(layers, prefixes):
@@ -151,14 +183,6 @@ def _coordinates(tangents: Array) -> Array:
     return np.concatenate(parts, axis=2).reshape(count, -1)
 
 
-def _wanted(point: _Point, dtype: np.dtype) -> Array:
-    """Return the coordinates of the tangent that leads to the target."""
-    rank = point.overlap.shape[1]
-    wanted = np.multiply(-1j, point.overlap.T, order="C")
-    wanted[:, :rank] = (wanted[:, :rank] + dagger(wanted[:, :rank])) / 2
-    return _coordinates(wanted[None])[0].astype(dtype)
-
-
 def fit(
     target: Target, pattern: Pattern, rng: np.random.Generator
 ) -> tuple[Draft, list[Array]] | None:
@@ -183,7 +207,9 @@ def fit(
         best = trial = point
         # A factorisation serves further steps for as long as they gain a lot.
         for _ in range(0 if failed else 8):
-            step = solve(factor, jacobian @ _wanted(trial, normal.dtype), lower=1)[0]
+            step = solve(factor, jacobian.dot(ansatz.wanted(trial).astype(normal.dtype)), lower=1)[
+                0
+            ]
             last, trial = trial, ansatz.evaluate(*ansatz.moved(trial, step), basis, target.image)
             best = min(best, trial, key=lambda one: one.error)
             if trial.error < _CONVERGED or trial.error > 0.2 * last.error:
