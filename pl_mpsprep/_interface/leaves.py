@@ -44,7 +44,7 @@ def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
 
 
 def tangent_operators(
-    step: Step, angles: Iterable[Any], wires: Sequence[Hashable]
+    step: Step, angles: Iterable[Any], wires: Sequence[Hashable], *, controlled: bool = False
 ) -> list[Operator]:
     """Return a tangent's rotations. Their angles are zero, so their order does not matter."""
     operators = []
@@ -54,8 +54,19 @@ def tangent_operators(
         on = [wire for letter, wire in zip(word, wires) if letter != "I"]
         angle = -angle if step.inverse else angle
         single = _ROTATIONS.get(f"R{letters}")
-        operators.append(single(angle, on) if single else qml.PauliRot(angle, letters, on))
+        rotation = single(angle, on) if single else qml.PauliRot(angle, letters, on)
+        operators += _on_single_wires(rotation) if controlled else [rotation]
     return operators
+
+
+def _on_single_wires(operator: Operator) -> list[Operator]:
+    """Unfold rotations of several wires, which PennyLane cannot differentiate under a control."""
+    if operator.name not in ("PauliRot", "MultiRZ"):
+        return [operator]
+    qml.QueuingManager.remove(operator)
+    with qml.QueuingManager.stop_recording():
+        parts = [one for part in operator.decomposition() for one in _on_single_wires(part)]
+    return [part.queue() for part in parts]
 
 
 def widened(wires: Sequence[int], count: int, limit: int) -> list[int]:
@@ -82,8 +93,8 @@ def operators(
             on = widened(step.wires, compiler.spans[leaf], len(wires))
             result.append(Piece(compiler, step._replace(wires=()), [wires[k] for k in on]))
             if controlled:
-                qml.QueuingManager.remove(result[-1])
-                result[-1] = ControllablePiece(result[-1].wires, result[-1])
+                qml.QueuingManager.remove(piece := result.pop())
+                result.append(ControllablePiece(piece.matrix(), piece.wires, piece))
         elif isinstance(leaf, Tangent):
             result += tangent_operators(step, leaf.angles.unbind(), [wires[k] for k in step.wires])
         else:
@@ -131,24 +142,23 @@ class ControllablePiece(Operation):
     """A piece for use under `qml.ctrl`.
 
     That would turn a real QubitUnitary into a ControlledQubitUnitary, whose synthesis by PennyLane
-    drops small angles.
+    drops small angles, and which lightning's adjoint method cannot undo. So lightning gets gates.
     """
 
-    def __init__(self, wires: Any, piece: Piece) -> None:
+    def __init__(self, matrix: Array, wires: Any, piece: Piece) -> None:
         self._hyperparameters = {"piece": piece}
-        super().__init__(wires=wires)
-        self._name = "QubitUnitary"
+        super().__init__(matrix, wires=wires)
 
     @property
     def hash(self) -> int:
         return hash((self.wires, self.hyperparameters["piece"].hash))
 
     @staticmethod
-    def compute_matrix(piece: Piece) -> Array:
-        return piece.matrix()
+    def compute_matrix(matrix: Array, piece: Piece) -> Array:
+        return matrix
 
     @staticmethod
-    def compute_decomposition(wires: Any, piece: Piece) -> list[Operator]:
+    def compute_decomposition(matrix: Array, wires: Any, piece: Piece) -> list[Operator]:
         compiler, step = piece._arguments
         return gate_operators(compiler.gates(step), wires.labels)
 

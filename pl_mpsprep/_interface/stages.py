@@ -81,7 +81,7 @@ class Stage(MaybeHeralded):
         if isinstance(part.step.operation, Herald):
             return [Postselection(part.probability, wires)]
         if angles:
-            return tangent_operators(part.step, angles[0], wires.labels)
+            return tangent_operators(part.step, angles[0], wires.labels, controlled=part.controlled)
         return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
 
     def _wrapped_by(self, wrapper: Operator) -> None:
@@ -108,7 +108,15 @@ def _stage_rule(*angles: Any, wires: Any, part: Part) -> None:
     Stage.compute_decomposition(*angles, wires=wires, part=part)
 
 
+# The generic rule would wrap each innermost operator in a lazy Adjoint, and lightning's adjoint
+# method gets the gradient of Adjoint(PauliRot) wrong. Declaring no cost makes this rule win.
+@qml.register_resources({}, exact=False)
+def _inverse_rule(*_: Any, base: Stage, **__: Any) -> None:
+    base.adjoint()
+
+
 qml.add_decomps(Stage, _stage_rule)
+qml.add_decomps("Adjoint(Stage)", _inverse_rule)
 qml.ops.functions.bind_new_parameters.register(Stage, with_parameters)
 
 

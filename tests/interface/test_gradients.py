@@ -105,6 +105,23 @@ def test_tensors_train_in_a_plain_qnode(tensors, periodic, device, method):
     assert_same(circuit(tensors, angles), expected[0], [*tensors, angles])
 
 
+@pytest.mark.parametrize("graph", [False, True])
+@pytest.mark.parametrize("wrap", [qml.adjoint, lambda op: qml.ctrl(op, 4)], ids=["adjoint", "ctrl"])
+def test_tensors_train_under_adjoint_and_control(wrap, graph):
+    tensors = [torch.tensor(tensor, requires_grad=True) for tensor in oracle.random_tensors(4, 2)]
+    projector = qml.Hermitian(np.diag(np.eye(16)[0 if wrap is qml.adjoint else 15]), range(4))
+
+    @qml.qnode(qml.device("lightning.qubit", wires=5), diff_method="adjoint")
+    def circuit(tensors):
+        for wire in range(4) if wrap is qml.adjoint else [4]:
+            qml.X(wire)
+        wrap(mp.MPSStatePrep(tensors, range(4)))
+        return qml.expval(projector)
+
+    with qml.decomposition.toggle_graph_ctx(graph):
+        assert_same(circuit(tensors), oracle.torch_state(tensors)[15].abs() ** 2, tensors)
+
+
 def test_uniform_tensor_with_degenerate_schmidt_values():
     tensor = torch.tensor(mp.states.aklt(2).tensors[0] + 0j, requires_grad=True)
 
