@@ -1,7 +1,8 @@
 """Load a photograph into 16 qubits, and classify digits with a hybrid model.
 
-Both data sets ship with scikit-learn. The photograph is flower.jpg by vultilion (CC BY 2.0), and
-the digits are the UCI set of E. Alpaydin and C. Kaynak.
+Both data sets ship with scikit-learn. The photograph is its flower.jpg (CC BY 2.0), which it
+credits to danielbuechele and the Flickr account vultilion. The digits are the UCI set of
+E. Alpaydin and C. Kaynak.
 """
 
 from pathlib import Path

@@ -19,7 +19,9 @@ from pl_mpsprep._mps.dense import unit_scale
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
 from pl_mpsprep._planning.layout import Layout
-from pl_mpsprep.qpd._isometries import Live
+from pl_mpsprep.qpd._isometries import Live, gram_of
+
+_DEGENERATE = "the state's gauge is degenerate, as it is when it has several sectors"
 
 
 def _joined(left: Array, right: Array) -> Array:
@@ -62,7 +64,7 @@ class LiveChain:
         self._into = _overlaps(lefts, self._raw)
         backwards = _overlaps(mirrored(rights), mirrored(self._raw))
         outs = [backwards[-k].T for k in range(len(spans))]
-        self._out = [out @ np.linalg.inv(into @ out) for into, out in zip(self._into, outs)]
+        self._out = [out @ np.linalg.pinv(into @ out) for into, out in zip(self._into, outs)]
 
     def _check(self, bond: int) -> None:
         """Refuse a bond where cutting back to the true rank would lose part of the gradient."""
@@ -88,13 +90,15 @@ class LiveChain:
         enter = torch.tensor(block.left.enter @ self._into[first])
         leave = torch.tensor(self._out[last] @ block.right.leave)
         # Each site is scaled to match the planner's, so that a long block cannot overflow.
-        scales = {
-            k: np.linalg.norm(self._lefts[k])
-            / np.linalg.norm(
+        sizes = {
+            k: np.linalg.norm(
                 np.tensordot(self._into[k], self._raw[k], 1) @ self._out[(k + 1) % period]
             )
             for k in set(sites)
         }
+        if not all(sizes.values()):
+            raise inexact(_DEGENERATE)
+        scales = {k: np.linalg.norm(self._lefts[k]) / size for k, size in sizes.items()}
 
         def tensors(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
             live = self._sites if cell is self._cell else on_wires(cell)
@@ -103,6 +107,14 @@ class LiveChain:
             return [*chain[:-1], chain[-1] @ leave]
 
         return Live(self._cell, tensors)
+
+
+def live_gram(block: Block, live: Live) -> torch.Tensor:
+    """Return a block's J†J, having checked that it is the one that the terms were drawn for."""
+    gram = gram_of(live.tensors(live.cell))
+    if not np.allclose(as_numpy(gram), block.gram, rtol=0, atol=1e-6 * block.spectrum[-1]):
+        raise inexact(_DEGENERATE)
+    return gram
 
 
 def norm(layout: Layout, grams: Sequence[torch.Tensor]) -> torch.Tensor:

@@ -116,6 +116,9 @@ def sample(
     observed = tuple(sorted(index.values())) or (0,)
 
     tensors = frozen(state)
+    if trains(state) and len(cell_of(state)) > len(tensors.cell):
+        # Tensors that happen to be equal still have separate gradients.
+        tensors = replace(tensors, cell=tensors.sites)
     limit = (
         DEFAULT_MAX_OVERHEAD if max_overhead is None else between("max_overhead", max_overhead, 1)
     )
@@ -210,6 +213,9 @@ def _sampled(
     seed: Any,
     live: bool,
 ) -> _Draft:
+    if live and heavy < 1:
+        # A gradient is spread over many light terms, so all that a draw would meet are summed.
+        heavy = min(heavy, 1 / samples)
     chosen = weights.product.choose(samples, heavy, np.random.default_rng(seed))
     circuits = Circuits(scheme, weights, observed)
     numbers: dict[Key, int] = {}

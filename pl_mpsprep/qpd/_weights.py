@@ -8,8 +8,8 @@ import torch
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import Tensor
 from pl_mpsprep.qpd._basis import coefficients
-from pl_mpsprep.qpd._isometries import Realised, gram_of, live_correction, realise
-from pl_mpsprep.qpd._live import LiveChain, absorb_ends, norm
+from pl_mpsprep.qpd._isometries import Realised, live_correction, realise
+from pl_mpsprep.qpd._live import LiveChain, absorb_ends, live_gram, norm
 from pl_mpsprep.qpd._scheme import Scheme
 from pl_mpsprep.qpd._terms import Product, Term
 
@@ -24,6 +24,7 @@ class Weights:
         kinds, self.places = scheme.kinds
         chain = LiveChain(cell, layout.chain) if cell else None
         lives = [chain.block(block) if chain else None for block in layout.blocks]
+        grams = [live_gram(block, live) for block, live in zip(layout.blocks, lives) if live]
         self.realised: dict[int, Realised] = {
             place: realise(layout.blocks[kind], scheme.isometry, lives[kind])
             for place, (kind, touched) in enumerate(kinds)
@@ -32,7 +33,6 @@ class Weights:
         self._operators: dict[int, torch.Tensor] = {}
         self._log_norm = torch.tensor(layout.chain.log_norm, dtype=torch.float64)
         if chain:
-            grams = [gram_of(live.tensors(live.cell)) for live in lives if live]
             self._log_norm = norm(layout, grams).log()
             operators = [
                 self.realised[place].operator

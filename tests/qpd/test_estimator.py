@@ -72,6 +72,15 @@ def test_all_terms_with_a_block_that_nothing_touches():
     assert set(drawn.wires) <= {0, 1, 2, 3} and len(drawn) <= 16
 
 
+def test_equal_tensors_keep_separate_gradients():
+    tensors = mp.states.cluster(6, periodic=True).tensors
+    live = [torch.tensor(tensor + 0j, requires_grad=True) for tensor in tensors]
+    value = mp.qpd.expval(mp.MPS(live, True), qml.Z(4), block_size=3, samples=256**2).value
+    expected = oracle.expectations(oracle.torch_state(live), [qml.Z(4)])[0]
+    got, wanted = (torch.stack(torch.autograd.grad(one, live)) for one in (value, expected))
+    assert wanted[4].abs().max() > 0.1 and torch.allclose(got, wanted, rtol=0, atol=1e-9)
+
+
 def test_lowered_circuits_give_what_the_device_gave():
     drawn = mp.qpd.sample(RING, qml.Z(0) @ qml.X(6), block_size=5, samples=40, seed=0)
     results = mp.qpd.run(drawn)
