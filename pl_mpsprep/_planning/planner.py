@@ -63,7 +63,7 @@ def _design(tensors: Tensors, options: Options) -> Design:
     raise ValueError(
         f"No blocks let protocol={options.protocol!r} with isometry={options.isometry!r} reach "
         f"{f'error={options.error}' if options.error else f'min_success={options.floor}'} on this "
-        "state: it is correlated over too long a range, or its bond is too large for the "
+        "state: it is correlated over too long a range, or its bonds do not suit the "
         "isometry. Use protocol='sequential', or leave both options at 'auto'."
     )
 

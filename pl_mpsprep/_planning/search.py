@@ -66,8 +66,14 @@ class Search:
 
     def run(self) -> Design | None:
         """Return the best design found, if any beats the bar."""
+        best = self._refined(self._scan())
+        if best or self._bar < math.inf:
+            return best
+        # On an irregular chain every promising proposal can fail, while long blocks still work.
+        return self._refined(self._doublings())
+
+    def _refined(self, proposals: list[_Proposal]) -> Design | None:
         options, context = self._options, self._context
-        proposals = self._scan()
         factors = {
             isometry: (
                 1.0 if isometry in AMPLIFIED else _HOPED_LOSS[self._placement.is_floored],
@@ -131,10 +137,26 @@ class Search:
                 if proposal and (key := proposal.sizes.tobytes()) not in seen:
                     seen.add(key)
                     proposals.append(proposal)
-                    bar = min(bar, 1.05 * proposal.depth(self._options, 1.0, 1.0))
+                    depth = 1.05 * proposal.depth(self._options, 1.0, 1.0)
+                    if depth < bar and not context.cramped(
+                        context.layout(proposal.sizes), isometry
+                    ):
+                        bar = depth
                     if isometry in AMPLIFIED and not proposal.stages.corrections:
                         break
         return proposals
+
+    def _doublings(self) -> list[_Proposal]:
+        room = self._context.length - 2 * self._context.has_ends
+        sizes = [
+            room >> k for k in range(max(0, room).bit_length()) if room >> k <= _LARGEST_AMPLIFIED
+        ]
+        proposals = (
+            self._propose(isometry, size, self._samples(size))
+            for isometry in self._options.isometries
+            for size in sizes
+        )
+        return [proposal for proposal in proposals if proposal]
 
     def _has_time(self, block: Block, depth: float) -> bool:
         """Tell whether a block's pair and correction fit within a depth."""

@@ -133,6 +133,13 @@ def test_long_ring_of_large_bond_is_planned_or_refused_at_once():
         mp.plan(mp.states.haar_uniform(100, 64, seed=0))
 
 
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_irregular_bonds_get_blocks(protocol):
+    bonds = np.random.default_rng(3).integers(1, 4, 79).tolist()
+    plan = mp.plan(oracle.random_tensors(80, bonds), protocol=protocol, synthesis="analytic")
+    assert len(plan.blocks) > 2 and plan.verify() == pytest.approx(1, abs=1e-10)
+
+
 def test_long_range_state_says_what_to_use():
     with pytest.raises(ValueError, match="too long a range.*sequential"):
         mp.plan(mp.states.w(200), protocol="all_at_once", min_success=1)
