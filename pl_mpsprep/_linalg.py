@@ -141,6 +141,11 @@ def kron_all(factors: Iterable[Array]) -> Array:
     return result
 
 
+def joined(left: Array, right: Array) -> Array:
+    """Return two neighbouring (left, physical, right) tensors as one."""
+    return np.tensordot(left, right, 1).reshape(len(left), -1, right.shape[2])
+
+
 def square_root(positive: Array) -> Array:
     """Return the positive root of a Hermitian matrix, with eigenvalues lost in rounding as zero."""
     values, vectors = np.linalg.eigh(positive)

@@ -23,7 +23,7 @@ import numpy as np
 from pl_mpsprep._checks import one_of, positive, whole
 from pl_mpsprep._circuit.odds import rounds
 from pl_mpsprep._constructions.block import Block, schmidt_block
-from pl_mpsprep._linalg import Array, qubits, realigned, square_root
+from pl_mpsprep._linalg import Array, qubits, square_root
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.value import as_mps, frozen
 
@@ -158,10 +158,7 @@ class CostModel:
         allowed = 1 - positive("error", error) ** 2
         for size in self._sizes:
             block = self._block(0, size)
-            pair = block.right.pair
-            transfer = realigned(square_root(block.gram), len(pair), len(pair)) * np.kron(
-                pair, pair
-            )
+            transfer = block.across(square_root(block.gram))
             if np.abs(np.linalg.eigvals(transfer)).max() ** (2 * self._length / size) >= allowed:
                 return Optimum(self._pair + self.isometry_depth(size, isometry), size)
         return Optimum(math.inf, self._sizes.stop)

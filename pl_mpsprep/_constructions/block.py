@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from pl_mpsprep._circuit.description import Step, Unit
 from pl_mpsprep._constructions.factor import Factored, factored
 from pl_mpsprep._constructions.skeleton import Ranks, end_registers
-from pl_mpsprep._linalg import Array
+from pl_mpsprep._linalg import Array, realigned
 from pl_mpsprep._mps.chain import Bond, Chain
 
 FLAT = 1e-11
@@ -85,6 +86,16 @@ class Block:
         """The eigenvalues of J†J on the inputs that pairs can produce, in ascending order."""
         populated = self.chain.populated(self.start, self.size)
         return np.linalg.eigvalsh(self.gram[np.ix_(populated, populated)])
+
+    def across(self, operator: Any) -> Any:
+        """Return an operator on (α, β), with the pair on its right, as a map from bond to bond.
+
+        The operator may be numpy or torch.
+        """
+        left, right = self.left.pair, self.right.pair
+        weights = np.outer(right, right).ravel()
+        transfer = realigned(operator, len(left), len(right))
+        return transfer * (torch.tensor(weights) if torch.is_tensor(operator) else weights)
 
     @property
     def is_flat(self) -> bool:

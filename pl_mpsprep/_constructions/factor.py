@@ -11,7 +11,7 @@ import numpy as np
 
 from pl_mpsprep._circuit.description import Isometry, Step
 from pl_mpsprep._constructions.skeleton import Node, Ranks, Slot, skeleton
-from pl_mpsprep._linalg import Array, padded, qubits, spread, svd
+from pl_mpsprep._linalg import Array, joined, padded, qubits, spread, svd
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._synthesis.target import copies
 
@@ -55,7 +55,7 @@ def _factor(
         merged = remainders.pop(node.parts[0])
         for part in node.parts[1:]:
             other = remainders.pop(part)
-            merged = np.tensordot(merged, other, 1).reshape(len(merged), -1, other.shape[2])
+            merged = joined(merged, other)
         if node.is_register or node is nodes[-1]:
             bases[node], merged = _compressed(merged, node)
         remainders[node] = merged

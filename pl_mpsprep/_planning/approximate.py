@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pl_mpsprep._linalg import ordered_product, realigned, square_root
+from pl_mpsprep._linalg import ordered_product, square_root
 from pl_mpsprep._planning.layout import Layout
 
 _ROUNDING_PER_WIRE = 1e-15
@@ -17,13 +17,7 @@ def trace_distance(layout: Layout) -> float:
     corrections from the identity still bound the result from above.
     """
     chain = layout.chain
-    transfers = []
-    for block in layout.blocks:
-        left, right = block.left.pair, block.right.pair
-        correction = square_root(block.gram)
-        transfers.append(
-            realigned(correction, len(left), len(right)) * np.outer(right, right).ravel()
-        )
+    transfers = [block.across(square_root(block.gram)) for block in layout.blocks]
     weights = chain.amplitudes(0)
     overlap = np.kron(weights.conj(), weights) @ ordered_product(transfers, layout.kinds).diagonal()
     infidelity = max(0.0, 1 - abs(overlap) ** 2 / math.exp(chain.log_norm))

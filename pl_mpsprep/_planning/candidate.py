@@ -13,7 +13,7 @@ from pl_mpsprep._constructions.assembly import Recipe
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.encoding import is_diagonal
 from pl_mpsprep._constructions.protocols import Blueprint
-from pl_mpsprep._linalg import Array, ordered_product, realigned
+from pl_mpsprep._linalg import Array, ordered_product
 from pl_mpsprep._planning import costs
 from pl_mpsprep._planning.design import Design
 from pl_mpsprep._planning.gauge import total_loss
@@ -115,12 +115,7 @@ class Candidate:
     @cached_property
     def _transfers(self) -> list[Array]:
         """For each distinct block, the map from its left pair's density matrix to its right's."""
-        result = []
-        for block in self.layout.blocks:
-            left, right = block.left.pair, block.right.pair
-            transfer = realigned(block.gram / block.spectrum[-1], len(left), len(right))
-            result.append(transfer * np.outer(right, right).ravel())
-        return result
+        return [block.across(block.gram / block.spectrum[-1]) for block in self.layout.blocks]
 
     def _log_splits(self, starts: list[int]) -> tuple[float, ...]:
         """Return the log of the probability that each split passes its own heralds."""

@@ -63,6 +63,7 @@ class Search:
     def __init__(self, context: Context, options: Options, bar: float) -> None:
         self._context, self._options, self._bar = context, options, bar
         self._placement = Placement(context.chain, context.offsets)
+        self._room = context.length - 2 * context.has_ends
 
     def run(self) -> Design | None:
         """Return the best design found, if any beats the bar."""
@@ -119,9 +120,8 @@ class Search:
         context, proposals, bar = self._context, [], self._bar
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
             seen = set()
-            room = context.length - 2 * context.has_ends
             for size in trial_sizes(
-                1, min(room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else room
+                1, min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
             ):
                 samples = [
                     one for one in self._samples(size) if context.costs.has_room(one, isometry)
@@ -147,10 +147,8 @@ class Search:
         return proposals
 
     def _doublings(self) -> list[_Proposal]:
-        room = self._context.length - 2 * self._context.has_ends
-        sizes = [
-            room >> k for k in range(max(0, room).bit_length()) if room >> k <= _LARGEST_AMPLIFIED
-        ]
+        halvings = (self._room >> k for k in range(max(0, self._room).bit_length()))
+        sizes = [size for size in halvings if size <= _LARGEST_AMPLIFIED]
         proposals = (
             self._propose(isometry, size, self._samples(size))
             for isometry in self._options.isometries

@@ -169,9 +169,9 @@ def _sampled(job: Job, device: Device) -> Outcome:
     for operator in job.operators:
         if isinstance(operator, Postselection):
             heralds.append(qml.measure(operator.wires[0]))
-        operators.append(
-            heralds[-1].measurements[0] if isinstance(operator, Postselection) else operator
-        )
+            operators.append(heralds[-1].measurements[0])
+        else:
+            operators.append(operator)
     # Deferring a measurement to a spare wire saves simulating each shot on its own.
     deferred = not device.wires and job.width + len(heralds) <= _MAX_DEFERRED_WIRES
     method = "deferred" if deferred and device.name in _ANALYTIC else None

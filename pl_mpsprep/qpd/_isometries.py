@@ -41,9 +41,13 @@ def _levels(block: Block) -> Array:
     return np.add.outer(rows, np.arange(len(block.right.pair))).ravel()
 
 
+def _inclusion(block: Block, dtype: torch.dtype) -> torch.Tensor:
+    return torch.eye(1 << sum(block.widths), dtype=dtype)[:, _levels(block)]
+
+
 def embedded(block: Block, matrix: torch.Tensor) -> torch.Tensor:
     """Return an operator on (α, β) as one on the register's wires, zero on the padding."""
-    inclusion = torch.eye(1 << sum(block.widths), dtype=matrix.dtype)[:, _levels(block)]
+    inclusion = _inclusion(block, matrix.dtype)
     return inclusion @ matrix @ inclusion.T
 
 
@@ -109,8 +113,7 @@ def realise(block: Block, isometry: str, live: Live | None) -> Realised:
 
     def chainer(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         first, *others = carrying(live.tensors(cell))
-        inclusion = torch.eye(1 << sum(block.widths), dtype=first.dtype)[:, _levels(block)]
-        return [torch.tensordot(inclusion, first, 1), *others]
+        return [torch.tensordot(_inclusion(block, first.dtype), first, 1), *others]
 
     steps, remainder = staircase(live.cell, chainer, block.register)
     operator = completed_operator(block, _scaled(remainder, live.tensors(live.cell)))

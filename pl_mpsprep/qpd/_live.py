@@ -13,7 +13,7 @@ import torch
 
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.tangent import inexact, on_wires
-from pl_mpsprep._linalg import Array, ordered_product, qubits, realigned
+from pl_mpsprep._linalg import Array, joined, ordered_product, qubits
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._mps.dense import unit_scale
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
@@ -22,10 +22,6 @@ from pl_mpsprep._planning.layout import Layout
 from pl_mpsprep.qpd._isometries import Live, gram_of
 
 _DEGENERATE = "the state's gauge is degenerate, as it is when it has several sectors"
-
-
-def _joined(left: Array, right: Array) -> Array:
-    return np.tensordot(left, right, 1).reshape(len(left), -1, right.shape[2])
 
 
 def _overlaps(bras: Sequence[Array], kets: Sequence[Array]) -> list[Array]:
@@ -56,7 +52,7 @@ class LiveChain:
         self._raw = [as_numpy(tensor) for tensor in self._sites]
         self._starts = np.cumsum([0, *(qubits(tensor.shape[1]) for tensor in self._raw)])
         spans = list(pairwise(self._starts.tolist()))
-        self._lefts = lefts = [reduce(_joined, chain.tensors(a, b - a)) for a, b in spans]
+        self._lefts = lefts = [reduce(joined, chain.tensors(a, b - a)) for a, b in spans]
         rights = [
             tensor * chain.bond(b).pair / chain.bond(a).pair[:, None, None]
             for tensor, (a, b) in zip(lefts, spans)
@@ -119,11 +115,7 @@ def live_gram(block: Block, live: Live) -> torch.Tensor:
 
 def norm(layout: Layout, grams: Sequence[torch.Tensor]) -> torch.Tensor:
     """Return ‖ψ‖² from the J†J of each distinct block."""
-    transfers = [
-        realigned(gram, len(block.left.pair), len(block.right.pair))
-        * torch.tensor(np.outer(block.right.pair, block.right.pair).ravel())
-        for block, gram in zip(layout.blocks, grams)
-    ]
+    transfers = [block.across(gram) for block, gram in zip(layout.blocks, grams)]
     return ordered_product(transfers, layout.kinds).trace().real
 
 

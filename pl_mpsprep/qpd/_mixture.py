@@ -39,7 +39,7 @@ class Mixture:
         if self.width <= CHEAP_QUBITS:
             options.insert(0, np.tile(np.eye(2), (self.width, 1, 1)))
         norms = [float(np.abs(self._gamma(turns, correction)).sum()) for turns in options]
-        best = int(norms[-1] < norms[0] * (1 - 1e-9)) if len(norms) > 1 else 0
+        best = int(norms[-1] < norms[0] * (1 - 1e-9))
         self.turns, self.norm = options[best], norms[best]
         self._tables: dict[float, tuple[Array, Array, Array]] = {}
 

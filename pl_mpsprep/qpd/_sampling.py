@@ -1,6 +1,5 @@
 """Step 1: choose the circuits and their weights. Nothing runs here."""
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -131,10 +130,7 @@ def sample(
             draft = _coherent(state)
         else:
             weights = Weights(scheme, cell_of(state) if trains(state) else None)
-            complete = (
-                heavy < 1
-                and weights.product.log_size <= math.log(min(samples, MAX_SAMPLES)) + 1e-12
-            )
+            complete = weights.product.takes_all(min(samples, MAX_SAMPLES), heavy)
             if not complete and scheme.overhead > (max_overhead or _HOPELESS):
                 raise _hopeless(request, scheme)
             if not complete and samples > MAX_SAMPLES:

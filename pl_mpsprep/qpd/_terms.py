@@ -55,7 +55,7 @@ class Product:
         hazards = -np.log1p(-np.array([tail[1] for tail in self._tails]))[self._kinds]
         self._hazard = np.append(0, hazards.cumsum())
         self._remaining = np.append(hazards[::-1].cumsum()[::-1], 0)
-        self.log_size = float(np.log([len(table) for table in tables])[kinds].sum())
+        self._log_size = float(np.log([len(table) for table in tables])[kinds].sum())
 
     def _cell(self, prefix: Term, chance: float, position: int, rank: int) -> list[_Cell]:
         if position == len(self._kinds) or rank == len(self._tables[self._kinds[position]]):
@@ -68,9 +68,13 @@ class Product:
             return -cell.chance * math.expm1(-self._remaining[cell.position])
         return cell.chance * self._tails[self._kinds[cell.position]][cell.rank]
 
+    def takes_all(self, samples: int, heavy: float) -> bool:
+        """Tell whether `choose` would list every term, and so draw none."""
+        return heavy < 1 and self._log_size <= math.log(samples) + 1e-12
+
     def choose(self, samples: int, heavy: float, rng: np.random.Generator) -> Chosen:
         """Return at most `samples` terms. Those of probability `heavy` or more are all there."""
-        everything = heavy < 1 and self.log_size <= math.log(samples) + 1e-12
+        everything = self.takes_all(samples, heavy)
         first = math.exp(-self._remaining[0])
         terms: list[Term] = [()]
         shares, cells = [first], self._cell((), 1.0, 0, 1)
