@@ -1,0 +1,103 @@
+"""Record what a release promises: its public signatures, and files that its users may have stored.
+
+From this checkout's root, with the release unpacked in another folder:
+
+    PYTHONPATH=<that folder>:. python tests/released/record.py tests/released/<commit>
+"""
+
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pennylane as qml
+import torch
+
+import pl_mpsprep as mp
+from pl_mpsprep import paper
+
+OBSERVABLES = [qml.Z(0) @ qml.X(3), qml.Y(2) + 0.5 * qml.Z(1)]
+ANGLES = [0.3, -1.1]
+FEATURES = torch.linspace(-1, 2, 32, dtype=torch.float64).reshape(2, 16)
+
+
+def ansatz(angles):
+    qml.RY(angles[0], 0)
+    qml.CRX(angles[1], [2, 3])
+
+
+def tensors(bonds):
+    rng = np.random.default_rng(len(bonds))
+    return [rng.normal(size=(a, 2, b, 2)) @ [1, 1j] for a, b in zip(bonds, bonds[1:])]
+
+
+CHAIN, RING, (CELL,) = tensors([1, 2, 3, 2, 1]), tensors([2] * 9), tensors([2, 2])
+
+
+def parameters(function):
+    return [
+        [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
+        for one in inspect.signature(function).parameters.values()
+    ]
+
+
+def members(name, value):
+    yield name, parameters(value) if callable(value) else None
+    for cls in inspect.getmro(value) if inspect.isclass(value) else ():
+        if cls.__module__.startswith("pl_mpsprep"):
+            for member in [*vars(cls), *vars(cls).get("__annotations__", ())]:
+                if not member.startswith("_"):
+                    found = getattr(value, member, None)
+                    yield f"{name}.{member}", parameters(found) if callable(found) else None
+
+
+def signatures():
+    """Return each public name with its parameters, or with None if it cannot be called."""
+    found = dict(members("Resources", type(mp.plan(CHAIN).resources())))
+    for module in (mp, mp.states, mp.data, mp.qpd, paper):
+        for name in module.__all__:
+            found.update(members(f"{module.__name__}.{name}", getattr(module, name)))
+    return found
+
+
+def stored_objects():
+    live = [torch.tensor(tensor, requires_grad=True) for tensor in CHAIN]
+    states = {
+        "chain": mp.MPS(CHAIN),
+        "trainable": mp.MPS(live),
+        "uniform": mp.MPS.uniform(CELL, 6),
+        "compressed": mp.MPS.from_vector(FEATURES[0].numpy() ** 3, max_bond=2),
+    }
+    plans = {
+        "sequential": mp.plan(CHAIN),
+        "heralded": mp.plan(mp.MPS(RING, True), protocol="all_at_once", block_size=[4, 4]),
+    }
+    model = OBSERVABLES, ansatz, {"angles": ANGLES}
+    layers = {
+        "trainable": mp.MPSLayer(CHAIN, *model, trainable=True),
+        "uniform": mp.MPSLayer(mp.MPS.uniform(CELL, 6), *model, device="default.qubit"),
+        "loading": mp.MPSLayer(None, *model, max_bond=4, dtype=torch.float64),
+        "device": mp.MPSLayer(CHAIN, *model, device=qml.device("lightning.qubit", wires=4)),
+        "qpd": mp.qpd.QPDLayer(mp.MPS.uniform(CELL, 6), *model, samples=256, block_size=6),
+    }
+    layers["trainable"]().sum().backward()
+    layers["loading"](FEATURES)
+    return states, plans, layers
+
+
+def main(folder):
+    states, plans, layers = stored_objects()
+    rows = (f" {json.dumps(name)}: {json.dumps(found)}" for name, found in signatures().items())
+    (folder / "signatures.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    (folder / "states.pkl").write_bytes(pickle.dumps(states))
+    (folder / "plans.pkl").write_bytes(pickle.dumps(plans))
+    torch.save(layers, folder / "layers.pt")
+
+
+if __name__ == "__main__":
+    # Pickles name a circuit by its module, which must not be __main__.
+    from tests.released import record
+
+    record.main(Path(sys.argv[1]))

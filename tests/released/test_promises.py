@@ -1,0 +1,72 @@
+"""Programs written against a release keep working, and what they stored keeps loading."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import pl_mpsprep as mp
+from tests import oracle
+from tests.released import record
+
+RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/signatures.json"))]
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Their constructors take private types, so only the library can call them.
+MADE_BY_US = {"pl_mpsprep.Plan", "pl_mpsprep.qpd.Samples", "pl_mpsprep.qpd.Results"}
+
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def accepts(now, before):
+    """Tell whether every call that suited the parameters `before` means the same `now`."""
+    ordered = [one for one in before if one[1] in POSITIONAL]
+    added = [one for one in now if one not in before]
+    optional = all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+    return now[: len(ordered)] == ordered and all(one in now for one in before) and optional
+
+
+def test_signatures_still_hold(release):
+    before, now = json.loads((release / "signatures.json").read_text()), record.signatures()
+    assert len(before) > 100 and not before.keys() - now.keys()
+    broken = {name for name, old in before.items() if old and not accepts(now[name], old)}
+    assert broken <= MADE_BY_US
+
+
+def test_pickled_states_load(release):
+    states = pickle.loads((release / "states.pkl").read_bytes())
+    oracle.assert_prepares(states["chain"], oracle.state(record.CHAIN))
+    oracle.assert_prepares(states["uniform"], oracle.state([record.CELL] * 6))
+    vector, small = record.FEATURES[0].numpy() ** 3, states["compressed"]
+    overlap = np.vdot(oracle.state(small.tensors), vector) / np.linalg.norm(vector)
+    assert 0 < small.truncation_error == pytest.approx(1 - abs(overlap) ** 2)
+    states["trainable"].to_vector()[0].real.backward()
+    assert all(tensor.grad.any() for tensor in states["trainable"].tensors)
+
+
+def test_pickled_plans_load(release):
+    plans = pickle.loads((release / "plans.pkl").read_bytes())
+    assert plans["sequential"] == mp.plan(record.CHAIN)
+    assert (plans["heralded"].protocol, plans["heralded"].blocks) == ("all_at_once", (4, 4))
+    for plan, tensors in zip(plans.values(), (record.CHAIN, record.RING), strict=True):
+        wires = range(plan.num_wires)
+        vector = oracle.simulate(oracle.lowered(mp.MPSStatePrep(plan, wires)), wires)
+        assert np.allclose(vector / plan.success_probability**0.5, oracle.state(tensors), atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["trainable", "uniform", "loading", "device", "qpd"])
+def test_whole_layers_load(release, name):
+    layer = torch.load(release / "layers.pt", weights_only=False)[name]
+    row = record.FEATURES[0]
+    tensors = {"loading": [row[None, :, None]], "trainable": record.CHAIN, "device": record.CHAIN}
+    angles = torch.tensor(record.ANGLES, dtype=torch.float64, requires_grad=True)
+    vector = oracle.torch_state(tensors.get(name, [record.CELL] * 6))
+    expected = oracle.expectations(vector, record.OBSERVABLES, lambda: record.ansatz(angles))
+    layer.zero_grad()
+    values = layer(row) if name == "loading" else layer()
+    (values.sum() + expected.sum()).backward()
+    assert torch.allclose(values, expected, atol=1e-9)
+    assert torch.allclose(layer.weights["angles"].grad, angles.grad, atol=1e-9)
+    layer.load_state_dict(layer.state_dict())
