@@ -39,6 +39,11 @@ def padded(array: Array, shape: Sequence[int]) -> Array:
     return result
 
 
+def widened(gate: Array, width: int) -> Array:
+    """Return a gate with idle wires after its own, to make up `width`."""
+    return gate if len(gate) == 1 << width else np.kron(gate, np.eye((1 << width) // len(gate)))
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD, through the slower LAPACK driver if the fast one fails."""
     try:
@@ -107,6 +112,12 @@ def pauli_coefficients(matrix: Any, to_paulis: Any = TO_PAULIS) -> Any:
     For a torch matrix, pass `TO_PAULIS` as a torch tensor too.
     """
     return per_axis(to_paulis, by_qubit(matrix))
+
+
+@cache
+def pauli_word(index: int, width: int) -> str:
+    """Return the letters of an entry of `pauli_coefficients`."""
+    return "".join("IXYZ"[index >> 2 * k & 3] for k in reversed(range(width)))
 
 
 def by_qubit(matrix: Any) -> Any:

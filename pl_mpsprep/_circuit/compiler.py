@@ -15,13 +15,13 @@ from pl_mpsprep._circuit.description import (
     Step,
     leaves,
 )
-from pl_mpsprep._circuit.workers import mapped
-from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support
+from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH, synthesise
 from pl_mpsprep._synthesis.multiplexer import damping, dilation
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Target
+from pl_mpsprep._workers import mapped
 
 
 def target_of(piece: Isometry, matrix: Array) -> Target:
@@ -85,20 +85,19 @@ class Compiler:
         compiled = mapped(task, units, self._executor, "Synthesising", "piece")
         return dict(zip((step.operation for unit in units for step in unit), compiled, strict=True))
 
-    def unitary(self, piece: Isometry | Damping) -> Array:
+    def unitary(self, piece: Isometry | Damping, *, padded: bool = True) -> Array:
         """Return a matrix that simulators apply in place of a piece's gates.
 
-        It leaves no frame, so it must not be mixed with gates of the same unit. It is padded to the
-        unit's span, so that a rule which lowers operators by their size takes all or none.
+        It leaves no frame, so it must not be mixed with gates of the same unit. It is `padded` to
+        the unit's span, so that a rule which lowers operators by their size takes all or none.
         """
         if piece not in self._unitaries:
             if isinstance(piece, Damping):
-                unitary = dilation(piece.amplitudes)
+                self._unitaries[piece] = dilation(piece.amplitudes)
             else:
-                unitary = target_of(piece, piece.matrix).unitary()
-            padding = np.eye((1 << self.spans[piece]) // len(unitary))
-            self._unitaries[piece] = np.kron(unitary, padding) if len(padding) > 1 else unitary
-        return self._unitaries[piece]
+                self._unitaries[piece] = target_of(piece, piece.matrix).unitary()
+        unitary = self._unitaries[piece]
+        return widened(unitary, self.spans[piece]) if padded else unitary
 
     def gates(self, step: Step) -> Gates:
         """Return the gates of an innermost step other than a herald, on its own wires."""

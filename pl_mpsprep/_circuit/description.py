@@ -117,6 +117,14 @@ Unit = tuple[Step, ...]
 """Isometries and dampings that are synthesised together, since each undoes an earlier's frame."""
 
 
+class Branch(NamedTuple):
+    """The state of some wires as a ring: without the heralded corrections, and once they pass."""
+
+    wires: Sequence[int] = ()
+    before: Sequence[Array] = ()
+    after: Sequence[Array] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Circuit:
     """Three phases. In PennyLane they run once, as the branch in which every herald reads 0.
@@ -131,6 +139,7 @@ class Circuit:
     finish: tuple[Step, ...]
     units: tuple[Unit, ...]
     odds: Odds
+    branch: Branch = Branch()
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -158,6 +167,15 @@ def routine(steps: Sequence[Step], name: str = "") -> Step:
 def placed(steps: Iterable[Step], wires: Sequence[int] | Mapping[int, int]) -> list[Step]:
     """Move steps, so that their wire k lands on wires[k]."""
     return [Step(op, tuple(wires[k] for k in local), inverse) for op, local, inverse in steps]
+
+
+def with_neighbours(wires: Sequence[int], count: int, limit: int) -> list[int]:
+    """Return the wires, and after them the nearest others below `limit`, to make up `count`."""
+    result = list(wires)
+    while len(result) < min(count, limit):
+        near = (wire + side for wire in result for side in (1, -1))
+        result.append(next(wire for wire in near if 0 <= wire < limit and wire not in result))
+    return result
 
 
 def children(step: Step) -> list[Step]:

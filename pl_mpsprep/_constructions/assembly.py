@@ -26,12 +26,14 @@ class Recipe(NamedTuple):
 
 
 class Assembled(NamedTuple):
-    """A block's stages, on wires counted from its first."""
+    """A block's stages on wires counted from its first, and what a passed correction applies."""
 
     correction: Step | None
     ancilla: int
     isometry: Step
     units: list[Unit]
+    register: tuple[int, ...]
+    operator: Array
 
 
 def _staircase(block: Block) -> tuple[Factored, Array]:
@@ -50,13 +52,15 @@ def assemble(recipe: Recipe) -> Assembled:
     """Build a block."""
     block, corrected, isometry, cuts = recipe
     correction: list[Step] = []
+    operator = np.eye(1 << len(block.register))
     if block.is_staircase:
         factors, first = _staircase(block)
     elif corrected:
         factors = block.factored(tree=isometry == "tree")
         encoding = encode(factors.remainder)
         correction = encoding.steps(block.register, block.spare[0], inner=False)
-        first = encoding.rest
+        rotation = operator if encoding.rotation is None else encoding.rotation
+        first, operator = encoding.rest, encoding.amplitudes[:, None] * rotation
     else:
         factors = block.factored(tree=isometry == "tree")
         first = polar(factors.remainder)
@@ -71,4 +75,6 @@ def assemble(recipe: Recipe) -> Assembled:
         block.widths[0],
         Step(Routine(tuple(built.steps), name), block.wires),
         [*((step,) for step in correction), *built.units],
+        block.register,
+        operator,
     )

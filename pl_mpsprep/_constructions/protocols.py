@@ -11,15 +11,18 @@ They share every stage, and differ only in how a failed correction is dealt with
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
-from pl_mpsprep._circuit.description import Circuit, Herald, Step, Unit, placed, routine
+from pl_mpsprep._circuit.description import Branch, Circuit, Herald, Step, Unit, placed, routine
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.amplification import amplify
 from pl_mpsprep._constructions.assembly import Recipe, assemble
+from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.reference import Pair, labelled, pair, reference
+from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import Chain
 
 
@@ -50,7 +53,7 @@ class _Stages:
     def __init__(self, blueprint: Blueprint) -> None:
         self._chain, self._cuts = blueprint.chain, blueprint.cuts
         distinct = dict.fromkeys(blueprint.recipes)
-        built = {recipe: assemble(recipe) for recipe in distinct}
+        self._built = built = {recipe: assemble(recipe) for recipe in distinct}
         pairs: dict[bytes, Pair] = {}
         for block, *_ in distinct:
             if (key := block.left.pair.tobytes()) not in pairs:
@@ -80,11 +83,40 @@ class _Stages:
                 ancillas.append(self._cuts[k] + self._blocks[k].ancilla)
         return steps, ancillas
 
+    def branch(self, blueprint: Blueprint) -> Branch:
+        """Return the registers' state with only the amplified corrections, and with all."""
+        joins = {stop - 1 for stop in blueprint.splits[1:]}
+        made = cache(self._site)
+        before, after, wires = [], [], []
+        for k, recipe in enumerate(blueprint.recipes):
+            amplified = bool(blueprint.log_amplified) and k not in joins
+            before.append(made(recipe, amplified, k not in joins or len(joins) == 1))
+            after.append(made(recipe, True, True))
+            wires += [self._cuts[k] + wire for wire in self._blocks[k].register]
+        for ring in (before, after):
+            ring[0] = self._chain.amplitudes(0)[:, None, None] * ring[0]
+        return Branch(wires, before, after)
+
+    def _site(self, recipe: Recipe, applied: bool, tied: bool) -> Array:
+        operator = self._built[recipe].operator
+        return _register_tensor(recipe.block, operator if applied else np.eye(len(operator)), tied)
+
     def isometries(self) -> tuple[Step, ...]:
         return tuple(
             block.isometry._replace(wires=self.wires(k, k + 1))
             for k, block in enumerate(self._blocks)
         )
+
+
+def _register_tensor(block: Block, operator: Array, tied: bool) -> Array:
+    """Return the pair on a block's left, then `operator` on its register, as one site of a ring.
+
+    Unless its two pairs are `tied` by a copied label, they may be in different sectors.
+    """
+    left, right = len(block.left.pair), len(block.right.pair)
+    tensor = operator.reshape(-1, *(1 << width for width in block.widths))[:, :left, :right]
+    mask = block.chain.populated(block.start, block.size).reshape(left, right) if tied else 1
+    return (tensor * mask * block.left.pair[:, None]).swapaxes(0, 1)
 
 
 def _heralded(steps: list[Step], ancillas: list[int]) -> list[Step]:
@@ -111,5 +143,6 @@ def build(blueprint: Blueprint) -> Circuit:
     else:
         splits, attempt = (), corrected(0, 0, count, count)
     units = tuple(unit for unit in stages.units if unit)
-    wires = blueprint.chain.wires
-    return Circuit(wires, splits, tuple(attempt), stages.isometries(), units, blueprint.odds)
+    branch = stages.branch(blueprint) if blueprint.odds.log_success else Branch()
+    phases = splits, tuple(attempt), stages.isometries()
+    return Circuit(blueprint.chain.wires, *phases, units, blueprint.odds, branch)

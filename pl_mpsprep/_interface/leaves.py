@@ -5,7 +5,6 @@ matrices and never pay for synthesis, while `decomposition()` gives the compiled
 """
 
 import copy
-import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -13,9 +12,18 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operation, Operator
 
+from pl_mpsprep._circuit.branch import Move
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Damping, Isometry, Step, Tangent, leaves
-from pl_mpsprep._linalg import Array, dagger
+from pl_mpsprep._circuit.description import (
+    Damping,
+    Isometry,
+    Step,
+    Tangent,
+    leaves,
+    with_neighbours,
+)
+from pl_mpsprep._interface.internals import NamedUnitary
+from pl_mpsprep._linalg import Array, dagger, widened
 from pl_mpsprep._synthesis.gates import Gates
 
 _ROTATIONS = {"RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
@@ -23,21 +31,12 @@ _ROTATIONS = {"RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
 def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
     """Return gates as PennyLane operators, with wire k on wires[k]."""
-    # Constructors would take a good part of the time, so later gates are copies of the first alike.
-    firsts: dict[Hashable, Operator] = {}
-    labels = {on: qml.wires.Wires([wires[k] for k in on]) for on in {g.wires for g in gates.gates}}
-    recording = qml.QueuingManager.recording()
-    operators = []
-    for name, on, angle in gates.gates:
-        kind, data = (on, ()) if name == "CNOT" else (name, (angle,))
-        if first := firsts.get(kind):
-            operator = object.__new__(type(first))
-            operator.__dict__.update(first.__dict__)
-            if data:
-                operator.data, operator._wires = data, labels[on]
-            operators.append(operator.queue() if recording else operator)
-        else:
-            operators.append(firsts.setdefault(kind, getattr(qml, name)(*data, wires=labels[on])))
+    operators = [
+        qml.CNOT([wires[k] for k in on])
+        if name == "CNOT"
+        else _ROTATIONS[name](angle, [wires[on[0]]])
+        for name, on, angle in gates.gates
+    ]
     if gates.phase:
         operators.append(qml.GlobalPhase(-gates.phase, wires=[wires[0]]))
     return operators
@@ -69,15 +68,6 @@ def _on_single_wires(operator: Operator) -> list[Operator]:
     return [part.queue() for part in parts]
 
 
-def widened(wires: Sequence[int], count: int, limit: int) -> list[int]:
-    """Return the wires, and after them the nearest others below `limit`, to make up `count`."""
-    result = list(wires)
-    while len(result) < min(count, limit):
-        near = (wire + side for wire in result for side in (1, -1))
-        result.append(next(wire for wire in near if 0 <= wire < limit and wire not in result))
-    return result
-
-
 def operators(
     compiler: Compiler,
     steps: Iterable[Step],
@@ -90,7 +80,7 @@ def operators(
     for step in leaves(steps):
         leaf = step.operation
         if isinstance(leaf, Isometry | Damping):
-            on = widened(step.wires, compiler.spans[leaf], len(wires))
+            on = with_neighbours(step.wires, compiler.spans[leaf], len(wires))
             result.append(Piece(compiler, step._replace(wires=()), [wires[k] for k in on]))
             if controlled:
                 qml.QueuingManager.remove(piece := result.pop())
@@ -102,27 +92,7 @@ def operators(
     return result
 
 
-class _NamedUnitary(qml.QubitUnitary):
-    """A QubitUnitary to every device, rebuilt from `_arguments` and not from its matrix."""
-
-    def __init__(self, matrix: Array, wires: Any, *arguments: Any) -> None:
-        self._arguments = arguments
-        super().__init__(matrix, wires=wires)
-        self._name = "QubitUnitary"
-
-    @property
-    def hash(self) -> int:
-        return hash((type(self), self.wires, np.asarray(self.data[0]).tobytes()))
-
-    def _flatten(self) -> tuple[Any, Any]:
-        return self.data, (self.wires, self._arguments)
-
-    @classmethod
-    def _unflatten(cls, data: Any, metadata: Any) -> Operator:
-        return cls(*metadata[1], metadata[0])
-
-
-class Piece(_NamedUnitary):
+class Piece(NamedUnitary):
     """An isometry or a damping, completed to a unitary."""
 
     def __init__(self, compiler: Compiler, step: Step, wires: Any) -> None:
@@ -130,11 +100,11 @@ class Piece(_NamedUnitary):
         super().__init__(dagger(matrix).copy() if step.inverse else matrix, wires, compiler, step)
 
     def decomposition(self) -> list[Operator]:
-        compiler, step = self._arguments
+        compiler, step = self.arguments
         return gate_operators(compiler.gates(step), self.wires.labels)
 
     def adjoint(self) -> "Piece":
-        compiler, step = self._arguments
+        compiler, step = self.arguments
         return Piece(compiler, step._replace(inverse=not step.inverse), self.wires)
 
 
@@ -159,26 +129,49 @@ class ControllablePiece(Operation):
 
     @staticmethod
     def compute_decomposition(matrix: Array, wires: Any, piece: Piece) -> list[Operator]:
-        compiler, step = piece._arguments
+        compiler, step = piece.arguments
         return gate_operators(compiler.gates(step), wires.labels)
 
 
-class Postselection(_NamedUnitary):
-    """|0><0| on the first wire over sqrt(probability), which lowers to a real measurement.
+class StandIn(NamedUnitary):
+    """Part of what a herald does to the prepared state, as a unitary; see `_circuit.branch`.
+
+    The first part of each herald has the `probability` of passing it, and lowers to a measurement
+    of its first wire. The others lower to nothing. An inverse can only be simulated.
+    """
+
+    def __init__(self, move: Move, probability: float | None, inverse: bool, wires: Any) -> None:
+        matrix = widened(dagger(move.matrix) if inverse else move.matrix, len(wires))
+        super().__init__(np.ascontiguousarray(matrix), wires, move, probability, inverse)
+        self.probability = probability
+
+    def decomposition(self) -> list[Operator]:
+        if self.arguments[2]:
+            raise heralded_error("qml.adjoint")
+        if self.probability is None:
+            return []
+        return qml.measure(self.wires[0], postselect=0).measurements
+
+    def adjoint(self) -> "StandIn":
+        move, probability, inverse = self.arguments
+        return StandIn(move, probability, not inverse, self.wires)
+
+
+class Projection(NamedUnitary):
+    """QPD's |0><0| on the first wire. It keeps its loss of norm, and lowers to a measurement.
 
     default.tensor takes every one-wire matrix for unitary and then reports wrong values, so a
     second, idle wire comes along.
     """
 
-    def __init__(self, probability: float, wires: Any) -> None:
-        kept = np.arange(1 << len(wires)) < 1 << (len(wires) - 1)
-        super().__init__(np.diag(kept / math.sqrt(probability) + 0j), wires, probability)
+    def __init__(self, wires: Any) -> None:
+        super().__init__(widened(np.diag([1, 0j]), len(wires)), wires)
 
     def decomposition(self) -> list[Operator]:
         return qml.measure(self.wires[0], postselect=0).measurements
 
     def adjoint(self) -> Operator:
-        raise heralded_error("qml.adjoint")
+        raise ValueError("qml.adjoint cannot act on a projection of qpd.channel, which measures.")
 
 
 def heralded_error(what: str) -> ValueError:
@@ -196,4 +189,4 @@ def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
     return result
 
 
-qml.ops.functions.bind_new_parameters.register(_NamedUnitary, with_parameters)
+qml.ops.functions.bind_new_parameters.register(NamedUnitary, with_parameters)

@@ -6,24 +6,45 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
-from pl_mpsprep._interface.template import MPSStatePrep
+from pl_mpsprep._interface.leaves import StandIn
 
 GATE_SET = frozenset({"CNOT", "RX", "RY", "RZ", "GlobalPhase", "MidMeasureMP"})
 
 
 def _is_empty(result: Any) -> bool:
     """Tell whether a result is what PennyLane returns when no shot survives."""
-    if isinstance(result, tuple):
-        return any(map(_is_empty, result))
     if isinstance(result, dict):
         return not any(result.values())
+    if isinstance(result, tuple | list) or getattr(result, "dtype", None) == np.dtype(object):
+        return not len(result) or any(map(_is_empty, result))
     values = np.asarray(qml.math.unwrap([result])[0])
     return not values.size or bool(np.isnan(values).all())
 
 
+def _lowered(tape: QuantumScript) -> tuple[QuantumScript, RuntimeError | None]:
+    """Return the real gates, and the error to raise if every shot can fail a herald and does."""
+    heralds: dict[Any, float] = {}
+
+    def note(operator: Operator) -> bool:
+        if isinstance(operator, StandIn) and operator.probability is not None:
+            heralds[operator.wires] = operator.probability
+        return False
+
+    (lowered,), _ = qml.transforms.decompose(tape, gate_set=GATE_SET, stopping_condition=note)
+    if not (heralds and tape.shots):
+        return lowered, None
+    return lowered, RuntimeError(
+        f"Every shot failed a herald: the success probability is "
+        f"{math.prod(heralds.values()):.3g}, and there were {tape.shots.total_shots} shots. Use "
+        "more shots, or a higher min_success."
+    )
+
+
 @qml.transform
-def lower(tape: qml.tape.QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
+def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
     """Lower a QNode or tape to CNOT, RX, RY, RZ, GlobalPhase and mid-circuit measurements.
 
     The gates are those of `qml.transforms.decompose`. Heralds become real measurements, so shots
@@ -37,16 +58,37 @@ def lower(tape: qml.tape.QuantumScript) -> tuple[Sequence[Any], Callable[[Sequen
     >>> sum(op.name == "CNOT" for op in lowered.operations)
     3
     """
-    templates = [op for op in tape.operations if isinstance(op, MPSStatePrep) and op._heralded]
-    success = math.prod(op.plan.success_probability for op in templates)
-    lowered, _ = qml.transforms.decompose(tape, gate_set=GATE_SET)
+    lowered, failure = _lowered(tape)
 
     def checked(results: Sequence[Any]) -> Any:
-        if templates and tape.shots and _is_empty(results[0]):
-            raise RuntimeError(
-                f"Every shot failed a herald: the success probability is {success:.3g}, and there "
-                f"were {tape.shots.total_shots} shots. Use more shots, or a higher min_success."
-            )
+        if failure and _is_empty(results[0]):
+            raise failure
         return results[0]
 
-    return lowered, checked
+    return [lowered], checked
+
+
+class _LoweredQNode(qml.QNode):
+    """With no shot left, tree traversal fails inside the device, before any result exists."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().__call__(*args, **kwargs)
+        except (ZeroDivisionError, ValueError) as error:
+            is_empty = isinstance(error, ZeroDivisionError) or "at least one array" in str(error)
+            if is_empty and (failure := _lowered(self.construct(args, kwargs))[1]):
+                raise failure from error
+            raise
+
+    def __copy__(self) -> qml.QNode:
+        return _watched(super().__copy__())
+
+
+def _watched(qnode: qml.QNode) -> qml.QNode:
+    qnode.__class__ = _LoweredQNode
+    return qnode
+
+
+@lower.custom_qnode_transform
+def _lower_qnode(transform: Any, qnode: qml.QNode, args: Any, kwargs: Any) -> qml.QNode:
+    return _watched(transform.default_qnode_transform(qnode, args, kwargs))

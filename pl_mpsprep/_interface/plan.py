@@ -11,7 +11,6 @@ from pl_mpsprep._checks import one_of
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.resources import Resources, count
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
-from pl_mpsprep._circuit.workers import checked_executor
 from pl_mpsprep._constructions.protocols import build
 from pl_mpsprep._interface.qasm import to_qasm
 from pl_mpsprep._linalg import one_thread
@@ -19,6 +18,7 @@ from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._mps.value import as_mps, frozen
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.planner import design
+from pl_mpsprep._workers import checked_executor
 
 _REMEMBERED = 16
 

@@ -114,4 +114,5 @@ def to_qasm(compiler: Compiler, *, measured_reference: bool) -> str:
         splits += writer.until_success([], children(split), reset)
     lines = writer.until_success(splits, circuit.attempt, "reset q;") + writer.gates(circuit.finish)
     head = ["OPENQASM 3.0;", 'include "stdgates.inc";', *writer.declarations]
-    return "\n".join([*head, f"gphase({writer.phase!r});", *lines, ""])
+    # OpenQASM 3 leaves the state of a declared qubit undefined.
+    return "\n".join([*head, "reset q;", f"gphase({writer.phase!r});", *lines, ""])

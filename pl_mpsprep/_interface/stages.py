@@ -1,23 +1,23 @@
 """The named operators that a preparation decomposes into, which draw like the paper's figures."""
 
 import math
-import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pennylane as qml
-from pennylane.operation import Operation, Operator
+from pennylane.operation import Operator
 
+from pl_mpsprep._circuit.branch import Move, outline
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Fixed, Herald, Routine, Step, Tangent, heralds, leaves
+from pl_mpsprep._circuit.description import Fixed, Herald, Routine, Step, Tangent
+from pl_mpsprep._interface.internals import Wrappable
 from pl_mpsprep._interface.leaves import (
-    Postselection,
+    StandIn,
     gate_operators,
     heralded_error,
     operators,
     tangent_operators,
-    widened,
     with_parameters,
 )
 
@@ -25,22 +25,13 @@ _ZERO_STATE = "ZeroState"
 _LABELS = {_ZERO_STATE: "|0⟩", "FixedPointPair": "Pair", "BlockIsometry": "Isometry"}
 
 
-class MaybeHeralded(Operation):
+class MaybeHeralded(Wrappable):
     """An operator that refuses to be inverted or controlled if it measures."""
 
     grad_method = None
     _heralded = False
 
-    @property
-    def _queue_category(self) -> str:
-        # Adjoint, Controlled and Pow offer no hook, and on simulators they would go on to treat a
-        # herald's matrix as unitary. Their shared constructor does read this, so it serves as one.
-        wrapper = sys._getframe(1).f_locals.get("self")
-        if isinstance(wrapper, qml.ops.SymbolicOp):
-            self._wrapped_by(wrapper)
-        return "_ops"
-
-    def _wrapped_by(self, wrapper: Operator) -> None:
+    def wrapped_by(self, wrapper: Operator) -> None:
         if self._heralded:
             raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
 
@@ -53,6 +44,7 @@ class Part:
     identity: str
     compiler: Compiler = field(compare=False, repr=False)
     step: Step = field(compare=False, repr=False)
+    moves: tuple[Move, ...] = field(default=(), compare=False, repr=False)
     probability: float = 1.0
     controlled: bool = False
 
@@ -66,7 +58,7 @@ class Stage(MaybeHeralded):
         self._hyperparameters = {"part": part}
         self._heralded = isinstance(part.step.operation, Herald)
         super().__init__(*angles, wires=wires)
-        self._name = part.name
+        self.name = part.name
 
     @property
     def resource_params(self) -> dict[str, bool]:
@@ -79,13 +71,16 @@ class Stage(MaybeHeralded):
             # A device without wires of its own orders them by first use.
             return [qml.Identity(wire) for wire in wires]
         if isinstance(part.step.operation, Herald):
-            return [Postselection(part.probability, wires)]
+            return [
+                StandIn(move, None if k else part.probability, False, wires.subset(move.wires))
+                for k, move in enumerate(part.moves)
+            ]
         if angles:
             return tangent_operators(part.step, angles[0], wires.labels, controlled=part.controlled)
         return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
 
-    def _wrapped_by(self, wrapper: Operator) -> None:
-        super()._wrapped_by(wrapper)
+    def wrapped_by(self, wrapper: Operator) -> None:
+        super().wrapped_by(wrapper)
         if isinstance(wrapper, qml.ops.Controlled):
             self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}
 
@@ -123,21 +118,19 @@ qml.ops.functions.bind_new_parameters.register(Stage, with_parameters)
 def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list[Operator]:
     """Return the stages of a circuit's successful branch, with wire k on wires[k]."""
     circuit = compiler.circuit
-    measured = heralds(circuit.splits + circuit.attempt)
-    # Only the product of the heralds' probabilities shows in the final state.
-    probability = math.exp(circuit.odds.log_success / max(1, len(measured)))
     start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
     result: list[Operator] = [Stage(wires=wires, part=start)]
-    for number, step in enumerate(leaves(circuit.steps, stop_at_names=True)):
-        operation = step.operation
-        on = widened(step.wires, 2 * isinstance(operation, Herald), circuit.width)
-        labels = [wires[k] for k in on]
+    steps = outline(compiler)
+    # Only the product of the heralds' probabilities is ever reported.
+    probability = math.exp(circuit.odds.log_success / max(1, sum(bool(s.moves) for s in steps)))
+    for number, (step, moves) in enumerate(steps):
+        operation, labels = step.operation, [wires[k] for k in step.wires]
         if isinstance(operation, Fixed):
             result += gate_operators(compiler.gates(step), labels)
             continue
         name = operation.name if isinstance(operation, Routine) else type(operation).__name__
         local = step._replace(wires=range(len(step.wires)))
-        part = Part(name, f"{identity}:{number}", compiler, local, probability)
+        part = Part(name, f"{identity}:{number}", compiler, local, moves, probability)
         angles = [operation.angles] if isinstance(operation, Tangent) else []
         result.append(Stage(*angles, wires=labels, part=part))
     return result

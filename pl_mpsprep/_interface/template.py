@@ -9,10 +9,11 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.queuing import QueuingManager
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, units_alone
 from pl_mpsprep._circuit.odds import Odds
-from pl_mpsprep._constructions.tangent import state_staircase
+from pl_mpsprep._gradients.staircase import state_staircase
 from pl_mpsprep._interface.leaves import with_parameters
 from pl_mpsprep._interface.plan import Plan, remembered
 from pl_mpsprep._interface.stages import MaybeHeralded, Stage, stages
@@ -62,6 +63,7 @@ class MPSStatePrep(MaybeHeralded):
 
     resource_keys = {"template"}
 
+    @eager
     def __init__(
         self, mps: Any, wires: Any, *, executor: Executor | None = None, **options: Any
     ) -> None:
@@ -98,6 +100,7 @@ class MPSStatePrep(MaybeHeralded):
         return {"template": True}
 
     @staticmethod
+    @eager
     def compute_decomposition(*tensors: Any, wires: Any, request: Request) -> list[Operator]:
         """Return the stages of the circuit."""
         if request.plan:
@@ -110,16 +113,19 @@ class MPSStatePrep(MaybeHeralded):
     def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":
         """Queue the operator, and if it is heralded, ahead of any trainable gate.
 
-        The adjoint method undoes each gate, so it gets the gradient of any gate before a herald
-        wrong. Gates on other wires commute with the preparation, so they can go after it.
+        Once lowered, a herald is a measurement, and the adjoint method gets the gradient of any
+        gate before one wrong. Gates on other wires commute with the preparation, so they can go
+        after it.
         """
         queue = context.active_context() if context is QueuingManager else context
         earlier = list(queue.queue) if self._heralded and queue is not None else []
         first = next((k for k, op in enumerate(earlier) if _is_trainable(op)), len(earlier))
-        if any(set(op.wires) & set(self.wires) for op in earlier[first:]):
+        noise = [op for op in earlier if isinstance(op, qml.operation.Channel)]
+        if any(set(op.wires) & set(self.wires) for op in earlier[first:] + noise):
             raise ValueError(
-                "A gate acts on the wires of a heralded MPSStatePrep before it, so gradients would "
-                "be wrong. Those wires must start in |0>: move the gate after the preparation."
+                "A trainable gate or noise acts on the wires of a heralded MPSStatePrep before it. "
+                "Those wires must start in |0>: move it after the preparation. To put noise on the "
+                "real gates, apply pl_mpsprep.lower first, or pass min_success=1."
             )
         context.append(self)
         for op in earlier[first:]:

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch.autograd.function import once_differentiable
 
+from pl_mpsprep._autograd import final
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.canonical import CANCELLED, NEGLIGIBLE
 from pl_mpsprep._mps.tensors import zero_norm
 
 MAX_DENSE_WIRES = 28
+_UNDERFLOW = 1e-100
 
 
 def unit_scale(tensor: torch.Tensor) -> torch.Tensor:
@@ -70,7 +71,6 @@ class _Dominant(torch.autograd.Function):
         return left[:, :rank].clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         matrix, left, values = ctx.saved_tensors
         rank = gradient.shape[1]
@@ -80,7 +80,7 @@ class _Dominant(torch.autograd.Function):
         gaps = torch.where(high - low > NEGLIGIBLE * values[0], high**2 - low**2, torch.inf)
         mixing = cut.mH @ gradient / gaps
         result = cut @ (mixing @ (kept.mH @ matrix)) + kept @ (mixing.mH @ (cut.mH @ matrix))
-        return result, None, None, None
+        return final(result, matrix), None, None, None
 
 
 def compress(
@@ -100,7 +100,9 @@ def compress(
         for _ in range(count):
             matrix = rest.reshape(2 * len(rest), -1)
             tall = matrix.shape[0] > matrix.shape[1]
-            left, values, _ = torch.linalg.svd(matrix.detach(), full_matrices=tall)
+            # Torch's SVD turns subnormal complex numbers into NaN.
+            numbers = matrix.detach() * (matrix.detach().abs() > _UNDERFLOW)
+            left, values, _ = torch.linalg.svd(numbers, full_matrices=tall)
             tails = (values**2).flip(0).cumsum(0).flip(0)
             rank = min(len(values), max_bond or len(values))
             # Levels of weight zero still carry derivatives, so a trainable vector keeps them.

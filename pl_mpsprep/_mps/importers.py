@@ -1,5 +1,6 @@
 """Read the tensors of other libraries' states, without importing those libraries."""
 
+import itertools
 import math
 from typing import Any
 
@@ -54,6 +55,28 @@ def quimb_tensors(state: Any) -> list[Any]:
     return result
 
 
+def _tenpy_levels(site: Any) -> Array:
+    """Return where a site keeps each level, with the levels in their order before any sorting.
+
+    A grouped site counts through its parts, the first the most significant. It was sorted when it
+    was made, and its parts and itself may have been sorted again, which only the labels follow.
+    """
+    if not hasattr(site, "sites"):
+        return np.argsort(site.perm)
+    rows = list(itertools.product(*(_tenpy_levels(part).tolist() for part in site.sites)))
+    names = [{level: name for name, level in part.state_labels.items()} for part in site.sites]
+    if all(len(known) == part.dim for known, part in zip(names, site.sites)):
+        labels = (zip(names, row, site.labels) for row in rows)
+        words = (" ".join(f"{known[k]}_{tag}" for known, k, tag in label) for label in labels)
+        return np.array([site.state_labels[word] for word in words])
+    if site.charges != "same" or not hasattr(site.leg, "map_incoming_flat"):
+        raise ValueError(
+            "A grouped TeNPy site has changed its charges, and its parts have levels without "
+            "labels, so their order is lost. Call group_split() on the state first."
+        )
+    return np.array([site.leg.map_incoming_flat(row) for row in rows])
+
+
 def tenpy_tensors(state: Any) -> list[Array]:
     """Read right-canonical tensors, with the levels in their order before charge sorting."""
     if not comes_from(state, "tenpy") or not hasattr(state, "get_B"):
@@ -64,10 +87,16 @@ def tenpy_tensors(state: Any) -> list[Array]:
             "whole state. Use bc='finite', or repeat its tensors in MPS(tensors, periodic=True)."
         )
     form = None if None in state.form else "B"
-    return [
-        state.get_B(k, form).transpose(["vL", "p", "vR"]).to_ndarray()[:, np.argsort(site.perm)]
-        for k, site in enumerate(state.sites)
-    ]
+    tensors = []
+    for k, site in enumerate(state.sites):
+        tensor = state.get_B(k, form).transpose(["vL", "p", "vR"]).to_ndarray()
+        if form and getattr(site, "n_sites", 0) == 1:
+            # For a last group of one site, group_sites stores ΛB and calls it B.
+            values, norms = state.get_SL(k), np.linalg.norm(tensor, axis=(1, 2))
+            if np.linalg.norm(norms - values) < np.linalg.norm(norms - 1):
+                tensor = tensor / np.where(values > 0, values, 1)[:, None, None]
+        tensors.append(tensor[:, _tenpy_levels(site)])
+    return tensors
 
 
 def aer_tensors(state: Any) -> list[Array]:

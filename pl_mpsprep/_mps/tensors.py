@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from pl_mpsprep._autograd import detached
 from pl_mpsprep._linalg import Array, qubits
 
 Tensor = Array | torch.Tensor
@@ -30,7 +31,7 @@ def is_trainable(value: object) -> bool:
 def as_numpy(value: Tensor) -> Array:
     """Return the numbers of a tensor, detached from any graph."""
     if isinstance(value, torch.Tensor):
-        return as_torch(value.detach()).resolve_conj().resolve_neg().numpy()
+        return detached(as_torch(value))
     return value
 
 

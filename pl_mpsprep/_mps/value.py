@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, whole
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps import importers
@@ -41,6 +42,7 @@ class MPS:
     [0.707, 0.0, 0.0, 0.707]
     """
 
+    @eager
     def __init__(self, tensors: Iterable[Any], periodic: bool = False) -> None:
         if not isinstance(tensors, Iterable) or importers.comes_from(tensors, "quimb"):
             raise ValueError(
@@ -65,6 +67,7 @@ class MPS:
         return mps
 
     @classmethod
+    @eager
     def from_vector(
         cls, x: Any, max_bond: int | None = None, max_error: float | None = None
     ) -> "MPS":
@@ -135,6 +138,7 @@ class MPS:
         """1 - fidelity with the vector that the state was compressed from, or else 0."""
         return self._truncation_error
 
+    @eager
     def to_vector(self, *, padded: bool = False) -> Tensor:
         """Return the normalised amplitudes, as a torch tensor if any site is one.
 
@@ -157,6 +161,12 @@ class MPS:
             tensor if tensor.ndim == 3 else tensor.reshape(shape)
             for tensor, shape in zip(self._cell, self._shapes)
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for tensor in self._cell:
+            if not isinstance(tensor, torch.Tensor):
+                tensor.flags.writeable = False  # which a copy or a pickle forgets
 
     def __len__(self) -> int:
         return len(self._cell) * self._repeats
@@ -205,6 +215,7 @@ def trains(mps: MPS) -> bool:
 
 def frozen(mps: MPS) -> Tensors:
     """Return the numbers that the tensors hold now."""
-    if any(map(is_trainable, mps._cell)):
+    # Arrays are read-only, but nothing stops a torch tensor from changing, trainable or not.
+    if any(isinstance(tensor, torch.Tensor) for tensor in mps._cell):
         return Tensors.freeze(mps._sites(), len(mps))
     return mps._frozen

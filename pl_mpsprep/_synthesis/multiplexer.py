@@ -41,8 +41,11 @@ def multiplexed(
 
 
 def dilation(amplitudes: Array) -> Array:
-    """Return a unitary with |k>|0> → a_k |k>|0> + sqrt(1 - a_k²) |k>|1>."""
-    return block_diag(*(rotation("RY", angle) for angle in 2 * np.arccos(amplitudes)))
+    """Return the unitary of `damping`: |k>|0> → a_k |k>|0> ± sqrt(1 - a_k²) |k>|1>."""
+    unitary = block_diag(*(rotation("RY", angle) for angle in 2 * np.arccos(amplitudes)))
+    if len(amplitudes) > 1:
+        unitary[len(amplitudes) + 1 :: 2] *= -1  # the closing CZ that the gates leave out
+    return unitary
 
 
 def damping(amplitudes: Array) -> Gates:

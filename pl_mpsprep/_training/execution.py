@@ -5,7 +5,7 @@ precision whatever torch's default is, and lets a circuit travel to another proc
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +16,9 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
-from pl_mpsprep._constructions.tangent import change
-from pl_mpsprep._interface.leaves import Postselection
+from pl_mpsprep._autograd import change
+from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._interface.leaves import Projection
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._training.observables import expectation
@@ -56,7 +57,7 @@ def device_name(device: Any) -> str:
     return device
 
 
-def check_device(device: Any, width: int, shots: int | None) -> None:
+def check_device(device: Any, width: int, shots: int | None, *, projects: bool = False) -> None:
     """Refuse a device that cannot run a circuit, before any is run."""
     name = device_name(device)
     if shots is None and (name not in _ANALYTIC or getattr(device, "shots", None)):
@@ -66,11 +67,27 @@ def check_device(device: Any, width: int, shots: int | None) -> None:
         )
     if shots and name == "default.tensor":
         raise ValueError("default.tensor takes no shots; leave them out, or use lightning.qubit.")
+    if getattr(device, "method", None) == "tn" and projects:
+        raise ValueError(
+            "default.tensor's method='tn' takes every gate for unitary, and QPD's projections are "
+            "not. Use method='mps'."
+        )
     limit = MAX_DENSE_WIRES if name in STATE_VECTOR else math.inf
     if width > (limit := min(limit, len(getattr(device, "wires", None) or ()) or limit)):
         raise ValueError(
             f"The circuit takes {width} wires, above the {limit} that this {name} can hold. Use "
             "device='default.tensor', or a device with more wires."
+        )
+
+
+def check_noise(device: Any, operators: Iterable[Operator]) -> None:
+    """Refuse a noise channel on a device that holds a pure state."""
+    name = device_name(device)
+    channel = next((one for one in operators if isinstance(one, qml.operation.Channel)), None)
+    if channel and name in (*STATE_VECTOR, "default.tensor"):
+        raise ValueError(
+            f"circuit holds the noise channel {channel.name}, which {name} cannot apply. Use "
+            "device='default.mixed'."
         )
 
 
@@ -100,7 +117,7 @@ def tape_on(
 
 def evaluate(job: Job, device: str | Device) -> Outcome:
     """Run a job: by the adjoint method on a state vector, and else by parameter shifts."""
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         device = opened(device, job.seed)
         # Lightning renumbers the wires of a tape that skips one, so each is named.
         job = job._replace(operators=[*job.operators, qml.Identity(range(job.width))])
@@ -167,7 +184,7 @@ def _sampled(job: Job, device: Device) -> Outcome:
     shots = job.shots or 0
     operators, heralds = [], []
     for operator in job.operators:
-        if isinstance(operator, Postselection):
+        if isinstance(operator, Projection):
             heralds.append(qml.measure(operator.wires[0]))
             operators.append(heralds[-1].measurements[0])
         else:

@@ -8,14 +8,15 @@ rotations.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
-from pl_mpsprep._mps.tensors import as_numpy, as_torch, is_trainable
+from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._mps.tensors import as_numpy, as_torch
+from pl_mpsprep._training.rotations import ROTATIONS, as_rotations, trains
 
-_ROTATIONS = {"RX", "RY", "RZ", "PhaseShift", "ControlledPhaseShift", "MultiRZ"}
-_ROTATIONS |= {"IsingXX", "IsingYY", "IsingZZ"}  # all with a two-term shift rule
 _FIXED = {"CNOT", "CZ", "SWAP", "Toffoli", "Hadamard", "PauliX", "PauliY", "PauliZ", "S", "T"}
 _NO_EFFECT = {"Identity", "GlobalPhase", "Barrier", "WireCut"}
 _MAX_MATRIX_WIRES = 4
@@ -33,47 +34,28 @@ def recorded(circuit: Callable[..., Any] | None, *args: Any, **kwargs: Any) -> l
     """Return the gates that a function queues."""
     if circuit is None:
         return []
-    tape = qml.tape.make_qscript(circuit)(*args, **kwargs)
+    with unrecorded():
+        tape = qml.tape.make_qscript(circuit)(*args, **kwargs)
     if tape.measurements:
         raise ValueError("circuit must only queue gates; pass what to measure as the observables.")
     return tape.operations
 
 
-def _trains(operator: Operator) -> bool:
-    return torch.is_grad_enabled() and any(map(is_trainable, operator.data))
-
-
-def _plain(value: Any) -> Any:
-    return as_numpy(value) if isinstance(value, torch.Tensor) else value
-
-
-def _elementary(operator: Operator) -> Iterator[Operator]:
-    name, trains = operator.name, _trains(operator)
+def _known(operator: Operator) -> Iterator[Operator]:
+    """Yield gates that every device knows, for a rotation or any fixed gate."""
+    name = operator.name
     if name in _NO_EFFECT:
         return
-    if isinstance(operator, qml.ops.MidMeasure | qml.ops.Conditional | qml.operation.StatePrepBase):
-        raise ValueError(f"circuit must be unitary gates, but it holds {name}; remove it.")
-    if operator.batch_size:
-        raise ValueError(
-            f"circuit gives {name} a batch of parameters; give it those of one sample."
-        )
-    known = name in _FIXED or name == "QubitUnitary" or isinstance(operator, qml.operation.Channel)
-    if name in _ROTATIONS or (known and not trains):
+    is_noise = isinstance(operator, qml.operation.Channel)
+    if name in ROTATIONS or name in _FIXED or name == "QubitUnitary" or is_noise:
         yield operator
-    elif trains and (known or name in ("ControlledQubitUnitary", "BlockEncode")):
-        raise ValueError(
-            f"A trainable {name} has no exact gradient on this route. Build it from rotations, or "
-            "use qml.SpecialUnitary."
-        )
-    elif (
-        trains
-        or not operator.has_matrix
-        or (operator.has_decomposition and len(operator.wires) > _MAX_MATRIX_WIRES)
+    elif not operator.has_matrix or (
+        operator.has_decomposition and len(operator.wires) > _MAX_MATRIX_WIRES
     ):
         for part in operator.decomposition():
-            yield from _elementary(part)
+            yield from _known(part)
     else:
-        yield qml.QubitUnitary(_plain(operator.matrix()), operator.wires)
+        yield qml.QubitUnitary(np.asarray(_bound(operator, as_numpy).matrix()), operator.wires)
 
 
 def _bound(operator: Operator, convert: Callable[[Any], Any]) -> Operator:
@@ -85,9 +67,10 @@ def _bound(operator: Operator, convert: Callable[[Any], Any]) -> Operator:
 
 def elementary(operators: Sequence[Operator]) -> Gates:
     """Return the same circuit, up to a global phase, in double precision."""
-    with qml.QueuingManager.stop_recording():
-        parts = [part for one in operators for part in _elementary(_in_double(one))]
-        positions = [k for k, part in enumerate(parts) if _trains(part)]
+    with unrecorded():
+        split = (part for one in operators for part in as_rotations(_in_double(one)))
+        parts = [part for one in split for part in _known(one)]
+        positions = [k for k, part in enumerate(parts) if trains(part)]
         live = [as_torch(parts[k].data[0]).reshape(()) for k in positions]
         angles = torch.stack(live) if live else torch.zeros(0, dtype=torch.float64)
         return Gates([_bound(part, as_numpy) for part in parts], positions, angles)
@@ -96,7 +79,7 @@ def elementary(operators: Sequence[Operator]) -> Gates:
 def _in_double(operator: Operator) -> Operator:
     """Widen single-precision parameters before a decomposition computes with them."""
     narrow = (torch.float32, torch.complex64)
-    if operator.name in _ROTATIONS or not any(
+    if operator.name in ROTATIONS or not any(
         getattr(v, "dtype", 0) in narrow for v in operator.data
     ):
         return operator

@@ -9,8 +9,11 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
+from pl_mpsprep._interface.internals import unrecorded, without_state
 from pl_mpsprep._interface.template import MPSStatePrep
+from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, truncation
 from pl_mpsprep._planning.options import Options
@@ -19,6 +22,7 @@ from pl_mpsprep._training.execution import (
     Job,
     attached,
     check_device,
+    check_noise,
     device_name,
     evaluate,
     opened,
@@ -98,8 +102,10 @@ class MPSLayer(StateModule):
         self._simulators: dict[tuple[Hashable, ...], Simulator] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compressed": {}, "_cached_numbers": 0, "_simulators": {}}
+        caches = {"_compressed": {}, "_cached_numbers": 0, "_simulators": {}}
+        return {**super().__getstate__(), **caches, "_device": without_state(self._device)}
 
+    @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the expectation values, with the batch axes of the inputs."""
         if state := self.mps:
@@ -113,8 +119,10 @@ class MPSLayer(StateModule):
             raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
         if isinstance(inputs, MPS) or is_states(inputs):
             return [inputs] if isinstance(inputs, MPS) else [as_mps(one) for one in inputs]
-        states = []
-        for number, row in enumerate(self._rows(inputs)):
+        states, rows = [], self._rows(inputs)
+        if self._wires and len(self._wires) <= MAX_DENSE_WIRES:
+            rows = torch.nn.functional.pad(rows, (0, max(0, 2 ** len(self._wires) - rows.shape[1])))
+        for number, row in enumerate(rows):
             try:
                 states.append(self._loaded(row))
             except ValueError as error:
@@ -140,8 +148,9 @@ class MPSLayer(StateModule):
         others = (wire for one in (*gates, *self._observables) for wire in one.wires)
         labels = tuple(dict.fromkeys([*own, *others]))
         check_device(self._device, len(labels), self._shots)
+        check_noise(self._device, gates)
         position = {label: k for k, label in enumerate(labels)}
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             if labels != tuple(position.values()):
                 gates = [gate.map_wires(position) for gate in gates]
             if self._shots or device_name(self._device) not in STATE_VECTOR:

@@ -13,6 +13,8 @@ Fixed and trainable tensors have the same keys, so either loads into the other.
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -73,8 +75,6 @@ class StateModule(torch.nn.Module):
             else:
                 self.tensors.register_buffer(str(site), stored)
 
-        # Follows torch.manual_seed, without drawing from torch's global generator.
-        generator = torch.Generator().manual_seed(torch.initial_seed())
         self.weights = torch.nn.ParameterDict()
         for name, given in (weights or {}).items():
             if isinstance(given, int | tuple):
@@ -82,7 +82,7 @@ class StateModule(torch.nn.Module):
                     whole(f"The shape of {name!r}", n)
                     for n in torch.Size((given,) if isinstance(given, int) else given)
                 ]
-                start = math.tau * torch.rand(shape, generator=generator, dtype=torch.float64)
+                start = math.tau * torch.rand(shape, dtype=torch.float64)
             else:
                 start = as_torch(numbers(f"The weight {name!r}", given)).detach()
             self.weights[name] = torch.nn.Parameter(start.to(dtype).clone())
@@ -90,8 +90,10 @@ class StateModule(torch.nn.Module):
     @property
     def mps(self) -> MPS | None:
         """The state that the tensors hold now, attached to their graph."""
-        stored = [as_torch(t) for t in (*self.tensors.parameters(), *self.tensors.buffers())]
-        cell = [torch.view_as_complex(one) if one.ndim == 4 else one for one in stored]
+        # By name, since torch's own lists skip tied tensors and move parametrized ones.
+        names = takewhile(partial(hasattr, self.tensors), map(str, range(self._length)))
+        stored = [as_torch(getattr(self.tensors, name)) for name in names]
+        cell = [torch.complex(*one.unbind(3)) if one.ndim == 4 else one for one in stored]
         if not cell:
             return None
         return ring_of(cell, self._length) if self._periodic else MPS(cell)

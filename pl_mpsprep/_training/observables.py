@@ -8,7 +8,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 
-from pl_mpsprep._mps.tensors import is_trainable
+from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._mps.tensors import as_numpy, is_trainable
 
 _MAX_DENSE_WIRES = 8
 
@@ -28,7 +29,9 @@ def sentences(observables: Any) -> tuple[list[PauliSentence], bool]:
                 f"Observable {number} has trainable coefficients, which would get no gradient. "
                 "Pass its terms as separate observables and weight the results in torch."
             )
-        with qml.QueuingManager.stop_recording():
+        for value in observable.data:
+            as_numpy(value)  # refuses coefficients that torch follows in another mode
+        with unrecorded():
             terms = {word: complex(value) for word, value in _sentence(observable).items()}
         if any(abs(value.imag) > 1e-12 * max(map(abs, terms.values())) for value in terms.values()):
             raise ValueError(f"Observable {number} is not Hermitian; give its Hermitian part.")
@@ -58,6 +61,6 @@ def _sentence(observable: Operator) -> PauliSentence:
 
 def expectation(sentence: PauliSentence, wire: Any) -> qml.measurements.ExpectationMP:
     """Return the measurement of a sentence. `wire` carries any identity."""
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         words = [word.operation(wire_order=[wire]) for word in sentence] or [qml.Identity(wire)]
         return qml.expval(qml.Hamiltonian(list(sentence.values()) or [0.0], words))

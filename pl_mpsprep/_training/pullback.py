@@ -15,7 +15,8 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 
-from pl_mpsprep._constructions.tangent import refuse_second_order
+from pl_mpsprep._autograd import refuse_second_order
+from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.execution import tape_on
@@ -36,7 +37,7 @@ class Simulator:
         """Return the values for each row of `states`, whose missing last wires are in |0>."""
         spare = (1 << len(self._wires)) // states.shape[1]
         states = torch.nn.functional.pad(states[..., None], (0, spare - 1)) if spare > 1 else states
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             return _Expectations.apply(
                 states.flatten(1).to(torch.complex128), gates.angles, self, gates
             )
@@ -92,7 +93,7 @@ class _Expectations(torch.autograd.Function):
         refuse_second_order()
         simulator, gates, weights = ctx.simulator, ctx.gates, as_numpy(gradient)
         to_states = to_angles = None
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             if ctx.needs_input_grad[0]:
                 undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(gates.operators)]
                 rows = [

@@ -8,7 +8,7 @@ import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._checks import whole
-from pl_mpsprep._interface.leaves import Postselection, gate_operators
+from pl_mpsprep._interface.leaves import Projection, gate_operators
 from pl_mpsprep._linalg import PAULIS, Array, by_qubit, dagger, per_axis, qubits, svd
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._synthesis.gates import Draft, Gates
@@ -96,7 +96,7 @@ def turned_gates(index: int, turn: Array, wire: Hashable, idle: Hashable | None)
     after, _, before = svd(matrix)
     return [
         *gate_operators(_rotations(before), [wire]),
-        Postselection(1.0, [wire] if idle is None else [wire, idle]),
+        Projection([wire] if idle is None else [wire, idle]),
         *gate_operators(_rotations(after), [wire]),
     ]
 

@@ -8,14 +8,14 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, placed
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.reference import labelled, pair, reference
-from pl_mpsprep._interface.leaves import Postselection, operators
+from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._interface.leaves import Projection, operators
 from pl_mpsprep._linalg import Array, kron_all, padded
 from pl_mpsprep.qpd._basis import OPERATIONS, digits, turned_gates
 from pl_mpsprep.qpd._scheme import Scheme
@@ -121,7 +121,7 @@ class Circuits:
     def isometries(self, *, heralded: bool) -> list[Operator]:
         """Return the gates after the sampled ones, and if `heralded` the flags' projections."""
         result = operators(self.compiler, leaves(self._isometries), range(len(self.labels)))
-        return result + [Postselection(1.0, [flag, flag - 1]) for flag in self.flags if heralded]
+        return result + [Projection([flag, flag - 1]) for flag in self.flags if heralded]
 
     def _half(self, block: int, index: int, side: int) -> tuple[Array, Array]:
         """Return the operations and the turns on one side of a block's register."""
@@ -184,5 +184,5 @@ class Circuits:
 
     def sampled(self, key: Key) -> list[Operator]:
         """Return the gates of the sampled operations."""
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             return [gate for choices, index in zip(self._choices, key) for gate in choices[index]]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._training.execution import attached
 from pl_mpsprep.qpd._running import Results
 from pl_mpsprep.qpd._sampling import Samples
@@ -29,6 +30,7 @@ class Estimate:
     blocks: tuple[int, ...] = field(repr=False)
 
 
+@eager
 def combine(samples: Samples, results: Results) -> Estimate:
     """Return the estimate that the results of these samples give."""
     if not isinstance(results, Results) or results._samples is not samples:

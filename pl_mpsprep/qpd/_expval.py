@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import positive
 from pl_mpsprep.qpd._combining import Estimate, combine
 from pl_mpsprep.qpd._running import run
@@ -17,6 +18,7 @@ _PILOT_SAMPLES = 400
 _MARGIN = 1.5
 
 
+@eager
 def expval(
     mps: Any,
     observable: Any,

@@ -9,13 +9,13 @@ import torch
 
 from pl_mpsprep._circuit.description import Step, Unit, leaves, units_alone
 from pl_mpsprep._constructions.assembly import Recipe, assemble
-from pl_mpsprep._constructions.bell import Bell
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.encoding import polar
 from pl_mpsprep._constructions.factor import factored
-from pl_mpsprep._constructions.tangent import Chainer, carrying, inexact, staircase
+from pl_mpsprep._gradients.staircase import Chainer, carrying, inexact, staircase
 from pl_mpsprep._linalg import Array, dagger, square_root
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep.qpd._bell import Bell
 
 
 class Live(NamedTuple):

@@ -9,7 +9,9 @@ import numpy as np
 import pennylane as qml
 import torch
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import one_of
+from pl_mpsprep._interface.internals import without_state
 from pl_mpsprep._training.module import StateModule
 from pl_mpsprep._training.observables import sentences
 from pl_mpsprep.qpd._expval import expval
@@ -51,6 +53,12 @@ class QPDLayer(StateModule):
         self._settings, self._seeds = settings, np.random.default_rng(seed)
         self.stderr: torch.Tensor | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # An executor cannot travel, and the results are the same without one.
+        settings = {k: without_state(v) for k, v in self._settings.items() if k != "executor"}
+        return {**super().__getstate__(), "_settings": settings}
+
+    @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the estimates, with the batch axes of the inputs."""
         estimates = [

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.tangent import inexact, on_wires
+from pl_mpsprep._gradients.staircase import inexact, on_wires
 from pl_mpsprep._linalg import Array, joined, ordered_product, qubits
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._mps.dense import unit_scale

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
-from pl_mpsprep._circuit.workers import checked_executor, mapped
+from pl_mpsprep._interface.internals import without_state
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._training.execution import Job, Outcome, check_device, evaluate, opened
+from pl_mpsprep._training.execution import Job, Outcome, check_device, check_noise, evaluate, opened
+from pl_mpsprep._workers import checked_executor, mapped
 from pl_mpsprep.qpd._sampling import Samples
 
 _CHUNK = 16
@@ -43,6 +45,7 @@ def _run_chunk(jobs: Sequence[Job], device: Any, shared: bool) -> Iterator[Outco
         yield from (evaluate(job, device) for job in jobs)
 
 
+@eager
 def run(
     samples: Samples,
     *,
@@ -55,7 +58,9 @@ def run(
     if not isinstance(samples, Samples):
         raise ValueError(f"samples must come from qpd.sample; got {type(samples).__name__}.")
     jobs, ledger = samples._jobs, samples._draft.ledger
-    check_device(device, len(samples.wires), shots if shots is None else whole("shots", shots))
+    shots = None if shots is None else whole("shots", shots)
+    check_device(device, len(samples.wires), shots, projects=True)
+    check_noise(device, jobs[0].operators if jobs else ())
     if shots:
         if checked_executor(executor) and not isinstance(device, str):
             raise ValueError(
@@ -68,7 +73,11 @@ def run(
         seeds = np.random.default_rng(seed).integers(1 << 31, size=len(jobs)).tolist()
         jobs = [job._replace(shots=int(n), seed=s) for job, n, s in zip(jobs, totals, seeds)]
     chunks = [jobs[k : k + _CHUNK] for k in range(0, len(jobs), _CHUNK)]
-    task = partial(_run_chunk, device=device, shared=executor is not None)
+    task = partial(
+        _run_chunk,
+        device=without_state(device) if executor else device,
+        shared=executor is not None,
+    )
     outcomes = mapped(task, chunks, checked_executor(executor), "Running", "circuit")
     if shots and jobs and not any(outcome.passed for outcome in outcomes):
         raise RuntimeError(

@@ -10,8 +10,10 @@ import torch
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
+from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._circuit.resources import count
+from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, trains
@@ -88,6 +90,7 @@ class Samples:
         return len(self._jobs)
 
 
+@eager
 def sample(
     mps: Any,
     observable: Any,
@@ -125,7 +128,7 @@ def sample(
         tensors.digest, observed, isometry, checked_block_size(block_size), limit, tensors
     )
     size, scheme = scheme_for(request)
-    with qml.QueuingManager.stop_recording(), one_thread():
+    with unrecorded(), one_thread():
         if scheme is None:
             draft = _coherent(state)
         else:

@@ -95,3 +95,8 @@ def test_measured_reference_cannot_be_amplified():
     mps = mp.MPS.uniform(oracle.direct_sum(SPINS[0], SPINS[2]), 12)
     with pytest.raises(ValueError, match="reference='tree'"):
         mp.plan(mps, protocol="amplified", block_size=4).to_qasm(reference="measured")
+
+
+def test_program_starts_from_reset():
+    circuit = qasm3.loads(mp.plan(oracle.random_tensors(4, 2)).to_qasm())
+    assert [one.name for one in circuit.data[:4]] == ["reset"] * 4

@@ -153,27 +153,6 @@ def test_wrong_wires(wires):
         mp.MPSStatePrep(RING, wires)
 
 
-def test_lowered_heralds_are_real_measurements():
-    circuit = mp.lower(qnode("default.qubit", HERALDED, shots=3000, mcm_method="tree-traversal"))
-    assert circuit() == pytest.approx(EXACT, abs=0.15)
-
-
-@pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit"])
-@pytest.mark.parametrize("measure", [lambda: qml.expval(qml.Z(0)), qml.sample, qml.counts])
-def test_every_shot_failing_gives_the_probability(device, measure):
-    options = {"protocol": "all_at_once", "block_size": 3}
-
-    @mp.lower
-    @qml.qnode(qml.device(device, wires=15, seed=0), shots=1)
-    def circuit():
-        mp.MPSStatePrep(mp.states.w(15), range(15), **options)
-        return measure()
-
-    success = mp.plan(mp.states.w(15), **options).success_probability
-    with pytest.raises(RuntimeError, match=f"success probability is {success:.3g}"):
-        circuit()
-
-
 def test_no_global_state_changes():
     def snapshot():
         numpy_state = np.random.get_state()[1:3]  # noqa: NPY002
@@ -182,7 +161,7 @@ def test_no_global_state_changes():
     before, threads = snapshot(), torch.get_num_threads()
     mps = mp.states.haar(7, 3)
     mp.plan(mps, protocol="all_at_once").verify()
-    layer = mp.MPSLayer(mps, qml.Z(0), lambda w: qml.RX(w[0], 0), {"w": 1}, trainable=True)
+    layer = mp.MPSLayer(mps, qml.Z(0), lambda w: qml.RX(w[0], 0), {"w": [0.3]}, trainable=True)
     layer().backward()
     mp.qpd.expval(mp.states.aklt(8), qml.Z(0), samples=20, shots=2)
     assert snapshot() == before

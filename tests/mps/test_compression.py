@@ -57,3 +57,18 @@ def test_gradient_with_degenerate_kept_values():
 def test_bad_vectors(arguments, message):
     with pytest.raises(ValueError, match=message):
         mp.MPS.from_vector(*arguments)
+
+
+@pytest.mark.parametrize("tiny", [1e-310j, 5e-324, 1e-160 + 1e-160j])
+def test_subnormal_amplitudes(tiny):
+    vector = np.array([1, 0, 0, tiny, 0.5, 0, 0, 0])
+    oracle.assert_prepares(mp.MPS.from_vector(vector), vector / 1.25**0.5)
+    oracle.assert_prepares(mp.MPS([np.diag([1, tiny]), np.eye(2)]), np.eye(4)[0])
+
+
+def test_second_derivative_of_a_truncation_is_refused():
+    x = torch.tensor(VECTOR[:16].real, requires_grad=True)
+    value = mp.MPS.from_vector(x, 1).tensors[0].sum()
+    (gradient,) = torch.autograd.grad(value, x, create_graph=True)
+    with pytest.raises(RuntimeError, match="first derivatives"):
+        gradient.square().sum().backward()

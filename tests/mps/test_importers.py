@@ -105,3 +105,34 @@ def test_import_loads_no_development_dependency():
     hidden = "import sys; sys.modules['quimb'] = None; import pennylane; del sys.modules['quimb'];"
     result = subprocess.run([sys.executable, "-c", hidden + code], capture_output=True, check=True)
     assert result.stdout.strip() == b""
+
+
+@pytest.mark.parametrize("conserve", ["Sz", "parity", None])
+@pytest.mark.parametrize("groups", [[2], [3], [4], [2, 2], [2, 3]], ids=str)
+def test_tenpy_grouped_and_nested_sites(groups, conserve):
+    state = tenpy_state(conserve)
+    spins, plain = state.expectation_value("Sz"), mp.MPS.from_tenpy(state).to_vector()
+    for size in groups:
+        state.group_sites(size)
+    vector = mp.MPS.from_tenpy(state).to_vector()
+    weights = abs(vector.reshape([2] * 6)) ** 2
+    ups = [np.moveaxis(weights, k, 0)[1].sum() for k in range(6)]
+    assert np.allclose(np.subtract(ups, 0.5), spins) and np.allclose(vector, plain)
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.parametrize("charges", ["same", "independent", "drop"])
+def test_tenpy_site_grouped_by_hand(charges, labelled):
+    parts = [tenpy.SpinHalfSite("Sz") for _ in range(2)]
+    site = tenpy.GroupedSite(parts, charges=charges)
+    state = tenpy.MPS.from_product_state(
+        [site] * 2, ["up_0 down_1", "down_0 down_1"], unit_cell_width=2
+    )
+    assert state.expectation_value("Sz0").tolist() == [0.5, -0.5]
+    if not labelled:
+        parts[0].state_labels.clear()
+    if labelled or charges == "same":
+        assert abs(mp.MPS.from_tenpy(state).to_vector()[0b0111]) == 1
+    else:
+        with pytest.raises(ValueError, match="group_split"):
+            mp.MPS.from_tenpy(state)

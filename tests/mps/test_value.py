@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -53,3 +55,17 @@ def test_long_vector_is_refused():
 def test_length_is_checked(length):
     with pytest.raises(ValueError, match="length must be an integer"):
         mp.MPS.uniform(np.ones((1, 2, 1)), length)
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_a_torch_tensor_is_read_anew_whether_or_not_it_trains(trainable):
+    mps = mp.MPS([torch.tensor(t, requires_grad=trainable) for t in oracle.random_tensors(4, 2)])
+    mps.tensors[0].data[:, 1] *= 0.1
+    for tensor in mps.tensors:
+        tensor.requires_grad_(False)
+    oracle.assert_prepares(mps)
+
+
+def test_arrays_stay_read_only_in_a_copy():
+    with pytest.raises(ValueError, match="read-only"):
+        copy.deepcopy(mp.MPS(oracle.random_tensors(3, 2))).tensors[0][0] = 0

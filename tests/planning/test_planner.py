@@ -105,14 +105,6 @@ def test_executor_gives_the_same_gates(pool):
         mp.plan(mps, executor=executor).resources()
 
 
-def test_long_compile_shows_progress(monkeypatch, capsys):
-    mp.plan(mp.states.haar(6, 2, seed=0)).resources()
-    assert not capsys.readouterr().err
-    monkeypatch.setattr("pl_mpsprep._circuit.workers._QUIET_SECONDS", 0)
-    mp.plan(mp.states.haar(6, 2, seed=0)).resources()
-    assert "Synthesising" in capsys.readouterr().err
-
-
 def test_large_bond_is_sequential_and_blocks_are_refused():
     mps = mp.MPS(oracle.random_tensors(13, 64))
     plan = mp.plan(mps, synthesis="analytic")

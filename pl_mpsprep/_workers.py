@@ -1,5 +1,6 @@
 """Share work out over an executor, with a progress bar."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
@@ -21,6 +22,18 @@ def checked_executor(executor: Any) -> Executor | None:
     return executor
 
 
+def _is_watched() -> bool:
+    """Tell whether errors go to a terminal or a notebook, and not to a file or a log."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+def progress(description: str, total: int | None, unit: str) -> tqdm:
+    """Return a bar that shows once the work has proved long, and only where somebody watches."""
+    quiet = {"delay": _QUIET_SECONDS, "leave": False, "disable": not _is_watched()}
+    return tqdm(total=total, desc=description, unit=unit, **quiet)
+
+
 def _collected(task: Callable[[Any], Any], group: Sequence[Any]) -> list[Any]:
     with one_thread():
         return list(task(group))
@@ -35,12 +48,9 @@ def mapped(
 ) -> list[_Result]:
     """Return the task's result for every item of every group, in order.
 
-    A failure in any worker is raised here. The bar shows only once the work has proved long.
+    A failure in any worker is raised here.
     """
-    total = sum(map(len, groups))
-    bar = tqdm(total=total, desc=description, unit=unit, delay=_QUIET_SECONDS, leave=False)
-    # BLAS is held here too, so that threads which finish early do not lift the limit for others.
-    with bar, one_thread():
+    with progress(description, sum(map(len, groups)), unit) as bar, one_thread():
         jobs = [executor.submit(_collected, task, group) for group in groups] if executor else []
         try:
             results = []

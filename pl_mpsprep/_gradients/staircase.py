@@ -11,13 +11,13 @@ do no harm. Vanishing ones do: the change may then need a level that the bond do
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.linalg import block_diag
 
+from pl_mpsprep._autograd import change
 from pl_mpsprep._circuit.description import Isometry, Step, Tangent
 from pl_mpsprep._constructions.encoding import polar
 from pl_mpsprep._linalg import (
@@ -27,6 +27,7 @@ from pl_mpsprep._linalg import (
     dagger,
     padded,
     pauli_coefficients,
+    pauli_word,
     qubits,
     spread,
 )
@@ -51,31 +52,6 @@ def inexact(reason: str) -> ValueError:
         "MPSLayer on lightning.qubit or default.qubit is exact at every point; or else detach the "
         "tensors, or start them from a generic point of full rank."
     )
-
-
-class _FirstOrder(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, value: torch.Tensor) -> torch.Tensor:
-        return torch.zeros_like(value)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:
-        refuse_second_order()
-        return gradient
-
-
-def refuse_second_order() -> None:
-    """Stop a backward pass that is itself being differentiated."""
-    if torch.is_grad_enabled():
-        raise RuntimeError(
-            "Only first derivatives are exact here, so create_graph=True is refused. For higher "
-            "ones, pass mps.to_vector(padded=True) to qml.StatePrep on default.qubit with backprop."
-        )
-
-
-def change(value: torch.Tensor) -> torch.Tensor:
-    """Return zeros that have the first derivative of `value`."""
-    return _FirstOrder.apply(value)
 
 
 def on_wires(sites: Sequence[torch.Tensor], most: int = 4) -> list[torch.Tensor]:
@@ -195,11 +171,6 @@ def _check_span(frame: _Frame, cell: Sequence[torch.Tensor], chainer: Chainer) -
         raise inexact("a bond's rank is below its dimension, and a small change would raise it")
 
 
-@cache
-def _word(index: int, width: int) -> str:
-    return "".join("IXYZ"[index >> 2 * k & 3] for k in reversed(range(width)))
-
-
 def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) -> list[Step]:
     """Return rotations and a unitary that take the columns `source` to the live `image`."""
     width, rank = len(wires), source.shape[1]
@@ -217,7 +188,7 @@ def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) ->
     probe = np.random.default_rng(0).normal(size=(outside.shape[1], rank, 2)) @ [1, 1j]
     needed = np.abs(pauli_coefficients(outside @ probe @ dagger(source)).real) > 1e-12
     angles = pauli_coefficients(generator, torch.tensor(TO_PAULIS)).real[needed]
-    words = tuple(_word(index, width) for index in np.flatnonzero(needed).tolist())
+    words = tuple(pauli_word(index, width) for index in np.flatnonzero(needed).tolist())
     return [Step(Tangent(words, change(angles)), wires), Step(unitary, wires)]
 
 

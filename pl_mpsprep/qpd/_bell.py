@@ -16,7 +16,7 @@ import torch
 from pl_mpsprep._circuit.description import CNOT, Fixed, Step, amplification_gain
 from pl_mpsprep._constructions.amplification import amplify, phases, rounds_for
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.tangent import on_wires
+from pl_mpsprep._gradients.staircase import on_wires
 from pl_mpsprep._linalg import completed, padded
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates

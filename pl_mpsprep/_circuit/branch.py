@@ -1,0 +1,99 @@
+"""Unitaries that take a heralded circuit into the branch in which every herald passes.
+
+A simulator is never given a projector, so whatever holds for a unitary circuit holds for a heralded
+one: gradients, inverses, light cones and the norm under noise. Each herald undoes its correction.
+The wires are then in a known MPS, and the last herald turns that into the MPS of the passed branch.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import (
+    Damping,
+    Herald,
+    Isometry,
+    Step,
+    leaves,
+    with_neighbours,
+)
+from pl_mpsprep._linalg import Array, apply_on, completed, dagger, padded, qubits
+from pl_mpsprep._mps.chain import open_chain
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A unitary on some wires. Any beyond those that its matrix takes are idle."""
+
+    matrix: Array
+    wires: tuple[int, ...]
+
+
+class Stage(NamedTuple):
+    """A named step. A herald has moves on its step's wires, the first with the ancilla first."""
+
+    step: Step
+    moves: tuple[Move, ...] = ()
+
+
+def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Move:
+    wires = tuple(sorted(correction.wires, key=lambda wire: wire != ancilla))
+    matrix = np.eye(1 << len(wires), dtype=complex)
+    for step in leaves([correction._replace(wires=[*map(wires.index, correction.wires)])]):
+        if isinstance(step.operation, Isometry | Damping):
+            gate = compiler.unitary(step.operation, padded=False)
+        else:
+            gate = compiler.gates(step).apply(np.eye(1 << len(step.wires), dtype=complex))
+        matrix = apply_on(gate, step.wires, matrix)
+    return Move(dagger(matrix), wires)
+
+
+def _staircase(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Move]:
+    """Yield unitaries that prepare a state from its last wire, with each bond on the next ones."""
+    for last, tensor in reversed(list(enumerate(open_chain(ring).cell))):
+        width = qubits(2 * len(tensor))
+        columns = padded(tensor.reshape(-1, tensor.shape[2]), (1 << width, tensor.shape[2]))
+        yield Move(completed(columns), tuple(wires[last + 1 - width : last + 1]))
+
+
+def _herald(moves: Sequence[Move], width: int, limit: int) -> Stage:
+    """Give all moves one width, so that a rule which lowers by size takes all or none."""
+    spans = [with_neighbours(move.wires, width, limit) for move in moves]
+    position = {wire: k for k, wire in enumerate(dict.fromkeys(w for on in spans for w in on))}
+    local = (Move(one.matrix, tuple(position[w] for w in on)) for one, on in zip(moves, spans))
+    return Stage(Step(Herald(), tuple(position)), tuple(local))
+
+
+def _outline(compiler: Compiler) -> list[Stage]:
+    circuit = compiler.circuit
+    stages: list[Stage] = []
+    latest: dict[int, Step] = {}
+    heralds: dict[int, list[Move]] = {}
+    for step in leaves(circuit.splits + circuit.attempt, stop_at_names=True):
+        if isinstance(step.operation, Herald):
+            heralds[len(stages)] = [_undoing(compiler, latest[step.wires[0]], step.wires[0])]
+        latest.update(dict.fromkeys(step.wires, step))
+        stages.append(Stage(step))
+    if heralds:
+        wires, before, after = circuit.branch
+        undone = [Move(dagger(one.matrix), one.wires) for one in _staircase(before, wires)]
+        heralds[last := max(heralds)] += [*reversed(undone), *_staircase(after, wires)]
+        width = max(len(move.wires) for moves in heralds.values() for move in moves)
+        for number, moves in heralds.items():
+            stages[number] = _herald(moves, width, circuit.width)
+        stages.append(stages.pop(last))  # it needs the pairs of every later split
+    return stages + [Stage(step) for step in leaves(circuit.finish, stop_at_names=True)]
+
+
+_outlines: WeakKeyDictionary[Compiler, list[Stage]] = WeakKeyDictionary()
+
+
+def outline(compiler: Compiler) -> list[Stage]:
+    """Return the stages of a circuit's successful branch."""
+    if compiler not in _outlines:
+        _outlines[compiler] = _outline(compiler)
+    return _outlines[compiler]

@@ -1,0 +1,1 @@
+"""Circuits and small states whose first derivatives are those of trainable tensors."""

@@ -1,0 +1,83 @@
+"""Every workaround that leans on how PennyLane 0.45 works inside, and on no supported hook.
+
+`tests/interface/test_internals.py` has a test for each, which fails when its reason goes away.
+"""
+
+import copy
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+
+from pl_mpsprep._linalg import Array
+
+_QUEUE = threading.RLock()
+
+
+@contextmanager
+def unrecorded() -> Iterator[None]:
+    """Make operators or run a device, outside any recording and in one thread at a time.
+
+    PennyLane has one queue for the whole process, which every constructor and device touches, and
+    a lightning device keeps its state between calls. Never wait for an executor in here.
+    """
+    with _QUEUE, qml.QueuingManager.stop_recording():
+        yield
+
+
+def without_state(device: Any) -> Any:
+    """Return a device, or its name, in a form that can be copied and pickled.
+
+    A lightning device that has run holds a C++ state vector, which it makes anew when it has none.
+    """
+    if getattr(device, "_statevector", None) is None:
+        return device
+    device = copy.copy(device)
+    device._statevector = None
+    return device
+
+
+class Wrappable(Operation):
+    """An operator that is told when `qml.adjoint`, `qml.ctrl` or `qml.pow` wraps it.
+
+    They offer no hook. Their shared constructor does read `_queue_category`, so that serves as one.
+    """
+
+    @property
+    def _queue_category(self) -> str:
+        wrapper = sys._getframe(1).f_locals.get("self")
+        if isinstance(wrapper, qml.ops.SymbolicOp):
+            self.wrapped_by(wrapper)
+        return "_ops"
+
+    def wrapped_by(self, wrapper: Operator) -> None:
+        """React to a wrapper that is under construction."""
+
+
+class NamedUnitary(qml.QubitUnitary):
+    """A matrix to every simulator, and whatever `decomposition` says when it is lowered.
+
+    Devices accept operators by name and have no hook for a new one, so this takes the name
+    QubitUnitary. It is rebuilt from `arguments`, which a subclass takes before its wires.
+    """
+
+    def __init__(self, matrix: Array, wires: Any, *arguments: Any) -> None:
+        self.arguments = arguments
+        super().__init__(matrix, wires=wires)
+        self.name = "QubitUnitary"
+
+    @property
+    def hash(self) -> int:
+        return hash((type(self), self.wires, np.asarray(self.data[0]).tobytes()))
+
+    def _flatten(self) -> tuple[Any, Any]:
+        return self.data, (self.wires, self.arguments)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> Operator:
+        return cls(*metadata[1], metadata[0])

@@ -1,0 +1,58 @@
+"""Each test shows the behaviour of PennyLane that one workaround rests on, and the workaround."""
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+from pl_mpsprep._interface.internals import NamedUnitary, Wrappable, unrecorded, without_state
+
+
+def test_threads_share_one_queue():
+    def make(context):
+        with context():
+            qml.X(0)
+
+    with ThreadPoolExecutor(1) as pool, qml.queuing.AnnotatedQueue() as queue:
+        pool.submit(make, unrecorded).result()
+        assert not queue.queue
+        pool.submit(qml.X, 0).result()
+        assert len(queue.queue) == 1
+
+
+def test_a_used_lightning_device_cannot_be_copied():
+    device = qml.device("lightning.qubit", wires=1)
+    tape = qml.tape.QuantumScript([qml.X(0)], [qml.expval(qml.Z(0))])
+    qml.execute([tape], device)
+    with pytest.raises(TypeError, match="pickle"):
+        copy.deepcopy(device)
+    assert qml.execute([tape], copy.deepcopy(without_state(device))) == (-1,)
+
+
+@pytest.mark.parametrize("wrap", [qml.adjoint, lambda op: qml.ctrl(op, 1), lambda op: op**2])
+def test_wrappers_read_the_queue_category(wrap):
+    seen = []
+
+    class Watchful(Wrappable):
+        def wrapped_by(self, wrapper):
+            seen.append(wrapper)
+
+    wrapper = wrap(Watchful(wires=0))
+    assert len(seen) == 1 and seen[0] is wrapper
+
+
+@pytest.mark.parametrize("device", ["default.mixed", "default.tensor"])
+def test_devices_accept_operators_by_name(device):
+    class Disagreeing(NamedUnitary):
+        def decomposition(self):
+            return []
+
+    def value(name):
+        flip = Disagreeing(np.eye(2)[::-1], [0])
+        flip.name = name or flip.name
+        tape = qml.tape.QuantumScript([flip], [qml.expval(qml.Z(0))])
+        return qml.execute([tape], qml.device(device, wires=2))[0]
+
+    assert (value(None), value("Other")) == pytest.approx((-1, 1))
