@@ -7,8 +7,9 @@ from benchmarks.harness import isolated, table, timed
 from demos.models import disordered_heisenberg, ground_state, ising
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.value import frozen
-from pl_mpsprep._planning.context import Context
-from pl_mpsprep._planning.gauge import total_loss
+from pl_mpsprep._planning.blocks.gauge import total_loss
+from pl_mpsprep._planning.blocks.layouts import Layouts
+from pl_mpsprep._synthesis.target import Style
 
 
 def _planning_time(uniform: bool, length: int) -> float:
@@ -38,11 +39,11 @@ def gauge() -> str:
     rows = []
     for name, chain in chains.items():
         mps = mp.MPS.from_quimb(ground_state(chain, 4)[1])
-        context = Context(chain_of(frozen(mps)), frozen(mps).offsets, "auto")
+        layouts = Layouts(chain_of(frozen(mps)), frozen(mps).offsets, Style())
         for size in (8, 12):
             plan = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=size)
             before, after = (
-                total_loss(context.layout(plan.blocks)),
+                total_loss(layouts.layout(plan.blocks)),
                 -math.log(plan.success_probability),
             )
             rows.append([name, size, before, after, before / after])

@@ -5,9 +5,10 @@ highly entangled matrix product states".
 """
 
 from pl_mpsprep import data, qpd, states
+from pl_mpsprep._circuit.budget import Noise
 from pl_mpsprep._interface.lowering import lower
 from pl_mpsprep._interface.oaai import OAAI
-from pl_mpsprep._interface.plan import Plan, plan
+from pl_mpsprep._interface.plan import Plan, frontier, plan
 from pl_mpsprep._interface.template import MPSStatePrep
 from pl_mpsprep._mps.value import MPS
 from pl_mpsprep._training.layer import MPSLayer
@@ -17,8 +18,10 @@ __all__ = [
     "OAAI",
     "MPSLayer",
     "MPSStatePrep",
+    "Noise",
     "Plan",
     "data",
+    "frontier",
     "lower",
     "plan",
     "qpd",

@@ -30,7 +30,11 @@ def _is_watched() -> bool:
 
 def progress(description: str, total: int | None, unit: str) -> tqdm:
     """Return a bar that shows once the work has proved long, and only where somebody watches."""
-    quiet = {"delay": _QUIET_SECONDS, "leave": False, "disable": not _is_watched()}
+    quiet = {
+        "delay": _QUIET_SECONDS,
+        "leave": False,
+        "disable": not (description and _is_watched()),
+    }
     return tqdm(total=total, desc=description, unit=unit, **quiet)
 
 
@@ -43,12 +47,12 @@ def mapped(
     task: Callable[[Sequence[_Item]], Iterable[_Result]],
     groups: Sequence[Sequence[_Item]],
     executor: Executor | None,
-    description: str,
-    unit: str,
+    description: str = "",
+    unit: str = "",
 ) -> list[_Result]:
     """Return the task's result for every item of every group, in order.
 
-    A failure in any worker is raised here.
+    A failure in any worker is raised here. Work with no description shows no progress.
     """
     with progress(description, sum(map(len, groups)), unit) as bar, one_thread():
         jobs = [executor.submit(_collected, task, group) for group in groups] if executor else []

@@ -132,7 +132,29 @@ def assert_prepares(mps, expected=None, **options):
     assert np.linalg.norm(vector / np.sqrt(success) - expected) < 1e-6
     assert abs(success / plan.success_probability - 1) < 1e-6
     assert (plan.success_probability == 1) == all(op.name != "MidMeasureMP" for op in gates)
+    assert_connected(gates, range(mps.num_wires), options.get("connectivity", "all"))
     return gates, plan
+
+
+def assert_within(mps, plan=None, **options):
+    """Check the lowered gates of any plan: the overlap with its phase, the limits, the counts."""
+    wires = range(mps.num_wires)
+    plan = plan or mp.plan(mps, **options)
+    gates = lowered(mp.MPSStatePrep(plan, wires))
+    overlap = np.vdot(state(mps.tensors), simulate(gates, wires)) / plan.success_probability**0.5
+    assert abs(overlap - plan.fidelity**0.5) < 1e-7 and abs(plan.verify() - plan.fidelity) < 1e-9
+    assert plan.fidelity >= options.get("min_fidelity", 0)
+    count, depth, _ = cnot_depth(gates)
+    assert (count, depth) == (plan.resources().cnot_count, plan.resources().cnot_depth)
+    assert count <= options.get("max_cnots", count) and depth <= options.get("max_depth", depth)
+    assert_connected(gates, wires, options.get("connectivity", "all"))
+    return gates, plan
+
+
+def assert_connected(gates, wires, connectivity):
+    wires = list(wires)
+    apart = {abs(np.subtract(*map(wires.index, op.wires))) for op in gates if op.name == "CNOT"}
+    assert connectivity == "all" or apart <= {1, len(wires) - 1 if connectivity == "ring" else 1}
 
 
 class ChainSimulator:

@@ -20,8 +20,12 @@ from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH, synthesise
 from pl_mpsprep._synthesis.multiplexer import damping, dilation
 from pl_mpsprep._synthesis.reflection import reflection
-from pl_mpsprep._synthesis.target import Target
+from pl_mpsprep._synthesis.target import Style, Target
 from pl_mpsprep._workers import mapped
+
+
+class TooWide(ValueError):
+    """A circuit has a piece that only simulators can run."""
 
 
 def target_of(piece: Isometry, matrix: Array) -> Target:
@@ -31,7 +35,7 @@ def target_of(piece: Isometry, matrix: Array) -> Target:
     return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
 
 
-def compile_unit(unit: Sequence[Step], synthesis: str) -> Iterator[Gates]:
+def compile_unit(unit: Sequence[Step], style: Style) -> Iterator[Gates]:
     """Yield the gates of each step. Each piece first undoes the frames left on its inputs."""
     frames: dict[tuple[int, ...], Array] = {}
     for seed, (piece, wires, _) in enumerate(unit):
@@ -44,7 +48,7 @@ def compile_unit(unit: Sequence[Step], synthesis: str) -> Iterator[Gates]:
             for register in [one for one in frames if set(one) & set(inputs)]:
                 positions = [inputs.index(wire) for wire in register]
                 undoing = apply_on(frames.pop(register), positions, undoing)
-            gates, left = synthesise(target_of(piece, dagger(undoing)), synthesis, seed)
+            gates, left = synthesise(target_of(piece, dagger(undoing)), style.effort, seed)
             for register, frame in zip(piece.shape.registers, left):
                 frames[tuple(wires[k] for k in register)] = frame
             yield gates
@@ -55,8 +59,8 @@ def compile_unit(unit: Sequence[Step], synthesis: str) -> Iterator[Gates]:
 class Compiler:
     """The gates of a circuit, made on first use."""
 
-    def __init__(self, circuit: Circuit, synthesis: str, executor: Executor | None = None) -> None:
-        self.circuit, self._synthesis, self._executor = circuit, synthesis, executor
+    def __init__(self, circuit: Circuit, style: Style, executor: Executor | None = None) -> None:
+        self.circuit, self._style, self._executor = circuit, style, executor
         self._unitaries: dict[object, Array] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -75,13 +79,15 @@ class Compiler:
         return spans
 
     @cached_property
-    def _pieces(self) -> dict[object, Gates]:
+    def pieces(self) -> dict[object, Gates]:
+        """The gates of each isometry and damping."""
         if (widest := max(self.spans.values(), default=0)) > MAX_WIDTH:
-            raise ValueError(
+            raise TooWide(
                 f"Synthesis is limited to pieces on {MAX_WIDTH} wires, and this circuit has one on "
-                f"{widest}. Simulators run it as it is; for gates, compress to a smaller bond."
+                f"{widest}. Simulators run it as it is; for gates, pass min_fidelity, or compress "
+                "the state by MPS.compress."
             )
-        units, task = self.circuit.units, partial(compile_unit, synthesis=self._synthesis)
+        units, task = self.circuit.units, partial(compile_unit, style=self._style)
         compiled = mapped(task, units, self._executor, "Synthesising", "piece")
         return dict(zip((step.operation for unit in units for step in unit), compiled, strict=True))
 
@@ -107,7 +113,7 @@ class Compiler:
         elif isinstance(leaf, Reflection):
             gates = reflection(leaf.phase, leaf.size, leaf.clean, leaf.borrowed)
         else:
-            gates = self._pieces[leaf]
+            gates = self.pieces[leaf]
         return gates.inverse() if step.inverse else gates
 
     def joined(self, steps: Sequence[Step], width: int) -> Gates:

@@ -63,6 +63,9 @@ class Herald:
 
 CNOT = Fixed(Gates(2, (Gate("CNOT", (0, 1)),)))
 
+FITTED = "FittedCircuit"
+"""The one stage of a circuit that was fitted to the whole state, and is all fixed gates."""
+
 Leaf = Isometry | Damping | Reflection | Fixed | Tangent | Herald
 
 

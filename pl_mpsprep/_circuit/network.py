@@ -17,6 +17,14 @@ class Cluster:
     labels: Sequence[Hashable]
 
 
+def contracted(first: Cluster, second: Cluster) -> Cluster:
+    """Return two tensors as one, summed over the labels that they share."""
+    shared = [label for label in first.labels if label in second.labels]
+    axes = [first.labels.index(k) for k in shared], [second.labels.index(k) for k in shared]
+    labels = [k for k in (*first.labels, *second.labels) if k not in shared]
+    return Cluster(np.tensordot(first.tensor, second.tensor, axes), labels)
+
+
 class Network:
     """Clusters that merge only when a tensor joins them.
 
@@ -69,13 +77,10 @@ class Network:
                 del self._owners[label]
 
     def _contracted(self, first: Cluster, second: Cluster) -> Cluster:
-        shared = [label for label in first.labels if label in second.labels]
-        axes = [first.labels.index(k) for k in shared], [second.labels.index(k) for k in shared]
-        tensor = np.tensordot(first.tensor, second.tensor, axes)
-        exponent = math.frexp(np.abs(tensor).max())[1]
+        merged = contracted(first, second)
+        exponent = math.frexp(np.abs(merged.tensor).max())[1]
         self._exponent += exponent
-        labels = [k for k in (*first.labels, *second.labels) if k not in shared]
-        return Cluster(tensor * 2.0**-exponent, labels)
+        return Cluster(merged.tensor * 2.0**-exponent, merged.labels)
 
 
 def _growth(cluster: Cluster, labels: set[Hashable]) -> float:

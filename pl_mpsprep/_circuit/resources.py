@@ -4,7 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Amplified, Herald, Routine, Step, children, heralds
+from pl_mpsprep._circuit.description import (
+    Amplified,
+    Herald,
+    Routine,
+    Step,
+    children,
+    heralds,
+    leaves,
+)
 from pl_mpsprep._synthesis.gates import advance
 
 
@@ -80,3 +88,16 @@ def count(compiler: Compiler) -> Resources:
     cnots += clock.run(circuit.finish, times)
     expected = circuit.odds.expected_depth(split_depth, attempt_depth, max(times) - last_herald)
     return Resources(cnots, max(times), float(expected), circuit.width, len(measured))
+
+
+def idle_layers(compiler: Compiler) -> int:
+    """Return the layers, summed over the wires, in which a wire that has started has no CNOT."""
+    circuit = compiler.circuit
+    times, starts, cnots = [0] * circuit.width, dict[int, int](), 0
+    for step in leaves(circuit.steps):
+        for local in () if isinstance(step.operation, Herald) else compiler.gates(step).cnots:
+            pair, cnots = [step.wires[k] for k in local], cnots + 1
+            advance(times, [pair])
+            for wire in pair:
+                starts.setdefault(wire, times[wire] - 1)
+    return len(starts) * max(times) - sum(starts.values()) - 2 * cnots

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._circuit import sweep
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
+    FITTED,
     Amplified,
     Herald,
     Reflection,
@@ -26,8 +28,9 @@ from pl_mpsprep._circuit.description import (
 from pl_mpsprep._circuit.network import Cluster, Network
 from pl_mpsprep._circuit.probes import measured_phase
 from pl_mpsprep._linalg import Array, dagger, padded, qubits, spread
-from pl_mpsprep._mps.canonical import balanced, right_sweep
+from pl_mpsprep._mps.canonical import balanced, qubit_sites, right_sweep
 from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._synthesis.gates import Gates
 
 MAX_WIRES = 200_000
 _FUSED_WIDTH = 8
@@ -133,9 +136,20 @@ def _registers(step: Step) -> tuple[Sequence[int], Sequence[int]]:
     return wires[: reflection.size], wires[reflection.size : reflection.size + reflection.clean]
 
 
+def log_overlap(gates: Gates, target: Tensors) -> complex:
+    """Return the complex logarithm of the overlap of the normalised target with fitted gates."""
+    cell = qubit_sites(balanced(target.cell))
+    sites = cell * (target.length // len(target.cell))
+    return sweep.log_overlap(gates, sites) - math.fsum(scale for _, scale in right_sweep(sites))
+
+
 def verify(compiler: Compiler, target: Tensors) -> Verdict:
     """Return the fidelity of the successful branch with the target, and its probability."""
     circuit = compiler.circuit
+    if getattr(circuit.finish[0].operation, "name", "") == FITTED:
+        # From its last gate to its first, brickwork would become one tensor on all the wires.
+        gates = compiler.joined(circuit.steps, circuit.width)
+        return Verdict(math.exp(2 * log_overlap(gates, target).real), 0.0)
     tracer = _Tracer(compiler, {})
     tracer.run(circuit.splits + circuit.attempt)
     norm, log_scale = tracer.gram()

@@ -32,7 +32,7 @@ from pl_mpsprep._linalg import (
     spread,
 )
 from pl_mpsprep._mps.canonical import canonical, right_sweep
-from pl_mpsprep._mps.dense import padded_site, unit_scale
+from pl_mpsprep._mps.dense import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.target import Shape
@@ -52,23 +52,6 @@ def inexact(reason: str) -> ValueError:
         "MPSLayer on lightning.qubit or default.qubit is exact at every point; or else detach the "
         "tensors, or start them from a generic point of full rank."
     )
-
-
-def on_wires(sites: Sequence[torch.Tensor], most: int = 4) -> list[torch.Tensor]:
-    """Return complex tensors that each fill whole wires, with `most` levels or fewer.
-
-    Two wires stay together because the bond inside a site may be short of rank, as in AKLT.
-    """
-    result: list[torch.Tensor] = []
-    for site in sites:
-        rest = padded_site(site).to(torch.complex128)
-        if result and 1 in (rest.shape[1], result[-1].shape[1]):
-            rest = torch.tensordot(result.pop(), rest, 1).flatten(1, 2)
-        while rest.shape[1] > most:
-            result.append(torch.eye(2 * len(rest), dtype=rest.dtype).reshape(len(rest), 2, -1))
-            rest = rest.reshape(2 * len(rest), -1, rest.shape[2])
-        result.append(rest)
-    return result
 
 
 def carrying(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
@@ -228,7 +211,7 @@ def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
     """Return steps that prepare the normalised state of trainable tensors, phase included."""
 
     def chainer(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        chain = on_wires(list(tensors) * (length // len(tensors)))
+        chain = wire_sites(list(tensors) * (length // len(tensors)))
         if (ring := len(chain[0])) == 1:
             return chain
         first, *others = carrying(chain)

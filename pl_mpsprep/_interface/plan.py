@@ -4,70 +4,85 @@ import math
 import threading
 from collections import Counter, OrderedDict
 from concurrent.futures import Executor
-from functools import cached_property
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from pl_mpsprep._checks import one_of
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.resources import Resources, count
+from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
-from pl_mpsprep._constructions.protocols import build
 from pl_mpsprep._interface.qasm import to_qasm
+from pl_mpsprep._interface.storage import Stored, dumps, loads
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._mps.value import as_mps, frozen
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.choice import Prepared, choose, efficient
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._planning.planner import design
 from pl_mpsprep._workers import checked_executor
 
 _REMEMBERED = 16
+_CHOICES = [field.name for field in fields(Candidate) if field.name != "build"]
 
 
 class Plan:
     """The choices that prepare one state. Make it with `plan`.
 
-    Gates are synthesised when first needed, and kept. Two plans are equal when their tensors and
-    options are.
+    Gates are synthesised when first needed, and kept. Two plans are equal when their tensors,
+    options and fidelities are.
     """
 
-    def __init__(self, tensors: Tensors, options: Options, executor: Executor | None) -> None:
-        self._tensors, self._options, self._executor = tensors, options, executor
-        self._design = design(tensors, options)
+    def __init__(self, tensors: Tensors, options: Options, prepared: Prepared) -> None:
+        self._tensors, self._options, self._prepared = tensors, options, prepared
+        self._candidate, self._is_reproducible = prepared.candidate, False
 
     @property
     def protocol(self) -> str:
-        """The protocol, never "auto"."""
-        return self._design.protocol
+        """The protocol, never "auto"; or "fitted", for a circuit fitted to the whole state."""
+        return self._candidate.protocol
 
     @property
     def isometry(self) -> str:
-        """The construction of the blocks' isometries, never "auto"."""
-        return self._design.isometry
+        """The construction of the blocks' isometries, never "auto"; "none" if it is fitted."""
+        return self._candidate.isometry
 
     @property
     def blocks(self) -> tuple[int, ...]:
         """The sites in each block. The sequential circuit has one on each side of its centre."""
-        return self._design.blocks
+        return self._candidate.blocks
 
     @property
     def splits(self) -> tuple[int, ...]:
         """The blocks in each split of the protocol "split"."""
-        return self._design.splits
+        return self._candidate.splits
 
     @property
     def success_probability(self) -> float:
         """The probability that every herald of one pass reads 0."""
-        return math.exp(self._design.odds.log_success)
+        return math.exp(self._candidate.odds.log_success)
 
     @property
     def expected_retries(self) -> float:
         """The mean number of restarts on hardware, of the whole circuit and of single splits."""
-        return self._design.odds.retries
+        return self._candidate.odds.retries
 
     @property
     def error(self) -> float:
-        """The trace distance from the target, which is 0 unless the protocol is "approximate"."""
-        return self._design.error
+        """The trace distance from the target, which is 0 for an exact plan."""
+        return self._candidate.error
+
+    @property
+    def fidelity(self) -> float:
+        """The fidelity of the gates with the target, which is 1 for an exact plan."""
+        return self._candidate.fidelity
+
+    @property
+    def expected_fidelity(self) -> float:
+        """An estimate of the fidelity under the plan's `noise`; with none, `fidelity`."""
+        noise = self._options.noise
+        return math.exp(-self._prepared.cost.loss_under(noise)) if noise else self.fidelity
 
     @property
     def num_wires(self) -> int:
@@ -76,11 +91,11 @@ class Plan:
 
     def estimate(self) -> float:
         """Return the expected CNOT depth by the planner's cost model, without synthesis."""
-        return float(self._design.depth)
+        return float(self._candidate.depth)
 
     def resources(self) -> Resources:
         """Return CNOT counts and depths, counted from the compiled gates."""
-        return self._resources
+        return self._prepared.resources
 
     def verify(self) -> float:
         """Return the fidelity of the compiled gates with the tensors, by tensor contraction."""
@@ -90,7 +105,7 @@ class Plan:
                 "tensor with the same block_size, which has the same blocks."
             )
         with one_thread():
-            return verify(self._compiler, self._tensors).fidelity
+            return verify(self._prepared.compiler, self._tensors).fidelity
 
     def to_qasm(self, *, reference: str = "tree") -> str:
         """Return an OpenQASM 3 program in which heralds drive repeat-until-success loops.
@@ -100,21 +115,27 @@ class Plan:
                 depth, or "measured", in constant depth by measurement and feed-forward.
         """
         measured = one_of("reference", reference, ("tree", "measured")) == "measured"
-        return to_qasm(self._compiler, measured_reference=measured)
+        return to_qasm(self._prepared.compiler, measured_reference=measured)
 
-    @cached_property
-    def _compiler(self) -> Compiler:
-        with one_thread():
-            circuit = build(self._design.blueprint())
-        return Compiler(circuit, self._options.synthesis, self._executor)
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the plan with its gates, in a versioned file that `Plan.load` reads."""
+        Path(path).write_bytes(self._dumped())
 
-    @cached_property
-    def _resources(self) -> Resources:
-        return count(self._compiler)
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Plan":
+        """Read a saved plan. Nothing is unpickled, searched for or synthesised."""
+        return restored(Path(path).read_bytes(), str(path))
+
+    def _dumped(self) -> bytes:
+        compiler = self._prepared.compiler
+        choices = tuple((name, getattr(self._candidate, name)) for name in _CHOICES)
+        pieces = tuple(compiler.pieces.items())
+        return dumps(Stored(self._tensors, self._options, choices, compiler.circuit, pieces))
 
     @property
-    def _key(self) -> tuple[str, Options]:
-        return self._tensors.digest, self._options
+    def _key(self) -> tuple[str, Options, float]:
+        # The plans of a frontier share their request.
+        return self._tensors.digest, self._options, self.error
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self._key == other._key
@@ -123,7 +144,9 @@ class Plan:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return remembered, (self._tensors, self._options)
+        if self._is_reproducible:
+            return remembered, (self._tensors, self._options)
+        return restored, (self._dumped(),)
 
     def __deepcopy__(self, memo: object) -> "Plan":
         return self
@@ -131,18 +154,28 @@ class Plan:
     def __repr__(self) -> str:
         return (
             f"Plan(protocol={self.protocol!r}, isometry={self.isometry!r}, "
-            f"blocks={len(self.blocks)}, success_probability={self.success_probability:.4g})"
+            f"blocks={len(self.blocks)}, success_probability={self.success_probability:.4g}, "
+            f"fidelity={self.fidelity:.6g})"
         )
 
     def __str__(self) -> str:
+        prepared, is_fitted = self._prepared, self.protocol == "fitted"
+        cost, note = (
+            (prepared.cost, "") if prepared.is_compiled else (prepared.estimate, " (estimate)")
+        )
         rows = {
-            "protocol": self.protocol + " (amplified splits)" * self._design.amplify_splits,
-            "isometry": self.isometry,
-            "blocks": _summary(self.blocks, "sites"),
+            "protocol": self.protocol + " (amplified splits)" * self._candidate.amplify_splits,
+            "isometry": "" if is_fitted else self.isometry,
+            "blocks": "" if is_fitted else _summary(self.blocks, "sites"),
             "splits": _summary(self.splits, "blocks"),
             "success probability": f"{self.success_probability:.4g}",
-            "trace distance": f"{self.error:.3g}" if self.error else "",
-            "expected CNOT depth": f"{self.estimate():,.0f} (estimate)",
+            "trace distance": f"{self.error:.3g}" if self.protocol == "approximate" else "",
+            "fidelity": f"{self.fidelity:.6g}" if self.error else "1 (exact)",
+            "expected fidelity": f"{self.expected_fidelity:.4g} (estimate)"
+            if self._options.noise
+            else "",
+            "CNOTs": f"{cost.cnots:,}{note}",
+            "expected CNOT depth": f"{cost.depth:,.0f}{note}",
         }
         head = f"Plan for {self._tensors.length:,} sites on {self.num_wires:,} wires"
         return "\n".join([head, *(f"  {name:<21}{text}" for name, text in rows.items() if text)])
@@ -157,39 +190,76 @@ def _summary(sizes: tuple[int, ...], unit: str) -> str:
     return ", ".join(f"{number:,} of {size}" for size, number in counts.items()) + f" {unit}"
 
 
-# A QNode builds its template anew on every call, so recent plans are kept by content.
-_recent: OrderedDict[tuple[str, Options], Plan] = OrderedDict()
+def request_of(made: Plan) -> tuple[Tensors, Options]:
+    """Return the target of a plan, and its options."""
+    return made._tensors, made._options
+
+
+def compiler_of(made: Plan) -> Compiler:
+    """Return the circuit of a plan, with its gates."""
+    return made._prepared.compiler
+
+
+def state_of(made: Plan) -> Tensors:
+    """Return what a plan under a budget prepares."""
+    return made._prepared.state or made._tensors
+
+
+def restored(data: bytes, source: str = "This pickled plan") -> Plan:
+    """Return the plan in the bytes of a file. Pickles name this function, so it must stay."""
+    stored = loads(data, source)
+    candidate = Candidate(build=lambda: stored.circuit, **dict(stored.choices))
+    prepared = Prepared(candidate, stored.options, None)
+    prepared.compiler.pieces = dict(stored.pieces)
+    return Plan(stored.tensors, stored.options, prepared)
+
+
+# A QNode builds its template anew on every call, so recent plans are kept by their request.
+_recent: OrderedDict[tuple[str, Options], tuple[Plan, Executor | None]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _remember(made: Plan) -> Plan:
+def _remember(made: Plan, executor: Executor | None) -> Plan:
     with _lock:
-        _recent.pop(made._key, None)
-        _recent[made._key] = made
+        _recent.pop((made._tensors.digest, made._options), None)
+        _recent[made._tensors.digest, made._options] = made, executor
         if len(_recent) > _REMEMBERED:
             _recent.popitem(last=False)
     return made
 
 
+def _planned(tensors: Tensors, options: Options, executor: Executor | None) -> Plan:
+    made = Plan(tensors, options, choose(tensors, options, checked_executor(executor)))
+    # A search is too long to run again for a pickle, and a later release's may end elsewhere.
+    made._is_reproducible = not (options.is_budgeted and made._prepared.is_compiled)
+    return _remember(made, executor)
+
+
 def remembered(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:
-    """Return a recent plan for the same request, or else a new one."""
-    known = _recent.get((tensors.digest, options))
-    if known and known._executor is executor:
-        return _remember(known)
-    return _remember(Plan(tensors, options, checked_executor(executor)))
+    """Return a recent plan for a request, or else a new one. Pickles name this function too."""
+    known, used = _recent.get((tensors.digest, options), (None, None))
+    if known and (used is executor or options.is_budgeted):
+        return _remember(known, used)
+    return _planned(tensors, options, executor)
 
 
 def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
-    """Choose how to prepare a state, without synthesising a gate.
+    """Choose how to prepare a state. Without a budget it is exact, and no gate is made yet.
 
     An explicit choice is honoured or refused with a ValueError, and never swapped.
 
     Args:
         mps: an `MPS`, a list of tensors, a quimb or TeNPy state, or Aer's pair (Γ, λ).
-        executor: synthesises distinct blocks in parallel. The gates are the same without it.
+        executor: searches and synthesises in parallel. The gates are the same without it.
         **options: any of the following; the first value is the default.
 
-            - protocol: "auto" (the least expected depth), "sequential", "all_at_once", "split",
+            - min_fidelity: None; or the cheapest circuit found that is at least this faithful.
+            - objective: what "cheapest" means, "depth" or "cnots".
+            - max_cnots, max_depth: None; or the most faithful circuit found within these. With
+              min_fidelity, all must hold.
+            - connectivity: "all"; or "line" or "ring", for CNOTs on neighbouring wires only.
+            - noise: None; or a `Noise`, for the circuit of highest expected fidelity.
+            - protocol: "auto" (the cheapest), "sequential", "all_at_once", "split",
               "amplified" or "approximate".
             - isometry: "auto", "seq", "tree", "seq_aa" or "ren_aa".
             - block_size: None (optimised), the sites in a block, or a list of sizes.
@@ -206,4 +276,24 @@ def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
     (1.0, True)
     """
     checked = Options.parse(options)
-    return _remember(Plan(frozen(as_mps(mps)), checked, checked_executor(executor)))
+    return _planned(frozen(as_mps(mps)), checked, executor)
+
+
+def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> list[Plan]:
+    """Return plans by rising cost, each more faithful than all before it.
+
+    The cost is the `objective`. The arguments are those of `plan`, and a limit keeps only the
+    plans within it. With no limit on gates, the last plan is exact.
+
+    >>> import pl_mpsprep as mp
+    >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots")
+    >>> [(one.resources().cnot_count, round(one.fidelity, 2)) for one in plans]
+    [(0, 0.64), (1, 1.0)]
+    """
+    checked, tensors = Options.parse(options), frozen(as_mps(mps))
+    if checked.protocol == "approximate":
+        raise ValueError("protocol='approximate' has one circuit for each error; use plan.")
+    return [
+        Plan(tensors, checked, one)
+        for one in efficient(tensors, checked, checked_executor(executor))
+    ]

@@ -15,7 +15,7 @@ from pl_mpsprep._circuit.description import Circuit, units_alone
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._gradients.staircase import state_staircase
 from pl_mpsprep._interface.leaves import with_parameters
-from pl_mpsprep._interface.plan import Plan, remembered
+from pl_mpsprep._interface.plan import Plan, compiler_of, remembered, request_of
 from pl_mpsprep._interface.stages import MaybeHeralded, Stage, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._mps.value import as_mps, cell_of, frozen, trains
@@ -33,9 +33,10 @@ class Request:
 
 
 class MPSStatePrep(MaybeHeralded):
-    r"""Prepare a matrix product state exactly, on its own wires, from :math:`|0\dots0\rangle`.
+    r"""Prepare a matrix product state on its own wires, from :math:`|0\dots0\rangle`.
 
-    The state is the normalised contraction of the tensors, global phase included:
+    Unless a budget is given, the state is exactly the normalised contraction of the tensors,
+    global phase included:
 
     .. math:: |\psi\rangle \propto \sum_{s} \mathrm{tr}[T_0^{s_0} \cdots T_{L-1}^{s_{L-1}}]
               \, |s_0 \dots s_{L-1}\rangle .
@@ -69,9 +70,7 @@ class MPSStatePrep(MaybeHeralded):
     ) -> None:
         parameters: Sequence[Any] = ()
         if isinstance(mps, Plan):
-            if options or executor:
-                raise ValueError("A Plan has its options already; give them to plan() instead.")
-            tensors, checked, plan = mps._tensors, mps._options, mps
+            (tensors, checked), plan = plan_alone(mps, options or executor), mps
         else:
             checked, state = Options.parse(options), as_mps(mps)
             tensors, plan = frozen(state), None
@@ -104,11 +103,12 @@ class MPSStatePrep(MaybeHeralded):
     def compute_decomposition(*tensors: Any, wires: Any, request: Request) -> list[Operator]:
         """Return the stages of the circuit."""
         if request.plan:
-            return stages(request.plan._compiler, f"{request.digest}:{request.options}", wires)
+            identity = f"{request.digest}:{request.options}:{request.plan.error}"
+            return stages(compiler_of(request.plan), identity, wires)
         digest = Tensors.freeze(tensors, request.length).digest
         steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
         circuit = Circuit(len(wires), (), (), steps, units_alone(steps), Odds())
-        return stages(Compiler(circuit, request.options.synthesis), f"{digest}:trainable", wires)
+        return stages(Compiler(circuit, request.options.style), f"{digest}:trainable", wires)
 
     def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":
         """Queue the operator, and if it is heralded, ahead of any trainable gate.
@@ -165,7 +165,25 @@ def _is_trainable(operator: Any) -> bool:
     return any(qml.math.requires_grad(value) for value in getattr(operator, "data", ()))
 
 
+def plan_alone(plan: Plan, others: object) -> tuple[Tensors, Options]:
+    """Return a plan's target and options, unless other options come with it."""
+    if others:
+        raise ValueError("A Plan has its options already; give them to plan() instead.")
+    return request_of(plan)
+
+
+def check_trainable(options: Options) -> None:
+    """Refuse a budget for tensors that train."""
+    if options.is_budgeted:
+        raise ValueError(
+            "A circuit within a budget jumps as its tensors change, so they get no gradient. "
+            "Detach the tensors, or leave out min_fidelity, max_cnots, max_depth and noise, and "
+            "train tensors of a smaller bond."
+        )
+
+
 def _trainable_tensors(state: Any, options: Options) -> Sequence[Any]:
+    check_trainable(options)
     if not options.allows_sequential:
         raise ValueError(
             "Trainable tensors are exact only in the sequential circuit, so protocol, isometry and "

@@ -56,7 +56,7 @@ def check_bond(dimension: int, bond: int) -> None:
     if dimension > MAX_BOND:
         raise ValueError(
             f"Bond {bond} has dimension {dimension} (a ring counts as χ²), above the limit of "
-            f"{MAX_BOND}. Compress the state to a smaller bond."
+            f"{MAX_BOND}. Use MPS.compress for a smaller bond."
         )
 
 
@@ -84,6 +84,11 @@ def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
         else:
             basis = basis * triangle
         yield basis.T.reshape(-1, physical, rank), math.log(size)
+
+
+def right_canonical(tensors: Sequence[Array]) -> list[Array]:
+    """Return the normalised state as an open chain of right-canonical tensors."""
+    return [tensor for tensor, _ in right_sweep(tensors)][::-1]
 
 
 def canonical(tensors: Sequence[Array]) -> Canonical:

@@ -182,7 +182,7 @@ def unrolled(chain: Chain) -> Chain:
 def chain_of(tensors: Tensors) -> Chain | None:
     """Return the chain of an MPS, or None for a ring whose bond is too large for blocks."""
     wires = int(tensors.offsets[-1])
-    if len(tensors.cell[0]) == 1 and len(tensors.cell) == tensors.length:
+    if tensors.is_open:
         return open_chain(tensors.cell)
     cell = reduced(balanced(tensors.cell))
     if max(map(len, cell)) > MAX_BLOCK_BOND and len(cell[0]) > 1:

@@ -27,6 +27,23 @@ def padded_site(tensor: torch.Tensor) -> torch.Tensor:
     return torch.nn.functional.pad(tensor, (0, 0, 0, missing)) if missing else tensor
 
 
+def wire_sites(sites: Sequence[torch.Tensor], most: int = 4) -> list[torch.Tensor]:
+    """Return complex tensors that each fill whole wires, with `most` levels or fewer.
+
+    Two wires stay together because the bond inside a site may be short of rank, as in AKLT.
+    """
+    result: list[torch.Tensor] = []
+    for site in sites:
+        rest = padded_site(site).to(torch.complex128)
+        if result and 1 in (rest.shape[1], result[-1].shape[1]):
+            rest = torch.tensordot(result.pop(), rest, 1).flatten(1, 2)
+        while rest.shape[1] > most:
+            result.append(torch.eye(2 * len(rest), dtype=rest.dtype).reshape(len(rest), 2, -1))
+            rest = rest.reshape(2 * len(rest), -1, rest.shape[2])
+        result.append(rest)
+    return result
+
+
 def _product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
     """Multiply two matrices, and refuse a result that is only rounding error."""
     result = left @ right

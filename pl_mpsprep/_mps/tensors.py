@@ -128,6 +128,11 @@ class Tensors:
         return cls(tuple(arrays[:1] if uniform else arrays), length)
 
     @property
+    def is_open(self) -> bool:
+        """Whether this is an open chain, and neither a ring nor a repeated product of one cell."""
+        return len(self.cell[0]) == 1 and len(self.cell) == self.length
+
+    @property
     def sites(self) -> tuple[Array, ...]:
         """The tensor of every site."""
         return self.cell * (self.length // len(self.cell))

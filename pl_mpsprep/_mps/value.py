@@ -8,9 +8,18 @@ import torch
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, whole
-from pl_mpsprep._linalg import qubits
+from pl_mpsprep._linalg import one_thread, qubits
 from pl_mpsprep._mps import importers
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract, padded_site
+from pl_mpsprep._mps.compression import compressed
+from pl_mpsprep._mps.dense import (
+    MAX_DENSE_WIRES,
+    compress,
+    contract,
+    padded_site,
+    unit_scale,
+    wire_sites,
+)
+from pl_mpsprep._mps.overlap import conditioned, log_fidelity
 from pl_mpsprep._mps.tensors import (
     Tensor,
     Tensors,
@@ -135,7 +144,7 @@ class MPS:
 
     @property
     def truncation_error(self) -> float:
-        """1 - fidelity with the vector that the state was compressed from, or else 0."""
+        """1 - fidelity with the vector or state that this one was compressed from, or else 0."""
         return self._truncation_error
 
     @eager
@@ -155,6 +164,60 @@ class MPS:
         sites = [as_torch(tensor) for tensor in self._sites()]
         vector = contract([padded_site(site) if padded else site for site in sites] * self._repeats)
         return vector if any(isinstance(t, torch.Tensor) for t in self._cell) else vector.numpy()
+
+    @eager
+    def compress(self, max_bond: int | None = None, max_error: float | None = None) -> "MPS":
+        """Return a state of smaller bonds, cut back and then fitted to this one.
+
+        Its `truncation_error` is the true 1 - fidelity. A ring stays a ring, and a uniform one
+        stays uniform. The time is linear in the length.
+
+        Args:
+            max_bond: a cap on the bond dimension. It wins over `max_error`.
+            max_error: a bound on 1 - fidelity, under which the bonds are cut back.
+
+        >>> small = MPS.from_vector([3, 0, 0, 4]).compress(max_bond=1)
+        >>> small.max_bond, round(small.truncation_error, 2)
+        (1, 0.36)
+        """
+        if trains(self):
+            raise ValueError(
+                "compress has no gradient for trainable tensors. Call it under torch.no_grad(), or "
+                "use MPS.from_vector(mps.to_vector(), max_bond), which has one."
+            )
+        with one_thread():
+            cell, error = compressed(frozen(self), *truncation(max_bond, max_error))
+        if any(isinstance(tensor, torch.Tensor) for tensor in self._cell):
+            cell = [torch.tensor(tensor) for tensor in cell]  # type: ignore[misc]
+        uniform = self._repeats > 1
+        sites = cell if uniform else cell * (len(self) // len(cell))
+        mps = MPS.uniform(cell[0], len(self)) if uniform else MPS(sites, self._periodic)
+        mps._truncation_error = float(error)
+        return mps
+
+    @eager
+    def fidelity(self, other: Any) -> float | torch.Tensor:
+        """Return |<self|other>|² of the normalised states of the wires, by contraction.
+
+        It is a torch scalar, with its gradient, if either state has trainable tensors.
+
+        >>> round(MPS.from_vector([1, 0, 0, 1]).fidelity(MPS.from_vector([1, 0, 0, 0])), 2)
+        0.5
+        """
+        states = self, as_mps(other)
+        if self.num_wires != states[1].num_wires:
+            raise ValueError(
+                f"The states take {self.num_wires} and {states[1].num_wires} wires; they must "
+                "take as many."
+            )
+        cells = [
+            wire_sites([unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
+            if trains(state)
+            else conditioned(frozen(state))
+            for state in states
+        ]
+        fidelity = log_fidelity(cells[0], cells[1], self.num_wires).exp()
+        return fidelity if fidelity.requires_grad else min(1.0, fidelity.item())
 
     def _sites(self) -> tuple[Tensor, ...]:
         return tuple(
@@ -219,3 +282,8 @@ def frozen(mps: MPS) -> Tensors:
     if any(isinstance(tensor, torch.Tensor) for tensor in mps._cell):
         return Tensors.freeze(mps._sites(), len(mps))
     return mps._frozen
+
+
+def thawed(tensors: Tensors) -> MPS:
+    """Invert `frozen`."""
+    return MPS(tensors.cell) if tensors.is_open else ring_of(tensors.cell, tensors.length)

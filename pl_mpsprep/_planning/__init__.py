@@ -1,1 +1,9 @@
-"""Cost models, and the search over protocol, isometry and blocks. Nothing here makes a gate."""
+"""Families of circuits offer candidates, and one place chooses among them.
+
+    exact        the sequential circuit, and the paper's protocols from `blocks`
+    truncated    those same circuits, on compressed states
+    fitted       circuits fitted to the whole state by `_fitting`
+    choice       asks the families that the options allow, and picks by the budget
+
+`options` holds the request, `candidate` an offer, and `piece_costs` the price of one isometry.
+"""

@@ -1,137 +1,45 @@
-"""One layout with one isometry, priced exactly under each protocol."""
+"""What a family of circuits offers."""
 
-import math
-from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
-import numpy as np
-
+from pl_mpsprep._circuit.description import Circuit
 from pl_mpsprep._circuit.odds import Odds
-from pl_mpsprep._constructions.assembly import Recipe
-from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.encoding import is_diagonal
-from pl_mpsprep._constructions.protocols import Blueprint
-from pl_mpsprep._linalg import Array, ordered_product
-from pl_mpsprep._planning import costs
-from pl_mpsprep._planning.design import Design
-from pl_mpsprep._planning.gauge import total_loss
-from pl_mpsprep._planning.isometries import Priced, even_sizes
-from pl_mpsprep._planning.layout import Layout
-from pl_mpsprep._planning.options import Options
-from pl_mpsprep._planning.pricing import NEARLY_CERTAIN, Stages, Variant
-
-_MAX_BLOCK_NORM = 1e8  # of J†J: rounding errors in the gates grow by its square root
-_LEAST_LOG_SUCCESS = -600
+from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._mps.tensors import Tensors
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
-    """`corrected` and `prices` have an entry for each distinct block of the layout."""
+    """A circuit, which is built only on demand, and what can be said of it without synthesis.
 
-    layout: Layout
+    Attributes:
+        depth: an estimate of the expected CNOT depth.
+        cnots: an estimate of the CNOTs, or None if the circuit has to be built for one.
+        error: the trace distance from the target.
+        state: what the circuit prepares, if that is a compression of the target.
+    """
+
+    protocol: str
     isometry: str
-    corrected: list[bool]
-    prices: list[Priced]
-    synthesis: str
+    blocks: tuple[int, ...]
+    depth: float
+    build: Callable[[], Circuit]
+    odds: Odds = field(default_factory=Odds)
+    splits: tuple[int, ...] = ()
+    amplify_splits: bool = False
+    error: float = 0.0
+    cnots: int | None = None
+    state: Tensors | None = None
+
+    @property
+    def fidelity(self) -> float:
+        """The fidelity with the target."""
+        return 1 - self.error**2
 
     @cached_property
-    def stages(self) -> Stages:
-        """The depths of the stages, each at its deepest block."""
-        layout, chain = self.layout, self.layout.chain
-        corrected = np.array(self.corrected)
-        corrections = np.array(
-            [
-                self._correction_depth(b) if needed else 0
-                for b, needed in zip(layout.blocks, corrected)
-            ]
-        )
-        joins = map(self._correction_depth, layout.blocks) if chain.label_width else corrections
-        pairs = [costs.pair_depth(block.ranks[0], self.synthesis) for block in layout.blocks]
-        inner = layout.counts * corrected if corrected.any() else layout.counts
-        return Stages(
-            pairs=len(layout.kinds) - chain.is_open,
-            corrections=int(layout.counts @ corrected),
-            sectors=len(chain.weights),
-            is_open=chain.is_open,
-            registers=np.average([sum(block.widths) for block in layout.blocks], weights=inner),
-            spare=np.average([len(block.spare) for block in layout.blocks], weights=inner),
-            log_success=min(NEARLY_CERTAIN, chain.log_norm - total_loss(layout))
-            if corrected.any()
-            else 0.0,
-            pair_depth=max(pairs),
-            correction_depth=corrections.max(),
-            join_depth=max(joins),
-            isometry_depth=max(corrections + [one.depth for one in self.prices])
-            - corrections.max(),
-            synthesis=self.synthesis,
-        )
-
-    def _correction_depth(self, block: Block) -> float:
-        if not block.spare:
-            return math.inf
-        if is_diagonal(block.gram):
-            return costs.damping_depth(sum(block.widths))
-        return costs.correction_depth(block.ranks, self.synthesis)
-
-    def design(self, variant: Variant, options: Options) -> Design | None:
-        """Return the design under a protocol, or None if rounding would spoil it."""
-        layout, stages = self.layout, self.stages
-        worst = max(block.spectrum[-1] for block in layout.blocks)
-        if worst > _MAX_BLOCK_NORM or stages.log_success < _LEAST_LOG_SUCCESS:
-            return None
-        count = stages.best(variant, options)[1]
-        sizes = even_sizes(stages.pairs, count) if count else np.zeros(0, dtype=int)
-        starts = [0, *(sizes.cumsum() + stages.is_open).tolist()] if count else []
-        logs = self._log_splits(starts)
-        depth, log_success = stages.expected_depth(variant, Counter(logs))
-        odds = Odds(log_success, () if variant.amplified else logs)
-        amplified = (logs or (stages.log_success,)) if variant.amplified else ()
-        return Design(
-            variant.protocol,
-            self.isometry,
-            tuple(layout.sizes.tolist()),
-            depth,
-            partial(self.blueprint, odds, starts, amplified),
-            odds,
-            tuple(np.diff(starts).tolist()),
-            amplify_splits=variant.amplified and bool(count),
-        )
-
-    def blueprint(self, odds: Odds, splits: list[int], amplified: tuple[float, ...]) -> Blueprint:
-        """Return the blueprint."""
-        layout = self.layout
-        kinds = [
-            Recipe(block, corrected, "seq" if block.is_staircase else self.isometry, price.cuts)
-            for block, corrected, price in zip(layout.blocks, self.corrected, self.prices)
-        ]
-        recipes = [kinds[kind] for kind in layout.kinds.tolist()]
-        # A concatenation has to compare the sectors' labels, even where C is the identity.
-        for stop in splits[1:] if len(splits) > 2 and layout.chain.label_width else ():
-            recipes[stop - 1] = recipes[stop - 1]._replace(corrected=True)
-        return Blueprint(layout.chain, layout.cuts.tolist(), recipes, odds, splits, amplified)
-
-    @cached_property
-    def _transfers(self) -> list[Array]:
-        """For each distinct block, the map from its left pair's density matrix to its right's."""
-        return [block.across(block.gram / block.spectrum[-1]) for block in self.layout.blocks]
-
-    def _log_splits(self, starts: list[int]) -> tuple[float, ...]:
-        """Return the log of the probability that each split passes its own heralds."""
-        layout, chain = self.layout, self.layout.chain
-        known: dict[tuple[bool, bytes], float] = {}
-        logs = []
-        for first, stop in pairwise(starts):
-            kinds, block = layout.kinds[first : stop - 1], layout.blocks[layout.kinds[first]]
-            key = not first, kinds.tobytes()
-            if key not in known:
-                known[key] = 0.0
-                if any(self.corrected[kind] for kind in set(kinds.tolist())):
-                    weights = len(chain.weights) ** -0.5 if first else abs(chain.amplitudes(0))
-                    density = np.diag((weights * block.left.pair) ** 2).ravel()
-                    density = density @ ordered_product(self._transfers, kinds)
-                    trace = density[:: math.isqrt(len(density)) + 1].sum().real
-                    known[key] = min(0.0, math.log(max(trace, 1e-300)))
-            logs.append(known[key])
-        return tuple(logs)
+    def circuit(self) -> Circuit:
+        """The circuit."""
+        with one_thread():
+            return self.build()

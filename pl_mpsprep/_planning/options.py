@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pl_mpsprep._checks import between, one_of, positive, whole
+from pl_mpsprep._circuit.budget import Budget, Noise
+from pl_mpsprep._synthesis.target import Style
 
 PROTOCOLS = ("auto", "sequential", "all_at_once", "split", "amplified", "approximate")
 ISOMETRIES = ("seq", "tree", "seq_aa", "ren_aa")
@@ -33,6 +35,12 @@ class Options:
     error: float | None = None
     split_size: int | None = None
     amplify_splits: bool = False
+    min_fidelity: float | None = None
+    max_cnots: int | None = None
+    max_depth: int | None = None
+    objective: str = "depth"
+    connectivity: str = "all"
+    noise: Noise | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Options":
@@ -53,6 +61,7 @@ class Options:
             between("error", positive("error", self.error), 0, 1)
         if self.split_size is not None:
             whole("split_size", self.split_size)
+        self._check_budget()
         if not isinstance(self.amplify_splits, bool):
             raise ValueError(f"amplify_splits must be True or False; got {self.amplify_splits!r}.")
         for name, protocol in _BELONGS_TO.items():
@@ -65,6 +74,60 @@ class Options:
                 "protocol='sequential' has no blocks, so it takes no block_size and no isometry "
                 "but 'seq'. Drop those options, or use protocol='all_at_once'."
             )
+
+    def _check_budget(self) -> None:
+        one_of("objective", self.objective, ("depth", "cnots"))
+        one_of("connectivity", self.connectivity, ("all", "line", "ring"))
+        if self.min_fidelity is not None:
+            between("min_fidelity", self.min_fidelity, 0, 1)
+        for name in ("max_cnots", "max_depth"):
+            if name in self.limits:
+                whole(name, self.limits[name], 0)
+        if not isinstance(self.noise, Noise | None):
+            raise ValueError(f"noise must be a pl_mpsprep.Noise(cnot=…); got {self.noise!r}.")
+        if self.protocol == "approximate" and self.is_budgeted:
+            raise ValueError(
+                "protocol='approximate' is bounded by error= alone. Leave out the protocol to use "
+                "min_fidelity, max_cnots, max_depth or noise."
+            )
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """The limits that are given, by name."""
+        given = {name: getattr(self, name) for name in ("min_fidelity", "max_cnots", "max_depth")}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def is_budgeted(self) -> bool:
+        """Whether the planner may trade fidelity for gates."""
+        return bool(self.limits or self.noise)
+
+    @property
+    def budget(self) -> Budget:
+        """The limits, and what is to be least within them."""
+        limits = self.min_fidelity, self.max_cnots, self.max_depth
+        return Budget.of(*limits, self.objective, self.noise)
+
+    @property
+    def weighs_depth(self) -> bool:
+        """Whether a circuit may be chosen for its depth."""
+        idles = bool(self.noise and self.noise.idle)
+        return idles or self.max_depth is not None or (self.objective == "depth" and not self.noise)
+
+    @property
+    def weighs_cnots(self) -> bool:
+        """Whether a circuit may be chosen for its number of CNOTs."""
+        return self.objective == "cnots" or self.max_cnots is not None or self.noise is not None
+
+    @property
+    def style(self) -> Style:
+        """How gates are to be made."""
+        return Style(self.synthesis, self.connectivity != "all")
+
+    @property
+    def allows_fitted(self) -> bool:
+        """Whether a circuit that is none of the protocols honours every explicit choice."""
+        return (self.protocol, self.isometry, self.block_size) == ("auto", "auto", None)
 
     @property
     def allows_sequential(self) -> bool:

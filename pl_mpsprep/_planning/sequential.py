@@ -6,16 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from pl_mpsprep._circuit.description import Circuit
 from pl_mpsprep._constructions.assembly import Recipe
 from pl_mpsprep._constructions.block import schmidt_block
-from pl_mpsprep._constructions.protocols import Blueprint
+from pl_mpsprep._constructions.protocols import Blueprint, build
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import check_bond, qubit_sites
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain, open_chain, unrolled
 from pl_mpsprep._mps.tensors import Tensors
-from pl_mpsprep._planning.costs import isometry_depth, pair_depth, step_depth
-from pl_mpsprep._planning.design import Design
-from pl_mpsprep._synthesis.target import copies
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.piece_costs import isometry_depth, pair_cnots, pair_depth, step_cost
+from pl_mpsprep._synthesis.target import Style, copies
 
 _SHORT_RING = 64
 _PRICED_EXACTLY = 256
@@ -25,13 +26,14 @@ _MAX_UNROLLED_ENTRIES = 1 << 28
 class Staircases:
     """The depth of staircases along a chain, in both directions."""
 
-    def __init__(self, dims: Array, copying: Array, synthesis: str) -> None:
-        self._dims, self._copying, self._synthesis = dims, copying, synthesis
+    def __init__(self, dims: Array, copying: Array, style: Style) -> None:
+        self._dims, self._copying, self._style = dims, copying, style
         sides = (dims[1:], dims[:-1], copying[0]), (dims[:-1], dims[1:], copying[1])
-        self._leftward, self._rightward = (self._running_depth(*side) for side in sides)
+        self._running = [self._running_costs(*side) for side in sides]
+        self._leftward, self._rightward = (costs[:, 0] for costs in self._running)
 
     @classmethod
-    def along(cls, chain: Chain, synthesis: str) -> "Staircases":
+    def along(cls, chain: Chain, style: Style) -> "Staircases":
         """Price the cell of an open chain."""
         values = [*chain.schmidt_values, chain.schmidt_values[0]]
         copying = np.zeros((2, len(chain.cell)), dtype=bool)
@@ -39,16 +41,16 @@ class Staircases:
             if tensor.size in (4, 8):
                 forward = tensor * values[k + 1] / values[k][:, None, None]
                 copying[:, k] = [copies(one.swapaxes(0, 1)) for one in (tensor, forward)]
-        return cls(np.append(chain.dims, 1), copying, synthesis)
+        return cls(np.append(chain.dims, 1), copying, style)
 
-    def _running_depth(self, before: Array, after: Array, copying: Array) -> Array:
+    def _running_costs(self, before: Array, after: Array, copying: Array) -> Array:
         base = int(self._dims.max()) + 1
         kinds, index = np.unique((before * base + after) * 2 + copying, return_inverse=True)
         steps = [
-            step_depth(*divmod(kind // 2, base), bool(kind % 2), self._synthesis)
+            step_cost(*divmod(kind // 2, base), bool(kind % 2), self._style)
             for kind in kinds.tolist()
         ]
-        return np.concatenate([[0], np.array(steps)[index].cumsum()])
+        return np.concatenate([[(0, 0)], np.array(steps)[index].cumsum(axis=0)])
 
     def reach(self, depth: float) -> tuple[int, int]:
         """Return the furthest bonds from which staircases get to the two ends within a depth."""
@@ -64,7 +66,7 @@ class Staircases:
         order = slice(None, None, 1 if source < end else -1)
         ranks = tuple((dim,) for dim in self._dims[first : stop + 1][order].tolist())
         copying = np.flatnonzero(self._copying[int(source < end), first:stop][order])
-        return isometry_depth(ranks, self._synthesis, copying=frozenset(copying.tolist()))
+        return isometry_depth(ranks, self._style, copying=frozenset(copying.tolist()))
 
     def centres(self) -> list[tuple[float, int, int]]:
         """Return (depth, first bond, centre) for each stretch between trivial bonds."""
@@ -77,30 +79,36 @@ class Staircases:
             result.append(min((self._grown(first, k, stop), first, k) for k in trials))
         return result
 
+    def cnots(self, centres: list[tuple[float, int, int]]) -> int:
+        """Return the CNOTs of the staircases that grow from some centres."""
+        _, firsts, middles = np.array(centres, int).T
+        (_, left), (_, right) = (costs.T for costs in self._running)
+        stops = np.append(firsts[1:], len(self._dims) - 1)
+        pairs = sum(pair_cnots(rank, self._style) for rank in self._dims[middles].tolist())
+        return pairs + int((left[middles] - left[firsts] + right[stops] - right[middles]).sum())
+
     def _grown(self, first: int, centre: int, stop: int) -> float:
-        start = pair_depth((int(self._dims[centre]),), self._synthesis)
+        start = pair_depth((int(self._dims[centre]),), self._style)
         return start + max(self.depth(centre, first), self.depth(centre, stop))
 
 
-def _blueprint(chain: Chain, centres: list[tuple[float, int, int]]) -> Blueprint:
+def _circuit(chain: Chain, centres: list[tuple[float, int, int]]) -> Circuit:
     period = len(chain.cell)
     cuts = sorted({cut for _, *both in centres for cut in both})
     blocks = (schmidt_block(chain, a, b - a) for a, b in pairwise([*cuts, period]))
     recipes = [Recipe(block, corrected=False) for block in blocks] * (chain.wires // period)
     tiled = np.add.outer(np.arange(0, chain.wires, period), cuts).ravel().tolist()
-    return Blueprint(chain, [*tiled, chain.wires], recipes)
+    return build(Blueprint(chain, [*tiled, chain.wires], recipes))
 
 
-def _unrolled_blueprint(
-    tensors: Tensors, ring: Chain | None, entries: int, synthesis: str
-) -> Blueprint:
+def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style: Style) -> Circuit:
     if entries > _MAX_UNROLLED_ENTRIES:
         raise ValueError(
             f"Cutting this ring open takes {entries:.1e} numbers, above the limit of "
             f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
         )
     chain = unrolled(ring) if ring else open_chain(tensors.sites)
-    return _blueprint(chain, Staircases.along(chain, synthesis).centres())
+    return _circuit(chain, Staircases.along(chain, style).centres())
 
 
 def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
@@ -113,23 +121,27 @@ def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
     return dims
 
 
-def sequential(tensors: Tensors, chain: Chain | None, synthesis: str) -> Design:
+def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate:
     """Plan the sequential circuit. Stretches that share no entanglement grow side by side."""
     is_ring = not chain or (not chain.is_open and np.isfinite(chain.log_norm))
     if is_ring and tensors.offsets[-1] > _SHORT_RING:
         dims = _unrolled_dims(tensors, chain)
-        centres = Staircases(dims, np.zeros((2, len(dims) - 1), dtype=bool), synthesis).centres()
-        blueprint = partial(_unrolled_blueprint, tensors, chain, 2 * int(dims @ dims), synthesis)
+        stairs, repeats = Staircases(dims, np.zeros((2, len(dims) - 1), dtype=bool), style), 1
+        centres = stairs.centres()
+        circuit = partial(_unrolled_circuit, tensors, chain, 2 * int(dims @ dims), style)
     else:
         chain = chain if chain and chain.is_open else open_chain(tensors.sites)
-        centres = Staircases.along(chain, synthesis).centres()
-        blueprint = partial(_blueprint, chain, centres)
+        stairs, repeats = Staircases.along(chain, style), chain.wires // len(chain.cell)
+        centres = stairs.centres()
+        circuit = partial(_circuit, chain, centres)
     depth, _, centre = max(centres)
     left = int(np.searchsorted(tensors.offsets, centre))
     blocks = tuple(size for size in (left, tensors.length - left) if size)
-    return Design("sequential", "seq", blocks, depth, blueprint)
+    return Candidate(
+        "sequential", "seq", blocks, depth, circuit, cnots=repeats * stairs.cnots(centres)
+    )
 
 
-def renamed(design: Design, protocol: str, isometry: str) -> Design:
+def renamed(candidate: Candidate, protocol: str, isometry: str) -> Candidate:
     """Return the sequential circuit as what it also is: any protocol with only its end blocks."""
-    return replace(design, protocol=protocol, isometry="seq" if isometry == "auto" else isometry)
+    return replace(candidate, protocol=protocol, isometry="seq" if isometry == "auto" else isometry)

@@ -8,6 +8,13 @@ import numpy as np
 from pl_mpsprep._linalg import Array, completed, dagger
 
 
+class Style(NamedTuple):
+    """How gates are made: the `synthesis` option, and whether CNOTs join only neighbours."""
+
+    effort: str = "auto"
+    line: bool = False
+
+
 class Register(NamedTuple):
     """Output wires that may come out rotated by any unitary, and the levels they use."""
 

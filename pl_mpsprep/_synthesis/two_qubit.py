@@ -13,8 +13,8 @@ from pl_mpsprep._synthesis.gates import Draft, rotation
 from pl_mpsprep._synthesis.multiplexer import controlled_z
 
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)
-_DOUBLES = np.array([np.kron(pauli, pauli) for pauli in PAULIS[1:]])
-_SIGNS = np.einsum("ji,kjl,li->ki", _MAGIC.conj(), _DOUBLES, _MAGIC).real
+DOUBLES = np.array([np.kron(pauli, pauli) for pauli in PAULIS[1:]])
+_SIGNS = np.einsum("ji,kjl,li->ki", _MAGIC.conj(), DOUBLES, _MAGIC).real
 _ORDERS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 _S = np.diag([1, 1j])
 _ZZ = np.array([1, -1, -1, 1])
@@ -26,7 +26,7 @@ class _Cartan(NamedTuple):
     before: Array
 
 
-def _cartan(unitary: Array) -> _Cartan:
+def cartan(unitary: Array) -> _Cartan:
     """Decompose a unitary, with the YY angle the nearest of the three to a multiple of π/2."""
     magic = dagger(_MAGIC) @ unitary @ _MAGIC / np.linalg.det(unitary) ** 0.25
     symmetric = magic.T @ magic
@@ -51,21 +51,28 @@ def _cartan(unitary: Array) -> _Cartan:
     )
 
 
-def _append_product(draft: Draft, product: Array) -> None:
+def split_product(product: Array) -> list[Array]:
+    """Return the two one-qubit unitaries of a Kronecker product, each up to a phase."""
     outer = product.reshape(2, 2, 2, 2).transpose(0, 2, 1, 3).reshape(4, 4)
     row, column = divmod(int(np.abs(outer).argmax()), 4)
-    for wire, factor in enumerate((outer[:, column], outer[row])):
-        draft.single(wire, factor.reshape(2, 2) * np.sqrt(2) / np.linalg.norm(factor))
+    factors = outer[:, column], outer[row]
+    return [factor.reshape(2, 2) * np.sqrt(2) / np.linalg.norm(factor) for factor in factors]
+
+
+def append_product(draft: Draft, product: Array) -> None:
+    """Append a Kronecker product of one-qubit unitaries on the wires 0 and 1, up to a phase."""
+    for wire, factor in enumerate(split_product(product)):
+        draft.single(wire, factor)
 
 
 def two_qubit(unitary: Array) -> Draft:
     """Return at most three CNOTs, and one-qubit gates, that make the unitary."""
-    after, (a, b, c), before = _cartan(unitary)
+    after, (a, b, c), before = cartan(unitary)
     draft = Draft(2)
-    _append_product(draft, before)
+    append_product(draft, before)
     # A CNOT turns XX, YY and ZZ into X⊗I, -X⊗Z and I⊗Z.
     if abs(np.sin(2 * b)) < 1e-11:
-        after = after @ _DOUBLES[1] if round(2 * b / np.pi) % 2 else after
+        after = after @ DOUBLES[1] if round(2 * b / np.pi) % 2 else after
         draft.cnot(0, 1)
     else:
         draft.single(1, _S.conj())
@@ -76,16 +83,16 @@ def two_qubit(unitary: Array) -> Draft:
     draft.single(0, rotation("RX", -2 * a))
     draft.single(1, rotation("RZ", -2 * c))
     draft.cnot(0, 1)
-    _append_product(draft, after)
+    append_product(draft, after)
     return draft
 
 
 def two_qubit_up_to_phases(unitary: Array) -> tuple[Draft, Array]:
     """Return two CNOTs that make diag(phases) @ unitary, and the phases."""
-    after, angles, _ = _cartan(unitary)
+    after, angles, _ = cartan(unitary)
     # Two CNOTs are enough where sin 2a sin 2b sin 2c vanishes. That product is a sinusoid in the
     # angle of exp(iψ ZZ), and this form of its coefficients stays accurate for small a, b and c.
-    weights = np.einsum("ij,kji->k", dagger(after) * _ZZ @ after, _DOUBLES).real / 4
+    weights = np.einsum("ij,kji->k", dagger(after) * _ZZ @ after, DOUBLES).real / 4
     sines, cosines = np.sin(2 * angles), np.cos(2 * angles)
     slope = np.sum(weights * cosines * sines[[1, 2, 0]] * sines[[2, 0, 1]])
     phases = np.exp(0.5j * np.arctan2(-sines.prod(), slope) * _ZZ)

@@ -12,10 +12,11 @@ from pennylane.operation import Operator
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.internals import unrecorded, without_state
-from pl_mpsprep._interface.template import MPSStatePrep
+from pl_mpsprep._interface.plan import Plan, remembered, request_of, state_of
+from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, plan_alone
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._mps.value import MPS, as_mps, cell_of, truncation
+from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, thawed, trains, truncation
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.execution import (
     STATE_VECTOR,
@@ -43,7 +44,7 @@ class MPSLayer(StateModule):
     devices, and with shots, the state comes from `MPSStatePrep`.
 
     Args:
-        mps: the layer's state, or None to load each input as the state. Inputs are then vectors
+        mps: the layer's state or its `Plan`, or None to load each input as the state. Inputs are then vectors
             (…, features), an `MPS`, or a list of them.
         observables: one observable, or a list of them, which adds a last axis to the output.
         circuit: queues gates after the preparation, and takes each weight by name. If the layer
@@ -57,7 +58,7 @@ class MPSLayer(StateModule):
         shots, seed: sample each value, with gradients by parameter shift.
         dtype: of the parameters; by default float64 if the layer holds tensors, and else torch's
             default. The output follows the input. The simulation is always in double precision.
-        **options: the options of `plan`, for where `MPSStatePrep` is used.
+        **options: the options of `plan`. Under a budget the state is that of the plan's circuit.
 
     >>> import pennylane as qml
     >>> import torch
@@ -69,6 +70,8 @@ class MPSLayer(StateModule):
     >>> model(torch.ones(4, 5)).shape
     torch.Size([4, 2])
     """
+
+    _plan: Plan | None = None  # of the layer's own state; pickles of earlier releases have none
 
     def __init__(
         self,
@@ -87,10 +90,17 @@ class MPSLayer(StateModule):
         dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
+        plan = mps if isinstance(mps, Plan) else None
+        if plan:
+            tensors, given = plan_alone(plan, options)
+            mps, options = thawed(tensors), dict(vars(given))
         super().__init__(mps, circuit, weights, trainable, dtype)
+        self._plan = plan
         if mps is not None and (max_bond, max_error) != (None, None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
-        Options.parse(options)
+        checked = Options.parse(options)
+        if trainable:
+            check_trainable(checked)
         self._observables, self._single = sentences(observables)
         self._limits, self._options = truncation(max_bond, max_error), options
         self._wires = None if wires is None else qml.wires.Wires(wires).labels
@@ -139,6 +149,25 @@ class MPSLayer(StateModule):
             self._cached_numbers += sum(int(np.prod(tensor.shape)) for tensor in cell_of(state))
         return state
 
+    def _planned(self, state: MPS, options: Options) -> Plan:
+        """Return the plan of a state under a budget. That of the layer's own is searched for once."""
+        if trains(state):
+            check_trainable(options)
+        tensors, known = frozen(state), self._plan
+        if not (
+            known
+            and request_of(known)[0].digest == tensors.digest
+            and request_of(known)[1] == options
+        ):
+            known = remembered(tensors, options)
+            self._plan = known if self._length else None
+        return known
+
+    def _prepared(self, state: MPS) -> MPS:
+        """Return the state that the circuit prepares, which under a budget is not the one given."""
+        options = Options.parse(self._options)
+        return thawed(state_of(self._planned(state, options))) if options.is_budgeted else state
+
     def _run(self, states: list[MPS], gates: list[Operator]) -> torch.Tensor:
         own = self._wires or tuple(range(states[0].num_wires))
         if wrong := [state.num_wires for state in states if state.num_wires != len(own)]:
@@ -158,6 +187,7 @@ class MPSLayer(StateModule):
         if labels not in self._simulators:
             observables = [one.map_wires(position) for one in self._observables]
             self._simulators[labels] = Simulator(opened(self._device), observables, len(labels))
+        states = [self._prepared(state) for state in states]
         vectors = [as_torch(state.to_vector(padded=True)).to(torch.complex128) for state in states]
         return self._simulators[labels](torch.stack(vectors), elementary(gates))
 
@@ -166,7 +196,12 @@ class MPSLayer(StateModule):
     ) -> torch.Tensor:
         # A failed herald would count as a value of 0 here, so sampling needs a certain circuit.
         options = {**self._options, "min_success": 1} if self._shots else self._options
-        circuit = elementary([MPSStatePrep(state, range(state.num_wires), **options), *gates])
+        checked, wires = Options.parse(options), range(state.num_wires)
+        if checked.is_budgeted:
+            template = MPSStatePrep(self._planned(state, checked), wires)
+        else:
+            template = MPSStatePrep(state, wires, **options)
+        circuit = elementary([template, *gates])
         observables = [one.map_wires(position) for one in self._observables]
         seed = int(self._seeds.integers(1 << 31))
         job = Job(

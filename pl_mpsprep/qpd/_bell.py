@@ -16,8 +16,8 @@ import torch
 from pl_mpsprep._circuit.description import CNOT, Fixed, Step, amplification_gain
 from pl_mpsprep._constructions.amplification import amplify, phases, rounds_for
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._gradients.staircase import on_wires
 from pl_mpsprep._linalg import completed, padded
+from pl_mpsprep._mps.dense import wire_sites
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
 
@@ -67,7 +67,7 @@ class Bell:
     def open_ended(self, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         """Return the chain of the staircase: the block, then its last bond as more wires."""
         end = torch.eye(tensors[-1].shape[2], self._levels)[:, :, None]
-        return [*tensors, *on_wires([end], most=2)]
+        return [*tensors, *wire_sites([end], most=2)]
 
     def steps(self, staircase: Sequence[Step]) -> list[Step]:
         """Return the amplified circuit. It has succeeded when every flag reads 0."""

@@ -17,6 +17,7 @@ from pl_mpsprep._constructions.reference import labelled, pair, reference
 from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.leaves import Projection, operators
 from pl_mpsprep._linalg import Array, kron_all, padded
+from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._basis import OPERATIONS, digits, turned_gates
 from pl_mpsprep.qpd._scheme import Scheme
 from pl_mpsprep.qpd._terms import Term
@@ -78,7 +79,7 @@ class Circuits:
         units += [unit for realised in weights.realised.values() for unit in realised.units]
         self._isometries = placed(seen, number)
         steps = (*self._pairs, *self._isometries)
-        self.compiler = Compiler(Circuit(len(order), (), (), steps, tuple(units), Odds()), "auto")
+        self.compiler = Compiler(Circuit(len(order), (), (), steps, tuple(units), Odds()), Style())
 
     def _name(self, block: int, wire: int) -> int:
         """Return a wire's place along the chain. Work wires come just after their block."""

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._gradients.staircase import inexact, on_wires
+from pl_mpsprep._gradients.staircase import inexact
 from pl_mpsprep._linalg import Array, joined, ordered_product, qubits
 from pl_mpsprep._mps.chain import Chain
-from pl_mpsprep._mps.dense import unit_scale
+from pl_mpsprep._mps.dense import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
-from pl_mpsprep._planning.layout import Layout
+from pl_mpsprep._planning.blocks.layout import Layout
 from pl_mpsprep.qpd._isometries import Live, gram_of
 
 _DEGENERATE = "the state's gauge is degenerate, as it is when it has several sectors"
@@ -48,7 +48,7 @@ class LiveChain:
         if chain.label_width:
             raise inexact("the state has several sectors, which a small change would mix")
         self._cell = [unit_scale(as_torch(tensor)) for tensor in cell]
-        self._sites = on_wires(self._cell)
+        self._sites = wire_sites(self._cell)
         self._raw = [as_numpy(tensor) for tensor in self._sites]
         self._starts = np.cumsum([0, *(qubits(tensor.shape[1]) for tensor in self._raw)])
         spans = list(pairwise(self._starts.tolist()))
@@ -97,7 +97,7 @@ class LiveChain:
         scales = {k: np.linalg.norm(self._lefts[k]) / size for k, size in sizes.items()}
 
         def tensors(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-            live = self._sites if cell is self._cell else on_wires(cell)
+            live = self._sites if cell is self._cell else wire_sites(cell)
             chain = [live[k] * float(scales[k]) for k in sites]
             chain[0] = torch.tensordot(enter, chain[0], 1)
             return [*chain[:-1], chain[-1] @ leave]

@@ -17,7 +17,7 @@ from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, trains
-from pl_mpsprep._planning.layout import requested_sizes
+from pl_mpsprep._planning.blocks.layout import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
 from pl_mpsprep._training.execution import Job
 from pl_mpsprep._training.gates import elementary, recorded

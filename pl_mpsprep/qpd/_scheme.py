@@ -10,9 +10,10 @@ import numpy as np
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors, as_numpy
-from pl_mpsprep._planning.context import Context, beyond_blocks, blocks_apply
-from pl_mpsprep._planning.gauge import Gauges, optimised, schmidt_floor
-from pl_mpsprep._planning.layout import Layout, requested_sizes
+from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
+from pl_mpsprep._planning.blocks.layout import Layout, requested_sizes
+from pl_mpsprep._planning.blocks.layouts import Layouts, beyond_blocks, blocks_apply
+from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._basis import check_width
 from pl_mpsprep.qpd._isometries import fixed_correction, realise
 from pl_mpsprep.qpd._mixture import CHEAP_QUBITS, Mixture
@@ -67,18 +68,18 @@ class Schemes:
         chain = chain_of(tensors)
         if not (chain and blocks_apply(chain)):
             raise beyond_blocks(chain, "MPSStatePrep")
-        self._context = Context(chain, tensors.offsets, "auto")
+        self._layouts = Layouts(chain, tensors.offsets, Style())
         self._wires, self._isometry = wires, isometry
         self._width = 2 * max(map(chain.width, range(len(chain.cell))))
         check_width(self._width)
 
     def given(self, block_size: int | tuple[int, ...]) -> Scheme | None:
         """Return the scheme of least overhead on the requested blocks."""
-        context = self._context
-        layout = context.layout(requested_sizes(block_size, context.length))
-        cramped = context.cramped(layout, "seq", correct=False)
+        layouts = self._layouts
+        layout = layouts.layout(requested_sizes(block_size, layouts.length))
+        cramped = layouts.cramped(layout, "seq", correct=False)
         if cramped and len(layout.sizes) > 1:
-            raise context.too_small(cramped, "seq", ancillas=0)
+            raise layouts.too_small(cramped, "seq", ancillas=0)
         if cramped or all(block.is_staircase for block in layout.blocks):
             return None
         touched = np.unique(np.searchsorted(layout.cuts, self._wires, side="right") - 1)
@@ -99,8 +100,8 @@ class Schemes:
 
     def smallest(self, limit: float) -> tuple[int, Scheme | None]:
         """Return the smallest block size whose overhead is within a limit, by bisection."""
-        length = self._context.length
-        low = min(length, self._context.costs.least_sites("seq", ancillas=0)) - 1
+        length = self._layouts.length
+        low = min(length, self._layouts.costs.least_sites("seq", ancillas=0)) - 1
         high, best = length + 1, None
         while high - low > 1:
             size = min(length, low + 1 + low // 2) if high > length else (low + high) // 2

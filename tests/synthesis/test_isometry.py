@@ -5,7 +5,7 @@ from scipy.linalg import expm
 from scipy.stats import unitary_group
 
 from pl_mpsprep._interface.leaves import gate_operators
-from pl_mpsprep._planning.costs import piece_depth
+from pl_mpsprep._planning.piece_costs import piece_depth
 from pl_mpsprep._synthesis import isometry
 from pl_mpsprep._synthesis.target import Register, Shape, Target
 from tests import oracle

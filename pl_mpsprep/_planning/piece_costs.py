@@ -1,13 +1,22 @@
-"""The CNOT depth of generic pieces, as this library compiles them.
+"""The CNOTs and depth of generic pieces, as this library compiles them.
 
 Fitted pieces are priced by the very patterns that are fitted. The other figures are calibrated on
 compiled gates, and the tests hold them to it.
 """
 
 import math
+from dataclasses import astuple
 from functools import cache, lru_cache
 
-from pl_mpsprep._circuit.description import Reflection
+from pl_mpsprep._circuit.description import (
+    Amplified,
+    Circuit,
+    Damping,
+    Fixed,
+    Isometry,
+    Reflection,
+    Routine,
+)
 from pl_mpsprep._constructions.encoding import rotation_shape
 from pl_mpsprep._constructions.reference import amplitude_shape
 from pl_mpsprep._constructions.skeleton import Ranks, register_width, skeleton
@@ -17,17 +26,18 @@ from pl_mpsprep._synthesis.gates import advance
 from pl_mpsprep._synthesis.isometry import FITTED_LEAF_WIDTH, Method, method
 from pl_mpsprep._synthesis.patterns import attempts
 from pl_mpsprep._synthesis.reflection import reflection
-from pl_mpsprep._synthesis.target import Register, Shape
+from pl_mpsprep._synthesis.target import Register, Shape, Style
 
 _ANALYTIC_OVERLAP = 0.985
 
 
 @cache
-def piece_depth(shape: Shape, synthesis: str) -> int:
-    """Return the depth of one isometry on its own."""
-    how, inputs = method(shape, synthesis), len(shape.inputs)
+def piece_cost(shape: Shape, style: Style, *, counting: bool) -> int:
+    """Return the depth of one isometry on its own, or if `counting` its CNOTs."""
+    how, inputs = method(shape, style.effort), len(shape.inputs)
     if how is Method.FIT:
-        return max(_after(shape, synthesis, [0] * shape.width))
+        layers = next(attempts(shape))
+        return sum(map(len, layers)) if counting else max(_after(shape, style, [0] * shape.width))
     if how is Method.CLOSED_FORM:
         return 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
     leaf = FITTED_LEAF_WIDTH if how is Method.FITTED_LEAVES else 2
@@ -35,26 +45,53 @@ def piece_depth(shape: Shape, synthesis: str) -> int:
     def unitary(width: int) -> int:
         if width > leaf:
             return 4 * unitary(width - 1) + 3 * 2 ** (width - 1) - 2
-        return piece_depth(rotation_shape(width, 1 << width), "auto") if width else 0
+        return (
+            piece_cost(rotation_shape(width, 1 << width), Style(), counting=counting)
+            if width
+            else 0
+        )
 
-    depth = unitary(inputs)
+    cost = unitary(inputs)
     for width in range(inputs, shape.width):
-        depth += unitary(inputs) + 2**inputs - 1 + 2**width + unitary(width)
+        cost += unitary(inputs) + 2**inputs - 1 + 2**width + unitary(width)
     if emitted_wire(shape) is not None:
-        depth -= unitary(shape.width - 1) - 2 * (inputs < shape.width)
-    return round(_ANALYTIC_OVERLAP * depth)
+        cost -= unitary(shape.width - 1) - 2 * (inputs < shape.width)
+    return cost if counting else round(_ANALYTIC_OVERLAP * cost)
 
 
-def _after(shape: Shape, synthesis: str, times: list[int]) -> list[int]:
-    if method(shape, synthesis) is Method.FIT:
+def piece_depth(shape: Shape, style: Style) -> int:
+    """Return the depth of one isometry on its own."""
+    return piece_cost(shape, style, counting=False)
+
+
+def circuit_cnots(circuit: Circuit, style: Style) -> int:
+    """Return the CNOTs of a circuit, without synthesis."""
+
+    @cache
+    def cnots(operation: object) -> int:
+        if isinstance(operation, Routine | Amplified):
+            return sum(cnots(step.operation) for step in operation.steps)
+        if isinstance(operation, Isometry):
+            return piece_cost(operation.shape, style, counting=True)
+        if isinstance(operation, Damping):
+            return len(operation.amplitudes) - 1
+        if isinstance(operation, Reflection):
+            return len(reflection(*astuple(operation)).cnots)
+        return len(operation.gates.cnots) if isinstance(operation, Fixed) else 0
+
+    return sum(cnots(step.operation) for step in circuit.steps)
+
+
+def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
+    if method(shape, style.effort) is Method.FIT:
         return advance(times, (pair for layer in next(attempts(shape)) for pair in layer))
-    return [max(times) + piece_depth(shape, synthesis)] * len(times)
+    return [max(times) + piece_depth(shape, style)] * len(times)
 
 
 @lru_cache(maxsize=8192)
 def isometry_depth(
     ranks: Ranks,
-    synthesis: str,
+    style: Style,
     *,
     tree: bool = False,
     open_end: bool = False,
@@ -65,35 +102,42 @@ def isometry_depth(
     for node, wires, _, shape in skeleton(ranks, tree=tree, open_end=open_end).slots:
         if node.start in copying and shape.may_copy:
             shape = shape._replace(copies=True)
-        for wire, time in zip(wires, _after(shape, synthesis, [times[wire] for wire in wires])):
+        for wire, time in zip(wires, _after(shape, style, [times[wire] for wire in wires])):
             times[wire] = time
     return max(times)
 
 
 @cache
-def step_depth(before: int, after: int, copies: bool, synthesis: str) -> int:
-    """Return what one step between bonds of these ranks adds to a long staircase."""
+def step_cost(before: int, after: int, copies: bool, style: Style) -> tuple[int, int]:
+    """Return the depth and CNOTs that one step between bonds of these ranks adds to a staircase."""
     inputs, outputs = qubits(before), qubits(after)
     free = (Register(tuple(range(1, outputs + 1)), after),) if outputs else ()
     shape = Shape(max(inputs, outputs + 1), tuple(range(inputs)), before, free)
     shape = shape._replace(copies=copies and shape.may_copy)
-    first = _after(shape, synthesis, [0] * shape.width)
-    return max(_after(shape, synthesis, [*first[1:], 0])) - max(first) if inputs else max(first)
+    first = _after(shape, style, [0] * shape.width)
+    depth = max(_after(shape, style, [*first[1:], 0])) - max(first) if inputs else max(first)
+    return depth, piece_cost(shape, style, counting=True)
 
 
-def pair_depth(ranks: tuple[int, ...], synthesis: str) -> int:
+def pair_cnots(rank: int, style: Style) -> int:
+    """Return the CNOTs of a pair in one sector."""
+    width = qubits(rank)
+    return width and piece_cost(amplitude_shape(width, 1), style, counting=True) + width
+
+
+def pair_depth(ranks: tuple[int, ...], style: Style) -> int:
     """Return the depth of a fixed-point pair."""
     width = register_width(ranks)
     if width == qubits(len(ranks)):
         return min(width, 1)
-    return piece_depth(amplitude_shape(width, len(ranks)), synthesis) + 1
+    return piece_depth(amplitude_shape(width, len(ranks)), style) + 1
 
 
-def label_depth(sectors: int, bonds: int, synthesis: str) -> float:
+def label_depth(sectors: int, bonds: int, style: Style) -> float:
     """Return the depth of weighting the sectors and copying their label to some bonds."""
     if sectors == 1:
         return 0
-    return piece_depth(Shape(qubits(sectors), (), 1), synthesis) + qubits(max(1, bonds))
+    return piece_depth(Shape(qubits(sectors), (), 1), style) + qubits(max(1, bonds))
 
 
 def damping_depth(width: int) -> int:
@@ -101,12 +145,12 @@ def damping_depth(width: int) -> int:
     return (1 << width) - 1
 
 
-def correction_depth(ranks: Ranks, synthesis: str, *, inner: bool = False) -> int:
+def correction_depth(ranks: Ranks, style: Style, *, inner: bool = False) -> int:
     """Return the depth of a block's W† and damping."""
     width = register_width(ranks[0]) + register_width(ranks[-1])
     rank = min(sum(a * b for a, b in zip(ranks[0], ranks[-1])), 1 << min(width, len(ranks) - 1))
     rotation = rotation_shape(width, rank, inner=inner)
-    return damping_depth(width) + (width and piece_depth(rotation, synthesis))
+    return damping_depth(width) + (width and piece_depth(rotation, style))
 
 
 @cache

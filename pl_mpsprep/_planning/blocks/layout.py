@@ -8,7 +8,7 @@ import numpy as np
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import Bond, Chain
-from pl_mpsprep._planning.isometries import IsometryCosts, even_sizes
+from pl_mpsprep._planning.blocks.isometry_costs import IsometryCosts, even_sizes
 
 
 @dataclass(frozen=True, eq=False)

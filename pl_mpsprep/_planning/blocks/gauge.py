@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from pl_mpsprep._linalg import Array, dagger, padded, svd
 from pl_mpsprep._mps.chain import Bond
-from pl_mpsprep._planning.layout import Layout
+from pl_mpsprep._planning.blocks.layout import Layout
 
 _SHARPNESS = (5, 40)
 _STEPS = 30

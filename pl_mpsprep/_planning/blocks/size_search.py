@@ -11,14 +11,14 @@ import numpy as np
 
 from pl_mpsprep._constructions.block import FLAT, Block
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._planning import costs
+from pl_mpsprep._planning import piece_costs as costs
+from pl_mpsprep._planning.blocks.isometry_costs import AMPLIFIED, trial_sizes
+from pl_mpsprep._planning.blocks.layouts import Layouts
+from pl_mpsprep._planning.blocks.placement import Placement
+from pl_mpsprep._planning.blocks.priced_layout import PricedLayout
+from pl_mpsprep._planning.blocks.protocol_costs import Stages, variants
 from pl_mpsprep._planning.candidate import Candidate
-from pl_mpsprep._planning.context import Context
-from pl_mpsprep._planning.design import Design
-from pl_mpsprep._planning.isometries import AMPLIFIED, trial_sizes
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._planning.placement import Placement
-from pl_mpsprep._planning.pricing import Stages, variants
 
 _LARGEST_AMPLIFIED = 512
 # What the best gauge may leave of the loss: less where small Schmidt values dominate it.
@@ -27,15 +27,17 @@ _PRICINGS = 8
 _PRICINGS_UNTIL_FEASIBLE = 24
 
 
-def best_design(candidate: Candidate, options: Options) -> Design | None:
-    """Return the candidate under its shallowest protocol that meets the floor."""
-    designs = (candidate.design(variant, options) for variant in variants(options))
+def best_candidate(priced_layout: PricedLayout, options: Options) -> Candidate | None:
+    """Return the priced_layout under its shallowest protocol that meets the floor."""
+    candidates = (priced_layout.candidate(variant, options) for variant in variants(options))
     feasible = [
-        design
-        for design in designs
-        if design and design.depth < math.inf and math.exp(design.odds.log_success) >= options.floor
+        candidate
+        for candidate in candidates
+        if candidate
+        and candidate.depth < math.inf
+        and math.exp(candidate.odds.log_success) >= options.floor
     ]
-    return min(feasible, key=lambda design: round(design.depth, 6), default=None)
+    return min(feasible, key=lambda candidate: round(candidate.depth, 6), default=None)
 
 
 @dataclass(eq=False)
@@ -57,24 +59,24 @@ class _Proposal:
         return least
 
 
-class Search:
-    """Looks for a design shallower than `bar`."""
+class SizeSearch:
+    """Looks for a candidate shallower than `bar`."""
 
-    def __init__(self, context: Context, options: Options, bar: float) -> None:
-        self._context, self._options, self._bar = context, options, bar
-        self._placement = Placement(context.chain, context.offsets)
-        self._room = context.length - 2 * context.has_ends
+    def __init__(self, layouts: Layouts, options: Options, bar: float) -> None:
+        self._layouts, self._options, self._bar = layouts, options, bar
+        self._placement = Placement(layouts.chain, layouts.offsets)
+        self._room = layouts.length - 2 * layouts.has_ends
 
-    def run(self) -> Design | None:
-        """Return the best design found, if any beats the bar."""
+    def run(self) -> Candidate | None:
+        """Return the best candidate found, if any beats the bar."""
         best = self._refined(self._scan())
         if best or self._bar < math.inf:
             return best
         # On an irregular chain every promising proposal can fail, while long blocks still work.
         return self._refined(self._doublings())
 
-    def _refined(self, proposals: list[_Proposal]) -> Design | None:
-        options, context = self._options, self._context
+    def _refined(self, proposals: list[_Proposal]) -> Candidate | None:
+        options, layouts = self._options, self._layouts
         factors = {
             isometry: (
                 1.0 if isometry in AMPLIFIED else _HOPED_LOSS[self._placement.is_floored],
@@ -92,14 +94,14 @@ class Search:
                 break
             if priced[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
                 continue
-            layout = context.layout(proposal.sizes)
-            if context.cramped(layout, isometry):
+            layout = layouts.layout(proposal.sizes)
+            if layouts.cramped(layout, isometry):
                 continue
             priced[isometry] += 1
-            candidate = context.candidate(layout, isometry)
-            if (design := best_design(candidate, options)) and design.depth < bar:
-                best, bar = design, design.depth
-            rough, exact = proposal.stages, candidate.stages
+            priced_layout = layouts.priced(layout, isometry)
+            if (candidate := best_candidate(priced_layout, options)) and candidate.depth < bar:
+                best, bar = candidate, candidate.depth
+            rough, exact = proposal.stages, priced_layout.stages
             if (
                 rough.log_success < 0
                 and rough.isometry_depth > 0
@@ -117,19 +119,19 @@ class Search:
         return best
 
     def _scan(self) -> list[_Proposal]:
-        context, proposals, bar = self._context, [], self._bar
+        layouts, proposals, bar = self._layouts, [], self._bar
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
             seen = set()
             for size in trial_sizes(
                 1, min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
             ):
                 samples = [
-                    one for one in self._samples(size) if context.costs.has_room(one, isometry)
+                    one for one in self._samples(size) if layouts.costs.has_room(one, isometry)
                 ]
                 if not samples:
                     continue
                 # Depth grows with the size, but for the dips of a tree at full levels.
-                least = min(context.costs.least_depth(one, isometry) for one in samples)
+                least = min(layouts.costs.least_depth(one, isometry) for one in samples)
                 if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
                 hopeful = any(self._has_time(block, bar - least) for block in samples)
@@ -138,8 +140,8 @@ class Search:
                     seen.add(key)
                     proposals.append(proposal)
                     depth = 1.05 * proposal.depth(self._options, 1.0, 1.0)
-                    if depth < bar and not context.cramped(
-                        context.layout(proposal.sizes), isometry
+                    if depth < bar and not layouts.cramped(
+                        layouts.layout(proposal.sizes), isometry
                     ):
                         bar = depth
                     if isometry in AMPLIFIED and not proposal.stages.corrections:
@@ -158,41 +160,37 @@ class Search:
 
     def _has_time(self, block: Block, depth: float) -> bool:
         """Tell whether a block's pair and correction fit within a depth."""
-        synthesis = self._context.synthesis
-        depth -= costs.pair_depth(block.ranks[0], synthesis)
-        return depth > 0 and (
-            depth > costs.correction_depth(block.ranks, synthesis) or block.is_flat
-        )
+        style = self._layouts.style
+        depth -= costs.pair_depth(block.ranks[0], style)
+        return depth > 0 and (depth > costs.correction_depth(block.ranks, style) or block.is_flat)
 
     def _samples(self, size: int) -> list[Block]:
         """Return blocks of this size from around the middle of the chain."""
-        context = self._context
-        sites = ((context.length - size) * k // 6 for k in (2, 3, 4))
-        edges = (context.offsets[[site, site + size]].tolist() for site in sites)
-        return list(dict.fromkeys(context.costs.block(a, b - a) for a, b in edges if b > a))
+        layouts = self._layouts
+        sites = ((layouts.length - size) * k // 6 for k in (2, 3, 4))
+        edges = (layouts.offsets[[site, site + size]].tolist() for site in sites)
+        return list(dict.fromkeys(layouts.costs.block(a, b - a) for a, b in edges if b > a))
 
     def _propose(self, isometry: str, size: int, samples: list[Block]) -> _Proposal | None:
-        context, chain = self._context, self._context.chain
-        depths = [context.costs.price(block, isometry).depth for block in samples]
+        layouts, chain = self._layouts, self._layouts.chain
+        depths = [layouts.costs.price(block, isometry).depth for block in samples]
         depth = max((one for one in depths if one < math.inf), default=None)
         if depth is None:
             return None
         left = right = 0
-        if context.has_ends:
-            first, last = context.staircases.reach(depth)
-            left = max(1, int(np.searchsorted(context.offsets, first, side="right")) - 1)
-            right = max(1, context.length - int(np.searchsorted(context.offsets, last)))
-            left, right = min(left, context.length - 1), min(right, context.length - 1)
+        if layouts.has_ends:
+            first, last = layouts.staircases.reach(depth)
+            left = max(1, int(np.searchsorted(layouts.offsets, first, side="right")) - 1)
+            right = max(1, layouts.length - int(np.searchsorted(layouts.offsets, last)))
+            left, right = min(left, layouts.length - 1), min(right, layouts.length - 1)
         if not (proposed := self._placement.propose(size, left, right)):
             return None
         sizes, loss = proposed
-        block, inner = samples[depths.index(depth)], len(sizes) - 2 * context.has_ends
+        block, inner = samples[depths.index(depth)], len(sizes) - 2 * layouts.has_ends
         flat = abs(loss) < FLAT * inner and block.is_flat
         if not (flat or block.spare):
             return None
-        correction = (
-            costs.correction_depth(block.ranks, context.synthesis) if block.spare else math.inf
-        )
+        correction = costs.correction_depth(block.ranks, layouts.style) if block.spare else math.inf
         stages = Stages(
             pairs=len(sizes) - chain.is_open,
             corrections=0 if flat else inner,
@@ -201,10 +199,10 @@ class Search:
             registers=sum(block.widths),
             spare=len(block.spare),
             log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
-            pair_depth=costs.pair_depth(block.ranks[0], context.synthesis),
+            pair_depth=costs.pair_depth(block.ranks[0], layouts.style),
             correction_depth=0 if flat else correction,
             join_depth=correction if chain.label_width or not flat else 0,
             isometry_depth=depth,
-            synthesis=context.synthesis,
+            style=layouts.style,
         )
         return _Proposal(isometry, sizes, stages)

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array, padded
 from pl_mpsprep._mps.chain import Chain
-from pl_mpsprep._planning.gauge import schmidt_floor
-from pl_mpsprep._planning.isometries import even_sizes
+from pl_mpsprep._planning.blocks.gauge import schmidt_floor
+from pl_mpsprep._planning.blocks.isometry_costs import even_sizes
 
 _TABLE_BOND = 5
 _TABLE_SIZE = 48

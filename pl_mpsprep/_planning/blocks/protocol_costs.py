@@ -9,8 +9,9 @@ import numpy as np
 
 from pl_mpsprep._circuit.odds import Odds, rounds
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS, reflection_of, rounds_for
-from pl_mpsprep._planning.costs import label_depth, reflection_depth
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.piece_costs import label_depth, reflection_depth
+from pl_mpsprep._synthesis.target import Style
 
 _MAX_UNAIDED_REFLECTION = 64
 NEARLY_CERTAIN = -1e-15
@@ -49,7 +50,7 @@ class Stages:
     correction_depth: float
     join_depth: float  # differs where only a concatenation needs a correction, to compare labels
     isometry_depth: float
-    synthesis: str
+    style: Style
 
     def amplified_depth(self, depth: float, log_success: float, share: float) -> float:
         """Return the depth of amplifying the pairs and corrections of a share of the blocks."""
@@ -69,7 +70,7 @@ class Stages:
     def expected_depth(self, variant: Variant, log_splits: dict[float, int]) -> tuple[float, float]:
         """Return the expected depth and the log of the success probability of one pass."""
         splits = sum(log_splits.values())
-        first = label_depth(self.sectors, -(-self.pairs // max(1, splits)), self.synthesis)
+        first = label_depth(self.sectors, -(-self.pairs // max(1, splits)), self.style)
         first += self.pair_depth + self.correction_depth
         log_success = self.log_success
         if not splits:

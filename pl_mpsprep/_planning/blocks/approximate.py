@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pl_mpsprep._linalg import ordered_product, square_root
-from pl_mpsprep._planning.layout import Layout
+from pl_mpsprep._planning.blocks.layout import Layout
 
 _ROUNDING_PER_WIRE = 1e-15
 

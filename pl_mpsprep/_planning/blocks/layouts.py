@@ -7,11 +7,12 @@ import numpy as np
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain
-from pl_mpsprep._planning.candidate import Candidate
-from pl_mpsprep._planning.gauge import optimised
-from pl_mpsprep._planning.isometries import AMPLIFIED, IsometryCosts, Priced
-from pl_mpsprep._planning.layout import Layout
+from pl_mpsprep._planning.blocks.gauge import optimised
+from pl_mpsprep._planning.blocks.isometry_costs import AMPLIFIED, IsometryCosts, Priced
+from pl_mpsprep._planning.blocks.layout import Layout
+from pl_mpsprep._planning.blocks.priced_layout import PricedLayout
 from pl_mpsprep._planning.sequential import Staircases
+from pl_mpsprep._synthesis.target import Style
 
 
 def blocks_apply(chain: Chain | None) -> bool:
@@ -33,19 +34,19 @@ def beyond_blocks(chain: Chain | None, alternative: str) -> ValueError:
     )
 
 
-class Context:
+class Layouts:
     """One chain, with sites that start at the wires `offsets`."""
 
-    def __init__(self, chain: Chain, offsets: Array, synthesis: str) -> None:
-        self.chain, self.offsets, self.synthesis = chain, offsets, synthesis
+    def __init__(self, chain: Chain, offsets: Array, style: Style) -> None:
+        self.chain, self.offsets, self.style = chain, offsets, style
         self.length = len(offsets) - 1
-        self.costs = IsometryCosts(chain, int(np.gcd.reduce(np.diff(offsets))), synthesis)
+        self.costs = IsometryCosts(chain, int(np.gcd.reduce(np.diff(offsets))), style)
         self._gauged: dict[bytes, Layout] = {}
 
     @cached_property
     def staircases(self) -> Staircases:
         """The depths of an open chain's end blocks."""
-        return Staircases.along(self.chain, self.synthesis)
+        return Staircases.along(self.chain, self.style)
 
     @property
     def has_ends(self) -> bool:
@@ -76,7 +77,7 @@ class Context:
             f"{self.costs.least_sites(isometry, ancillas)} or more, or leave it out."
         )
 
-    def candidate(self, layout: Layout, isometry: str, *, correct: bool = True) -> Candidate:
+    def priced(self, layout: Layout, isometry: str, *, correct: bool = True) -> PricedLayout:
         """Price a layout, in the best gauge that the isometry allows."""
         corrected = [correct and not block.is_flat for block in layout.blocks]
         prices = [
@@ -88,7 +89,7 @@ class Context:
             if (key := layout.sizes.tobytes()) not in self._gauged:
                 self._gauged[key] = optimised(layout, corrected)
             layout = self._gauged[key]
-        return Candidate(layout, isometry, corrected, prices, self.synthesis)
+        return PricedLayout(layout, isometry, corrected, prices, self.style)
 
     def _end_price(self, block: Block) -> Priced | None:
         if not (self.has_ends and block.is_staircase):

@@ -14,9 +14,9 @@ from pl_mpsprep._constructions.seq_aa import ANCILLAS, handover_shape
 from pl_mpsprep._constructions.skeleton import skeleton
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.chain import Chain
-from pl_mpsprep._planning import costs
+from pl_mpsprep._planning import piece_costs as costs
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH
-from pl_mpsprep._synthesis.target import Shape
+from pl_mpsprep._synthesis.target import Shape, Style
 
 AMPLIFIED = ("seq_aa", "ren_aa")
 
@@ -63,8 +63,8 @@ def even_sizes(total: int, count: int) -> np.ndarray:
 class IsometryCosts:
     """Prices blocks of one chain. Inner cuts fall on multiples of `unit` wires, a site's width."""
 
-    def __init__(self, chain: Chain, unit: int, synthesis: str) -> None:
-        self._chain, self._unit, self._synthesis = chain, unit, synthesis
+    def __init__(self, chain: Chain, unit: int, style: Style) -> None:
+        self._chain, self._unit, self._style = chain, unit, style
         self.period = len(chain.cell)
         self._blocks: dict[tuple[int, int], Block] = {}
         self._prices: dict[tuple[Block, str, bool], Priced] = {}
@@ -120,7 +120,7 @@ class IsometryCosts:
         slots = skeleton(ranks, tree=tree, open_end=False).slots
         if max(len(slot.wires) for slot in slots) > MAX_WIDTH:
             return math.inf
-        return costs.isometry_depth(ranks, self._synthesis, tree=tree)
+        return costs.isometry_depth(ranks, self._style, tree=tree)
 
     def _amplified(self, block: Block, isometry: str, corrected: bool) -> Priced:
         best, enough = Priced(math.inf), 0
@@ -142,7 +142,7 @@ class IsometryCosts:
         width = sum(block.widths)
         call = body.depth + costs.damping_depth(width)
         if rotate and width:
-            call += costs.piece_depth(rotation_shape(width, 1 << width), self._synthesis)
+            call += costs.piece_depth(rotation_shape(width, 1 << width), self._style)
         tested = body.ancillas, block.size - width - body.idle
         leaves = (reflection_of(math.pi, size, body.idle, width) for size in tested)
         reflections = sum(map(costs.reflection_depth, leaves))
@@ -156,7 +156,7 @@ class IsometryCosts:
             yield from self._seq_aa(block) if isometry == "seq_aa" else self._ren_aa(block)
 
     def _seq_aa(self, block: Block) -> Iterator[_Body]:
-        ranks, sites, synthesis = block.ranks, block.size // self._unit, self._synthesis
+        ranks, sites, style = block.ranks, block.size // self._unit, self._style
         rank = sum(a * b for a, b in zip(ranks[0], ranks[-1]))
         handover = handover_shape(block.widths, (sum(ranks[0]), sum(ranks[-1])), rank)
         for kept in trial_sizes(1, sites - 1):
@@ -166,17 +166,17 @@ class IsometryCosts:
             if len(middle.spare) < ANCILLAS or not sum(middle.widths):
                 continue
             sides = (side for side in (ranks[: first + 1], ranks[stop:][::-1]) if len(side) > 1)
-            stairs = max(costs.isometry_depth(side, synthesis, open_end=True) for side in sides)
-            depth = stairs + costs.piece_depth(handover, synthesis)
-            depth += costs.correction_depth(middle.ranks, synthesis, inner=True)
+            stairs = max(costs.isometry_depth(side, style, open_end=True) for side in sides)
+            depth = stairs + costs.piece_depth(handover, style)
+            depth += costs.correction_depth(middle.ranks, style, inner=True)
             yield _Body(
                 (first, stop), [middle], depth, ANCILLAS, len(middle.spare) - ANCILLAS, stairs
             )
 
     def _ren_aa(self, block: Block) -> Iterator[_Body]:
-        ranks, sites, synthesis = block.ranks, block.size // self._unit, self._synthesis
+        ranks, sites, style = block.ranks, block.size // self._unit, self._style
         width, rank = sum(block.widths), sum(a * b for a, b in zip(ranks[0], ranks[-1]))
-        undo = costs.piece_depth(Shape(width, tuple(range(width)), rank), synthesis)
+        undo = costs.piece_depth(Shape(width, tuple(range(width)), rank), style)
         sizes = trial_sizes(max(1, (min(block.widths) + 1) // self._unit), sites // 2)
         counts = (count for size in sizes for count in (-(-sites // size), sites // size))
         for count in sorted(set(counts), reverse=True):
@@ -185,10 +185,8 @@ class IsometryCosts:
             spare = [len(part.spare) for part in parts]
             if min(spare) < 1 or max(spare) < 2:
                 continue
-            pairs = max(costs.pair_depth(ranks[edge], synthesis) for edge in edges[1:-1])
+            pairs = max(costs.pair_depth(ranks[edge], style) for edge in edges[1:-1])
             # With sectors, the fresh pairs wait for α's label.
             depth = undo + (pairs + qubits(count) if self._chain.label_width else 0)
-            depth += max(
-                costs.correction_depth(part.ranks, synthesis, inner=True) for part in parts
-            )
+            depth += max(costs.correction_depth(part.ranks, style, inner=True) for part in parts)
             yield _Body(tuple(edges[1:-1]), parts, depth, count + 1, sum(spare) - count - 1)

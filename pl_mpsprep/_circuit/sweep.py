@@ -1,0 +1,120 @@
+"""Contract a circuit of two-qubit gates from its first wire to its last.
+
+Between two steps stands one tensor, with an axis for each stretch of wire that is cut. A step
+absorbs a gate, or reaches the end of a wire. Steps that cut no more wires go first, so the cut
+follows a staircase along its slope, at a factor of 2 for each layer, and crosses brickwork at 4.
+"""
+
+import cmath
+import heapq
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_mpsprep._circuit.network import Cluster, contracted
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._synthesis.gates import Gates, rotation
+
+_MAX_ENTRIES = 1 << 21
+_CNOT = np.eye(4)[[0, 1, 3, 2]]
+_REVERSED_CNOT = np.eye(4)[[0, 3, 2, 1]]
+
+
+class Visit(NamedTuple):
+    """A gate with its stretches (out, out, in, in), or else the end of a wire with its last one.
+
+    Stretch 2k + j leaves gate k on its wire j. None stands for a wire still in |0>.
+    """
+
+    gate: int | None
+    stretches: Sequence[int | None]
+
+
+def visits(pairs: Sequence[Sequence[int]], width: int) -> Iterator[Visit]:
+    """Yield every gate and the end of every wire, those in order. Each pair has its lower first."""
+    last: list[int | None] = [None] * width
+    legs = []
+    for gate, (first, second) in enumerate(pairs):
+        legs.append((2 * gate, 2 * gate + 1, last[first], last[second]))
+        last[first], last[second] = 2 * gate, 2 * gate + 1
+    reader = {leg: gate for gate, own in enumerate(legs) for leg in own[2:]}
+    growth = {gate: 4 - own.count(None) for gate, own in enumerate(legs)}
+    waiting = [(True, pairs[gate][0], grows, gate) for gate, grows in growth.items()]
+    heapq.heapify(waiting)
+    for wire, end in enumerate(last):
+        while (end is not None and end // 2 in growth) or (growth and wire == width - 1):
+            *_, grows, gate = heapq.heappop(waiting)
+            if growth.get(gate) != grows:
+                continue
+            del growth[gate]
+            yield Visit(gate, legs[gate])
+            earlier = (leg // 2 for leg in legs[gate][2:] if leg is not None)
+            for other in (*earlier, *map(reader.get, legs[gate][:2])):
+                if other is not None and other in growth:
+                    growth[other] -= 2
+                    heapq.heappush(
+                        waiting, (growth[other] > 0, pairs[other][0], growth[other], other)
+                    )
+        yield Visit(None, [end])
+
+
+def _clusters(gates: Gates) -> Iterator[tuple[Cluster, bool]]:
+    """Yield the tensors of the gates in the order of a sweep, and whether each ends a wire."""
+    waiting = [np.eye(2, dtype=complex)] * gates.width
+    pairs: list[list[int]] = []
+    matrices: list[Array] = []
+    latest: dict[int, int] = {}
+    for name, wires, angle in gates.gates:
+        if name != "CNOT":
+            waiting[wires[0]] = rotation(name, angle) @ waiting[wires[0]]
+            continue
+        low, high = pair = sorted(wires)
+        if low not in latest or latest[low] != latest.get(high):
+            latest[low] = latest[high] = len(pairs)
+            pairs.append(pair)
+            matrices.append(np.eye(4))
+        cnot = _CNOT if wires[0] == low else _REVERSED_CNOT
+        matrices[latest[low]] = cnot @ np.kron(waiting[low], waiting[high]) @ matrices[latest[low]]
+        waiting[low] = waiting[high] = np.eye(2, dtype=complex)
+    waiting[0] = waiting[0] * cmath.exp(1j * gates.phase)
+    ends = iter(waiting)
+    for gate, stretches in visits(pairs, gates.width):
+        labels = ["level", *stretches] if gate is None else stretches
+        tensor = next(ends) if gate is None else matrices[gate].reshape(2, 2, 2, 2)
+        fresh = tuple(0 if label is None else slice(None) for label in labels)
+        yield Cluster(tensor[fresh], [one for one in labels if one is not None]), gate is None
+
+
+def log_overlap(gates: Gates, sites: Sequence[Array]) -> complex:
+    """Return the complex logarithm of <sites|gates|0…0>, for a ring of one site on each wire."""
+    front, log, wire = Cluster(np.eye(len(sites[0])), ["closing", ("bond", 0)]), 0.0, 0
+    for cluster, is_end in _clusters(gates):
+        front = contracted(front, cluster)
+        if is_end:
+            labels = [("bond", wire), "level", ("bond", wire + 1)]
+            front, wire = contracted(front, Cluster(sites[wire].conj(), labels)), wire + 1
+            size = np.linalg.norm(front.tensor) + 1e-300
+            front, log = Cluster(front.tensor / size, front.labels), log + np.log(size)
+    return log + cmath.log(front.tensor.trace() + 1e-300)
+
+
+def prepared_state(gates: Gates) -> list[Array]:
+    """Return the state that the gates make of |0…0>, as an open chain."""
+    front, sites = Cluster(np.ones(1), ["bond"]), []
+    for cluster, is_end in _clusters(gates):
+        front = contracted(front, cluster)
+        if front.tensor.size > _MAX_ENTRIES:
+            raise ValueError(
+                "The state of this plan's circuit has too large a bond to hold as tensors. Put "
+                "MPSStatePrep in a QNode, or plan with objective='cnots' or a lower min_fidelity."
+            )
+        if is_end:
+            others = [label for label in front.labels if label not in ("bond", "level")]
+            tensor = front.tensor.transpose(
+                [*map(list(front.labels).index, ["bond", "level", *others])]
+            )
+            basis, rest = np.linalg.qr(tensor.reshape(2 * len(tensor), -1))
+            sites.append(basis.reshape(len(tensor), 2, -1))
+            front = Cluster(rest.reshape(-1, *tensor.shape[2:]), ["bond", *others])
+    return [*sites[:-1], sites[-1] * front.tensor]

@@ -1,0 +1,54 @@
+"""The one price λ in loss + λ · CNOTs, steered so that a sweep ends at its budget."""
+
+import math
+
+from pl_mpsprep._circuit.budget import Budget
+from pl_mpsprep._fitting.moves import Fit
+
+_SWING = 1.2  # the log of the factor by which the price may move in one sweep
+_LEAST_SHARE = 0.02  # of the mean loss of a CNOT, below which a price would only buy clutter
+
+
+class Market:
+    """The terms of one sweep, from a fit and the price that its last sweep settled on, or 0.
+
+    Under noise the price is the error rate, unless a limit forces it off that.
+    """
+
+    def __init__(self, budget: Budget, fit: Fit, price: float) -> None:
+        self.budget, self._loss, self._cnots = budget, fit.loss, fit.bricks.count
+        mean = min(abs(fit.loss), budget.max_loss) / (self._cnots + 1) + 1e-15
+        self._low, self._high = _LEAST_SHARE * mean, math.inf
+        if budget.noise:
+            rate = max(-math.log1p(-budget.noise.cnot), self._low)
+            self._low = self._low if budget.max_loss < math.inf else rate
+            self._high = self._high if budget.max_cnots < math.inf else rate
+            price = price or rate
+        is_tight = budget.seeks == "depth" or fit.loss > budget.max_loss
+        self._price, self._logs = price or (0.7 if is_tight else 3) * mean, list[float]()
+
+    def price(self, loss: float, cnots: int, progress: float) -> float:
+        """Return the loss that one CNOT is worth, part of the way through the sweep."""
+        allowed, most = self.budget.max_loss, self.budget.max_cnots
+        pressures = [math.inf] if allowed == math.inf and self.budget.noise else []
+        if allowed < math.inf:
+            aim = min(0.985 * allowed, 1.6 * self._loss + 0.1 * allowed)
+            pressures = [(self._loss + (aim - self._loss) * progress - loss) / (0.08 * allowed)]
+        elif most < math.inf:
+            aim = max(most - 0.5, 0.8 * self._cnots)
+            pressures = [(cnots - self._cnots - (aim - self._cnots) * progress) / (0.02 * most + 1)]
+        swing = max(-_SWING, min(_SWING, min(pressures, default=-_SWING)))
+        price = min(self._high, max(self._low, self._price * math.exp(swing)))
+        self._logs.append(math.log(price))
+        return price
+
+    @property
+    def settled(self) -> float:
+        """The mean price of the sweep."""
+        return math.exp(sum(self._logs) / len(self._logs))
+
+    def ceiling(self, loss: float, cnots: int, change: int) -> float:
+        """Return the highest loss that a change in CNOTs may lead to. A limit once met stays so."""
+        if cnots <= self.budget.max_cnots < cnots + change:
+            return -math.inf
+        return self.budget.max_loss if loss <= self.budget.max_loss else math.inf

@@ -1,0 +1,168 @@
+"""A plan as a file: a zip of arrays that numpy reads without pickle.
+
+Format 1 has four entries:
+
+    header     JSON, as bytes: {"format", "version", "checksum", "objects", "root"}
+    complexes, reals, integers    the numbers of every array, end to end
+
+`objects` lists each shared object once, after all that it refers to, as [type, {field: value}]. A
+value is a JSON scalar, a list (for a tuple), {"object": k}, {"range": [start, stop, step]},
+{"array": [pool, offset, *shape]}, or {"tuple": [type, *values]} for a named tuple. The gates of a
+`Gates` are two arrays: rows of (name, wire, wire), and angles.
+"""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pl_mpsprep._circuit import description as parts
+from pl_mpsprep._circuit.budget import Noise
+from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._synthesis.gates import Gate, Gates
+from pl_mpsprep._synthesis.target import Register, Shape
+
+FORMAT, VERSION = "pl_mpsprep plan", 1
+
+_POOLS = {"complexes": complex, "reals": float, "integers": np.int64}
+_GATE_NAMES = ("CNOT", "RX", "RY", "RZ")
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """All that a plan is. `choices` has the (name, value) of each plain field of its candidate."""
+
+    tensors: Tensors
+    options: Options
+    choices: tuple[tuple[str, Any], ...]
+    circuit: parts.Circuit
+    pieces: tuple[tuple[Any, Gates], ...]
+
+
+_LEAVES = parts.Isometry, parts.Damping, parts.Reflection, parts.Fixed, parts.Herald
+_OBJECTS = (*_LEAVES, parts.Routine, parts.Amplified, parts.Circuit, Gates, Odds)
+_TUPLES = parts.Step, parts.Branch, Shape, Register
+_TYPES = {one.__name__: one for one in (*_OBJECTS, *_TUPLES, Tensors, Options, Noise, Stored)}
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.objects: list[Any] = []
+        self.pools: dict[str, list[Array]] = {
+            name: [np.zeros(0, kind)] for name, kind in _POOLS.items()
+        }
+        self._sizes = dict.fromkeys(_POOLS, 0)
+        self._known: dict[
+            int, tuple[Any, Any]
+        ] = {}  # with the object, so that its id stays its own
+
+    def encoded(self, value: Any) -> Any:
+        if value is None or isinstance(value, str | bool | int | float | np.generic):
+            return value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, range):
+            return {"range": [value.start, value.stop, value.step]}
+        if isinstance(value, tuple | list):
+            items = [self.encoded(item) for item in value]
+            return {"tuple": [type(value).__name__, *items]} if type(value) in _TUPLES else items
+        if id(value) not in self._known:
+            encode = self._array if isinstance(value, np.ndarray) else self._object
+            self._known[id(value)] = encode(value), value
+        return self._known[id(value)][0]
+
+    def _array(self, array: Array) -> Any:
+        pool = {"c": "complexes", "f": "reals"}.get(array.dtype.kind, "integers")
+        self.pools[pool].append(array.ravel())
+        self._sizes[pool] += array.size
+        return {"array": [pool, self._sizes[pool] - array.size, *array.shape]}
+
+    def _object(self, value: Any) -> Any:
+        values = {field.name: getattr(value, field.name) for field in fields(value)}
+        if isinstance(value, Gates):
+            rows = [(_GATE_NAMES.index(name), on[0], on[-1]) for name, on, _ in value.gates]
+            values["gates"] = (
+                np.array(rows, int),
+                np.array([gate.angle for gate in value.gates], float),
+            )
+        entry = [type(value).__name__, {name: self.encoded(one) for name, one in values.items()}]
+        self.objects.append(entry)
+        return {"object": len(self.objects) - 1}
+
+
+def _checksum(header: dict[str, Any], pools: dict[str, Array]) -> str:
+    hasher = hashlib.sha256(json.dumps([header["objects"], header["root"]]).encode())
+    for name in _POOLS:
+        hasher.update(pools[name].astype(pools[name].dtype.newbyteorder("<")).tobytes())
+    return hasher.hexdigest()
+
+
+def dumps(stored: Stored) -> bytes:
+    """Return the bytes of a plan's file."""
+    writer = _Writer()
+    root = writer.encoded(stored)
+    header = {"format": FORMAT, "version": VERSION, "objects": writer.objects, "root": root}
+    pools: dict[str, Any] = {name: np.concatenate(arrays) for name, arrays in writer.pools.items()}
+    text = json.dumps({**header, "checksum": _checksum(header, pools)})
+    np.savez_compressed(
+        file := io.BytesIO(), header=np.frombuffer(text.encode(), np.uint8), **pools
+    )
+    return file.getvalue()
+
+
+def _decoded(header: dict[str, Any], pools: dict[str, Array]) -> Any:
+    objects: list[Any] = []
+
+    def decoded(value: Any) -> Any:
+        match value:
+            case [*items]:
+                return tuple(map(decoded, items))
+            case {"object": number}:
+                return objects[number]
+            case {"range": bounds}:
+                return range(*bounds)
+            case {"tuple": [name, *items]}:
+                return _TYPES[name](*map(decoded, items))
+            case {"array": [pool, offset, *shape]}:
+                return pools[pool][offset : offset + int(np.prod(shape))].reshape(shape)
+        return value
+
+    for name, encoded in header["objects"]:
+        values = {field: decoded(value) for field, value in encoded.items()}
+        if name == "Gates":
+            values["gates"] = tuple(
+                Gate(_GATE_NAMES[kind], (first,) if kind else (first, last), angle)
+                for (kind, first, last), angle in zip(*(one.tolist() for one in values["gates"]))
+            )
+        objects.append(_TYPES[name](**values))
+    return decoded(header["root"])
+
+
+def loads(data: bytes, source: str) -> Stored:
+    """Return the plan in a file's bytes, or raise an error that says what is wrong with them."""
+    damage = (ValueError, KeyError, TypeError, IndexError, AttributeError, OSError, EOFError)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as file:
+            read = np.lib.format.read_array
+            pools = {name[:-4]: read(io.BytesIO(file.read(name))) for name in file.namelist()}
+        header = json.loads(pools.pop("header").tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError("it is another kind of file")
+        if header["version"] <= VERSION:
+            if header["checksum"] != _checksum(header, pools):
+                raise ValueError("its checksum does not match")
+            return _decoded(header, pools)
+    except (*damage, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{source} is damaged, or is not a saved plan ({error}). Plan and save it again."
+        ) from error
+    raise ValueError(
+        f"{source} has plan format {header['version']}, and this release reads up to {VERSION}. "
+        "Upgrade pl_mpsprep."
+    )

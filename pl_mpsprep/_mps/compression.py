@@ -1,0 +1,136 @@
+"""Cut the bonds of a state back, and then fit what is left to the original."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from pl_mpsprep._linalg import Array, dagger, svd
+from pl_mpsprep._mps.canonical import NEGLIGIBLE, balanced, right_canonical
+from pl_mpsprep._mps.overlap import log_overlap
+from pl_mpsprep._mps.ring import mirrored, reduced, schmidt_gauge
+from pl_mpsprep._mps.tensors import Tensors, as_torch
+
+_SWEEPS = 12
+_WORTHWHILE = 1e-3  # the share of the error that a sweep has to remove for another to follow
+_RING_STEPS = 60
+
+Rule = Callable[[int, Array, float], int]
+"""Chooses a bond's rank from its number, its squared Schmidt values and the weight lost so far."""
+
+
+def _truncated(rights: Sequence[Array], rule: Rule) -> tuple[list[Array], float]:
+    """Return left-canonical tensors from right-canonical ones, and the weight that is lost."""
+    result, lost, carry = [], 0.0, np.ones((1, 1))
+    for bond, tensor in enumerate(rights, start=1):
+        matrix = (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
+        basis, values, rest = svd(matrix)
+        weights = values**2 / (values @ values)
+        rank = max(1, min(rule(bond, weights * (1 - lost), lost), (values > NEGLIGIBLE).sum()))
+        lost += (1 - lost) * weights[rank:].sum()
+        result.append(basis[:, :rank].reshape(len(carry), -1, rank))
+        carry = values[:rank, None] / np.linalg.norm(values[:rank]) * rest[:rank]
+    result[-1] = result[-1] * carry
+    return result, lost
+
+
+def _refitted(target: Sequence[Array], lefts: list[Array]) -> tuple[list[Array], float]:
+    """Replace each site by the best one, from last to first. Return those, and the fidelity."""
+    halves, overlap = [], np.ones((1, 1))
+    for tensor, own in zip(target, lefts):
+        halves.append((overlap @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2]))
+        overlap = dagger(own.reshape(-1, own.shape[2])) @ halves[-1]
+        overlap /= np.linalg.norm(overlap)
+    result, behind, log = [], np.ones((1, 1)), 0.0
+    for tensor, half, own in zip(target[::-1], halves[::-1], lefts[::-1]):
+        basis, triangle = np.linalg.qr((half @ behind).reshape(len(own), -1).T)
+        basis = basis * np.exp(1j * np.angle(triangle)) if triangle.size == 1 else basis
+        result.append(basis.T.reshape(-1, tensor.shape[1], behind.shape[1]))
+        behind = (tensor @ behind).reshape(len(tensor), -1) @ basis.conj()
+        log += math.log(size := np.linalg.norm(behind))
+        behind /= size
+    return result[::-1], math.exp(2 * log)
+
+
+def compressed_chain(
+    rights: Sequence[Array], rule: Rule, sweeps: int = _SWEEPS
+) -> tuple[list[Array], float]:
+    """Compress a normalised, right-canonical chain. Return the tensors and 1 - fidelity."""
+    tensors, error = _truncated(rights, rule)
+    targets, done = (rights, mirrored(rights)), 0
+    while done < sweeps and error > 1e-13:
+        tensors, fidelity = _refitted(targets[done % 2], tensors)
+        tensors, done = mirrored(tensors), done + 1
+        gain, error = error - (1 - fidelity), max(0.0, 1 - fidelity)
+        if gain < _WORTHWHILE * min(error, fidelity):
+            break
+    return mirrored(tensors) if done % 2 else tensors, error
+
+
+def within(bonds: int, max_bond: int | None, max_error: float | None) -> Rule:
+    """Return the rule that gives each bond an even share of the error that is left."""
+
+    def rank(bond: int, weights: Array, lost: float) -> int:
+        allowed = ((max_error or 0.0) - lost) / max(1, bonds - bond + 1)
+        needed = int((weights[::-1].cumsum() > allowed).sum())
+        return min(needed, max_bond or needed)
+
+    return rank
+
+
+def _fitted_ring(target: list[Array], bond: int, length: int) -> tuple[list[Array], float]:
+    """Keep the heaviest levels of a ring in the Schmidt gauge, and then climb the fidelity."""
+    shapes = [tensor[:bond, :, :bond].shape for tensor in target]
+    start = np.concatenate([tensor[:bond, :, :bond].ravel() for tensor in target])
+    # A symmetric state can be a saddle, or even vanish, once it is cut.
+    start = start + 1e-3 / length**0.5 * np.random.default_rng(0).normal(size=len(start))
+    given = [as_torch(tensor) for tensor in target]
+    norm = log_overlap(given, given, length)
+
+    def cell(numbers: torch.Tensor) -> list[torch.Tensor]:
+        parts = torch.view_as_complex(numbers.reshape(-1, 2)).split([*map(math.prod, shapes)])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes)]
+
+    @torch.enable_grad()
+    def loss(vector: Array) -> tuple[float, Array]:
+        own = cell(numbers := torch.tensor(vector, requires_grad=True))
+        value = norm + log_overlap(own, own, length) - 2 * log_overlap(given, own, length)
+        return value.real.item(), torch.autograd.grad(value.real, numbers)[0].numpy()
+
+    limits = {"maxiter": _RING_STEPS, "ftol": 1e-12, "gtol": 1e-10}
+    with torch.inference_mode(False):
+        best = minimize(loss, (start + 0j).view(float), jac=True, method="L-BFGS-B", options=limits)
+    own = cell(torch.tensor(best.x))
+    # The sites share the factor that normalises the ring and makes the overlap positive.
+    log = log_overlap(own, own, length).real / 2 + 1j * log_overlap(given, own, length).imag
+    return [(one * (-log / length).exp()).numpy() for one in own], max(0.0, -math.expm1(-best.fun))
+
+
+def _compressed_ring(
+    tensors: Tensors, max_bond: int | None, max_error: float | None
+) -> tuple[list[Array], float]:
+    cell = reduced(balanced(tensors.cell))
+    full, gauged = max(map(len, cell)), schmidt_gauge(cell).tensors
+
+    @cache
+    def at(bond: int) -> tuple[list[Array], float]:
+        return (cell, 0.0) if bond == full else _fitted_ring(gauged, bond, tensors.length)
+
+    low, high = 0, min(full, max_bond or full)
+    while max_error and high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if at(middle)[1] <= max_error else (middle, high)
+    return at(high)
+
+
+def compressed(
+    tensors: Tensors, max_bond: int | None, max_error: float | None
+) -> tuple[list[Array], float]:
+    """Return the cell of a smaller state, and 1 - fidelity. The cap wins over the error."""
+    if not tensors.is_open:
+        return _compressed_ring(tensors, max_bond, max_error)
+    rights = right_canonical(balanced(tensors.cell))
+    return compressed_chain(rights, within(len(rights) - 1, max_bond, max_error))

@@ -1,0 +1,204 @@
+"""The one place that chooses: it asks each family for candidates, and ranks them by the budget."""
+
+import math
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
+from pl_mpsprep._circuit.compiler import Compiler, TooWide
+from pl_mpsprep._circuit.resources import Resources, count, idle_layers
+from pl_mpsprep._circuit.sweep import prepared_state
+from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._mps.canonical import canonical
+from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.exact import exact_candidates
+from pl_mpsprep._planning.fitted import fitted_candidates
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.piece_costs import circuit_cnots
+from pl_mpsprep._planning.truncated import Truncations
+
+_LEAST_LOSS = 1e-9  # below which nothing is gained by leaving the exact circuit
+_OPTIMISM = 0.75  # the share of its estimate that a circuit may compile to, and be worth compiling
+_FRONTIER_FIDELITIES = (0.9, 0.99, 0.999)
+_FRONTIER_COMPILED = 40  # CNOTs for each wire, above which a frontier trusts its estimates
+
+
+class Prepared:
+    """A candidate with its gates, which are synthesised when first needed."""
+
+    def __init__(self, candidate: Candidate, options: Options, executor: Executor | None) -> None:
+        self.candidate, self._options, self._executor = candidate, options, executor
+
+    @cached_property
+    def compiler(self) -> Compiler:
+        """The gates."""
+        return Compiler(self.candidate.circuit, self._options.style, self._executor)
+
+    @cached_property
+    def resources(self) -> Resources:
+        """The counts of the gates."""
+        return count(self.compiler)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the gates exist already."""
+        return (
+            "compiler" in vars(self)
+            and "pieces" in vars(self.compiler)
+            or "resources" in vars(self)
+        )
+
+    @cached_property
+    def state(self) -> Tensors | None:
+        """What the circuit prepares, unless that is the target or close to it by `error=`."""
+        if self.candidate.protocol != "fitted":
+            return self.candidate.state
+        circuit = self.compiler.circuit
+        sites = prepared_state(self.compiler.joined(circuit.steps, circuit.width))
+        return Tensors.freeze(canonical(sites).tensors, circuit.width)
+
+    @cached_property
+    def estimate(self) -> Cost:
+        """The cost, without synthesis."""
+        one = self.candidate
+        cnots = circuit_cnots(one.circuit, self._options.style) if one.cnots is None else one.cnots
+        return Cost(loss_of(one.fidelity), cnots, one.depth)
+
+    @cached_property
+    def cost(self) -> Cost:
+        """The cost of the gates."""
+        counted, noise = self.resources, self._options.noise
+        idle = idle_layers(self.compiler) if noise and noise.idle else 0
+        gates = counted.cnot_count, counted.expected_depth, idle, counted.heralds
+        return Cost(loss_of(self.candidate.fidelity), *gates)
+
+    @property
+    def hope(self) -> Cost:
+        """A cost below which the gates will hardly come."""
+        loss, cnots, depth, *_ = self.estimate
+        return Cost(loss, _OPTIMISM * cnots - 4, _OPTIMISM * depth - 4)
+
+
+def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
+    """Return the best offer within the budget. Only those that might be it are compiled."""
+    best = None
+    for offer in sorted(offers, key=lambda one: budget.rank(one.hope)):
+        if best and budget.rank(offer.hope) >= budget.rank(best.cost):
+            break
+        with suppress(TooWide):
+            if budget.allows(offer.hope) and budget.allows(offer.cost):
+                best = min(best or offer, offer, key=lambda one: budget.rank(one.cost))
+    return best
+
+
+def _unmet(offers: list[Prepared], options: Options) -> ValueError:
+    """Return the error that gives the nearest misses."""
+    budget = options.budget
+    relaxed = {
+        "Within the limits on gates, the best": replace(budget, max_loss=math.inf, noise=None),
+        "The cheapest that reaches min_fidelity": Budget(
+            budget.max_loss, objective=budget.objective
+        ),
+    }
+    found = {
+        text: _best(offers, one)
+        for text, one in list(relaxed.items())[: 1 + (budget.max_loss < math.inf)]
+    }
+    lines = (
+        f"{text} has fidelity {one.candidate.fidelity:.6g} with {one.cost.cnots:,} CNOTs at depth "
+        f"{one.cost.depth:,.4g}. "
+        for text, one in found.items()
+        if one
+    )
+    limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
+    return ValueError(f"No circuit was found that meets {limits}. {''.join(lines)}Loosen a limit.")
+
+
+def _offers(
+    tensors: Tensors, options: Options, executor: Executor | None, budgets: list[Budget]
+) -> list[Prepared]:
+    """Return the exact circuits, and what the other families find for each of the budgets."""
+
+    def prepared(candidates: Iterable[Candidate]) -> list[Prepared]:
+        return [Prepared(candidate, options, executor) for candidate in candidates]
+
+    offers, refusal = [], None
+    try:
+        offers = prepared(exact_candidates(tensors, options))
+    except ValueError as error:  # a compressed state may yet be within the limit that this names
+        refusal = error
+    budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
+    # No circuit is more faithful than an exact one.
+    budgets = [b for b in budgets if b.seeks != "loss" or b.noise or not _best(offers, b)]
+    truncations = Truncations(tensors, options) if budgets else None
+    for budget in budgets if truncations else ():
+        offers += prepared(truncations.candidates(budget))
+        if options.allows_fitted:
+            bar = min(
+                (one.estimate for one in offers if budget.allows(one.estimate)),
+                key=budget.rank,
+                default=None,
+            )
+            effort = 1 / len(budgets) ** 0.5
+            offers += prepared(
+                fitted_candidates(
+                    truncations, budget, bar, executor, effort, whole=len(budgets) > 1
+                )
+            )
+    if refusal and not offers:
+        raise refusal
+    return offers
+
+
+def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
+    """Return the best circuit that honours the options."""
+    budget = options.budget
+    with one_thread():
+        offers = _offers(tensors, options, executor, [budget])
+        if options.is_budgeted:
+            if best := _best(offers, budget):
+                return best
+            if not (
+                options.max_cnots is options.max_depth is None and offers[0].candidate.fidelity == 1
+            ):
+                raise _unmet(offers, options)
+        if budget.objective == "depth":  # which needs no circuit to be built
+            return min(offers, key=lambda one: one.candidate.depth)
+        return min(offers, key=lambda one: budget.rank(one.estimate))
+
+
+def _undominated(costs: dict[Prepared, Cost], budget: Budget) -> Iterator[Prepared]:
+    least, price = math.inf, None
+    for offer in sorted(costs, key=lambda one: (budget.price(costs[one])[0], costs[one].loss)):
+        if costs[offer].loss < least - 1e-12 and budget.price(costs[offer])[0] != price:
+            least, price = costs[offer].loss, budget.price(costs[offer])[0]
+            yield offer
+
+
+def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> list[Prepared]:
+    """Return circuits within the limits by rising cost, each more faithful than the one before."""
+    limits = replace(options.budget, noise=None)
+    limits = limits if options.is_budgeted else replace(limits, max_loss=math.inf)
+    losses = {min(loss_of(fidelity), limits.max_loss) for fidelity in _FRONTIER_FIDELITIES}
+    budgets = [replace(limits, max_loss=loss) for loss in sorted(losses, reverse=True)]
+    with one_thread():
+        offers = _offers(tensors, options, executor, budgets)
+        estimates = {one: one.estimate for one in offers if limits.allows(one.hope)}
+        few = min(limits.max_cnots + limits.max_depth, _FRONTIER_COMPILED * tensors.offsets[-1])
+        is_limited = min(limits.max_cnots, limits.max_depth) < math.inf
+        costs: dict[Prepared, Cost] = {}
+        for offer in reversed(list(_undominated(estimates, limits))):
+            cost = offer.estimate
+            if is_limited or cost.cnots <= few:
+                cost = offer.cost
+            elif costs and limits.price(cost)[0] > limits.price([*costs.values()][-1])[0] / 2:
+                continue  # the two estimates are too near to be ordered safely
+            if limits.allows(cost):
+                costs[offer] = cost
+        if not costs:
+            raise _unmet(offers, options)
+        return list(_undominated(costs, limits))

@@ -1,0 +1,152 @@
+"""The family of the sequential circuit and the paper's protocols, or why none will do."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._constructions.amplification import MAX_ROUNDS
+from pl_mpsprep._mps.chain import chain_of
+from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._planning.blocks.approximate import trace_distance
+from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
+from pl_mpsprep._planning.blocks.layout import Layout, requested_sizes
+from pl_mpsprep._planning.blocks.layouts import Layouts, beyond_blocks, blocks_apply
+from pl_mpsprep._planning.blocks.priced_layout import PricedLayout
+from pl_mpsprep._planning.blocks.protocol_costs import variants
+from pl_mpsprep._planning.blocks.size_search import SizeSearch, best_candidate
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.sequential import renamed, sequential
+from pl_mpsprep._synthesis.isometry import MAX_WIDTH
+
+_SHORT_CHAIN = 64
+_EVERY_APPROXIMATE_SIZE = 256
+
+
+def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
+    """Return the circuits that honour the options and may be the best, the sequential one first."""
+    sizes = None
+    if options.block_size is not None:
+        sizes = requested_sizes(options.block_size, tensors.length)
+    chain = chain_of(tensors)
+    whole = partial(sequential, tensors, chain, options.style)
+    if options.protocol == "sequential" or (options.allows_sequential and not blocks_apply(chain)):
+        return [whole()]
+    if not (chain and blocks_apply(chain)):
+        raise beyond_blocks(chain, "protocol='sequential'")
+    layouts = Layouts(chain, tensors.offsets, options.style)
+    protocol = "all_at_once" if options.protocol == "auto" else options.protocol
+
+    if sizes is not None:
+        layout = layouts.layout(sizes)
+        if len(sizes) == 1 and layouts.cramped(layout, options.isometries[0]):
+            # A ring too short for a pair around it is its own single block.
+            return [replace(renamed(whole(), protocol, options.isometry), blocks=(tensors.length,))]
+        return _given(layouts, layout, options)
+    if options.error:
+        found = _smallest(layouts, options)
+    else:
+        found = [whole()] if options.allows_sequential else []
+        # On an open chain no blocks have fewer CNOTs than the sequential circuit.
+        if options.weighs_depth or not (found and chain.is_open):
+            found += _searched(layouts, options, found[0].depth if found else math.inf)
+    if found:
+        return found
+    if tensors.length <= _SHORT_CHAIN:
+        return [renamed(whole(), protocol, options.isometry)]
+    raise ValueError(
+        f"No blocks let protocol={options.protocol!r} with isometry={options.isometry!r} reach "
+        f"{f'error={options.error}' if options.error else f'min_success={options.floor}'} on this "
+        "state: it is correlated over too long a range, or its bonds do not suit the "
+        "isometry. Use protocol='sequential', or leave both options at 'auto'."
+    )
+
+
+def _searched(layouts: Layouts, options: Options, bar: float) -> list[Candidate]:
+    """Return the shallowest blocks, and where CNOTs count, longer ones with each isometry too."""
+    if not options.weighs_cnots:
+        return [found] if (found := SizeSearch(layouts, options, bar).run()) else []
+    result = []
+    for isometry in options.isometries:
+        chosen = replace(options, isometry=isometry)
+        if found := SizeSearch(layouts, chosen, math.inf).run():
+            result.append(found)
+            for size in (2 * max(found.blocks), 4 * max(found.blocks)):
+                with suppress(ValueError):  # these blocks are past a limit
+                    layout = layouts.layout(requested_sizes(size, layouts.length))
+                    result += _given(layouts, layout, chosen)
+    return result
+
+
+def _priced_layouts(layouts: Layouts, layout: Layout, options: Options) -> list[PricedLayout]:
+    """Price the layout with each isometry that can be built, or say why none can."""
+    correct = options.protocol != "approximate"
+    roomy = [one for one in options.isometries if not layouts.cramped(layout, one, correct=correct)]
+    first = options.isometries[0]
+    if not roomy and (block := layouts.cramped(layout, first, correct=correct)):
+        raise layouts.too_small(block, first, int(correct))
+    priced_layouts = [layouts.priced(layout, isometry, correct=correct) for isometry in roomy]
+    if built := [one for one in priced_layouts if one.stages.isometry_depth < math.inf]:
+        return built
+    raise ValueError(
+        f"isometry={options.isometry!r} is past a limit on these blocks: {MAX_WIDTH} wires for one "
+        f"piece, or {MAX_ROUNDS} rounds of amplification, which tiny Schmidt values and short "
+        "blocks use up. Use isometry='seq', or a larger block_size."
+    )
+
+
+def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate]:
+    """Return the candidates for blocks that the user chose."""
+    priced_layouts = _priced_layouts(layouts, layout, options)
+    if options.protocol == "approximate":
+        found = _uncorrected(priced_layouts, options)
+        if options.error and found.error > options.error:
+            raise ValueError(
+                f"These blocks leave a trace distance of {found.error:.3g}, above "
+                f"error={options.error}. Leave out block_size, or make it larger."
+            )
+        return [found]
+    if candidates := [best for one in priced_layouts if (best := best_candidate(one, options))]:
+        return candidates
+    tried = [
+        one.candidate(variant, options) for one in priced_layouts for variant in variants(options)
+    ]
+    if logs := [one.odds.log_success for one in tried if one and one.depth < math.inf]:
+        raise ValueError(
+            f"These blocks succeed with probability {math.exp(max(logs)):.3g}, below "
+            f"min_success={options.floor}. Use a larger block_size, a lower min_success, or "
+            "protocol='amplified', which needs no measurement."
+        )
+    tight = min(layout.blocks, key=lambda block: len(block.spare) + block.is_staircase * 2)
+    if len(tight.spare) < 2:
+        raise layouts.too_small(tight, priced_layouts[0].isometry, ancillas=2)
+    log_success = priced_layouts[0].stages.log_success
+    raise ValueError(
+        f"These blocks succeed with probability exp({log_success:.0f}), too "
+        "small to herald or amplify. Use a larger block_size, or protocol='sequential'."
+    )
+
+
+def _uncorrected(priced_layouts: list[PricedLayout], options: Options) -> Candidate:
+    best = min(priced_layouts, key=lambda one: one.stages.isometry_depth)
+    depth, _ = best.stages.expected_depth(variants(options)[0], {})
+    sizes = tuple(best.layout.sizes.tolist())
+    circuit = partial(best.circuit, Odds(), [], ())
+    return Candidate(
+        "approximate", best.isometry, sizes, depth, circuit, error=trace_distance(best.layout)
+    )
+
+
+def _smallest(layouts: Layouts, options: Options) -> list[Candidate]:
+    """Return the approximate circuit with the smallest blocks that meet the error."""
+    length = layouts.length
+    sizes = *range(1, _EVERY_APPROXIMATE_SIZE), *trial_sizes(_EVERY_APPROXIMATE_SIZE, length)
+    for size in {length // size: size for size in sizes if size <= length}.values():
+        layout = layouts.layout(requested_sizes(size, length))
+        if layouts.cramped(layout, options.isometries[0], correct=False):
+            continue
+        if trace_distance(layout) <= (options.error or 0):
+            return [_uncorrected(_priced_layouts(layouts, layout, options), options)]
+    return []

@@ -1,0 +1,125 @@
+"""The exact circuits of compressed states."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, reduce
+from itertools import count, pairwise
+
+import numpy as np
+
+from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
+from pl_mpsprep._linalg import Array, joined, qubits
+from pl_mpsprep._mps.canonical import balanced, qubit_sites, right_canonical
+from pl_mpsprep._mps.compression import compressed, compressed_chain, within
+from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.exact import exact_candidates
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.piece_costs import circuit_cnots
+
+_RANKS = np.arange(1, 1 << 12)
+_RANK_COSTS = np.array([rank * (1 << qubits(rank)) / 2 for rank in _RANKS]) * (_RANKS > 1)
+"""About the CNOTs that a bond of each rank adds to a staircase."""
+_BISECTIONS = 9
+_QUICK_SWEEPS = 2
+
+
+class Truncations:
+    """The compressions of one state, each made once."""
+
+    def __init__(self, tensors: Tensors, options: Options) -> None:
+        self.tensors, self.options = tensors, options
+        self._uniform: dict[int, tuple[list[Array], float]] = {}
+        self._offered: set[str] = set()
+
+    @cached_property
+    def _rights(self) -> list[Array]:
+        return right_canonical(balanced(self.tensors.cell))
+
+    @cached_property
+    def wire_rights(self) -> list[Array]:
+        """An open chain, right-canonical and with a site for each wire."""
+        plain = all(tensor.shape[1] == 2 for tensor in self._rights)
+        return self._rights if plain else right_canonical(qubit_sites(self._rights))
+
+    def uniform(self, rank: int) -> tuple[list[Array], float]:
+        """Return the cell with no bond between sites above `rank`, and 1 - fidelity."""
+        if rank not in self._uniform:
+            self._uniform[rank] = (
+                compressed_chain(self._rights, within(0, rank, None))
+                if self.tensors.is_open
+                else compressed(self.tensors, rank, None)
+            )
+        return self._uniform[rank]
+
+    def candidates(self, budget: Budget) -> Iterator[Candidate]:
+        """Yield uniform truncations until more rank is of no use, and then one of priced ranks."""
+        largest, best = max(map(len, self.tensors.cell)), None
+        for rank in (r for r in count(1) if r <= 8 or r % (1 << qubits(r) - 2) == 0):
+            if rank >= largest:
+                break
+            cell, error = self.uniform(rank)
+            offers = list(self._offers(cell, error))
+            yield from offers
+            costs = [self._cost(one) for one in offers]
+            hopeless = all(not budget.affords(_discounted(cost)) for cost in costs)
+            if budget.noise and costs:
+                best = min([*costs, best or costs[0]], key=budget.rank)
+                gates = min(cost._replace(loss=0).loss_under(budget.noise) for cost in costs)
+                hopeless |= gates > best.loss_under(budget.noise) and budget.allows(best)
+            # A rank that fills its wires can cost less than a smaller one.
+            enough = budget.seeks != "loss" and loss_of(1 - error) <= budget.max_loss
+            if error < 1e-13 or (rank & (rank - 1) == 0 and (enough or (costs and hopeless))):
+                break
+        if self.tensors.is_open:
+            chain, error = priced_ranks(self.wire_rights, budget)
+            ends = pairwise(self.tensors.offsets.tolist())
+            sites = [
+                reduce(joined, chain[a:b]) if a < b else np.eye(len(chain[a % len(chain)]))[:, None]
+                for a, b in ends
+            ]
+            yield from self._offers(sites, error)
+
+    def _cost(self, one: Candidate) -> Cost:
+        cnots = circuit_cnots(one.circuit, self.options.style) if one.cnots is None else one.cnots
+        return Cost(loss_of(one.fidelity), cnots, one.depth)
+
+    def _offers(self, cell: list[Array], error: float) -> Iterator[Candidate]:
+        state = Tensors.freeze(cell, self.tensors.length)
+        with suppress(ValueError):  # an explicit choice that this state does not suit
+            for one in exact_candidates(state, self.options) if error < 1 else ():
+                yield replace(one, error=math.sqrt(error), state=state)
+
+
+def _discounted(cost: Cost) -> Cost:
+    return Cost(cost.loss, cost.cnots / 2, cost.depth / 2)
+
+
+def priced_ranks(rights: list[Array], budget: Budget) -> tuple[list[Array], float]:
+    """Give each bond the rank that is worth its CNOTs, at the one price that suits the budget."""
+
+    def at(log_price: float, *sweeps: int) -> tuple[list[Array], float]:
+        def rank(bond: int, weights: Array, lost: float) -> int:
+            kept = np.log(weights.cumsum() + 1e-300)
+            return 1 + int((math.exp(log_price) * _RANK_COSTS[: len(kept)] - kept).argmin())
+
+        return compressed_chain(rights, rank, *sweeps)
+
+    def cost(log_price: float) -> Cost:
+        chain, error = at(log_price, _QUICK_SWEEPS)
+        cnots = float(sum(_RANK_COSTS[len(tensor) - 1] for tensor in chain))
+        return Cost(loss_of(1 - error), cnots, cnots / 4)
+
+    if budget.noise and budget.allows(cost(price := math.log(budget.noise.cnot + 1e-12))):
+        return at(price)
+    low, high = math.log(min(budget.max_loss, 1e-3) / len(rights)) - 14, 2.0
+    by_loss = budget.max_loss < math.inf
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        dearer = (
+            cost(middle).loss <= budget.max_loss if by_loss else not budget.affords(cost(middle))
+        )
+        low, high = (middle, high) if dearer else (low, middle)
+    return at(low if by_loss else high)

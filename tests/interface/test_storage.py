@@ -1,0 +1,73 @@
+import io
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_mpsprep as mp
+from pl_mpsprep._circuit import compiler
+from pl_mpsprep._interface import plan as planning
+from tests import oracle
+
+RING = mp.MPS(oracle.random_tensors(8, 2, periodic=True), periodic=True)
+REQUESTS = [
+    {},
+    {"protocol": "split", "block_size": 4},
+    {"protocol": "amplified", "block_size": [8], "isometry": "seq_aa"},
+    {"max_cnots": 6, "noise": mp.Noise(0.01, idle=0.001)},
+    {"protocol": "sequential", "min_fidelity": 0.1},
+]
+
+
+@pytest.mark.parametrize("options", REQUESTS, ids=str)
+def test_a_saved_plan_keeps_its_gates(options, tmp_path, monkeypatch):
+    plan = mp.plan(RING, **options)
+    plan.save(path := tmp_path / "state.plan")
+    for module, name in ((compiler, "synthesise"), (planning, "choose"), (pickle, "loads")):
+        monkeypatch.setattr(module, name, None)
+    loaded = mp.Plan.load(path)
+    assert loaded == plan and loaded.to_qasm() == plan.to_qasm()
+    assert (loaded.resources(), str(loaded)) == (plan.resources(), str(plan))
+    gates, _ = oracle.assert_within(RING, loaded)
+    tape = qml.tape.QuantumScript([mp.MPSStatePrep(loaded, range(8))], [qml.state()])
+    (vector,) = qml.execute([tape], qml.device("default.qubit", wires=8))
+    assert np.allclose(vector * plan.success_probability**0.5, oracle.simulate(gates, range(8)))
+    assert pickle.load(io.BytesIO(pickle.dumps(loaded))).to_qasm() == plan.to_qasm()
+
+
+@pytest.mark.parametrize("name", ["split", "fitted"])
+def test_format_1_stays_loadable(name):
+    plan = mp.Plan.load(Path(__file__).parent / f"format_1_{name}.plan")
+    assert plan.protocol == name
+    oracle.assert_within(RING, plan)
+
+
+def _rewritten(data, change):
+    arrays = dict(np.load(io.BytesIO(data)))
+    header = json.loads(arrays["header"].tobytes())
+    change(header, arrays)
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: b"", "damaged"),
+        (lambda data: data[: len(data) // 2], "damaged"),
+        (lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:], "damaged"),
+        (lambda data: pickle.dumps([1]), "not a saved plan"),
+        (lambda data: _rewritten(data, lambda h, a: a["reals"].fill(0.5)), "checksum"),
+        (lambda data: _rewritten(data, lambda h, a: a.update(reals=np.array([{}]))), "damaged"),
+        (lambda data: _rewritten(data, lambda h, a: h.update(version=2)), "format 2.*Upgrade"),
+    ],
+)
+def test_damaged_or_newer_file(damage, message, tmp_path):
+    mp.plan(RING).save(path := tmp_path / "state.plan")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=f"state.plan.*{message}"):
+        mp.Plan.load(path)
