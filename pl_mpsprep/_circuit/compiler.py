@@ -28,10 +28,10 @@ class TooWide(ValueError):
     """A circuit has a piece that only simulators can run."""
 
 
-def target_of(piece: Isometry, matrix: Array) -> Target:
+def target_of(piece: Isometry, matrix: Array, *, line: bool = False) -> Target:
     """Return what gates have to do for a piece whose matrix is now `matrix`."""
     inputs = support(matrix)
-    shape = piece.shape._replace(rank=inputs.shape[1])
+    shape = piece.shape._replace(rank=inputs.shape[1], line=line)
     return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
 
 
@@ -41,14 +41,15 @@ def compile_unit(unit: Sequence[Step], style: Style) -> Iterator[Gates]:
     for seed, (piece, wires, _) in enumerate(unit):
         if isinstance(piece, Damping):
             # The frame before a damping is diagonal, so it passes through.
-            yield damping(piece.amplitudes)
+            yield damping(piece.amplitudes, line=style.line)
         elif isinstance(piece, Isometry):
             inputs = [wires[k] for k in piece.shape.inputs]
             undoing = dagger(piece.matrix)
             for register in [one for one in frames if set(one) & set(inputs)]:
                 positions = [inputs.index(wire) for wire in register]
                 undoing = apply_on(frames.pop(register), positions, undoing)
-            gates, left = synthesise(target_of(piece, dagger(undoing)), style.effort, seed)
+            target = target_of(piece, dagger(undoing), line=style.line)
+            gates, left = synthesise(target, style.effort, seed)
             for register, frame in zip(piece.shape.registers, left):
                 frames[tuple(wires[k] for k in register)] = frame
             yield gates
@@ -60,7 +61,7 @@ class Compiler:
     """The gates of a circuit, made on first use."""
 
     def __init__(self, circuit: Circuit, style: Style, executor: Executor | None = None) -> None:
-        self.circuit, self._style, self._executor = circuit, style, executor
+        self.circuit, self.style, self._executor = circuit, style, executor
         self._unitaries: dict[object, Array] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -87,7 +88,7 @@ class Compiler:
                 f"{widest}. Simulators run it as it is; for gates, pass min_fidelity, or compress "
                 "the state by MPS.compress."
             )
-        units, task = self.circuit.units, partial(compile_unit, style=self._style)
+        units, task = self.circuit.units, partial(compile_unit, style=self.style)
         compiled = mapped(task, units, self._executor, "Synthesising", "piece")
         return dict(zip((step.operation for unit in units for step in unit), compiled, strict=True))
 

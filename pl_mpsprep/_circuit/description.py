@@ -150,6 +150,15 @@ class Circuit:
         return (*self.splits, *self.attempt, *self.finish)
 
 
+def cnots(pairs: Sequence[tuple[int, int]], name: str = "") -> list[Step]:
+    """Return some CNOTs as one step, or as none if there are none."""
+    wires = sorted({wire for pair in pairs for wire in pair})
+    position = {wire: k for k, wire in enumerate(wires)}
+    gates = tuple(Gate("CNOT", (position[a], position[b])) for a, b in pairs)
+    step = Step(Fixed(Gates(len(wires), gates)), tuple(wires))
+    return [routine([step], name) if name else step] if pairs else []
+
+
 def global_phase(phase: float, wire: int) -> Step:
     """Return the step that multiplies the state by exp(i phase)."""
     return Step(Fixed(Gates(1, (), phase)), (wire,))

@@ -70,9 +70,9 @@ class Block:
         tensors[-1] = tensors[-1] @ self.right.leave
         return tensors
 
-    def factored(self, *, tree: bool = False) -> Factored:
-        """Return J = V R."""
-        return factored(self.tensors(), self.ranks, self.wires, tree=tree)
+    def factored(self, **kind: bool) -> Factored:
+        """Return J = V R, with V of a kind that `skeleton` knows."""
+        return factored(self.tensors(), self.ranks, self.wires, **kind)
 
     @cached_property
     def gram(self) -> Array:

@@ -40,10 +40,8 @@ class Factored:
         return steps
 
 
-def _factor(
-    tensors: list[Array], ranks: Ranks, wires: Sequence[int], *, tree: bool, open_end: bool
-) -> Factored:
-    nodes, slots = skeleton(ranks, tree=tree, open_end=open_end)
+def _factor(tensors: list[Array], ranks: Ranks, wires: Sequence[int], **kind: bool) -> Factored:
+    nodes, slots = skeleton(ranks, **kind)
     remainders: dict[Node, Array] = {}  # each with the axes (left bond, register, right bond)
     bases: dict[Node, Array] = {}
     for node in nodes:
@@ -77,14 +75,19 @@ def _compressed(merged: Array, node: Node) -> tuple[Array, Array]:
 
 
 def factored(
-    tensors: list[Array], ranks: Ranks, wires: Sequence[int], *, tree: bool = False
+    tensors: list[Array],
+    ranks: Ranks,
+    wires: Sequence[int],
+    *,
+    tree: bool = False,
+    gathered: bool = False,
 ) -> Factored:
     """Factor a block from both its bonds. A staircase grows away from the only bond it has."""
-    if len(tensors[0]) == 1 < tensors[-1].shape[2]:
+    if len(tensors[0]) == 1 < tensors[-1].shape[2] and not gathered:
         tensors, ranks, wires = mirrored(tensors), ranks[::-1], wires[::-1]
-    return _factor(tensors, ranks, wires, tree=tree, open_end=False)
+    return _factor(tensors, ranks, wires, tree=tree, gathered=gathered)
 
 
 def grown(tensors: list[Array], ranks: Ranks, wires: Sequence[int]) -> Factored:
     """Factor sites that grow from their left bond, and hand their right bond to a later piece."""
-    return _factor(tensors, ranks, wires, tree=False, open_end=True)
+    return _factor(tensors, ranks, wires, open_end=True)

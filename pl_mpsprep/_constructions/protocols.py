@@ -21,7 +21,7 @@ from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.amplification import amplify
 from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.reference import Pair, labelled, pair, reference
+from pl_mpsprep._constructions.reference import Pair, labelled, line_reference, pair, reference
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import Chain
 
@@ -37,6 +37,7 @@ class Blueprint:
             on the left of its blocks, and corrects all its blocks but the last.
         log_amplified: for each split, or else for the whole, the log of the probability that
             amplification takes to 1. Empty where heralds are used.
+        connectivity: the option of that name.
     """
 
     chain: Chain
@@ -45,6 +46,7 @@ class Blueprint:
     odds: Odds = field(default_factory=Odds)
     splits: Sequence[int] = ()
     log_amplified: Sequence[float] = ()
+    connectivity: str = "all"
 
 
 class _Stages:
@@ -52,6 +54,7 @@ class _Stages:
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._chain, self._cuts = blueprint.chain, blueprint.cuts
+        self._connectivity = blueprint.connectivity
         distinct = dict.fromkeys(blueprint.recipes)
         self._built = built = {recipe: assemble(recipe) for recipe in distinct}
         pairs: dict[bytes, Pair] = {}
@@ -72,14 +75,18 @@ class _Stages:
         label, unit = labelled(chain.weights if weighted else even, self._cuts[blocks.start])
         self.units.append(unit)
         part = slice(blocks.start, blocks.stop)
-        pairs = reference(self._cuts[part], self._pairs[part], chain.label_width, chain.wires)
+        bonds = self._cuts[part], self._pairs[part], chain.label_width, chain.wires
+        if self._connectivity == "all":
+            pairs = reference(*bonds)
+        else:
+            pairs = line_reference(*bonds, ring=self._connectivity == "ring")
         return [label, *pairs] if unit or (weighted and chain.weights[0] != 1) else pairs
 
     def corrections(self, blocks: Sequence[int]) -> tuple[list[Step], list[int]]:
         steps, ancillas = [], []
         for k in blocks:
             if correction := self._blocks[k].correction:
-                steps += placed([correction], self.wires(k, k + 1))
+                steps += placed(correction, self.wires(k, k + 1))
                 ancillas.append(self._cuts[k] + self._blocks[k].ancilla)
         return steps, ancillas
 

@@ -10,11 +10,13 @@ from pl_mpsprep._circuit.description import (
     Isometry,
     Step,
     Unit,
+    cnots,
     global_phase,
     placed,
     routine,
 )
 from pl_mpsprep._linalg import Array, padded, qubits
+from pl_mpsprep._synthesis.routing import Cnots, copied, path
 from pl_mpsprep._synthesis.target import Shape
 
 PAIR, SECTOR_LABEL, LABEL_COPY = "FixedPointPair", "SectorLabel", "LabelCopy"
@@ -47,6 +49,37 @@ def pair(amplitudes: Array, sectors: int) -> Pair:
         unit = (Step(Isometry(matrix, amplitude_shape(width, sectors)), range(width)),)
     copy = [Step(CNOT, (k, -1 - k)) for k in range(width)]
     return Pair(routine([*unit, *copy], PAIR), unit)
+
+
+def line_reference(
+    positions: Sequence[int], pairs: Sequence[Pair], label: int, wires: int, *, ring: bool
+) -> list[Step]:
+    """Return what `reference` does, with CNOTs between neighbours: on a `ring`, or on a line.
+
+    The label is handed from bond to bond, and on a line the pair that closes a state's ring has to
+    cross the whole chain. Both pass through wires that are still in |0>.
+    """
+    occupied: set[int] = set()
+
+    def copies(sources: Sequence[int], targets: Sequence[int]) -> Cnots:
+        occupied.update(sources)
+        result = []
+        for source, target in reversed(list(zip(sources, targets))):
+            way = path(source, target if ring else target % wires)
+            result += copied([wire % wires for wire in way], occupied)
+            occupied.add(target % wires)
+        return result
+
+    steps: list[Step] = []
+    for here, there, (step, unit) in zip(positions, [*positions[1:], None], pairs):
+        register = range(here, here + (len(step.wires) // 2 if step else 0))
+        order = slice(None, None, 1 if here or ring else -1)  # the furthest target goes first
+        crossing = copies(register[order], [2 * here - 1 - wire for wire in register][order])
+        own = [*placed(unit, register), *cnots(crossing)]
+        steps += [routine(own, PAIR)] if own else []
+        if there is not None:
+            steps += cnots(copies(register[:label], range(there, there + label)), LABEL_COPY)
+    return steps
 
 
 def labelled(weights: Array, position: int) -> tuple[Step, Unit]:

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from pl_mpsprep._linalg import qubits
+from pl_mpsprep._synthesis.routing import Cnots, moved, path
 from pl_mpsprep._synthesis.target import Register, Shape
 
 Ranks = tuple[tuple[int, ...], ...]
@@ -61,16 +62,37 @@ def end_registers(size: int, left: int, right: int) -> tuple[int, ...]:
     return (*range(left), *range(size - 1, size - 1 - right, -1))
 
 
+def gathered_register(size: int, left: int, right: int) -> range:
+    """Return the wires at which α and β meet on a line, with one to spare after them if there is.
+
+    From the middle, the isometry grows both ways at once. But its first piece is then on twice the
+    register's wires, so a wider register stays at the block's start.
+    """
+    room = max(0, size - left - right - 1)
+    start = min(room, size // 2 - left) if left == right == 1 else 0
+    return range(start, start + left + right)
+
+
+def gathering(size: int, left: int, right: int) -> Cnots:
+    """Return the CNOTs that bring α and β from the ends of a block to `gathered_register`."""
+    ends, places = sorted(end_registers(size, left, right)), gathered_register(size, left, right)
+    moves = [moved(path(end, place)) for end, place in zip(ends, places)]
+    return [cnot for move in (*reversed(moves[:left]), *moves[left:]) for cnot in move]
+
+
 def register_width(ranks: tuple[int, ...]) -> int:
     """Return the wires of a bond: a label for its sector, then the level within."""
     return qubits(len(ranks)) + qubits(max(ranks))
 
 
 @lru_cache(maxsize=4096)
-def skeleton(ranks: Ranks, *, tree: bool = False, open_end: bool = False) -> Skeleton:
+def skeleton(
+    ranks: Ranks, *, tree: bool = False, open_end: bool = False, gathered: bool = False
+) -> Skeleton:
     """Return the isometries of a block.
 
     With `open_end` the right bond is no input: it comes out as a register after the block's wires.
+    With `gathered` the inputs are side by side, and so are the wires of every isometry.
     """
     size, left, right = len(ranks) - 1, register_width(ranks[0]), register_width(ranks[-1])
     nodes: list[Node] = []
@@ -95,6 +117,9 @@ def skeleton(ranks: Ranks, *, tree: bool = False, open_end: bool = False) -> Ske
         cut = _cut(ranks, start, stop)
         return merged(start, stop, (halves(start, cut), halves(cut, stop)))
 
+    inputs = end_registers(size, left, 0 if open_end else right)
+    inputs = tuple(gathered_register(size, left, right)) if gathered else inputs
+    middle = inputs[0] + left if gathered and inputs and inputs[0] else 0
     if tree:
         root = halves(0, size)
     else:
@@ -102,9 +127,14 @@ def skeleton(ranks: Ranks, *, tree: bool = False, open_end: bool = False) -> Ske
             nodes.append(root := Node(size, size + right, sum(ranks[-1]), right, is_register=True))
         else:
             root = wire(size - 1)
-        for position in reversed(range(root.start)):
+        for position in reversed(range(middle, root.start)):
             root = merged(position, root.stop, (wire(position), root))
-    return Skeleton(nodes, _slots(root, end_registers(size, left, 0 if open_end else right)))
+    if middle:
+        before = wire(0)
+        for position in range(1, middle):
+            before = merged(0, position + 1, (before, wire(position)))
+        root = merged(0, size, (before, root))
+    return Skeleton(nodes, _slots(root, inputs, gapless=gathered))
 
 
 def _cut(ranks: Ranks, start: int, stop: int) -> int:
@@ -114,7 +144,7 @@ def _cut(ranks: Ranks, start: int, stop: int) -> int:
     return min(near, key=lambda k: (register_width(ranks[k]), abs(2 * k - start - stop), k % 2))
 
 
-def _slots(root: Node, inputs: tuple[int, ...]) -> list[Slot]:
+def _slots(root: Node, inputs: tuple[int, ...], *, gapless: bool) -> list[Slot]:
     """Give each register wires: those that its parent holds, then the nearest fresh ones."""
     slots, waiting = [], [(root, inputs)]
     while waiting:
@@ -128,6 +158,7 @@ def _slots(root: Node, inputs: tuple[int, ...]) -> list[Slot]:
             registers.append((port, tuple(sorted(chosen[: port.width]))))
         outputs = [wire for _, register in registers for wire in register]
         wires = tuple(sorted({*held, *outputs}))
+        wires = tuple(range(wires[0], wires[-1] + 1)) if gapless and wires else wires
         free = tuple(
             Register(tuple(map(wires.index, register)), port.rank)
             for port, register in registers

@@ -43,19 +43,40 @@ def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
 
 
 def tangent_operators(
-    step: Step, angles: Iterable[Any], wires: Sequence[Hashable], *, controlled: bool = False
+    step: Step,
+    angles: Iterable[Any],
+    wires: Sequence[Hashable],
+    *,
+    line: bool,
+    controlled: bool = False,
 ) -> list[Operator]:
     """Return a tangent's rotations. Their angles are zero, so their order does not matter."""
     operators = []
     words = step.operation.words if isinstance(step.operation, Tangent) else ()
     for word, angle in zip(words, angles):
+        word, bridges = _without_gaps(word) if line else (word, [])
         letters = word.replace("I", "")
         on = [wire for letter, wire in zip(word, wires) if letter != "I"]
         angle = -angle if step.inverse else angle
+        operators += [gate([wires[k], wires[k - 1]]) for gate, k in bridges]
         single = _ROTATIONS.get(f"R{letters}")
         rotation = single(angle, on) if single else qml.PauliRot(angle, letters, on)
         operators += _on_single_wires(rotation) if controlled else [rotation]
+        operators += [gate([wires[k], wires[k - 1]]) for gate, k in reversed(bridges)]
     return operators
+
+
+def _without_gaps(word: str) -> tuple[str, list[tuple[Any, int]]]:
+    """Return a word on neighbouring wires, and the gates that turn `word` into it.
+
+    Each is controlled by a wire of a gap, which gains a Z, and acts on the wire before.
+    """
+    letters, bridges = list(word), []
+    for k in range(len(word) - len(word.lstrip("I")), len(word.rstrip("I"))):
+        if letters[k] == "I":
+            letters[k] = "Z"
+            bridges.append((qml.CZ if letters[k - 1] == "X" else qml.CNOT, k))
+    return "".join(letters), bridges
 
 
 def _on_single_wires(operator: Operator) -> list[Operator]:
@@ -86,7 +107,10 @@ def operators(
                 qml.QueuingManager.remove(piece := result.pop())
                 result.append(ControllablePiece(piece.matrix(), piece.wires, piece))
         elif isinstance(leaf, Tangent):
-            result += tangent_operators(step, leaf.angles.unbind(), [wires[k] for k in step.wires])
+            labels = [wires[k] for k in step.wires]
+            result += tangent_operators(
+                step, leaf.angles.unbind(), labels, line=compiler.style.line
+            )
         else:
             result += gate_operators(compiler.gates(step), [wires[k] for k in step.wires])
     return result

@@ -45,6 +45,11 @@ class _Writer:
                     "it. Use reference='tree', or protocol='all_at_once'."
                 )
             copies = [step for step in steps if _is(step, LABEL_COPY)]
+            if copies and self._compiler.style.line:
+                raise ValueError(
+                    "reference='measured' takes parities of distant wires, so it cannot be laid on "
+                    "a line or a ring. Use reference='tree'."
+                )
             if copies:
                 others = [step for step in steps if not _is(step, LABEL_COPY)]
                 first = next(k for k, step in enumerate(others) if _is(step, PAIR))

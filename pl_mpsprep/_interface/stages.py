@@ -76,7 +76,8 @@ class Stage(MaybeHeralded):
                 for k, move in enumerate(part.moves)
             ]
         if angles:
-            return tangent_operators(part.step, angles[0], wires.labels, controlled=part.controlled)
+            kind = {"line": part.compiler.style.line, "controlled": part.controlled}
+            return tangent_operators(part.step, angles[0], wires.labels, **kind)
         return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
 
     def wrapped_by(self, wrapper: Operator) -> None:

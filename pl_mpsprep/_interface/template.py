@@ -92,7 +92,8 @@ class MPSStatePrep(MaybeHeralded):
         request = self.hyperparameters["request"]
         if request.plan:
             return request.plan
-        return remembered(Tensors.freeze(self.data, request.length), Options("sequential"))
+        options = Options("sequential", connectivity=request.options.connectivity)
+        return remembered(Tensors.freeze(self.data, request.length), options)
 
     @property
     def resource_params(self) -> dict[str, bool]:
@@ -108,7 +109,9 @@ class MPSStatePrep(MaybeHeralded):
         digest = Tensors.freeze(tensors, request.length).digest
         steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
         circuit = Circuit(len(wires), (), (), steps, units_alone(steps), Odds())
-        return stages(Compiler(circuit, request.options.style), f"{digest}:trainable", wires)
+        return stages(
+            Compiler(circuit, request.options.style), f"{digest}:{request.options}", wires
+        )
 
     def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":
         """Queue the operator, and if it is heralded, ahead of any trainable gate.

@@ -62,6 +62,7 @@ class Options:
         if self.split_size is not None:
             whole("split_size", self.split_size)
         self._check_budget()
+        self._check_connectivity()
         if not isinstance(self.amplify_splits, bool):
             raise ValueError(f"amplify_splits must be True or False; got {self.amplify_splits!r}.")
         for name, protocol in _BELONGS_TO.items():
@@ -75,9 +76,21 @@ class Options:
                 "but 'seq'. Drop those options, or use protocol='all_at_once'."
             )
 
+    def _check_connectivity(self) -> None:
+        one_of("connectivity", self.connectivity, ("all", "line", "ring"))
+        distant = {
+            f"isometry={self.isometry!r}": self.isometry not in ("auto", "seq"),
+            "protocol='amplified'": self.protocol == "amplified",
+            "amplify_splits=True": self.amplify_splits,
+        }
+        for choice in (name for name, is_made in distant.items() if is_made and self.style.line):
+            raise ValueError(
+                f"{choice} joins distant wires, so it cannot be laid on a {self.connectivity}. "
+                "Leave it out, or use connectivity='all'."
+            )
+
     def _check_budget(self) -> None:
         one_of("objective", self.objective, ("depth", "cnots"))
-        one_of("connectivity", self.connectivity, ("all", "line", "ring"))
         if self.min_fidelity is not None:
             between("min_fidelity", self.min_fidelity, 0, 1)
         for name in ("max_cnots", "max_depth"):
@@ -122,7 +135,7 @@ class Options:
     @property
     def style(self) -> Style:
         """How gates are to be made."""
-        return Style(self.synthesis, self.connectivity != "all")
+        return Style(self.synthesis, self.connectivity)
 
     @property
     def allows_fitted(self) -> bool:
@@ -138,7 +151,9 @@ class Options:
     @property
     def isometries(self) -> tuple[str, ...]:
         """The isometries to weigh."""
-        return ISOMETRIES if self.isometry == "auto" else (self.isometry,)
+        if self.isometry != "auto":
+            return (self.isometry,)
+        return ("seq",) if self.style.line else ISOMETRIES
 
     @property
     def floor(self) -> float:

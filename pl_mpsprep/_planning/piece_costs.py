@@ -19,21 +19,24 @@ from pl_mpsprep._circuit.description import (
 )
 from pl_mpsprep._constructions.encoding import rotation_shape
 from pl_mpsprep._constructions.reference import amplitude_shape
-from pl_mpsprep._constructions.skeleton import Ranks, register_width, skeleton
+from pl_mpsprep._constructions.skeleton import Ranks, gathering, register_width, skeleton
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._synthesis.analytic import emitted_wire
 from pl_mpsprep._synthesis.gates import advance
 from pl_mpsprep._synthesis.isometry import FITTED_LEAF_WIDTH, Method, method
 from pl_mpsprep._synthesis.patterns import attempts
 from pl_mpsprep._synthesis.reflection import reflection
+from pl_mpsprep._synthesis.routing import copied, path
 from pl_mpsprep._synthesis.target import Register, Shape, Style
 
 _ANALYTIC_OVERLAP = 0.985
+_ROUTED = 5  # CNOTs on a line for each of a multiplexed rotation
 
 
 @cache
 def piece_cost(shape: Shape, style: Style, *, counting: bool) -> int:
     """Return the depth of one isometry on its own, or if `counting` its CNOTs."""
+    shape = shape._replace(line=style.line)
     how, inputs = method(shape, style.effort), len(shape.inputs)
     if how is Method.FIT:
         layers = next(attempts(shape))
@@ -42,18 +45,18 @@ def piece_cost(shape: Shape, style: Style, *, counting: bool) -> int:
         return 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
     leaf = FITTED_LEAF_WIDTH if how is Method.FITTED_LEAVES else 2
 
+    def rotations(controls: int) -> int:
+        return (1 << controls) * (_ROUTED if style.line and controls > 1 else 1)
+
     def unitary(width: int) -> int:
         if width > leaf:
-            return 4 * unitary(width - 1) + 3 * 2 ** (width - 1) - 2
-        return (
-            piece_cost(rotation_shape(width, 1 << width), Style(), counting=counting)
-            if width
-            else 0
-        )
+            return 4 * unitary(width - 1) + 3 * rotations(width - 1) - 2
+        shape = rotation_shape(width, 1 << width)
+        return width and piece_cost(shape, style._replace(effort="auto"), counting=counting)
 
     cost = unitary(inputs)
     for width in range(inputs, shape.width):
-        cost += unitary(inputs) + 2**inputs - 1 + 2**width + unitary(width)
+        cost += unitary(inputs) + rotations(inputs) - 1 + rotations(width) + unitary(width)
     if emitted_wire(shape) is not None:
         cost -= unitary(shape.width - 1) - 2 * (inputs < shape.width)
     return cost if counting else round(_ANALYTIC_OVERLAP * cost)
@@ -74,7 +77,7 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
         if isinstance(operation, Isometry):
             return piece_cost(operation.shape, style, counting=True)
         if isinstance(operation, Damping):
-            return len(operation.amplitudes) - 1
+            return damping_depth(qubits(len(operation.amplitudes)), line=style.line)
         if isinstance(operation, Reflection):
             return len(reflection(*astuple(operation)).cnots)
         return len(operation.gates.cnots) if isinstance(operation, Fixed) else 0
@@ -83,6 +86,7 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
 
 
 def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
+    shape = shape._replace(line=style.line)
     if method(shape, style.effort) is Method.FIT:
         return advance(times, (pair for layer in next(attempts(shape)) for pair in layer))
     return [max(times) + piece_depth(shape, style)] * len(times)
@@ -95,11 +99,14 @@ def isometry_depth(
     *,
     tree: bool = False,
     open_end: bool = False,
+    gathered: bool = False,
     copying: frozenset[int] = frozenset(),
 ) -> int:
     """Return the depth of a block's isometry. The steps at `copying` wires need one CNOT."""
     times = [0] * (len(ranks) + register_width(ranks[-1]))
-    for node, wires, _, shape in skeleton(ranks, tree=tree, open_end=open_end).slots:
+    for node, wires, _, shape in skeleton(
+        ranks, tree=tree, open_end=open_end, gathered=gathered
+    ).slots:
         if node.start in copying and shape.may_copy:
             shape = shape._replace(copies=True)
         for wire, time in zip(wires, _after(shape, style, [times[wire] for wire in wires])):
@@ -119,38 +126,73 @@ def step_cost(before: int, after: int, copies: bool, style: Style) -> tuple[int,
     return depth, piece_cost(shape, style, counting=True)
 
 
+@cache
+def _copying(width: int, line: bool) -> tuple[int, int]:
+    """Return the depth and the CNOTs of copying a register to its mirror image."""
+    if not (line and width):
+        return min(width, 1), width
+    pairs = [
+        cnot
+        for k in reversed(range(width))
+        for cnot in copied(path(width + k, width - 1 - k), range(width, 2 * width))
+    ]
+    return max(advance([0] * 2 * width, pairs)), len(pairs)
+
+
 def pair_cnots(rank: int, style: Style) -> int:
     """Return the CNOTs of a pair in one sector."""
     width = qubits(rank)
-    return width and piece_cost(amplitude_shape(width, 1), style, counting=True) + width
+    return (
+        width
+        and piece_cost(amplitude_shape(width, 1), style, counting=True)
+        + _copying(width, style.line)[1]
+    )
 
 
 def pair_depth(ranks: tuple[int, ...], style: Style) -> int:
     """Return the depth of a fixed-point pair."""
     width = register_width(ranks)
-    if width == qubits(len(ranks)):
-        return min(width, 1)
-    return piece_depth(amplitude_shape(width, len(ranks)), style) + 1
+    has_amplitudes = width > qubits(len(ranks))
+    amplitudes = piece_depth(amplitude_shape(width, len(ranks)), style) if has_amplitudes else 0
+    return amplitudes + _copying(width, style.line)[0]
 
 
-def label_depth(sectors: int, bonds: int, style: Style) -> float:
+def label_depth(sectors: int, bonds: int, spacing: float, style: Style) -> float:
     """Return the depth of weighting the sectors and copying their label to some bonds."""
     if sectors == 1:
         return 0
-    return piece_depth(Shape(qubits(sectors), (), 1), style) + qubits(max(1, bonds))
+    spreading = (
+        (bonds - 1) * (spacing + 3 * qubits(sectors)) if style.line else qubits(max(1, bonds))
+    )
+    return piece_depth(Shape(qubits(sectors), (), 1), style) + spreading
 
 
-def damping_depth(width: int) -> int:
+def damping_depth(width: int, *, line: bool = False) -> int:
     """Return the depth of the multiplexed rotation on a register."""
-    return (1 << width) - 1
+    return sum((max(1, 4 * k) if line else 1) << width - 1 - k for k in range(width))
 
 
-def correction_depth(ranks: Ranks, style: Style, *, inner: bool = False) -> int:
-    """Return the depth of a block's W† and damping."""
+@lru_cache(maxsize=8192)
+def _gathering_depth(size: int, left: int, right: int) -> int:
+    return max(advance([0] * size, gathering(size, left, right)))
+
+
+def gathering_depth(ranks: Ranks, style: Style) -> int:
+    """Return the depth of moving a block's α and β side by side, if they have to be."""
+    widths = register_width(ranks[0]), register_width(ranks[-1])
+    return _gathering_depth(len(ranks) - 1, *widths) if style.line else 0
+
+
+def correction_depth(
+    ranks: Ranks, style: Style, *, inner: bool = False, rotates: bool = True
+) -> int:
+    """Return the depth of a block's moves, of its W† if it `rotates`, and of its damping."""
     width = register_width(ranks[0]) + register_width(ranks[-1])
     rank = min(sum(a * b for a, b in zip(ranks[0], ranks[-1])), 1 << min(width, len(ranks) - 1))
-    rotation = rotation_shape(width, rank, inner=inner)
-    return damping_depth(width) + (width and piece_depth(rotation, style))
+    rotation = (
+        piece_depth(rotation_shape(width, rank, inner=inner), style) if width and rotates else 0
+    )
+    return gathering_depth(ranks, style) + rotation + damping_depth(width, line=style.line)
 
 
 @cache

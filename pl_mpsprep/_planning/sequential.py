@@ -92,13 +92,13 @@ class Staircases:
         return start + max(self.depth(centre, first), self.depth(centre, stop))
 
 
-def _circuit(chain: Chain, centres: list[tuple[float, int, int]]) -> Circuit:
+def _circuit(chain: Chain, centres: list[tuple[float, int, int]], style: Style) -> Circuit:
     period = len(chain.cell)
     cuts = sorted({cut for _, *both in centres for cut in both})
     blocks = (schmidt_block(chain, a, b - a) for a, b in pairwise([*cuts, period]))
     recipes = [Recipe(block, corrected=False) for block in blocks] * (chain.wires // period)
     tiled = np.add.outer(np.arange(0, chain.wires, period), cuts).ravel().tolist()
-    return build(Blueprint(chain, [*tiled, chain.wires], recipes))
+    return build(Blueprint(chain, [*tiled, chain.wires], recipes, connectivity=style.connectivity))
 
 
 def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style: Style) -> Circuit:
@@ -108,7 +108,7 @@ def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style:
             f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
         )
     chain = unrolled(ring) if ring else open_chain(tensors.sites)
-    return _circuit(chain, Staircases.along(chain, style).centres())
+    return _circuit(chain, Staircases.along(chain, style).centres(), style)
 
 
 def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
@@ -133,7 +133,7 @@ def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate
         chain = chain if chain and chain.is_open else open_chain(tensors.sites)
         stairs, repeats = Staircases.along(chain, style), chain.wires // len(chain.cell)
         centres = stairs.centres()
-        circuit = partial(_circuit, chain, centres)
+        circuit = partial(_circuit, chain, centres, style)
     depth, _, centre = max(centres)
     left = int(np.searchsorted(tensors.offsets, centre))
     blocks = tuple(size for size in (left, tensors.length - left) if size)

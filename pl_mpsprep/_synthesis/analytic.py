@@ -13,6 +13,7 @@ from scipy.linalg import cossin, schur
 from pl_mpsprep._linalg import HADAMARD, Array, completed, dagger, qubits, spread
 from pl_mpsprep._synthesis.gates import Draft
 from pl_mpsprep._synthesis.multiplexer import multiplexed
+from pl_mpsprep._synthesis.routing import moved, path, routed
 from pl_mpsprep._synthesis.target import Shape, Target
 
 Leaf = Callable[[Array, bool], tuple[Draft, Array]]
@@ -26,7 +27,7 @@ def emitted_wire(shape: Shape) -> int | None:
     if len(shape.free) != 1 or len(shape.free[0].wires) != shape.width - 1:
         return None
     (wire,) = set(range(shape.width)) - set(shape.free[0].wires)
-    return wire
+    return None if shape.line and wire else wire
 
 
 def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[Array]]:
@@ -37,7 +38,13 @@ def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[A
     source = _reordered(source, [sorted(inputs).index(wire) for wire in inputs])
     fresh = [wire for wire in range(width) if wire not in inputs]
     draft = Draft(width)
-    if fresh and emitted in inputs:
+    if shape.line:
+        # The recursion keeps its inputs last, and its leaves need those to be neighbours.
+        places = dict(zip(sorted(inputs, reverse=True), range(width - 1, -1, -1)))
+        draft.items += [cnot for wire, place in places.items() for cnot in moved(path(wire, place))]
+        source = _reordered(source, [inputs.index(wire) for wire in sorted(inputs)])
+        inputs, fresh = list(range(len(fresh), width)), list(range(len(fresh)))
+    elif fresh and emitted in inputs:
         # The recursion wants the emitted wire fresh, and moving a qubit onto |0> takes two CNOTs.
         draft.cnot(emitted, fresh[0])
         draft.cnot(fresh[0], emitted)
@@ -48,13 +55,13 @@ def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[A
     image = completed(_reordered(target.image, order))[:, : len(source)]
     matrix = image @ dagger(completed(source))
 
-    top = _isometry(matrix, width) if fresh else _unitary(matrix, width)
+    top = _isometry(matrix, shape) if fresh else _unitary(matrix, shape)
     parts: list[Draft | Array] = list(top) if width > leaf_width or fresh else [matrix]
     absorbed = parts.pop() if emitted is not None and len(parts) > 1 else None
     body, phases = _joined(
-        parts, width, leaf, leaf_width, shape.free_phases or absorbed is not None
+        parts, shape, leaf, leaf_width, shape.free_phases or absorbed is not None
     )
-    draft.extend(body, order)
+    draft.extend(routed(body) if shape.line else body, order)
 
     frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
     if isinstance(absorbed, np.ndarray):
@@ -73,7 +80,7 @@ def _reordered(rows: Array, order: list[int]) -> Array:
 
 
 def _joined(
-    parts: list[Draft | Array], width: int, leaf: Leaf, leaf_width: int, free_phases: bool
+    parts: list[Draft | Array], shape: Shape, leaf: Leaf, leaf_width: int, free_phases: bool
 ) -> tuple[Draft, Array]:
     """Expand the parts down to leaves and chain those; return the diagonal left at the end."""
 
@@ -82,11 +89,12 @@ def _joined(
             yield part
             return
         split = _unitary if part.shape[0] == part.shape[1] else _isometry
-        for smaller in split(part, width):
+        for smaller in split(part, shape):
             yield from expanded(smaller)
 
     flat = [smaller for part in parts for smaller in expanded(part)]
     last = max(k for k, part in enumerate(flat) if not isinstance(part, Draft))
+    width = shape.width
     draft, phases = Draft(width), np.ones(1)
     for k, part in enumerate(flat):
         if isinstance(part, Draft):
@@ -105,15 +113,15 @@ def _demultiplexed(first: Array, second: Array) -> tuple[Array, Array, Array]:
     return after, -2 * half, np.exp(1j * half)[:, None] * (dagger(after) @ second)
 
 
-def _rotations(axis: str, angles: Array, target: int, width: int, *, closed: bool) -> Draft:
-    draft = Draft(width)
-    controls = range(width - qubits(len(angles)), width)
-    multiplexed(draft, axis, angles, controls, target, closed=closed)
+def _rotations(axis: str, angles: Array, target: int, shape: Shape, *, closed: bool) -> Draft:
+    draft, nearest = Draft(shape.width), 1 if shape.line else -1
+    controls = range(shape.width - qubits(len(angles)), shape.width)
+    multiplexed(draft, axis, angles, controls, target, closed=closed, nearest=nearest)
     return draft
 
 
-def _unitary(matrix: Array, width: int) -> _Parts:
-    half, top = len(matrix) // 2, width - qubits(len(matrix))
+def _unitary(matrix: Array, shape: Shape) -> _Parts:
+    half, top = len(matrix) // 2, shape.width - qubits(len(matrix))
     (u0, u1), theta, (v0, v1) = cossin(matrix, p=half, q=half, separate=True)
     inner_first, first_angles, first = _demultiplexed(v0, -1j * v1)
     last, last_angles, inner_last = _demultiplexed(u0, 1j * u1)
@@ -122,18 +130,18 @@ def _unitary(matrix: Array, width: int) -> _Parts:
     upper = inner_last * np.exp(-1j * theta) @ inner_first
     lower = inner_last * np.exp(1j * theta) @ inner_first * np.outer(signs, signs)
     third, middle_angles, second = _demultiplexed(upper, lower)
-    opening = _rotations("RZ", first_angles, top, width, closed=False)
-    closing = _rotations("RZ", -last_angles, top, width, closed=False)
+    opening = _rotations("RZ", first_angles, top, shape, closed=False)
+    closing = _rotations("RZ", -last_angles, top, shape, closed=False)
     opening.single(top, HADAMARD)
     closing.single(top, HADAMARD)
-    middle = _rotations("RZ", middle_angles, top, width, closed=True)
+    middle = _rotations("RZ", middle_angles, top, shape, closed=True)
     yield from (first, opening, second, middle, third, closing.inverse(), last)
 
 
-def _isometry(matrix: Array, width: int) -> _Parts:
+def _isometry(matrix: Array, shape: Shape) -> _Parts:
     """Split off the first wire, which starts in |0>."""
     half, columns = len(matrix) // 2, matrix.shape[1]
-    top = width - qubits(len(matrix))
+    top = shape.width - qubits(len(matrix))
     (q0, r0), (q1, r1) = np.linalg.qr(matrix[:half]), np.linalg.qr(matrix[half:])
     core = completed(np.vstack([r0, r1]))
     (u0, u1), theta, (first, _) = cossin(core, p=columns, q=columns, separate=True)
@@ -141,7 +149,7 @@ def _isometry(matrix: Array, width: int) -> _Parts:
         u1 = u1 * np.repeat([1, -1], columns // 2)  # the CZ left out of the first rotation
     last, angles, second = _demultiplexed(completed(q0 @ u0), completed(q1 @ u1))
     yield first
-    yield _rotations("RY", 2 * theta, top, width, closed=False)
+    yield _rotations("RY", 2 * theta, top, shape, closed=False)
     yield second[:, :columns]
-    yield _rotations("RZ", angles, top, width, closed=True)
+    yield _rotations("RZ", angles, top, shape, closed=True)
     yield last

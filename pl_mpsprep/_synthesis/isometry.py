@@ -69,21 +69,22 @@ def synthesise(target: Target, synthesis: str, seed: int) -> tuple[Gates, list[A
 
 
 def _solve(target: Target, how: Method, rng: np.random.Generator) -> _Solution:
+    leaf = partial(_leaf, line=target.shape.line, rng=rng)
     if how is Method.FITTED_LEAVES:
-        return analytic(target, partial(_leaf, rng=rng), FITTED_LEAF_WIDTH)
+        return analytic(target, leaf, FITTED_LEAF_WIDTH)
     if how is Method.FIT:
         for pattern in attempts(target.shape):
             if solution := fit(target, pattern, rng):
                 return solution
     if target.shape.width <= 2:
         return _closed_form(target)
-    return analytic(target, partial(_leaf, rng=rng), 2)
+    return analytic(target, leaf, 2)
 
 
-def _leaf(unitary: Array, exact: bool, rng: np.random.Generator) -> tuple[Draft, Array]:
+def _leaf(unitary: Array, exact: bool, line: bool, rng: np.random.Generator) -> tuple[Draft, Array]:
     size = len(unitary)
     width = size.bit_length() - 1
-    shape = Shape(width, tuple(range(width)), size, free_phases=not exact)
+    shape = Shape(width, tuple(range(width)), size, free_phases=not exact, line=line)
     draft, frames = _solve(Target(shape, np.eye(size), unitary), method(shape, "auto"), rng)
     return draft, frames[0].diagonal() if frames else np.ones(size)
 

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from pl_mpsprep._linalg import HADAMARD, Array, per_axis, qubits
 from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
+from pl_mpsprep._synthesis.routing import routed
 
 
 def controlled_z(draft: Draft, control: int, target: int) -> None:
@@ -24,11 +25,17 @@ def multiplexed(
     target: int,
     *,
     closed: bool = True,
+    nearest: int = -1,
 ) -> None:
     """Append RY or RZ by angles[k] when the controls read k, walking a Gray code.
 
     Unless `closed`, the last gate is left out: a CNOT for RZ and a CZ for RY, from controls[0].
+    The control that acts most often is the `nearest`: the last, or else with 1 the second.
     """
+    if nearest == 1 and len(controls) > 2:
+        axes = [0, *range(len(controls) - 1, 0, -1)]
+        angles = angles.reshape((2,) * len(controls)).transpose(axes).ravel()
+        controls = [controls[axis] for axis in axes]
     link = controlled_z if axis == "RY" else Draft.cnot
     walsh = per_axis(np.array([[0.5, 0.5], [0.5, -0.5]]), angles)
     for step in range(len(angles)):
@@ -48,13 +55,13 @@ def dilation(amplitudes: Array) -> Array:
     return unitary
 
 
-def damping(amplitudes: Array) -> Gates:
+def damping(amplitudes: Array, *, line: bool = False) -> Gates:
     """Return gates that scale |k> by amplitudes[k] when the last wire starts and ends in |0>."""
     width = qubits(len(amplitudes))
     draft = Draft(width + 1)
     # The closing CZ would only change the branch that fails.
     multiplexed(draft, "RY", 2 * np.arccos(amplitudes), range(width), width, closed=False)
-    gates = draft.finish()
+    gates = (routed(draft) if line else draft).finish()
     # The success branch is diagonal, so one input with every amplitude tests all of it.
     probe = np.exp(1j * np.arange(len(amplitudes)))
     result = gates.apply(np.kron(probe, [1, 0])[:, None])[::2, 0]

@@ -14,6 +14,8 @@ Pattern = tuple[Layer, ...]
 # Eight CNOTs have only two parameters to spare, so each order misses some isometries. The orders
 # are those that fitted best, for a fresh wire in the middle and for one at the end.
 _MIDDLES = {1: ("ccao", "acoa", "coaa", "acao"), 2: ("ccaa", "acoa", "caoa", "ccoa")}
+# On a line the other pair is out of reach, and it takes nine CNOTs.
+_LINE_MIDDLES = ("cooco", "cocoo", "ccoco")
 _EXTRA_LAYERS = (0, 0, 1, 2, 4, 8, 16)
 
 
@@ -34,7 +36,7 @@ def _brick_wall(shape: Shape, extra_layers: int) -> Pattern:
     spent = sum(len(wires) for wires in shape.registers) * (1 if shape.free_phases else 3)
     missing = shape.parameters - (2 * shape.width + len(shape.inputs) - spent)
     needed = missing / 4 + (1 if shape.width > 3 else 0.1)
-    rounds = _round_robin(shape.width)
+    rounds = _neighbours(shape.width) if shape.line else _round_robin(shape.width)
 
     def layers(start: int, depth: int) -> Pattern:
         return _useful(list(islice(cycle(rounds), start, start + depth)), shape)
@@ -50,16 +52,26 @@ def _brick_wall(shape: Shape, extra_layers: int) -> Pattern:
 
 @cache
 def _overlapping_steps(shape: Shape) -> list[Pattern]:
-    """Return 8 CNOTs for a 2 → 3 staircase step, whose last two run beside the next's first."""
+    """Return the CNOTs of a 2 → 3 staircase step, whose last two run beside the next's first."""
+    if shape.line and shape.free == (Register((0, 1), 4),) and shape.inputs == (1, 2):
+        mirrored = _overlapping_steps(shape._replace(inputs=(0, 1), free=(Register((1, 2), 4),)))
+        return [tuple(((2 - b, 2 - a),) for ((a, b),) in pattern) for pattern in mirrored]
     if shape.rank != 4 or shape.free != (Register((1, 2), 4),) or shape.width != 3:
         return []
-    if shape.inputs not in ((0, 1), (0, 2)):
+    if shape.inputs not in ((0, 1), (0, 2))[: 2 - shape.line]:
         return []
     fresh = 3 - shape.inputs[1]
     opening, closing = (fresh - 1, fresh), (0, shape.inputs[1])
     (other,) = {(0, 1), (0, 2), (1, 2)} - {opening, closing}
     pairs = {"o": opening, "c": closing, "a": other}
-    return [tuple((pairs[key],) for key in f"oo{middle}cc") for middle in _MIDDLES[fresh]]
+    middles = _LINE_MIDDLES if shape.line else _MIDDLES[fresh]
+    return [tuple((pairs[key],) for key in f"oo{middle}cc") for middle in middles]
+
+
+def _neighbours(width: int) -> list[Layer]:
+    """Return the two matchings of a line."""
+    layers = (tuple((k, k + 1) for k in range(first, width - 1, 2)) for first in (0, 1))
+    return [layer for layer in layers if layer]
 
 
 def _round_robin(width: int) -> list[Layer]:

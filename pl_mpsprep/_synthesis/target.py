@@ -9,10 +9,15 @@ from pl_mpsprep._linalg import Array, completed, dagger
 
 
 class Style(NamedTuple):
-    """How gates are made: the `synthesis` option, and whether CNOTs join only neighbours."""
+    """How gates are made: the options `synthesis` and `connectivity`."""
 
     effort: str = "auto"
-    line: bool = False
+    connectivity: str = "all"
+
+    @property
+    def line(self) -> bool:
+        """Whether CNOTs join only neighbours."""
+        return self.connectivity != "all"
 
 
 class Register(NamedTuple):
@@ -26,7 +31,8 @@ class Shape(NamedTuple):
     """All that the generic cost of an isometry depends on.
 
     Wires outside `inputs` start in |0>. With `free_phases` the output may be multiplied by any
-    diagonal unitary. `copies` marks a one-to-two-qubit isometry that needs a single CNOT.
+    diagonal unitary. `copies` marks a one-to-two-qubit isometry that needs a single CNOT. On a
+    `line`, CNOTs may join only wires whose numbers differ by one.
     """
 
     width: int
@@ -35,6 +41,7 @@ class Shape(NamedTuple):
     free: tuple[Register, ...] = ()
     free_phases: bool = False
     copies: bool = False
+    line: bool = False
 
     @property
     def registers(self) -> tuple[tuple[int, ...], ...]:

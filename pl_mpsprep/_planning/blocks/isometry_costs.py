@@ -109,18 +109,24 @@ class IsometryCosts:
             if isometry in AMPLIFIED and not block.is_staircase:
                 self._prices[key] = self._amplified(block, isometry, corrected)
             else:
-                self._prices[key] = Priced(self._plain(block, isometry == "tree"))
+                # On a line the registers are gathered once: for the correction, or else here.
+                moves = (
+                    0
+                    if corrected or block.is_staircase
+                    else costs.gathering_depth(block.ranks, self._style)
+                )
+                self._prices[key] = Priced(moves + self._plain(block, isometry == "tree"))
         return self._prices[key]
 
     def _plain(self, block: Block, tree: bool = False) -> float:
         if block.size < sum(block.widths):
             return math.inf
-        ranks = block.ranks if block.widths[0] else block.ranks[::-1]
-        tree = tree and not block.is_staircase
-        slots = skeleton(ranks, tree=tree, open_end=False).slots
+        tree, gathered = (kind and not block.is_staircase for kind in (tree, self._style.line))
+        ranks = block.ranks if block.widths[0] or gathered else block.ranks[::-1]
+        slots = skeleton(ranks, tree=tree, gathered=gathered).slots
         if max(len(slot.wires) for slot in slots) > MAX_WIDTH:
             return math.inf
-        return costs.isometry_depth(ranks, self._style, tree=tree)
+        return costs.isometry_depth(ranks, self._style, tree=tree, gathered=gathered)
 
     def _amplified(self, block: Block, isometry: str, corrected: bool) -> Priced:
         best, enough = Priced(math.inf), 0

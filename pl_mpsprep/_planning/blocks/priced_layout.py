@@ -68,13 +68,14 @@ class PricedLayout:
             isometry_depth=max(corrections + [one.depth for one in self.prices])
             - corrections.max(),
             style=self.style,
+            wires=chain.wires,
         )
 
     def _correction_depth(self, block: Block) -> float:
         if not block.spare:
             return math.inf
         if is_diagonal(block.gram):
-            return costs.damping_depth(sum(block.widths))
+            return costs.correction_depth(block.ranks, self.style, rotates=False)
         return costs.correction_depth(block.ranks, self.style)
 
     def candidate(self, variant: Variant, options: Options) -> Candidate | None:
@@ -105,16 +106,21 @@ class PricedLayout:
         """Return the circuit; see `Blueprint` for the arguments."""
         layout = self.layout
         kinds = [
-            Recipe(block, corrected, "seq" if block.is_staircase else self.isometry, price.cuts)
+            Recipe(
+                block,
+                corrected,
+                "seq" if block.is_staircase else self.isometry,
+                price.cuts,
+                self.style.line,
+            )
             for block, corrected, price in zip(layout.blocks, self.corrected, self.prices)
         ]
         recipes = [kinds[kind] for kind in layout.kinds.tolist()]
         # A concatenation has to compare the sectors' labels, even where C is the identity.
         for stop in splits[1:] if len(splits) > 2 and layout.chain.label_width else ():
             recipes[stop - 1] = recipes[stop - 1]._replace(corrected=True)
-        return build(
-            Blueprint(layout.chain, layout.cuts.tolist(), recipes, odds, splits, amplified)
-        )
+        choices = recipes, odds, splits, amplified, self.style.connectivity
+        return build(Blueprint(layout.chain, layout.cuts.tolist(), *choices))
 
     @cached_property
     def _transfers(self) -> list[Array]:

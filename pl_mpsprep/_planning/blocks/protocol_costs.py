@@ -31,7 +31,8 @@ def variants(options: Options) -> list[Variant]:
     """Return the exact block protocols that the options allow, simplest first."""
     if options.protocol == "auto":
         plain = [Variant("all_at_once", False), Variant("split", False)]
-        return [*plain, Variant("amplified", True), Variant("split", True)]
+        amplified = [Variant("amplified", True), Variant("split", True)]
+        return plain if options.style.line else plain + amplified
     return [Variant(options.protocol, options.protocol == "amplified" or options.amplify_splits)]
 
 
@@ -51,6 +52,7 @@ class Stages:
     join_depth: float  # differs where only a concatenation needs a correction, to compare labels
     isometry_depth: float
     style: Style
+    wires: int
 
     def amplified_depth(self, depth: float, log_success: float, share: float) -> float:
         """Return the depth of amplifying the pairs and corrections of a share of the blocks."""
@@ -70,7 +72,9 @@ class Stages:
     def expected_depth(self, variant: Variant, log_splits: dict[float, int]) -> tuple[float, float]:
         """Return the expected depth and the log of the success probability of one pass."""
         splits = sum(log_splits.values())
-        first = label_depth(self.sectors, -(-self.pairs // max(1, splits)), self.style)
+        bonds = -(-self.pairs // max(1, splits))
+        first = label_depth(self.sectors, bonds, self.wires / max(1, self.pairs), self.style)
+        first += self.wires * (self.style.connectivity == "line" and not self.is_open)
         first += self.pair_depth + self.correction_depth
         log_success = self.log_success
         if not splits:

@@ -204,5 +204,6 @@ class SizeSearch:
             join_depth=correction if chain.label_width or not flat else 0,
             isometry_depth=depth,
             style=layouts.style,
+            wires=chain.wires,
         )
         return _Proposal(isometry, sizes, stages)
