@@ -52,12 +52,20 @@ def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Move:
     return Move(dagger(matrix), wires)
 
 
+def staircase(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, range]]:
+    """Yield unitaries that prepare left-canonical chains of qubits, one for each, and their wires.
+
+    They grow from the last wire, with each bond on the wires before it.
+    """
+    for last, tensors in reversed(list(enumerate(zip(*chains)))):
+        width = qubits(2 * max(map(len, tensors)))
+        columns = (padded(t.reshape(-1, t.shape[2]), (1 << width, t.shape[2])) for t in tensors)
+        yield np.array([completed(one) for one in columns]), range(last + 1 - width, last + 1)
+
+
 def _staircase(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Move]:
-    """Yield unitaries that prepare a state from its last wire, with each bond on the next ones."""
-    for last, tensor in reversed(list(enumerate(open_chain(ring).cell))):
-        width = qubits(2 * len(tensor))
-        columns = padded(tensor.reshape(-1, tensor.shape[2]), (1 << width, tensor.shape[2]))
-        yield Move(completed(columns), tuple(wires[last + 1 - width : last + 1]))
+    for (matrix,), on in staircase([open_chain(ring).cell]):
+        yield Move(matrix, tuple(wires[k] for k in on))
 
 
 def _herald(moves: Sequence[Move], width: int, limit: int) -> Stage:

@@ -1,19 +1,22 @@
 """Contract a tensor network one tensor at a time, with its scale kept as a logarithm."""
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
 
 from pl_mpsprep._linalg import Array
 
 
 @dataclass(eq=False)
 class Cluster:
-    """A tensor with a label on each axis. Two axes with one label are summed over."""
+    """A numpy or torch tensor with a label on each axis. Axes with one label are summed over."""
 
-    tensor: Array
+    tensor: Any
     labels: Sequence[Hashable]
 
 
@@ -22,7 +25,23 @@ def contracted(first: Cluster, second: Cluster) -> Cluster:
     shared = [label for label in first.labels if label in second.labels]
     axes = [first.labels.index(k) for k in shared], [second.labels.index(k) for k in shared]
     labels = [k for k in (*first.labels, *second.labels) if k not in shared]
-    return Cluster(np.tensordot(first.tensor, second.tensor, axes), labels)
+    dot: Any = torch.tensordot if torch.is_tensor(first.tensor) else np.tensordot
+    return Cluster(dot(first.tensor, second.tensor, axes), labels)
+
+
+def contract_all(clusters: Sequence[Cluster], labels: Sequence[Hashable]) -> torch.Tensor:
+    """Contract a few torch tensors to the open labels, always the pair of smallest result."""
+
+    def cost(pair: tuple[Cluster, Cluster]) -> tuple[bool, float]:
+        first, second = pair
+        shared = set(first.labels)
+        return shared.isdisjoint(second.labels), first.tensor.numel() * _growth(second, shared)
+
+    waiting = list(clusters)
+    while len(waiting) > 1:
+        pair = min(itertools.combinations(waiting, 2), key=cost)
+        waiting = [*(one for one in waiting if one not in pair), contracted(*pair)]
+    return waiting[0].tensor.permute([list(waiting[0].labels).index(label) for label in labels])
 
 
 class Network:

@@ -27,7 +27,7 @@ from pl_mpsprep._workers import mapped, progress
 
 # Work is in multiplications. A wire gets more of it the more CNOTs it has, up to a cap on the whole
 # that is about a minute's worth, and that grows with the length beyond _LONG wires.
-_WIRE_WORK, _LEAST_WORK, _MOST_WORK, _LONG, _SHORT = 2e7, 2e8, 1.7e10, 400, 16
+_WIRE_WORK, _LEAST_WORK, _MOST_WORK, _LONG, _SHORT = 2e7, 2e8, 1.45e10, 400, 16
 _STEP_SHARE, _FINISH_SHARE = 0.06, 0.15
 _PATIENCE = 4
 _OUTCLASSED = 0.7
@@ -79,6 +79,7 @@ class _Lineage:
     steps: int = 0
     work: float = 0.0
     alive: bool = True
+    regrown: bool = False
 
 
 def _begun(number: int, start: Start, closes: bool) -> _Lineage:
@@ -103,6 +104,18 @@ def _merit(cost: Cost, budget: Budget) -> float:
         return math.log(cost.loss_under(budget.noise) + 1e-12) - 100
     return (
         math.log(budget.price(cost)[0] + 1) + math.log(cost.loss / budget.max_loss + 0.1) / 6 - 100
+    )
+
+
+def _is_stuck_near(lineage: _Lineage, budget: Budget) -> bool:
+    """Tell whether trades have left a start just short of the fidelity that it needs."""
+    is_near = 1 < lineage.cost.loss / budget.max_loss < _NEAR**0.5 and budget.seeks == "cnots"
+    merits = lineage.merits
+    return (
+        is_near
+        and not lineage.regrown
+        and len(merits) > 1
+        and merits[-1] > 4 * (merits[-2] - merits[-1])
     )
 
 
@@ -172,6 +185,8 @@ class _Stepper:
         if lineage.cost.depth > budget.max_depth:
             fit = self._fitter.polished(self._fitter.shallower(lineage.fit.bricks))
             return replace(lineage, fit=fit, growing=False, merits=())
+        if _is_stuck_near(lineage, budget):
+            lineage = self._lineage = replace(lineage, growing=True, merits=(), regrown=True)
         if lineage.growing and self._wants_layer() and (grown := self._grow()):
             return grown
         if lineage.growing:
@@ -209,7 +224,7 @@ def _has_hope(lineage: _Lineage, budget: Budget, best: Cost | None, left: float)
         return False
     if best and budget.seeks == "cnots" and cost.cnots > spare * best.cnots + 4:
         return False
-    if lineage.growing or len(merits) < 2:
+    if lineage.growing or len(merits) < 2 or _is_stuck_near(lineage, budget):
         return True
     recent = merits[-_PATIENCE - 1 :]
     same = [merit for merit in recent if (merit < 0) == (merits[-1] < 0)]

@@ -32,7 +32,7 @@ from pl_mpsprep._linalg import (
     spread,
 )
 from pl_mpsprep._mps.canonical import canonical, right_sweep
-from pl_mpsprep._mps.dense import unit_scale, wire_sites
+from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.target import Shape

@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_mpsprep._interface.embedding import MPSEmbedding
 from pl_mpsprep._interface.leaves import StandIn
 
 GATE_SET = frozenset({"CNOT", "RX", "RY", "RZ", "GlobalPhase", "MidMeasureMP"})
@@ -43,13 +44,20 @@ def _lowered(tape: QuantumScript) -> tuple[QuantumScript, RuntimeError | None]:
     )
 
 
+def _samples(tape: QuantumScript) -> tuple[Sequence[QuantumScript], Callable[[Sequence[Any]], Any]]:
+    """Split a batch of embedded features, since each sample has its own gates."""
+    if any(isinstance(op, MPSEmbedding) and op.batch_size for op in tape.operations):
+        return qml.transforms.broadcast_expand(tape)
+    return [tape], lambda results: results[0]
+
+
 @qml.transform
 def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
     """Lower a QNode or tape to CNOT, RX, RY, RZ, GlobalPhase and mid-circuit measurements.
 
     The gates are those of `qml.transforms.decompose`. Heralds become real measurements, so shots
     that fail are discarded. If none is left, this raises a RuntimeError where PennyLane alone
-    would return NaN.
+    would return NaN. A batch of `MPSEmbedding` becomes one circuit for each sample.
 
     >>> import pennylane as qml
     >>> import pl_mpsprep as mp
@@ -58,14 +66,16 @@ def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]],
     >>> sum(op.name == "CNOT" for op in lowered.operations)
     3
     """
-    lowered, failure = _lowered(tape)
+    tapes, gather = _samples(tape)
+    lowered = [_lowered(one) for one in tapes]
 
     def checked(results: Sequence[Any]) -> Any:
-        if failure and _is_empty(results[0]):
-            raise failure
-        return results[0]
+        for result, (_, failure) in zip(results, lowered):
+            if failure and _is_empty(result):
+                raise failure
+        return gather(results)
 
-    return [lowered], checked
+    return [one for one, _ in lowered], checked
 
 
 class _LoweredQNode(qml.QNode):
@@ -76,7 +86,7 @@ class _LoweredQNode(qml.QNode):
             return super().__call__(*args, **kwargs)
         except (ZeroDivisionError, ValueError) as error:
             is_empty = isinstance(error, ZeroDivisionError) or "at least one array" in str(error)
-            if is_empty and (failure := _lowered(self.construct(args, kwargs))[1]):
+            if is_empty and (failure := _lowered(_samples(self.construct(args, kwargs))[0][0])[1]):
                 raise failure from error
             raise
 

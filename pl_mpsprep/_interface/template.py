@@ -150,13 +150,15 @@ class MPSStatePrep(MaybeHeralded):
         return operator
 
 
-def checked_wires(wires: Any, count: int) -> qml.wires.Wires:
-    """Return the wires if they are as many as the state takes."""
+def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:
+    """Return the wires if they are distinct, and as many as the state takes if that is given."""
     try:
         checked = qml.wires.Wires(wires)
     except qml.exceptions.WireError as error:
         raise ValueError(f"wires must be distinct labels, one for each wire: {error}") from None
-    if len(checked) != count:
+    if not checked:
+        raise ValueError("wires is empty; name one or more.")
+    if count not in (None, len(checked)):
         raise ValueError(
             f"wires has {len(checked)} entries, but the state takes exactly {count}: "
             "ceil(log2 d) for each site of dimension d, and no work wires."

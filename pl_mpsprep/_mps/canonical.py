@@ -7,10 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._linalg import Array, padded, qubits, svd
-from pl_mpsprep._mps.tensors import rescaled, zero_norm
-
-NEGLIGIBLE = 1e-12
-"""Schmidt values below this, in a normalised state, are dropped."""
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, rescaled, zero_norm
 
 CANCELLED = 1e-14
 """A sum this much smaller than its terms is taken for zero."""

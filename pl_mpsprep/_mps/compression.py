@@ -9,10 +9,10 @@ import torch
 from scipy.optimize import minimize
 
 from pl_mpsprep._linalg import Array, dagger, svd
-from pl_mpsprep._mps.canonical import NEGLIGIBLE, balanced, right_canonical
+from pl_mpsprep._mps.canonical import balanced, right_canonical
 from pl_mpsprep._mps.overlap import log_overlap
 from pl_mpsprep._mps.ring import mirrored, reduced, schmidt_gauge
-from pl_mpsprep._mps.tensors import Tensors, as_torch
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_torch
 
 _SWEEPS = 12
 _WORTHWHILE = 1e-3  # the share of the error that a sweep has to remove for another to follow

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg import schur
 
 from pl_mpsprep._linalg import Array, completed, dagger, svd
-from pl_mpsprep._mps.canonical import NEGLIGIBLE
 from pl_mpsprep._mps.ring import schmidt_gauge, transfer_matrix
-from pl_mpsprep._mps.tensors import zero_norm
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, zero_norm
 
 _SYMMETRY_TOLERANCE = 1e-10
 _PERIPHERAL = 1e-9

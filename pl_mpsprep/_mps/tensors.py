@@ -14,6 +14,11 @@ from pl_mpsprep._linalg import Array, qubits
 
 Tensor = Array | torch.Tensor
 
+NEGLIGIBLE = 1e-12
+"""Schmidt values below this, in a normalised state, are dropped."""
+
+_SINGLE_NOISE = 5e-7  # four roundings of single precision
+
 
 def zero_norm() -> ValueError:
     """Return the error for tensors that contract to nothing."""
@@ -59,6 +64,12 @@ def numbers(name: str, value: Any) -> Tensor:
     if not np.isfinite(as_numpy(result)).all():
         raise ValueError(f"{name} holds NaN or infinity; replace those entries by finite numbers.")
     return result
+
+
+def noise_of(value: Any) -> float:
+    """Return the Schmidt value below which an input's own rounding cannot be told from its rank."""
+    kind = str(getattr(value, "dtype", "")).removeprefix("torch.")
+    return _SINGLE_NOISE if kind in ("float32", "complex64") else NEGLIGIBLE
 
 
 def site_shapes(tensors: Sequence[Tensor], periodic: bool) -> list[tuple[int, int, int]]:

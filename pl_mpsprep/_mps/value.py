@@ -11,14 +11,8 @@ from pl_mpsprep._checks import between, whole
 from pl_mpsprep._linalg import one_thread, qubits
 from pl_mpsprep._mps import importers
 from pl_mpsprep._mps.compression import compressed
-from pl_mpsprep._mps.dense import (
-    MAX_DENSE_WIRES,
-    compress,
-    contract,
-    padded_site,
-    unit_scale,
-    wire_sites,
-)
+from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
+from pl_mpsprep._mps.live import padded_site, unit_scale, wire_sites
 from pl_mpsprep._mps.overlap import conditioned, log_fidelity
 from pl_mpsprep._mps.tensors import (
     Tensor,
@@ -26,6 +20,7 @@ from pl_mpsprep._mps.tensors import (
     as_numpy,
     as_torch,
     is_trainable,
+    noise_of,
     numbers,
     site_shapes,
 )
@@ -97,13 +92,16 @@ class MPS:
         if vector.ndim != 1:
             raise ValueError(
                 f"The vector x must have one axis; got shape {tuple(vector.shape)}. For batches "
-                "and images use pl_mpsprep.data."
+                "and images use pl_mpsprep.data, or MPSEmbedding in a circuit."
             )
         if not as_numpy(vector).any():
             raise ValueError("The vector x has norm zero; give it a non-zero entry.")
-        tensors, error = compress(as_torch(vector), *truncation(max_bond, max_error))
+        batch, errors = compress(
+            as_torch(vector)[None], *truncation(max_bond, max_error), noise_of(x)
+        )
+        tensors = [tensor[0] for tensor in batch]
         mps = cls(tensors if isinstance(x, torch.Tensor) else map(as_numpy, tensors))
-        mps._truncation_error = error
+        mps._truncation_error = float(errors)
         return mps
 
     @classmethod
@@ -162,7 +160,8 @@ class MPS:
             )
         frozen(self)  # checks trainable tensors, which may have changed
         sites = [as_torch(tensor) for tensor in self._sites()]
-        vector = contract([padded_site(site) if padded else site for site in sites] * self._repeats)
+        batch = [(padded_site(site) if padded else site)[None] for site in sites]
+        vector = contract(batch * self._repeats)[0]
         return vector if any(isinstance(t, torch.Tensor) for t in self._cell) else vector.numpy()
 
     @eager

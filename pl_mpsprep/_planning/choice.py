@@ -159,13 +159,22 @@ def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Pre
     budget = options.budget
     with one_thread():
         offers = _offers(tensors, options, executor, [budget])
-        if options.is_budgeted:
+        if options.is_budgeted and (best := _best(offers, budget)):
+            return best
+        if min(budget.max_cnots, budget.max_depth) < math.inf:
+            # A search for the most fidelity within the limits may succeed, or say how near it is.
+            if budget.max_loss < math.inf:
+                offers += _offers(
+                    tensors, options, executor, [replace(budget, max_loss=math.inf, noise=None)]
+                )
             if best := _best(offers, budget):
                 return best
-            if not (
-                options.max_cnots is options.max_depth is None and offers[0].candidate.fidelity == 1
-            ):
-                raise _unmet(offers, options)
+            raise _unmet(offers, options)
+        # What is left is exact, or has pieces too wide to synthesise, which simulators still run.
+        if options.is_budgeted and not (
+            offers := [one for one in offers if budget.allows(one.estimate)]
+        ):
+            raise _unmet(offers, options)
         if budget.objective == "depth":  # which needs no circuit to be built
             return min(offers, key=lambda one: one.candidate.depth)
         return min(offers, key=lambda one: budget.rank(one.estimate))

@@ -4,8 +4,12 @@ Devices are called with plain numbers, and torch is attached afterwards. That ke
 precision whatever torch's default is, and lets a circuit travel to another process.
 """
 
+import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +19,20 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
+from threadpoolctl import threadpool_limits
 
 from pl_mpsprep._autograd import change
-from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._interface.internals import unrecorded, without_state
 from pl_mpsprep._interface.leaves import Projection
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._training.observables import expectation
+from pl_mpsprep._workers import mapped
 
 STATE_VECTOR = ("lightning.qubit", "default.qubit")
 _ANALYTIC = (*STATE_VECTOR, "default.mixed", "default.tensor")  # none of these renormalises
 _MAX_DEFERRED_WIRES = 22
+_CHUNK = 16
 
 
 class Job(NamedTuple):
@@ -45,6 +52,7 @@ class Outcome(NamedTuple):
     values: Array
     variances: Array
     jacobian: Array
+    jacobian_variances: Array
     passed: int = 1
 
 
@@ -55,6 +63,12 @@ def device_name(device: Any) -> str:
     if not isinstance(device, str):
         raise ValueError(f"device must be a PennyLane device or its name; got {device!r}.")
     return device
+
+
+def capacity(device: Any) -> float:
+    """Return the most wires that a device can hold."""
+    limit = MAX_DENSE_WIRES if device_name(device) in STATE_VECTOR else math.inf
+    return min(limit, len(getattr(device, "wires", None) or ()) or limit)
 
 
 def check_device(device: Any, width: int, shots: int | None, *, projects: bool = False) -> None:
@@ -72,8 +86,7 @@ def check_device(device: Any, width: int, shots: int | None, *, projects: bool =
             "default.tensor's method='tn' takes every gate for unitary, and QPD's projections are "
             "not. Use method='mps'."
         )
-    limit = MAX_DENSE_WIRES if name in STATE_VECTOR else math.inf
-    if width > (limit := min(limit, len(getattr(device, "wires", None) or ()) or limit)):
+    if width > (limit := capacity(device)):
         raise ValueError(
             f"The circuit takes {width} wires, above the {limit} that this {name} can hold. Use "
             "device='default.tensor', or a device with more wires."
@@ -98,6 +111,30 @@ def opened(device: str | Device, seed: int = 0) -> Device:
     if device == "default.tensor":
         return qml.device(device, method="mps", cutoff=1e-24)
     return qml.device(device, seed=seed) if device in _ANALYTIC else qml.device(device)
+
+
+def _on_device(
+    group: Sequence[Any], task: Callable[..., Any], device: Any, shared: bool
+) -> Iterator[Any]:
+    # A device keeps its state between circuits, so workers cannot share one.
+    device = copy.deepcopy(device) if shared else device
+    # Workers that each start a simulator's own threads slow one another many times over.
+    with threadpool_limits(1, "openmp") if shared else nullcontext():
+        yield from task(group, device)
+
+
+def shared_out(
+    task: Callable[[Sequence[Any], Any], Iterable[Any]],
+    items: Sequence[Any],
+    device: Any,
+    executor: Executor | None,
+) -> list[Any]:
+    """Return what a task yields for some items on a device, in chunks on an executor if given."""
+    size = max(1, min(_CHUNK, len(items) // 8)) if executor else len(items) or 1
+    chunks = [items[k : k + size] for k in range(0, len(items), size)]
+    device = without_state(device) if executor else device
+    work = partial(_on_device, task=task, device=device, shared=executor is not None)
+    return mapped(work, chunks, executor, "Running", "circuit")
 
 
 def tape_on(
@@ -125,26 +162,26 @@ def evaluate(job: Job, device: str | Device) -> Outcome:
             measurements = [expectation(one, 0) for one in job.observables]
             tape = tape_on(device, job.operators, measurements, job.trainable)
             (values,), (jacobian,) = device.execute_and_compute_derivatives([tape])
-            values = np.reshape(values, -1)
-            return Outcome(values, 0 * values, np.reshape(jacobian, (len(values), -1)))
+            values, jacobian = np.reshape(values, -1), np.reshape(jacobian, (len(measurements), -1))
+            return Outcome(values, 0 * values, jacobian, 0 * jacobian)
         measure = _sampled if job.shots else _exact
         outcome = measure(job, device)
-        columns = [
-            measure(_shifted(job, position, 1), device).values / 2
-            - measure(_shifted(job, position, -1), device).values / 2
-            for position in job.trainable
-        ]
-        return outcome._replace(jacobian=np.reshape(columns, (-1, len(outcome.values))).T)
+        slopes = np.zeros((2, len(outcome.values), len(job.trainable)))
+        for column, position in enumerate(job.trainable):
+            plus, minus = (measure(_shifted(job, position, sign), device) for sign in (1, -1))
+            slopes[..., column] = (
+                (plus.values - minus.values) / 2,
+                (plus.variances + minus.variances) / 4,
+            )
+        return outcome._replace(jacobian=slopes[0], jacobian_variances=slopes[1])
 
 
-def attached(outcomes: Sequence[Outcome], angles: torch.Tensor) -> torch.Tensor:
-    """Return the values, a row for each outcome, with their Jacobians as torch's gradient."""
-    values = torch.tensor(np.array([outcome.values for outcome in outcomes]))
-    if not angles.requires_grad:
-        return values
-    shape = values.shape[1], len(angles)
-    jacobians = [one.jacobian if one.jacobian.size else np.zeros(shape) for one in outcomes]
-    return values + torch.tensor(np.array(jacobians)) @ change(angles)
+def attached(outcome: Outcome, angles: torch.Tensor) -> torch.Tensor:
+    """Return the values, with their Jacobian as torch's gradient."""
+    values = torch.tensor(outcome.values)
+    return (
+        values + torch.tensor(outcome.jacobian) @ change(angles) if angles.requires_grad else values
+    )
 
 
 def _shifted(job: Job, position: int, sign: int) -> Job:
@@ -165,7 +202,7 @@ def _exact(job: Job, device: Device) -> Outcome:
             device.execute([tape]) if device.name in STATE_VECTOR else qml.execute([tape], device)
         )
     values = np.reshape(values, -1).astype(float)
-    return Outcome(values, 0 * values, np.zeros(0))
+    return Outcome(values, 0 * values, np.zeros(0), np.zeros(0))
 
 
 def _commuting_groups(observables: Sequence[PauliSentence]) -> list[tuple[dict, list[PauliWord]]]:
@@ -209,4 +246,4 @@ def _sampled(job: Job, device: Device) -> Outcome:
         # One shot has no spread, and its square bounds the variance from above.
         variances += scores.var(axis=0, ddof=1) / shots if shots > 1 else scores[0] ** 2
         passed += int(kept.sum())
-    return Outcome(values, variances, np.zeros(0), passed)
+    return Outcome(values, variances, np.zeros(0), np.zeros(0), passed)

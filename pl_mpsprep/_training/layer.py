@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.internals import unrecorded, without_state
 from pl_mpsprep._interface.plan import Plan, remembered, request_of, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, plan_alone
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
-from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, thawed, trains, truncation
+from pl_mpsprep._linalg import qubits
+from pl_mpsprep._mps.features import check_norms, feature_rows, loaded
+from pl_mpsprep._mps.tensors import as_numpy, noise_of
+from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, trains, truncation
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._training.exact import state_values, vector_values
 from pl_mpsprep._training.execution import (
     STATE_VECTOR,
     Job,
@@ -26,12 +29,12 @@ from pl_mpsprep._training.execution import (
     check_noise,
     device_name,
     evaluate,
-    opened,
 )
 from pl_mpsprep._training.gates import elementary
 from pl_mpsprep._training.module import StateModule, is_states
-from pl_mpsprep._training.observables import sentences
-from pl_mpsprep._training.pullback import Simulator
+from pl_mpsprep._training.observables import Marginal, as_parities, measured
+from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._workers import checked_executor
 
 _CACHED_NUMBERS = 1 << 24
 
@@ -40,13 +43,15 @@ class MPSLayer(StateModule):
     """Prepare an MPS, apply a circuit, and return expectation values, all differentiable in torch.
 
     On lightning.qubit and default.qubit the state is contracted in torch, so gradients are exact
-    at every point: product states, padded bonds and degenerate Schmidt values too. On other
-    devices, and with shots, the state comes from `MPSStatePrep`.
+    at every point: product states, padded bonds and degenerate Schmidt values too. A batch shares
+    its runs, and local terms behind a shallow circuit need only their light cones, at any length.
+    On other devices, and with shots, the state comes from `MPSStatePrep`.
 
     Args:
-        mps: the layer's state or its `Plan`, or None to load each input as the state. Inputs are then vectors
-            (…, features), an `MPS`, or a list of them.
-        observables: one observable, or a list of them, which adds a last axis to the output.
+        mps: the layer's state or its `Plan`; or None, to load each input as the state. Inputs are
+            then vectors (…, features), an `MPS`, or a list of them.
+        observables: one observable; or `qml.probs`, or a list of both kinds, which adds a last
+            axis to the output with their values end to end.
         circuit: queues gates after the preparation, and takes each weight by name. If the layer
             has its own state, the circuit may also take one sample as `inputs`.
         weights: for each name, initial values, or a shape to fill with angles in [0, 2π).
@@ -58,6 +63,7 @@ class MPSLayer(StateModule):
         shots, seed: sample each value, with gradients by parameter shift.
         dtype: of the parameters; by default float64 if the layer holds tensors, and else torch's
             default. The output follows the input. The simulation is always in double precision.
+        executor: a `concurrent.futures` executor that runs the light cones.
         **options: the options of `plan`. Under a budget the state is that of the plan's circuit.
 
     >>> import pennylane as qml
@@ -71,7 +77,9 @@ class MPSLayer(StateModule):
     torch.Size([4, 2])
     """
 
-    _plan: Plan | None = None  # of the layer's own state; pickles of earlier releases have none
+    # Pickles of earlier releases lack these.
+    _plan: Plan | None = None
+    _executor: Executor | None = None
 
     def __init__(
         self,
@@ -88,6 +96,7 @@ class MPSLayer(StateModule):
         shots: int | None = None,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
+        executor: Executor | None = None,
         **options: Any,
     ) -> None:
         plan = mps if isinstance(mps, Plan) else None
@@ -101,19 +110,20 @@ class MPSLayer(StateModule):
         checked = Options.parse(options)
         if trainable:
             check_trainable(checked)
-        self._observables, self._single = sentences(observables)
+        self._observables, self._single = measured(observables)
         self._limits, self._options = truncation(max_bond, max_error), options
         self._wires = None if wires is None else qml.wires.Wires(wires).labels
         self._device, self._shots = device, None if shots is None else whole("shots", shots)
         check_device(device, 0, self._shots)
-        self._seeds = np.random.default_rng(seed)
-        self._compressed: dict[bytes, MPS] = {}
+        self._seeds, self._executor = np.random.default_rng(seed), checked_executor(executor)
+        self._compressed: dict[bytes, torch.Tensor] = {}
         self._cached_numbers = 0
-        self._simulators: dict[tuple[Hashable, ...], Simulator] = {}
+        self._simulators: dict[tuple[Hashable, ...], Readout] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        caches = {"_compressed": {}, "_cached_numbers": 0, "_simulators": {}}
-        return {**super().__getstate__(), **caches, "_device": without_state(self._device)}
+        # An executor cannot travel, and the results are the same without one.
+        dropped = {"_compressed": {}, "_cached_numbers": 0, "_simulators": {}, "_executor": None}
+        return {**super().__getstate__(), **dropped, "_device": without_state(self._device)}
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
@@ -124,33 +134,36 @@ class MPSLayer(StateModule):
             rows = [self._run(self._states(inputs), self._gates())]
         return self._shaped(torch.cat(rows), inputs, self._single)
 
-    def _states(self, inputs: Any) -> list[MPS]:
+    @property
+    def _is_simulated(self) -> bool:
+        """Whether the state goes to the device as amplitudes, and not as gates."""
+        return not self._shots and device_name(self._device) in STATE_VECTOR
+
+    def _states(self, inputs: Any) -> list[MPS] | torch.Tensor:
+        """Return the states to load: as rows of amplitudes, unless their tensors are needed."""
         if inputs is None:
             raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
         if isinstance(inputs, MPS) or is_states(inputs):
             return [inputs] if isinstance(inputs, MPS) else [as_mps(one) for one in inputs]
-        states, rows = [], self._rows(inputs)
-        if self._wires and len(self._wires) <= MAX_DENSE_WIRES:
-            rows = torch.nn.functional.pad(rows, (0, max(0, 2 ** len(self._wires) - rows.shape[1])))
-        for number, row in enumerate(rows):
-            try:
-                states.append(self._loaded(row))
-            except ValueError as error:
-                raise ValueError(f"Sample {number} of inputs: {error}") from None
-        return states
-
-    def _loaded(self, row: torch.Tensor) -> MPS:
-        if row.requires_grad:
-            return MPS.from_vector(row, *self._limits)
-        key = hashlib.blake2b(as_numpy(row).tobytes() + str(row.dtype).encode()).digest()
-        state = self._compressed.get(key) or MPS.from_vector(row, *self._limits)
-        if key not in self._compressed and self._cached_numbers < _CACHED_NUMBERS:
-            self._compressed[key] = state
-            self._cached_numbers += sum(int(np.prod(tensor.shape)) for tensor in cell_of(state))
-        return state
+        rows = feature_rows("inputs", inputs, len(self._wires) if self._wires else None)
+        check_norms("inputs", rows)
+        if not self._is_simulated or Options.parse(self._options).is_budgeted:
+            return [MPS.from_vector(row, *self._limits) for row in rows]
+        if rows.requires_grad:
+            return loaded(rows, *self._limits, inputs)
+        kind = f"{rows.dtype}{noise_of(inputs)}".encode()
+        keys = [hashlib.blake2b(row.tobytes() + kind).digest() for row in as_numpy(rows)]
+        known = {key: self._compressed[key] for key in keys if key in self._compressed}
+        if new := [k for k, key in enumerate(keys) if key not in known]:
+            fresh = dict(zip([keys[k] for k in new], loaded(rows[new], *self._limits, inputs)))
+            known |= fresh
+            if self._cached_numbers < _CACHED_NUMBERS:
+                self._compressed.update(fresh)
+                self._cached_numbers += len(new) * rows.shape[1]
+        return torch.stack([known[key] for key in keys])
 
     def _planned(self, state: MPS, options: Options) -> Plan:
-        """Return the plan of a state under a budget. That of the layer's own is searched for once."""
+        """Return a state's plan under a budget. That of the layer's own is searched for once."""
         if trains(state):
             check_trainable(options)
         tensors, known = frozen(state), self._plan
@@ -168,43 +181,46 @@ class MPSLayer(StateModule):
         options = Options.parse(self._options)
         return thawed(state_of(self._planned(state, options))) if options.is_budgeted else state
 
-    def _run(self, states: list[MPS], gates: list[Operator]) -> torch.Tensor:
-        own = self._wires or tuple(range(states[0].num_wires))
-        if wrong := [state.num_wires for state in states if state.num_wires != len(own)]:
+    def _run(self, states: list[MPS] | torch.Tensor, gates: list[Operator]) -> torch.Tensor:
+        is_dense = isinstance(states, torch.Tensor)
+        widths = [qubits(len(states[0]))] if is_dense else [state.num_wires for state in states]
+        own = self._wires or tuple(range(widths[0]))
+        if wrong := [width for width in widths if width != len(own)]:
             raise ValueError(
                 f"A state takes {wrong[0]} wires where {len(own)} are expected; check wires."
             )
         others = (wire for one in (*gates, *self._observables) for wire in one.wires)
         labels = tuple(dict.fromkeys([*own, *others]))
-        check_device(self._device, len(labels), self._shots)
+        check_device(self._device, len(labels) * (is_dense or not self._is_simulated), self._shots)
         check_noise(self._device, gates)
         position = {label: k for k, label in enumerate(labels)}
-        with unrecorded():
-            if labels != tuple(position.values()):
+        if labels != tuple(position.values()):
+            with unrecorded():
                 gates = [gate.map_wires(position) for gate in gates]
-            if self._shots or device_name(self._device) not in STATE_VECTOR:
-                return torch.cat([self._by_template(state, gates, position) for state in states])
-        if labels not in self._simulators:
-            observables = [one.map_wires(position) for one in self._observables]
-            self._simulators[labels] = Simulator(opened(self._device), observables, len(labels))
+        if (key := (len(own), *labels)) not in self._simulators:
+            items = [Marginal(own) if one == Marginal(()) else one for one in self._observables]
+            self._simulators[key] = Readout([one.map_wires(position) for one in items], len(labels))
+        readout, where = self._simulators[key], (self._device, self._executor)
+        if isinstance(states, torch.Tensor):
+            return vector_values(states, elementary(gates), readout, *where)
+        if not self._is_simulated:
+            return torch.stack([self._by_template(state, gates, readout) for state in states])
         states = [self._prepared(state) for state in states]
-        vectors = [as_torch(state.to_vector(padded=True)).to(torch.complex128) for state in states]
-        return self._simulators[labels](torch.stack(vectors), elementary(gates))
+        return state_values(states, elementary(gates), readout, labels, *where)
 
-    def _by_template(
-        self, state: MPS, gates: list[Operator], position: dict[Hashable, int]
-    ) -> torch.Tensor:
+    def _by_template(self, state: MPS, gates: list[Operator], readout: Readout) -> torch.Tensor:
         # A failed herald would count as a value of 0 here, so sampling needs a certain circuit.
         options = {**self._options, "min_success": 1} if self._shots else self._options
         checked, wires = Options.parse(options), range(state.num_wires)
-        if checked.is_budgeted:
-            template = MPSStatePrep(self._planned(state, checked), wires)
-        else:
-            template = MPSStatePrep(state, wires, **options)
-        circuit = elementary([template, *gates])
-        observables = [one.map_wires(position) for one in self._observables]
+        source = self._planned(state, checked) if checked.is_budgeted else state
+        with unrecorded():
+            template = MPSStatePrep(source, wires, **({} if checked.is_budgeted else options))
+        circuit, (observables, restored) = (
+            elementary([template, *gates]),
+            as_parities(readout.items),
+        )
         seed = int(self._seeds.integers(1 << 31))
         job = Job(
-            circuit.operators, observables, len(position), circuit.positions, self._shots, seed
+            circuit.operators, observables, readout.width, circuit.positions, self._shots, seed
         )
-        return attached([evaluate(job, self._device)], circuit.angles)
+        return restored(attached(evaluate(job, self._device), circuit.angles))

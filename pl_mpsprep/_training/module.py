@@ -17,10 +17,12 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
 import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._checks import whole
+from pl_mpsprep._mps.features import feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, ring_of
 from pl_mpsprep._training.gates import recorded
@@ -106,13 +108,6 @@ class StateModule(torch.nn.Module):
         weights = {name: as_torch(value) for name, value in self.weights.items()}
         return recorded(self._circuit, **inputs, **weights)
 
-    def _rows(self, inputs: Any) -> torch.Tensor:
-        """Return inputs (…, features) as a matrix."""
-        tensor = as_torch(numbers("inputs", inputs))
-        if tensor.ndim < 1 or not tensor.numel():
-            raise ValueError(f"inputs needs the shape (…, features); got {tuple(tensor.shape)}.")
-        return tensor.reshape(-1, tensor.shape[-1])
-
     def _circuits(self, inputs: Any) -> list[list[Operator]]:
         """Return the gates for each row of the inputs, or once if the circuit takes none."""
         if self._takes_inputs != (inputs is not None):
@@ -122,7 +117,7 @@ class StateModule(torch.nn.Module):
             )
         if inputs is None:
             return [self._gates()]
-        return [self._gates(inputs=row) for row in self._rows(inputs)]
+        return [self._gates(inputs=row) for row in feature_rows("inputs", inputs, None)]
 
     def _shaped(self, values: torch.Tensor, inputs: Any, single: bool) -> torch.Tensor:
         """Give rows of values the batch shape, precision and device of the inputs."""
@@ -134,7 +129,7 @@ class StateModule(torch.nn.Module):
         elif is_states(inputs):
             batch = (len(inputs),)
         else:
-            batch = tuple(numbers("inputs", inputs).shape[:-1])
+            batch = tuple(np.shape(inputs)[:-1])
         return values.reshape(batch if single else (*batch, -1)).to(like)
 
 

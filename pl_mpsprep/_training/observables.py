@@ -1,17 +1,71 @@
 """Observables as sums of Pauli words, which every device and differentiation method accepts."""
 
+import itertools
 import operator
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import pennylane as qml
+import torch
 from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence
+from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._linalg import per_axis
 from pl_mpsprep._mps.tensors import as_numpy, is_trainable
 
 _MAX_DENSE_WIRES = 8
+
+
+class Marginal(NamedTuple):
+    """The probabilities of the basis states of some wires, or with none named, of the state's."""
+
+    wires: tuple[Any, ...]
+
+    def map_wires(self, position: dict[Any, Any]) -> "Marginal":
+        """Return the same marginal on other wires."""
+        return Marginal(tuple(position[wire] for wire in self.wires))
+
+
+Measured = PauliSentence | Marginal
+
+
+def outputs(item: Measured) -> int:
+    """Return how many numbers a measurement gives."""
+    return 1 << len(item.wires) if isinstance(item, Marginal) else 1
+
+
+def measured(observables: Any) -> tuple[list[Measured], bool]:
+    """Return what `sentences` does, where `qml.probs` may stand beside the observables."""
+    listed = observables if isinstance(observables, list | tuple) else [observables]
+    chosen = [isinstance(one, qml.measurements.ProbabilityMP) for one in listed]
+    if not any(chosen):
+        return sentences(observables)  # type: ignore[return-value]
+    if any(one.obs is not None or one.mv is not None for one, c in zip(listed, chosen) if c):
+        raise ValueError("Give qml.probs wires only, and put any change of basis in the circuit.")
+    return [
+        Marginal(one.wires.labels) if is_probs else sentences(one)[0][0]
+        for one, is_probs in zip(listed, chosen)
+    ], False
+
+
+def as_parities(items: Sequence[Measured]) -> tuple[list[PauliSentence], Callable[[Any], Any]]:
+    """Return only observables, a marginal as words of Z, and the map back from their values."""
+    result: list[PauliSentence] = []
+    for item in items:
+        if not isinstance(item, Marginal):
+            result.append(item)
+            continue
+        for bits in itertools.product((False, True), repeat=len(item.wires)):
+            word = PauliWord(dict.fromkeys(itertools.compress(item.wires, bits), "Z"))
+            result.append(PauliSentence({word: 1.0}))
+    walsh = torch.tensor([[0.5, 0.5], [0.5, -0.5]], dtype=torch.float64)
+
+    def restored(values: torch.Tensor) -> torch.Tensor:
+        return torch.cat([per_axis(walsh, part) for part in values.split([*map(outputs, items)])])
+
+    return result, restored
 
 
 def sentences(observables: Any) -> tuple[list[PauliSentence], bool]:

@@ -1,106 +1,195 @@
-"""Expectation values on a state-vector simulator, differentiable in the state that it starts from.
+"""Matrix elements on a state-vector simulator, differentiable in the states that it starts from.
 
-The gradient with respect to |ψ> is 2 U†HU|ψ>, which one more run gives. Nothing is factorised, so
-this is exact at every point of the tensors behind |ψ>.
+Many states go through the same gates in one run, as lanes: 2^b of them are one state on b more
+wires. The gradient with respect to a state is 2 U†HU|ψ>, which one more run gives, and the device's
+adjoint method gives that for the angles. Nothing that is differentiated is factorised, so this is
+exact at every point of the tensors behind the states.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 import torch
 from pennylane.devices import Device
 from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence
 
 from pl_mpsprep._autograd import refuse_second_order
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import Array
+from pl_mpsprep._linalg import Array, dagger, padded, qubits
+from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
-from pl_mpsprep._training.execution import tape_on
-from pl_mpsprep._training.gates import Gates
+from pl_mpsprep._training.execution import opened, shared_out, tape_on
 from pl_mpsprep._training.observables import expectation
+from pl_mpsprep._training.readout import Readout
 
-_MAX_SPARSE_WIRES = 20
+_RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
+_MEASURED_SIZE = 1 << 18  # above which the device measures faster than numpy
+_NEGLIGIBLE = 1e-14
 
 
-class Simulator:
-    """A device with its observables, on the wires 0 to width - 1."""
+class Run(NamedTuple):
+    """Gates and a readout. The trainable gates are at `positions`, their angles at `indices`."""
 
-    def __init__(self, device: Device, observables: Sequence[PauliSentence], width: int) -> None:
-        self._device, self._observables, self._wires = device, observables, list(range(width))
-        self._measurements = [expectation(sentence, 0) for sentence in observables]
+    operators: Sequence[Operator]
+    positions: Sequence[int]
+    indices: Sequence[int]
+    readout: Readout
 
-    def __call__(self, states: torch.Tensor, gates: Gates) -> torch.Tensor:
-        """Return the values for each row of `states`, whose missing last wires are in |0>."""
-        spare = (1 << len(self._wires)) // states.shape[1]
-        states = torch.nn.functional.pad(states[..., None], (0, spare - 1)) if spare > 1 else states
-        with unrecorded():
-            return _Expectations.apply(
-                states.flatten(1).to(torch.complex128), gates.angles, self, gates
-            )
 
-    @cached_property
-    def _actions(self) -> list[Callable[[Array], Array]]:
-        if len(self._wires) <= _MAX_SPARSE_WIRES:
-            return [one.to_mat(self._wires, format="csr").dot for one in self._observables]
-        return [lambda v, one=one: one.dot(v, self._wires)[0] for one in self._observables]  # type: ignore[misc]
+class _Lanes:
+    """Runs columns of states through one device."""
 
-    def _tape(self, state: Array, gates: list[Operator], *rest: Any) -> qml.tape.QuantumScript:
-        start = qml.StatePrep(state, self._wires, validate_norm=False)
+    def __init__(self, device: Device, run: Run) -> None:
+        self._device, self._run, width = device, run, run.readout.width
+        self._most = 1 << max(0, min(_RUN_WIRES, len(device.wires or ()) or _RUN_WIRES) - width)
+        # Lightning takes a sparse observable only on all the wires of the device.
+        self._least = 1 << len(device.wires) - width if device.wires else 1
+
+    def _chunks(self, count: int) -> Iterator[tuple[slice, int]]:
+        for first in range(0, count, self._most):
+            size = min(self._most, count - first)
+            yield slice(first, first + size), max(self._least, 1 << qubits(size))
+
+    def _tape(self, states: Array, lanes: int, gates: Sequence[Operator], *rest: Any) -> Any:
+        vector = padded(states, (len(states), lanes)).ravel()
+        start = qml.StatePrep(vector, range(qubits(len(vector))), validate_norm=False)
         return tape_on(self._device, [start, *gates], *rest)
 
-    def values(self, state: Array, gates: Gates, keep: bool) -> tuple[Array, Array | None]:
-        """Return the expectation values, and the final state if it is to be kept."""
-        measurements = [*self._measurements, qml.state()] if keep else self._measurements
-        result = self._device.execute([self._tape(state, gates.operators, measurements)])[0]
-        if keep:
-            return np.array(result[:-1], dtype=float), self._own(result[-1])
-        return np.reshape(result, -1).astype(float), None
+    def evolved(self, states: Array, gates: Sequence[Operator]) -> Array:
+        """Return the states after the gates."""
+        parts = []
+        for span, lanes in self._chunks(states.shape[1]):
+            (final,) = self._device.execute(
+                [self._tape(states[:, span], lanes, gates, [qml.state()])]
+            )
+            parts.append(np.array(final.reshape(len(states), lanes)[:, : span.stop - span.start]))
+        return np.concatenate(parts, axis=1)
 
-    def _own(self, state: Array) -> Array:
-        """Drop any wires of the device beyond ours."""
-        return np.array(state.reshape(1 << len(self._wires), -1)[:, 0])
+    def values(self, state: Array) -> Array:
+        """Return the expectation values of one state, as the device measures them."""
+        measurements = [expectation(item, 0) for item in self._run.readout.items]
+        tape = self._tape(state, 1, self._run.operators, measurements)
+        return np.reshape(self._device.execute([tape])[0], -1)
 
-    def angle_gradient(self, state: Array, gates: Gates, weights: Array) -> Array:
-        """Return the gradient of Σ weights · values with respect to the trainable angles."""
-        positions = [position + 1 for position in gates.positions]
-        tape = self._tape(state, gates.operators, self._measurements, positions)
-        cotangent = tuple(weights) if len(weights) > 1 else weights[0]
-        return np.reshape(self._device.compute_vjp([tape], [cotangent])[0], -1)
-
-    def state_gradient(self, final: Array, undoing: list[Operator], weights: Array) -> Array:
-        """Return 2 U†H|final>, with H = Σ weights · observables."""
-        pulled = np.asarray(sum(2 * w * action(final) for w, action in zip(weights, self._actions)))
-        if not undoing:
-            return pulled
-        return self._own(self._device.execute([self._tape(pulled, undoing, [qml.state()])])[0])
+    def slopes(self, states: Array, weights: Array) -> Array:
+        """Return the gradient of Σ weights[lane] · values for the trainable angles."""
+        run, total = self._run, np.zeros(len(self._run.positions))
+        for span, lanes in self._chunks(states.shape[1]):
+            rows = weights[span][np.arange(lanes) % (span.stop - span.start)]
+            measurement = qml.expval(run.readout.observable(rows))
+            trainable = [position + 1 for position in run.positions]
+            tape = self._tape(states[:, span], lanes, run.operators, [measurement], trainable)
+            total += np.reshape(self._device.compute_derivatives([tape])[0], -1)
+        return total
 
 
-class _Expectations(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, states: torch.Tensor, *rest: Any) -> torch.Tensor:
-        _, ctx.simulator, ctx.gates = rest
-        ctx.states = as_numpy(states)
-        runs = [ctx.simulator.values(row, ctx.gates, ctx.needs_input_grad[0]) for row in ctx.states]
-        ctx.finals = [final for _, final in runs]
-        return torch.tensor(np.array([values for values, _ in runs]))
+def _columns(states: Array) -> Array:
+    return states.swapaxes(0, 1).reshape(states.shape[1], -1)
 
-    @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        refuse_second_order()
-        simulator, gates, weights = ctx.simulator, ctx.gates, as_numpy(gradient)
-        to_states = to_angles = None
+
+def _forward(tasks: Sequence[tuple[Run, Array, bool]], device: Any) -> Iterator[tuple[Array, Any]]:
+    """Yield the matrix elements of each run, and its final states if they are to be kept."""
+    device = opened(device)
+    for run, states, keep in tasks:
+        count, size, lanes = states.shape
         with unrecorded():
-            if ctx.needs_input_grad[0]:
-                undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(gates.operators)]
-                rows = [
-                    simulator.state_gradient(f, undoing, w) for f, w in zip(ctx.finals, weights)
-                ]
-                to_states = torch.from_numpy(np.array(rows))
-            if ctx.needs_input_grad[1]:
-                rows = [simulator.angle_gradient(s, gates, w) for s, w in zip(ctx.states, weights)]
-                to_angles = torch.from_numpy(np.sum(rows, axis=0))
-        return to_states, to_angles, None, None
+            if count == lanes == 1 and size > _MEASURED_SIZE and not keep and run.readout.is_plain:
+                result = _Lanes(device, run).values(states[0]).reshape(1, -1, 1, 1) + 0j, None
+            else:
+                finals = _Lanes(device, run).evolved(_columns(states), run.operators)
+                finals = finals.reshape(size, count, lanes).swapaxes(0, 1)
+                result = run.readout.grams(np.ascontiguousarray(finals)), finals if keep else None
+        yield result
+
+
+def _diagonalised(cotangents: Array) -> tuple[Array, Array, Array]:
+    """Write Σ_o tr(W_o F†O_oF) as a sum over lanes v of <Fv|Σ_o w_o O_o|Fv>.
+
+    Return each lane's sample, its v and its w. Where the W_o are multiples of one matrix, as they
+    are for an environment, there are no more lanes than before.
+    """
+    count, outputs, lanes, _ = cotangents.shape
+    if lanes == 1:
+        return np.arange(count), np.ones((count, 1)), cotangents[:, :, 0, 0].real
+    hermitian = np.ascontiguousarray((cotangents + dagger(cotangents)) / 2)
+    left, sizes, right = np.linalg.svd(hermitian.view(float).reshape(count, outputs, -1), False)
+    samples, parts = np.nonzero(sizes > _NEGLIGIBLE * sizes.max())
+    values, vectors = np.linalg.eigh(right[samples, parts].view(complex).reshape(-1, lanes, lanes))
+    values = values * sizes[samples, parts, None]
+    part, lane = np.nonzero(np.abs(values) > _NEGLIGIBLE * np.abs(values).max(initial=0))
+    # The sign that the SVD leaves open is made the same for all the lanes of a definite matrix.
+    weights = left[samples, :, parts][part] * np.sign(values[part, lane, None])
+    return samples[part], vectors[part, :, lane] * np.abs(values[part, lane, None]) ** 0.5, weights
+
+
+def _backward(tasks: Sequence[tuple[Run, Array, Any, Array]], device: Any) -> Iterator[Any]:
+    """Yield each run's gradient for its states, if its final ones were kept, and for its angles."""
+    device = opened(device)
+    for run, states, finals, cotangents in tasks:
+        samples, mixes, weights = _diagonalised(cotangents)
+        to_states, to_angles = None if finals is None else 0 * states, np.zeros(len(run.positions))
+        with unrecorded():
+            lanes = _Lanes(device, run)
+            if finals is not None and len(samples):
+                pulled = run.readout.applied(
+                    (finals[samples] @ mixes[:, :, None])[..., 0].T, 2 * weights
+                )
+                undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(run.operators)]
+                pulled = lanes.evolved(pulled, undoing) if undoing else pulled
+                for sample in np.unique(samples):
+                    own = samples == sample
+                    to_states[sample] = pulled[:, own] @ mixes[own].conj()  # type: ignore[index]
+            if run.positions and len(samples):
+                to_angles = lanes.slopes((states[samples] @ mixes[:, :, None])[..., 0].T, weights)
+        yield to_states, to_angles
+
+
+class _Grams(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, runs: Sequence[Run], where: Any, *inputs: torch.Tensor) -> Any:
+        angles, *states = inputs
+        ctx.runs, ctx.where, ctx.count = runs, where, len(angles)
+        ctx.states = [as_numpy(one) for one in states]
+        results = shared_out(
+            _forward, list(zip(runs, ctx.states, ctx.needs_input_grad[3:])), *where
+        )
+        ctx.finals = [finals for _, finals in results]
+        return tuple(torch.from_numpy(grams) for grams, _ in results)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        refuse_second_order()
+        runs = [
+            run if ctx.needs_input_grad[2] else run._replace(positions=(), indices=())
+            for run in ctx.runs
+        ]
+        tasks = list(zip(runs, ctx.states, ctx.finals, map(as_numpy, gradients)))
+        results, to_angles = shared_out(_backward, tasks, *ctx.where), np.zeros(ctx.count)
+        for run, (_, slopes) in zip(runs, results):
+            to_angles[list(run.indices)] += slopes
+        to_states = (None if one is None else torch.from_numpy(one) for one, _ in results)
+        return None, None, torch.from_numpy(to_angles), *to_states
+
+
+def grams(
+    runs: Sequence[Run],
+    states: Sequence[torch.Tensor],
+    angles: torch.Tensor,
+    device: Any,
+    executor: Executor | None = None,
+) -> Sequence[torch.Tensor]:
+    """Return <ψ_p|U† O U|ψ_q> as (sample, output, p, q), for each run.
+
+    Its states are (sample, amplitude, p). Any wires of the run beyond theirs start in |0>.
+    """
+    whole = []
+    for run, own in zip(runs, states):
+        spare = (1 << run.readout.width) // own.shape[1]
+        own = torch.nn.functional.pad(own[:, :, None], (0, 0, 0, spare - 1)) if spare > 1 else own
+        whole.append(own.reshape(len(own), -1, own.shape[-1]).to(torch.complex128))
+    if len(getattr(device, "wires", None) or ()) > MAX_DENSE_WIRES:
+        device = device.name  # it would hold all its wires, however few are used
+    return _Grams.apply(runs, (device, executor), angles, *whole) if runs else ()

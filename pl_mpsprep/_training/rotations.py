@@ -19,9 +19,11 @@ from pl_mpsprep._autograd import change
 from pl_mpsprep._linalg import TO_PAULIS, pauli_coefficients, pauli_word
 from pl_mpsprep._mps.tensors import as_numpy, as_torch, is_trainable
 
-_AXES = {"RX": "X", "RY": "Y", "RZ": "Z", "MultiRZ": "Z"}
-_AXES |= {"IsingXX": "X", "IsingYY": "Y", "IsingZZ": "Z"}
-ROTATIONS = {*_AXES, "PhaseShift", "ControlledPhaseShift"}
+AXES = {"RX": "X", "RY": "Y", "RZ": "Z", "MultiRZ": "Z"}
+AXES |= {"IsingXX": "X", "IsingYY": "Y", "IsingZZ": "Z"}
+"""The Pauli about which a rotation turns each of its wires."""
+
+ROTATIONS = {*AXES, "PhaseShift", "ControlledPhaseShift"}
 """The gates with a two-term shift rule, which every adjoint method knows too."""
 
 _SAFE_DECOMPOSITIONS = {"Rot", "U1", "U2", "U3", "PauliRot", "IsingXY"}
@@ -170,9 +172,9 @@ def _controlled(gate: Operator, controls: Sequence[tuple[Hashable, Any]]) -> Ite
         yield from _controlled(qml.GlobalPhase(angle / 2), others)
     elif name in ("PhaseShift", "ControlledPhaseShift"):
         yield from _controlled(qml.GlobalPhase(-angle), [*controls, *((w, 1) for w in gate.wires)])
-    elif name in _AXES:
+    elif name in AXES:
         # A Pauli that anticommutes with the generator turns the second half's sense around.
-        flip = (qml.Z if _AXES[name] == "X" else qml.X)(gate.wires[0])
+        flip = (qml.Z if AXES[name] == "X" else qml.X)(gate.wires[0])
         for half in (angle / 2, -angle / 2):
             yield type(gate)(half, gate.wires)
             yield from _controlled(flip, controls)

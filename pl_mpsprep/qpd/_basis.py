@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._checks import whole
@@ -31,7 +30,6 @@ OPERATIONS.flags.writeable = False
 # With c = vec(C), the map ρ → CρC† is c c†. Row i of the inverse reads off operation i's share.
 _VECTORS = OPERATIONS.reshape(16, 4)
 _DUALS = np.linalg.inv(np.einsum("ia,ib->abi", _VECTORS, _VECTORS.conj()).reshape(16, 16))
-_GATHERED = 1 << 22
 
 
 def decompose(correction: Any) -> Array:
@@ -67,19 +65,6 @@ def check_width(width: int) -> None:
 def digits(index: Any, width: int) -> Array:
     """Return the operation on each qubit, for one term's index or for many."""
     return np.asarray(index)[..., None] >> 4 * np.arange(width)[::-1] & 15
-
-
-def coefficients(correction: torch.Tensor, indices: Array) -> torch.Tensor:
-    """Return a few entries of the flattened γ, differentiable in the correction."""
-    width, vector = qubits(len(correction)), by_qubit(correction)
-    duals = torch.tensor(_DUALS).reshape(16, 4, 4)
-    parts = []
-    for chunk in np.array_split(indices, 1 + len(indices) * len(vector) // _GATHERED):
-        moved = vector.expand(len(chunk), -1)
-        for operations in digits(chunk, width).T:
-            moved = (moved.reshape(len(chunk), 4, -1).mT @ duals[operations]).flatten(1)
-        parts.append((moved @ vector.conj()).real)
-    return torch.cat(parts)
 
 
 def _rotations(unitary: Array) -> Gates:

@@ -17,7 +17,7 @@ from pl_mpsprep._circuit.description import CNOT, Fixed, Step, amplification_gai
 from pl_mpsprep._constructions.amplification import amplify, phases, rounds_for
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import completed, padded
-from pl_mpsprep._mps.dense import wire_sites
+from pl_mpsprep._mps.live import wire_sites
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
 

@@ -1,14 +1,148 @@
-"""Step 3: weight the circuits' values into an estimate with its standard error."""
+"""Step 3: weight the terms' values into an estimate with its standard errors.
 
+A term's norm is classical, and the weighted norms add up to exactly 1. So the likeliest term's
+normalised value μ can be taken out of every term and added back once. The noise is then that of how
+far the terms differ from μ, which for a long Hamiltonian is far below that of the energy itself.
+That is done only where the draws fall on the observed blocks: elsewhere they would show no spread,
+and the error bar would be blind to the few terms that matter.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._training.execution import attached
-from pl_mpsprep.qpd._running import Results
+from pl_mpsprep._linalg import Array
+from pl_mpsprep.qpd._running import Measured, Results
 from pl_mpsprep.qpd._sampling import Samples
+
+_REPLICAS = 48
+_LEAST_DRAWS = 16
+_ROUNDING = 1e-12
+
+
+class _Sum:
+    """The estimate as a linear function of the terms' values."""
+
+    def __init__(self, results: Results) -> None:
+        draw = results._samples._draw
+        self._measured, (terms, shares, self._draws) = results._measured, draw.chosen
+        slopes = draw.corrections.slopes if draw.corrections else None
+        # Each term's weight, for a heavy term, or that of one of its draws.
+        self._each = torch.tensor(draw.weights * shares / np.maximum(self._draws, 1))
+        self._each = self._each * (1 - slopes.log_norm) if slopes else self._each
+        self._factors, values = (
+            self._each * torch.tensor(np.maximum(self._draws, 1)),
+            results._terms,
+        )
+        self._scores = self._each[:, None] * values
+        norms = draw.norms() if terms[0] == () and not self._draws[0] else None
+        if (
+            norms is not None
+            and norms[0] > 1e-6
+            and draw.observed_share() * self._draws.sum()
+            >= max(_LEAST_DRAWS, self._draws.sum() / 2)
+        ):
+            self._scores = self._scores - torch.outer(self._each * norms, values[0] / norms[0])
+            missing = (1 - self._factors @ norms) / norms[0]
+            self._factors = self._factors.index_add(0, torch.tensor([0]), missing[None])
+        self.value = torch.tensor(draw.constants, dtype=torch.float64) + self._factors @ values
+
+    def _shares(self, part: Measured) -> tuple[Array, Array, Array]:
+        """Return each circuit's coefficient, that of its draws, and the sum of their squares."""
+        which, outside, count = (
+            part.experiment.which + 1,
+            part.experiment.outside,
+            len(part.experiment),
+        )
+        each = self._each.detach().numpy() * outside
+        weights = (
+            self._factors.detach().numpy() * outside,
+            self._draws * each,
+            self._draws * each**2,
+        )
+        whole, drawn, squares = (np.bincount(which, one, count + 1)[1:] for one in weights)
+        return whole, drawn, squares
+
+    def variance(self) -> Array:
+        """Return the variance of the value."""
+        total, scores = self._draws.sum(), self._scores.detach().numpy()
+        noise = within = np.zeros(scores.shape[1])
+        for part in self._measured:
+            whole, drawn, squares = self._shares(part)
+            noise = noise + whole**2 @ part.variances[:, :, 0]
+            within = within + (squares - drawn**2 / max(1, total)) @ part.variances[:, :, 0]
+        if not total:
+            return noise
+        spread = self._draws @ (scores - self._draws @ scores / total) ** 2
+        # Shot noise is counted above, and it also widens the spread of the draws.
+        rounding = _ROUNDING * (1 + np.abs(self.value.detach().numpy()))
+        return noise + np.maximum(spread - within, 0) * total / (total - 1) + rounding**2
+
+    def deviations(self) -> Iterator[torch.Tensor]:
+        """Yield replicas of the error. Their gradients' squares add up to the variance."""
+        rng, total = np.random.default_rng(0), int(self._draws.sum())
+        count = min(_REPLICAS, total)
+        drawn = rng.permutation(np.repeat(np.arange(len(self._draws)), self._draws))
+        for group in np.array_split(drawn, count) if count > 1 else ():
+            counts = (
+                np.bincount(group, minlength=len(self._draws)) - self._draws * len(group) / total
+            )
+            yield torch.tensor(counts * (count / (count - 1)) ** 0.5) @ self._scores
+        spreads = []
+        for part in self._measured:
+            whole, _, squares = self._shares(part)
+            # The groups of draws have shown their part of the shot noise already.
+            unseen = np.maximum(1 - squares / np.where(whole, whole, 1) ** 2, 0)
+            spreads.append(np.sqrt(unseen[:, None, None] * part.variances / _REPLICAS))
+        for _ in range(_REPLICAS if spreads else 0):
+            noises = (spread * rng.choice([-1, 1], spread.shape) for spread in spreads)
+            terms = (part.experiment.values(noise) for part, noise in zip(self._measured, noises))
+            yield self._factors @ sum(terms)
+
+
+def gradient_errors(
+    sums: Sequence[_Sum], inputs: Sequence[torch.Tensor], grad_outputs: torch.Tensor
+) -> tuple[torch.Tensor, ...]:
+    """Return the standard errors of the gradient of a weighted sum of independent estimates."""
+    variances = [
+        torch.zeros_like(torch.view_as_real(one) if one.is_complex() else one) for one in inputs
+    ]
+    with torch.enable_grad():
+        for one, weights in zip(sums, grad_outputs.double().reshape(len(sums), -1)):
+            for deviation in (each for each in one.deviations() if each.requires_grad):
+                try:
+                    gradients = torch.autograd.grad(
+                        deviation, inputs, weights, retain_graph=True, materialize_grads=True
+                    )
+                except RuntimeError as error:
+                    if "second time" not in str(error):
+                        raise
+                    raise RuntimeError(
+                        "backward() has freed the graph of this estimate. Call gradient_stderr "
+                        "before it, or pass it retain_graph=True."
+                    ) from error
+                for variance, gradient in zip(variances, gradients):
+                    variance += (
+                        torch.view_as_real(gradient.resolve_conj())
+                        if gradient.is_complex()
+                        else gradient
+                    ) ** 2
+    roots = (variance.sqrt() for variance in variances)
+    return tuple(
+        torch.view_as_complex(root) if one.is_complex() else root
+        for one, root in zip(inputs, roots)
+    )
+
+
+def output_weights(shape: torch.Size, grad_outputs: Any) -> torch.Tensor:
+    """Return the weight of each output in the scalar whose gradient is meant."""
+    if grad_outputs is None and shape.numel() > 1:
+        raise ValueError("There are several values, so give grad_outputs: a weight for each.")
+    return torch.as_tensor(1.0 if grad_outputs is None else grad_outputs).detach().expand(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +153,7 @@ class Estimate:
         value: a torch scalar, or a vector for a list of observables. Its gradient is unbiased too.
         stderr: the standard error of each value, from sampling and from shots.
         overhead: (Π‖γ‖₁ / ‖ψ‖²)², the factor by which plain sampling raises the variance.
-        circuits: the distinct circuits that were run.
+        circuits: the distinct circuits of the terms that were taken.
         blocks: the sites in each block.
     """
 
@@ -28,6 +162,25 @@ class Estimate:
     overhead: float
     circuits: int
     blocks: tuple[int, ...] = field(repr=False)
+    _sum: _Sum | None = field(default=None, repr=False)
+
+    def gradient_stderr(self, inputs: Any, grad_outputs: Any = None) -> tuple[torch.Tensor, ...]:
+        """Return the standard error of each entry of `torch.autograd.grad(value, inputs)`.
+
+        Call it before `backward()`. It takes about 50 backward passes, or 100 with shots. For a
+        complex input, the real and imaginary parts are those of the gradient's parts.
+
+        Args:
+            inputs: a tensor, or a list of them.
+            grad_outputs: for a vector of values, the weight of each.
+        """
+        if self._sum is None:
+            raise ValueError("This estimate has no samples: it was pickled, or made by hand.")
+        listed = [inputs] if isinstance(inputs, torch.Tensor) else list(inputs)
+        return gradient_errors([self._sum], listed, output_weights(self.value.shape, grad_outputs))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sum": None}
 
 
 @eager
@@ -35,27 +188,8 @@ def combine(samples: Samples, results: Results) -> Estimate:
     """Return the estimate that the results of these samples give."""
     if not isinstance(results, Results) or results._samples is not samples:
         raise ValueError("results must be what qpd.run returned for these very samples.")
-    circuits, weights, shares, draws = samples._draft.ledger
-    outcomes, constants = results._outcomes, torch.tensor(samples._constants, dtype=torch.float64)
-    # The last row stands for terms that need no circuit.
-    rows = [attached(outcomes, samples._angles)] if outcomes else []
-    values = torch.cat([*rows, 0 * constants[None]])[circuits]
-    value = constants + (weights * torch.tensor(shares)) @ values
-
-    scaled = weights.detach().numpy() * shares
-    noise = np.array([*(outcome.variances for outcome in outcomes), 0 * constants.numpy()])
-    index = circuits % len(noise)
-    variance = np.bincount(index, scaled, len(noise)) ** 2 @ noise
-    if total := draws.sum():
-        tail = draws > 0
-        counts, each = draws[tail], scaled[tail] / draws[tail]
-        scores = each[:, None] * values.detach().numpy()[tail]
-        spread = counts @ (scores - counts @ scores / total) ** 2
-        # Shot noise is counted above, and it also widens the spread of the draws.
-        within = (counts * each**2) @ noise[index[tail]]
-        within -= np.bincount(index[tail], scaled[tail], len(noise)) ** 2 @ noise / total
-        variance = variance + np.maximum(spread - within, 0) * total / (total - 1)
-    stderr = torch.tensor(np.sqrt(variance))
+    total = _Sum(results)
+    value, stderr = total.value, torch.tensor(np.sqrt(total.variance()))
     if samples._single:
         value, stderr = value[0], stderr[0]
-    return Estimate(value, stderr, samples.overhead, len(outcomes), samples.blocks)
+    return Estimate(value, stderr, samples.overhead, len(samples), samples.blocks, total)

@@ -53,7 +53,8 @@ def expval(
         heavy: terms of at least this probability are summed exactly. 1 gives plain sampling.
         wires: the labels of the state's wires, by default 0, 1, …. Other wires start in |0>.
         seed: fixes the result, for any number of workers.
-        device: a PennyLane device or its name; "default.tensor" suits wide circuits.
+        device: a PennyLane device or its name. On lightning.qubit and default.qubit, local terms
+            need only their light cones, at any length.
         shots: shots for each sample. A projection is then a real measurement, and a shot that
             fails it counts as 0.
         executor: a `concurrent.futures` executor that runs the circuits.

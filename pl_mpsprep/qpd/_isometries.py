@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.encoding import polar
 from pl_mpsprep._constructions.factor import factored
-from pl_mpsprep._gradients.staircase import Chainer, carrying, inexact, staircase
+from pl_mpsprep._gradients.staircase import Chainer, carrying, staircase
 from pl_mpsprep._linalg import Array, dagger, square_root
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._training.windows import extended, unit_transfer
 from pl_mpsprep.qpd._bell import Bell
 
 
@@ -35,14 +36,14 @@ class Realised(NamedTuple):
     flags: Sequence[int] = ()
 
 
-def _levels(block: Block) -> Array:
+def levels(block: Block) -> Array:
     """Return the state of the register for each (α, β)."""
     rows = np.arange(len(block.left.pair)) << block.widths[1]
     return np.add.outer(rows, np.arange(len(block.right.pair))).ravel()
 
 
 def _inclusion(block: Block, dtype: torch.dtype) -> torch.Tensor:
-    return torch.eye(1 << sum(block.widths), dtype=dtype)[:, _levels(block)]
+    return torch.eye(1 << sum(block.widths), dtype=dtype)[:, levels(block)]
 
 
 def embedded(block: Block, matrix: torch.Tensor) -> torch.Tensor:
@@ -54,7 +55,7 @@ def embedded(block: Block, matrix: torch.Tensor) -> torch.Tensor:
 def completed_operator(block: Block, operator: torch.Tensor) -> torch.Tensor:
     """Make an operator the identity on inputs that no pair produces, which keeps it cheap."""
     populated = torch.zeros(len(operator), dtype=torch.bool)
-    populated[_levels(block)[block.chain.populated(block.start, block.size)]] = True
+    populated[levels(block)[block.chain.populated(block.start, block.size)]] = True
     return torch.where(populated, operator, torch.eye(len(operator), dtype=operator.dtype))
 
 
@@ -65,35 +66,8 @@ def fixed_correction(block: Block) -> torch.Tensor:
 
 def gram_of(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     """Return J†J of a chain."""
-
-    def extended(gram: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
-        half = torch.tensordot(gram, tensor, 1)
-        return torch.einsum("abcsd,bse->aecd", half, tensor.conj())
-
-    one = torch.eye(len(tensors[0]), dtype=torch.complex128)
-    return reduce(extended, tensors, torch.einsum("ab,cd->abcd", one, one)).flatten(2).flatten(0, 1)
-
-
-class _SquareRoot(torch.autograd.Function):
-    """C is near the identity and degenerate, so its derivative solves C dC + dC C = dG."""
-
-    @staticmethod
-    def forward(ctx: Any, gram: torch.Tensor) -> torch.Tensor:
-        values, ctx.vectors = torch.linalg.eigh(gram)
-        if not values[0] > 1e-13 * values[-1]:
-            raise inexact("a block's correction is singular, as it is for too small a block_size")
-        ctx.roots = values.sqrt()
-        return ctx.vectors * ctx.roots @ ctx.vectors.mH
-
-    @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:
-        turned = ctx.vectors.mH @ gradient @ ctx.vectors
-        return ctx.vectors @ (turned / (ctx.roots[:, None] + ctx.roots)) @ ctx.vectors.mH
-
-
-def live_correction(block: Block, gram: torch.Tensor) -> torch.Tensor:
-    """Return C on the register, for a block whose isometry is left out."""
-    return completed_operator(block, embedded(block, _SquareRoot.apply(gram)))
+    whole = reduce(extended, tensors, unit_transfer(len(tensors[0])))
+    return whole.swapaxes(1, 2).flatten(2).flatten(0, 1)
 
 
 def _scaled(remainder: torch.Tensor, tensors: Sequence[torch.Tensor]) -> torch.Tensor:

@@ -1,7 +1,7 @@
 """The estimator as a torch module."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from pl_mpsprep._checks import one_of
 from pl_mpsprep._interface.internals import without_state
 from pl_mpsprep._training.module import StateModule
 from pl_mpsprep._training.observables import sentences
+from pl_mpsprep.qpd._combining import Estimate, gradient_errors, output_weights
 from pl_mpsprep.qpd._expval import expval
 
 
@@ -31,6 +32,8 @@ class QPDLayer(StateModule):
     Attributes:
         stderr: the standard errors of the last output.
     """
+
+    _last: Sequence[Estimate] = ()
 
     def __init__(
         self,
@@ -56,12 +59,12 @@ class QPDLayer(StateModule):
     def __getstate__(self) -> dict[str, Any]:
         # An executor cannot travel, and the results are the same without one.
         settings = {k: without_state(v) for k, v in self._settings.items() if k != "executor"}
-        return {**super().__getstate__(), "_settings": settings}
+        return {**super().__getstate__(), "_settings": settings, "_last": ()}
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the estimates, with the batch axes of the inputs."""
-        estimates = [
+        self._last = estimates = [
             expval(
                 self.mps,
                 self._observables,
@@ -75,6 +78,18 @@ class QPDLayer(StateModule):
             torch.stack([one.stderr for one in estimates]), inputs, self._single
         )
         return self._shaped(torch.stack([one.value for one in estimates]), inputs, self._single)
+
+    def gradient_stderr(self, grad_outputs: Any = None) -> dict[str, torch.Tensor]:
+        """Return the standard errors of the last output's gradient, for each parameter by name.
+
+        See `Estimate.gradient_stderr`, and call it before `backward()` too.
+        """
+        if self.stderr is None or not self._last:
+            raise ValueError("The layer has no output yet; call it first.")
+        named = {name: one for name, one in self.named_parameters() if one.requires_grad}
+        sums = [estimate._sum for estimate in self._last if estimate._sum]
+        weights = output_weights(self.stderr.shape, grad_outputs)
+        return dict(zip(named, gradient_errors(sums, list(named.values()), weights)))
 
 
 def _queue(gates: list[qml.operation.Operator]) -> None:

@@ -1,7 +1,6 @@
-"""Blocks and their corrections as functions of trainable tensors.
+"""Blocks as functions of trainable tensors.
 
-Any fixed gauge is valid, so the pairs and the gauge stay at their present values. Every trainable
-gate then comes after the projections, where the adjoint method is exact.
+Any fixed gauge is valid, so the pairs and the gauge stay at their present values.
 """
 
 from collections.abc import Sequence
@@ -15,11 +14,11 @@ from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._gradients.staircase import inexact
 from pl_mpsprep._linalg import Array, joined, ordered_product, qubits
 from pl_mpsprep._mps.chain import Chain
-from pl_mpsprep._mps.dense import unit_scale, wire_sites
+from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
 from pl_mpsprep._planning.blocks.layout import Layout
-from pl_mpsprep.qpd._isometries import Live, gram_of
+from pl_mpsprep.qpd._isometries import Live
 
 _DEGENERATE = "the state's gauge is degenerate, as it is when it has several sectors"
 
@@ -105,9 +104,8 @@ class LiveChain:
         return Live(self._cell, tensors)
 
 
-def live_gram(block: Block, live: Live) -> torch.Tensor:
-    """Return a block's J†J, having checked that it is the one that the terms were drawn for."""
-    gram = gram_of(live.tensors(live.cell))
+def check_gram(block: Block, gram: torch.Tensor) -> torch.Tensor:
+    """Return a block's live J†J if it is the one that the terms were drawn for."""
     if not np.allclose(as_numpy(gram), block.gram, rtol=0, atol=1e-6 * block.spectrum[-1]):
         raise inexact(_DEGENERATE)
     return gram
@@ -117,25 +115,3 @@ def norm(layout: Layout, grams: Sequence[torch.Tensor]) -> torch.Tensor:
     """Return ‖ψ‖² from the J†J of each distinct block."""
     transfers = [block.across(gram) for block, gram in zip(layout.blocks, grams)]
     return ordered_product(transfers, layout.kinds).trace().real
-
-
-def absorb_ends(layout: Layout, operators: list[torch.Tensor]) -> set[int]:
-    """Move the operators of an open chain's end blocks across their pairs, into their neighbours.
-
-    They are the identity, and only their derivatives are not, so this saves sampling them.
-    `operators` has one for each block. Returns the blocks that were emptied.
-    """
-    ends = set()
-    for end, neighbour in ((0, 1), (len(operators) - 1, len(operators) - 2)):
-        block, other = (layout.blocks[layout.kinds[k]] for k in (end, neighbour))
-        if not block.is_staircase or other.is_staircase:
-            continue
-        pair = torch.ones(len(operators[end]), dtype=torch.float64)
-        amplitudes = (block.left if end else block.right).pair
-        pair[: len(amplitudes)] = torch.tensor(amplitudes)
-        moved = (operators[end].T * pair[:, None] / pair).contiguous()
-        one = torch.eye(len(operators[neighbour]) // len(moved))
-        factors = (one, moved) if end else (moved, one)
-        operators[neighbour] = operators[neighbour] @ torch.kron(*factors)
-        ends.add(end)
-    return ends

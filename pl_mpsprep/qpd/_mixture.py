@@ -1,6 +1,7 @@
 """One correction as a distribution over products of the 16 operations."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,7 +11,14 @@ from pl_mpsprep.qpd._basis import decompose
 
 CHEAP_QUBITS = 4
 _ROUNDING = 2e-14
-_PROBES = 3
+
+
+class Table(NamedTuple):
+    """Terms by their index, their probabilities in falling order, and their coefficients' signs."""
+
+    terms: Array
+    probabilities: Array
+    signs: Array
 
 
 def _principal_turns(correction: Array) -> Array:
@@ -41,7 +49,6 @@ class Mixture:
         norms = [float(np.abs(self._gamma(turns, correction)).sum()) for turns in options]
         best = int(norms[-1] < norms[0] * (1 - 1e-9))
         self.turns, self.norm = options[best], norms[best]
-        self._tables: dict[float, tuple[Array, Array, Array]] = {}
 
     @staticmethod
     def _gamma(turns: Array, correction: Array) -> Array:
@@ -49,34 +56,10 @@ class Mixture:
         return decompose(turn @ correction @ dagger(turn)).reshape(-1)
 
     @cached_property
-    def turn(self) -> Array:
-        """The rotation of all qubits, as one matrix."""
-        return kron_all(self.turns)
-
-    def table(self, cover: float) -> tuple[Array, Array, Array]:
-        """Return the terms, their probabilities in falling order, and their coefficients.
-
-        A `cover` sets aside that share of probability for terms by how fast their coefficients
-        can change, since one that is zero may still have a derivative.
-        """
-        if cover not in self._tables:
-            gamma = self._gamma(self.turns, self.correction)
-            gamma[np.abs(gamma) < _ROUNDING * np.abs(gamma).max()] = 0
-            weights = np.abs(gamma) / self.norm
-            if cover:
-                speeds = self._speeds()
-                weights += cover * speeds / speeds.sum()
-            terms = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-            self._tables = {
-                cover: (terms.astype(np.int32), weights[terms] / weights.sum(), gamma[terms])
-            }
-        return self._tables[cover]
-
-    def _speeds(self) -> Array:
-        rng, speeds = np.random.default_rng(0), np.zeros(16**self.width)
-        for _ in range(_PROBES):
-            nudge = rng.normal(size=(*self.correction.shape, 2)) @ [1, 1j] / len(self.correction)
-            # γ is quadratic in the correction, so this difference is exactly a derivative.
-            step = self._gamma(self.turns, self.correction + nudge)
-            speeds += np.abs(step - self._gamma(self.turns, self.correction - nudge))
-        return speeds * (speeds > _ROUNDING * speeds.max())
+    def table(self) -> Table:
+        """The terms whose coefficients are not zero."""
+        gamma = self._gamma(self.turns, self.correction)
+        sizes = np.abs(gamma) * (np.abs(gamma) >= _ROUNDING * np.abs(gamma).max())
+        terms = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        signs = np.sign(gamma[terms]).astype(np.int8)
+        return Table(terms.astype(np.int32), sizes[terms] / sizes.sum(), signs)

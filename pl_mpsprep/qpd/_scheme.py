@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors, as_numpy
@@ -29,6 +30,10 @@ class Scheme:
     layout: Layout
     touched: tuple[int, ...]
     isometry: str
+
+    def block(self, number: int) -> Block:
+        """Return a block by its number along the chain."""
+        return self.layout.blocks[self.layout.kinds[number]]
 
     @cached_property
     def kinds(self) -> tuple[list[tuple[int, bool]], Array]:

@@ -82,7 +82,9 @@ def test_depth_stays_logarithmic():
     assert plan.resources().expected_depth <= 115
     assert plan.estimate() == pytest.approx(plan.resources().expected_depth, rel=0.1)
     short, long = (
-        mp.plan(mp.states.haar_uniform(length, 2, correlation_length=3.3, seed=0), connectivity="ring").resources()
+        mp.plan(
+            mp.states.haar_uniform(length, 2, correlation_length=3.3, seed=0), connectivity="ring"
+        ).resources()
         for length in (1000, 10_000)
     )
     assert long.expected_depth < 1.5 * short.expected_depth <= 1.5 * 130

@@ -81,18 +81,27 @@ def test_equal_tensors_keep_separate_gradients():
     assert wanted[4].abs().max() > 0.1 and torch.allclose(got, wanted, rtol=0, atol=1e-9)
 
 
-def test_lowered_circuits_give_what_the_device_gave():
-    drawn = mp.qpd.sample(RING, qml.Z(0) @ qml.X(6), block_size=5, samples=40, seed=0)
+@pytest.mark.parametrize(
+    ("mps", "isometry", "far"),
+    [(RING, "seq", 6), (RING, "bell", 3), (mp.states.aklt(4), "bell", 2)],
+)
+def test_lowered_circuits_give_what_the_device_gave(mps, isometry, far):
+    settings = {"block_size": len(mps) // 2, "isometry": isometry, "samples": 30, "seed": 0}
+    drawn = mp.qpd.sample(mps, qml.Z(0) @ qml.Z(far) + qml.X(far), **settings)
     results = mp.qpd.run(drawn)
     wires, measured = list(range(len(drawn.wires))), 0
-    observable = qml.Z(drawn.wires.index(0)) @ qml.X(drawn.wires.index(6))
+    first, second = map(drawn.wires.index, (0, far))
+    observables = [qml.Z(first) @ qml.Z(second), qml.X(second)]
     for tape, (value,) in zip(drawn.circuits, results.values, strict=True):
         gates = oracle.lowered(*tape.operations)
         vector = torch.tensor(oracle.simulate(gates, wires))
         measured += any(op.name == "MidMeasureMP" for op in gates)
-        assert oracle.expectations(vector, [observable]).item() == pytest.approx(value, abs=1e-8)
-    assert measured and drawn.cnot_depth() == oracle.cnot_depth(gates)[1]
-    assert mp.qpd.combine(drawn, results).circuits == len(drawn) <= 40
+        assert oracle.expectations(vector, observables).sum().item() == pytest.approx(
+            value, abs=1e-8
+        )
+    assert measured and abs(results.values).max() > 0.01
+    assert drawn.cnot_depth() == oracle.cnot_depth(gates)[1]
+    assert mp.qpd.combine(drawn, results).circuits == len(drawn) <= 30
     with pytest.raises(ValueError, match="these very samples"):
         mp.qpd.combine(mp.qpd.sample(RING, qml.Z(0), samples=5), results)
 
@@ -117,19 +126,14 @@ def test_heavy_terms_at_least_halve_the_variance():
     assert ours.stderr[0] ** 2 * ours.circuits < plain.stderr[0] ** 2 * 300 / 2
 
 
-def test_sampled_gradient_is_unbiased_where_coefficients_vanish():
+def test_gradient_is_right_where_coefficients_vanish():
     tensor = torch.tensor(AKLT, requires_grad=True)
     mps, observable = mp.MPS.uniform(tensor, 4), qml.X(1) + qml.Z(0)
-    (exact,) = torch.autograd.grad(
-        oracle.expectations(oracle.torch_state(mps.tensors), [observable]), tensor
+    exact = oracle.expectations(oracle.torch_state(mps.tensors), [observable])
+    value = mp.qpd.expval(mps, observable, block_size=4, samples=200, seed=0).value
+    assert torch.allclose(
+        *(torch.autograd.grad(one, tensor)[0] for one in (value, exact)), atol=1e-9
     )
-    values = (
-        mp.qpd.expval(mps, observable, block_size=4, samples=200, seed=k).value for k in range(12)
-    )
-    gradients = torch.stack([torch.autograd.grad(value, tensor)[0] for value in values])
-    error = gradients.std(dim=0) / math.sqrt(12)
-    assert error.max() < exact.abs().max() / 3
-    assert ((gradients.mean(dim=0) - exact).abs() <= 4.5 * error).all()
 
 
 @pytest.mark.parametrize(
@@ -261,11 +265,8 @@ def test_seed_gives_one_answer_for_any_workers():
 
 def test_failed_worker_raises():
     class Flaky(ThreadPoolExecutor):
-        calls = 0
-
         def submit(self, *args):
-            self.calls += 1
-            return super().submit(*((math.sqrt, -1) if self.calls == 2 else args))
+            return super().submit(math.sqrt, -1)
 
     with Flaky(1) as executor, pytest.raises(ValueError, match="math domain|nonnegative"):
         estimate(seed=0, executor=executor)

@@ -111,7 +111,7 @@ def test_fixed_data_is_compressed_once(monkeypatch):
     states = mp.data.from_vectors(batch, max_bond=2)
     layer = mp.MPSLayer(None, qml.Z(0), max_bond=2, dtype=torch.float64)
     first = layer(batch)
-    monkeypatch.setattr("pl_mpsprep._mps.value.compress", None)
+    monkeypatch.setattr("pl_mpsprep._mps.features.compress", None)
     assert first.shape == (3,) and layer(states[0]).shape == ()
     assert torch.equal(layer(batch.flip(0)), first.flip(0)) and torch.equal(layer(states), first)
 
@@ -191,7 +191,8 @@ def _matrix_gate(angles):
             "Sample 1.*norm zero",
         ),
         (lambda: mp.MPSLayer(None, qml.Z(0))(), "needs inputs"),
-        (lambda: mp.MPSLayer(mp.states.ghz(40), qml.Z(0))(), "default.tensor"),
+        (lambda: mp.MPSLayer(mp.states.ghz(40), qml.probs())(), "default.tensor"),
+        (lambda: mp.MPSLayer(None, qml.Z(0), wires=[0])(torch.ones(3)), "check wires"),
     ],
 )
 def test_misuse_is_named(call, message):

@@ -1,0 +1,73 @@
+"""What `sample` hands to `run` and `combine`. Wires are numbered along the chain first."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pennylane.pauli import PauliSentence
+
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.value import MPS
+from pl_mpsprep._training.gates import Gates
+from pl_mpsprep.qpd._blocks import Blocks
+from pl_mpsprep.qpd._pairs import SampledPairs
+from pl_mpsprep.qpd._slopes import Slopes
+from pl_mpsprep.qpd._terms import Chosen
+
+
+class Corrections(NamedTuple):
+    """The blocks and the sampled pairs, with their slopes if the tensors train."""
+
+    blocks: Blocks
+    pairs: SampledPairs
+    slopes: Slopes | None
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The chosen terms of one estimate. Without `corrections` there is only one.
+
+    Attributes:
+        observables: without their constant terms, which are in `constants`.
+        labels: the user's label of each wire that is touched.
+        samples: how many were asked for.
+        differentiable: whether torch was recording when they were drawn.
+    """
+
+    state: MPS
+    gates: Gates
+    observables: Sequence[PauliSentence]
+    constants: Sequence[float]
+    labels: dict[int, Hashable]
+    chosen: Chosen
+    weights: Array
+    corrections: Corrections | None
+    samples: int
+    differentiable: bool
+
+    def blocks_of(self, wires: Sequence[int] | set[int]) -> list[int]:
+        """Return the blocks that some wires touch."""
+        cuts = self.corrections.pairs.scheme.layout.cuts if self.corrections else [0]
+        own = [wire for wire in wires if wire < self.state.num_wires]
+        return np.unique(np.searchsorted(cuts, own, side="right") - 1).tolist()
+
+    def observed_share(self) -> float:
+        """Return the share of the chance of a rare operation that lies in the touched blocks."""
+        if not self.corrections:
+            return 1.0
+        scheme = self.corrections.pairs.scheme
+        chances = np.array([one.table.probabilities[1:].sum() for one in scheme.mixtures])[
+            scheme.kinds[1]
+        ]
+        return float(chances[list(scheme.touched)].sum() / (chances.sum() or 1))
+
+    def norms(self) -> torch.Tensor | None:
+        """Return each term's squared norm, if it is known without running a circuit."""
+        if not self.corrections:
+            return None
+        _, pairs, slopes = self.corrections
+        if pairs.scheme.isometry == "bell" or pairs.scheme.layout.chain.label_width:
+            return None
+        return torch.tensor(pairs.norms) * (1 + slopes.drift if slopes else 1)

@@ -1,0 +1,125 @@
+import pickle
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+
+import pl_mpsprep as mp
+from tests import oracle
+
+RNG = np.random.default_rng(0)
+BATCH = np.vstack([oracle.gaussian(RNG, 2, 13), np.linspace(0, 1, 13), np.eye(13)[5]])
+OBSERVABLE = qml.Z(0) @ qml.X(3) + 0.5 * qml.X(2)
+
+pytestmark = pytest.mark.usefixtures("double_precision")
+
+
+def compressed(row, max_bond=2):
+    return oracle.torch_state(mp.MPS.from_vector(row, max_bond).tensors)
+
+
+def exact(rows, max_bond=2, circuit=lambda: None):
+    return torch.cat(
+        [oracle.expectations(compressed(r, max_bond), [OBSERVABLE], circuit) for r in rows]
+    )
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize(
+    "device", ["default.qubit", "lightning.qubit", "default.mixed", "default.tensor"]
+)
+def test_batch_on_every_simulator(device, first):
+    @qml.qnode(qml.device(device, wires=5))
+    def circuit(features):
+        if not first:
+            qml.X(4)
+        mp.MPSEmbedding(features, range(4), max_bond=2)
+        return qml.expval(OBSERVABLE)
+
+    assert np.allclose(circuit(BATCH), exact(BATCH)) and np.allclose(
+        circuit(BATCH[0]), exact(BATCH)[0]
+    )
+
+
+def test_it_stands_for_amplitude_embedding():
+    def state(template):
+        tape = qml.tape.QuantumScript(
+            [template(BATCH, range(4), pad_with=0.3, normalize=True)], [qml.state()]
+        )
+        return qml.execute([tape], qml.device("default.qubit"))[0]
+
+    assert np.allclose(state(mp.MPSEmbedding), state(qml.AmplitudeEmbedding))
+
+
+@pytest.mark.parametrize("graph", [False, True])
+def test_one_sample_lowers_to_our_gates(graph):
+    op = mp.MPSEmbedding(BATCH[0], range(4), max_bond=2, connectivity="line")
+    with qml.decomposition.toggle_graph_ctx(graph):
+        gates = oracle.lowered(pickle.loads(pickle.dumps(op)))
+    assert np.allclose(oracle.simulate(gates, range(4)), compressed(BATCH[0]), atol=1e-9)
+    assert oracle.cnot_depth(gates)[0] <= 5
+
+
+@pytest.mark.parametrize("options", [{}, {"max_cnots": 2}], ids=str)
+def test_a_lowered_batch_has_the_simulators_states(options):
+    tape = qml.tape.QuantumScript([mp.MPSEmbedding(BATCH, range(4), **options)], [qml.state()])
+    (vectors,) = qml.execute([tape], qml.device("default.qubit"))
+    for sample, vector in zip(mp.lower(tape)[0], vectors, strict=True):
+        assert np.allclose(oracle.simulate(sample.operations, range(4)), vector, atol=1e-9)
+        assert oracle.cnot_depth(sample.operations)[0] <= options.get("max_cnots", 9)
+    with pytest.raises(ValueError, match="pl_mpsprep.lower"):
+        oracle.lowered(*tape.operations)
+
+
+def torch_layer(device, method, max_bond):
+    @qml.qnode(qml.device(device, wires=4), diff_method=method)
+    def circuit(inputs, angle):
+        mp.MPSEmbedding(inputs, range(4), max_bond=max_bond)
+        qml.CRY(angle, [2, 3])
+        return qml.expval(OBSERVABLE)
+
+    return qml.qnn.TorchLayer(circuit, {"angle": ()}, {"angle": torch.tensor(0.7)})
+
+
+@pytest.mark.parametrize("max_bond", [2, None])
+@pytest.mark.parametrize("rows", [BATCH.real[:2], BATCH.real[2:]], ids=["generic", "everyday"])
+@pytest.mark.parametrize(
+    ("device", "method"),
+    [
+        ("default.qubit", "best"),
+        ("lightning.qubit", "best"),
+        ("lightning.qubit", "adjoint"),
+        ("default.qubit", "adjoint"),
+    ],
+)
+def test_torch_layer_has_the_exact_gradient_or_names_the_cure(device, method, rows, max_bond):
+    layer, x = torch_layer(device, method, max_bond), torch.tensor(rows, requires_grad=True)
+    both = [exact(x, max_bond, lambda: qml.CRY(layer.angle, [2, 3]))]
+    try:
+        both.append(layer(x))
+    except ValueError as error:
+        is_hard = (device, method) == ("default.qubit", "adjoint") or not rows.all()
+        assert (
+            "MPSLayer" in str(error) and is_hard and (device, method) != ("default.qubit", "best")
+        )
+        return
+    assert torch.allclose(*both)
+    for got, wanted in zip(*(torch.autograd.grad(v.sum(), [x, layer.angle]) for v in both)):
+        assert torch.allclose(got, wanted, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.ones(5), range(2)), "5 features for 2 wires"),
+        ((np.eye(4) * [1, 1, 0, 1], range(2)), "Sample 2.*norm zero"),
+        ((np.ones((2, 2, 4)), range(2)), "one axis for the batch"),
+        (([1, np.nan], range(1)), "NaN"),
+        ((np.ones(4), [0, 0]), "distinct"),
+        ((np.ones(4), range(2), 0), "max_bond"),
+    ],
+)
+def test_misuse_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        mp.MPSEmbedding(*arguments)

@@ -1,0 +1,56 @@
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+
+import pl_mpsprep as mp
+from tests import oracle
+
+OBSERVABLES = [qml.Z(0) @ qml.X(3) + 0.5 * qml.Y(2), qml.Z(4)]
+PROJECTORS = [qml.Projector(bits, [3, 1]) for bits in ([0, 0], [0, 1], [1, 0], [1, 1])]
+RNG = np.random.default_rng(0)
+# Generic rows, and everyday ones: of low rank, and mostly zeros.
+ROWS = np.vstack([RNG.normal(size=(3, 30)), np.linspace(0.1, 1, 30), np.eye(30)[7]])
+
+
+def ansatz(angles):
+    qml.StronglyEntanglingLayers(angles, wires=range(5))
+
+
+def expected_of(row, limits, angles):
+    vector = oracle.torch_state(mp.MPS.from_vector(row, **limits).tensors)
+    return oracle.expectations(vector, OBSERVABLES + PROJECTORS, lambda: ansatz(angles))
+
+
+@pytest.mark.parametrize("limits", [{}, {"max_bond": 2}, {"max_error": 0.2}], ids=str)
+@pytest.mark.parametrize(
+    "device", ["lightning.qubit", "default.qubit", qml.device("lightning.qubit", wires=6)]
+)
+def test_a_batch_equals_its_single_samples(device, limits):
+    start = {"angles": np.random.default_rng(1).normal(size=(1, 5, 3))}
+    measured = [*OBSERVABLES, qml.probs(wires=[3, 1])]
+    layer = mp.MPSLayer(None, measured, ansatz, start, device=device, dtype=torch.float64, **limits)
+    x, angles = torch.tensor(ROWS, requires_grad=True), layer.weights["angles"]
+    both = layer(x), torch.stack([expected_of(row, limits, angles) for row in x])
+    assert torch.allclose(*both, rtol=0, atol=1e-10) and torch.allclose(layer(x.detach()), both[0])
+    mix = torch.tensor(np.random.default_rng(2).normal(size=(5, 6)))
+    for got, wanted in zip(*(torch.autograd.grad((v * mix).sum(), [x, angles]) for v in both)):
+        assert wanted.abs().max() > 0.1 and torch.allclose(got, wanted, rtol=0, atol=1e-9)
+
+
+def test_a_batch_is_one_run():
+    device = qml.device("default.qubit")
+    with qml.Tracker(device) as tracker:
+        mp.MPSLayer(None, OBSERVABLES, device=device)(torch.tensor(ROWS))
+    assert tracker.totals["simulations"] == 1
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"device": "default.mixed"}, {"shots": 40_000, "seed": 0}], ids=str
+)
+def test_probabilities_of_all_wires(settings):
+    tensors = oracle.random_tensors(3, 2)
+    values = mp.MPSLayer(tensors, qml.probs(), **settings)().numpy()
+    assert np.allclose(
+        values, abs(oracle.state(tensors)) ** 2, atol=0.01 if "shots" in settings else 1e-10
+    )

@@ -1,0 +1,144 @@
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+
+import pl_mpsprep as mp
+from pl_mpsprep._training import exact
+from tests import oracle, states
+
+WIDTH = 10
+
+
+def brickwork(angles, closed=False):
+    width = angles.shape[1]
+    for layer, row in enumerate(angles):
+        for wire in range(layer % 2, width - (not closed), 2):
+            qml.RY(row[wire], wire)
+            qml.CNOT([wire, (wire + 1) % width])
+            qml.IsingXY(row[(wire + 1) % width], [wire, (wire + 1) % width])
+
+
+def commuting(angles):
+    for wire, angle in enumerate(angles[0][:-1]):
+        qml.IsingZZ(angle, [wire, wire + 1])
+        qml.CZ([wire, wire + 1])
+    for wire, angle in enumerate(angles[1]):
+        qml.RX(angle, wire)
+
+
+def energy(width):
+    pairs = (qml.Z(k) @ qml.Y(k + 1) * np.cos(k) for k in range(width - 1))
+    return qml.sum(*pairs, *(0.7 * qml.X(k) for k in range(width)), 2 * qml.I(0))
+
+
+def padded_product():
+    tensors = oracle.random_tensors(WIDTH, 1)
+    return [
+        np.pad(t, ((0, k > 0), (0, 0), (0, k < WIDTH - 1)) * np.ones(1, int))
+        for k, t in enumerate(tensors)
+    ]
+
+
+STATES = {
+    "chain": mp.MPS(oracle.random_tensors(WIDTH, 3)),
+    "wide bonds": mp.MPS(oracle.random_tensors(WIDTH, 12)),
+    "ring": mp.MPS(oracle.random_tensors(WIDTH, 2, periodic=True), periodic=True),
+    "uniform": mp.states.aklt(WIDTH // 2),
+    "qudits": mp.MPS(oracle.random_tensors(6, 2, physical=[3, 1, 2, 5, 4, 3])),
+    "rank-deficient": mp.MPS(padded_product()),
+    "GHZ": mp.states.ghz(WIDTH),
+    "Heisenberg": states.heisenberg(WIDTH).compress(4),
+}
+
+
+@pytest.fixture
+def only_cones(monkeypatch):
+    """Make the whole vector look too large, and each cone a run of its own."""
+    monkeypatch.setattr(exact, "_ALWAYS_WHOLE", 0)
+    monkeypatch.setattr(exact, "_SET_UP", -(1 << 40))
+    monkeypatch.setattr(exact, "vector_values", None)
+    monkeypatch.setattr("pl_mpsprep._training.cones._SHARED_SIZE", 1)
+
+
+@pytest.mark.usefixtures("only_cones")
+@pytest.mark.parametrize(
+    ("circuit", "device"),
+    [
+        (lambda angles: brickwork(angles, closed=True), "lightning.qubit"),
+        (commuting, "default.qubit"),
+    ],
+)
+@pytest.mark.parametrize("name", STATES)
+def test_values_and_gradients_are_those_of_the_whole_vector(name, circuit, device):
+    observables = [energy(WIDTH), qml.X(1) @ qml.Z(7), qml.Z(4)]
+    projectors = [qml.Projector(bits, [5, 4]) for bits in ([0, 0], [0, 1], [1, 0], [1, 1])]
+    start = {"angles": np.random.default_rng(0).normal(size=(2, WIDTH))}
+    measured = [*observables, qml.probs(wires=[5, 4])]
+    layer = mp.MPSLayer(STATES[name], measured, circuit, start, trainable=True, device=device)
+    vector, angles = oracle.torch_state(layer.mps.tensors), layer.weights["angles"]
+    terms = [*observables[0].operands, *observables[1:], *projectors]
+    parts = oracle.expectations(vector, terms, lambda: circuit(angles))
+    both = layer(), torch.cat([parts[:-6].sum()[None], parts[-6:]])
+    assert torch.allclose(*both, rtol=0, atol=1e-10)
+    mix = torch.linspace(-1, 2, 7)
+    for got, wanted in zip(
+        *(torch.autograd.grad((v * mix).sum(), [*layer.parameters()]) for v in both)
+    ):
+        assert torch.allclose(got, wanted, rtol=0, atol=1e-9)
+
+
+@pytest.mark.usefixtures("only_cones")
+def test_extra_wires_in_a_cone():
+    def circuit(w):
+        qml.CRY(w[0], [3, "extra"])
+
+    observables = [qml.Z("extra") @ qml.X(2), qml.Z("idle")]
+    layer = mp.MPSLayer(STATES["chain"], observables, circuit, {"w": [0.9]})
+    vector = torch.kron(oracle.torch_state(layer.mps.tensors), torch.tensor([1, 0, 0, 0]))
+    wires = [*range(WIDTH), "extra", "idle"]
+    assert torch.allclose(
+        layer(), oracle.expectations(vector, observables, lambda: circuit([0.9]), wires)
+    )
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_long_state_takes_this_route_by_itself(periodic):
+    tensors = oracle.random_tensors(300, 2, periodic=periodic)
+    layer = mp.MPSLayer(
+        mp.MPS(tensors, periodic), [qml.Z(0), qml.Z(170)], lambda: [qml.H(0), qml.H(170)]
+    )
+    for wire, value in zip((0, 170), layer().tolist(), strict=True):
+        flipped = [t[:, ::-1] if k == wire else t for k, t in enumerate(tensors)]
+        log = oracle.log_overlap(tensors, flipped) - oracle.log_overlap(tensors, tensors)
+        assert value == pytest.approx(np.exp(log).real, abs=1e-10)
+    assert mp.MPSLayer(mp.states.aklt(10**5), qml.Z(0))().item() == pytest.approx(1 / 3)
+
+
+def test_a_cone_that_is_too_wide_names_its_term():
+    def ladder():
+        for wire in range(39):
+            qml.CRX(0.3, [f"q{wire}", f"q{wire + 1}"])
+
+    wires = [f"q{wire}" for wire in range(40)]
+    layer = mp.MPSLayer(mp.states.w(40), qml.Z("q0") + qml.Y("q39"), ladder, wires=wires)
+    with pytest.raises(ValueError, match=r"term Y\('q39'\).*brickwork.*default.tensor"):
+        layer()
+
+
+@pytest.mark.parametrize(
+    "pool", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))]
+)
+def test_an_executor_gives_the_same_numbers(pool):
+    def both_passes(executor):
+        start = {"angles": np.random.default_rng(0).normal(size=(2, 30))}
+        mps = oracle.random_tensors(30, 2)
+        layer = mp.MPSLayer(mps, energy(30), brickwork, start, trainable=True, executor=executor)
+        gradients = torch.autograd.grad(value := layer(), [*layer.parameters()])
+        return torch.cat([value[None], *(one.flatten() for one in gradients)])
+
+    with pool(1) as executor:
+        assert torch.allclose(both_passes(executor), both_passes(None), rtol=0, atol=1e-13)
