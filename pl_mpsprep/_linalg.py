@@ -1,7 +1,7 @@
 """Dense linear algebra shared by every layer. The first wire is always the most significant."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -139,9 +139,9 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
+def one_thread(*, unless: bool = False) -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: faster on small matrices, and the same bits in every worker."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return nullcontext() if unless else _thread_pools().limit(limits=1, user_api="blas")
 
 
 def kron_all(factors: Iterable[Array]) -> Array:

@@ -1,7 +1,7 @@
 """Share work out over an executor, with a progress bar."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
@@ -36,6 +36,14 @@ def progress(description: str, total: int | None, unit: str) -> tqdm:
         "disable": not (description and _is_watched()),
     }
     return tqdm(total=total, desc=description, unit=unit, **quiet)
+
+
+def tracked(items: Sequence[_Item], description: str, unit: str) -> Iterator[_Item]:
+    """Yield the items, with a progress bar."""
+    with progress(description, len(items), unit) as bar:
+        for item in items:
+            yield item
+            bar.update()
 
 
 def _collected(task: Callable[[Any], Any], group: Sequence[Any]) -> list[Any]:

@@ -18,7 +18,7 @@ import torch
 
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array, qubits
-from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch, numbers
+from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_precise, as_torch, numbers
 from pl_mpsprep._mps.value import MPS, truncation
 
 __all__ = ["flatten_image", "from_image", "from_images", "from_vectors", "unflatten_image"]
@@ -48,7 +48,9 @@ def from_image(
     order: str = "interleaved",
 ) -> MPS:
     """Return the state whose amplitudes are the pixels of one (height, width) image."""
-    return MPS.from_vector(flatten_image(image, order=order), max_bond, max_error)
+    return MPS.from_vector(
+        as_precise(flatten_image(image, order=order), image), max_bond, max_error
+    )
 
 
 def from_images(
@@ -59,7 +61,9 @@ def from_images(
     order: str = "interleaved",
 ) -> list[MPS]:
     """Return `from_image` of each image in a batch."""
-    return from_vectors((flatten_image(one, order=order) for one in batch), max_bond, max_error)
+    return from_vectors(
+        (as_precise(flatten_image(site, order=order), site) for site in batch), max_bond, max_error
+    )
 
 
 def _positions(height: int, width: int, order: str) -> tuple[Array, int]:

@@ -136,7 +136,7 @@ class CostModel:
         for size in self._sizes:
             if isometry == "seq" and self.isometry_depth(size) > best.depth:
                 break
-            best = min(best, depth(size), key=lambda one: one.depth)
+            best = min(best, depth(size), key=lambda optimum: optimum.depth)
         return best
 
     def best_all_at_once(self, isometry: str = "seq") -> Optimum:

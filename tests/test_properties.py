@@ -1,4 +1,4 @@
-"""Drawn shapes, gauges, ranks, spectra, boundaries and options: the exact state, or a clear error.
+"""Drawn shapes, gauges, ranks, spectra, boundaries and options: the right state, or a clear error.
 
 Set PL_MPSPREP_CASES for a longer run.
 """
@@ -15,7 +15,7 @@ from tests import oracle
 
 DOCUMENTED = re.compile(
     "too small for the bond registers|below min_success|too small to herald|is past a limit"
-    "|cancel to a norm near zero|limited to a bond dimension"
+    "|cancel to a norm near zero|limited to a bond dimension|cannot be laid on a"
 )
 MAX_WIRES = 11
 
@@ -94,7 +94,24 @@ def requests(draw):
     if protocol == "split":
         options["amplify_splits"] = draw(st.booleans())
         options["split_size"] = draw(st.sampled_from([None, 1, 2]))
-    return mps, options
+    options["objective"] = draw(st.sampled_from(["depth", "cnots"]))
+    options["connectivity"] = draw(st.sampled_from(["all", "all", "line", "ring"]))
+    if options["connectivity"] != "all" and draw(st.integers(0, 9)):
+        options.update(isometry="auto", amplify_splits=False)  # else it is mostly refused
+    return mps, options | draw(st.one_of(st.just({}), st.just({}), budgets()))
+
+
+def budgets():
+    rates = st.sampled_from([0, 1e-3, 0.03])
+    limits = {
+        "min_fidelity": st.sampled_from([0, 0.5, 0.9, 0.99, 1]),
+        "max_cnots": st.integers(0, 30),
+        "max_depth": st.integers(0, 12),
+        "noise": st.builds(mp.Noise, rates, rates, rates),
+    }
+    plain = st.sampled_from([{}, {"protocol": "auto", "isometry": "auto", "block_size": None}])
+    drawn = st.fixed_dictionaries({}, optional=limits).filter(bool)
+    return st.builds(dict.__or__, drawn, plain)
 
 
 @settings(
@@ -105,15 +122,22 @@ def requests(draw):
     suppress_health_check=list(HealthCheck),
 )
 @given(requests())
-def test_exact_state_or_documented_error(case):
+def test_right_state_or_documented_error(case):
     mps, options = case
+    if options["protocol"] != "split":
+        options = {name: value for name, value in options.items() if "split" not in name}
+    limited = options.keys() & {"max_cnots", "max_depth"}
     try:
         plan = mp.plan(mps, **options)
     except ValueError as error:
-        assert DOCUMENTED.search(str(error)), error
+        assert DOCUMENTED.search(str(error)) or (limited and "No circuit" in str(error)), error
         return
     assert options["protocol"] in ("auto", plan.protocol)
     assert options.get("isometry", "auto") in ("auto", plan.isometry)
     assert plan.success_probability >= (options.get("min_success") or 0)
-    oracle.assert_prepares(mps, **options)
-    assert abs(plan.verify() - 1) < 1e-9
+    if limited or options.keys() & {"min_fidelity", "noise"}:
+        oracle.assert_within(mps, plan, **options)
+        assert plan.expected_fidelity <= plan.fidelity + 1e-12
+    else:
+        oracle.assert_prepares(mps, **options)
+        assert abs(plan.verify() - 1) < 1e-9

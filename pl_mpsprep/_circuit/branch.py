@@ -60,7 +60,7 @@ def staircase(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, range]
     for last, tensors in reversed(list(enumerate(zip(*chains)))):
         width = qubits(2 * max(map(len, tensors)))
         columns = (padded(t.reshape(-1, t.shape[2]), (1 << width, t.shape[2])) for t in tensors)
-        yield np.array([completed(one) for one in columns]), range(last + 1 - width, last + 1)
+        yield np.array([completed(column) for column in columns]), range(last + 1 - width, last + 1)
 
 
 def _staircase(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Move]:
@@ -72,7 +72,7 @@ def _herald(moves: Sequence[Move], width: int, limit: int) -> Stage:
     """Give all moves one width, so that a rule which lowers by size takes all or none."""
     spans = [with_neighbours(move.wires, width, limit) for move in moves]
     position = {wire: k for k, wire in enumerate(dict.fromkeys(w for on in spans for w in on))}
-    local = (Move(one.matrix, tuple(position[w] for w in on)) for one, on in zip(moves, spans))
+    local = (Move(move.matrix, tuple(position[w] for w in on)) for move, on in zip(moves, spans))
     return Stage(Step(Herald(), tuple(position)), tuple(local))
 
 
@@ -88,7 +88,7 @@ def _outline(compiler: Compiler) -> list[Stage]:
         stages.append(Stage(step))
     if heralds:
         wires, before, after = circuit.branch
-        undone = [Move(dagger(one.matrix), one.wires) for one in _staircase(before, wires)]
+        undone = [Move(dagger(step.matrix), step.wires) for step in _staircase(before, wires)]
         heralds[last := max(heralds)] += [*reversed(undone), *_staircase(after, wires)]
         width = max(len(move.wires) for moves in heralds.values() for move in moves)
         for number, moves in heralds.items():

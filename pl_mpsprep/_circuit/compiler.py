@@ -1,6 +1,6 @@
 """Synthesise every distinct piece of a circuit once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
 
@@ -15,46 +15,18 @@ from pl_mpsprep._circuit.description import (
     Step,
     leaves,
 )
-from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
+from pl_mpsprep._circuit.frames import compile_unit, target_of
+from pl_mpsprep._linalg import Array, widened
 from pl_mpsprep._synthesis.gates import Gate, Gates
-from pl_mpsprep._synthesis.isometry import MAX_WIDTH, synthesise
-from pl_mpsprep._synthesis.multiplexer import damping, dilation
+from pl_mpsprep._synthesis.isometry import MAX_WIDTH
+from pl_mpsprep._synthesis.multiplexer import dilation
 from pl_mpsprep._synthesis.reflection import reflection
-from pl_mpsprep._synthesis.target import Style, Target
+from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._workers import mapped
 
 
 class TooWide(ValueError):
     """A circuit has a piece that only simulators can run."""
-
-
-def target_of(piece: Isometry, matrix: Array, *, line: bool = False) -> Target:
-    """Return what gates have to do for a piece whose matrix is now `matrix`."""
-    inputs = support(matrix)
-    shape = piece.shape._replace(rank=inputs.shape[1], line=line)
-    return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
-
-
-def compile_unit(unit: Sequence[Step], style: Style) -> Iterator[Gates]:
-    """Yield the gates of each step. Each piece first undoes the frames left on its inputs."""
-    frames: dict[tuple[int, ...], Array] = {}
-    for seed, (piece, wires, _) in enumerate(unit):
-        if isinstance(piece, Damping):
-            # The frame before a damping is diagonal, so it passes through.
-            yield damping(piece.amplitudes, line=style.line)
-        elif isinstance(piece, Isometry):
-            inputs = [wires[k] for k in piece.shape.inputs]
-            undoing = dagger(piece.matrix)
-            for register in [one for one in frames if set(one) & set(inputs)]:
-                positions = [inputs.index(wire) for wire in register]
-                undoing = apply_on(frames.pop(register), positions, undoing)
-            target = target_of(piece, dagger(undoing), line=style.line)
-            gates, left = synthesise(target, style.effort, seed)
-            for register, frame in zip(piece.shape.registers, left):
-                frames[tuple(wires[k] for k in register)] = frame
-            yield gates
-    if frames:
-        raise ArithmeticError(f"No later piece undoes the frames on wires {list(frames)}.")
 
 
 class Compiler:

@@ -195,7 +195,9 @@ def children(step: Step) -> list[Step]:
     if not isinstance(step.operation, Routine | Amplified):
         return []
     inner = placed(step.operation.steps, step.wires)
-    return [one._replace(inverse=not one.inverse) for one in inner[::-1]] if step.inverse else inner
+    return (
+        [part._replace(inverse=not part.inverse) for part in inner[::-1]] if step.inverse else inner
+    )
 
 
 def leaves(steps: Iterable[Step], *, stop_at_names: bool = False) -> Iterator[Step]:

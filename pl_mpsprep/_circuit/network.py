@@ -40,7 +40,7 @@ def contract_all(clusters: Sequence[Cluster], labels: Sequence[Hashable]) -> tor
     waiting = list(clusters)
     while len(waiting) > 1:
         pair = min(itertools.combinations(waiting, 2), key=cost)
-        waiting = [*(one for one in waiting if one not in pair), contracted(*pair)]
+        waiting = [*(other for other in waiting if other not in pair), contracted(*pair)]
     return waiting[0].tensor.permute([list(waiting[0].labels).index(label) for label in labels])
 
 
@@ -72,7 +72,7 @@ class Network:
         touched = list(dict.fromkeys(c for k in cluster.labels for c in self._owners.get(k, ())))
         while touched:
             labels = set(cluster.labels)
-            other = min(touched, key=lambda one: _growth(one, labels))
+            other = min(touched, key=lambda other: _growth(other, labels))
             touched.remove(other)
             self._remove(other)
             cluster = self._contracted(cluster, other)
@@ -82,7 +82,7 @@ class Network:
         """Contract all that is left; return it with the open `labels`, over exp(log_scale)."""
         total = Cluster(np.ones(()), [])
         while self._clusters:
-            joined = (one for label in total.labels for one in self._owners.get(label, ()))
+            joined = (owner for label in total.labels for owner in self._owners.get(label, ()))
             other = next(joined, None) or next(reversed(self._clusters))
             self._remove(other)
             total = self._contracted(total, other)

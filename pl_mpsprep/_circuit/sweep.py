@@ -83,7 +83,7 @@ def _clusters(gates: Gates) -> Iterator[tuple[Cluster, bool]]:
         labels = ["level", *stretches] if gate is None else stretches
         tensor = next(ends) if gate is None else matrices[gate].reshape(2, 2, 2, 2)
         fresh = tuple(0 if label is None else slice(None) for label in labels)
-        yield Cluster(tensor[fresh], [one for one in labels if one is not None]), gate is None
+        yield Cluster(tensor[fresh], [label for label in labels if label is not None]), gate is None
 
 
 def log_overlap(gates: Gates, sites: Sequence[Array]) -> complex:

@@ -101,8 +101,8 @@ class _Tracer:
             gram, log_scale = inner.gram(labels)
             gram = gram * math.exp(log_scale)
             outer, turn = (
-                measured_phase(self._compiler.gates(one), len(wires), len(zeros))
-                for one, wires, zeros in ((ancillas, marked, clean), (fresh, started, more_clean))
+                measured_phase(self._compiler.gates(group), len(wires), len(zeros))
+                for group, wires, zeros in ((ancillas, marked, clean), (fresh, started, more_clean))
             )
             gain = amplification_gain(gram, np.eye(len(gram)) + 0j, (outer, turn), operation.rounds)
             self._known[operation] = gain
@@ -125,7 +125,7 @@ class _Tracer:
 
 def _fusible(step: Step) -> bool:
     inner = (leaf.operation for leaf in leaves([step]))
-    return len(step.wires) <= _FUSED_WIDTH and not any(isinstance(one, Herald) for one in inner)
+    return len(step.wires) <= _FUSED_WIDTH and not any(isinstance(part, Herald) for part in inner)
 
 
 def _registers(step: Step) -> tuple[Sequence[int], Sequence[int]]:

@@ -63,7 +63,7 @@ class _Stages:
                 pairs[key] = pair(block.left.pair, len(self._chain.weights))
         self._blocks = [built[recipe] for recipe in blueprint.recipes]
         self._pairs = [pairs[recipe.block.left.pair.tobytes()] for recipe in blueprint.recipes]
-        self.units: list[Unit] = [unit for one in built.values() for unit in one.units]
+        self.units: list[Unit] = [unit for block in built.values() for unit in block.units]
         self.units += [made.unit for made in pairs.values()]
 
     def wires(self, first: int, stop: int) -> range:

@@ -115,7 +115,7 @@ class Fitter:
             fitted, loss, _, used = kernels.descend(_ALONE, guess[None], cnots, 0, ends, limits)
             self.work += CALL_WORK + 3000 * used
             found.append(Change(brick, after, fitted[0], loss))
-        return min(found, key=lambda one: one.cost)
+        return min(found, key=lambda offer: offer.cost)
 
     def _lowerings(self, bricks: Bricks, which: Array) -> list[Change]:
         environments = self._descended(bricks, 1.0)[1]
@@ -135,7 +135,8 @@ class Fitter:
             costs[starts[change.brick] : ends[change.brick]] += change.cost
         moment = costs.argmin()
         return _changed(
-            bricks, [one for one in changes if starts[one.brick] <= moment < ends[one.brick]]
+            bricks,
+            [change for change in changes if starts[change.brick] <= moment < ends[change.brick]],
         )
 
     def layered(

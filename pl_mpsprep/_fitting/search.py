@@ -255,17 +255,17 @@ class _Race:
 
     def leader(self) -> _Lineage | None:
         budget = self._problem.budget
-        allowed = (one for one in self.found if budget.allows(one.cost))
-        return min(allowed, key=lambda one: budget.rank(one.cost), default=None)
+        allowed = (found for found in self.found if budget.allows(found.cost))
+        return min(allowed, key=lambda found: budget.rank(found.cost), default=None)
 
     def _note(self, lineage: _Lineage) -> None:
         def covers(first: Cost, second: Cost) -> bool:
             return all(a <= b for a, b in zip(first[:3], second[:3]))
 
         if lineage.cost.loss < math.inf and not any(
-            covers(one.cost, lineage.cost) for one in self.found
+            covers(found.cost, lineage.cost) for found in self.found
         ):
-            self.found = [one for one in self.found if not covers(lineage.cost, one.cost)]
+            self.found = [found for found in self.found if not covers(lineage.cost, found.cost)]
             self.found.append(lineage)
 
     def _is_outclassed(self, lineage: _Lineage, budget: Budget) -> bool:
@@ -275,11 +275,11 @@ class _Race:
             budget.max_depth < math.inf == budget.max_cnots and budget.seeks == "loss"
         )
         return lineage.steps > 2 and any(
-            one.number != lineage.number
-            and one.cost.loss < cost.loss
-            and one.cost.depth <= (_OUTCLASSED * cost.depth if by_depth else budget.max_depth)
-            and one.cost.cnots <= (budget.max_cnots if by_depth else _OUTCLASSED * cost.cnots)
-            for one in self.found
+            found.number != lineage.number
+            and found.cost.loss < cost.loss
+            and found.cost.depth <= (_OUTCLASSED * cost.depth if by_depth else budget.max_depth)
+            and found.cost.cnots <= (budget.max_cnots if by_depth else _OUTCLASSED * cost.cnots)
+            for found in self.found
         )
 
     def run(self, lineages: list[_Lineage], budget: Budget, share: float) -> Iterator[float]:
@@ -292,45 +292,35 @@ class _Race:
             if best and budget.seeks == "depth":
                 aim = replace(budget, max_depth=min(budget.max_depth, math.ceil(best.depth) - 1))
             left = (stop - self.spent) / self.total
-            hopeful = (one for one in lineages if _has_hope(one, aim, best, left))
-            lineages = [one for one in hopeful if not self._is_outclassed(one, aim)]
+            hopeful = (entrant for entrant in lineages if _has_hope(entrant, aim, best, left))
+            lineages = [entrant for entrant in hopeful if not self._is_outclassed(entrant, aim)]
             if not lineages or aim.max_depth < 0:
                 return
-            fair = min(one.work for one in lineages) + _STEP_SHARE * self.total / 3
-            turn = [one for one in lineages if one.work <= fair]
+            fair = min(entrant.work for entrant in lineages) + _STEP_SHARE * self.total / 3
+            turn = [entrant for entrant in lineages if entrant.work <= fair]
             task = partial(_step, problem=problem, budget=aim, work=_STEP_SHARE * self.total)
-            stepped = mapped(task, [[one] for one in turn], self._executor)
+            stepped = mapped(task, [[entrant] for entrant in turn], self._executor)
             for lineage in stepped:
                 self._note(lineage)
-                if DEBUG:
-                    print(
-                        lineage.number,
-                        lineage.cnots,
-                        lineage.growing,
-                        "%.5f %d %d" % lineage.cost[:3],
-                        "p%.1e w%.2f/%.1f" % (lineage.price, lineage.work / 1e9, self.spent / 1e9),
-                        flush=True,
-                    )
             # A start that is nearly there goes on both ways: with another layer, and without.
             near = (
-                one for one in stepped if one.growing and 1 < one.cost.loss / aim.max_loss < _NEAR
+                entrant
+                for entrant in stepped
+                if entrant.growing and 1 < entrant.cost.loss / aim.max_loss < _NEAR
             )
-            forks = [replace(one, growing=False, merits=()) for one in near]
+            forks = [replace(entrant, growing=False, merits=()) for entrant in near]
             done = sum(new.work - old.work for new, old in zip(stepped, turn))
             lineages, self.spent = (
-                [one for one in lineages if one.work > fair] + stepped + forks,
+                [entrant for entrant in lineages if entrant.work > fair] + stepped + forks,
                 self.spent + done,
             )
             yield done
 
 
-DEBUG = False
-
-
 def _spaced(found: list[_Lineage], budget: Budget) -> Iterator[_Lineage]:
     """Yield circuits from the most faithful down, each clearly cheaper than the one before."""
     price = math.inf
-    for lineage in sorted(found, key=lambda one: one.cost.loss):
+    for lineage in sorted(found, key=lambda found: found.cost.loss):
         if budget.price(lineage.cost)[0] * _SPACING < price:
             price = budget.price(lineage.cost)[0]
             yield lineage
@@ -355,12 +345,12 @@ def search(problem: Problem, executor: Executor | None, *, whole: bool) -> list[
         for work in rounds():
             bar.update(min(round(100 * work / race.total), 100 - bar.n))
     allowed = sorted(
-        (one for one in race.found if budget.allows(one.cost)),
-        key=lambda one: budget.rank(one.cost),
+        (found for found in race.found if budget.allows(found.cost)),
+        key=lambda found: budget.rank(found.cost),
     )
     if whole or not allowed:
-        affordable = [one for one in race.found if budget.affords(one.cost)]
-        faithful = [one for one in race.found if one.cost.loss <= budget.max_loss]
+        affordable = [found for found in race.found if budget.affords(found.cost)]
+        faithful = [found for found in race.found if found.cost.loss <= budget.max_loss]
         spaced = [*_spaced(affordable, budget)], [*_spaced(faithful, budget)]
         allowed = [*allowed[:1], *spaced[0]] if whole else [*spaced[0][:1], *spaced[1][-1:]]
-    return [one.fit.bricks for one in allowed]
+    return [found.fit.bricks for found in allowed]

@@ -161,7 +161,7 @@ class _Sweep:
         while failures < _FAILURES * len(middle) and (fitter.work < until or not failures):
             failures += 1
             kind, changes = self._proposal(middle, environments[middle.start - first :], tried)
-            extra = sum(one.cnots - int(self._cnots[one.brick]) for one in changes)
+            extra = sum(change.cnots - int(self._cnots[change.brick]) for change in changes)
             heat = _HEAT * fitter.rng.exponential() if extra or len(changes) > 1 else 0.0
             ceiling = self._market.ceiling(self._loss, self._count, extra)
             goal = min(self._loss - price * (extra + 0.02 - heat), ceiling)
@@ -203,7 +203,7 @@ class _Sweep:
                 self._fitter.change(k, self._factors[k], *kind, environments[k - middle.start])
                 for k in rng.permutation(options[kind])[:_RIVALS].tolist()
             )
-            return min(changes, key=lambda one: one.cost)
+            return min(changes, key=lambda offer: offer.cost)
 
         if not options:
             return 0, []
@@ -212,6 +212,6 @@ class _Sweep:
         changes = [best(drawn(side)) for side in sides] if kind == _MOVE else [best(kind)]
         if kind != _MOVE:
             tried.add((changes[0].brick, kind[1]))
-        return _KINDS.index(kind), changes if len({one.brick for one in changes}) == len(
+        return _KINDS.index(kind), changes if len({change.brick for change in changes}) == len(
             changes
         ) else []

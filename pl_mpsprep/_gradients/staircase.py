@@ -56,9 +56,9 @@ def inexact(reason: str) -> ValueError:
 
 def carrying(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     """Return the chain with its last bond carried back to the first, which becomes (α, β)."""
-    one = torch.eye(tensors[-1].shape[2], dtype=torch.complex128)
-    result = [torch.einsum("asb,xy->axsby", t, one).flatten(3).flatten(0, 1) for t in tensors]
-    return [*result[:-1], result[-1] @ one.reshape(-1, 1)]
+    identity = torch.eye(tensors[-1].shape[2], dtype=torch.complex128)
+    result = [torch.einsum("asb,xy->axsby", t, identity).flatten(3).flatten(0, 1) for t in tensors]
+    return [*result[:-1], result[-1] @ identity.reshape(-1, 1)]
 
 
 class Staircase(NamedTuple):
@@ -137,7 +137,7 @@ def _check_span(frame: _Frame, cell: Sequence[torch.Tensor], chainer: Chainer) -
     rng = np.random.default_rng(0)
     cell = [tensor.detach() for tensor in cell]
     moved = [t + float(t.abs().max()) * torch.tensor(rng.normal(size=t.shape)) for t in cell]
-    chain, shifted = ([as_numpy(tensor) for tensor in chainer(one)] for one in (cell, moved))
+    chain, shifted = ([as_numpy(tensor) for tensor in chainer(sites)] for sites in (cell, moved))
     inputs = len(chain[0])
     wanted = _doubled(chain, [b - a for a, b in zip(chain, shifted)], np.eye(inputs, 2 * inputs))
     along, parts = frame.project([torch.tensor(tensor) for tensor in wanted])

@@ -85,7 +85,7 @@ def _on_single_wires(operator: Operator) -> list[Operator]:
         return [operator]
     qml.QueuingManager.remove(operator)
     with qml.QueuingManager.stop_recording():
-        parts = [one for part in operator.decomposition() for one in _on_single_wires(part)]
+        parts = [gate for part in operator.decomposition() for gate in _on_single_wires(part)]
     return [part.queue() for part in parts]
 
 

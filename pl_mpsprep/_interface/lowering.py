@@ -67,7 +67,7 @@ def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]],
     3
     """
     tapes, gather = _samples(tape)
-    lowered = [_lowered(one) for one in tapes]
+    lowered = [_lowered(single) for single in tapes]
 
     def checked(results: Sequence[Any]) -> Any:
         for result, (_, failure) in zip(results, lowered):
@@ -75,7 +75,7 @@ def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]],
                 raise failure
         return gather(results)
 
-    return [one for one, _ in lowered], checked
+    return [single for single, _ in lowered], checked
 
 
 class _LoweredQNode(qml.QNode):

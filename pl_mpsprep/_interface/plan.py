@@ -294,6 +294,6 @@ def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> l
     if checked.protocol == "approximate":
         raise ValueError("protocol='approximate' has one circuit for each error; use plan.")
     return [
-        Plan(tensors, checked, one)
-        for one in efficient(tensors, checked, checked_executor(executor))
+        Plan(tensors, checked, prepared)
+        for prepared in efficient(tensors, checked, checked_executor(executor))
     ]

@@ -67,7 +67,9 @@ class _Writer:
     @staticmethod
     def _amplifies_labels(step: Step) -> bool:
         inner = leaves([step], stop_at_names=True)
-        return isinstance(step.operation, Amplified) and any(_is(one, LABEL_COPY) for one in inner)
+        return isinstance(step.operation, Amplified) and any(
+            _is(part, LABEL_COPY) for part in inner
+        )
 
     def _fan_out(self, copies: list[Step]) -> list[str]:
         """Spread each bit of the label in two layers of CNOTs.

@@ -50,7 +50,7 @@ class Stored:
 _LEAVES = parts.Isometry, parts.Damping, parts.Reflection, parts.Fixed, parts.Herald
 _OBJECTS = (*_LEAVES, parts.Routine, parts.Amplified, parts.Circuit, Gates, Odds)
 _TUPLES = parts.Step, parts.Branch, Shape, Register
-_TYPES = {one.__name__: one for one in (*_OBJECTS, *_TUPLES, Tensors, Options, Noise, Stored)}
+_TYPES = {kind.__name__: kind for kind in (*_OBJECTS, *_TUPLES, Tensors, Options, Noise, Stored)}
 
 
 class _Writer:
@@ -91,7 +91,10 @@ class _Writer:
                 np.array(rows, int),
                 np.array([gate.angle for gate in value.gates], float),
             )
-        entry = [type(value).__name__, {name: self.encoded(one) for name, one in values.items()}]
+        entry = [
+            type(value).__name__,
+            {name: self.encoded(value) for name, value in values.items()},
+        ]
         self.objects.append(entry)
         return {"object": len(self.objects) - 1}
 
@@ -138,7 +141,7 @@ def _decoded(header: dict[str, Any], pools: dict[str, Array]) -> Any:
         if name == "Gates":
             values["gates"] = tuple(
                 Gate(_GATE_NAMES[kind], (first,) if kind else (first, last), angle)
-                for (kind, first, last), angle in zip(*(one.tolist() for one in values["gates"]))
+                for (kind, first, last), angle in zip(*(gate.tolist() for gate in values["gates"]))
             )
         objects.append(_TYPES[name](**values))
     return decoded(header["root"])

@@ -1,18 +1,20 @@
 """Open chains of qubits in the Schmidt gauge, at their true rank. A ring is unrolled into one."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pl_mpsprep._linalg import Array, padded, qubits, svd
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, rescaled, zero_norm
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, narrowed, rescaled, zero_norm
+from pl_mpsprep._workers import tracked
 
 CANCELLED = 1e-14
 """A sum this much smaller than its terms is taken for zero."""
 
 MAX_BOND = 2048
+LARGE_BOND = 128
 
 
 class Canonical(NamedTuple):
@@ -57,14 +59,24 @@ def check_bond(dimension: int, bond: int) -> None:
         )
 
 
+def is_large(tensors: Sequence[Any]) -> bool:
+    """Tell whether a bond is so large that a sweep takes seconds, and gains from BLAS's threads."""
+    return max(map(len, tensors)) > LARGE_BOND
+
+
+def swept(tensors: Sequence[Any], sites: range) -> Iterable[int]:
+    """Return the sites of a sweep, with a progress bar if it is long."""
+    return tracked(sites, "Sweeping", "site") if is_large(tensors) else sites
+
+
 def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
     """Yield right-canonical tensors from the last site to the first, with the log of each scale.
 
     The closing bond of a ring is carried along beside the others, which squares their dimension.
     """
     ring = tensors[0].shape[0]
-    carry = np.eye(ring, dtype=complex)[:, :, None]
-    for site in reversed(range(len(tensors))):
+    carry = np.eye(ring)[:, :, None]
+    for site in swept(tensors, range(len(tensors))[::-1]):
         tensor, rank = tensors[site], carry.shape[2]
         left, physical, right = tensor.shape
         rows, columns = tensor.reshape(-1, right), carry.reshape(right, -1)
@@ -88,20 +100,38 @@ def right_canonical(tensors: Sequence[Array]) -> list[Array]:
     return [tensor for tensor, _ in right_sweep(tensors)][::-1]
 
 
-def canonical(tensors: Sequence[Array]) -> Canonical:
+def canonical(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Canonical:
     """Return the normalised state as an open chain, global phase included."""
-    swept = list(right_sweep(tensors))
+    rights = list(right_sweep(tensors))
     result, schmidt_values = [], [np.ones(1)]
     carry = np.ones((1, 1))
-    for tensor, _ in reversed(swept):
+    for site in swept(tensors, range(len(rights))):
+        tensor = rights[-1 - site][0]
         physical, right = tensor.shape[1:]
         basis, values, rest = svd((carry @ tensor.reshape(len(tensor), -1)).reshape(-1, right))
-        rank = int((values > NEGLIGIBLE).sum())
+        rank = int((values > noise).sum())
         result.append(basis[:, :rank].reshape(-1, physical, rank))
         schmidt_values.append(values[:rank])
         carry = values[:rank, None] * rest[:rank]
     result[-1] = result[-1] * carry
-    return Canonical(result, schmidt_values[:-1], sum(scale for _, scale in swept))
+    return Canonical(result, schmidt_values[:-1], sum(scale for _, scale in rights))
+
+
+def wire_ranks(tensors: Sequence[Array], noise: float) -> Array:
+    """Return the rank of each bond between an open chain's wires, in about three sweeps' time.
+
+    Within a site the ranks are the generic ones.
+    """
+    rights, ranks, carry = right_canonical(narrowed(tensors)), [1], np.ones((1, 1))
+    for site in swept(rights, range(len(rights))):
+        tensor = rights[site]
+        carry = np.linalg.qr(
+            (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2]), "r"
+        )
+        left, right = ranks[-1], int((np.linalg.svd(carry, compute_uv=False) > noise).sum())
+        width = qubits(tensor.shape[1])
+        ranks += [min(left << k, right << width - k) for k in range(1, width + 1)]
+    return np.array(ranks)
 
 
 def balanced(tensors: Sequence[Array]) -> list[Array]:

@@ -16,7 +16,7 @@ from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.canonical import Canonical, balanced, canonical, qubit_sites
 from pl_mpsprep._mps.ring import reduced, schmidt_gauge, transfer_matrix
 from pl_mpsprep._mps.sectors import sectors
-from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors
 
 MAX_BLOCK_BOND = 16
 """A correction is dense on two bonds, so its gates grow as χ⁴."""
@@ -64,7 +64,9 @@ class Chain:
             stack = np.array([padded(cell[k], (left, 2, right)) for cell in cells])
             summed = np.einsum("xasb,xy->xasyb", stack, np.eye(len(parts)))
             tensors.append(summed.reshape(len(parts) * left, 2, -1))
-            schmidt_values.append(np.concatenate([padded(one[k], (left,)) for one in spectra]))
+            schmidt_values.append(
+                np.concatenate([padded(spectrum[k], (left,)) for spectrum in spectra])
+            )
         return cls(tuple(tensors), tuple(schmidt_values), ranks, weights, wires)
 
     @property
@@ -167,9 +169,9 @@ class Chain:
         return math.log(norm) if norm > 1e-9 * np.abs(around).max() else -math.inf
 
 
-def open_chain(tensors: Sequence[Array]) -> Chain:
+def open_chain(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Chain:
     """Return any MPS as an open chain. A ring's bonds then carry its closing bond too."""
-    part = canonical(qubit_sites(balanced(tensors)))
+    part = canonical(qubit_sites(balanced(tensors)), noise)
     return Chain.of_sectors([part], np.ones(1), len(part.tensors))
 
 
@@ -183,8 +185,8 @@ def chain_of(tensors: Tensors) -> Chain | None:
     """Return the chain of an MPS, or None for a ring whose bond is too large for blocks."""
     wires = int(tensors.offsets[-1])
     if tensors.is_open:
-        return open_chain(tensors.cell)
-    cell = reduced(balanced(tensors.cell))
+        return open_chain(tensors.cell, tensors.noise)
+    cell = reduced(balanced(tensors.cell), tensors.noise)
     if max(map(len, cell)) > MAX_BLOCK_BOND and len(cell[0]) > 1:
         return None
     if len(cell) == tensors.length:

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 
 from pl_mpsprep._linalg import Array, dagger, svd
-from pl_mpsprep._mps.canonical import balanced, right_canonical
+from pl_mpsprep._mps.canonical import balanced, is_large, right_canonical, swept
 from pl_mpsprep._mps.overlap import log_overlap
 from pl_mpsprep._mps.ring import mirrored, reduced, schmidt_gauge
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_torch
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_torch, narrowed
 
 _SWEEPS = 12
 _WORTHWHILE = 1e-3  # the share of the error that a sweep has to remove for another to follow
@@ -22,14 +23,15 @@ Rule = Callable[[int, Array, float], int]
 """Chooses a bond's rank from its number, its squared Schmidt values and the weight lost so far."""
 
 
-def _truncated(rights: Sequence[Array], rule: Rule) -> tuple[list[Array], float]:
+def _truncated(rights: Sequence[Any], rule: Rule, noise: float) -> tuple[list[Array], float]:
     """Return left-canonical tensors from right-canonical ones, and the weight that is lost."""
     result, lost, carry = [], 0.0, np.ones((1, 1))
-    for bond, tensor in enumerate(rights, start=1):
+    for site in swept(rights, range(len(rights))):
+        tensor = rights[site]
         matrix = (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
         basis, values, rest = svd(matrix)
         weights = values**2 / (values @ values)
-        rank = max(1, min(rule(bond, weights * (1 - lost), lost), (values > NEGLIGIBLE).sum()))
+        rank = max(1, min(rule(site + 1, weights * (1 - lost), lost), (values > noise).sum()))
         lost += (1 - lost) * weights[rank:].sum()
         result.append(basis[:, :rank].reshape(len(carry), -1, rank))
         carry = values[:rank, None] / np.linalg.norm(values[:rank]) * rest[:rank]
@@ -37,7 +39,7 @@ def _truncated(rights: Sequence[Array], rule: Rule) -> tuple[list[Array], float]
     return result, lost
 
 
-def _refitted(target: Sequence[Array], lefts: list[Array]) -> tuple[list[Array], float]:
+def _swept_back(target: Sequence[Any], lefts: list[Array]) -> tuple[list[Array], float]:
     """Replace each site by the best one, from last to first. Return those, and the fidelity."""
     halves, overlap = [], np.ones((1, 1))
     for tensor, own in zip(target, lefts):
@@ -45,29 +47,39 @@ def _refitted(target: Sequence[Array], lefts: list[Array]) -> tuple[list[Array],
         overlap = dagger(own.reshape(-1, own.shape[2])) @ halves[-1]
         overlap /= np.linalg.norm(overlap)
     result, behind, log = [], np.ones((1, 1)), 0.0
-    for tensor, half, own in zip(target[::-1], halves[::-1], lefts[::-1]):
-        basis, triangle = np.linalg.qr((half @ behind).reshape(len(own), -1).T)
-        basis = basis * np.exp(1j * np.angle(triangle)) if triangle.size == 1 else basis
+    for site in swept(lefts, range(len(lefts))[::-1]):
+        tensor = target[site]
+        basis, triangle = np.linalg.qr((halves.pop() @ behind).reshape(len(lefts[site]), -1).T)
+        basis = basis if site else basis * triangle / abs(triangle)  # for a positive overlap
         result.append(basis.T.reshape(-1, tensor.shape[1], behind.shape[1]))
-        behind = (tensor @ behind).reshape(len(tensor), -1) @ basis.conj()
+        behind = (tensor.reshape(-1, len(behind)) @ behind).reshape(len(tensor), -1) @ basis.conj()
         log += math.log(size := np.linalg.norm(behind))
         behind /= size
     return result[::-1], math.exp(2 * log)
 
 
-def compressed_chain(
-    rights: Sequence[Array], rule: Rule, sweeps: int = _SWEEPS
+def refitted(
+    target: Sequence[Any], lefts: list[Array], error: float, sweeps: int
 ) -> tuple[list[Array], float]:
-    """Compress a normalised, right-canonical chain. Return the tensors and 1 - fidelity."""
-    tensors, error = _truncated(rights, rule)
-    targets, done = (rights, mirrored(rights)), 0
+    """Improve left-canonical tensors of some error, by sweeps for as long as those are worth it."""
+    tensors, targets, done = lefts, (target, mirrored(target)), 0
     while done < sweeps and error > 1e-13:
-        tensors, fidelity = _refitted(targets[done % 2], tensors)
+        tensors, fidelity = _swept_back(targets[done % 2], tensors)
         tensors, done = mirrored(tensors), done + 1
         gain, error = error - (1 - fidelity), max(0.0, 1 - fidelity)
         if gain < _WORTHWHILE * min(error, fidelity):
             break
     return mirrored(tensors) if done % 2 else tensors, error
+
+
+def compressed_chain(
+    rights: Sequence[Any], rule: Rule, sweeps: int = _SWEEPS, noise: float = NEGLIGIBLE
+) -> tuple[list[Array], float]:
+    """Compress a normalised, right-canonical chain. Return the tensors and 1 - fidelity."""
+    tensors, error = _truncated(rights, rule, noise)
+    if is_large(rights):  # then all the sweeps take about as long as the truncation
+        sweeps = min(sweeps, max(map(len, rights)) // max(map(len, tensors)) - 1)
+    return refitted(rights, tensors, error, sweeps)
 
 
 def within(bonds: int, max_bond: int | None, max_error: float | None) -> Rule:
@@ -106,13 +118,15 @@ def _fitted_ring(target: list[Array], bond: int, length: int) -> tuple[list[Arra
     own = cell(torch.tensor(best.x))
     # The sites share the factor that normalises the ring and makes the overlap positive.
     log = log_overlap(own, own, length).real / 2 + 1j * log_overlap(given, own, length).imag
-    return [(one * (-log / length).exp()).numpy() for one in own], max(0.0, -math.expm1(-best.fun))
+    return [(tensor * (-log / length).exp()).numpy() for tensor in own], max(
+        0.0, -math.expm1(-best.fun)
+    )
 
 
 def _compressed_ring(
     tensors: Tensors, max_bond: int | None, max_error: float | None
 ) -> tuple[list[Array], float]:
-    cell = reduced(balanced(tensors.cell))
+    cell = reduced(balanced(tensors.cell), tensors.noise)
     full, gauged = max(map(len, cell)), schmidt_gauge(cell).tensors
 
     @cache
@@ -132,5 +146,7 @@ def compressed(
     """Return the cell of a smaller state, and 1 - fidelity. The cap wins over the error."""
     if not tensors.is_open:
         return _compressed_ring(tensors, max_bond, max_error)
-    rights = right_canonical(balanced(tensors.cell))
-    return compressed_chain(rights, within(len(rights) - 1, max_bond, max_error))
+    rights = right_canonical(narrowed(balanced(tensors.cell)))
+    return compressed_chain(
+        rights, within(len(rights) - 1, max_bond, max_error), noise=tensors.noise
+    )

@@ -127,4 +127,4 @@ def compress(
         mirrored = rest.reshape(*rest.shape[:2], *bits, -1).permute(0, *range(len(bits) + 2, 0, -1))
         rest = mirrored.reshape(count, rest.shape[3], -1, rest.shape[1])
     centre = rest / _norm(rest, dim=(1, 2, 3), keepdim=True)
-    return [*halves[0], centre, *(one.permute(0, 3, 2, 1) for one in halves[1][::-1])], errors
+    return [*halves[0], centre, *(site.permute(0, 3, 2, 1) for site in halves[1][::-1])], errors

@@ -9,6 +9,9 @@ import numpy as np
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 
+# For (electrons, twice their spin), the level of an orbital on the wires (up, down).
+_OCCUPATIONS = {(0, 0): 0b00, (1, -1): 0b01, (1, 1): 0b10, (2, 0): 0b11}
+
 
 def comes_from(state: object, package: str) -> bool:
     """Tell whether the object's class, or a base of it, is defined in a package."""
@@ -30,40 +33,63 @@ def quimb_tensors(state: Any) -> list[Any]:
     """
     if not comes_from(state, "quimb") or not hasattr(state, "site_ind"):
         raise ValueError(f"Expected a quimb MatrixProductState; got {type(state).__name__}.")
-    sites = list(state.gen_sites_present())
-    # Contracting merges the tensors of one site, and traces the bond of a one-site ring.
-    parts = [state.select(state.site_tag(site)) for site in sites]
+    groups = _quimb_groups(state)
+    # Contracting merges the tensors of one group, and traces the bond of a one-site ring.
+    parts = [state.select([*map(state.site_tag, group)], "any") for group in groups]
     tensors = [part.contract(..., preserve_tensor=True) for part in parts]
     bonds = [
         [index for index in tensor.inds if index in tensors[k - 1].inds]
-        if k or len(sites) > 2
+        if k or len(groups) > 2
         else []
         for k, tensor in enumerate(tensors)
     ]
     result = []
-    for k, (site, tensor) in enumerate(zip(sites, tensors)):
-        groups = bonds[k], [state.site_ind(site)], bonds[(k + 1) % len(sites)]
-        order = [index for group in groups for index in group]
+    for k, (group, tensor) in enumerate(zip(groups, tensors)):
+        axes = [bonds[k], *([state.site_ind(site)] for site in group), bonds[(k + 1) % len(groups)]]
+        order = [index for axis in axes for index in axis]
         others = [index for index in tensor.inds if index not in order]
-        if any(tensor.ind_size(index) > 1 for index in others):
+        if not set(order) <= set(tensor.inds) or any(
+            tensor.ind_size(index) > 1 for index in others
+        ):
             raise ValueError(
-                f"Site {site} of the quimb state has indices beyond its neighbours' bonds and its "
-                "physical index; compress it to a MatrixProductState first."
+                f"Site {group[0]} of the quimb state does not have just its physical index and its "
+                "neighbours' bonds. Rebuild the state by quimb's tensor_network_1d_compress, or "
+                "pass its to_dense() to MPS.from_vector."
             )
-        shape = [math.prod(map(tensor.ind_size, group)) for group in groups]
-        result.append(tensor.transpose(*order, *others).data.reshape(shape))
+        left, *levels, right = (math.prod(map(tensor.ind_size, axis)) for axis in axes)
+        for size in levels[:-1]:  # merged sites come apart, with the levels so far as their bond
+            result.append(np.eye(left * size).reshape(left, size, left := left * size))
+        result.append(tensor.transpose(*order, *others).data.reshape(left, levels[-1], right))
     return result
 
 
-def _tenpy_levels(site: Any) -> Array:
+def _quimb_groups(state: Any) -> list[list[int]]:
+    """Return the sites in runs, one for each stretch that has been merged into one tensor."""
+    groups: list[list[int]] = []
+    for site in state.gen_sites_present():
+        tags = [
+            state.tag_map[state.site_tag(member)]
+            for member in (site, groups[-1][-1] if groups else site)
+        ]
+        if groups and set(tags[0]) & set(tags[1]):
+            groups[-1].append(site)
+        else:
+            groups.append([site])
+    return groups
+
+
+def _tenpy_levels(site: Any, up_first: bool) -> Array:
     """Return where a site keeps each level, with the levels in their order before any sorting.
 
     A grouped site counts through its parts, the first the most significant. It was sorted when it
     was made, and its parts and itself may have been sorted again, which only the labels follow.
     """
     if not hasattr(site, "sites"):
-        return np.argsort(site.perm)
-    rows = list(itertools.product(*(_tenpy_levels(part).tolist() for part in site.sites)))
+        levels = np.argsort(site.perm)
+        if up_first and {"empty", "up", "down"} <= site.state_labels.keys():
+            levels[1:3] = site.state_labels["down"], site.state_labels["up"]
+        return levels
+    rows = list(itertools.product(*(_tenpy_levels(part, up_first).tolist() for part in site.sites)))
     names = [{level: name for name, level in part.state_labels.items()} for part in site.sites]
     if all(len(known) == part.dim for known, part in zip(names, site.sites)):
         labels = (zip(names, row, site.labels) for row in rows)
@@ -77,14 +103,18 @@ def _tenpy_levels(site: Any) -> Array:
     return np.array([site.leg.map_incoming_flat(row) for row in rows])
 
 
-def tenpy_tensors(state: Any) -> list[Array]:
+def tenpy_tensors(state: Any, length: int | None, up_first: bool) -> list[Array]:
     """Read right-canonical tensors, with the levels in their order before charge sorting."""
     if not comes_from(state, "tenpy") or not hasattr(state, "get_B"):
         raise ValueError(f"Expected a TeNPy MPS; got {type(state).__name__}.")
-    if state.bc != "finite":
+    if state.bc not in ("finite", "infinite"):
+        raise ValueError(f"The TeNPy state has bc={state.bc!r}, so it is not a whole state.")
+    if state.bc == "finite" and length not in (None, state.L):
+        raise ValueError(f"The TeNPy state is finite and has {state.L} sites; leave out length.")
+    if state.bc == "infinite" and (length is None or length % state.L):
         raise ValueError(
-            f"The TeNPy state has bc={state.bc!r}, so it is a unit cell or a segment and not a "
-            "whole state. Use bc='finite', or repeat its tensors in MPS(tensors, periodic=True)."
+            f"The TeNPy state is infinite, with a unit cell of {state.L} sites. Make a ring of it "
+            f"by MPS.from_tenpy(state, length=…), with a multiple of {state.L}."
         )
     form = None if None in state.form else "B"
     tensors = []
@@ -95,8 +125,42 @@ def tenpy_tensors(state: Any) -> list[Array]:
             values, norms = state.get_SL(k), np.linalg.norm(tensor, axis=(1, 2))
             if np.linalg.norm(norms - values) < np.linalg.norm(norms - 1):
                 tensor = tensor / np.where(values > 0, values, 1)[:, None, None]
-        tensors.append(tensor[:, _tenpy_levels(site)])
+        tensors.append(tensor[:, _tenpy_levels(site, up_first)])
     return tensors
+
+
+def pyblock3_tensors(state: Any) -> list[Array]:
+    """Fill dense tensors block by block, with each orbital's level from its quantum numbers.
+
+    pyblock3's own dense arrays leave out the levels that a site does not use.
+    """
+    if not comes_from(state, "pyblock3") or not hasattr(state, "to_non_flat"):
+        raise ValueError(f"Expected a pyblock3 MPS; got {type(state).__name__}.")
+    tensors = [
+        tensor.to_sparse() if hasattr(tensor, "to_sparse") else tensor for tensor in state.tensors
+    ]
+    sites = [list(getattr(tensor, "blocks", ())) for tensor in tensors]
+    bonds: list[dict[Any, int]] = [{} for _ in range(len(sites) + 1)]
+    for k, block in ((k, block) for k, blocks in enumerate(sites) for block in blocks):
+        orbital = block.q_labels[1] if block.ndim == 3 and block.shape[1] == 1 else None
+        if (getattr(orbital, "n", None), getattr(orbital, "twos", None)) not in _OCCUPATIONS:
+            raise ValueError(
+                f"Site {k} of the pyblock3 state is not one spatial orbital with the quantum "
+                "numbers SZ. Give an MPS of that kind, with one-site tensors."
+            )
+        bonds[k][block.q_labels[0]], bonds[k + 1][block.q_labels[2]] = block.shape[::2]
+    starts = [dict(zip(bond, itertools.accumulate(bond.values(), initial=0))) for bond in bonds]
+    result = []
+    for k, blocks in enumerate(sites):
+        shape = sum(bonds[k].values()), 4, sum(bonds[k + 1].values())
+        result.append(np.zeros(shape, np.result_type(float, *(block.dtype for block in blocks))))
+        for block in blocks:
+            left, orbital, right = block.q_labels
+            corner = result[-1][
+                starts[k][left] :, _OCCUPATIONS[orbital.n, orbital.twos], starts[k + 1][right] :
+            ]
+            corner[: block.shape[0], : block.shape[2]] += np.asarray(block)[:, 0]
+    return result
 
 
 def aer_tensors(state: Any) -> list[Array]:

@@ -12,9 +12,8 @@ import numpy as np
 
 from pl_mpsprep._linalg import Array, dagger, svd
 from pl_mpsprep._mps.canonical import Canonical, canonical
-from pl_mpsprep._mps.tensors import zero_norm
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, zero_norm
 
-_RANK_TOLERANCE = 1e-13
 _CONDITION_LIMIT = 1e6
 _SETTLING_SITES = 128
 _SHORT_CELL = 8
@@ -31,7 +30,7 @@ def mirrored(tensors: Sequence[Array]) -> list[Array]:
     return [tensor.transpose(2, 1, 0) for tensor in reversed(tensors)]
 
 
-def reduced(cell: Sequence[Array]) -> list[Array]:
+def reduced(cell: Sequence[Array], noise: float = NEGLIGIBLE) -> list[Array]:
     """Return the same ring without the levels that a tensor never reaches or never reads."""
     result = list(cell)
     while True:
@@ -39,7 +38,7 @@ def reduced(cell: Sequence[Array]) -> list[Array]:
         for _ in range(2):
             for site in range(len(result)):
                 _, values, rows = svd(result[site].reshape(-1, result[site].shape[2]))
-                rows = rows[values > _RANK_TOLERANCE * values[0]]
+                rows = rows[values > noise / 10 * values[0]]
                 if not len(rows):
                     raise zero_norm()
                 if len(rows) < rows.shape[1]:

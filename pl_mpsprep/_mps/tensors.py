@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 
 from pl_mpsprep._autograd import detached
 from pl_mpsprep._linalg import Array, qubits
@@ -48,7 +49,10 @@ def as_torch(value: Tensor) -> torch.Tensor:
 
 def numbers(name: str, value: Any) -> Tensor:
     """Return a trainable torch tensor as it is, and a double-precision copy of anything else."""
+    if issparse(value):
+        value = value.toarray()
     if isinstance(value, torch.Tensor):
+        value = value.to_dense()
         result: Tensor = value if value.requires_grad else as_torch(value).clone()
     elif type(value).__name__ == "ArrayBox" or "Tracer" in type(value).__name__:
         raise ValueError(f"{name} is traced by autograd or JAX; train it as a torch tensor.")
@@ -72,6 +76,15 @@ def noise_of(value: Any) -> float:
     return _SINGLE_NOISE if kind in ("float32", "complex64") else NEGLIGIBLE
 
 
+def as_precise(value: Tensor, given: Any) -> Tensor:
+    """Return numbers in single precision again if they were `given` in it, which loses nothing."""
+    if noise_of(given) == NEGLIGIBLE:
+        return value
+    tensor = as_torch(value)
+    tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+    return tensor if isinstance(value, torch.Tensor) else tensor.numpy()
+
+
 def site_shapes(tensors: Sequence[Tensor], periodic: bool) -> list[tuple[int, int, int]]:
     """Return each site's (left, physical, right), having checked that the bonds match."""
     last = len(tensors) - 1
@@ -93,7 +106,7 @@ def site_shapes(tensors: Sequence[Tensor], periodic: bool) -> list[tuple[int, in
         raise ValueError(
             f"An open chain ends in bonds of dimension 1, but site 0 has a left bond of "
             f"{shapes[0][0]} and site {last} a right bond of {shapes[-1][2]}. Order the axes as "
-            "(left, physical, right), or use MPS(tensors, periodic=True) for a ring."
+            "(left, physical, right) or name them by axes=, or use periodic=True for a ring."
         )
     for site, (_, _, right) in enumerate(shapes):
         following = (site + 1) % len(shapes)
@@ -101,13 +114,29 @@ def site_shapes(tensors: Sequence[Tensor], periodic: bool) -> list[tuple[int, in
             raise ValueError(
                 f"The right bond of site {site} has dimension {right}, but the left bond of site "
                 f"{following} has {shapes[following][0]}. Order the axes as (left, physical, "
-                "right) and make the bonds match."
+                "right), or name them by axes=, and make the bonds match."
             )
     if all(physical == 1 for _, physical, _ in shapes):
         raise ValueError(
             "Every site has physical dimension 1; the physical axis is the middle one."
         )
     return shapes
+
+
+def in_standard_order(tensor: Tensor, axes: str, missing: str) -> Tensor:
+    """Return a tensor with its axes as (left, physical, right), less the one that it may lack."""
+    given = axes if tensor.ndim == 3 else axes.replace(missing, "")
+    if len(given) != tensor.ndim or given in ("lpr", "pr", "lp"):
+        return tensor
+    order = [given.index(axis) for axis in "lpr" if axis in given]
+    return tensor.permute(order) if isinstance(tensor, torch.Tensor) else tensor.transpose(order)
+
+
+def narrowed(tensors: Sequence[Array]) -> list[Array]:
+    """Return real tensors if they all are, since those factorise four times as fast."""
+    if any(np.iscomplexobj(tensor) and tensor.imag.any() for tensor in tensors):
+        return list(tensors)
+    return [np.ascontiguousarray(tensor.real) for tensor in tensors]
 
 
 def rescaled(array: Array) -> Array:
@@ -118,17 +147,26 @@ def rescaled(array: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Tensors:
-    """The numbers of an MPS at one moment. `cell` holds every site, or one repeated tensor."""
+    """The numbers of an MPS at one moment. `cell` holds every site, or one repeated tensor.
+
+    Schmidt values below `noise` are the rounding errors of the input.
+    """
 
     cell: tuple[Array, ...]
     length: int
+    noise: float = NEGLIGIBLE
 
     @classmethod
-    def freeze(cls, cell: Sequence[Tensor], length: int) -> "Tensors":
+    def freeze(cls, cell: Sequence[Tensor], length: int, noise: float = NEGLIGIBLE) -> "Tensors":
         """Copy rank-3 tensors, and notice when they are all the same."""
         arrays = []
         for site, tensor in enumerate(cell):
-            array = as_numpy(numbers(f"The tensor of site {site}", tensor))
+            # An array has been checked and is read-only, but a torch tensor may have changed.
+            array = (
+                tensor
+                if isinstance(tensor, np.ndarray)
+                else as_numpy(numbers(f"The tensor of site {site}", tensor))
+            )
             if not array.any():
                 raise ValueError(
                     f"The tensor of site {site} is all zeros, so the state has norm zero; "
@@ -136,7 +174,7 @@ class Tensors:
                 )
             arrays.append(rescaled(array))
         uniform = all(np.array_equal(array, arrays[0]) for array in arrays)
-        return cls(tuple(arrays[:1] if uniform else arrays), length)
+        return cls(tuple(arrays[:1] if uniform else arrays), length, noise)
 
     @property
     def is_open(self) -> bool:
@@ -158,6 +196,8 @@ class Tensors:
     def digest(self) -> str:
         """A fingerprint of the content, for caches and equality."""
         hasher = hashlib.blake2b(str(self.length).encode(), digest_size=16)
+        hasher.update(b"" if self.noise == NEGLIGIBLE else str(self.noise).encode())
         for tensor in self.cell:
-            hasher.update(str(tensor.shape).encode() + tensor.tobytes())
+            hasher.update(str(tensor.shape).encode())
+            hasher.update(np.ascontiguousarray(tensor).data)
         return hasher.hexdigest()

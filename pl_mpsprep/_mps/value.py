@@ -1,29 +1,39 @@
 """The public value type."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from itertools import permutations
+from typing import Any, NoReturn
 
 import torch
+from scipy.sparse import issparse
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._checks import between, whole
+from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._linalg import one_thread, qubits
 from pl_mpsprep._mps import importers
-from pl_mpsprep._mps.compression import compressed
+from pl_mpsprep._mps.amplitudes import Determinants, sparse_amplitudes
+from pl_mpsprep._mps.canonical import is_large
+from pl_mpsprep._mps.compression import compressed, compressed_chain, within
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.live import padded_site, unit_scale, wire_sites
 from pl_mpsprep._mps.overlap import conditioned, log_fidelity
+from pl_mpsprep._mps.sums import superposed
 from pl_mpsprep._mps.tensors import (
+    NEGLIGIBLE,
     Tensor,
     Tensors,
     as_numpy,
     as_torch,
+    in_standard_order,
     is_trainable,
     noise_of,
     numbers,
     site_shapes,
 )
+
+_LONGEST_MADE_DENSE = 1 << 20
 
 
 class MPS:
@@ -37,6 +47,7 @@ class MPS:
         tensors: one array for each site, with the axes (left, physical, right). The ends of an
             open chain may leave out their outer axis.
         periodic: whether the last site's right bond joins the first site's left bond.
+        axes: the order of the given axes, if it is not "lpr". quimb's `.arrays` are "lrp".
 
     >>> import numpy as np
     >>> bell = MPS([np.eye(2), np.eye(2)])
@@ -46,28 +57,42 @@ class MPS:
     [0.707, 0.0, 0.0, 0.707]
     """
 
+    # Pickles of earlier releases lack these.
+    _axes = "lpr"
+    _noise = NEGLIGIBLE
+
     @eager
-    def __init__(self, tensors: Iterable[Any], periodic: bool = False) -> None:
-        if not isinstance(tensors, Iterable) or importers.comes_from(tensors, "quimb"):
+    def __init__(
+        self, tensors: Iterable[Any], periodic: bool = False, *, axes: str = "lpr"
+    ) -> None:
+        self._axes = one_of("axes", axes, ["".join(order) for order in permutations("lpr")])
+        if (
+            isinstance(tensors, Mapping)
+            or not isinstance(tensors, Iterable)
+            or importers.comes_from(tensors, "quimb")
+        ):
             raise ValueError(
                 f"tensors must be a list of arrays, one for each site; got "
-                f"{type(tensors).__name__}. See MPS.from_quimb, from_tenpy and from_vector."
+                f"{type(tensors).__name__}. See MPS.from_quimb, from_tenpy, from_vector "
+                "and from_amplitudes."
             )
-        self._cell = tuple(numbers(f"The tensor of site {k}", t) for k, t in enumerate(tensors))
+        given = list(tensors)
+        self._cell = tuple(numbers(f"The tensor of site {k}", t) for k, t in enumerate(given))
         if not self._cell:
             raise ValueError("tensors is empty; give one array for each site.")
         self._periodic = bool(periodic)
-        self._shapes = site_shapes(self._cell, self._periodic)
+        self._shapes = site_shapes(self._ordered(), self._periodic)
+        self._noise = max(map(noise_of, given))
         self._repeats = 1
         self._truncation_error = 0.0
-        self._frozen = Tensors.freeze(self._sites(), len(self))
+        self._frozen = Tensors.freeze(self._sites(), len(self), self._noise)
 
     @classmethod
-    def uniform(cls, tensor: Any, length: int) -> "MPS":
+    def uniform(cls, tensor: Any, length: int, *, axes: str = "lpr") -> "MPS":
         """Return the ring tr[A…A] of one tensor, which is stored once."""
-        mps = cls([tensor], periodic=True)
+        mps = cls([tensor], periodic=True, axes=axes)
         mps._repeats = whole("length", length)
-        mps._frozen = Tensors(mps._frozen.cell, len(mps))
+        mps._frozen = Tensors(mps._frozen.cell, len(mps), mps._noise)
         return mps
 
     @classmethod
@@ -80,7 +105,7 @@ class MPS:
         Gradients reach a torch vector through the truncation.
 
         Args:
-            x: the amplitudes.
+            x: the amplitudes, dense or sparse, on one axis or as a column or row.
             max_bond: a cap on the bond dimension. It wins over `max_error`.
             max_error: a bound on 1 - fidelity, under which the bonds are cut back.
 
@@ -88,7 +113,10 @@ class MPS:
         >>> round(mps.truncation_error, 2)
         0.36
         """
+        if issparse(x) and max(x.shape) == math.prod(x.shape) > _LONGEST_MADE_DENSE:
+            return cls.from_amplitudes(sparse_amplitudes(x)).compress(max_bond, max_error)
         vector = numbers("The vector x", x)
+        vector = vector.reshape(-1) if vector.ndim == 2 and 1 in vector.shape else vector
         if vector.ndim != 1:
             raise ValueError(
                 f"The vector x must have one axis; got shape {tuple(vector.shape)}. For batches "
@@ -111,9 +139,68 @@ class MPS:
         return cls(tensors, periodic=tensors[0].shape[0] > 1)
 
     @classmethod
-    def from_tenpy(cls, state: Any) -> "MPS":
-        """Read a finite TeNPy MPS, with each site's levels as they are without charge sorting."""
-        return cls(importers.tenpy_tensors(state))
+    def from_tenpy(cls, state: Any, length: int | None = None, *, up_first: bool = False) -> "MPS":
+        """Read a TeNPy MPS, with each site's levels as they are without charge sorting.
+
+        Args:
+            state: a finite or an infinite state.
+            length: the sites of the ring that an infinite state's unit cell is repeated to.
+            up_first: put the wires of a site of spinful fermions in PennyLane's order, (up, down).
+                TeNPy's levels have them as (down, up).
+        """
+        length = None if length is None else whole("length", length)
+        tensors = importers.tenpy_tensors(state, length, up_first)
+        if state.bc == "finite" or length is None:
+            return cls(tensors)
+        return ring_of(tensors if len(tensors) == 1 else tensors * (length // len(tensors)), length)
+
+    @classmethod
+    def from_pyblock3(cls, state: Any) -> "MPS":
+        """Read a pyblock3 MPS of spatial orbitals. Each takes two wires, (up, down)."""
+        return cls(importers.pyblock3_tensors(state))
+
+    @classmethod
+    def from_amplitudes(
+        cls,
+        amplitudes: Mapping[Any, complex],
+        max_bond: int | None = None,
+        max_error: float | None = None,
+    ) -> "MPS":
+        """Return the normalised sum of some basis states, without forming the dense vector.
+
+        Args:
+            amplitudes: for each basis state, as a string of one bit a wire, its amplitude.
+            max_bond, max_error: the limits of `compress`, if the state is to be compressed.
+
+        >>> MPS.from_amplitudes({"0110": 0.9, "1001": -0.1})
+        MPS(sites=4, wires=4, max_bond=2, periodic=False)
+        """
+        exact = _FromAmplitudes(Determinants.of(amplitudes))
+        return exact if max_bond is max_error is None else exact.compress(max_bond, max_error)
+
+    @classmethod
+    @eager
+    def superpose(cls, states: Iterable[Any], coefficients: Any) -> "MPS":
+        """Return Σ coefficients[k] · states[k], each state normalised. The bonds add up.
+
+        Gradients reach trainable tensors and coefficients.
+
+        >>> zeros, ones = MPS.from_amplitudes({"00": 1}), MPS.from_amplitudes({"11": 5})
+        >>> MPS.superpose([zeros, ones], [3, -4]).to_vector().round(3).tolist()
+        [0.6, 0.0, 0.0, -0.8]
+        """
+        listed = [as_mps(state) for state in states]
+        weights = as_torch(numbers("coefficients", coefficients))
+        if weights.shape != (len(listed),) or not weights.any():
+            raise ValueError("Give one coefficient for each state, and not all of them zero.")
+        _check_widths(listed)
+        is_open = not any(state.periodic for state in listed)
+        rings = [(cell_of(state), state._repeats) for state in listed]
+        sites, length = superposed(rings, weights, is_open=is_open)
+        given = [site if site.requires_grad else as_numpy(site) for site in sites]
+        mps = cls(given) if is_open else ring_of(given, length)
+        mps.fidelity(mps)  # refuses a sum that cancels
+        return mps
 
     @classmethod
     def from_aer(cls, state: Any) -> "MPS":
@@ -184,8 +271,9 @@ class MPS:
                 "compress has no gradient for trainable tensors. Call it under torch.no_grad(), or "
                 "use MPS.from_vector(mps.to_vector(), max_bond), which has one."
             )
-        with one_thread():
-            cell, error = compressed(frozen(self), *truncation(max_bond, max_error))
+        tensors = frozen(self)
+        with one_thread(unless=is_large(tensors.cell)):
+            cell, error = compressed(tensors, *truncation(max_bond, max_error))
         if any(isinstance(tensor, torch.Tensor) for tensor in self._cell):
             cell = [torch.tensor(tensor) for tensor in cell]  # type: ignore[misc]
         uniform = self._repeats > 1
@@ -204,11 +292,7 @@ class MPS:
         0.5
         """
         states = self, as_mps(other)
-        if self.num_wires != states[1].num_wires:
-            raise ValueError(
-                f"The states take {self.num_wires} and {states[1].num_wires} wires; they must "
-                "take as many."
-            )
+        _check_widths(states)
         cells = [
             wire_sites([unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
             if trains(state)
@@ -218,10 +302,20 @@ class MPS:
         fidelity = log_fidelity(cells[0], cells[1], self.num_wires).exp()
         return fidelity if fidelity.requires_grad else min(1.0, fidelity.item())
 
+    def _ordered(self) -> list[Tensor]:
+        return [
+            in_standard_order(t, self._axes, "r" if k else "l") for k, t in enumerate(self._cell)
+        ]
+
     def _sites(self) -> tuple[Tensor, ...]:
         return tuple(
             tensor if tensor.ndim == 3 else tensor.reshape(shape)
-            for tensor, shape in zip(self._cell, self._shapes)
+            for tensor, shape in zip(self._ordered(), self._shapes)
+        )
+
+    def __add__(self, other: object) -> NoReturn:
+        raise TypeError(
+            "An MPS stands for a normalised state; add two by MPS.superpose([a, b], [1, 1])."
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -231,12 +325,49 @@ class MPS:
                 tensor.flags.writeable = False  # which a copy or a pickle forgets
 
     def __len__(self) -> int:
-        return len(self._cell) * self._repeats
+        return len(self._shapes) * self._repeats
 
     def __repr__(self) -> str:
         return (
             f"MPS(sites={len(self)}, wires={self.num_wires}, max_bond={self.max_bond}, "
             f"periodic={self.periodic})"
+        )
+
+
+class _FromAmplitudes(MPS):
+    """Its tensors are mostly zeros, so they are made dense only when something needs them."""
+
+    def __init__(self, determinants: Determinants) -> None:
+        self._determinants = determinants
+        self._shapes = [(site.shape[0], 2, site.shape[2]) for site in determinants.sites()]
+        self._periodic, self._repeats, self._truncation_error = False, 1, 0.0
+
+    @cached_property
+    def _cell(self) -> tuple[Tensor, ...]:  # type: ignore[override]
+        dense = (site.reshape(len(site), -1).toarray() for site in self._determinants.sites())
+        return tuple(numbers("amplitudes", site.reshape(len(site), 2, -1)) for site in dense)
+
+    @cached_property
+    def _frozen(self) -> Tensors:  # type: ignore[override]
+        return Tensors.freeze(self._cell, len(self))
+
+    def compress(self, max_bond: int | None = None, max_error: float | None = None) -> MPS:
+        rule = within(len(self) - 1, *truncation(max_bond, max_error))
+        with one_thread():
+            cell, error = compressed_chain(self._determinants.sites(centre=0), rule)
+        mps = MPS(cell)
+        mps._truncation_error = float(error)
+        return mps
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        bits, amplitudes = self._determinants.bits.tolist(), self._determinants.amplitudes.tolist()
+        return MPS.from_amplitudes, (dict(zip(map(tuple, bits), amplitudes)),)
+
+
+def _check_widths(states: Iterable[MPS]) -> None:
+    if len(set(widths := [state.num_wires for state in states])) > 1:
+        raise ValueError(
+            f"The states take {' and '.join(map(str, widths))} wires; they must take as many."
         )
 
 
@@ -256,6 +387,8 @@ def as_mps(state: Any) -> MPS:
         return MPS.from_quimb(state)
     if importers.comes_from(state, "tenpy"):
         return MPS.from_tenpy(state)
+    if importers.comes_from(state, "pyblock3"):
+        return MPS.from_pyblock3(state)
     return MPS.from_aer(state) if importers.is_aer_pair(state) else MPS(state)
 
 
@@ -279,7 +412,7 @@ def frozen(mps: MPS) -> Tensors:
     """Return the numbers that the tensors hold now."""
     # Arrays are read-only, but nothing stops a torch tensor from changing, trainable or not.
     if any(isinstance(tensor, torch.Tensor) for tensor in mps._cell):
-        return Tensors.freeze(mps._sites(), len(mps))
+        return Tensors.freeze(mps._sites(), len(mps), mps._noise)
     return mps._frozen
 
 

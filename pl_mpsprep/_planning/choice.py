@@ -12,7 +12,7 @@ from pl_mpsprep._circuit.compiler import Compiler, TooWide
 from pl_mpsprep._circuit.resources import Resources, count, idle_layers
 from pl_mpsprep._circuit.sweep import prepared_state
 from pl_mpsprep._linalg import one_thread
-from pl_mpsprep._mps.canonical import canonical
+from pl_mpsprep._mps.canonical import canonical, is_large
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
@@ -64,9 +64,13 @@ class Prepared:
     @cached_property
     def estimate(self) -> Cost:
         """The cost, without synthesis."""
-        one = self.candidate
-        cnots = circuit_cnots(one.circuit, self._options.style) if one.cnots is None else one.cnots
-        return Cost(loss_of(one.fidelity), cnots, one.depth)
+        candidate = self.candidate
+        cnots = (
+            circuit_cnots(candidate.circuit, self._options.style)
+            if candidate.cnots is None
+            else candidate.cnots
+        )
+        return Cost(loss_of(candidate.fidelity), cnots, candidate.depth)
 
     @cached_property
     def cost(self) -> Cost:
@@ -86,12 +90,12 @@ class Prepared:
 def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
     """Return the best offer within the budget. Only those that might be it are compiled."""
     best = None
-    for offer in sorted(offers, key=lambda one: budget.rank(one.hope)):
+    for offer in sorted(offers, key=lambda offer: budget.rank(offer.hope)):
         if best and budget.rank(offer.hope) >= budget.rank(best.cost):
             break
         with suppress(TooWide):
             if budget.allows(offer.hope) and budget.allows(offer.cost):
-                best = min(best or offer, offer, key=lambda one: budget.rank(one.cost))
+                best = min(best or offer, offer, key=lambda offer: budget.rank(offer.cost))
     return best
 
 
@@ -105,14 +109,14 @@ def _unmet(offers: list[Prepared], options: Options) -> ValueError:
         ),
     }
     found = {
-        text: _best(offers, one)
-        for text, one in list(relaxed.items())[: 1 + (budget.max_loss < math.inf)]
+        text: _best(offers, looser)
+        for text, looser in list(relaxed.items())[: 1 + (budget.max_loss < math.inf)]
     }
     lines = (
-        f"{text} has fidelity {one.candidate.fidelity:.6g} with {one.cost.cnots:,} CNOTs at depth "
-        f"{one.cost.depth:,.4g}. "
-        for text, one in found.items()
-        if one
+        f"{text} has fidelity {offer.candidate.fidelity:.6g} with {offer.cost.cnots:,} CNOTs at "
+        f"depth {offer.cost.depth:,.4g}. "
+        for text, offer in found.items()
+        if offer
     )
     limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
     return ValueError(f"No circuit was found that meets {limits}. {''.join(lines)}Loosen a limit.")
@@ -139,7 +143,7 @@ def _offers(
         offers += prepared(truncations.candidates(budget))
         if options.allows_fitted:
             bar = min(
-                (one.estimate for one in offers if budget.allows(one.estimate)),
+                (offer.estimate for offer in offers if budget.allows(offer.estimate)),
                 key=budget.rank,
                 default=None,
             )
@@ -149,7 +153,9 @@ def _offers(
                     truncations, budget, bar, executor, effort, whole=len(budgets) > 1
                 )
             )
-    if refusal and not offers:
+    # With no limit on gates to blame, the refusal is why no offer is faithful enough.
+    needed = options.budget.max_loss if options.limits.keys() == {"min_fidelity"} else math.inf
+    if refusal and not any(loss_of(offer.candidate.fidelity) <= needed for offer in offers):
         raise refusal
     return offers
 
@@ -157,7 +163,7 @@ def _offers(
 def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
     """Return the best circuit that honours the options."""
     budget = options.budget
-    with one_thread():
+    with one_thread(unless=is_large(tensors.cell) and not options.is_budgeted):
         offers = _offers(tensors, options, executor, [budget])
         if options.is_budgeted and (best := _best(offers, budget)):
             return best
@@ -172,17 +178,19 @@ def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Pre
             raise _unmet(offers, options)
         # What is left is exact, or has pieces too wide to synthesise, which simulators still run.
         if options.is_budgeted and not (
-            offers := [one for one in offers if budget.allows(one.estimate)]
+            offers := [offer for offer in offers if budget.allows(offer.estimate)]
         ):
             raise _unmet(offers, options)
         if budget.objective == "depth":  # which needs no circuit to be built
-            return min(offers, key=lambda one: one.candidate.depth)
-        return min(offers, key=lambda one: budget.rank(one.estimate))
+            return min(offers, key=lambda offer: offer.candidate.depth)
+        return min(offers, key=lambda offer: budget.rank(offer.estimate))
 
 
 def _undominated(costs: dict[Prepared, Cost], budget: Budget) -> Iterator[Prepared]:
     least, price = math.inf, None
-    for offer in sorted(costs, key=lambda one: (budget.price(costs[one])[0], costs[one].loss)):
+    for offer in sorted(
+        costs, key=lambda offer: (budget.price(costs[offer])[0], costs[offer].loss)
+    ):
         if costs[offer].loss < least - 1e-12 and budget.price(costs[offer])[0] != price:
             least, price = costs[offer].loss, budget.price(costs[offer])[0]
             yield offer
@@ -196,7 +204,7 @@ def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> 
     budgets = [replace(limits, max_loss=loss) for loss in sorted(losses, reverse=True)]
     with one_thread():
         offers = _offers(tensors, options, executor, budgets)
-        estimates = {one: one.estimate for one in offers if limits.allows(one.hope)}
+        estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.hope)}
         few = min(limits.max_cnots + limits.max_depth, _FRONTIER_COMPILED * tensors.offsets[-1])
         is_limited = min(limits.max_cnots, limits.max_depth) < math.inf
         costs: dict[Prepared, Cost] = {}

@@ -7,7 +7,8 @@ from functools import partial
 
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS
-from pl_mpsprep._mps.chain import chain_of
+from pl_mpsprep._mps.canonical import balanced, is_large, wire_ranks
+from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.approximate import trace_distance
 from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
@@ -18,7 +19,7 @@ from pl_mpsprep._planning.blocks.protocol_costs import variants
 from pl_mpsprep._planning.blocks.size_search import SizeSearch, best_candidate
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._planning.sequential import renamed, sequential
+from pl_mpsprep._planning.sequential import renamed, sequential, sequential_by_ranks
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH
 
 _SHORT_CHAIN = 64
@@ -30,6 +31,10 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
     sizes = None
     if options.block_size is not None:
         sizes = requested_sizes(options.block_size, tensors.length)
+    if tensors.is_open and is_large(tensors.cell) and options.allows_sequential:
+        ranks = wire_ranks(balanced(tensors.cell), tensors.noise)
+        if ranks.max() > MAX_BLOCK_BOND:
+            return [sequential_by_ranks(tensors, None, ranks, options.style)]
     chain = chain_of(tensors)
     whole = partial(sequential, tensors, chain, options.style)
     if options.protocol == "sequential" or (options.allows_sequential and not blocks_apply(chain)):
@@ -83,12 +88,16 @@ def _searched(layouts: Layouts, options: Options, bar: float) -> list[Candidate]
 def _priced_layouts(layouts: Layouts, layout: Layout, options: Options) -> list[PricedLayout]:
     """Price the layout with each isometry that can be built, or say why none can."""
     correct = options.protocol != "approximate"
-    roomy = [one for one in options.isometries if not layouts.cramped(layout, one, correct=correct)]
+    roomy = [
+        isometry
+        for isometry in options.isometries
+        if not layouts.cramped(layout, isometry, correct=correct)
+    ]
     first = options.isometries[0]
     if not roomy and (block := layouts.cramped(layout, first, correct=correct)):
         raise layouts.too_small(block, first, int(correct))
     priced_layouts = [layouts.priced(layout, isometry, correct=correct) for isometry in roomy]
-    if built := [one for one in priced_layouts if one.stages.isometry_depth < math.inf]:
+    if built := [priced for priced in priced_layouts if priced.stages.isometry_depth < math.inf]:
         return built
     raise ValueError(
         f"isometry={options.isometry!r} is past a limit on these blocks: {MAX_WIDTH} wires for one "
@@ -108,12 +117,16 @@ def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate
                 f"error={options.error}. Leave out block_size, or make it larger."
             )
         return [found]
-    if candidates := [best for one in priced_layouts if (best := best_candidate(one, options))]:
+    if candidates := [
+        best for priced in priced_layouts if (best := best_candidate(priced, options))
+    ]:
         return candidates
     tried = [
-        one.candidate(variant, options) for one in priced_layouts for variant in variants(options)
+        priced.candidate(variant, options)
+        for priced in priced_layouts
+        for variant in variants(options)
     ]
-    if logs := [one.odds.log_success for one in tried if one and one.depth < math.inf]:
+    if logs := [priced.odds.log_success for priced in tried if priced and priced.depth < math.inf]:
         raise ValueError(
             f"These blocks succeed with probability {math.exp(max(logs)):.3g}, below "
             f"min_success={options.floor}. Use a larger block_size, a lower min_success, or "
@@ -130,7 +143,7 @@ def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate
 
 
 def _uncorrected(priced_layouts: list[PricedLayout], options: Options) -> Candidate:
-    best = min(priced_layouts, key=lambda one: one.stages.isometry_depth)
+    best = min(priced_layouts, key=lambda priced: priced.stages.isometry_depth)
     depth, _ = best.stages.expected_depth(variants(options)[0], {})
     sizes = tuple(best.layout.sizes.tolist())
     circuit = partial(best.circuit, Odds(), [], ())

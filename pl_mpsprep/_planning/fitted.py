@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from pl_mpsprep._fitting.search import Problem
 
 MAX_WIRES = 10_000
-_MODEL_BOND, _RING_BOND, _JUDGING_BOND = 24, 4, 128
+_MODEL_BOND, _RING_BOND = 24, 4
 _START_BONDS, _RUNS, _SHORT = (4, 8), (12, 32), 40
 _MODEL_SHARE = 0.03  # of the allowed loss, which the state that is fitted may differ by
 
@@ -76,8 +76,6 @@ def _problem(
     allowed = min(budget.max_loss, bar.loss if bar and budget.seeks == "loss" else math.inf, 0.3)
     if tensors.is_open:
         rights = truncations.wire_rights
-        if max(map(len, rights)) > _JUDGING_BOND:
-            rights = right_canonical(compressed_chain(rights, within(0, _JUDGING_BOND, None))[0])
         rule = within(len(rights) - 1, _MODEL_BOND, _MODEL_SHARE * allowed)
         model, error = compressed_chain(rights, rule)
         judge = rights if error > 1e-12 else model

@@ -1,5 +1,6 @@
 """The sequential circuit: a pair at the centre, and a staircase growing from it to each end."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -40,7 +41,7 @@ class Staircases:
         for k, tensor in enumerate(chain.cell):
             if tensor.size in (4, 8):
                 forward = tensor * values[k + 1] / values[k][:, None, None]
-                copying[:, k] = [copies(one.swapaxes(0, 1)) for one in (tensor, forward)]
+                copying[:, k] = [copies(site.swapaxes(0, 1)) for site in (tensor, forward)]
         return cls(np.append(chain.dims, 1), copying, style)
 
     def _running_costs(self, before: Array, after: Array, copying: Array) -> Array:
@@ -92,8 +93,8 @@ class Staircases:
         return start + max(self.depth(centre, first), self.depth(centre, stop))
 
 
-def _circuit(chain: Chain, centres: list[tuple[float, int, int]], style: Style) -> Circuit:
-    period = len(chain.cell)
+def _circuit(chain: Chain, style: Style) -> Circuit:
+    period, centres = len(chain.cell), Staircases.along(chain, style).centres()
     cuts = sorted({cut for _, *both in centres for cut in both})
     blocks = (schmidt_block(chain, a, b - a) for a, b in pairwise([*cuts, period]))
     recipes = [Recipe(block, corrected=False) for block in blocks] * (chain.wires // period)
@@ -107,8 +108,8 @@ def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style:
             f"Cutting this ring open takes {entries:.1e} numbers, above the limit of "
             f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
         )
-    chain = unrolled(ring) if ring else open_chain(tensors.sites)
-    return _circuit(chain, Staircases.along(chain, style).centres(), style)
+    chain = unrolled(ring) if ring else open_chain(tensors.sites, tensors.noise)
+    return _circuit(chain, style)
 
 
 def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
@@ -116,29 +117,42 @@ def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
     ranks = np.array(ring.ranks if ring else [(len(t),) for t in qubit_sites(tensors.cell)])
     bonds = np.arange(tensors.offsets[-1] + 1)
     carried = (ranks @ ranks[0])[bonds % len(ranks)]
-    dims = np.minimum(carried, 1 << np.minimum(np.minimum(bonds, bonds[::-1]), 30))
-    check_bond(int(dims.max()), int(dims.argmax()))
-    return dims
+    return np.minimum(carried, 1 << np.minimum(np.minimum(bonds, bonds[::-1]), 30))
 
 
-def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate:
-    """Plan the sequential circuit. Stretches that share no entanglement grow side by side."""
-    is_ring = not chain or (not chain.is_open and np.isfinite(chain.log_norm))
-    if is_ring and tensors.offsets[-1] > _SHORT_RING:
-        dims = _unrolled_dims(tensors, chain)
-        stairs, repeats = Staircases(dims, np.zeros((2, len(dims) - 1), dtype=bool), style), 1
-        centres = stairs.centres()
-        circuit = partial(_unrolled_circuit, tensors, chain, 2 * int(dims @ dims), style)
-    else:
-        chain = chain if chain and chain.is_open else open_chain(tensors.sites)
-        stairs, repeats = Staircases.along(chain, style), chain.wires // len(chain.cell)
-        centres = stairs.centres()
-        circuit = partial(_circuit, chain, centres, style)
+def _candidate(
+    tensors: Tensors, stairs: Staircases, circuit: Callable[..., Circuit], repeats: int = 1
+) -> Candidate:
+    centres = stairs.centres()
     depth, _, centre = max(centres)
     left = int(np.searchsorted(tensors.offsets, centre))
     blocks = tuple(size for size in (left, tensors.length - left) if size)
     return Candidate(
         "sequential", "seq", blocks, depth, circuit, cnots=repeats * stairs.cnots(centres)
+    )
+
+
+def sequential_by_ranks(
+    tensors: Tensors, ring: Chain | None, dims: Array, style: Style
+) -> Candidate:
+    """Plan the sequential circuit from the ranks alone, and leave its factorisations for later."""
+    check_bond(int(dims.max()), int(dims.argmax()))
+    stairs = Staircases(dims, np.zeros((2, len(dims) - 1), dtype=bool), style)
+    entries = 0 if tensors.is_open else 2 * int(dims @ dims)
+    return _candidate(tensors, stairs, partial(_unrolled_circuit, tensors, ring, entries, style))
+
+
+def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate:
+    """Plan the sequential circuit. Stretches that share no entanglement grow side by side."""
+    is_ring = not tensors.is_open and (
+        not chain or (not chain.is_open and np.isfinite(chain.log_norm))
+    )
+    if is_ring and tensors.offsets[-1] > _SHORT_RING:
+        return sequential_by_ranks(tensors, chain, _unrolled_dims(tensors, chain), style)
+    chain = chain if chain and chain.is_open else open_chain(tensors.sites, tensors.noise)
+    circuit = partial(_circuit, chain, style)
+    return _candidate(
+        tensors, Staircases.along(chain, style), circuit, chain.wires // len(chain.cell)
     )
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
-from pl_mpsprep._mps.canonical import balanced, qubit_sites, right_canonical
-from pl_mpsprep._mps.compression import compressed, compressed_chain, within
-from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._mps.canonical import LARGE_BOND, balanced, is_large, qubit_sites, right_canonical
+from pl_mpsprep._mps.compression import compressed, compressed_chain, refitted, within
+from pl_mpsprep._mps.ring import mirrored
+from pl_mpsprep._mps.tensors import Tensors, narrowed
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
 from pl_mpsprep._planning.options import Options
@@ -36,13 +37,16 @@ class Truncations:
 
     @cached_property
     def _rights(self) -> list[Array]:
-        return right_canonical(balanced(self.tensors.cell))
+        return right_canonical(narrowed(balanced(self.tensors.cell)))
 
     @cached_property
     def wire_rights(self) -> list[Array]:
-        """An open chain, right-canonical and with a site for each wire."""
-        plain = all(tensor.shape[1] == 2 for tensor in self._rights)
-        return self._rights if plain else right_canonical(qubit_sites(self._rights))
+        """An open chain, right-canonical, with a site for each wire and with no large bond."""
+        rights = self._rights
+        if is_large(rights):
+            rights = right_canonical(self.uniform(LARGE_BOND)[0])
+        plain = all(tensor.shape[1] == 2 for tensor in rights)
+        return rights if plain else right_canonical(qubit_sites(rights))
 
     def uniform(self, rank: int) -> tuple[list[Array], float]:
         """Return the cell with no bond between sites above `rank`, and 1 - fidelity."""
@@ -63,7 +67,7 @@ class Truncations:
             cell, error = self.uniform(rank)
             offers = list(self._offers(cell, error))
             yield from offers
-            costs = [self._cost(one) for one in offers]
+            costs = [self._cost(offer) for offer in offers]
             hopeless = all(not budget.affords(_discounted(cost)) for cost in costs)
             if budget.noise and costs:
                 best = min([*costs, best or costs[0]], key=budget.rank)
@@ -80,17 +84,27 @@ class Truncations:
                 reduce(joined, chain[a:b]) if a < b else np.eye(len(chain[a % len(chain)]))[:, None]
                 for a, b in ends
             ]
+            if is_large(self._rights):  # so far they were fitted to a compression
+                levels = zip(sites, self._rights)
+                sites = [site[:, : tensor.shape[1]] for site, tensor in levels]
+                sites, error = refitted(
+                    self._rights, mirrored(right_canonical(mirrored(sites))), 1.0, 2
+                )
             yield from self._offers(sites, error)
 
-    def _cost(self, one: Candidate) -> Cost:
-        cnots = circuit_cnots(one.circuit, self.options.style) if one.cnots is None else one.cnots
-        return Cost(loss_of(one.fidelity), cnots, one.depth)
+    def _cost(self, candidate: Candidate) -> Cost:
+        cnots = (
+            circuit_cnots(candidate.circuit, self.options.style)
+            if candidate.cnots is None
+            else candidate.cnots
+        )
+        return Cost(loss_of(candidate.fidelity), cnots, candidate.depth)
 
     def _offers(self, cell: list[Array], error: float) -> Iterator[Candidate]:
         state = Tensors.freeze(cell, self.tensors.length)
         with suppress(ValueError):  # an explicit choice that this state does not suit
-            for one in exact_candidates(state, self.options) if error < 1 else ():
-                yield replace(one, error=math.sqrt(error), state=state)
+            for candidate in exact_candidates(state, self.options) if error < 1 else ():
+                yield replace(candidate, error=math.sqrt(error), state=state)
 
 
 def _discounted(cost: Cost) -> Cost:

@@ -38,7 +38,22 @@ class _Point(NamedTuple):
 
 
 class _Ansatz:
-    """One pattern on one shape. Index tables keep each step to a few dozen array operations."""
+    """One pattern on one shape. Index tables keep each step to a few dozen array operations.
+
+    A table holds flat positions, so `array.take(table)` gathers what a loop would. With D layers of
+    CNOTs, n = 2^width, the isometry's rank r, and G generators (one for each parameter):
+
+        slots        (gate parameters,)           into (D + 1, width, 4): a gate's Pauli axes
+        halves       (wires, D + 1, m, m)         into `singles`: the factors of a half's matrix
+                     (D + 1, n, n)                into those matrices, with the CNOTs' permutation
+        embeddings   (n, n), and a mask           into a frame: the frame on all the wires
+        residual     (r (2n - r), 4)              into the overlap as reals, four summands each
+        entries      (G padded, r, n)             into `prefixes`: σP, once times `signs`
+        order        (G,)                         into the padded generators
+
+    For example, on two wires the gate on wire 1 before layer 2 is number 2 · 2 + 1 = 5, so its
+    rotation about Y, axis 2, has the slot 5 · 4 + 2 = 22.
+    """
 
     def __init__(self, shape: Shape, pattern: Pattern) -> None:
         self.shape = shape
@@ -211,7 +226,7 @@ def fit(
                 0
             ]
             last, trial = trial, ansatz.evaluate(*ansatz.moved(trial, step), basis, target.image)
-            best = min(best, trial, key=lambda one: one.error)
+            best = min(best, trial, key=lambda point: point.error)
             if trial.error < _CONVERGED or trial.error > 0.2 * last.error:
                 break
         if best is not point:

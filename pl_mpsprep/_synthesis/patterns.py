@@ -1,5 +1,6 @@
 """Where the CNOTs of a fitted isometry go: as few layers as parameter counting allows."""
 
+import math
 from collections.abc import Iterator
 from functools import cache
 from itertools import count, cycle, islice
@@ -16,14 +17,22 @@ Pattern = tuple[Layer, ...]
 _MIDDLES = {1: ("ccao", "acoa", "coaa", "acao"), 2: ("ccaa", "acoa", "caoa", "ccoa")}
 # On a line the other pair is out of reach, and it takes nine CNOTs.
 _LINE_MIDDLES = ("cooco", "cocoo", "ccoco")
+# The steps of a weakly entangled state mostly lie outside all of those. These orders of eight CNOTs
+# reach them, but overlap the next step by one layer instead of two.
+_WEAK_ORDERS = ("oacaocac", "oaoacoac", "oacocoac", "ocaoacac")
 _EXTRA_LAYERS = (0, 0, 1, 2, 4, 8, 16)
 
 
-def attempts(shape: Shape) -> Iterator[Pattern]:
+def attempts(shape: Shape, *, weak: bool = False) -> Iterator[Pattern]:
     """Yield the patterns to try in turn. The first nearly always sets the depth."""
     if shape.copies:
         yield (((0, 1),),)
-    yield from _overlapping_steps(shape) * 3
+    steps = _overlapping_steps(shape)
+    if weak and steps and not shape.line:
+        yield from steps[1:3]
+        yield from [_spelled(order, shape) for order in _WEAK_ORDERS] * 2
+    else:
+        yield from steps * 3
     for extra_layers in _EXTRA_LAYERS:
         yield _brick_wall(shape, extra_layers)
 
@@ -47,7 +56,11 @@ def _brick_wall(shape: Shape, extra_layers: int) -> Pattern:
         for start in range(len(rounds))
         if sum(map(len, layers(start, depth))) >= needed
     )
-    return layers(start, depth + extra_layers)
+    pattern = layers(start, depth + extra_layers)
+    surplus = sum(map(len, pattern)) - math.ceil(needed)
+    if shape.free and len(shape.inputs) == shape.width > 3 and not extra_layers and surplus:
+        pattern = (pattern[0][surplus:], *pattern[1:])  # fewer than a layer has
+    return pattern
 
 
 @cache
@@ -60,12 +73,17 @@ def _overlapping_steps(shape: Shape) -> list[Pattern]:
         return []
     if shape.inputs not in ((0, 1), (0, 2))[: 2 - shape.line]:
         return []
+    middles = _LINE_MIDDLES if shape.line else _MIDDLES[3 - shape.inputs[1]]
+    return [_spelled(f"oo{middle}cc", shape) for middle in middles]
+
+
+def _spelled(order: str, shape: Shape) -> Pattern:
+    """Return a 2 → 3 step's CNOTs, on its (o)pening pair, its (c)losing one and (a)nother."""
     fresh = 3 - shape.inputs[1]
     opening, closing = (fresh - 1, fresh), (0, shape.inputs[1])
     (other,) = {(0, 1), (0, 2), (1, 2)} - {opening, closing}
     pairs = {"o": opening, "c": closing, "a": other}
-    middles = _LINE_MIDDLES if shape.line else _MIDDLES[fresh]
-    return [tuple((pairs[key],) for key in f"oo{middle}cc") for middle in middles]
+    return tuple((pairs[key],) for key in order)
 
 
 def _neighbours(width: int) -> list[Layer]:

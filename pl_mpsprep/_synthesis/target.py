@@ -7,6 +7,8 @@ import numpy as np
 
 from pl_mpsprep._linalg import Array, completed, dagger
 
+_WEAK = 0.2  # the least singular value of a bond's levels, against the largest
+
 
 class Style(NamedTuple):
     """How gates are made: the options `synthesis` and `connectivity`."""
@@ -79,6 +81,16 @@ class Target:
     def unitary(self) -> Array:
         """Return one unitary that takes the source to the image."""
         return completed(self.image) @ dagger(completed(self.source))
+
+
+def is_weak(shape: Shape, image: Array) -> bool:
+    """Tell whether an isometry leaves its first free register in nearly a subspace."""
+    if not shape.free:
+        return False
+    (wires, rank), tensor = shape.free[0], image.reshape((2,) * shape.width + (-1,))
+    levels = np.moveaxis(tensor, wires, range(len(wires))).reshape(1 << len(wires), -1)
+    values = np.linalg.svd(levels, compute_uv=False)[:rank]
+    return bool(values[-1] < _WEAK * values[0])
 
 
 def copies(tensor: Array) -> bool:

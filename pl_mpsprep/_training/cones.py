@@ -137,7 +137,7 @@ def cones_of(
             raise TooWide(term, labels)
         single.append(cone)
     cones: list[Cone] = []
-    for cone in sorted(single, key=lambda one: (min(one.wires, default=0), -len(one.wires))):
+    for cone in sorted(single, key=lambda cone: (min(cone.wires, default=0), -len(cone.wires))):
         if cones and joins(last := cones[-1], cone):
             last.terms.extend(cone.terms)
             last.wires.update(cone.wires)

@@ -55,7 +55,7 @@ def _worthwhile_cones(
         if fits:
             return None
         raise
-    work = sum((len(one.gates) + 10) * (strand.size(one.wires) + _SET_UP) for one in cones)
+    work = sum((len(cone.gates) + 10) * (strand.size(cone.wires) + _SET_UP) for cone in cones)
     return None if fits and work > (len(gates.operators) + 10) << readout.width else cones
 
 

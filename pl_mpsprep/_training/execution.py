@@ -96,7 +96,7 @@ def check_device(device: Any, width: int, shots: int | None, *, projects: bool =
 def check_noise(device: Any, operators: Iterable[Operator]) -> None:
     """Refuse a noise channel on a device that holds a pure state."""
     name = device_name(device)
-    channel = next((one for one in operators if isinstance(one, qml.operation.Channel)), None)
+    channel = next((op for op in operators if isinstance(op, qml.operation.Channel)), None)
     if channel and name in (*STATE_VECTOR, "default.tensor"):
         raise ValueError(
             f"circuit holds the noise channel {channel.name}, which {name} cannot apply. Use "
@@ -159,7 +159,7 @@ def evaluate(job: Job, device: str | Device) -> Outcome:
         # Lightning renumbers the wires of a tape that skips one, so each is named.
         job = job._replace(operators=[*job.operators, qml.Identity(range(job.width))])
         if job.trainable and not job.shots and device.name in STATE_VECTOR:
-            measurements = [expectation(one, 0) for one in job.observables]
+            measurements = [expectation(observable, 0) for observable in job.observables]
             tape = tape_on(device, job.operators, measurements, job.trainable)
             (values,), (jacobian,) = device.execute_and_compute_derivatives([tape])
             values, jacobian = np.reshape(values, -1), np.reshape(jacobian, (len(measurements), -1))
@@ -192,7 +192,9 @@ def _shifted(job: Job, position: int, sign: int) -> Job:
 
 
 def _exact(job: Job, device: Device) -> Outcome:
-    tape = tape_on(device, job.operators, [expectation(one, 0) for one in job.observables])
+    tape = tape_on(
+        device, job.operators, [expectation(observable, 0) for observable in job.observables]
+    )
     if device.name == "default.tensor":
         # It would contract a sum as one matrix on all of the sum's wires.
         tapes, gather = qml.transforms.split_to_single_terms(tape)

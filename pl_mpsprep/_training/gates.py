@@ -68,8 +68,8 @@ def _bound(operator: Operator, convert: Callable[[Any], Any]) -> Operator:
 def elementary(operators: Sequence[Operator]) -> Gates:
     """Return the same circuit, up to a global phase, in double precision."""
     with unrecorded():
-        split = (part for one in operators for part in as_rotations(_in_double(one)))
-        parts = [part for one in split for part in _known(one)]
+        split = (part for op in operators for part in as_rotations(_in_double(op)))
+        parts = [part for op in split for part in _known(op)]
         positions = [k for k, part in enumerate(parts) if trains(part)]
         live = [as_torch(parts[k].data[0]).reshape(()) for k in positions]
         angles = torch.stack(live) if live else torch.zeros(0, dtype=torch.float64)

@@ -17,7 +17,7 @@ from pl_mpsprep._interface.plan import Plan, remembered, request_of, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, plan_alone
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.features import check_norms, feature_rows, loaded
-from pl_mpsprep._mps.tensors import as_numpy, noise_of
+from pl_mpsprep._mps.tensors import as_numpy, as_precise, noise_of
 from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, trains, truncation
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.exact import state_values, vector_values
@@ -144,11 +144,11 @@ class MPSLayer(StateModule):
         if inputs is None:
             raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
         if isinstance(inputs, MPS) or is_states(inputs):
-            return [inputs] if isinstance(inputs, MPS) else [as_mps(one) for one in inputs]
+            return [inputs] if isinstance(inputs, MPS) else [as_mps(sample) for sample in inputs]
         rows = feature_rows("inputs", inputs, len(self._wires) if self._wires else None)
         check_norms("inputs", rows)
         if not self._is_simulated or Options.parse(self._options).is_budgeted:
-            return [MPS.from_vector(row, *self._limits) for row in rows]
+            return [MPS.from_vector(as_precise(row, inputs), *self._limits) for row in rows]
         if rows.requires_grad:
             return loaded(rows, *self._limits, inputs)
         kind = f"{rows.dtype}{noise_of(inputs)}".encode()
@@ -189,7 +189,7 @@ class MPSLayer(StateModule):
             raise ValueError(
                 f"A state takes {wrong[0]} wires where {len(own)} are expected; check wires."
             )
-        others = (wire for one in (*gates, *self._observables) for wire in one.wires)
+        others = (wire for op in (*gates, *self._observables) for wire in op.wires)
         labels = tuple(dict.fromkeys([*own, *others]))
         check_device(self._device, len(labels) * (is_dense or not self._is_simulated), self._shots)
         check_noise(self._device, gates)
@@ -198,8 +198,10 @@ class MPSLayer(StateModule):
             with unrecorded():
                 gates = [gate.map_wires(position) for gate in gates]
         if (key := (len(own), *labels)) not in self._simulators:
-            items = [Marginal(own) if one == Marginal(()) else one for one in self._observables]
-            self._simulators[key] = Readout([one.map_wires(position) for one in items], len(labels))
+            items = [Marginal(own) if item == Marginal(()) else item for item in self._observables]
+            self._simulators[key] = Readout(
+                [item.map_wires(position) for item in items], len(labels)
+            )
         readout, where = self._simulators[key], (self._device, self._executor)
         if isinstance(states, torch.Tensor):
             return vector_values(states, elementary(gates), readout, *where)

@@ -95,7 +95,9 @@ class StateModule(torch.nn.Module):
         # By name, since torch's own lists skip tied tensors and move parametrized ones.
         names = takewhile(partial(hasattr, self.tensors), map(str, range(self._length)))
         stored = [as_torch(getattr(self.tensors, name)) for name in names]
-        cell = [torch.complex(*one.unbind(3)) if one.ndim == 4 else one for one in stored]
+        cell = [
+            torch.complex(*tensor.unbind(3)) if tensor.ndim == 4 else tensor for tensor in stored
+        ]
         if not cell:
             return None
         return ring_of(cell, self._length) if self._periodic else MPS(cell)
@@ -135,4 +137,4 @@ class StateModule(torch.nn.Module):
 
 def is_states(inputs: Any) -> bool:
     """Tell whether inputs are a batch of MPS objects."""
-    return isinstance(inputs, list | tuple) and any(isinstance(one, MPS) for one in inputs)
+    return isinstance(inputs, list | tuple) and any(isinstance(sample, MPS) for sample in inputs)

@@ -39,14 +39,14 @@ def outputs(item: Measured) -> int:
 def measured(observables: Any) -> tuple[list[Measured], bool]:
     """Return what `sentences` does, where `qml.probs` may stand beside the observables."""
     listed = observables if isinstance(observables, list | tuple) else [observables]
-    chosen = [isinstance(one, qml.measurements.ProbabilityMP) for one in listed]
+    chosen = [isinstance(item, qml.measurements.ProbabilityMP) for item in listed]
     if not any(chosen):
         return sentences(observables)  # type: ignore[return-value]
-    if any(one.obs is not None or one.mv is not None for one, c in zip(listed, chosen) if c):
+    if any(item.obs is not None or item.mv is not None for item, c in zip(listed, chosen) if c):
         raise ValueError("Give qml.probs wires only, and put any change of basis in the circuit.")
     return [
-        Marginal(one.wires.labels) if is_probs else sentences(one)[0][0]
-        for one, is_probs in zip(listed, chosen)
+        Marginal(item.wires.labels) if is_probs else sentences(item)[0][0]
+        for item, is_probs in zip(listed, chosen)
     ], False
 
 
@@ -74,7 +74,7 @@ def sentences(observables: Any) -> tuple[list[PauliSentence], bool]:
     listed = [observables] if single else observables
     if not isinstance(listed, list | tuple) or not listed:
         listed = [None]
-    if not all(isinstance(one, Operator) for one in listed):
+    if not all(isinstance(item, Operator) for item in listed):
         raise ValueError("Give an observable such as qml.Z(0), or a list of them, without expval.")
     result = []
     for number, observable in enumerate(listed):

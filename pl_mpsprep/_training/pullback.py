@@ -79,7 +79,9 @@ class _Lanes:
         run, total = self._run, np.zeros(len(self._run.positions))
         for span, lanes in self._chunks(states.shape[1]):
             rows = weights[span][np.arange(lanes) % (span.stop - span.start)]
-            measurement = qml.expval(run.readout.observable(rows))
+            # The adjoint method of default.qubit would make a sum of Pauli words a dense matrix.
+            sparse = self._device.name == "default.qubit"
+            measurement = qml.expval(run.readout.observable(rows, sparse=sparse))
             trainable = [position + 1 for position in run.positions]
             tape = self._tape(states[:, span], lanes, run.operators, [measurement], trainable)
             total += np.reshape(self._device.compute_derivatives([tape])[0], -1)
@@ -152,7 +154,7 @@ class _Grams(torch.autograd.Function):
     def forward(ctx: Any, runs: Sequence[Run], where: Any, *inputs: torch.Tensor) -> Any:
         angles, *states = inputs
         ctx.runs, ctx.where, ctx.count = runs, where, len(angles)
-        ctx.states = [as_numpy(one) for one in states]
+        ctx.states = [as_numpy(state) for state in states]
         results = shared_out(
             _forward, list(zip(runs, ctx.states, ctx.needs_input_grad[3:])), *where
         )
@@ -170,7 +172,7 @@ class _Grams(torch.autograd.Function):
         results, to_angles = shared_out(_backward, tasks, *ctx.where), np.zeros(ctx.count)
         for run, (_, slopes) in zip(runs, results):
             to_angles[list(run.indices)] += slopes
-        to_states = (None if one is None else torch.from_numpy(one) for one, _ in results)
+        to_states = (None if result is None else torch.from_numpy(result) for result, _ in results)
         return None, None, torch.from_numpy(to_angles), *to_states
 
 

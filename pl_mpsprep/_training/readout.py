@@ -100,9 +100,9 @@ class Readout:
         """Whether there are only observables."""
         return not any(isinstance(item, Marginal) for item in self.items)
 
-    def observable(self, weights: Array) -> Operator:
+    def observable(self, weights: Array, *, sparse: bool) -> Operator:
         """Return those sums as one observable, with the lanes on further wires."""
-        if self.is_plain and (weights == weights[0]).all():
+        if not sparse and self.is_plain and (weights == weights[0]).all():
             total = PauliSentence()
             for weight, item in zip(weights[0].tolist(), self.items):
                 total += item * weight  # type: ignore[operator]

@@ -153,8 +153,10 @@ def _moving(values: torch.Tensor, parameters: Sequence[torch.Tensor]) -> list[in
     weights = torch.zeros_like(values, requires_grad=True)
     pulled = torch.autograd.grad(values, parameters, weights, create_graph=True)
     rng = np.random.default_rng(0)
-    nudges = [torch.tensor(rng.normal(size=(*one.shape, 2)) @ [1, 1j]) for one in pulled]
-    total = torch.stack([(one * nudge).real.sum() for one, nudge in zip(pulled, nudges)]).sum()
+    nudges = [torch.tensor(rng.normal(size=(*gradient.shape, 2)) @ [1, 1j]) for gradient in pulled]
+    total = torch.stack(
+        [(gradient * nudge).real.sum() for gradient, nudge in zip(pulled, nudges)]
+    ).sum()
     speeds = as_numpy(torch.autograd.grad(total, weights, retain_graph=True)[0].abs())
     if not np.isfinite(speeds).all():
         raise RuntimeError("The gate's matrix has no finite derivative here.")

@@ -89,16 +89,16 @@ def window_values(
     for segments, rest, _ in windows:
         bonds = {
             label: size
-            for one in segments
-            for label, size in zip(one.labels[::2], one.tensor.shape[::2])
+            for part in segments
+            for label, size in zip(part.labels[::2], part.tensor.shape[::2])
         }
-        wires = {one.labels[1]: one.tensor.shape[1] for one in segments}
+        wires = {part.labels[1]: part.tensor.shape[1] for part in segments}
         if math.prod(bonds.values()) <= (size := math.prod(wires.values())):
             ket = contract_all(segments, [*wires, *bonds]) if segments else torch.ones(1)
             states.append(ket.reshape(1, size, -1))
             networks.append((bonds, rest))
         else:
-            bras = [Cluster(one.tensor.conj(), [*map(bra, one.labels)]) for one in segments]
+            bras = [Cluster(part.tensor.conj(), [*map(bra, part.labels)]) for part in segments]
             states.append(torch.eye(size)[None])
             networks.append((wires, [*segments, *bras, *rest]))
     results = grams([run for run, _ in runs], states, gates.angles, device, executor)

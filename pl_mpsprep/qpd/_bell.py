@@ -81,8 +81,8 @@ class Bell:
         """Return K⁺J on the register, from J†J there and the staircase's remainder N."""
         scale = torch.kron(remainder.contiguous(), torch.eye(self._levels)) * self._levels**0.5
         inverse = torch.linalg.inv(scale)
-        one = torch.eye(len(gram), dtype=gram.dtype)
+        identity = torch.eye(len(gram), dtype=gram.dtype)
         gain = amplification_gain(
-            inverse.mH @ gram @ inverse, one, (self._phase,) * 2, self._rounds
+            inverse.mH @ gram @ inverse, identity, (self._phase,) * 2, self._rounds
         )
         return torch.linalg.solve(gain * cmath.exp(1j * self._correction), scale)

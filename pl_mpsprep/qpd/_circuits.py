@@ -119,7 +119,7 @@ class Circuits:
         steps = reference(positions, pairs, chain.label_width, max(1, len(wires)))
         return placed([label, *steps] if unit else steps, wires), [
             unit,
-            *(one.unit for one in pairs),
+            *(pair.unit for pair in pairs),
         ]
 
     @cached_property
@@ -137,7 +137,9 @@ class Circuits:
                     left + right,
                     right + left,
                 )
-                self._sampled[key] = [gate for one in zip(*own) for gate in turned_gates(*one)]
+                self._sampled[key] = [
+                    gate for column in zip(*own) for gate in turned_gates(*column)
+                ]
             gates += self._sampled[key]
         return gates
 

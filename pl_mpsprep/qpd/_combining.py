@@ -64,7 +64,7 @@ class _Sum:
             self._draws * each,
             self._draws * each**2,
         )
-        whole, drawn, squares = (np.bincount(which, one, count + 1)[1:] for one in weights)
+        whole, drawn, squares = (np.bincount(which, weight, count + 1)[1:] for weight in weights)
         return whole, drawn, squares
 
     def variance(self) -> Array:
@@ -109,11 +109,12 @@ def gradient_errors(
 ) -> tuple[torch.Tensor, ...]:
     """Return the standard errors of the gradient of a weighted sum of independent estimates."""
     variances = [
-        torch.zeros_like(torch.view_as_real(one) if one.is_complex() else one) for one in inputs
+        torch.zeros_like(torch.view_as_real(total) if total.is_complex() else total)
+        for total in inputs
     ]
     with torch.enable_grad():
-        for one, weights in zip(sums, grad_outputs.double().reshape(len(sums), -1)):
-            for deviation in (each for each in one.deviations() if each.requires_grad):
+        for total, weights in zip(sums, grad_outputs.double().reshape(len(sums), -1)):
+            for deviation in (each for each in total.deviations() if each.requires_grad):
                 try:
                     gradients = torch.autograd.grad(
                         deviation, inputs, weights, retain_graph=True, materialize_grads=True
@@ -133,8 +134,8 @@ def gradient_errors(
                     ) ** 2
     roots = (variance.sqrt() for variance in variances)
     return tuple(
-        torch.view_as_complex(root) if one.is_complex() else root
-        for one, root in zip(inputs, roots)
+        torch.view_as_complex(root) if total.is_complex() else root
+        for total, root in zip(inputs, roots)
     )
 
 

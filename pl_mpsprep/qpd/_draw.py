@@ -58,7 +58,7 @@ class Draw:
         if not self.corrections:
             return 1.0
         scheme = self.corrections.pairs.scheme
-        chances = np.array([one.table.probabilities[1:].sum() for one in scheme.mixtures])[
+        chances = np.array([mixture.table.probabilities[1:].sum() for mixture in scheme.mixtures])[
             scheme.kinds[1]
         ]
         return float(chances[list(scheme.touched)].sum() / (chances.sum() or 1))

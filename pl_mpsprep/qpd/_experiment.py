@@ -168,7 +168,8 @@ class Experiment:
             trainable = [len(head) + k for k in tail.positions]
             result.append([Job([*head, *tail.operators], measured, width, trainable)])
             result[-1] += [
-                Job([*head, *one, *tail.operators], measured, width) for one in self._insertions[0]
+                Job([*head, *insertion, *tail.operators], measured, width)
+                for insertion in self._insertions[0]
             ]
         return result
 

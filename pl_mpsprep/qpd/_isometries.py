@@ -96,7 +96,9 @@ def realise(block: Block, isometry: str, live: Live | None) -> Realised:
 
 def _with_bell(block: Block, live: Live | None) -> Realised:
     bell = Bell(block)
-    given = live.tensors(live.cell) if live else [torch.tensor(one) for one in block.tensors()]
+    given = (
+        live.tensors(live.cell) if live else [torch.tensor(tensor) for tensor in block.tensors()]
+    )
     filling = bell.filling(given)
 
     def filled(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:

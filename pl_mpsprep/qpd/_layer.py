@@ -75,9 +75,11 @@ class QPDLayer(StateModule):
             for gates in self._circuits(inputs)
         ]
         self.stderr = self._shaped(
-            torch.stack([one.stderr for one in estimates]), inputs, self._single
+            torch.stack([estimate.stderr for estimate in estimates]), inputs, self._single
         )
-        return self._shaped(torch.stack([one.value for one in estimates]), inputs, self._single)
+        return self._shaped(
+            torch.stack([estimate.value for estimate in estimates]), inputs, self._single
+        )
 
     def gradient_stderr(self, grad_outputs: Any = None) -> dict[str, torch.Tensor]:
         """Return the standard errors of the last output's gradient, for each parameter by name.
@@ -86,7 +88,11 @@ class QPDLayer(StateModule):
         """
         if self.stderr is None or not self._last:
             raise ValueError("The layer has no output yet; call it first.")
-        named = {name: one for name, one in self.named_parameters() if one.requires_grad}
+        named = {
+            name: parameter
+            for name, parameter in self.named_parameters()
+            if parameter.requires_grad
+        }
         sums = [estimate._sum for estimate in self._last if estimate._sum]
         weights = output_weights(self.stderr.shape, grad_outputs)
         return dict(zip(named, gradient_errors(sums, list(named.values()), weights)))

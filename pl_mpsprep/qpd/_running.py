@@ -133,8 +133,13 @@ def _by_circuits(
         _experiments(samples, device),
         np.random.default_rng(seed),
     )
-    check_device(device, max((len(one.labels) for one in experiments), default=0), shots)
-    jobs = [_with_shots(draw, one, shots, rng) if shots else one.jobs() for one in experiments]
+    check_device(
+        device, max((len(experiment.labels) for experiment in experiments), default=0), shots
+    )
+    jobs = [
+        _with_shots(draw, experiment, shots, rng) if shots else experiment.jobs()
+        for experiment in experiments
+    ]
     flat = [job for circuits in jobs for own in circuits for job in own]
     outcomes = shared_out(_evaluated, flat, device, executor)
     if shots and flat and not any(outcome.passed for outcome in outcomes):

@@ -58,7 +58,9 @@ class Samples:
         """The circuits. A projection keeps its loss of norm, and lowers to a measurement."""
         with torch.set_grad_enabled(self._draw.differentiable):
             jobs = [job for job, *_ in self._whole.jobs()]
-        measurements = [expectation(one, 0) for job in jobs[:1] for one in job.observables]
+        measurements = [
+            expectation(observable, 0) for job in jobs[:1] for observable in job.observables
+        ]
         return [qml.tape.QuantumScript(job.operators, measurements) for job in jobs]
 
     def cnot_depth(self) -> int:
@@ -98,7 +100,7 @@ def sample(
         raise ValueError("isometry='tree' has no gradient for the tensors; use 'seq' or 'bell'.")
     gates, width = recorded(circuit), state.num_wires
     own = range(width) if wires is None else checked_wires(wires, width)
-    position = _positions([wire for one in (*observables, *gates) for wire in one.wires], own)
+    position = _positions([wire for item in (*observables, *gates) for wire in item.wires], own)
     observed = tuple(sorted(k for k in position.values() if k < width)) or (0,)
 
     tensors = frozen(state)
@@ -123,11 +125,11 @@ def sample(
     else:  # the run will read the tensors, and must find them as they are now
         state = ring_of([as_torch(tensor).clone() for tensor in cell_of(state)], len(state))
 
-    constants = [one.pop(PauliWord({}), 0.0) for one in observables]
+    constants = [observable.pop(PauliWord({}), 0.0) for observable in observables]
     with unrecorded():
         moved = elementary([gate.map_wires(position) for gate in gates])
     labels = {k: label for label, k in position.items()}
-    measured = [one.map_wires(position) for one in observables]
+    measured = [observable.map_wires(position) for observable in observables]
     recording = torch.is_grad_enabled()
     draw = Draw(
         state, moved, measured, constants, labels, chosen, weights, corrections, samples, recording

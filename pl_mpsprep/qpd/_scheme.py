@@ -89,7 +89,7 @@ class Schemes:
             return None
         touched = np.unique(np.searchsorted(layout.cuts, self._wires, side="right") - 1)
         schemes = [
-            Scheme(one, tuple(touched.tolist()), self._isometry) for one in self._gauges(layout)
+            Scheme(gauge, tuple(touched.tolist()), self._isometry) for gauge in self._gauges(layout)
         ]
         return min(schemes, key=lambda scheme: round(math.log(scheme.overhead), 9))
 

@@ -56,7 +56,9 @@ class Slopes:
             np.stack([places, lefts, rights], axis=1), axis=0, return_inverse=True
         )
         groups = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
-        parts = [self._reduced(one[0, 0], one[:, 1], one[:, 2]).flatten().real for one in groups]
+        parts = [
+            self._reduced(group[0, 0], group[:, 1], group[:, 2]).flatten().real for group in groups
+        ]
         return torch.cat(parts)[index.ravel()]
 
     @cached_property

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pl_mpsprep as mp
+from pl_mpsprep._interface.plan import compiler_of
 from tests import oracle
 
 EXACT = [
@@ -121,7 +122,7 @@ def test_approximate_takes_the_smallest_block(error):
 
 def test_verify_notices_wrong_gates():
     plan = mp.plan(chain("ring", (5, 5)), protocol="all_at_once", block_size=5)
-    pieces = plan._compiler._pieces
+    pieces = compiler_of(plan).pieces
     piece = max(pieces, key=lambda one: len(pieces[one].gates))
     pieces[piece] = pieces[piece].inverse()
     assert plan.verify() < 0.9

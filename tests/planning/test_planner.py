@@ -7,9 +7,10 @@ import pytest
 
 import pl_mpsprep as mp
 from demos.models import disordered_heisenberg, ground_state, ising
-from pl_mpsprep._circuit import compiler
+from pl_mpsprep._circuit import frames
+from pl_mpsprep._synthesis import isometry as synthesis
 from pl_mpsprep.paper import CostModel
-from tests import oracle
+from tests import oracle, states
 
 PROTOCOLS = ["all_at_once", "split", "amplified"]
 ISOMETRIES = ["seq", "tree", "seq_aa", "ren_aa"]
@@ -83,8 +84,8 @@ def test_gauge_cuts_the_loss_on_dmrg_states(hamiltonian):
 
 
 def test_planning_synthesises_nothing_and_repeats_count_once(monkeypatch):
-    calls, synthesise = [], compiler.synthesise
-    monkeypatch.setattr(compiler, "synthesise", lambda *args: calls.append(1) or synthesise(*args))
+    calls, synthesise = [], frames.synthesise
+    monkeypatch.setattr(frames, "synthesise", lambda *args: calls.append(1) or synthesise(*args))
     plan = mp.plan(haar_ring(10**6, 2))
     assert plan.estimate() < 100 and "1,000,000 sites" in str(plan) and not calls
     assert plan.resources().cnot_count > 10**6
@@ -158,3 +159,13 @@ def test_long_range_state_says_what_to_use():
 def test_options_are_honoured_or_refused(options, message):
     with pytest.raises(ValueError, match=message):
         mp.plan(haar_ring(12, 2), **options)
+
+
+def test_weakly_entangled_blocks_fit_at_the_first_try(monkeypatch):
+    fits, fit = [], synthesis.fit
+    monkeypatch.setattr(synthesis, "fit", lambda *args: fits.append(fit(*args)) or fits[-1])
+    options = {"protocol": "all_at_once", "isometry": "seq", "block_size": [2, 8, 2]}
+    _, plan = oracle.assert_prepares(states.ising(12).compress(4), **options)
+    assert fits.count(None) <= 1
+    generic = mp.plan(mp.states.haar(12, 4, seed=0), **options)
+    assert plan.resources().cnot_count <= generic.resources().cnot_count + 2

@@ -124,9 +124,10 @@ def test_a_hamiltonian_beyond_any_state_vector(shots):
 
 def test_layer_reports_its_gradients_errors():
     layer = mp.qpd.QPDLayer(
-        mp.states.haar_uniform(12, 2, seed=0),
+        mp.states.haar_uniform(24, 2, seed=0),
         [qml.Z(0), qml.X(1)],
         trainable=True,
+        block_size=8,
         samples=30,
         seed=0,
     )

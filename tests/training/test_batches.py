@@ -54,3 +54,12 @@ def test_probabilities_of_all_wires(settings):
     assert np.allclose(
         values, abs(oracle.state(tensors)) ** 2, atol=0.01 if "shots" in settings else 1e-10
     )
+
+
+def test_a_wide_sum_needs_no_dense_matrix_on_default_qubit():
+    total, angle = qml.sum(*(qml.Z(k) for k in range(17))), {"angle": [0.4]}
+    layer = mp.MPSLayer(
+        None, total, lambda angle: qml.RY(angle[0], 3), angle, device="default.qubit"
+    )
+    layer(torch.eye(1, 1 << 17)).backward()
+    assert layer.weights["angle"].grad.item() == pytest.approx(-np.sin(0.4))

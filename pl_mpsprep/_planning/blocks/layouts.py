@@ -30,7 +30,7 @@ def beyond_blocks(chain: Chain | None, alternative: str) -> ValueError:
     found = f"is {chain.dims.max()}" if chain else "is larger"
     return ValueError(
         f"Blocks need dense corrections on two bonds, which are limited to a bond dimension of "
-        f"{MAX_BLOCK_BOND}; this state's {found}. Use {alternative}, or compress the state."
+        f"{MAX_BLOCK_BOND}; this state's {found}. Use {alternative}, or pass min_fidelity."
     )
 
 

@@ -65,7 +65,7 @@ class PricedLayout:
             pair_depth=max(pairs),
             correction_depth=corrections.max(),
             join_depth=max(joins),
-            isometry_depth=max(corrections + [one.depth for one in self.prices])
+            isometry_depth=max(corrections + [price.depth for price in self.prices])
             - corrections.max(),
             style=self.style,
             wires=chain.wires,

@@ -84,7 +84,9 @@ class SizeSearch:
             )
             for isometry in options.isometries
         }
-        hopes = {one: one.depth(options, *factors[one.isometry]) for one in proposals}
+        hopes = {
+            proposal: proposal.depth(options, *factors[proposal.isometry]) for proposal in proposals
+        }
         best, bar = None, self._bar
         priced = dict.fromkeys(factors, 0)
         while hopes:
@@ -126,12 +128,14 @@ class SizeSearch:
                 1, min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
             ):
                 samples = [
-                    one for one in self._samples(size) if layouts.costs.has_room(one, isometry)
+                    sample
+                    for sample in self._samples(size)
+                    if layouts.costs.has_room(sample, isometry)
                 ]
                 if not samples:
                     continue
                 # Depth grows with the size, but for the dips of a tree at full levels.
-                least = min(layouts.costs.least_depth(one, isometry) for one in samples)
+                least = min(layouts.costs.least_depth(sample, isometry) for sample in samples)
                 if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
                 hopeful = any(self._has_time(block, bar - least) for block in samples)
@@ -174,7 +178,7 @@ class SizeSearch:
     def _propose(self, isometry: str, size: int, samples: list[Block]) -> _Proposal | None:
         layouts, chain = self._layouts, self._layouts.chain
         depths = [layouts.costs.price(block, isometry).depth for block in samples]
-        depth = max((one for one in depths if one < math.inf), default=None)
+        depth = max((depth for depth in depths if depth < math.inf), default=None)
         if depth is None:
             return None
         left = right = 0
