@@ -56,7 +56,7 @@ def _turning_point(unit: Sequence[Step], style: Style) -> int:
 def _backwards(steps: Sequence[Step], style: Style) -> tuple[list[Gates], Array]:
     """Return the gates of all pieces but the first, and the matrix that this one is left with."""
     pieces = [step.operation for step in steps if isinstance(step.operation, Isometry)]
-    matrix, result = pieces[-1].matrix, []
+    matrix, result = pieces[-1].matrix, list[Gates]()
     for number in reversed(range(1, len(steps))):
         target = target_of(pieces[number], matrix, line=style.line)
         width, inputs, rank, *_ = target.shape

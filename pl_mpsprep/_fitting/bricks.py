@@ -32,6 +32,10 @@ PHASES = dagger(np.kron(_S, _S))
 """ENTANGLER is these times CZ, up to a phase."""
 
 
+def _beside(wire: int) -> list[int]:
+    return [wire - 1, wire] if wire else [0, 1]
+
+
 @dataclass(frozen=True, eq=False)
 class Bricks:
     """Bricks in the order of time. Each has two wires, the lower first, and three factors."""
@@ -42,11 +46,10 @@ class Bricks:
     factors: Array
 
     @classmethod
-    def identities(cls, width: int, pairs: Array, cnots: int) -> "Bricks":
-        """Return bricks that do nothing to |00>, and unless they have one CNOT, to anything."""
+    def identities(cls, width: int, pairs: Array, cnots: Array | int = 0) -> "Bricks":
+        """Return bricks whose matrices do nothing."""
         factors = np.tile(np.eye(4, dtype=complex), (len(pairs), 3, 1, 1))
-        factors[:, 1] = ENTANGLER if cnots == 1 else np.eye(4)
-        return cls(width, np.reshape(pairs, (-1, 2)), np.full(len(pairs), cnots), factors)
+        return cls(width, np.reshape(pairs, (-1, 2)), np.full(len(pairs), cnots, int), factors)
 
     @classmethod
     def of(cls, gates: Gates) -> "Bricks":
@@ -63,7 +66,7 @@ class Bricks:
             waiting[control], waiting[target] = _S, HADAMARD @ _S
         cnots = [1] * len(pairs)
         for wire, last in enumerate(waiting):
-            pairs.append([wire - 1, wire] if wire else [0, 1])
+            pairs.append(_beside(wire))
             factors.append([np.kron(_ONE, last) if wire else np.kron(last, _ONE), *[np.eye(4)] * 2])
         cnots += [0] * gates.width
         return cls(gates.width, np.array(pairs), np.array(cnots), np.array(factors)).tidied()
@@ -126,20 +129,15 @@ class Bricks:
                 factors[brick, 0] @= np.kron(*(waiting.pop(wire, _ONE) for wire in pair))
             last.update(dict.fromkeys(pair, brick))
         idle = [wire for wire in range(self.width) if wire not in last]
-        spare = Bricks.identities(
-            self.width, np.array([self._beside(wire) for wire in idle], int), 0
-        )
+        spare = Bricks.identities(self.width, np.array([*map(_beside, idle)], int))
         for wire, gate in waiting.items():
             if wire in last:
                 pair, factor = self.pairs[last[wire]], factors[last[wire], 2]
             else:
                 pair, factor = spare.pairs[idle.index(wire)], spare.factors[idle.index(wire), 0]
-            factor[:] = np.kron(*(gate if one == wire else _ONE for one in pair)) @ factor
+            factor[:] = np.kron(*(gate if own == wire else _ONE for own in pair)) @ factor
         busy = Bricks(self.width, self.pairs, self.cnots, factors).taken(np.flatnonzero(kept))
         return busy.inserted(np.zeros(len(spare), int), spare)
-
-    def _beside(self, wire: int) -> list[int]:
-        return [wire - 1, wire] if wire else [0, 1]
 
     def fused(self) -> "Bricks":
         """Join bricks that follow each other on the same two wires, where that saves a CNOT."""

@@ -152,9 +152,7 @@ class Fitter:
         pairs, counts = _fitting(
             bricks.taken(np.arange(len(bricks))[::step]), pairs, cnots, depth, 2 - ahead
         )
-        layer = replace(
-            Bricks.identities(bricks.width, np.array(pairs, int), 2), cnots=np.array(counts, int)
-        )
+        layer = Bricks.identities(bricks.width, np.array(pairs, int), np.array(counts, int))
         for count, factors in zip(counts, layer.factors):
             # With one wire in |+>, turning the other entangles them to first order.
             factors[0] = _OPENINGS[self.rng.integers(2)] if count == 1 else self._local()

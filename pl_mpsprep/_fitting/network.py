@@ -57,7 +57,9 @@ class Network:
     def __init__(self, bricks: Bricks, target: Target, most: int = _MAX_SIZE) -> None:
         ring, sites = target.shapes[0][0], zip(target.starts, target.shapes)
         axes: dict[Hashable, int] = {"bond": ring, "closing": ring}
-        steps, order = [], []
+        steps, order = [], list[int]()
+        taken: list[Hashable]
+        made: dict[Hashable, int]
         for brick, legs in visits(bricks.pairs.tolist(), bricks.width):
             if brick is None:
                 source, (_, _, right) = next(sites)

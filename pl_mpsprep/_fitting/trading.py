@@ -52,7 +52,7 @@ def _sprinkled(fitter: Fitter, bricks: Bricks, share: float) -> Bricks:
     usable = (pairs[:, 0] >= 0) & (pairs[:, 1] < bricks.width)
     usable &= (pairs != bricks.pairs[beside]).any(axis=1) | (bricks.cnots[beside] == 0)
     positions = beside + rng.integers(2, size=len(beside))
-    return bricks.inserted(positions[usable], Bricks.identities(bricks.width, pairs[usable], 0))
+    return bricks.inserted(positions[usable], Bricks.identities(bricks.width, pairs[usable]))
 
 
 def _opened(fitter: Fitter, plain: Bricks) -> tuple[Bricks, Network]:

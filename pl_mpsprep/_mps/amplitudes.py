@@ -43,7 +43,8 @@ def sparse_amplitudes(vector: Any) -> dict[str, complex]:
     entries = coo_array(vector, copy=True)
     entries.sum_duplicates()
     width = max(1, qubits(max(vector.shape)))
-    return {f"{k:0{width}b}": value for k, value in zip(sum(entries.coords).tolist(), entries.data)}
+    indices = np.sum(entries.coords, axis=0).tolist()
+    return {f"{index:0{width}b}": value for index, value in zip(indices, entries.data)}
 
 
 def _endings(bits: Array) -> list[Array]:

@@ -125,9 +125,8 @@ def wire_ranks(tensors: Sequence[Array], noise: float) -> Array:
     rights, ranks, carry = right_canonical(narrowed(tensors)), [1], np.ones((1, 1))
     for site in swept(rights, range(len(rights))):
         tensor = rights[site]
-        carry = np.linalg.qr(
-            (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2]), "r"
-        )
+        rows = (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
+        carry = np.asarray(np.linalg.qr(rows, "r"))
         left, right = ranks[-1], int((np.linalg.svd(carry, compute_uv=False) > noise).sum())
         width = qubits(tensor.shape[1])
         ranks += [min(left << k, right << width - k) for k in range(1, width + 1)]

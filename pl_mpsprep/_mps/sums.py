@@ -12,7 +12,8 @@ from pl_mpsprep._mps.tensors import Tensor, as_torch
 
 def _normalised(cell: Cell, length: int) -> list[torch.Tensor]:
     """Return a ring of norm 1 whose sites all have about the same weight."""
-    sites, environment = [], torch.eye(len(cell[0]), dtype=torch.complex128)
+    sites: list[torch.Tensor] = []
+    environment = torch.eye(len(cell[0]), dtype=torch.complex128)
     for site in cell:
         plain = site.detach().to(environment.dtype)
         environment = plain.flatten(0, 1).mH @ (environment @ plain.flatten(1)).reshape(

@@ -138,20 +138,15 @@ def _offers(
     budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
     # No circuit is more faithful than an exact one.
     budgets = [b for b in budgets if b.seeks != "loss" or b.noise or not _best(offers, b)]
-    truncations = Truncations(tensors, options) if budgets else None
-    for budget in budgets if truncations else ():
+    truncations = Truncations(tensors, options)
+    for budget in budgets:
         offers += prepared(truncations.candidates(budget))
         if options.allows_fitted:
-            bar = min(
-                (offer.estimate for offer in offers if budget.allows(offer.estimate)),
-                key=budget.rank,
-                default=None,
-            )
-            effort = 1 / len(budgets) ** 0.5
+            allowed = (offer.estimate for offer in offers if budget.allows(offer.estimate))
+            bar, effort = min(allowed, key=budget.rank, default=None), 1 / len(budgets) ** 0.5
+            whole = len(budgets) > 1
             offers += prepared(
-                fitted_candidates(
-                    truncations, budget, bar, executor, effort, whole=len(budgets) > 1
-                )
+                fitted_candidates(truncations, budget, bar, executor, effort, whole=whole)
             )
     # With no limit on gates to blame, the refusal is why no offer is faithful enough.
     needed = options.budget.max_loss if options.limits.keys() == {"min_fidelity"} else math.inf

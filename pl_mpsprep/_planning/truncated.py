@@ -21,7 +21,7 @@ from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.piece_costs import circuit_cnots
 
 _RANKS = np.arange(1, 1 << 12)
-_RANK_COSTS = np.array([rank * (1 << qubits(rank)) / 2 for rank in _RANKS]) * (_RANKS > 1)
+_RANK_COSTS = np.array([rank * (1 << qubits(rank)) / 2 for rank in _RANKS.tolist()]) * (_RANKS > 1)
 """About the CNOTs that a bond of each rank adds to a staircase."""
 _BISECTIONS = 9
 _QUICK_SWEEPS = 2
@@ -33,7 +33,6 @@ class Truncations:
     def __init__(self, tensors: Tensors, options: Options) -> None:
         self.tensors, self.options = tensors, options
         self._uniform: dict[int, tuple[list[Array], float]] = {}
-        self._offered: set[str] = set()
 
     @cached_property
     def _rights(self) -> list[Array]:

@@ -147,7 +147,7 @@ def cones_of(
     return cones
 
 
-def measured_in(cone: Cone, position: dict[int, int]) -> tuple[list[Measured], list[int]]:
+def measured_in(cone: Cone, position: Mapping[Any, int]) -> tuple[list[Measured], list[int]]:
     """Return what a cone measures, with its wires moved, and the output that each part adds to."""
     parts: dict[int, Any] = {}
     for output, what, weight in cone.terms:

@@ -4,7 +4,7 @@ import itertools
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pennylane as qml
 import torch
@@ -28,7 +28,7 @@ class Marginal(NamedTuple):
         return Marginal(tuple(position[wire] for wire in self.wires))
 
 
-Measured = PauliSentence | Marginal
+Measured: TypeAlias = PauliSentence | Marginal
 
 
 def outputs(item: Measured) -> int:
@@ -41,7 +41,7 @@ def measured(observables: Any) -> tuple[list[Measured], bool]:
     listed = observables if isinstance(observables, list | tuple) else [observables]
     chosen = [isinstance(item, qml.measurements.ProbabilityMP) for item in listed]
     if not any(chosen):
-        return sentences(observables)  # type: ignore[return-value]
+        return sentences(observables)
     if any(item.obs is not None or item.mv is not None for item, c in zip(listed, chosen) if c):
         raise ValueError("Give qml.probs wires only, and put any change of basis in the circuit.")
     return [

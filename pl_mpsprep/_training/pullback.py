@@ -79,7 +79,6 @@ class _Lanes:
         run, total = self._run, np.zeros(len(self._run.positions))
         for span, lanes in self._chunks(states.shape[1]):
             rows = weights[span][np.arange(lanes) % (span.stop - span.start)]
-            # The adjoint method of default.qubit would make a sum of Pauli words a dense matrix.
             sparse = self._device.name == "default.qubit"
             measurement = qml.expval(run.readout.observable(rows, sparse=sparse))
             trainable = [position + 1 for position in run.positions]
@@ -97,6 +96,7 @@ def _forward(tasks: Sequence[tuple[Run, Array, bool]], device: Any) -> Iterator[
     device = opened(device)
     for run, states, keep in tasks:
         count, size, lanes = states.shape
+        result: tuple[Array, Array | None]
         with unrecorded():
             if count == lanes == 1 and size > _MEASURED_SIZE and not keep and run.readout.is_plain:
                 result = _Lanes(device, run).values(states[0]).reshape(1, -1, 1, 1) + 0j, None

@@ -4,7 +4,7 @@ A sum of Pauli words is Σ_m D_m X^m: for each mask m of flipped wires, a diagon
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pennylane as qml
@@ -16,6 +16,12 @@ from pl_mpsprep._linalg import Array, dagger
 from pl_mpsprep._training.observables import Marginal, Measured, expectation, outputs
 
 _CACHED_ENTRIES = 1 << 22
+
+
+class _Sparse(qml.SparseHamiltonian):
+    """An observable that the adjoint method of default.qubit cannot turn into a dense matrix."""
+
+    has_matrix = False
 
 
 class Readout:
@@ -41,7 +47,8 @@ class Readout:
         index = np.arange(1 << self.width)
         for (output, flips), words in self._words.items():
             parities = ((np.bitwise_count(index & signs) & 1, weight) for signs, weight in words)
-            yield output, flips, sum(np.where(odd, -weight, weight) for odd, weight in parities)
+            terms = (np.where(odd, -weight, weight) for odd, weight in parities)
+            yield output, flips, reduce(np.add, terms)
 
     @cached_property
     def _cached(self) -> list[tuple[int, int, Array]]:
@@ -101,11 +108,14 @@ class Readout:
         return not any(isinstance(item, Marginal) for item in self.items)
 
     def observable(self, weights: Array, *, sparse: bool) -> Operator:
-        """Return those sums as one observable, with the lanes on further wires."""
+        """Return those sums as one observable, with the lanes on further wires.
+
+        With `sparse` it has only a sparse matrix, even if it could be a sum of Pauli words.
+        """
         if not sparse and self.is_plain and (weights == weights[0]).all():
             total = PauliSentence()
             for weight, item in zip(weights[0].tolist(), self.items):
-                total += item * weight  # type: ignore[operator]
+                total += item * weight
             return expectation(total, 0).obs
         bands, lanes = self._weighted(weights), len(weights)
         size = lanes << self.width
@@ -113,4 +123,4 @@ class Readout:
         columns = np.arange(size)[:, None] ^ lanes * np.array(list(bands))
         starts = np.arange(size + 1) * len(bands)
         matrix = csr_matrix((entries, columns.ravel(), starts), shape=(size, size))
-        return qml.SparseHamiltonian(matrix, range(size.bit_length() - 1))
+        return (_Sparse if sparse else qml.SparseHamiltonian)(matrix, range(size.bit_length() - 1))

@@ -37,7 +37,7 @@ def _parts(
 
 def _size(draw: Draw, corrections: Corrections, wires: Collection[int]) -> float:
     """Return the amplitudes of a cone's run, or as many if its matrix is the greater work."""
-    scheme, bonds, registers, pairs = corrections.pairs.scheme, [], 0, {}
+    scheme, bonds, registers, pairs = corrections.pairs.scheme, [], 0, dict[int, int]()
     for block, first, runs in _parts(draw, corrections, wires):
         bonds += [scheme.layout.chain.dim(first + bond) for run in runs for bond in run]
         left, right = scheme.block(block).widths

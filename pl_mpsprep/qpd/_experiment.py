@@ -129,7 +129,8 @@ class Experiment:
         )
         if not (slopes and around and circuits and self._draw.corrections):
             return [], torch.ones(terms, 1, dtype=torch.float64)
-        probes, scale, columns = [], 1 + slopes.far_drift(around), []
+        probes: list[list[Operator]] = []
+        scale, columns = 1 + slopes.far_drift(around), []
         scheme = self._draw.corrections.pairs.scheme
         for block in (*around.touched, *around.neighbours):
             if is_touched := block in around.touched:
@@ -156,7 +157,7 @@ class Experiment:
         flags = circuits.flags if circuits and self._slopes else []
         measured = [PauliSentence() for _ in self._draw.observables]
         for target, sentence in zip(self._targets, self._measured):
-            measured[target] = _flagged(sentence, flags)  # type: ignore[arg-type]
+            measured[target] = _flagged(sentence, flags)
         result = []
         for row in self._firsts:
             with unrecorded():
