@@ -52,7 +52,7 @@ def numbers(name: str, value: Any) -> Tensor:
     if issparse(value):
         value = value.toarray()
     if isinstance(value, torch.Tensor):
-        value = value.to_dense()
+        value = value if value.layout == torch.strided else value.to_dense()
         result: Tensor = value if value.requires_grad else as_torch(value).clone()
     elif type(value).__name__ == "ArrayBox" or "Tracer" in type(value).__name__:
         raise ValueError(f"{name} is traced by autograd or JAX; train it as a torch tensor.")

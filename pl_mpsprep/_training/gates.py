@@ -5,7 +5,8 @@ then returns zeros. So a fixed gate becomes a known one or a matrix, and a train
 rotations.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,28 @@ def elementary(operators: Sequence[Operator]) -> Gates:
         live = [as_torch(parts[k].data[0]).reshape(()) for k in positions]
         angles = torch.stack(live) if live else torch.zeros(0, dtype=torch.float64)
         return Gates([_bound(part, as_numpy) for part in parts], positions, angles)
+
+
+def fused(operators: Sequence[Operator]) -> list[Operator]:
+    """Return fixed gates with each wire's consecutive one-qubit gates as one matrix."""
+    result: list[Operator] = []
+    waiting: dict[Any, list[Operator]] = {}
+
+    def flush(wires: Iterable[Any]) -> None:
+        for run in filter(None, [waiting.pop(wire, None) for wire in wires]):
+            matrices = (gate.matrix() for gate in reversed(run))
+            result.append(
+                qml.QubitUnitary(reduce(np.matmul, matrices), run[0].wires) if run[1:] else run[0]
+            )
+
+    for gate in operators:
+        if len(gate.wires) == 1:
+            waiting.setdefault(gate.wires[0], []).append(gate)
+        else:
+            flush(gate.wires)
+            result.append(gate)
+    flush(list(waiting))
+    return result
 
 
 def _in_double(operator: Operator) -> Operator:

@@ -22,11 +22,13 @@ from pl_mpsprep._linalg import Array, dagger, padded, qubits
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.execution import opened, shared_out, tape_on
+from pl_mpsprep._training.gates import fused
 from pl_mpsprep._training.observables import expectation
 from pl_mpsprep._training.readout import Readout
 
 _RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
 _MEASURED_SIZE = 1 << 18  # above which the device measures faster than numpy
+_FUSED_SIZE = 1 << 17  # from which a pass over the amplitudes costs more than a gate's matrix
 _NEGLIGIBLE = 1e-14
 
 
@@ -60,7 +62,7 @@ class _Lanes:
 
     def evolved(self, states: Array, gates: Sequence[Operator]) -> Array:
         """Return the states after the gates."""
-        parts = []
+        parts, gates = [], fused(gates) if states.size >= _FUSED_SIZE else gates
         for span, lanes in self._chunks(states.shape[1]):
             (final,) = self._device.execute(
                 [self._tape(states[:, span], lanes, gates, [qml.state()])]

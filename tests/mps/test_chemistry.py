@@ -42,8 +42,7 @@ def test_tenpy_hubbard_ground_state(grouped):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("flat", "bond"), [(True, 30), (False, 30), (True, 2)])
-def test_pyblock3_keeps_energy_and_occupations(flat, bond):
+def test_pyblock3_keeps_energy_and_occupations():
     pytest.importorskip("pyblock3")
     from pyblock3.algebra.mpe import MPE
     from pyblock3.fcidump import FCIDUMP
@@ -59,13 +58,14 @@ def test_pyblock3_keeps_energy_and_occupations(flat, bond):
     problem = Hamiltonian(dump, flat=False)  # its wheel asks for an MKL that it does not pin
     mpo, state = problem.build_qc_mpo(), problem.build_mps(30)
     MPE(state, mpo, state).dmrg(bdims=[30], noises=[1e-6, 0], n_sweeps=4, iprint=-1)
-    state = state.compress(max_bond_dim=bond)[0]
-    wanted = np.dot(state, mpo @ state) / np.dot(state, state)
     fermionic = qml.qchem.fermionic_observable(np.zeros(1), one, two.transpose(0, 2, 3, 1))
-    mps = mp.MPS.from_pyblock3(state.to_flat() if flat else state)
-    energy, vector = energy_of(mps, qml.jordan_wigner(fermionic))
-    assert energy == pytest.approx(wanted, abs=1e-8) and electrons(vector) == pytest.approx(4)
-    assert bond > 2 or min(tensor.to_dense().shape[1] for tensor in state.tensors) < 4
+    for bond, flat in ((30, False), (30, True), (2, True)):
+        state = state.compress(max_bond_dim=bond)[0]
+        wanted = np.dot(state, mpo @ state) / np.dot(state, state)
+        mps = mp.MPS.from_pyblock3(state.to_flat() if flat else state)
+        energy, vector = energy_of(mps, qml.jordan_wigner(fermionic))
+        assert energy == pytest.approx(wanted, abs=1e-8) and electrons(vector) == pytest.approx(4)
+    assert min(tensor.to_dense().shape[1] for tensor in state.tensors) < 4
 
 
 def cisd(width, filled, count):

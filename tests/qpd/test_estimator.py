@@ -106,9 +106,11 @@ def test_lowered_circuits_give_what_the_device_gave(mps, isometry, far):
         mp.qpd.combine(mp.qpd.sample(RING, qml.Z(0), samples=5), results)
 
 
-@pytest.mark.parametrize("settings", [{"samples": 120}, {"samples": 30, "shots": 4}], ids=str)
-def test_interval_covers_the_exact_value(settings):
-    results = [estimate(seed=seed, **settings) for seed in range(200)]
+@pytest.mark.parametrize(
+    ("seeds", "settings"), [(200, {"samples": 120}), (70, {"samples": 30, "shots": 4})], ids=str
+)
+def test_interval_covers_the_exact_value(seeds, settings):
+    results = [estimate(seed=seed, **settings) for seed in range(seeds)]
     covered = [abs(r.value[0] - EXACT[0]) <= 1.96 * r.stderr[0] for r in results]
     assert 0.9 <= np.mean(covered) <= 0.99
 

@@ -107,13 +107,13 @@ def test_all_terms_of_a_dmrg_state_through_light_cones():
 
 @pytest.mark.parametrize("shots", [None, 100])
 def test_a_hamiltonian_beyond_any_state_vector(shots):
-    mps = mp.states.aklt(16 if shots else 200)
+    mps = mp.states.aklt(18 if shots else 200)
     observable = qml.sum(*(qml.Z(wire) for wire in range(0, mps.num_wires, 2)))
     result = mp.qpd.expval(
         mps,
         observable,
         samples=8 if shots else 200,
-        block_size=4 if shots else None,
+        block_size=6 if shots else None,
         shots=shots,
         seed=0,
     )

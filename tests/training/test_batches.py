@@ -63,3 +63,14 @@ def test_a_wide_sum_needs_no_dense_matrix_on_default_qubit():
     )
     layer(torch.eye(1, 1 << 17)).backward()
     assert layer.weights["angle"].grad.item() == pytest.approx(-np.sin(0.4))
+
+
+def test_a_large_batch_with_fused_gates_has_the_gradients_of_its_samples():
+    def ansatz(angles):
+        qml.StronglyEntanglingLayers(angles, wires=range(12))
+
+    layer = mp.MPSLayer(None, qml.Y(0) @ qml.Z(7), ansatz, {"angles": RNG.normal(size=(2, 12, 3))})
+    inputs = torch.tensor(RNG.normal(size=(32, 1 << 12)), requires_grad=True)
+    together, alone = layer(inputs)[5], layer(inputs[5])
+    assert together.item() == pytest.approx(alone.item())
+    assert torch.allclose(*(torch.autograd.grad(value, inputs)[0] for value in (together, alone)))

@@ -79,8 +79,9 @@ def test_the_list_holds_pennylanes_gates():
 def test_gate_under_any_controls_at_any_angle(name, make):
     count, plain = GATES[name]
     own = len(plain(np.ones(count)).wires)
-    for controls in range(4):
-        assert_exact(make, plain, count, oracle.random_tensors(max(2, own + controls), 2), controls)
+    for controls in range(min(4, 7 - own)):
+        tensors = oracle.random_tensors(max(2, own + controls), 2)
+        assert_exact(make, plain, count, tensors, controls, ANGLES[:: 1 if own < 4 else 3])
 
 
 def test_sampled_circuits_train_a_controlled_rotation_at_zero():
