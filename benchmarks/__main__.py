@@ -7,7 +7,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import circuits, planning, training
+from benchmarks import budgets, circuits, planning, qpd, training
 from benchmarks.harness import fill
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -23,15 +23,25 @@ def machine() -> str:
 
 SECTIONS = {
     "machine": machine,
+    "budgets": partial(budgets.frontiers, DOCS),
+    "search": budgets.search_against_length,
     "peers": circuits.against_peers,
     "length": partial(circuits.depth_against_length, DOCS),
+    "line": circuits.on_a_line,
     "crossover": circuits.crossover,
     "paper": circuits.against_the_paper,
     "planning": planning.planning,
+    "large_bonds": planning.large_bonds,
+    "determinants": planning.determinants,
+    "real_tensors": planning.real_tensors,
     "gauge": planning.gauge,
     "training": training.training,
-    "qpd_variance": training.qpd_variance,
-    "qpd_cost": training.qpd_cost,
+    "batches": training.batches,
+    "cones": training.cones,
+    "qpd_gradients": partial(qpd.qpd_gradients, DOCS),
+    "qpd_coverage": qpd.qpd_coverage,
+    "qpd_variance": qpd.qpd_variance,
+    "qpd_cost": qpd.qpd_cost,
 }
 
 if __name__ == "__main__":

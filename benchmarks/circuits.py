@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pennylane as qml
-from mps_to_circuit import mps_to_circuit
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
 import pl_mpsprep as mp
@@ -26,17 +25,13 @@ def haar_sites(length: int, bond: int, seed: int) -> list[np.ndarray]:
     return peers.right_canonical(mp.states.haar(length, bond, seed=seed).tensors)
 
 
-def _qiskit(sites: list[np.ndarray]) -> QuantumCircuit:
-    return mps_to_circuit([sites[0][0], *sites[1:-1], sites[-1][..., 0]], shape="lpr")
-
-
 def operators(method: str, sites: list[np.ndarray]) -> list[qml.operation.Operator]:
     """Return a method's circuit as a simulator gets it."""
     if method in OURS:
         return [mp.MPSStatePrep(sites, range(len(sites)), **OURS[method])]
     if method == "qml.MPSPrep":
         return [peers.mps_prep(sites)]
-    circuit = _qiskit(sites)
+    circuit = peers.qiskit_circuit(sites)
     return [
         qml.QubitUnitary(
             Operator(one.operation).data, [circuit.find_bit(q).index for q in one.qubits[::-1]]
@@ -48,9 +43,7 @@ def operators(method: str, sites: list[np.ndarray]) -> list[qml.operation.Operat
 def compiled(method: str, sites: list[np.ndarray]) -> object:
     """Lower a method's circuit to CNOTs and one-qubit gates."""
     if method == "mps-to-circuit":
-        return transpile(
-            _qiskit(sites), basis_gates=["cx", "u"], optimization_level=3, seed_transpiler=0
-        )
+        return peers.transpiled(peers.qiskit_circuit(sites))
     return peers.lowered(*operators(method, sites))
 
 
@@ -61,7 +54,7 @@ def cost(method: str, sites: list[np.ndarray]) -> tuple[float, int, int]:
         return resources.expected_depth, resources.cnot_count, resources.wires
     gates = compiled(method, sites)
     if isinstance(gates, QuantumCircuit):
-        return gates.depth(lambda one: one.name == "cx"), gates.count_ops()["cx"], gates.num_qubits
+        return *peers.qiskit_cnots(gates)[::-1], gates.num_qubits
     count, depth = peers.cnots(gates)
     return depth, count, len({wire for gate in gates for wire in gate.wires})
 
@@ -99,6 +92,35 @@ def against_peers() -> str:
             rows.append([bond, method, *measured, round(memory), simulation_time(method, bond)])
     header = ["CNOT depth", "CNOTs", "wires", "compile, s", "memory, MB", "simulate 20 sites, s"]
     return table(["χ", "method", *header], rows)
+
+
+def _routed(method: str, sites: list[np.ndarray]) -> tuple[int, int]:
+    """Return the CNOTs and their depth once Qiskit has laid a peer's circuit on a line."""
+    if method == "mps-to-circuit":
+        return peers.qiskit_cnots(peers.transpiled(peers.qiskit_circuit(sites), line=True))
+    gates = [gate for gate in peers.lowered(peers.mps_prep(sites)) if gate.name != "GlobalPhase"]
+    circuit = QuantumCircuit(1 + max(max(gate.wires) for gate in gates))
+    for gate in gates:  # the work wires go first, beside the site at which the staircase starts
+        wires = [(wire - len(sites)) % circuit.num_qubits for wire in gate.wires]
+        append = getattr(circuit, "cx" if gate.name == "CNOT" else gate.name.lower())
+        append(*map(float, gate.data), *wires)
+    return peers.qiskit_cnots(peers.transpiled(circuit, line=True))
+
+
+def on_a_line() -> str:
+    """Count circuits in which every CNOT joins neighbours."""
+    rows = []
+    for bond, length in ((2, 100), (4, 100), (8, 100), (2, 1000), (2, 10_000)):
+        sites = haar_sites(length, bond, 100)
+        ours = [
+            mp.plan(sites, connectivity="line", objective=name).resources()
+            for name in ("depth", "cnots")
+        ]
+        counts = [(one.cnot_count, one.expected_depth) for one in ours]
+        counts += [_routed(method, sites) for method in METHODS[2:] if length <= 1000]
+        cells = [f"{count:,} / {depth:,.0f}" for count, depth in counts]
+        rows.append([bond, length, *cells, *[""] * (4 - len(cells))])
+    return table(["χ", "sites", "ours, least depth", "ours, fewest CNOTs", *METHODS[2:]], rows)
 
 
 def against_the_paper() -> str:

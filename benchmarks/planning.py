@@ -1,6 +1,10 @@
-"""The planner's time and memory, and what its gauge gains."""
+"""The time and memory of planning, compressing and compiling, and what the gauge gains."""
 
 import math
+from functools import cache, partial
+from itertools import pairwise
+
+import numpy as np
 
 import pl_mpsprep as mp
 from benchmarks.harness import isolated, table, timed
@@ -30,15 +34,70 @@ def planning() -> str:
     return table(["state", "sites", "time, s", "peak memory, MB", "of which above imports"], rows)
 
 
-def gauge() -> str:
-    """Compare -ln p in the Schmidt gauge and the optimised one, on the same blocks."""
+def _sweep(tensors: list[np.ndarray]) -> None:
+    rest = np.ones((1, 1))
+    for tensor in tensors:
+        rest = np.linalg.qr(np.tensordot(rest, tensor, 1).reshape(-1, tensor.shape[2]))[1]
+        rest /= np.linalg.norm(rest)
+
+
+def large_bonds() -> str:
+    """Plan and compress real chains whose Schmidt values decay, in units of one QR sweep."""
+    rng, rows = np.random.default_rng(0), []
+    for bond, length in ((400, 60), (1000, 30)):
+        bonds = [min(bond, 2**k, 2 ** (length - k)) for k in range(length + 1)]
+        tensors = [
+            rng.normal(size=(left, 2, right)) / np.arange(1, right + 1)
+            for left, right in pairwise(bonds)
+        ]
+        mps, sweep = mp.MPS(tensors), min(timed(partial(_sweep, tensors))[0] for _ in range(2))
+        works = partial(mp.plan, mps), partial(mps.compress, 16), partial(mps.compress, None, 1e-4)
+        rows.append([bond, length, sweep, *(timed(work)[0] / sweep for work in works)])
+    header = ["`plan`", "`compress(max_bond=16)`", "`compress(max_error=1e-4)`"]
+    return table(["bond", "sites", "QR sweep, s", *header], rows)
+
+
+def determinants() -> str:
+    """Load a thousand double excitations of 20 electrons on 100 qubits."""
+    rng, amplitudes = np.random.default_rng(0), {"1" * 20 + "0" * 80: 1.0}
+    while len(amplitudes) < 1000:
+        moved = {*rng.choice(20, 2, replace=False), *20 + rng.choice(80, 2, replace=False)}
+        key = "".join(str(int((k < 20) != (k in moved))) for k in range(100))
+        amplitudes[key] = 0.3 * rng.normal() / len(amplitudes)
+    rows = []
+    for bond in (8, 32):
+        seconds, mps = timed(partial(mp.MPS.from_amplitudes, amplitudes, bond))
+        rows.append([bond, seconds, mps.truncation_error])
+    return table(["`max_bond`", "time, s", "1 - fidelity"], rows)
+
+
+def real_tensors() -> str:
+    """Compile DMRG states at χ = 4, and Haar-random ones with the same blocks."""
+    rows = []
+    for seed, (name, state) in enumerate(_dmrg_states().items()):
+        pair = state, mp.states.haar(96, 4, seed=seed)
+        for options in ({"protocol": "sequential"}, {"protocol": "all_at_once", "block_size": 16}):
+            runs = [timed(mp.plan(mps, isometry="seq", **options).resources) for mps in pair]
+            (real, ours), (haar, theirs) = runs
+            counts = ours.cnot_count, theirs.cnot_count
+            rows.append([name, options["protocol"], real, haar, real / haar, *counts])
+    header = ["DMRG, s", "Haar, s", "ratio", "DMRG CNOTs", "Haar CNOTs"]
+    return table(["state", "protocol", *header], rows)
+
+
+@cache
+def _dmrg_states() -> dict[str, mp.MPS]:
     chains = {
         "Ising, field 1.5": ising(96, 1.5),
         "disordered Heisenberg": disordered_heisenberg(96, 0),
     }
+    return {name: mp.MPS.from_quimb(ground_state(one, 4)[1]) for name, one in chains.items()}
+
+
+def gauge() -> str:
+    """Compare -ln p in the Schmidt gauge and the optimised one, on the same blocks."""
     rows = []
-    for name, chain in chains.items():
-        mps = mp.MPS.from_quimb(ground_state(chain, 4)[1])
+    for name, mps in _dmrg_states().items():
         layouts = Layouts(chain_of(frozen(mps)), frozen(mps).offsets, Style())
         for size in (8, 12):
             plan = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=size)

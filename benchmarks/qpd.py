@@ -1,70 +1,18 @@
-"""Forward and backward passes, and the variance of QPD."""
+"""The noise and the cost of QPD."""
 
-from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
 import torch
 
 import pl_mpsprep as mp
-from benchmarks.circuits import haar_sites, operators
 from benchmarks.harness import isolated, median_time, table, timed
+from demos.common import figure, save
 from demos.models import ising
 
-WIRES = 16
-ANGLES = np.random.default_rng(0).normal(size=(2, WIRES, 3))
-
-
-def _ansatz(angles: torch.Tensor) -> None:
-    qml.StronglyEntanglingLayers(angles, wires=range(WIRES))
-
-
-def _qnode(method: str, seed: int) -> Callable[[], torch.Tensor]:
-    sites, angles = haar_sites(WIRES, 4, seed), torch.tensor(ANGLES, requires_grad=True)
-    width = WIRES + 2 * (method == "qml.MPSPrep")
-
-    @qml.qnode(qml.device("lightning.qubit", wires=width), diff_method="adjoint")
-    def circuit(angles: torch.Tensor) -> qml.measurements.ExpectationMP:
-        operators(method, sites)
-        _ansatz(angles)
-        return qml.expval(qml.Z(0))
-
-    return lambda: circuit(angles)
-
-
-def _layer(seed: int, observable: object, ansatz: bool, trainable: bool) -> torch.nn.Module:
-    circuit = (_ansatz, {"angles": ANGLES}) if ansatz else ()
-    layer = mp.MPSLayer(haar_sites(WIRES, 4, seed), observable, *circuit, trainable=trainable)
-    layer().backward()  # the first pass sets up the device and the observable
-    return layer
-
-
-def _both_passes(make: Callable[[int], Callable[[], torch.Tensor]], seed: int) -> Callable:
-    model = make(seed)
-    return lambda: model().backward()
-
-
-def training() -> str:
-    """Time passes at 16 qubits and χ = 4 on lightning.qubit."""
-    energy = ising(WIRES, 1.0).observable()
-    cases = {
-        "QNode with qml.MPSPrep, fixed": lambda seed: _qnode("qml.MPSPrep", seed),
-        "QNode with MPSStatePrep, fixed": lambda seed: _qnode("pl_mpsprep", seed),
-        "MPSLayer, fixed": lambda seed: _layer(seed, qml.Z(0), True, False),
-        "MPSLayer, trainable": lambda seed: _layer(seed, qml.Z(0), True, True),
-        "MPSLayer, trainable, Ising energy, no ansatz": lambda seed: _layer(
-            seed, energy, False, True
-        ),
-    }
-    rows = []
-    for name, make in cases.items():
-        both = median_time(partial(_both_passes, make), 7)
-        forward = median_time(make, 7) if "Layer" in name else None
-        rows.append(
-            [name, 1e3 * forward if forward else "", 1e3 * both, both / forward if forward else ""]
-        )
-    return table(["model", "forward, ms", "forward and backward, ms", "ratio"], rows)
+OBSERVABLE = qml.sum(*(qml.Z(k) @ qml.X(k + 1) for k in range(24, 48, 4)))
 
 
 def _decomposition_time() -> float:
@@ -121,3 +69,51 @@ def qpd_variance() -> str:
         )
     header = ["overhead", "circuits", "variance", "plain variance", "ratio at equal circuits"]
     return table(["state", *header], rows)
+
+
+def _gradient(layer: torch.nn.Module) -> torch.Tensor:
+    return torch.cat([one.flatten() for one in torch.autograd.grad(layer(), [*layer.parameters()])])
+
+
+def _call(mps: mp.MPS, trainable: bool, seed: int) -> torch.nn.Module:
+    return mp.qpd.QPDLayer(
+        mps, OBSERVABLE, trainable=trainable, samples=200, max_overhead=3, seed=seed
+    )
+
+
+def qpd_gradients(folder: Path) -> str:
+    """Plot the error of the tensors' gradient against the circuits, and tabulate 200 samples."""
+    plot, (axes,) = figure(1)
+    rows = []
+    for bond in (2, 4):
+        for kind, make in (("uniform", mp.states.haar_uniform), ("distinct", mp.states.haar)):
+            mps, points = make(72, bond, seed=0), {}
+            exact = _gradient(mp.MPSLayer(mps, OBSERVABLE, trainable=True))
+            for samples in (50, 200, 800):
+                settings = {"samples": samples, "max_overhead": 3}
+                layer = mp.qpd.QPDLayer(mps, OBSERVABLE, trainable=True, seed=0, **settings)
+                errors = torch.stack([(_gradient(layer) - exact).norm() for _ in range(6)])
+                drawn = mp.qpd.sample(mps, OBSERVABLE, seed=0, **settings)
+                points[samples] = len(drawn), float(errors.square().mean().sqrt() / exact.norm())
+            axes.loglog(*zip(*points.values(), strict=True), "o-", label=f"χ = {bond}, {kind}")
+            fixed, live = (median_time(partial(_call, mps, one), 3) for one in (False, True))
+            rows.append([bond, kind, drawn.overhead, *points[200], live, live / fixed])
+    axes.set(xlabel="circuits", ylabel="relative error of the tensors' gradient")
+    save(plot, folder, "qpd_gradients")
+    header = ["overhead", "circuits", "relative error", "call, s", "against fixed tensors"]
+    return table(["χ", "tensors", *header], rows)
+
+
+def qpd_coverage() -> str:
+    """Count how often 95% intervals hold the exact energy and gradient, over 200 seeds."""
+    mps, energy = mp.states.haar_uniform(32, 2, seed=1), ising(32, 1.5).observable()
+    exact = mp.MPSLayer(mps, energy, trainable=True)
+    value, gradient = exact().item(), _gradient(exact)
+    layer = mp.qpd.QPDLayer(mps, energy, trainable=True, samples=120, max_overhead=3, seed=0)
+    values, entries = [], []
+    for _ in range(200):
+        estimate, (errors,) = layer(), layer.gradient_stderr().values()
+        (slopes,) = torch.autograd.grad(estimate, [*layer.parameters()])
+        values.append(bool(abs(estimate - value) <= 1.96 * layer.stderr))
+        entries += ((slopes.flatten() - gradient).abs() <= 1.96 * errors.flatten()).tolist()
+    return table(["energy", "entries of its gradient"], [[np.mean(values), np.mean(entries)]])

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 OUTPUT = Path(__file__).parent / "output"
 
 
-def figure(panels: int) -> tuple[Figure, list]:
-    """Return a figure with a row of panels."""
-    result = Figure(figsize=(5 * panels, 3.8), layout="constrained")
-    return result, list(result.subplots(1, panels, squeeze=False)[0])
+def figure(columns: int, rows: int = 1) -> tuple[Figure, list]:
+    """Return a figure and its panels, row by row."""
+    result = Figure(figsize=(5 * columns, 3.8 * rows), layout="constrained")
+    return result, list(result.subplots(rows, columns, squeeze=False).flat)
 
 
 def save(result: Figure, folder: Path, name: str) -> None:
@@ -47,4 +47,22 @@ def minimise(layer: torch.nn.Module, steps: int, rate: float) -> list[float]:
         optimiser.step()
         schedule.step()
         history.append(value.item())
+    return history
+
+
+def descend(layer: torch.nn.Module, steps: int) -> list[float]:
+    """Run L-BFGS on a layer's exact output, and return the least value after each evaluation."""
+    optimiser = torch.optim.LBFGS(
+        layer.parameters(), max_iter=steps, max_eval=steps, line_search_fn="strong_wolfe"
+    )
+    history: list[float] = []
+
+    def evaluate() -> torch.Tensor:
+        optimiser.zero_grad()
+        value = layer()
+        value.backward()
+        history.append(min([value.item(), *history[-1:]]))
+        return value
+
+    optimiser.step(evaluate)
     return history

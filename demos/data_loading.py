@@ -29,6 +29,11 @@ def photograph(axes: list, small: bool) -> dict[str, float]:
         counts.append(mp.plan(mps, min_success=1).resources().cnot_count)
         fidelities.append(1 - mps.truncation_error)
         print(f"bond {bond:2}: fidelity {fidelities[-1]:.4f} with {counts[-1]:,} CNOTs")
+    whole, budgets = mp.data.from_image(image), (6,) if small else (15, 40)
+    plans = [mp.plan(whole, max_cnots=budget) for budget in budgets]
+    fitted = [(plan.resources().cnot_count, plan.fidelity) for plan in plans]
+    for count, fidelity in fitted:
+        print(f"within a budget: fidelity {fidelity:.4f} with {count} CNOTs")
     vector = mp.data.flatten_image(image)
     exact, _ = peers.cnots(
         peers.lowered(qml.StatePrep(vector, range(mps.num_wires), normalize=True))
@@ -37,7 +42,8 @@ def photograph(axes: list, small: bool) -> dict[str, float]:
 
     axes[0].imshow(mp.data.unflatten_image(mps.to_vector(), image.shape), cmap="gray")
     axes[0].set(title=f"Loaded at bond {bond}", xticks=[], yticks=[])
-    axes[1].semilogx(counts, fidelities, "o-", label="MPSStatePrep")
+    axes[1].semilogx(counts, fidelities, "o-", label="MPSStatePrep, truncated")
+    axes[1].semilogx(*zip(*fitted, strict=True), "^-", label="MPSStatePrep, max_cnots")
     axes[1].semilogx([exact], [1], "s", label="qml.StatePrep")
     axes[1].set(xlabel="CNOTs", ylabel="fidelity")
     return {"fidelity": fidelities[-1], "cnot ratio": counts[-1] / exact}
@@ -49,11 +55,12 @@ def ansatz(angles: torch.Tensor) -> None:
 
 
 def digits(axes: list, small: bool) -> dict[str, float]:
-    """Train a quantum layer and a linear readout on digits that are compressed once."""
+    """Train a quantum layer and a linear readout on batches of digits."""
     data = load_digits()
     count = 250 if small else len(data.target)
     split = train_test_split(data.images[:count], data.target[:count], random_state=0)
-    train, test = (mp.data.from_images(images, max_bond=4) for images in split[:2])
+    flat = (np.array([mp.data.flatten_image(image) for image in part]) for part in split[:2])
+    train, test = (torch.tensor(vectors, dtype=torch.float32) for vectors in flat)
     labels, held_out = (torch.tensor(part) for part in split[2:])
     baseline = LogisticRegression(max_iter=5000).fit(split[0].reshape(-1, 64), split[2])
     baseline_accuracy = baseline.score(split[1].reshape(-1, 64), split[3])
@@ -63,7 +70,7 @@ def digits(axes: list, small: bool) -> dict[str, float]:
     pairs = [(a, b) for a in range(6) for b in range(a)]
     observables += [pauli(a) @ pauli(b) for a, b in pairs for pauli in (qml.X, qml.Z)]
     model = torch.nn.Sequential(
-        mp.MPSLayer(None, observables, ansatz, {"angles": np.zeros((1, 6))}),
+        mp.MPSLayer(None, observables, ansatz, {"angles": np.zeros((1, 6))}, max_bond=4),
         torch.nn.BatchNorm1d(len(observables)),
         torch.nn.Linear(len(observables), 10),
     )
@@ -73,7 +80,7 @@ def digits(axes: list, small: bool) -> dict[str, float]:
         model.train()
         for batch in torch.randperm(len(train)).tensor_split(len(train) // 24):
             optimiser.zero_grad()
-            scores = model([train[k] for k in batch])
+            scores = model(train[batch])
             torch.nn.functional.cross_entropy(scores, labels[batch]).backward()
             optimiser.step()
         with torch.no_grad():

@@ -17,7 +17,7 @@ class Chain(NamedTuple):
 
     def observable(self) -> qml.operation.Operator:
         """Return the Hamiltonian for PennyLane."""
-        terms = {qml.pauli.PauliWord({k: self.axis}): h for k, h in enumerate(self.fields)}
+        terms = {qml.pauli.PauliWord({k: self.axis}): h for k, h in enumerate(self.fields) if h}
         for pauli, coupling in self.couplings.items():
             for k in range(len(self.fields) - 1):
                 terms[qml.pauli.PauliWord({k: pauli, k + 1: pauli})] = coupling
@@ -36,6 +36,11 @@ def ising(length: int, field: float) -> Chain:
     return Chain({"Z": -1.0}, "X", np.full(length, -field))
 
 
+def heisenberg(length: int) -> Chain:
+    """Return Σ S·S, the antiferromagnet."""
+    return Chain(dict.fromkeys("XYZ", 0.25), "Z", np.zeros(length))
+
+
 def disordered_heisenberg(length: int, seed: int) -> Chain:
     """Return the paper's -Σ S·S - Σ h S^z, with Gaussian fields of width 0.5."""
     fields = np.random.default_rng(seed).normal(0, 0.5, length)
@@ -49,9 +54,12 @@ def ground_state(chain: Chain, bond: int) -> tuple[float, qtn.MatrixProductState
     for pauli, coupling in chain.couplings.items():
         builder += 4 * coupling, pauli, pauli
     for k, field in enumerate(chain.fields):
-        builder[k] += 2 * field, chain.axis
+        if field:
+            builder[k] += 2 * field, chain.axis
     start = qtn.MPS_rand_state(length, bond, seed=0)
     solver = qtn.DMRG2(builder.build_mpo(length), bond_dims=bond, cutoffs=0.0, p0=start)
+    # quimb's matrix-free solver fails with the autoray that PennyLane pins.
+    solver.opts["local_eig_ham_dense"] = True
     solver.solve(tol=1e-8, max_sweeps=8)
     state = solver.state / solver.state.norm()
     return float(np.real(qtn.expec_TN_1D(state.H, solver.ham, state))), state

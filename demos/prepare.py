@@ -1,4 +1,4 @@
-"""The main job: a DMRG ground state becomes an exact, shallow circuit."""
+"""The main job: a DMRG ground state becomes a circuit, exact or within a budget."""
 
 from pathlib import Path
 
@@ -7,42 +7,59 @@ import pennylane as qml
 import pl_mpsprep as mp
 from demos import peers
 from demos.common import OUTPUT, command_line
-from demos.models import ground_state, ising
+from demos.models import ground_state, heisenberg
+
+ROW = "  {:<28}{:>7,}{:>7,.0f}{:>11.6f}"
+HEAD = f"  {'':<28}{'CNOTs':>7}{'depth':>7}{'fidelity':>11}"
+
+
+def real_state(length: int, budget: int) -> dict[str, float]:
+    """Prepare a Heisenberg ground state in three ways, and measure each on lightning.qubit."""
+    chain = heisenberg(length)
+    dmrg_energy, state = ground_state(chain, bond=8)
+    mps = mp.MPS.from_quimb(state)
+
+    @qml.qnode(qml.device("lightning.qubit", wires=length))
+    def energy(plan: mp.Plan) -> qml.measurements.ExpectationMP:
+        mp.MPSStatePrep(plan, wires=range(length))
+        return qml.expval(chain.observable())
+
+    plans = {
+        "exact": mp.plan(mps),
+        f"max_cnots={budget}, by truncation": mp.plan(mps, max_cnots=budget, protocol="sequential"),
+        f"max_cnots={budget}": mp.plan(mps, max_cnots=budget),
+    }
+    print(
+        f"Heisenberg chain of {length} sites, DMRG energy {dmrg_energy:.6f}\n{HEAD}{'energy':>11}"
+    )
+    for name, plan in plans.items():
+        counted = plan.resources()
+        row = ROW.format(name, counted.cnot_count, counted.cnot_depth, plan.verify())
+        print(f"{row}{energy(plan):11.6f}")
+    exact, truncated, fitted = plans.values()
+    return {
+        "energy error": abs(float(energy(exact)) - dmrg_energy),
+        "gain": (1 - truncated.fidelity) / (1 - fitted.fidelity),
+    }
+
+
+def random_state(length: int) -> dict[str, float]:
+    """Prepare a Haar-random chain exactly, beside qml.MPSPrep."""
+    mps = mp.states.haar(length, 2, seed=0)
+    plans = {f"objective={name!r}": mp.plan(mps, objective=name) for name in ("depth", "cnots")}
+    print(f"\nHaar-random chain of {length} sites at bond 2; depths include retries\n{HEAD}")
+    for name, plan in plans.items():
+        counted = plan.resources()
+        print(ROW.format(name, counted.cnot_count, counted.expected_depth, plan.verify()))
+    count, depth = peers.cnots(peers.lowered(peers.mps_prep(peers.right_canonical(mps.tensors))))
+    print(f"  {'qml.MPSPrep':<28}{count:7,}{depth:7,}")
+    shallow = plans["objective='depth'"]
+    return {"fidelity": shallow.verify(), "depth ratio": shallow.resources().expected_depth / depth}
 
 
 def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
-    """Prepare Ising ground states: a short one on lightning.qubit, and a long one as gates."""
-    short, long = (8, 48) if small else (16, 400)
-    chain = ising(short, 1.5)
-    dmrg_energy, state = ground_state(chain, bond=8)
-
-    @qml.qnode(qml.device("lightning.qubit", wires=short))
-    def energy() -> qml.measurements.ExpectationMP:
-        mp.MPSStatePrep(state, wires=range(short))
-        return qml.expval(chain.observable())
-
-    circuit_energy = float(energy())
-    print(f"Ising chain of {short} sites at field 1.5, bond dimension 8")
-    print(f"  DMRG energy          {dmrg_energy:.12f}")
-    print(f"  circuit energy       {circuit_energy:.12f}  (lightning.qubit)\n")
-
-    mps = mp.MPS.from_quimb(ground_state(ising(long, 1.5), bond=2)[1])
-    plan = mp.plan(mps)
-    resources, fidelity = plan.resources(), plan.verify()
-    _, peer_depth = peers.cnots(peers.lowered(peers.mps_prep(peers.right_canonical(mps.tensors))))
-    print(plan)
-    print(f"Compiled, with {resources.heralds} heralds and {resources.cnot_count:,} CNOTs")
-    print(f"  verified fidelity    {fidelity:.12f}")
-    print(f"  success probability  {plan.success_probability:.4f}")
-    print(f"  CNOT depth           {resources.cnot_depth}")
-    print(f"  with retries         {resources.expected_depth:.1f}")
-    print(f"  qml.MPSPrep's depth  {peer_depth:,}")
-    return {
-        "energy error": abs(circuit_energy - dmrg_energy),
-        "fidelity": fidelity,
-        "heralds": resources.heralds,
-        "depth ratio": resources.expected_depth / peer_depth,
-    }
+    """Prepare a real state within a budget, and a long random one in logarithmic depth."""
+    return real_state(*((8, 12) if small else (16, 40))) | random_state(48 if small else 100)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
-"""Estimate AKLT correlations from sampled channels, and train a circuit on their gradients."""
+"""Estimate correlations and a whole Hamiltonian from sampled channels, and train the tensors."""
 
 from pathlib import Path
 
 import numpy as np
 import pennylane as qml
-import torch
+from matplotlib.axes import Axes
 
 import pl_mpsprep as mp
 from demos.common import OUTPUT, command_line, figure, minimise, save
+from demos.models import ground_state, ising
 
 
 def spin(site: int) -> qml.operation.Operator:
@@ -21,66 +22,55 @@ def exact_correlation(distance: int, length: int) -> float:
     return 4 / 3 * (ratio**distance + ratio ** (length - distance)) / (1 + 3 * ratio**length)
 
 
-def ansatz(angles: torch.Tensor) -> None:
-    """Rotate the wires of the first two sites."""
-    for wire, angle in enumerate(angles):
-        qml.RY(angle, wire)
-    qml.CNOT([2, 0])
+def correlations(axes: Axes, length: int, samples: int) -> float:
+    """Estimate AKLT correlations, and return the largest deviation in standard errors."""
+    mps, distances = mp.states.aklt(length), [1, 2, 3]
+    observables = [spin(0) @ spin(distance) for distance in distances]
+    result = mp.qpd.expval(mps, observables, samples=samples, seed=0)
+    exact = np.array([exact_correlation(distance, length) for distance in distances])
+    values, errors = result.value.numpy(), result.stderr.numpy()
+    print(f"AKLT, {length} sites: overhead {result.overhead:.2f}, {result.circuits} circuits")
+    for row in zip(distances, values, errors, exact, strict=True):
+        print("  distance {}: {:+.4f} ± {:.4f}, exact {:+.4f}".format(*row))
+    # The same blocks and isometries, with every wire observed so that nothing is left out.
+    whole = mp.qpd.sample(
+        mps, [qml.Z(k) for k in range(2 * length)], samples=2, block_size=result.blocks
+    )
+    coherent = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=result.blocks)
+    depth = coherent.resources().expected_depth
+    print(f"  CNOT depth {whole.cnot_depth()}; the coherent circuit has {depth:.0f}")
+    axes.errorbar(distances, values, 1.96 * errors, fmt="o", capsize=4, label="QPD")
+    axes.plot(distances, exact, "k_", markersize=14, label="exact")
+    axes.set(xlabel="distance", ylabel="⟨Sᶻ Sᶻ⟩, with 95% intervals", xticks=distances)
+    return float(max(abs(values - exact) / errors))
+
+
+def training(axes: Axes, length: int, steps: int) -> dict[str, float]:
+    """Estimate the energy of a DMRG state, and reach it from random tensors on QPD gradients."""
+    chain = ising(length, 1.5)
+    (best, state), hamiltonian = ground_state(chain, bond=2), chain.observable()
+    result = mp.qpd.expval(state, hamiltonian, samples=200, block_size=8, seed=0)
+    print(f"Ising, {length} sites: {result.value:.3f} ± {result.stderr:.3f}, DMRG {best:.3f}")
+
+    start = mp.states.haar(length, 2, seed=0)
+    layer = mp.qpd.QPDLayer(start, hamiltonian, trainable=True, samples=200, seed=0)
+    history = minimise(layer, steps, rate=0.2)
+    reached = mp.MPSLayer(layer.mps, hamiltonian)().item()
+    print(f"  trained from {history[0]:.3f} to exactly {reached:.3f} in {steps} steps")
+    axes.plot(history, label="QPD estimate")
+    axes.axhline(best, color="gray", label="DMRG at the same bond")
+    axes.set(xlabel="step", ylabel="energy", title=f"{length} sites on lightning.qubit")
+    deviation = float(abs(result.value - best) / result.stderr)
+    return {"energy deviation": deviation, "relative error": 1 - reached / best}
 
 
 def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
-    """Estimate correlations on lightning.qubit and default.tensor, then train."""
+    """Estimate and train on lightning.qubit."""
     plot, (left, right) = figure(2)
-    distances, deviations = [1, 2, 3], []
-    observables = [spin(0) @ spin(distance) for distance in distances]
-    runs = [("lightning.qubit", 8, 4), ("default.tensor", 20 if small else 100, None)]
-    for shift, (device, length, size) in zip((-0.05, 0.05), runs, strict=True):
-        mps = mp.states.aklt(length)
-        drawn = mp.qpd.sample(
-            mps, observables, samples=30 if small else 400, block_size=size, seed=0
-        )
-        result = mp.qpd.combine(drawn, mp.qpd.run(drawn, device=device))
-        exact = [exact_correlation(distance, length) for distance in distances]
-        print(f"{length} sites on {device}: overhead {result.overhead:.2f}, {len(drawn)} circuits")
-        for row in zip(
-            distances, result.value.tolist(), result.stderr.tolist(), exact, strict=True
-        ):
-            print("  distance {}: {:+.4f} ± {:.4f}, exact {:+.4f}".format(*row))
-            deviations.append(abs(row[1] - row[3]) / row[2])
-        # The same blocks and isometries, with every wire observed so that nothing is left out.
-        whole = mp.qpd.sample(
-            mps, [qml.Z(k) for k in range(2 * length)], samples=2, block_size=result.blocks
-        )
-        coherent = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=result.blocks)
-        depth = coherent.resources().expected_depth
-        print(f"  CNOT depth {whole.cnot_depth()}; the coherent circuit has {depth:.0f}")
-        where = np.add(distances, shift)
-        left.errorbar(
-            where,
-            result.value,
-            1.96 * result.stderr,
-            fmt="o",
-            capsize=4,
-            markersize=3,
-            label=f"{length} sites, {device}",
-        )
-        left.plot(where, exact, "k_", markersize=14, label="exact" if shift > 0 else None)
-    left.set(xlabel="distance", ylabel="⟨Sᶻ Sᶻ⟩, with 95% intervals", xticks=distances)
-
-    start = {"angles": [0.8, -0.6, 0.5, 0.4]}
-    layer = mp.qpd.QPDLayer(
-        mp.states.aklt(8), observables[0], ansatz, start, samples=40, block_size=4, seed=0
-    )
-    reference = mp.MPSLayer(mp.states.aklt(8), observables[0], ansatz, start)
-    before = reference().item()
-    right.plot(minimise(layer, 25 if small else 60, rate=0.15), label="QPD estimate")
-    reference.load_state_dict(layer.state_dict())
-    after = reference().item()
-    print(f"Training on QPD gradients takes the exact value from {before:.4f} to {after:.4f}")
-    right.axhline(after, color="gray", label="exact value at the end")
-    right.set(xlabel="step", ylabel="⟨Sᶻ Sᶻ⟩ after the circuit")
+    results = {"deviation": correlations(left, *((20, 30) if small else (100, 400)))}
+    results |= training(right, *((24, 50) if small else (100, 80)))
     save(plot, output, "qpd")
-    return {"deviation": max(deviations), "gain": before - after}
+    return results
 
 
 if __name__ == "__main__":

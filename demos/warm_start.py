@@ -1,6 +1,5 @@
-"""Start VQE from a DMRG state of low bond, and from |0…0> for comparison."""
+"""Start VQE on 100 sites from a DMRG state of low bond, and from |+…+> for comparison."""
 
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -8,36 +7,40 @@ import pennylane as qml
 import torch
 
 import pl_mpsprep as mp
-from demos.common import OUTPUT, command_line, figure, minimise, save
+from demos.common import OUTPUT, command_line, descend, figure, save
 from demos.models import ground_state, ising
 
 
 def ansatz(angles: torch.Tensor) -> None:
-    """Queue layers that are the identity when every angle is zero."""
+    """Queue brickwork that is real and even under a spin flip, as the Hamiltonian is."""
     for layer in angles:
-        for wire, (turn, *couplings) in enumerate(layer):
-            qml.RY(turn, wire)
-            for (word, reach), angle in zip(product(("YZ", "ZY"), (1, 2)), couplings, strict=True):
-                if wire + reach < len(layer):
-                    qml.PauliRot(angle, word, [wire, wire + reach])
+        for wire in (*range(0, len(layer), 2), *range(1, len(layer), 2)):
+            for word, angle in zip(("YZ", "ZY"), layer[wire], strict=True):
+                qml.PauliRot(angle, word, [wire, wire + 1])
 
 
 def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
-    """Minimise the energy of the critical Ising chain from a warm and a cold start."""
-    length, steps = (6, 80) if small else (12, 150)
-    chain = ising(length, 1.0)
-    exact = chain.exact_energy()
-    print(f"Exact energy of {length} sites: {exact:.6f}")
-    starts = {"warm": ground_state(chain, bond=2)[1], "cold": [np.eye(2)[:1, :, None]] * length}
+    """Minimise the energy of an Ising chain by L-BFGS, from warm and cold starts."""
+    length, layers, steps = (32, 1, 8) if small else (100, 2, 100)
+    chain = ising(length, 1.5)
+    converged = ground_state(chain, bond=8 if small else 12)[0]
+    print(f"Converged DMRG energy of {length} sites: {converged:.6f}")
+    warm = ground_state(chain, bond=2)[1]
+    starts = {
+        "cold": ([np.ones((1, 2, 1))] * length, False),
+        "warm": (warm, False),
+        "warm, tensors trained too": (warm, True),
+    }
+    zeros = {"angles": np.zeros((layers, length - 1, 2))}
     plot, (axes,) = figure(1)
     errors = {}
-    for name, state in starts.items():
-        layer = mp.MPSLayer(state, chain.observable(), ansatz, {"angles": np.zeros((3, length, 5))})
-        history = np.array(minimise(layer, steps, rate=0.03)) - exact
-        print(f"{name} start: {history[0]:.2e} above it, and {history[-1]:.2e} after {steps} steps")
-        axes.semilogy(history, label=f"{name} start")
+    for name, (state, trainable) in starts.items():
+        layer = mp.MPSLayer(state, chain.observable(), ansatz, zeros, trainable=trainable)
+        history = np.array(descend(layer, steps)) - converged
+        print(f"{name}: {history[0]:.2e} above it, and {history[-1]:.2e} after {steps} steps")
+        axes.semilogy(history, label=name)
         errors |= {f"{name} first": history[0], f"{name} last": history[-1]}
-    axes.set(xlabel="step", ylabel="energy above the exact one", title=f"{length} qubits")
+    axes.set(xlabel="evaluation", ylabel="energy above converged DMRG", title=f"{length} qubits")
     save(plot, output, "warm_start")
     return errors
 

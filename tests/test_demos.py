@@ -1,6 +1,17 @@
 """Each demo in its small form."""
 
-from demos import data_loading, paper_figures, prepare, qpd, train_tensors, warm_start
+import pytest
+
+from demos import (
+    data_loading,
+    molecule,
+    noise,
+    paper_figures,
+    prepare,
+    qpd,
+    train_tensors,
+    warm_start,
+)
 
 
 def run(demo, folder, plots=1):
@@ -12,7 +23,7 @@ def run(demo, folder, plots=1):
 def test_prepare(tmp_path):
     results = run(prepare, tmp_path, plots=0)
     assert results["energy error"] < 1e-9 and results["fidelity"] > 1 - 1e-10
-    assert results["heralds"] and results["depth ratio"] < 0.3
+    assert results["gain"] > 1.2 and results["depth ratio"] < 0.3
 
 
 def test_data_loading(tmp_path):
@@ -23,6 +34,22 @@ def test_data_loading(tmp_path):
 def test_warm_start(tmp_path):
     errors = run(warm_start, tmp_path)
     assert 0 < errors["warm last"] < min(errors["warm first"], errors["cold last"])
+    assert 0 < errors["warm, tensors trained too last"] < errors["warm last"]
+
+
+def test_molecule(tmp_path):
+    results = run(molecule, tmp_path)
+    assert 0 < results["MPSStatePrep last"] < results["MPSStatePrep first"]
+    assert results["MPSStatePrep first"] < results["Hartree-Fock first"] / 2
+    assert results["electron error"] < 0.02
+
+
+def test_noise(tmp_path):
+    pytest.importorskip("mps_to_circuit")
+    fidelities = run(noise, tmp_path)
+    ours = fidelities["our choice"]
+    assert ours > max(fidelities["our exact circuit"], fidelities["mps-to-circuit at its best"])
+    assert abs(ours - fidelities["estimate"]) < 0.1
 
 
 def test_train_tensors(tmp_path):
@@ -32,7 +59,8 @@ def test_train_tensors(tmp_path):
 
 def test_qpd(tmp_path):
     results = run(qpd, tmp_path)
-    assert results["deviation"] < 4 and results["gain"] > 0.05
+    assert results["deviation"] < 4 and results["energy deviation"] < 4
+    assert 0 < results["relative error"] < 0.01
 
 
 def test_paper_figures(tmp_path):

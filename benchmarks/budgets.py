@@ -1,0 +1,132 @@
+"""Fidelity against CNOTs and against depth on real states, beside the peers."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import quimb.tensor as qtn
+from qiskit import QuantumCircuit
+from qiskit_addon_aqc_tensor import generate_ansatz_from_circuit
+from qiskit_addon_aqc_tensor.objective import MaximizeStateFidelity
+from qiskit_addon_aqc_tensor.simulation.quimb import QuimbSimulator
+from qiskit_aer import AerSimulator
+from scipy.optimize import minimize
+from sklearn.datasets import load_sample_image
+
+import pl_mpsprep as mp
+from benchmarks.harness import isolated, table, timed
+from demos import peers
+from demos.common import figure, save
+from demos.models import ground_state, heisenberg, ising
+
+AIM = 0.99
+_AQC_WIRES, _AQC_EVALUATIONS = 20, 40
+
+
+class Point(NamedTuple):
+    """One circuit."""
+
+    cnots: int
+    depth: float
+    fidelity: float
+
+
+def _states() -> dict[str, mp.MPS]:
+    photograph = load_sample_image("flower.jpg").mean(axis=2)[85:341:4, 192:448:4]
+    return {
+        "Heisenberg, 20 sites": mp.MPS.from_quimb(ground_state(heisenberg(20), 16)[1]),
+        "Ising at field 1.1, 60 sites": mp.MPS.from_quimb(ground_state(ising(60, 1.1), 8)[1]),
+        "photograph, 12 qubits": mp.data.from_image(photograph),
+    }
+
+
+def _ours(plan: mp.Plan) -> Point:
+    counted = plan.resources()
+    return Point(counted.cnot_count, counted.expected_depth, plan.verify())
+
+
+def _theirs(circuit: QuantumCircuit, mps: mp.MPS) -> Point:
+    gates = peers.transpiled(circuit)
+    saving = gates.copy()
+    saving.save_matrix_product_state()
+    device = AerSimulator(
+        method="matrix_product_state", matrix_product_state_truncation_threshold=1e-12
+    )
+    state = device.run(saving).result().data()["matrix_product_state"]
+    return Point(*peers.qiskit_cnots(gates), float(mps.fidelity(state)))
+
+
+def _truncations(mps: mp.MPS) -> Iterator[Point]:
+    for bond in (bond for bond in (1, 2, 3, 4, 5, 6, 7, 8, 12, 16) if bond <= mps.max_bond):
+        small = mps.compress(bond)
+        point = _ours(mp.plan(small, protocol="sequential"))
+        yield point._replace(fidelity=1 - small.truncation_error)
+
+
+def _aqc(start: QuantumCircuit, sites: list[np.ndarray]) -> QuantumCircuit:
+    """Refit the gates of a circuit to a state with AQC-Tensor's explicit gradient."""
+    ansatz, angles = generate_ansatz_from_circuit(start, qubits_initially_zero=True)
+    arrays = [sites[0][0], *sites[1:-1], sites[-1][..., 0]]
+    target = qtn.CircuitMPS(psi0=qtn.MatrixProductState(arrays, shape="lpr"))
+    settings = QuimbSimulator(partial(qtn.CircuitMPS, cutoff=1e-9), autodiff_backend="explicit")
+    loss = MaximizeStateFidelity(target, ansatz, settings).loss_function
+    fit = minimize(loss, angles, jac=True, method="L-BFGS-B", options={"maxfun": _AQC_EVALUATIONS})
+    return ansatz.assign_parameters(fit.x)
+
+
+def _peers(mps: mp.MPS) -> dict[str, list[Point]]:
+    sites = peers.right_canonical(mps.tensors)
+    layers = [peers.qiskit_circuit(sites, count) for count in (1, 2, 4, 8)]
+    refitted = [_aqc(one, sites) for one in layers[:2] if len(sites) <= _AQC_WIRES]
+    return {
+        "truncation": list(_truncations(mps)),
+        "mps-to-circuit": [_theirs(circuit, mps) for circuit in layers],
+        "AQC-Tensor": [_theirs(circuit, mps) for circuit in refitted],
+    }
+
+
+def _cell(points: list[Point], axis: int) -> str:
+    """Describe the cheapest circuit that reaches the aim, or else the most faithful."""
+    if reached := [point for point in points if point.fidelity >= AIM]:
+        return "{:,} / {:,.0f}".format(*min(reached, key=lambda point: point[axis]))
+    best = max(points, key=lambda point: point.fidelity, default=None)
+    return "{:,} / {:,.0f}, at only {:.3f}".format(*best) if best else ""
+
+
+def frontiers(folder: Path) -> str:
+    """Plot every method's circuits, and tabulate those of fidelity 0.99."""
+    states, rows = _states(), []
+    plot, panels = figure(len(states), 2)
+    for column, (name, mps) in enumerate(states.items()):
+        others, cells = _peers(mps), []
+        for axis, (objective, label) in enumerate((("cnots", "CNOTs"), ("depth", "CNOT depth"))):
+            plans = mp.frontier(mps, objective=objective)
+            ours = [_ours(plan) for plan in plans if plan.fidelity < 0.9999]
+            cells.append(_cell(ours, axis))
+            axes = panels[axis * len(states) + column]
+            for method, points in {"pl_mpsprep": ours, **others}.items():
+                shown = [one for one in points if one.cnots and one.fidelity < 0.9999]
+                costs, losses = [one[axis] for one in shown], [1 - one.fidelity for one in shown]
+                axes.loglog(costs, losses, "o-", markersize=4, label=method if shown else None)
+            axes.set(xlabel=label, ylabel="1 - fidelity", title=name)
+        rows.append([name, *cells, *(_cell(points, 0) for points in others.values())])
+    save(plot, folder, "fidelity")
+    return table(["state", "ours, fewest CNOTs", "ours, least depth", *others], rows)
+
+
+def _search(mps: mp.MPS) -> tuple[float, Point]:
+    mp.plan(mp.states.haar(4, 2, seed=0), max_cnots=2)  # loads the compiled kernels
+    seconds, plan = timed(lambda: mp.plan(mps, max_depth=8))
+    return seconds, _ours(plan)
+
+
+def search_against_length() -> str:
+    """Search at one depth for Ising chains of two lengths, each in a new process."""
+    rows = []
+    for length in (40, 400):
+        mps = mp.MPS.from_quimb(ground_state(ising(length, 1.5), 2)[1])
+        (seconds, point), _, memory = isolated(_search, mps)
+        rows.append([length, seconds, round(memory), point.cnots, f"{point.fidelity:.4f}"])
+    return table(["sites", "time, s", "memory, MB", "CNOTs", "fidelity"], rows)
