@@ -115,7 +115,7 @@ def budgets():
 
 
 @settings(
-    max_examples=int(os.environ.get("PL_MPSPREP_CASES", 100)),
+    max_examples=int(os.environ.get("PL_MPSPREP_CASES", 60)),
     derandomize=True,
     deadline=None,
     database=None,

@@ -82,6 +82,7 @@ def test_gradient_of_a_gate_before_a_wrapped_herald(wrap):
     assert angle.grad.item() == pytest.approx(-np.sin(0.7), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:cotengra")  # about its optional packages
 def test_light_cones_of_default_tensor():
     expected = oracle.expectations(oracle.torch_state(TENSORS), [qml.Z(0)]).item()
     circuit = qnode("default.tensor", lambda: qml.expval(qml.Z(0)), method="tn")

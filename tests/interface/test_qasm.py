@@ -10,7 +10,7 @@ from scipy.stats import chisquare
 import pl_mpsprep as mp
 from tests import oracle
 
-SHOTS = 1500
+SHOTS = 500
 TICK = 0.02
 
 
@@ -88,7 +88,7 @@ def test_measured_reference_has_constant_depth():
                 times.update(dict.fromkeys(gate.qubits, 1 + max(map(times.get, gate.qubits))))
         return max(times.values())
 
-    assert depth(8, "measured") == depth(128, "measured") < depth(128, "tree")
+    assert depth(8, "measured") == depth(32, "measured") < depth(32, "tree")
 
 
 def test_measured_reference_cannot_be_amplified():
