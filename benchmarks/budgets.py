@@ -21,7 +21,6 @@ from demos import peers
 from demos.common import figure, save
 from demos.models import ground_state, heisenberg, ising
 
-AIM = 0.99
 _AQC_WIRES, _AQC_EVALUATIONS = 20, 40
 
 
@@ -33,12 +32,14 @@ class Point(NamedTuple):
     fidelity: float
 
 
-def _states() -> dict[str, mp.MPS]:
+def _states() -> dict[str, tuple[mp.MPS, float]]:
+    """Return each state with the fidelity that the table asks of it."""
     photograph = load_sample_image("flower.jpg").mean(axis=2)[85:341:4, 192:448:4]
+    spins, field = ground_state(heisenberg(20), 16)[1], ground_state(ising(60, 1.1), 8)[1]
     return {
-        "Heisenberg, 20 sites": mp.MPS.from_quimb(ground_state(heisenberg(20), 16)[1]),
-        "Ising at field 1.1, 60 sites": mp.MPS.from_quimb(ground_state(ising(60, 1.1), 8)[1]),
-        "photograph, 12 qubits": mp.data.from_image(photograph),
+        "Heisenberg, 20 sites": (mp.MPS.from_quimb(spins), 0.99),
+        "Ising at field 1.1, 60 sites": (mp.MPS.from_quimb(field), 0.99),
+        "photograph, 12 qubits": (mp.data.from_image(photograph), 0.95),
     }
 
 
@@ -87,33 +88,34 @@ def _peers(mps: mp.MPS) -> dict[str, list[Point]]:
     }
 
 
-def _cell(points: list[Point], axis: int) -> str:
+def _cell(points: list[Point], axis: int, aim: float) -> str:
     """Describe the cheapest circuit that reaches the aim, or else the most faithful."""
-    if reached := [point for point in points if point.fidelity >= AIM]:
+    if reached := [point for point in points if point.fidelity >= aim]:
         return "{:,} / {:,.0f}".format(*min(reached, key=lambda point: point[axis]))
     best = max(points, key=lambda point: point.fidelity, default=None)
     return "{:,} / {:,.0f}, at only {:.3f}".format(*best) if best else ""
 
 
 def frontiers(folder: Path) -> str:
-    """Plot every method's circuits, and tabulate those of fidelity 0.99."""
+    """Plot every method's circuits, and tabulate those that reach an aim."""
     states, rows = _states(), []
     plot, panels = figure(len(states), 2)
-    for column, (name, mps) in enumerate(states.items()):
+    for column, (name, (mps, aim)) in enumerate(states.items()):
         others, cells = _peers(mps), []
         for axis, (objective, label) in enumerate((("cnots", "CNOTs"), ("depth", "CNOT depth"))):
             plans = mp.frontier(mps, objective=objective)
             ours = [_ours(plan) for plan in plans if plan.fidelity < 0.9999]
-            cells.append(_cell(ours, axis))
+            cells.append(_cell(ours, axis, aim))
             axes = panels[axis * len(states) + column]
             for method, points in {"pl_mpsprep": ours, **others}.items():
                 shown = [one for one in points if one.cnots and one.fidelity < 0.9999]
                 costs, losses = [one[axis] for one in shown], [1 - one.fidelity for one in shown]
                 axes.loglog(costs, losses, "o-", markersize=4, label=method if shown else None)
             axes.set(xlabel=label, ylabel="1 - fidelity", title=name)
-        rows.append([name, *cells, *(_cell(points, 0) for points in others.values())])
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
+        rows.append([name, aim, *cells, *(_cell(points, 0, aim) for points in others.values())])
     save(plot, folder, "fidelity")
-    return table(["state", "ours, fewest CNOTs", "ours, least depth", *others], rows)
+    return table(["state", "aim", "ours, fewest CNOTs", "ours, least depth", *others], rows)
 
 
 def _search(mps: mp.MPS) -> tuple[float, Point]:
