@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import mps_to_circuit  # noqa: F401 (so that its import does not count as its memory)
 import numpy as np
 import pennylane as qml
 from qiskit import QuantumCircuit
