@@ -25,6 +25,11 @@ def ground_state(hamiltonian: Operator, electrons: int) -> tuple[float, dict[str
     return energies[0], {f"{index:0{width}b}": value for index, value in pairs if abs(value) > 1e-9}
 
 
+def padded(tensor: np.ndarray) -> np.ndarray:
+    """Pad each bond with zeros to a power of two, as qml.MPSPrep requires."""
+    return np.pad(tensor, [(0, (1 << (size - 1).bit_length()) - size) for size in tensor.shape])
+
+
 def pennylane_starts(
     amplitudes: dict[str, float], small: bool
 ) -> Iterator[tuple[str, int, mp.MPS]]:
@@ -38,7 +43,8 @@ def pennylane_starts(
     yield "qml.StatePrep", count(qml.StatePrep(mps.to_vector(), wires)), mps
     for bond in (2,) if small else (2, 4, 8, 16):
         state = mps.compress(bond)
-        yield "qml.MPSPrep", count(peers.mps_prep(peers.right_canonical(state.tensors))), state
+        sites = peers.right_canonical([padded(tensor) for tensor in state.tensors])
+        yield "qml.MPSPrep", count(peers.mps_prep(sites)), state
     for number in (2,) if small else (2, 4, 8, 16):
         largest = dict(list(amplitudes.items())[:number])
         values = np.array(list(largest.values()))

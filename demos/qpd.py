@@ -53,8 +53,8 @@ def training(axes: Axes, length: int, steps: int) -> dict[str, float]:
     print(f"Ising, {length} sites: {result.value:.3f} ± {result.stderr:.3f}, DMRG {best:.3f}")
 
     start = mp.states.haar(length, 2, seed=0)
-    layer = mp.qpd.QPDLayer(start, hamiltonian, trainable=True, samples=200, seed=0)
-    history = minimise(layer, steps, rate=0.2)
+    layer = mp.qpd.QPDLayer(start, hamiltonian, trainable=True, samples=200, block_size=12, seed=0)
+    history = minimise(layer, steps, rate=0.3)
     reached = mp.MPSLayer(layer.mps, hamiltonian)().item()
     print(f"  trained from {history[0]:.3f} to exactly {reached:.3f} in {steps} steps")
     axes.plot(history, label="QPD estimate")
@@ -68,7 +68,7 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     """Estimate and train on lightning.qubit."""
     plot, (left, right) = figure(2)
     results = {"deviation": correlations(left, *((20, 30) if small else (100, 400)))}
-    results |= training(right, *((24, 50) if small else (100, 80)))
+    results |= training(right, *((36, 60) if small else (100, 120)))
     save(plot, output, "qpd")
     return results
 
