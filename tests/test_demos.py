@@ -60,7 +60,7 @@ def test_train_tensors(tmp_path):
 def test_qpd(tmp_path):
     results = run(qpd, tmp_path)
     assert results["deviation"] < 4 and results["energy deviation"] < 4
-    assert 0 < results["relative error"] < 0.01
+    assert 0 < results["relative error"] < 0.03  # in half the steps of the full demo
 
 
 def test_paper_figures(tmp_path):
