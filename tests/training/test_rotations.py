@@ -23,7 +23,7 @@ def _plain_gates():
             yield cls.__name__, (sizes[0], lambda p, c=cls: c(*p, wires=range(c.num_wires)))
 
 
-GATES = dict(_plain_gates()) | {
+GATES = dict(sorted(dict(_plain_gates()).items())) | {
     "GlobalPhase": (1, lambda p: qml.GlobalPhase(p[0], wires=0)),
     "MultiRZ": (1, lambda p: qml.MultiRZ(p[0], range(3))),
     "PauliRot": (1, lambda p: qml.PauliRot(p[0], "XIY", range(3))),
