@@ -62,7 +62,9 @@ def from_images(
 ) -> list[MPS]:
     """Return `from_image` of each image in a batch."""
     return from_vectors(
-        (as_precise(flatten_image(site, order=order), site) for site in batch), max_bond, max_error
+        (as_precise(flatten_image(image, order=order), image) for image in batch),
+        max_bond,
+        max_error,
     )
 
 

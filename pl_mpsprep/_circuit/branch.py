@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.compiler import Compiler, unitary_of
 from pl_mpsprep._circuit.description import (
     Damping,
     Herald,
@@ -45,7 +45,7 @@ def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Move:
     matrix = np.eye(1 << len(wires), dtype=complex)
     for step in leaves([correction._replace(wires=[*map(wires.index, correction.wires)])]):
         if isinstance(step.operation, Isometry | Damping):
-            gate = compiler.unitary(step.operation, padded=False)
+            gate = unitary_of(step.operation)
         else:
             gate = compiler.gates(step).apply(np.eye(1 << len(step.wires), dtype=complex))
         matrix = apply_on(gate, step.wires, matrix)

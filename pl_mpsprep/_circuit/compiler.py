@@ -29,6 +29,13 @@ class TooWide(ValueError):
     """A circuit has a piece that only simulators can run."""
 
 
+def unitary_of(piece: Isometry | Damping) -> Array:
+    """Return a piece as a unitary on its own wires."""
+    if isinstance(piece, Damping):
+        return dilation(piece.amplitudes)
+    return target_of(piece, piece.matrix).unitary()
+
+
 class Compiler:
     """The gates of a circuit, made on first use."""
 
@@ -64,19 +71,15 @@ class Compiler:
         compiled = mapped(task, units, self._executor, "Synthesising", "piece")
         return dict(zip((step.operation for unit in units for step in unit), compiled, strict=True))
 
-    def unitary(self, piece: Isometry | Damping, *, padded: bool = True) -> Array:
+    def unitary(self, piece: Isometry | Damping) -> Array:
         """Return a matrix that simulators apply in place of a piece's gates.
 
-        It leaves no frame, so it must not be mixed with gates of the same unit. It is `padded` to
+        It leaves no frame, so it must not be mixed with gates of the same unit. It is padded to
         the unit's span, so that a rule which lowers operators by their size takes all or none.
         """
         if piece not in self._unitaries:
-            if isinstance(piece, Damping):
-                self._unitaries[piece] = dilation(piece.amplitudes)
-            else:
-                self._unitaries[piece] = target_of(piece, piece.matrix).unitary()
-        unitary = self._unitaries[piece]
-        return widened(unitary, self.spans[piece]) if padded else unitary
+            self._unitaries[piece] = widened(unitary_of(piece), self.spans[piece])
+        return self._unitaries[piece]
 
     def gates(self, step: Step) -> Gates:
         """Return the gates of an innermost step other than a herald, on its own wires."""

@@ -1,4 +1,4 @@
-"""Every workaround that leans on how PennyLane 0.45 works inside, and on no supported hook.
+"""The shared workarounds that lean on how PennyLane 0.45 works inside, and on no supported hook.
 
 `tests/interface/test_internals.py` has a test for each, which fails when its reason goes away.
 """

@@ -1,7 +1,7 @@
 """The innermost PennyLane operators: small matrices for simulators, which lower to our gates.
 
 Devices accept operators by name. These keep the name QubitUnitary, so simulators apply their
-matrices and never pay for style, while `decomposition()` gives the compiled gates.
+matrices and never pay for synthesis, while `decomposition()` gives the compiled gates.
 """
 
 import copy

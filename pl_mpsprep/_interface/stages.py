@@ -96,7 +96,7 @@ class Stage(MaybeHeralded):
         return base_label or _LABELS.get(self.name, self.name) + "†" * inverse
 
 
-# Counting the gates would need style, so the rule only names the kinds that may come.
+# Counting the gates would need synthesis, so the rule only names the kinds that may come.
 @qml.register_resources(
     {qml.CNOT: 1, qml.RX: 1, qml.RY: 1, qml.RZ: 1, qml.GlobalPhase: 1}, exact=False
 )

@@ -93,7 +93,7 @@ class _Writer:
             )
         entry = [
             type(value).__name__,
-            {name: self.encoded(value) for name, value in values.items()},
+            {name: self.encoded(item) for name, item in values.items()},
         ]
         self.objects.append(entry)
         return {"object": len(self.objects) - 1}
@@ -141,7 +141,7 @@ def _decoded(header: dict[str, Any], pools: dict[str, Array]) -> Any:
         if name == "Gates":
             values["gates"] = tuple(
                 Gate(_GATE_NAMES[kind], (first,) if kind else (first, last), angle)
-                for (kind, first, last), angle in zip(*(gate.tolist() for gate in values["gates"]))
+                for (kind, first, last), angle in zip(*(part.tolist() for part in values["gates"]))
             )
         objects.append(_TYPES[name](**values))
     return decoded(header["root"])

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from pl_mpsprep._circuit.budget import Cost, loss_of
 from pl_mpsprep._circuit.description import Circuit
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._planning.piece_costs import circuit_cnots
+from pl_mpsprep._synthesis.target import Style
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +46,8 @@ class Candidate:
         """The circuit."""
         with one_thread():
             return self.build()
+
+    def estimate(self, style: Style) -> Cost:
+        """Return the cost, without synthesis."""
+        cnots = circuit_cnots(self.circuit, style) if self.cnots is None else self.cnots
+        return Cost(loss_of(self.fidelity), cnots, self.depth)

@@ -18,7 +18,6 @@ from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
 from pl_mpsprep._planning.fitted import fitted_candidates
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._planning.piece_costs import circuit_cnots
 from pl_mpsprep._planning.truncated import Truncations
 
 _LEAST_LOSS = 1e-9  # below which nothing is gained by leaving the exact circuit
@@ -64,13 +63,7 @@ class Prepared:
     @cached_property
     def estimate(self) -> Cost:
         """The cost, without synthesis."""
-        candidate = self.candidate
-        cnots = (
-            circuit_cnots(candidate.circuit, self._options.style)
-            if candidate.cnots is None
-            else candidate.cnots
-        )
-        return Cost(loss_of(candidate.fidelity), cnots, candidate.depth)
+        return self.candidate.estimate(self._options.style)
 
     @cached_property
     def cost(self) -> Cost:

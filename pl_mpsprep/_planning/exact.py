@@ -126,7 +126,7 @@ def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate
         for priced in priced_layouts
         for variant in variants(options)
     ]
-    if logs := [priced.odds.log_success for priced in tried if priced and priced.depth < math.inf]:
+    if logs := [offer.odds.log_success for offer in tried if offer and offer.depth < math.inf]:
         raise ValueError(
             f"These blocks succeed with probability {math.exp(max(logs)):.3g}, below "
             f"min_success={options.floor}. Use a larger block_size, a lower min_success, or "

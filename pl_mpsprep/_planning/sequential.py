@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -69,8 +69,9 @@ class Staircases:
         copying = np.flatnonzero(self._copying[int(source < end), first:stop][order])
         return isometry_depth(ranks, self._style, copying=frozenset(copying.tolist()))
 
+    @cached_property
     def centres(self) -> list[tuple[float, int, int]]:
-        """Return (depth, first bond, centre) for each stretch between trivial bonds."""
+        """The (depth, first bond, centre) for each stretch between trivial bonds."""
         result = []
         for first, stop in pairwise(np.flatnonzero(self._dims == 1).tolist()):
             left = self._leftward[first:stop] - self._leftward[first]
@@ -80,9 +81,9 @@ class Staircases:
             result.append(min((self._grown(first, k, stop), first, k) for k in trials))
         return result
 
-    def cnots(self, centres: list[tuple[float, int, int]]) -> int:
-        """Return the CNOTs of the staircases that grow from some centres."""
-        _, firsts, middles = np.array(centres, int).T
+    def cnots(self) -> int:
+        """Return the CNOTs of the staircases that grow from the centres."""
+        _, firsts, middles = np.array(self.centres, int).T
         (_, left), (_, right) = (costs.T for costs in self._running)
         stops = np.append(firsts[1:], len(self._dims) - 1)
         pairs = sum(pair_cnots(rank, self._style) for rank in self._dims[middles].tolist())
@@ -93,9 +94,9 @@ class Staircases:
         return start + max(self.depth(centre, first), self.depth(centre, stop))
 
 
-def _circuit(chain: Chain, style: Style) -> Circuit:
-    period, centres = len(chain.cell), Staircases.along(chain, style).centres()
-    cuts = sorted({cut for _, *both in centres for cut in both})
+def _circuit(chain: Chain, stairs: Staircases, style: Style) -> Circuit:
+    period = len(chain.cell)
+    cuts = sorted({cut for _, *both in stairs.centres for cut in both})
     blocks = (schmidt_block(chain, a, b - a) for a, b in pairwise([*cuts, period]))
     recipes = [Recipe(block, corrected=False) for block in blocks] * (chain.wires // period)
     tiled = np.add.outer(np.arange(0, chain.wires, period), cuts).ravel().tolist()
@@ -109,7 +110,7 @@ def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style:
             f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
         )
     chain = unrolled(ring) if ring else open_chain(tensors.sites, tensors.noise)
-    return _circuit(chain, style)
+    return _circuit(chain, Staircases.along(chain, style), style)
 
 
 def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
@@ -123,13 +124,10 @@ def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
 def _candidate(
     tensors: Tensors, stairs: Staircases, circuit: Callable[..., Circuit], repeats: int = 1
 ) -> Candidate:
-    centres = stairs.centres()
-    depth, _, centre = max(centres)
+    depth, _, centre = max(stairs.centres)
     left = int(np.searchsorted(tensors.offsets, centre))
     blocks = tuple(size for size in (left, tensors.length - left) if size)
-    return Candidate(
-        "sequential", "seq", blocks, depth, circuit, cnots=repeats * stairs.cnots(centres)
-    )
+    return Candidate("sequential", "seq", blocks, depth, circuit, cnots=repeats * stairs.cnots())
 
 
 def sequential_by_ranks(
@@ -150,10 +148,9 @@ def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate
     if is_ring and tensors.offsets[-1] > _SHORT_RING:
         return sequential_by_ranks(tensors, chain, _unrolled_dims(tensors, chain), style)
     chain = chain if chain and chain.is_open else open_chain(tensors.sites, tensors.noise)
-    circuit = partial(_circuit, chain, style)
-    return _candidate(
-        tensors, Staircases.along(chain, style), circuit, chain.wires // len(chain.cell)
-    )
+    stairs = Staircases.along(chain, style)
+    circuit = partial(_circuit, chain, stairs, style)
+    return _candidate(tensors, stairs, circuit, chain.wires // len(chain.cell))
 
 
 def renamed(candidate: Candidate, protocol: str, isometry: str) -> Candidate:

@@ -18,7 +18,6 @@ from pl_mpsprep._mps.tensors import Tensors, narrowed
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._planning.piece_costs import circuit_cnots
 
 _RANKS = np.arange(1, 1 << 12)
 _RANK_COSTS = np.array([rank * (1 << qubits(rank)) / 2 for rank in _RANKS.tolist()]) * (_RANKS > 1)
@@ -66,7 +65,7 @@ class Truncations:
             cell, error = self.uniform(rank)
             offers = list(self._offers(cell, error))
             yield from offers
-            costs = [self._cost(offer) for offer in offers]
+            costs = [offer.estimate(self.options.style) for offer in offers]
             hopeless = all(not budget.affords(_discounted(cost)) for cost in costs)
             if budget.noise and costs:
                 best = min([*costs, best or costs[0]], key=budget.rank)
@@ -90,14 +89,6 @@ class Truncations:
                     self._rights, mirrored(right_canonical(mirrored(sites))), 1.0, 2
                 )
             yield from self._offers(sites, error)
-
-    def _cost(self, candidate: Candidate) -> Cost:
-        cnots = (
-            circuit_cnots(candidate.circuit, self.options.style)
-            if candidate.cnots is None
-            else candidate.cnots
-        )
-        return Cost(loss_of(candidate.fidelity), cnots, candidate.depth)
 
     def _offers(self, cell: list[Array], error: float) -> Iterator[Candidate]:
         state = Tensors.freeze(cell, self.tensors.length)

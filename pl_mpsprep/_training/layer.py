@@ -176,10 +176,12 @@ class MPSLayer(StateModule):
             self._plan = known if self._length else None
         return known
 
-    def _prepared(self, state: MPS) -> MPS:
-        """Return the state that the circuit prepares, which under a budget is not the one given."""
+    def _prepared(self, states: list[MPS]) -> list[MPS]:
+        """Return the states that the circuits prepare, which under a budget are not those given."""
         options = Options.parse(self._options)
-        return thawed(state_of(self._planned(state, options))) if options.is_budgeted else state
+        if not options.is_budgeted:
+            return states
+        return [thawed(state_of(self._planned(state, options))) for state in states]
 
     def _run(self, states: list[MPS] | torch.Tensor, gates: list[Operator]) -> torch.Tensor:
         is_dense = isinstance(states, torch.Tensor)
@@ -207,8 +209,7 @@ class MPSLayer(StateModule):
             return vector_values(states, elementary(gates), readout, *where)
         if not self._is_simulated:
             return torch.stack([self._by_template(state, gates, readout) for state in states])
-        states = [self._prepared(state) for state in states]
-        return state_values(states, elementary(gates), readout, labels, *where)
+        return state_values(self._prepared(states), elementary(gates), readout, labels, *where)
 
     def _by_template(self, state: MPS, gates: list[Operator], readout: Readout) -> torch.Tensor:
         # A failed herald would count as a value of 0 here, so sampling needs a certain circuit.

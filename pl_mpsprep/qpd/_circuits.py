@@ -119,7 +119,7 @@ class Circuits:
         steps = reference(positions, pairs, chain.label_width, max(1, len(wires)))
         return placed([label, *steps] if unit else steps, wires), [
             unit,
-            *(pair.unit for pair in pairs),
+            *(made.unit for made in pairs),
         ]
 
     @cached_property

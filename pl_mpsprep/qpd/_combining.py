@@ -109,8 +109,8 @@ def gradient_errors(
 ) -> tuple[torch.Tensor, ...]:
     """Return the standard errors of the gradient of a weighted sum of independent estimates."""
     variances = [
-        torch.zeros_like(torch.view_as_real(total) if total.is_complex() else total)
-        for total in inputs
+        torch.zeros_like(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
+        for tensor in inputs
     ]
     with torch.enable_grad():
         for total, weights in zip(sums, grad_outputs.double().reshape(len(sums), -1)):
@@ -134,8 +134,8 @@ def gradient_errors(
                     ) ** 2
     roots = (variance.sqrt() for variance in variances)
     return tuple(
-        torch.view_as_complex(root) if total.is_complex() else root
-        for total, root in zip(inputs, roots)
+        torch.view_as_complex(root) if tensor.is_complex() else root
+        for tensor, root in zip(inputs, roots)
     )
 
 

@@ -28,7 +28,7 @@ _PRICINGS_UNTIL_FEASIBLE = 24
 
 
 def best_candidate(priced_layout: PricedLayout, options: Options) -> Candidate | None:
-    """Return the priced_layout under its shallowest protocol that meets the floor."""
+    """Return the layout under its shallowest protocol that meets the floor."""
     candidates = (priced_layout.candidate(variant, options) for variant in variants(options))
     feasible = [
         candidate
