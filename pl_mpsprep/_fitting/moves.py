@@ -10,7 +10,8 @@ import numpy as np
 from pl_mpsprep._fitting import kernels
 from pl_mpsprep._fitting.bricks import ENTANGLER, PHASES, Bricks, lowered
 from pl_mpsprep._fitting.kernels import Program
-from pl_mpsprep._fitting.network import Network, Target, loss_against
+from pl_mpsprep._fitting.network import NARROW, Network, Target, TooWide, loss_against
+from pl_mpsprep._fitting.residue import layer_for, undone
 from pl_mpsprep._linalg import HADAMARD, Array, dagger
 
 CALL_WORK = 60_000
@@ -21,7 +22,8 @@ _ALONE = Program(
     np.array([[1, 16, 1, 0, 0, 0]]), np.arange(16, dtype=np.int32), np.zeros(1, complex)
 )
 _OPENINGS = np.kron(HADAMARD, np.eye(2)), np.kron(np.eye(2), HADAMARD)
-_NUDGE = 0.015  # off the saddle that an identity is
+_NUDGE = 0.015  # off the saddle that an unchanged brick may be
+_ENRICHED = 0.3  # the share of the bricks that gain a CNOT at once
 _STEPS, _LEAST_GAIN = 400, 5e-5
 
 
@@ -51,10 +53,18 @@ class Fitter:
         self._target, self.reach, self.allowance = target, reach, allowance
         self.rng, self.work = np.random.default_rng(seed), 0.0
 
-    def network(self, bricks: Bricks) -> Network:
+    def network(self, bricks: Bricks, most: int = 4 * NARROW) -> Network:
         """Return the contraction of a circuit with the target."""
         self.work += _NETWORK_WORK * len(bricks)
-        return Network(bricks, self._target)
+        return Network(bricks, self._target, most)
+
+    def is_narrow(self, bricks: Bricks) -> bool:
+        """Tell whether a circuit's contraction leaves its trades room to widen it."""
+        try:
+            self.network(bricks, NARROW)
+        except TooWide:
+            return False
+        return True
 
     def judged(self, bricks: Bricks, sites: Sequence[Array]) -> float:
         """Return the loss against other sites."""
@@ -126,26 +136,41 @@ class Fitter:
         """Take a CNOT from each of some bricks."""
         return _changed(bricks, self._lowerings(bricks, which))
 
-    def shallower(self, bricks: Bricks) -> Bricks:
-        """Take one CNOT from every longest path, all at the moment at which they matter least."""
+    def enriched(self, bricks: Bricks) -> Bricks:
+        """Give some bricks one more CNOT. Unlike a layer, that leaves the contraction as it is."""
+        which = (bricks.cnots % 3 > 0) & (self.rng.random(len(bricks)) < _ENRICHED)
+        nudge = self.rng.normal(0, _NUDGE, 15 * len(bricks)) * which.repeat(15)
+        cnots = bricks.cnots + which
+        return replace(bricks, cnots=cnots, factors=kernels.turned(bricks.factors, cnots, nudge))
+
+    def completed(self, bricks: Bricks, least: float) -> Bricks:
+        """Put ahead of a circuit the excitations above a `least` weight that it most lacks."""
+        rest, work = undone(bricks, self._target.sites)
+        layer = layer_for(rest, bricks.width // 2 - 1, least)
+        self.work += work + 4 * CALL_WORK * len(layer)
+        return bricks.inserted(np.zeros(len(layer), int), layer)
+
+    def shallower(self, bricks: Bricks) -> Iterator[Bricks]:
+        """Yield circuits with a CNOT less on every longest path, all taken at one moment.
+
+        The moments at which they seem to matter least come first.
+        """
         ends, starts = bricks.times, bricks.times - bricks.cnots
         critical = np.flatnonzero((starts + bricks.tails == bricks.depth) & (bricks.cnots > 0))
         costs, changes = np.zeros(bricks.depth), self._lowerings(bricks, critical)
         for change in changes:
             costs[starts[change.brick] : ends[change.brick]] += change.cost
-        moment = costs.argmin()
-        return _changed(
-            bricks,
-            [change for change in changes if starts[change.brick] <= moment < ends[change.brick]],
-        )
+        for moment in costs.argsort(kind="stable"):
+            cuts = [cut for cut in changes if starts[cut.brick] <= moment < ends[cut.brick]]
+            yield _changed(bricks, cuts)
 
     def layered(
-        self, bricks: Bricks, bonds: Array, cnots: int, depth: float, *, ahead: bool
+        self, bricks: Bricks, bonds: Array, cnots: int, depth: float, spread: float, *, ahead: bool
     ) -> Bricks:
-        """Add near-identities on some bonds in turn, after all the others or `ahead` of them.
+        """Add bricks on some bonds in turn, after all the others or `ahead` of them.
 
-        Bond k joins wire k to the next. A brick of one CNOT is an identity only on |00>, so it
-        can only go ahead.
+        They are identities but for angles of a given `spread`. Bond k joins wire k to the next. A
+        brick of one CNOT is an identity only on |00>, so it can only go ahead.
         """
         step = -1 if ahead else 1
         pairs = [sorted((bond, (bond + 1) % bricks.width)) for bond in bonds[::step].tolist()]
@@ -159,7 +184,7 @@ class Fitter:
             factors[2] = dagger(factors[0])
             if count == 1:
                 factors[1], factors[2] = ENTANGLER, factors[2] @ dagger(PHASES)
-        nudge = self.rng.normal(0, _NUDGE, 15 * len(layer))
+        nudge = self.rng.normal(0, spread, 15 * len(layer))
         layer = replace(layer, factors=kernels.turned(layer.factors, layer.cnots, nudge))
         positions = np.full(len(layer), 0 if ahead else len(bricks))
         return bricks.inserted(positions, layer.taken(np.arange(len(layer))[::step]))

@@ -15,7 +15,10 @@ from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.kernels import Program
 from pl_mpsprep._linalg import Array
 
-_MAX_SIZE, _MAX_JUDGED_SIZE = 1 << 15, 1 << 21
+NARROW = 1 << 15
+"""The longest vector that new bricks may lead to."""
+
+_MAX_JUDGED_SIZE = 1 << 21
 # The work of a step beside that of its numbers, and of a brick's own algebra, in multiplications.
 _STEP_WORK, _BRICK_WORK = 300, 1200
 
@@ -28,7 +31,7 @@ class Target:
     """A normalised ring of qubit sites, and the index tables that its programs share."""
 
     def __init__(self, sites: Sequence[Array]) -> None:
-        self.shapes = [site.shape for site in sites]
+        self.sites, self.shapes = sites, [site.shape for site in sites]
         self.starts = np.cumsum([0, *(site.size for site in sites)]).tolist()
         self.numbers = (
             np.concatenate([site.conj().transpose(2, 0, 1).ravel() for site in sites]) + 0j
@@ -54,7 +57,7 @@ class Target:
 class Network:
     """One circuit's program. Bricks are numbered in the order of contraction, which is `order`."""
 
-    def __init__(self, bricks: Bricks, target: Target, most: int = _MAX_SIZE) -> None:
+    def __init__(self, bricks: Bricks, target: Target, most: int) -> None:
         ring, sites = target.shapes[0][0], zip(target.starts, target.shapes)
         axes: dict[Hashable, int] = {"bond": ring, "closing": ring}
         steps, order = [], list[int]()

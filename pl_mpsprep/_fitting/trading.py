@@ -16,7 +16,7 @@ from pl_mpsprep._fitting import kernels
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.market import Market
 from pl_mpsprep._fitting.moves import CALL_WORK, Change, Fit, Fitter
-from pl_mpsprep._fitting.network import Network, TooWide
+from pl_mpsprep._fitting.network import NARROW, Network, TooWide
 from pl_mpsprep._linalg import Array
 
 _Kind = tuple[int, int]
@@ -26,8 +26,9 @@ _KINDS = (3, 2), (2, 1), (2, 0), (1, 0), (0, 1), (0, 2), (1, 2), (2, 3), (1, 1),
 
 _NOTHING = np.empty(0, complex)
 _STEPS, _RIVALS, _FAILURES, _OPENINGS = 120.0, 2, 0.7, 0.5
-# In units of the price: the least gain of a step, and the mean loss that a trial may add.
-_LEAST_GAIN, _HEAT = 2e-3, 0.1
+# In units of the price: the least gain of a step, the mean loss that a trial may add, and the loss
+# below which a CNOT goes without a trial.
+_LEAST_GAIN, _HEAT, _FREE = 2e-3, 0.1, 0.5
 
 
 class Record(NamedTuple):
@@ -61,7 +62,7 @@ def _opened(fitter: Fitter, plain: Bricks) -> tuple[Bricks, Network]:
     bearable = min(2.5 * (work := base.work(0, len(plain))), 1.5 * work + 4000 * len(plain))
     for share in _OPENINGS * 0.4 ** np.arange(3):
         with suppress(TooWide):
-            network = fitter.network(bricks := _sprinkled(fitter, plain, share))
+            network = fitter.network(bricks := _sprinkled(fitter, plain, share), NARROW)
             if network.work(0, len(bricks)) < bearable:
                 return bricks, network
     return plain, base
@@ -157,6 +158,10 @@ class _Sweep:
         offset = self._loss - descended([], 1.0, math.inf)[2]
         self._factors[part], _, loss, environments = descended([], _STEPS / 3, math.inf)
         self._loss, failures = offset + loss, 0
+        for brick in middle:
+            while cut := self._free_cut(brick, environments[brick - first], price):
+                factors, cnots, loss, environments = descended([cut], 1.0, math.inf)
+                self._accept(part, factors, cnots, offset + loss)
         tried: set[tuple[int, int]] = set()
         while failures < _FAILURES * len(middle) and (fitter.work < until or not failures):
             failures += 1
@@ -172,13 +177,24 @@ class _Sweep:
             if offset + loss < goal:
                 gain = (self._loss - offset - loss) / price - extra
                 self._gains[kind] += min(1.0, max(0.0, gain))
-                self._factors[part], self._cnots[part], environments = factors, cnots, moved
-                self._loss, self._count, self._slack = (
-                    offset + loss,
-                    self._count + extra,
-                    self._room(),
-                )
+                self._accept(part, factors, cnots, offset + loss)
+                environments = moved
                 failures -= gain > 0.3 and fitter.work < until
+
+    def _accept(self, part: slice, factors: Array, cnots: Array, loss: float) -> None:
+        self._count += int(cnots.sum() - self._cnots[part].sum())
+        self._factors[part], self._cnots[part], self._loss = factors, cnots, loss
+        self._slack = self._room()
+
+    def _free_cut(self, brick: int, environment: Array, price: float) -> Change | None:
+        """Return a brick with fewer CNOTs that pays without any other being refitted."""
+        before = int(self._cnots[brick])
+        room = self._market.ceiling(self._loss, self._count, -1) - self._loss
+        for after in sorted(after for own, after in _KINDS if after < own == before):
+            cut = self._fitter.change(brick, self._factors[brick], before, after, environment)
+            if cut.cost < min(room, _FREE * price * (before - after)):
+                return cut
+        return None
 
     def _proposal(
         self, middle: range, environments: Array, tried: set[tuple[int, int]]

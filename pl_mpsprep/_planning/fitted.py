@@ -26,7 +26,7 @@ from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
 if TYPE_CHECKING:
-    from pl_mpsprep._fitting.search import Problem
+    from pl_mpsprep._fitting.lineage import Problem
 
 MAX_WIRES = 10_000
 _MODEL_BOND, _RING_BOND = 24, 4
@@ -70,7 +70,7 @@ def _normalised(cell: list[Array], width: int) -> list[Array]:
 def _problem(
     truncations: Truncations, budget: Budget, bar: Cost | None, effort: float
 ) -> "Problem":
-    from pl_mpsprep._fitting.search import Problem, Start
+    from pl_mpsprep._fitting.lineage import Problem, Start
 
     options, tensors = truncations.options, truncations.tensors
     allowed = min(budget.max_loss, bar.loss if bar and budget.seeks == "loss" else math.inf, 0.3)
@@ -105,6 +105,8 @@ def _problem(
             skeleton = _skeleton(rights, run, style)
             kinds = (2, 3) if run == 2 else (1, 1, 3) if run == width else (1,)
             yield from (Start(skeleton, cnots) for cnots in kinds)
+            if run == width and tensors.is_open:
+                yield Start(skeleton, 3, "complete")
 
     closes = not tensors.is_open and options.connectivity != "line" and width > 2
     reach = 3 if options.connectivity == "all" else 1
