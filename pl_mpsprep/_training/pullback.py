@@ -1,9 +1,9 @@
 """Matrix elements on a state-vector simulator, differentiable in the states that it starts from.
 
 Many states go through the same gates in one run, as lanes: 2^b of them are one state on b more
-wires. The gradient with respect to a state is 2 U†HU|ψ>, which one more run gives, and the device's
-adjoint method gives that for the angles. Nothing that is differentiated is factorised, so this is
-exact at every point of the tensors behind the states.
+wires. The gradient with respect to a state is 2 U†HU|ψ>, which one more run gives. That for the
+angles comes on the way if they form tiers, and else from the device's adjoint method. Nothing that
+is differentiated is factorised, so this is exact at every point of the tensors behind the states.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,6 +25,7 @@ from pl_mpsprep._training.execution import opened, shared_out, tape_on
 from pl_mpsprep._training.gates import fused
 from pl_mpsprep._training.observables import expectation
 from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.tiers import Tier, tier_slopes, tiers_of
 
 _RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
 _MEASURED_SIZE = 1 << 18  # above which the device measures faster than numpy
@@ -76,8 +77,39 @@ class _Lanes:
         tape = self._tape(state, 1, self._run.operators, measurements)
         return np.reshape(self._device.execute([tape])[0], -1)
 
-    def slopes(self, states: Array, weights: Array) -> Array:
-        """Return the gradient of Σ weights[lane] · values for the trainable angles."""
+    def _undone(self, states: Array, positions: Sequence[int]) -> Array:
+        gates = [qml.adjoint(self._run.operators[k], lazy=False) for k in reversed(positions)]
+        return self.evolved(states, gates) if gates else states
+
+    def gradients(self, starts: Any, ends: Array | None, weights: Array) -> tuple[Any, Array]:
+        """Return the gradient of Σ weights[lane] · values for the first states and the angles.
+
+        The former needs the last states, `ends`, and may be None without them.
+        """
+        operators, positions, _, readout = self._run
+        if tiers := tiers_of(operators, positions):
+            states = self.evolved(starts, operators) if ends is None else ends
+            return self._tier_by_tier(tiers, starts, states, readout.applied(states, 2 * weights))
+        slopes = self._adjoint(starts, weights) if positions else np.zeros(0)
+        if ends is None:
+            return None, slopes
+        return self._undone(readout.applied(ends, 2 * weights), range(len(operators))), slopes
+
+    def _tier_by_tier(
+        self, tiers: list[Tier], starts: Array, states: Array, pulled: Array
+    ) -> tuple[Array, Array]:
+        slopes: dict[int, float] = {}
+        for tier in tiers:
+            gates = tier.turns + tier.fixed
+            if tier is tiers[-1]:
+                states, pulled = starts, self._undone(pulled, gates)
+            else:
+                states, pulled = np.hsplit(self._undone(np.hstack([states, pulled]), gates), 2)
+            slopes |= tier_slopes(self._run.operators, tier, states, pulled)
+        return pulled, np.array([slopes[position] for position in self._run.positions])
+
+    def _adjoint(self, states: Array, weights: Array) -> Array:
+        """Return the gradient for the angles by the device's adjoint method."""
         run, total = self._run, np.zeros(len(self._run.positions))
         for span, lanes in self._chunks(states.shape[1]):
             rows = weights[span][np.arange(lanes) % (span.stop - span.start)]
@@ -135,19 +167,16 @@ def _backward(tasks: Sequence[tuple[Run, Array, Any, Array]], device: Any) -> It
     for run, states, finals, cotangents in tasks:
         samples, mixes, weights = _diagonalised(cotangents)
         to_states, to_angles = None if finals is None else 0 * states, np.zeros(len(run.positions))
-        with unrecorded():
-            lanes = _Lanes(device, run)
-            if finals is not None and len(samples):
-                pulled = run.readout.applied(
-                    (finals[samples] @ mixes[:, :, None])[..., 0].T, 2 * weights
-                )
-                undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(run.operators)]
-                pulled = lanes.evolved(pulled, undoing) if undoing else pulled
-                for sample in np.unique(samples):
-                    own = samples == sample
-                    to_states[sample] = pulled[:, own] @ mixes[own].conj()  # type: ignore[index]
-            if run.positions and len(samples):
-                to_angles = lanes.slopes((states[samples] @ mixes[:, :, None])[..., 0].T, weights)
+        if len(samples):
+            starts, ends = (
+                None if own is None else (own[samples] @ mixes[:, :, None])[..., 0].T
+                for own in (states, finals)
+            )
+            with unrecorded():
+                pulled, to_angles = _Lanes(device, run).gradients(starts, ends, weights)
+            for sample in () if to_states is None else np.unique(samples):
+                own = samples == sample
+                to_states[sample] = pulled[:, own] @ mixes[own].conj()  # type: ignore[index]
         yield to_states, to_angles
 
 

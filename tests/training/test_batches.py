@@ -74,3 +74,32 @@ def test_a_large_batch_with_fused_gates_has_the_gradients_of_its_samples():
     together, alone = layer(inputs)[5], layer(inputs[5])
     assert together.item() == pytest.approx(alone.item())
     assert torch.allclose(*(torch.autograd.grad(value, inputs)[0] for value in (together, alone)))
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
+def test_tiers_of_rotations_among_fixed_gates_need_no_adjoint_method(device, trainable):
+    def circuit(angles):
+        qml.CNOT([4, 1])
+        for row in angles:
+            for wire, (first, second, third) in enumerate(row):
+                qml.RY(first, wire)
+                qml.T(wire) if wire % 2 else qml.RX(0.3, wire)
+                qml.RZ(second, wire)
+                qml.RX(third + angles[0, 0, 0], wire)
+            qml.Toffoli([0, 3, 2])
+            qml.Hadamard(2)
+            qml.CRY(0.7, [2, 4])
+        qml.SX(0)
+
+    tensors, device = oracle.random_tensors(5, 3), qml.device(device)
+    weights = {"angles": np.random.default_rng(3).normal(size=(3, 5, 3))}
+    layer = mp.MPSLayer(tensors, OBSERVABLES, circuit, weights, trainable=trainable, device=device)
+    vector, angles = oracle.torch_state(layer.mps.tensors), layer.weights["angles"]
+    expected = oracle.expectations(vector, OBSERVABLES, lambda: circuit(angles))
+    mix, sources = torch.tensor([1, -0.6], dtype=torch.float64), list(layer.parameters())
+    with qml.Tracker(device) as tracker:
+        slopes = torch.autograd.grad(layer() @ mix, sources)
+    assert tracker.totals["simulations"] and "derivatives" not in tracker.totals
+    for got, wanted in zip(slopes, torch.autograd.grad(expected @ mix, sources), strict=True):
+        assert wanted.abs().max() > 1e-3 and torch.allclose(got, wanted, rtol=0, atol=1e-10)
