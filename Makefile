@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 READY := $(VENV)/.installed
+PYTEST := $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(READY)
 	$(VENV)/bin/python -m demos.prepare
 
 test: $(READY)
-	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+test-all: $(READY)
+	$(PYTEST) -m ""
 
 lint: $(READY)
 	$(VENV)/bin/ruff check .

@@ -1,11 +1,24 @@
+import gc
 import os
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 # The test workers already fill the cores. Lightning reads this when its first device is made.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    threadpool_limits(1)
+    gc.freeze()  # or each full collection walks through every library that the tests import
+
+
+@pytest.fixture
+def brief_search(monkeypatch):
+    """Give small states the least work, where a test asks for a right circuit, not the best."""
+    monkeypatch.setattr("pl_mpsprep._fitting.search._FLOOR", (1e8, 2e8))
 
 
 @pytest.fixture

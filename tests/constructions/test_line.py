@@ -7,6 +7,7 @@ import torch
 
 import pl_mpsprep as mp
 from tests import oracle, states
+from tests.marks import slow
 
 
 def sectors(*sizes):
@@ -32,8 +33,17 @@ STATES = {
 }
 
 
-@pytest.mark.parametrize("connectivity", ["line", "ring"])
-@pytest.mark.parametrize("protocol", ["sequential", "all_at_once", "split"])
+@pytest.mark.parametrize(
+    ("protocol", "connectivity"),
+    [
+        ("sequential", "line"),
+        ("sequential", "ring"),
+        ("all_at_once", "line"),
+        slow("all_at_once", "ring"),
+        slow("split", "line"),
+        ("split", "ring"),
+    ],
+)
 @pytest.mark.parametrize("name", STATES)
 def test_exact_protocols(name, protocol, connectivity):
     mps, options = STATES[name], {"protocol": protocol, "connectivity": connectivity}
@@ -65,7 +75,7 @@ def test_large_bonds_and_real_states(mps, synthesis):
 
 @pytest.mark.parametrize("connectivity", ["line", "ring"])
 @pytest.mark.parametrize("options", [{"min_fidelity": 0.9}, {"max_cnots": 9}], ids=str)
-def test_budgets(options, connectivity):
+def test_budgets(options, connectivity, brief_search):
     for mps in (states.molecule(), mp.MPS(oracle.random_tensors(6, 2, periodic=True), True)):
         oracle.assert_within(mps, connectivity=connectivity, **options)
 

@@ -4,6 +4,7 @@ import pytest
 import pl_mpsprep as mp
 from pl_mpsprep._interface.plan import compiler_of
 from tests import oracle
+from tests.marks import slow
 
 EXACT = [
     {"protocol": "all_at_once"},
@@ -36,7 +37,7 @@ def assert_chain_prepares(mps, **options):
 @pytest.mark.parametrize("isometry", ISOMETRIES)
 @pytest.mark.parametrize("options", EXACT, ids=named)
 @pytest.mark.parametrize(
-    ("kind", "blocks"), [("open", (2, 8, 3)), ("ring", (7, 8)), ("uniform", (8, 7))]
+    ("kind", "blocks"), [("open", (2, 8, 3)), ("ring", (7, 8)), slow("uniform", (8, 7))]
 )
 def test_every_pair_is_exact_on_uneven_blocks(kind, blocks, options, isometry):
     _, plan = oracle.assert_prepares(
@@ -77,7 +78,12 @@ def test_amplified_ancillas_read_zero_without_measurement(blocks, rounds):
 
 @pytest.mark.parametrize(
     ("periodic", "options"),
-    [(False, {}), (False, {"protocol": "sequential"}), (False, {"protocol": "split"}), (True, {})],
+    [
+        (False, {}),
+        (False, {"protocol": "sequential"}),
+        slow(False, {"protocol": "split"}),
+        slow(True, {}),
+    ],
 )
 def test_two_hundred_sites_by_tensor_contraction(periodic, options):
     mps = mp.MPS(oracle.random_tensors(200, 2, periodic=periodic), periodic)

@@ -5,6 +5,7 @@ import pytest
 
 import pl_mpsprep as mp
 from tests import oracle
+from tests.marks import slow
 
 FIRST, SECOND = (mp.states.haar_uniform(1, 2, seed=seed).tensors[0] for seed in (1, 2))
 UP, DOWN, TILTED = (np.reshape(vector, (1, 2, 1)) for vector in ([1, 0], [0, 1], [0.6, 0.8j]))
@@ -68,7 +69,7 @@ def test_depth_is_logarithmic(name):
     assert long.estimate() < 3 * short.estimate()
 
 
-@pytest.mark.parametrize("name", ["GHZ", "Néel", "Jordan block", "repeated sector"])
+@pytest.mark.parametrize("name", ["GHZ", "Néel", "Jordan block", slow("repeated sector")])
 def test_long_rings_verify(name):
     # Contracting a Jordan block, as the verifier must, loses precision as the length squared.
     tolerance = 1e-8 if name == "Jordan block" else 1e-10

@@ -9,6 +9,7 @@ from scipy.stats import chisquare
 
 import pl_mpsprep as mp
 from tests import oracle
+from tests.marks import slow
 
 SHOTS = 500
 TICK = 0.02
@@ -60,7 +61,7 @@ def test_two_splits_retry_on_their_own():
 
 
 @pytest.mark.parametrize(
-    "options", [{"protocol": "sequential"}, {"isometry": "seq_aa", "protocol": "amplified"}]
+    "options", [{"protocol": "sequential"}, slow({"isometry": "seq_aa", "protocol": "amplified"})]
 )
 def test_program_without_heralds_keeps_the_phase(options):
     mps = mp.MPS(oracle.random_tensors(8, 2))
@@ -71,7 +72,7 @@ def test_program_without_heralds_keeps_the_phase(options):
 SPINS = [np.reshape(vector, (1, 2, 1)) for vector in ([1, 0], [0, 0.9j], [0.6, 0.8])]
 
 
-@pytest.mark.parametrize(("sectors", "blocks"), [(2, [2, 3, 2, 2]), (3, [5, 5])])
+@pytest.mark.parametrize(("sectors", "blocks"), [(2, [2, 3, 2, 2]), slow(3, [5, 5])])
 def test_reference_by_measurement_and_feed_forward(sectors, blocks):
     mps = mp.MPS.uniform(oracle.scrambled(oracle.direct_sum(*SPINS[:sectors])), sum(blocks))
     plan = mp.plan(mps, protocol="all_at_once", block_size=blocks)

@@ -9,6 +9,7 @@ import pl_mpsprep as mp
 from pl_mpsprep._fitting import search
 from tests import oracle, states
 
+pytestmark = pytest.mark.usefixtures("brief_search")
 CHAIN = mp.MPS([t * [1, 0.5, 0.2][: t.shape[2]] for t in oracle.random_tensors(7, 3)])
 STATES = {
     "chain": CHAIN,

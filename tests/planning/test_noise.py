@@ -5,7 +5,9 @@ import pytest
 
 import pl_mpsprep as mp
 from tests import oracle, states
+from tests.marks import slow
 
+pytestmark = pytest.mark.usefixtures("brief_search")
 CHAIN = mp.MPS([t * [1, 0.5, 0.2][: t.shape[2]] for t in oracle.random_tensors(6, 3)])
 
 
@@ -37,7 +39,7 @@ def noisy_fidelity(plan, target, rate):
     return np.vdot(target, density.reshape(2**width, -1) @ target).real
 
 
-@pytest.mark.parametrize("rate", [0.001, 0.01])
+@pytest.mark.parametrize("rate", [slow(0.001), 0.01])
 @pytest.mark.parametrize("name", ["complex", "Heisenberg"])
 def test_choice_beats_the_exact_circuit_and_every_truncation(name, rate):
     mps = CHAIN if name == "complex" else states.heisenberg(8)

@@ -11,6 +11,7 @@ from pl_mpsprep._circuit import frames
 from pl_mpsprep._synthesis import isometry as synthesis
 from pl_mpsprep.paper import CostModel
 from tests import oracle, states
+from tests.marks import slow
 
 PROTOCOLS = ["all_at_once", "split", "amplified"]
 ISOMETRIES = ["seq", "tree", "seq_aa", "ren_aa"]
@@ -20,14 +21,14 @@ def haar_ring(length, bond):
     return mp.states.haar_uniform(length, bond, correlation_length=3.3, seed=0)
 
 
-@pytest.mark.parametrize(("bond", "limit"), [(2, 105), (4, 470), (8, 1250)])
+@pytest.mark.parametrize(("bond", "limit"), [(2, 105), (4, 470), slow(8, 1250)])
 def test_depth_of_a_hundred_sites(bond, limit):
     gates, plan = oracle.gates_of(mp.states.haar(100, bond, seed=0))
     assert oracle.cnot_depth(gates)[1] <= plan.resources().expected_depth <= limit
     assert plan.verify() == pytest.approx(1, abs=1e-10)
 
 
-@pytest.mark.parametrize(("bond", "share"), [(2, 0.5), (4, 0.5), (8, 0.6)])
+@pytest.mark.parametrize(("bond", "share"), [(2, 0.5), slow(4, 0.5), slow(8, 0.6)])
 def test_compiled_depth_beats_the_papers_estimate(bond, share):
     mps = haar_ring(10_000, bond)
     model, plan = CostModel(mps), mp.plan(mps)
@@ -45,7 +46,7 @@ def test_site_dependent_thousand_sites():
 
 @pytest.mark.parametrize("isometry", ISOMETRIES)
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-@pytest.mark.parametrize("mps", [haar_ring(150, 2), mp.states.haar(60, 2, seed=1)], ids=repr)
+@pytest.mark.parametrize("mps", [slow(haar_ring(150, 2)), mp.states.haar(60, 2, seed=1)], ids=repr)
 def test_resources_are_a_count_of_lowered_gates(mps, protocol, isometry):
     gates, plan = oracle.gates_of(mps, protocol=protocol, isometry=isometry)
     count, depth, herald = oracle.cnot_depth(gates)
@@ -58,7 +59,7 @@ def test_resources_are_a_count_of_lowered_gates(mps, protocol, isometry):
     assert plan.estimate() == pytest.approx(resources.expected_depth, rel=0.1)
 
 
-@pytest.mark.parametrize("min_success", [0.1, 0.9, 1])
+@pytest.mark.parametrize("min_success", [slow(0.1), 0.9, slow(1)])
 @pytest.mark.parametrize(
     "mps", [haar_ring(3000, 2), haar_ring(500, 4), mp.states.haar(120, 2, seed=2)], ids=repr
 )
@@ -76,7 +77,7 @@ def test_auto_is_as_shallow_as_any_explicit_choice(mps, min_success):
     assert auto.estimate() <= 1.05 * min(plan.estimate() for plan in explicit)
 
 
-@pytest.mark.parametrize("hamiltonian", [ising(64, 1.5), disordered_heisenberg(64, seed=0)])
+@pytest.mark.parametrize("hamiltonian", [ising(64, 1.5), slow(disordered_heisenberg(64, seed=0))])
 def test_gauge_cuts_the_loss_on_dmrg_states(hamiltonian):
     mps = mp.MPS.from_quimb(ground_state(hamiltonian, 4)[1])
     plan = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=8)

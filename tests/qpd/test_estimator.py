@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 
 import pl_mpsprep as mp
 from tests import oracle
+from tests.marks import slow
 
 OBSERVABLES = [
     qml.Z(0) @ qml.X(3) + 0.5 * qml.Y(2) + 0.3 * qml.I(0),
@@ -107,7 +108,7 @@ def test_lowered_circuits_give_what_the_device_gave(mps, isometry, far):
 
 
 @pytest.mark.parametrize(
-    ("seeds", "settings"), [(200, {"samples": 120}), (70, {"samples": 30, "shots": 4})], ids=str
+    ("seeds", "settings"), [(200, {"samples": 120}), slow(70, {"samples": 30, "shots": 4})], ids=str
 )
 def test_interval_covers_the_exact_value(seeds, settings):
     results = [estimate(seed=seed, **settings) for seed in range(seeds)]
@@ -153,7 +154,7 @@ def test_devices_and_isometries_agree_on_one_seed(settings):
     assert torch.allclose(estimate(seed=3, **settings).value, plain.value, atol=1e-9)
 
 
-@pytest.mark.parametrize("isometry", ["seq", "bell"])
+@pytest.mark.parametrize("isometry", ["seq", slow("bell")])
 def test_shots_give_values_and_gradients(isometry):
     angles = torch.tensor([0.3, 1.1], dtype=torch.float64, requires_grad=True)
     mps, circuit = mp.states.aklt(3), lambda: ansatz(angles)

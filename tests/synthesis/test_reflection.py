@@ -8,6 +8,7 @@ from pl_mpsprep._circuit.probes import measured_phase
 from pl_mpsprep._interface.leaves import gate_operators
 from pl_mpsprep._synthesis.reflection import reflection
 from tests import oracle
+from tests.marks import slow
 
 
 @pytest.mark.parametrize("phase", [0.7, math.pi])
@@ -23,7 +24,7 @@ def test_only_the_zero_state_gains_the_phase(size, clean, borrowed, phase):
     assert np.allclose(oracle.simulate(gates, wires, start.ravel()), expected.ravel())
 
 
-@pytest.mark.parametrize(("clean", "borrowed"), [(1, 0), (40, 0), (0, 1)])
+@pytest.mark.parametrize(("clean", "borrowed"), [(1, 0), (40, 0), slow(0, 1)])
 def test_depth_is_logarithmic_with_one_spare_wire(clean, borrowed):
     depths = []
     for size in (64, 512):

@@ -9,6 +9,7 @@ import torch
 import pl_mpsprep as mp
 from pl_mpsprep._training import exact
 from tests import oracle, states
+from tests.marks import slow
 
 WIDTH = 10
 
@@ -130,7 +131,7 @@ def test_a_cone_that_is_too_wide_names_its_term():
 
 
 @pytest.mark.parametrize(
-    "pool", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))]
+    "pool", [ThreadPoolExecutor, slow(lambda n: ProcessPoolExecutor(n, get_context("spawn")))]
 )
 def test_an_executor_gives_the_same_numbers(pool):
     def both_passes(executor):

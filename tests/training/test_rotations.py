@@ -9,6 +9,7 @@ import torch
 
 import pl_mpsprep as mp
 from tests import oracle
+from tests.marks import slow
 
 HAMILTONIAN = qml.X(0) @ qml.Z(1) + 0.7 * qml.Y(0) - 0.4 * qml.Z(1)
 COMMUTING = qml.X(0) @ qml.X(1) + 0.7 * qml.Z(0) @ qml.Z(1) + 0.2 * qml.I(0)
@@ -93,7 +94,7 @@ def test_sampled_circuits_train_a_controlled_rotation_at_zero():
 
 
 @pytest.mark.parametrize("angle", ANGLES)
-@pytest.mark.parametrize("width", [5, 9])
+@pytest.mark.parametrize("width", [5, slow(9)])
 def test_wide_projected_phase_fixed_or_trained(width, angle):
     def gate(p):
         return qml.PCPhase(p[0], dim=11, wires=range(width))
