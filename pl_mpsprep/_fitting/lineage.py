@@ -23,7 +23,8 @@ OVERGROWTH = 1.25
 # How far from the identity a new layer begins. On symmetric states the identity is often a local
 # minimum, so a layer that gains nothing is tried again from further away.
 _SPREADS = 0.015, 0.15, 0.4
-_MOMENTS = 6
+_TRIES = 6  # of the ways to take out a layer or a few CNOTs
+_FORCED = 2  # the CNOTs above a limit that are taken out at any price
 _FAINT = 0.1  # the share of the mean loss of a CNOT below which an excitation is not worth one
 
 
@@ -126,7 +127,7 @@ class _Stepper:
 
     def __init__(self, problem: Problem, budget: Budget, work: float, lineage: Lineage) -> None:
         self._problem, self._budget, self._lineage = problem, budget, lineage
-        seed = lineage.number, lineage.steps
+        seed = lineage.number, lineage.steps, lineage.growing
         self._fitter = Fitter(Target(problem.model), problem.reach, work, seed)
         self._offset = lineage.cost.loss - lineage.fit.loss if lineage.steps else 0.0
 
@@ -197,16 +198,15 @@ class _Stepper:
         fit = self._fitter.polished(self._fitter.enriched(self._lineage.fit.bricks))
         return replace(self._lineage, fit=fit, move="trade")
 
-    def _shallower(self) -> Lineage:
-        lineage, fitter, fits = self._lineage, self._fitter, []
-        for bricks in islice(fitter.shallower(lineage.fit.bricks), _MOMENTS):
+    def _best_of(self, candidates: Iterator[Bricks], before: Fit) -> Fit:
+        """Refit a few smaller circuits, until one loses little or the work is spent."""
+        fitter, fits, begun = self._fitter, [], self._fitter.work
+        enough = min(self._budget.max_loss - self._offset, 1.2 * before.loss)
+        for bricks in islice(candidates, _TRIES):
             fits.append(fitter.polished(bricks))
-            is_enough = fits[-1].loss + self._offset < min(
-                self._budget.max_loss, 1.2 * lineage.cost.loss
-            )
-            if is_enough or fitter.work > fitter.allowance:
+            if fits[-1].loss < enough or fitter.work > begun + fitter.allowance:
                 break
-        return replace(lineage, fit=min(fits, key=lambda fit: fit.loss), move="trade", merits=())
+        return min(fits, key=lambda fit: fit.loss)
 
     def _swept(self, fit: Fit, market: Market) -> tuple[Fit, Record]:
         fit, record = swept(self._fitter, fit, market, self._lineage.record)
@@ -216,6 +216,9 @@ class _Stepper:
         lineage, allowed = self._lineage, max(self._budget.max_loss - self._offset, 1e-12)
         market = Market(replace(self._budget, max_loss=allowed), lineage.fit, lineage.price)
         fit, record = self._swept(lineage.fit, market)
+        # The last CNOTs above a limit can be worth more than a price climbs to in a few sweeps.
+        if 0 < (surplus := fit.bricks.count - self._budget.max_cnots) <= _FORCED:
+            fit = self._best_of(self._fitter.leaner(fit.bricks, int(surplus)), fit)
         return replace(lineage, fit=fit, price=market.settled, record=record)
 
     def _moved(self) -> Lineage:
@@ -223,7 +226,8 @@ class _Stepper:
         if not lineage.steps:
             return self._begin()
         if lineage.cost.depth > self._budget.max_depth:
-            return self._shallower()
+            fit = self._best_of(self._fitter.shallower(lineage.fit.bricks), lineage.fit)
+            return replace(lineage, fit=fit, move="trade", merits=())
         if lineage.move == "enrich":
             return self._enriched()
         grow = self._layered if lineage.move == "layer" else self._completed

@@ -10,7 +10,7 @@ import numpy as np
 from pl_mpsprep._fitting import kernels
 from pl_mpsprep._fitting.bricks import ENTANGLER, PHASES, Bricks, lowered
 from pl_mpsprep._fitting.kernels import Program
-from pl_mpsprep._fitting.network import NARROW, Network, Target, TooWide, loss_against
+from pl_mpsprep._fitting.network import NARROW, Network, Target, TooWide, cheapest, loss_against
 from pl_mpsprep._fitting.residue import layer_for, undone
 from pl_mpsprep._linalg import HADAMARD, Array, dagger
 
@@ -56,7 +56,7 @@ class Fitter:
     def network(self, bricks: Bricks, most: int = 4 * NARROW) -> Network:
         """Return the contraction of a circuit with the target."""
         self.work += _NETWORK_WORK * len(bricks)
-        return Network(bricks, self._target, most)
+        return cheapest(bricks, self._target, most)
 
     def is_narrow(self, bricks: Bricks) -> bool:
         """Tell whether a circuit's contraction leaves its trades room to widen it."""
@@ -135,6 +135,14 @@ class Fitter:
     def thinned(self, bricks: Bricks, which: Array) -> Bricks:
         """Take a CNOT from each of some bricks."""
         return _changed(bricks, self._lowerings(bricks, which))
+
+    def leaner(self, bricks: Bricks, surplus: int) -> Iterator[Bricks]:
+        """Yield circuits with some CNOTs fewer, first without those that seem to matter least."""
+        cuts = sorted(
+            self._lowerings(bricks, np.flatnonzero(bricks.cnots)), key=lambda cut: cut.cost
+        )
+        for first in range(max(1, len(cuts) - surplus + 1)):
+            yield _changed(bricks, cuts[first : first + surplus])
 
     def enriched(self, bricks: Bricks) -> Bricks:
         """Give some bricks one more CNOT. Unlike a layer, that leaves the contraction as it is."""

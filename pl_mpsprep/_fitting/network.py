@@ -1,15 +1,16 @@
 """The overlap of a circuit with the target, as a program of small matrix products.
 
 It follows the sweep of `_circuit.sweep`, with one more axis for the target's bond, and one for the
-bond that closes a ring.
+bond that closes a ring. A deep circuit on a few wires is cheaper in the order of time.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from pl_mpsprep._circuit.sweep import visits
+from pl_mpsprep._circuit.sweep import Visit, visits
 from pl_mpsprep._fitting import kernels
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.kernels import Program
@@ -55,15 +56,15 @@ class Target:
 
 
 class Network:
-    """One circuit's program. Bricks are numbered in the order of contraction, which is `order`."""
+    """One route's program. Bricks are numbered in the order of contraction, which is `order`."""
 
-    def __init__(self, bricks: Bricks, target: Target, most: int) -> None:
+    def __init__(self, route: Iterable[Visit], target: Target, most: int) -> None:
         ring, sites = target.shapes[0][0], zip(target.starts, target.shapes)
         axes: dict[Hashable, int] = {"bond": ring, "closing": ring}
         steps, order = [], list[int]()
         taken: list[Hashable]
         made: dict[Hashable, int]
-        for brick, legs in visits(bricks.pairs.tolist(), bricks.width):
+        for brick, legs in route:
             if brick is None:
                 source, (_, _, right) = next(sites)
                 taken, made, number = ["bond", legs[0]], {"bond": right}, -1
@@ -99,9 +100,24 @@ class Network:
         return float(self._work[stop] - self._work[first])
 
 
+def cheapest(bricks: Bricks, target: Target, most: int) -> Network:
+    """Return the contraction of least work in which no vector is longer than `most`."""
+    route, count, found = list(visits(bricks.pairs.tolist(), bricks.width)), len(bricks), []
+    with suppress(TooWide):
+        found.append(Network(route, target, most))
+    whole = 2 ** min(bricks.width, 64) * target.shapes[0][0] ** 2
+    if whole <= most and not (found and found[0].work(0, count) < 2 * whole * count):
+        route.sort(key=lambda visit: count if visit.gate is None else visit.gate)
+        with suppress(TooWide):
+            found.append(Network(route, target, most))
+    if not found:
+        raise TooWide
+    return min(found, key=lambda network: network.work(0, count))
+
+
 def loss_against(bricks: Bricks, target: Target) -> tuple[float, float]:
     """Return -ln of a circuit's fidelity, and the work that this took."""
-    network = Network(bricks, target, _MAX_JUDGED_SIZE)
+    network = cheapest(bricks, target, _MAX_JUDGED_SIZE)
     gates, scales = (
         kernels.matrices(bricks.factors[network.order]),
         np.empty(len(network.program.steps)),

@@ -133,7 +133,7 @@ class Outlook:
     def offspring(self, lineage: Lineage) -> list[Lineage]:
         """Return the ways in which a lineage goes on."""
         budget, cost = self.budget, lineage.cost
-        is_full = _FULL < cost.cnots / (budget.max_cnots + 1) < OVERGROWTH
+        is_full = _FULL * budget.max_cnots < cost.cnots < OVERGROWTH * budget.max_cnots
         if lineage.growing and (is_full or 1 < cost.loss / budget.max_loss < _NEAR):
             return [lineage, lineage.turned_to("trade")]
         if self.left > _REGROWTH and self._is_stuck(lineage):
