@@ -35,7 +35,7 @@ class Outlook:
         budget: what the next round aims at.
         best: the best cost so far within the limits that were asked for.
         left: the share of the `total` work that is to come.
-        is_open: whether the target is an open chain.
+        is_open: whether the target is an open chain, and no brick joins its ends.
     """
 
     budget: Budget
@@ -115,6 +115,8 @@ class Outlook:
         sought, over = loss, cnots - math.log(budget.max_cnots + 1)
         if budget.seeks == "cnots":
             sought, over = cnots, loss - math.log(budget.max_loss) / self._power
+        elif cost.loss > budget.max_loss:
+            over = max(over, excess(cost.loss, budget.max_loss) / self._power)
         if over == -math.inf:
             return sought
         return sought + over * (1.2 + 2 * (1 - self.left) ** 2 if over > 0 else 0.4 * self.left)
@@ -128,7 +130,7 @@ class Outlook:
             self._forecast(lineage) + _FAIRNESS * self.left * share
             for lineage, share in zip(lineages, shares)
         ]
-        return [key <= min(keys) + _TIE for key in keys]
+        return [not key > min(keys) + _TIE for key in keys]
 
     def offspring(self, lineage: Lineage) -> list[Lineage]:
         """Return the ways in which a lineage goes on."""

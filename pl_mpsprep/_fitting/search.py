@@ -63,13 +63,14 @@ class _Race:
     def run(self, lineages: list[Lineage], budget: Budget, share: float) -> Iterator[float]:
         """Step the lineages while any has hope, for a share of the work. Yield each round's."""
         problem, stop = self._problem, self.spent + share * self.total
+        is_open = len(problem.model[0]) == 1 and not problem.closes
         while self.spent < stop:
             leader, aim = self.leader(), budget
             costs = [cost for cost in (problem.bar, leader and leader.cost) if cost]
             best = min(costs, key=problem.budget.rank, default=None)
             if best and budget.seeks == "depth":
                 aim = replace(budget, max_depth=min(budget.max_depth, math.ceil(best.depth) - 1))
-            left, is_open = (stop - self.spent) / self.total, len(problem.model[0]) == 1
+            left = (stop - self.spent) / self.total
             outlook = Outlook(aim, self.found, best, left, self.total, is_open)
             lineages = [*filter(outlook.keeps, lineages)]
             if not lineages or aim.max_depth < 0:

@@ -49,8 +49,8 @@ def _transitions(states: Array, pulled: Array) -> list[Array]:
     result, width, bras = [], qubits(len(states)), pulled.conj()
     for first in range(0, width, _GROUP):
         size = 1 << min(_GROUP, width - first)
-        parts = (part.reshape(1 << first, size, -1) for part in (states, bras))
-        joint = np.tensordot(*parts, axes=([0, 2], [0, 2]))
+        kets, rows = (part.reshape(1 << first, size, -1) for part in (states, bras))
+        joint = np.tensordot(kets, rows, axes=([0, 2], [0, 2]))
         for wire in range(qubits(size)):
             shape = 1 << wire, 2, size >> wire + 1
             result.append(np.einsum("aibajb->ij", joint.reshape(shape * 2)))
