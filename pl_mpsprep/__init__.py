@@ -6,6 +6,7 @@ highly entangled matrix product states".
 
 from pl_mpsprep import data, qpd, states
 from pl_mpsprep._circuit.budget import Noise
+from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.embedding import MPSEmbedding
 from pl_mpsprep._interface.lowering import lower
 from pl_mpsprep._interface.oaai import OAAI
@@ -17,6 +18,7 @@ from pl_mpsprep._training.layer import MPSLayer
 __all__ = [
     "MPS",
     "OAAI",
+    "MPSAnsatz",
     "MPSEmbedding",
     "MPSLayer",
     "MPSStatePrep",

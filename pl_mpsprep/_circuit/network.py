@@ -44,15 +44,19 @@ def contract_all(clusters: Sequence[Cluster], labels: Sequence[Hashable]) -> tor
     return waiting[0].tensor.permute([list(waiting[0].labels).index(label) for label in labels])
 
 
+class OverLimit(ValueError):
+    """A contraction needs a larger tensor than it may make."""
+
+
 class Network:
     """Clusters that merge only when a tensor joins them.
 
     Fed a circuit from its last gate to its first, the clusters follow the blocks, so they stay as
-    small as the bonds of the state.
+    small as the bonds of the state. None may have more entries than `limit`.
     """
 
-    def __init__(self) -> None:
-        self._exponent = 0
+    def __init__(self, limit: float = math.inf) -> None:
+        self._limit, self._exponent = limit, 0
         self._owners: dict[Hashable, list[Cluster]] = {}
         self._clusters: dict[Cluster, None] = {}
 
@@ -96,6 +100,8 @@ class Network:
                 del self._owners[label]
 
     def _contracted(self, first: Cluster, second: Cluster) -> Cluster:
+        if first.tensor.size * _growth(second, set(first.labels)) > self._limit:
+            raise OverLimit
         merged = contracted(first, second)
         exponent = math.frexp(np.abs(merged.tensor).max())[1]
         self._exponent += exponent

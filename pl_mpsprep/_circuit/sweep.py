@@ -7,16 +7,18 @@ follows a staircase along its slope, at a factor of 2 for each layer, and crosse
 
 import cmath
 import heapq
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._circuit.network import Cluster, contracted
+from pl_mpsprep._circuit.network import Cluster, Network, OverLimit, contracted
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.canonical import qubit_sites
 from pl_mpsprep._synthesis.gates import Gates, rotation
 
-_MAX_ENTRIES = 1 << 21
+_FEW_ENTRIES, _MAX_ENTRIES, _MAX_OVERLAP_ENTRIES = 1 << 14, 1 << 21, 1 << 25
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
 _REVERSED_CNOT = np.eye(4)[[0, 3, 2, 1]]
 
@@ -86,23 +88,71 @@ def _clusters(gates: Gates) -> Iterator[tuple[Cluster, bool]]:
         yield Cluster(tensor[fresh], [label for label in labels if label is not None]), gate is None
 
 
-def log_overlap(gates: Gates, sites: Sequence[Array]) -> complex:
-    """Return the complex logarithm of <sites|gates|0…0>, for a ring of one site on each wire."""
+def _widest_cut(clusters: Sequence[tuple[Cluster, bool]]) -> int:
+    """Return the most stretches that a sweep cuts at once."""
+    cut: set[Hashable] = set()
+    widest = 0
+    for cluster, _ in clusters:
+        cut ^= {*cluster.labels} - {"level"}
+        widest = max(widest, len(cut))
+    return widest
+
+
+def _bra(sites: Sequence[Array], wire: int) -> Cluster:
+    return Cluster(sites[wire].conj(), [("bond", wire), "level", ("bond", wire + 1)])
+
+
+def _along_wires(clusters: Sequence[tuple[Cluster, bool]], sites: Sequence[Array]) -> complex:
     front, log, wire = Cluster(np.eye(len(sites[0])), ["closing", ("bond", 0)]), 0.0, 0
-    for cluster, is_end in _clusters(gates):
+    for cluster, is_end in clusters:
         front = contracted(front, cluster)
         if is_end:
-            labels = [("bond", wire), "level", ("bond", wire + 1)]
-            front, wire = contracted(front, Cluster(sites[wire].conj(), labels)), wire + 1
+            front, wire = contracted(front, _bra(sites, wire)), wire + 1
             size = np.linalg.norm(front.tensor) + 1e-300
             front, log = Cluster(front.tensor / size, front.labels), log + np.log(size)
     return log + cmath.log(front.tensor.trace() + 1e-300)
 
 
+def _back_in_time(
+    clusters: Sequence[tuple[Cluster, bool]], sites: Sequence[Array], limit: int
+) -> complex:
+    network = Network(limit)
+    network.place(Cluster(np.eye(len(sites[0])), [("bond", len(sites)), ("bond", 0)]))
+    for wire, end in enumerate(cluster for cluster, is_end in clusters if is_end):
+        network.place(contracted(end, _bra(sites, wire)))
+    # A gate's first label is twice its number.
+    gates: dict[Any, Cluster] = {gate.labels[0]: gate for gate, is_end in clusters if not is_end}
+    for label in sorted(gates, reverse=True):
+        network.absorb(gates[label])
+    return cmath.log(complex(network.result()) + 1e-300) + network.log_scale
+
+
+def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
+    """Return the complex logarithm of <sites|gates|0…0>, for a ring of one site on each wire.
+
+    The sweep suits shallow circuits. Deep ones, such as exact circuits, are narrow in time instead:
+    from the last gate to the first, the tensors grow only to the size of a synthesised piece.
+    """
+    clusters = list(_clusters(gates))
+    entries = len(sites[0]) * max(map(len, sites)) << _widest_cut(clusters)
+    if entries > _FEW_ENTRIES:
+        with suppress(OverLimit):
+            return _back_in_time(clusters, sites, min(entries // 4, _MAX_OVERLAP_ENTRIES))
+    if entries > _MAX_OVERLAP_ENTRIES:
+        raise OverLimit(
+            "This circuit is both too deep and too wide to contract, so its fidelity at other "
+            "angles cannot be found. MPSAnsatz still runs it; for a plan, use one made with "
+            "protocol='sequential' or under a budget."
+        )
+    return _along_wires(clusters, sites)
+
+
 def prepared_state(gates: Gates) -> list[Array]:
     """Return the state that the gates make of |0…0>, as an open chain."""
-    front, sites = Cluster(np.ones(1), ["bond"]), []
-    for cluster, is_end in _clusters(gates):
+    front, sites, clusters = Cluster(np.ones(1), ["bond"]), [], list(_clusters(gates))
+    if gates.width < min(2 * _widest_cut(clusters), _MAX_ENTRIES.bit_length()):
+        return qubit_sites([gates.apply(np.eye(1 << gates.width, 1)).reshape(1, -1, 1)])
+    for cluster, is_end in clusters:
         front = contracted(front, cluster)
         if front.tensor.size > _MAX_ENTRIES:
             raise ValueError(

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._circuit import sweep
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
     FITTED,
@@ -27,6 +26,7 @@ from pl_mpsprep._circuit.description import (
 )
 from pl_mpsprep._circuit.network import Cluster, Network
 from pl_mpsprep._circuit.probes import measured_phase
+from pl_mpsprep._circuit.sweep import log_amplitude
 from pl_mpsprep._linalg import Array, dagger, padded, qubits, spread
 from pl_mpsprep._mps.canonical import balanced, qubit_sites, right_sweep
 from pl_mpsprep._mps.tensors import Tensors
@@ -140,14 +140,14 @@ def log_overlap(gates: Gates, target: Tensors) -> complex:
     """Return the complex logarithm of the overlap of the normalised target with fitted gates."""
     cell = qubit_sites(balanced(target.cell))
     sites = cell * (target.length // len(target.cell))
-    return sweep.log_overlap(gates, sites) - math.fsum(scale for _, scale in right_sweep(sites))
+    return log_amplitude(gates, sites) - math.fsum(scale for _, scale in right_sweep(sites))
 
 
 def verify(compiler: Compiler, target: Tensors) -> Verdict:
     """Return the fidelity of the successful branch with the target, and its probability."""
     circuit = compiler.circuit
     if getattr(circuit.finish[0].operation, "name", "") == FITTED:
-        # From its last gate to its first, brickwork would become one tensor on all the wires.
+        # The tracer would make brickwork one tensor on all the wires.
         gates = compiler.joined(circuit.steps, circuit.width)
         return Verdict(math.exp(2 * log_overlap(gates, target).real), 0.0)
     tracer = _Tracer(compiler, {})

@@ -1,26 +1,34 @@
 """The public plan."""
 
+import hashlib
 import math
 import threading
 from collections import Counter, OrderedDict
 from concurrent.futures import Executor
 from dataclasses import fields
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pl_mpsprep._checks import one_of
+from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
 from pl_mpsprep._interface.qasm import to_qasm
 from pl_mpsprep._interface.storage import Stored, dumps, loads
-from pl_mpsprep._linalg import one_thread
-from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
 from pl_mpsprep._mps.value import as_mps, frozen
+from pl_mpsprep._planning.angled import angled
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.choice import Prepared, choose, efficient
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._workers import checked_executor
 
 _REMEMBERED = 16
@@ -31,7 +39,7 @@ class Plan:
     """The choices that prepare one state. Make it with `plan`.
 
     Gates are synthesised when first needed, and kept. Two plans are equal when their tensors,
-    options and fidelities are.
+    options and fidelities are, and the gates too of those that are fitted.
     """
 
     def __init__(self, tensors: Tensors, options: Options, prepared: Prepared) -> None:
@@ -89,6 +97,35 @@ class Plan:
         """The wires of the circuit, which are the state's own."""
         return int(self._tensors.offsets[-1])
 
+    @property
+    def angles(self) -> Array:
+        """The read-only angles at which `MPSAnsatz` prepares this plan's state.
+
+        There are two for each wire and then four for each CNOT, or half as many if all are RY.
+        """
+        return self._layout[1].view()
+
+    def with_angles(self, angles: Any) -> "Plan":
+        """Return a fitted plan of the same CNOTs at other angles, with its fidelity recomputed.
+
+        >>> import pl_mpsprep as mp
+        >>> bell = mp.plan(mp.states.ghz(2))
+        >>> round(bell.with_angles(0 * bell.angles).fidelity, 10)
+        0.5
+        """
+        gates = ansatz_of(self).gates(checked_angles(angles, self))
+        with one_thread():
+            candidate = angled(gates, self._tensors)
+        return Plan(self._tensors, self._options, Prepared(candidate, self._options, None))
+
+    @cached_property
+    def _layout(self) -> tuple[Ansatz, Array]:
+        ansatz, angles = Ansatz.of(gates_of(self, "it has no angles to set"))
+        angles.flags.writeable = False
+        # Angles suit only these very gates, and synthesis elsewhere may end at others.
+        self._is_reproducible = False
+        return ansatz, angles
+
     def estimate(self) -> float:
         """Return the expected CNOT depth by the planner's cost model, without synthesis."""
         return float(self._candidate.depth)
@@ -132,10 +169,14 @@ class Plan:
         pieces = tuple(compiler.pieces.items())
         return dumps(Stored(self._tensors, self._options, choices, compiler.circuit, pieces))
 
-    @property
-    def _key(self) -> tuple[str, Options, float]:
-        # The plans of a frontier share their request.
-        return self._tensors.digest, self._options, self.error
+    @cached_property
+    def _key(self) -> tuple[str, Options, str]:
+        # The plans of a frontier share their request, and so do those of `with_angles`.
+        mark = str(self.error)
+        if self.protocol == "fitted":
+            rows = [(ord(name[1]), on[0], on[-1], turn) for name, on, turn in gates_of(self).gates]
+            mark = hashlib.blake2b(np.array(rows, float).tobytes(), digest_size=16).hexdigest()
+        return self._tensors.digest, self._options, mark
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self._key == other._key
@@ -198,6 +239,41 @@ def request_of(made: Plan) -> tuple[Tensors, Options]:
 def compiler_of(made: Plan) -> Compiler:
     """Return the circuit of a plan, with its gates."""
     return made._prepared.compiler
+
+
+def identity_of(made: Plan) -> str:
+    """Return a text that only equal plans share."""
+    return ":".join(map(str, made._key))
+
+
+def gates_of(made: Plan, lack: str = "it is no list of gates") -> Gates:
+    """Return all the gates of a plan. If it has heralds, the error says what it would `lack`."""
+    compiler = compiler_of(made)
+    if heralds(compiler.circuit.steps):
+        raise ValueError(
+            f"This plan has heralds, which are measurements, so {lack}. Plan with min_success=1 "
+            "for a circuit without them."
+        )
+    return compiler.joined(compiler.circuit.steps, compiler.circuit.width)
+
+
+def ansatz_of(made: Plan) -> Ansatz:
+    """Return the layout of a plan without heralds."""
+    return made._layout[0]
+
+
+def checked_angles(angles: Any, made: Plan, *, batched: bool = False) -> Array:
+    """Return a copy of one row of angles for a plan, or of a batch of rows if that is allowed."""
+    size, values = ansatz_of(made).size, np.array(as_numpy(numbers("angles", angles)))
+    if values.shape[-1:] != (size,) or values.ndim > 1 + batched or not values.size:
+        shapes = f"({size},) or (batch, {size})" if batched else f"({size},)"
+        raise ValueError(
+            f"angles has shape {values.shape}, but this plan takes {shapes}, like its own "
+            "plan.angles."
+        )
+    if np.iscomplexobj(values):
+        raise ValueError("angles must be real numbers; got complex ones.")
+    return values
 
 
 def state_of(made: Plan) -> Tensors:

@@ -133,7 +133,7 @@ class Draft:
             nonlocal phase
             if wire not in waiting:
                 return
-            extra, first, middle, last = _euler(waiting.pop(wire), axis)
+            extra, first, middle, last = euler_angles(waiting.pop(wire), axis)
             phase += extra
             if keep_last:
                 waiting[wire], last = _entries(axis, last), 0.0
@@ -153,7 +153,7 @@ class Draft:
         return Gates(self.width, tuple(gates), math.remainder(phase, math.tau))
 
 
-def _euler(matrix: _Matrix, axis: str) -> tuple[float, float, float, float]:
+def euler_angles(matrix: Sequence[complex], axis: str) -> tuple[float, float, float, float]:
     """Return (phase, first, middle, last) of exp(i phase) R(last) RY(middle) R(first)."""
     a, b, c, d = matrix
     if axis == "RX":
@@ -164,7 +164,7 @@ def _euler(matrix: _Matrix, axis: str) -> tuple[float, float, float, float]:
             (a + b - c - d) / 2,
             (a - b - c + d) / 2,
         )
-        phase, first, middle, last = _euler(turned, "RZ")
+        phase, first, middle, last = euler_angles(turned, "RZ")
         return phase, first, -middle, last
     phase = cmath.phase(a * d - b * c) / 2
     unphase = cmath.exp(-1j * phase)

@@ -1,0 +1,106 @@
+"""The MPSAnsatz template."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+
+from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
+from pl_mpsprep._interface.template import checked_wires
+
+_GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
+
+
+class MPSAnsatz(Operation):
+    r"""Run the CNOTs of a plan with other angles, which may be batched and trained.
+
+    At `plan.angles` it makes the plan's state of :math:`|0\dots0\rangle`, up to a global phase. It
+    is plain rotations and CNOTs whatever the values, so every interface differentiates it. To
+    train a whole batch by parameter shift, which PennyLane does for no operator, wrap the QNode in
+    `qml.transforms.broadcast_expand`.
+
+    Args:
+        angles: of shape (P,) or (batch, P), where P is `len(plan.angles)`.
+        plan: a `Plan` without heralds, which gives the layout.
+        wires: the wires, in the order of the sites.
+
+    >>> import pennylane as qml
+    >>> import pl_mpsprep as mp
+    >>> plan = mp.plan(mp.states.ghz(4))
+    >>> @qml.qnode(qml.device("default.qubit"))
+    ... def parity(angles):
+    ...     mp.MPSAnsatz(angles, plan, wires=range(4))
+    ...     return qml.expval(qml.X(0) @ qml.X(1) @ qml.X(2) @ qml.X(3))
+    >>> abs(parity([plan.angles, 0 * plan.angles])).round(10)
+    array([1., 0.])
+    """
+
+    grad_method = None
+    num_params = 1
+    ndim_params = (1,)
+    resource_keys = {"counts"}
+
+    def __init__(self, angles: Any, plan: Plan, wires: Any) -> None:
+        if not isinstance(plan, Plan):
+            raise ValueError(
+                f"MPSAnsatz takes (angles, plan, wires), with a Plan from pl_mpsprep.plan; got "
+                f"{type(plan).__name__} for the plan."
+            )
+        self._hyperparameters = {"plan": plan}
+        super().__init__(_checked(angles, plan), wires=checked_wires(wires, plan.num_wires))
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        names = [name for name, _ in ansatz_of(self.hyperparameters["plan"]).pattern]
+        return {"counts": tuple(map(names.count, _GATES))}
+
+    @property
+    def hash(self) -> int:
+        # PennyLane hashes the text of the angles, in which numpy leaves out all but a few.
+        with np.printoptions(threshold=qml.math.size(self.data[0]), floatmode="unique"):
+            return hash((super().hash, ansatz_of(self.hyperparameters["plan"])))
+
+    @staticmethod
+    def compute_decomposition(angles: Any, wires: Any, plan: Plan) -> list[Operator]:
+        """Return the rotations and CNOTs."""
+        columns = iter(qml.math.transpose(angles) if qml.math.ndim(angles) == 2 else angles)
+        return [
+            _GATES[name](*[] if name == "CNOT" else [next(columns)], wires=[wires[k] for k in on])
+            for name, on in ansatz_of(plan).pattern
+        ]
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or "MPSAnsatz"
+
+
+def _checked(angles: Any, plan: Plan) -> Any:
+    """Return valid angles in their own interface, and still attached to what traces them."""
+    if isinstance(angles, list | tuple) and qml.math.get_deep_interface(angles) != "numpy":
+        angles = _stacked(angles)
+    if qml.math.get_interface(angles) == "numpy":
+        return checked_angles(angles, plan, batched=True)
+    if qml.math.is_abstract(angles) or "Tracer" in type(angles).__name__:
+        kind = complex if "complex" in str(angles.dtype) else float
+        checked_angles(np.zeros(angles.shape, kind), plan, batched=True)
+    else:
+        checked_angles(_values(angles), plan, batched=True)
+    return angles if "float" in str(angles.dtype) else angles * 1.0
+
+
+def _stacked(items: Any) -> Any:
+    return qml.math.stack([*map(_stacked, items)]) if isinstance(items, list | tuple) else items
+
+
+def _values(angles: Any) -> Any:
+    return angles if qml.math.get_interface(angles) == "torch" else qml.math.to_numpy(angles)
+
+
+@qml.register_resources(
+    lambda counts: {gate: count for gate, count in zip(_GATES.values(), counts) if count}
+)
+def _ansatz_rule(angles: Any, wires: Any, plan: Plan) -> None:
+    MPSAnsatz.compute_decomposition(angles, wires, plan)
+
+
+qml.add_decomps(MPSAnsatz, _ansatz_rule)
