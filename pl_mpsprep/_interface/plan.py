@@ -1,6 +1,7 @@
 """The public plan."""
 
 import hashlib
+import io
 import math
 import threading
 from collections import Counter, OrderedDict
@@ -13,14 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from pl_mpsprep._checks import one_of
+from pl_mpsprep._checks import one_of, positive
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
-from pl_mpsprep._interface.qasm import to_qasm
-from pl_mpsprep._interface.storage import Stored, dumps, loads
+from pl_mpsprep._interface.files import write_whole
+from pl_mpsprep._interface.qasm import to_qasm2, to_qasm3
+from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load
+from pl_mpsprep._interface.to_qiskit import qiskit_circuit, qiskit_program
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
 from pl_mpsprep._mps.value import as_mps, frozen
@@ -144,24 +147,49 @@ class Plan:
         with one_thread():
             return verify(self._prepared.compiler, self._tensors).fidelity
 
-    def to_qasm(self, *, reference: str = "tree") -> str:
-        """Return an OpenQASM 3 program in which heralds drive repeat-until-success loops.
+    def to_qasm(self, *, reference: str = "tree", version: int = 3) -> str:
+        """Return an OpenQASM program, in which wire k is q[k].
 
         Args:
             reference: how a state of several sectors spreads its label: by a CNOT "tree" of log
                 depth, or "measured", in constant depth by measurement and feed-forward.
+            version: 3, in which heralds drive repeat-until-success loops; or 2, which more tools
+                read. That has only gates of qelib1.inc, so no measurement and no global phase.
         """
         measured = one_of("reference", reference, ("tree", "measured")) == "measured"
-        return to_qasm(self._prepared.compiler, measured_reference=measured)
+        if version not in (2, 3):
+            raise ValueError(f"version must be 2 or 3; got {version!r}.")
+        if version == 3:
+            return to_qasm3(self._prepared.compiler, measured_reference=measured)
+        if measured:
+            raise ValueError("reference='measured' measures, so it needs version=3.")
+        return to_qasm2(gates_of(self, "it needs the loops of version=3"))
+
+    def to_qiskit(self, parameters: bool = False) -> Any:
+        """Return a Qiskit circuit, in which wire k is qubit k, and heralds drive while loops.
+
+        Args:
+            parameters: leave the angles open, as one ParameterVector in the order of `angles`.
+        """
+        if parameters:
+            return qiskit_circuit(ansatz_of(self).gates(self.angles), parameters=True)
+        if heralds(self._prepared.compiler.circuit.steps):
+            return qiskit_program(self.to_qasm())
+        return qiskit_circuit(gates_of(self), parameters=False)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the plan with its gates, in a versioned file that `Plan.load` reads."""
-        Path(path).write_bytes(self._dumped())
+        """Write the plan with its gates for `Plan.load`. If that fails, an old file stays whole."""
+        write_whole(Path(path), self._dumped())
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Plan":
-        """Read a saved plan. Nothing is unpickled, searched for or synthesised."""
-        return restored(Path(path).read_bytes(), str(path))
+    def load(cls, path: str | PathLike[str], *, max_bytes: float = MAX_BYTES) -> "Plan":
+        """Read a saved plan. Nothing is unpickled, searched for or synthesised.
+
+        A file that would unpack to more than `max_bytes`, 2 GiB by default, is refused.
+        """
+        positive("max_bytes", max_bytes)
+        with Path(path).open("rb") as file:
+            return _revived(load(file, str(path), max_bytes))
 
     def _dumped(self) -> bytes:
         compiler = self._prepared.compiler
@@ -281,9 +309,12 @@ def state_of(made: Plan) -> Tensors:
     return made._prepared.state or made._tensors
 
 
-def restored(data: bytes, source: str = "This pickled plan") -> Plan:
+def restored(data: bytes) -> Plan:
     """Return the plan in the bytes of a file. Pickles name this function, so it must stay."""
-    stored = loads(data, source)
+    return _revived(load(io.BytesIO(data), "This pickled plan", math.inf))
+
+
+def _revived(stored: Stored) -> Plan:
     candidate = Candidate(build=lambda: stored.circuit, **dict(stored.choices))
     prepared = Prepared(candidate, stored.options, None)
     prepared.compiler.pieces = dict(stored.pieces)

@@ -1,6 +1,8 @@
-"""OpenQASM 3, in the subset that Qiskit imports. Wire k is q[k]."""
+"""OpenQASM 3 in the subset that Qiskit imports, and OpenQASM 2. Wire k is q[k]."""
 
 from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
 
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
@@ -13,8 +15,15 @@ from pl_mpsprep._circuit.description import (
     leaves,
 )
 from pl_mpsprep._constructions.reference import LABEL_COPY, PAIR
+from pl_mpsprep._synthesis.gates import Gate, Gates
 
 _NAMES = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz"}
+
+
+def _statement(gate: Gate) -> str:
+    # OpenQASM 2 has no number without a decimal point, such as Python's 1e-05.
+    angle = "" if gate.name == "CNOT" else f"({np.format_float_positional(gate.angle, trim='0')})"
+    return f"{_NAMES[gate.name]}{angle} {', '.join(f'q[{wire}]' for wire in gate.wires)};"
 
 
 def _indented(lines: Iterable[str]) -> Iterator[str]:
@@ -58,11 +67,7 @@ class _Writer:
         unitary = [step for step in steps if not isinstance(step.operation, Herald)]
         gates = self._compiler.joined(unitary, self._compiler.circuit.width)
         self.phase += gates.phase
-        return [
-            f"{_NAMES[name]}{'' if name == 'CNOT' else f'({float(angle)!r})'} "
-            f"{', '.join(f'q[{wire}]' for wire in wires)};"
-            for name, wires, angle in gates.gates
-        ]
+        return [*map(_statement, gates.gates)]
 
     @staticmethod
     def _amplifies_labels(step: Step) -> bool:
@@ -112,7 +117,16 @@ class _Writer:
         return [*body, f"while ({failed}) {{", *_indented([reset, *body]), "}"]
 
 
-def to_qasm(compiler: Compiler, *, measured_reference: bool) -> str:
+def to_qasm2(gates: Gates) -> str:
+    """Return the gates up to a global phase, which OpenQASM 2 cannot express."""
+    used = {wire for gate in gates.gates for wire in gate.wires}
+    # Cirq leaves out a qubit that has no gate.
+    idle = [Gate("RY", (wire,)) for wire in range(gates.width) if wire not in used]
+    head = ["OPENQASM 2.0;", 'include "qelib1.inc";', f"qreg q[{gates.width}];"]
+    return "\n".join([*head, *map(_statement, (*idle, *gates.gates)), ""])
+
+
+def to_qasm3(compiler: Compiler, *, measured_reference: bool) -> str:
     """Return the program. Each pass through a loop's body is one retry."""
     circuit, writer = compiler.circuit, _Writer(compiler, measured_reference)
     splits: list[str] = []

@@ -14,10 +14,11 @@ value is a JSON scalar, a list (for a tuple), {"object": k}, {"range": [start, s
 import hashlib
 import io
 import json
+import math
 import zipfile
 import zlib
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -31,7 +32,11 @@ from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Register, Shape
 
 FORMAT, VERSION = "pl_mpsprep plan", 1
+MAX_BYTES = 1 << 31
+"""The most that a file may unpack to, unless its reader allows more."""
 
+_HEADER_WEIGHT = 8  # JSON takes about so many times its size once it is parsed
+_OPENING = 4096  # bytes of an entry, which hold numpy's own header and the start of ours
 _POOLS = {"complexes": complex, "reals": float, "integers": np.int64}
 _GATE_NAMES = ("CNOT", "RX", "RY", "RZ")
 
@@ -147,25 +152,64 @@ def _decoded(header: dict[str, Any], pools: dict[str, Array]) -> Any:
     return decoded(header["root"])
 
 
-def loads(data: bytes, source: str) -> Stored:
-    """Return the plan in a file's bytes, or raise an error that says what is wrong with them."""
-    damage = (ValueError, KeyError, TypeError, IndexError, AttributeError, OSError, EOFError)
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as file:
-            read = np.lib.format.read_array
-            pools = {name[:-4]: read(io.BytesIO(file.read(name))) for name in file.namelist()}
-        header = json.loads(pools.pop("header").tobytes())
-        if header["format"] != FORMAT:
+class _Unsupported(Exception):
+    """A file that may be sound, and that is refused all the same."""
+
+
+def _entry(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(f"{name}.npy") as entry:
+        return np.lib.format.read_array(entry)
+
+
+def _unpacked(archive: zipfile.ZipFile, max_bytes: float) -> Stored:
+    """Return the plan in an archive. Nothing large is unpacked unless the header calls for it."""
+    sizes = {info.filename.removesuffix(".npy"): info.file_size for info in archive.infolist()}
+    with archive.open("header.npy") as entry:
+        if FORMAT.encode() not in entry.read(_OPENING):
             raise ValueError("it is another kind of file")
-        if header["version"] <= VERSION:
-            if header["checksum"] != _checksum(header, pools):
-                raise ValueError("its checksum does not match")
-            return _decoded(header, pools)
+    if (total := sum(sizes.values()) + (_HEADER_WEIGHT - 1) * sizes["header"]) > max_bytes:
+        raise _Unsupported(
+            f"would unpack to about {total:,} bytes, above the limit of {max_bytes:,}. If you "
+            "trust it, give Plan.load a larger max_bytes."
+        )
+    arrays = []
+
+    def noted(value: dict[str, Any]) -> dict[str, Any]:
+        if "array" in value:
+            arrays.append(value["array"])
+        return value
+
+    header = json.loads(_entry(archive, "header").tobytes(), object_hook=noted)
+    if header["format"] != FORMAT:
+        raise ValueError("it is another kind of file")
+    if header["version"] > VERSION:
+        raise _Unsupported(
+            f"has plan format {header['version']}, and this release reads up to {VERSION}. "
+            "Upgrade pl_mpsprep."
+        )
+    counts = dict.fromkeys(_POOLS, 0)
+    for pool, offset, *shape in arrays:
+        counts[pool] = max(counts[pool], offset + math.prod(shape))
+    if sizes.keys() != {"header", *_POOLS} or any(
+        sizes[name] > _OPENING + counts[name] * np.dtype(kind).itemsize
+        for name, kind in _POOLS.items()
+    ):
+        raise ValueError("it holds other numbers than its header lists")
+    pools = {name: _entry(archive, name) for name in _POOLS}
+    if header["checksum"] != _checksum(header, pools):
+        raise ValueError("its checksum does not match")
+    return _decoded(header, pools)
+
+
+def load(file: BinaryIO, source: str, max_bytes: float) -> Stored:
+    """Return the plan in a file, or raise an error that says what is wrong with it."""
+    damage = (ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, MemoryError)
+    try:
+        with zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read())) as archive:
+            return _unpacked(archive, max_bytes)
+    except _Unsupported as error:
+        raise ValueError(f"{source} {error}") from None
     except (*damage, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"{source} is damaged, or is not a saved plan ({error}). Plan and save it again."
         ) from error
-    raise ValueError(
-        f"{source} has plan format {header['version']}, and this release reads up to {VERSION}. "
-        "Upgrade pl_mpsprep."
-    )

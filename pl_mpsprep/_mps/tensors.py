@@ -18,7 +18,9 @@ Tensor = Array | torch.Tensor
 NEGLIGIBLE = 1e-12
 """Schmidt values below this, in a normalised state, are dropped."""
 
-_SINGLE_NOISE = 5e-7  # four roundings of single precision
+# Single precision allows for a calculation. Halves are so coarse that they allow for little more
+# than one rounding, which moves a unit vector by at most 2^-11 or 2^-8.
+_NOISES = {"float32": 5e-7, "complex64": 5e-7, "float16": 7e-4, "bfloat16": 6e-3}
 
 
 def zero_norm() -> ValueError:
@@ -47,6 +49,21 @@ def as_torch(value: Tensor) -> torch.Tensor:
     return tensor.to("cpu", torch.complex128 if tensor.is_complex() else torch.float64)
 
 
+def unwrapped(value: Any) -> Any:
+    """Return the array in a data frame or in Qiskit's Statevector, and anything else as it is."""
+    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
+        return value.to_numpy()
+    if _is_statevector(value):
+        return value.reverse_qargs().data  # Qiskit's qubit 0 is the least significant
+    if isinstance(value, list | tuple) and value and _is_statevector(value[0]):
+        return [unwrapped(item) for item in value]
+    return value
+
+
+def _is_statevector(value: Any) -> bool:
+    return hasattr(value, "reverse_qargs") and "Statevector" in type(value).__name__
+
+
 def numbers(name: str, value: Any) -> Tensor:
     """Return a trainable torch tensor as it is, and a double-precision copy of anything else."""
     if issparse(value):
@@ -58,8 +75,10 @@ def numbers(name: str, value: Any) -> Tensor:
         raise ValueError(f"{name} is traced by autograd or JAX; train it as a torch tensor.")
     else:
         try:
-            array = np.array(value)
-            if array.dtype.kind not in "biufc":
+            array = np.array(unwrapped(value))
+            if array.dtype == object:  # as from a frame with columns of several types
+                array = np.array(array.tolist())
+            if array.dtype.kind not in "biufc" and array.dtype.name not in _NOISES:
                 raise ValueError(f"its entries have the type {array.dtype}")
         except (ValueError, TypeError, RuntimeError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
@@ -70,19 +89,22 @@ def numbers(name: str, value: Any) -> Tensor:
     return result
 
 
+def _precision(value: Any) -> str:
+    return str(getattr(unwrapped(value), "dtype", "")).removeprefix("torch.")
+
+
 def noise_of(value: Any) -> float:
     """Return the Schmidt value below which an input's own rounding cannot be told from its rank."""
-    kind = str(getattr(value, "dtype", "")).removeprefix("torch.")
-    return _SINGLE_NOISE if kind in ("float32", "complex64") else NEGLIGIBLE
+    return _NOISES.get(_precision(value), NEGLIGIBLE)
 
 
 def as_precise(value: Tensor, given: Any) -> Tensor:
-    """Return numbers in single precision again if they were `given` in it, which loses nothing."""
-    if noise_of(given) == NEGLIGIBLE:
+    """Return numbers in single or half precision again if they were `given` in it."""
+    if (kind := _precision(given)) not in _NOISES:
         return value
-    tensor = as_torch(value)
-    tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
-    return tensor if isinstance(value, torch.Tensor) else tensor.numpy()
+    if isinstance(value, torch.Tensor):
+        return value.to(torch.complex64 if value.is_complex() else getattr(torch, kind))
+    return value.astype(np.complex64 if np.iscomplexobj(value) else kind)
 
 
 def site_shapes(tensors: Sequence[Tensor], periodic: bool) -> list[tuple[int, int, int]]:
@@ -155,6 +177,10 @@ class Tensors:
     cell: tuple[Array, ...]
     length: int
     noise: float = NEGLIGIBLE
+
+    def __post_init__(self) -> None:
+        # Along a chain, what half precision would drop adds up to a loss that no plan reports.
+        object.__setattr__(self, "noise", min(self.noise, _NOISES["float32"]))
 
     @classmethod
     def freeze(cls, cell: Sequence[Tensor], length: int, noise: float = NEGLIGIBLE) -> "Tensors":

@@ -1,6 +1,8 @@
 import io
 import json
+import os
 import pickle
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -71,3 +73,43 @@ def test_damaged_or_newer_file(damage, message, tmp_path):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=f"state.plan.*{message}"):
         mp.Plan.load(path)
+
+
+@pytest.mark.parametrize("entry", ["header", "reals", "extra", "alone"])
+def test_a_file_of_packed_zeros_is_refused_unopened(entry, tmp_path):
+    mp.plan(RING).save(path := tmp_path / "state.plan")
+    with np.load(path) as saved:
+        arrays = {} if entry == "alone" else dict(saved)
+    with path.open("wb") as file:
+        np.savez_compressed(file, **{**arrays, entry: np.zeros(2_000_000)})
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="not a saved plan"):
+        mp.Plan.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2_000_000
+
+
+def test_the_limit_on_size_is_stated(tmp_path):
+    mp.plan(RING).save(path := tmp_path / "state.plan")
+    with pytest.raises(ValueError, match="limit of 1,000.*max_bytes"):
+        mp.Plan.load(path, max_bytes=1000)
+
+
+def test_saving_replaces_a_file_whole_or_not_at_all(tmp_path, monkeypatch):
+    old, new = mp.plan(mp.states.ghz(2)), mp.plan(mp.states.ghz(3))
+    old.save(path := tmp_path / "state.plan")
+    path.chmod(0o640)
+    (link := tmp_path / "link").symlink_to(path)
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", full)
+        new.save(path)
+    assert mp.Plan.load(path) == old and set(tmp_path.iterdir()) == {path, link}
+    new.save(link)
+    assert mp.Plan.load(path) == new and link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
+    with pytest.raises(FileNotFoundError, match="state.plan"):
+        new.save(tmp_path / "missing" / "state.plan")

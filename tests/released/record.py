@@ -3,6 +3,8 @@
 From this checkout's root, with the release unpacked in another folder:
 
     PYTHONPATH=<that folder>:. python tests/released/record.py tests/released/<commit>
+
+A release has the tests of its own day, so delete that folder's `tests` first.
 """
 
 import inspect
@@ -73,6 +75,8 @@ def stored_objects():
     plans = {
         "sequential": mp.plan(CHAIN),
         "heralded": mp.plan(mp.MPS(RING, True), protocol="all_at_once", block_size=[4, 4]),
+        "fitted": mp.plan(CHAIN, max_cnots=3, connectivity="line", noise=mp.Noise(0.001)),
+        "truncated": mp.plan(CHAIN, protocol="sequential", min_fidelity=0.7),
     }
     model = OBSERVABLES, ansatz, {"angles": ANGLES}
     layers = {
@@ -81,6 +85,7 @@ def stored_objects():
         "loading": mp.MPSLayer(None, *model, max_bond=4, dtype=torch.float64),
         "device": mp.MPSLayer(CHAIN, *model, device=qml.device("lightning.qubit", wires=4)),
         "qpd": mp.qpd.QPDLayer(mp.MPS.uniform(CELL, 6), *model, samples=256, block_size=6),
+        "planned": mp.MPSLayer(plans["fitted"], *model),
     }
     layers["trainable"]().sum().backward()
     layers["loading"](FEATURES)
@@ -94,6 +99,11 @@ def main(folder):
     (folder / "states.pkl").write_bytes(pickle.dumps(states))
     (folder / "plans.pkl").write_bytes(pickle.dumps(plans))
     torch.save(layers, folder / "layers.pt")
+    torch.save({name: layer.state_dict() for name, layer in layers.items()}, folder / "weights.pt")
+    for name, plan in plans.items():
+        plan.save(folder / f"{name}.plan")
+    facts = {name: [plan.fidelity, plan.resources().cnot_count] for name, plan in plans.items()}
+    (folder / "plans.json").write_text(json.dumps(facts) + "\n")
 
 
 if __name__ == "__main__":

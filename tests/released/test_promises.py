@@ -17,7 +17,10 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Their constructors take private types, so only the library can call them.
 MADE_BY_US = {"pl_mpsprep.Plan", "pl_mpsprep.qpd.Samples", "pl_mpsprep.qpd.Results"}
 
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+with_plan_files = pytest.mark.parametrize(
+    "release", [path for path in RELEASES if any(path.glob("*.plan"))], ids=lambda path: path.name
+)
 
 
 def accepts(now, before):
@@ -28,6 +31,7 @@ def accepts(now, before):
     return now[: len(ordered)] == ordered and all(one in now for one in before) and optional
 
 
+@every_release
 def test_signatures_still_hold(release):
     before, now = json.loads((release / "signatures.json").read_text()), record.signatures()
     assert len(before) > 100 and not before.keys() - now.keys()
@@ -35,6 +39,7 @@ def test_signatures_still_hold(release):
     assert broken <= MADE_BY_US
 
 
+@every_release
 def test_pickled_states_load(release):
     states = pickle.loads((release / "states.pkl").read_bytes())
     oracle.assert_prepares(states["chain"], oracle.state(record.CHAIN))
@@ -46,17 +51,19 @@ def test_pickled_states_load(release):
     assert all(tensor.grad.any() for tensor in states["trainable"].tensors)
 
 
+@every_release
 def test_pickled_plans_load(release):
     plans = pickle.loads((release / "plans.pkl").read_bytes())
     assert plans["sequential"] == mp.plan(record.CHAIN)
     assert (plans["heralded"].protocol, plans["heralded"].blocks) == ("all_at_once", (4, 4))
-    for plan, tensors in zip(plans.values(), (record.CHAIN, record.RING), strict=True):
+    for plan, tensors in ((plans["sequential"], record.CHAIN), (plans["heralded"], record.RING)):
         wires = range(plan.num_wires)
         vector = oracle.simulate(oracle.lowered(mp.MPSStatePrep(plan, wires)), wires)
         assert np.allclose(vector / plan.success_probability**0.5, oracle.state(tensors), atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["trainable", "uniform", "loading", "device", "qpd"])
+@every_release
 def test_whole_layers_load(release, name):
     layer = torch.load(release / "layers.pt", weights_only=False)[name]
     row = record.FEATURES[0]
@@ -70,3 +77,27 @@ def test_whole_layers_load(release, name):
     assert torch.allclose(values, expected, atol=1e-9)
     assert torch.allclose(layer.weights["angles"].grad, angles.grad, atol=1e-9)
     layer.load_state_dict(layer.state_dict())
+
+
+@with_plan_files
+@pytest.mark.parametrize("name", ["sequential", "heralded", "fitted", "truncated"])
+def test_plan_files_and_pickles_keep_their_circuits(release, name):
+    mps = mp.MPS(record.RING, True) if name == "heralded" else mp.MPS(record.CHAIN)
+    fidelity, cnots = json.loads((release / "plans.json").read_text())[name]
+    pickled = pickle.loads((release / "plans.pkl").read_bytes())[name]
+    for plan in (mp.Plan.load(release / f"{name}.plan"), pickled):
+        oracle.assert_within(mps, plan)
+        assert (plan.fidelity, plan.resources().cnot_count) == (fidelity, cnots)
+        if name != "heralded":
+            assert plan.with_angles(plan.angles).fidelity == pytest.approx(fidelity)
+
+
+@with_plan_files
+def test_a_layer_keeps_its_fitted_circuit_and_takes_its_old_weights(release):
+    layers = torch.load(release / "layers.pt", weights_only=False)
+    for name, weights in torch.load(release / "weights.pt").items():
+        layers[name].load_state_dict(weights)
+    gates = oracle.lowered(mp.MPSStatePrep(mp.Plan.load(release / "fitted.plan"), range(4)))
+    vector = torch.tensor(oracle.simulate(gates, range(4)))
+    expected = oracle.expectations(vector, record.OBSERVABLES, lambda: record.ansatz(record.ANGLES))
+    assert torch.allclose(layers["planned"](), expected, atol=1e-9)
