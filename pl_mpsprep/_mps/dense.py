@@ -12,18 +12,12 @@ import torch
 from pl_mpsprep._autograd import final
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.canonical import CANCELLED
+from pl_mpsprep._mps.live import unit_scale
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, zero_norm
 
 MAX_DENSE_WIRES = 28
 _UNDERFLOW = 1e-100
 _norm = torch.linalg.vector_norm
-
-
-def _unit_scale(batch: torch.Tensor) -> torch.Tensor:
-    """Divide by about the largest entry, which is held constant: the norm is divided out later."""
-    exponents = torch.frexp(batch.detach().abs().flatten(1).amax(dim=1)).exponent.double()
-    half = (exponents // 2).reshape(-1, *(1,) * (batch.ndim - 1))
-    return batch * torch.exp2(-half) * torch.exp2(half - exponents.reshape(half.shape))
 
 
 def _product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
@@ -48,7 +42,7 @@ def _blocked(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
 def contract(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     """Return the normalised vectors of rings, or of chains whose end bonds are 1."""
     dtype = torch.complex128 if any(tensor.is_complex() for tensor in tensors) else torch.float64
-    sites = [_unit_scale(tensor.to(dtype)) for tensor in tensors]
+    sites = [unit_scale(tensor.to(dtype), batched=True) for tensor in tensors]
     count, bond = sites[0].shape[:2]
     if bond > 1 or len(sites) == 1:
         sites.append(torch.eye(bond, dtype=dtype)[:, None].expand(count, -1, -1, -1))
@@ -105,7 +99,8 @@ def compress(
     Schmidt values below `noise` are dropped.
     """
     count, sites = len(vectors), max(1, qubits(vectors.shape[1]))
-    rest = _unit_scale(torch.nn.functional.pad(vectors, (0, (1 << sites) - vectors.shape[1])))
+    rest = torch.nn.functional.pad(vectors, (0, (1 << sites) - vectors.shape[1]))
+    rest = unit_scale(rest, batched=True)
     rest = (rest / _norm(rest, dim=1, keepdim=True)).reshape(count, 1, -1, 1)
     halves: tuple[list[torch.Tensor], list[torch.Tensor]] = ([], [])
     errors, cuts = torch.zeros(count, dtype=torch.float64), sites - 1

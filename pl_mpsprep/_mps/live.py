@@ -1,6 +1,5 @@
 """The sites of a state as torch tensors, reshaped in ways that keep their gradients."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -8,10 +7,15 @@ import torch
 from pl_mpsprep._linalg import qubits
 
 
-def unit_scale(tensor: torch.Tensor) -> torch.Tensor:
-    """Divide by about the largest entry, which is held constant: the norm is divided out later."""
-    exponent = math.frexp(float(tensor.detach().abs().max()))[1]
-    return tensor * 2.0 ** -(exponent // 2) * 2.0 ** -(exponent - exponent // 2)
+def unit_scale(tensor: torch.Tensor, *, batched: bool = False) -> torch.Tensor:
+    """Divide by about the largest entry, which is held constant: the norm is divided out later.
+
+    In a batch, each sample along the first axis has its own factor.
+    """
+    largest = tensor.detach().abs().amax(dim=tuple(range(batched, tensor.ndim)), keepdim=batched)
+    exponent = torch.frexp(largest).exponent.double()
+    half = exponent // 2  # two steps, since the whole factor may overflow
+    return tensor * torch.exp2(-half) * torch.exp2(half - exponent)
 
 
 def padded_site(tensor: torch.Tensor) -> torch.Tensor:
