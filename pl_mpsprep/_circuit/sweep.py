@@ -15,7 +15,6 @@ import numpy as np
 
 from pl_mpsprep._circuit.network import Cluster, Network, OverLimit, contracted
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.canonical import qubit_sites
 from pl_mpsprep._synthesis.gates import Gates, rotation
 
 _FEW_ENTRIES, _MAX_ENTRIES, _MAX_OVERLAP_ENTRIES = 1 << 14, 1 << 21, 1 << 25
@@ -88,6 +87,13 @@ def _clusters(gates: Gates) -> Iterator[tuple[Cluster, bool]]:
         yield Cluster(tensor[fresh], [label for label in labels if label is not None]), gate is None
 
 
+def _as_vector(gates: Gates) -> list[tuple[Cluster, bool]]:
+    """Return what `_clusters` does, with all the gates multiplied out into one tensor."""
+    vector = gates.apply(np.eye(1 << gates.width, 1)).reshape((2,) * gates.width)
+    ends = ((Cluster(np.eye(2), ["level", wire]), True) for wire in range(gates.width))
+    return [(Cluster(vector, range(gates.width)), False), *ends]
+
+
 def _widest_cut(clusters: Sequence[tuple[Cluster, bool]]) -> int:
     """Return the most stretches that a sweep cuts at once."""
     cut: set[Hashable] = set()
@@ -131,10 +137,12 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
     """Return the complex logarithm of <sites|gates|0…0>, for a ring of one site on each wire.
 
     The sweep suits shallow circuits. Deep ones, such as exact circuits, are narrow in time instead:
-    from the last gate to the first, the tensors grow only to the size of a synthesised piece.
+    from the last gate to the first, the tensors grow only to the size of a synthesised piece. On
+    few wires, a circuit that is neither is run on a vector.
     """
     clusters = list(_clusters(gates))
-    entries = len(sites[0]) * max(map(len, sites)) << _widest_cut(clusters)
+    swept = len(sites[0]) * max(map(len, sites)) << _widest_cut(clusters)
+    entries = min(swept, len(sites[0]) ** 2 << gates.width)
     if entries > _FEW_ENTRIES:
         with suppress(OverLimit):
             return _back_in_time(clusters, sites, min(entries // 4, _MAX_OVERLAP_ENTRIES))
@@ -144,14 +152,14 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
             "angles cannot be found. MPSAnsatz still runs it; for a plan, use one made with "
             "protocol='sequential' or under a budget."
         )
-    return _along_wires(clusters, sites)
+    return _along_wires(clusters if entries == swept else _as_vector(gates), sites)
 
 
 def prepared_state(gates: Gates) -> list[Array]:
     """Return the state that the gates make of |0…0>, as an open chain."""
     front, sites, clusters = Cluster(np.ones(1), ["bond"]), [], list(_clusters(gates))
     if gates.width < min(2 * _widest_cut(clusters), _MAX_ENTRIES.bit_length()):
-        return qubit_sites([gates.apply(np.eye(1 << gates.width, 1)).reshape(1, -1, 1)])
+        clusters = _as_vector(gates)
     for cluster, is_end in clusters:
         front = contracted(front, cluster)
         if front.tensor.size > _MAX_ENTRIES:

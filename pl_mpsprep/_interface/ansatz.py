@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane.operation import Operation, Operator
 
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.tensors import as_numpy
 
 _GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
@@ -80,11 +83,7 @@ def _checked(angles: Any, plan: Plan) -> Any:
         angles = _stacked(angles)
     if qml.math.get_interface(angles) == "numpy":
         return checked_angles(angles, plan, batched=True)
-    if qml.math.is_abstract(angles) or "Tracer" in type(angles).__name__:
-        kind = complex if "complex" in str(angles.dtype) else float
-        checked_angles(np.zeros(angles.shape, kind), plan, batched=True)
-    else:
-        checked_angles(_values(angles), plan, batched=True)
+    checked_angles(_values(angles), plan, batched=True)
     return angles if "float" in str(angles.dtype) else angles * 1.0
 
 
@@ -92,8 +91,12 @@ def _stacked(items: Any) -> Any:
     return qml.math.stack([*map(_stacked, items)]) if isinstance(items, list | tuple) else items
 
 
-def _values(angles: Any) -> Any:
-    return angles if qml.math.get_interface(angles) == "torch" else qml.math.to_numpy(angles)
+def _values(angles: Any) -> Array:
+    """Return the numbers of a tensor, or zeros of its shape and kind if a tracer hides them."""
+    try:
+        return as_numpy(angles) if torch.is_tensor(angles) else qml.math.to_numpy(angles)
+    except (RuntimeError, TypeError, ValueError):
+        return np.zeros(angles.shape, complex if "complex" in str(angles.dtype) else float)
 
 
 @qml.register_resources(

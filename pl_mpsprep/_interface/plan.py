@@ -4,7 +4,7 @@ import hashlib
 import io
 import math
 import threading
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from concurrent.futures import Executor
 from dataclasses import fields
 from functools import cached_property
@@ -23,6 +23,7 @@ from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
 from pl_mpsprep._interface.files import write_whole
 from pl_mpsprep._interface.qasm import to_qasm2, to_qasm3
 from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load
+from pl_mpsprep._interface.summary import summary
 from pl_mpsprep._interface.to_qiskit import qiskit_circuit, qiskit_program
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
@@ -123,7 +124,7 @@ class Plan:
 
     @cached_property
     def _layout(self) -> tuple[Ansatz, Array]:
-        ansatz, angles = Ansatz.of(gates_of(self, "it has no angles to set"))
+        ansatz, angles = Ansatz.of(joined_gates(self, "it has no angles to set"))
         angles.flags.writeable = False
         # Angles suit only these very gates, and synthesis elsewhere may end at others.
         self._is_reproducible = False
@@ -163,7 +164,7 @@ class Plan:
             return to_qasm3(self._prepared.compiler, measured_reference=measured)
         if measured:
             raise ValueError("reference='measured' measures, so it needs version=3.")
-        return to_qasm2(gates_of(self, "it needs the loops of version=3"))
+        return to_qasm2(joined_gates(self, "it needs the loops of version=3"))
 
     def to_qiskit(self, parameters: bool = False) -> Any:
         """Return a Qiskit circuit, in which wire k is qubit k, and heralds drive while loops.
@@ -175,7 +176,7 @@ class Plan:
             return qiskit_circuit(ansatz_of(self).gates(self.angles), parameters=True)
         if heralds(self._prepared.compiler.circuit.steps):
             return qiskit_program(self.to_qasm())
-        return qiskit_circuit(gates_of(self), parameters=False)
+        return qiskit_circuit(joined_gates(self), parameters=False)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the plan with its gates for `Plan.load`. If that fails, an old file stays whole."""
@@ -202,7 +203,8 @@ class Plan:
         # The plans of a frontier share their request, and so do those of `with_angles`.
         mark = str(self.error)
         if self.protocol == "fitted":
-            rows = [(ord(name[1]), on[0], on[-1], turn) for name, on, turn in gates_of(self).gates]
+            gates = joined_gates(self).gates
+            rows = [(ord(name[1]), on[0], on[-1], angle) for name, on, angle in gates]
             mark = hashlib.blake2b(np.array(rows, float).tobytes(), digest_size=16).hexdigest()
         return self._tensors.digest, self._options, mark
 
@@ -228,35 +230,8 @@ class Plan:
         )
 
     def __str__(self) -> str:
-        prepared, is_fitted = self._prepared, self.protocol == "fitted"
-        cost, note = (
-            (prepared.cost, "") if prepared.is_compiled else (prepared.estimate, " (estimate)")
-        )
-        rows = {
-            "protocol": self.protocol + " (amplified splits)" * self._candidate.amplify_splits,
-            "isometry": "" if is_fitted else self.isometry,
-            "blocks": "" if is_fitted else _summary(self.blocks, "sites"),
-            "splits": _summary(self.splits, "blocks"),
-            "success probability": f"{self.success_probability:.4g}",
-            "trace distance": f"{self.error:.3g}" if self.protocol == "approximate" else "",
-            "fidelity": f"{self.fidelity:.6g}" if self.error else "1 (exact)",
-            "expected fidelity": f"{self.expected_fidelity:.4g} (estimate)"
-            if self._options.noise
-            else "",
-            "CNOTs": f"{cost.cnots:,}{note}",
-            "expected CNOT depth": f"{cost.depth:,.0f}{note}",
-        }
-        head = f"Plan for {self._tensors.length:,} sites on {self.num_wires:,} wires"
-        return "\n".join([head, *(f"  {name:<21}{text}" for name, text in rows.items() if text)])
-
-
-def _summary(sizes: tuple[int, ...], unit: str) -> str:
-    if len(sizes) <= 8:
-        return f"{' + '.join(map(str, sizes))} {unit}" if sizes else ""
-    counts = Counter(sizes)
-    if len(counts) > 4:
-        return f"{len(sizes):,} of {min(sizes)} to {max(sizes)} {unit}"
-    return ", ".join(f"{number:,} of {size}" for size, number in counts.items()) + f" {unit}"
+        noisy = self.expected_fidelity if self._options.noise else None
+        return summary(self._tensors, self._prepared, noisy)
 
 
 def request_of(made: Plan) -> tuple[Tensors, Options]:
@@ -274,7 +249,7 @@ def identity_of(made: Plan) -> str:
     return ":".join(map(str, made._key))
 
 
-def gates_of(made: Plan, lack: str = "it is no list of gates") -> Gates:
+def joined_gates(made: Plan, lack: str = "it is no list of gates") -> Gates:
     """Return all the gates of a plan. If it has heralds, the error says what it would `lack`."""
     compiler = compiler_of(made)
     if heralds(compiler.circuit.steps):

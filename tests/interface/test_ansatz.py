@@ -12,7 +12,9 @@ import pl_mpsprep as mp
 from pl_mpsprep._circuit import sweep
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._interface.leaves import gate_operators
-from pl_mpsprep._interface.plan import gates_of, state_of
+from pl_mpsprep._interface.plan import identity_of, joined_gates, state_of
+from pl_mpsprep._mps.value import frozen
+from pl_mpsprep._planning.angled import angled
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from tests import oracle, states
 
@@ -76,6 +78,15 @@ def test_angles_give_the_plan_and_other_angles_another(name):
     assert np.allclose(oracle.state(state_of(moved).sites), vector)
 
 
+def test_a_deep_circuit_between_distant_wires_at_a_large_bond():
+    rng, mps = np.random.default_rng(0), mp.MPS(oracle.random_tensors(12, 32))
+    cnots = tuple(tuple(rng.permutation(12)[:2].tolist()) for _ in range(150))
+    ansatz = Ansatz(12, cnots, False)
+    candidate = angled(gates := ansatz.gates(rng.normal(size=ansatz.size)), frozen(mps))
+    vector = oracle.simulate(gate_operators(gates, range(12)), range(12))
+    assert candidate.fidelity == pytest.approx(abs(np.vdot(oracle.state(mps.tensors), vector)) ** 2)
+
+
 def test_a_deep_circuit_on_many_wires():
     mps = mp.MPS(oracle.random_tensors(30, 4))
     plan = mp.plan(mps, protocol="sequential")
@@ -85,11 +96,13 @@ def test_a_deep_circuit_on_many_wires():
     assert 0.1 < moved.fidelity < 1 and overlap == pytest.approx(moved.fidelity**0.5)
 
 
-def test_both_orders_of_contraction_agree_and_too_wide_is_refused(monkeypatch):
+def test_the_orders_of_contraction_agree_and_too_wide_is_refused(monkeypatch):
     _, plan = planned("loaded")
-    clusters = list(sweep._clusters(gates_of(plan)))
+    clusters = list(sweep._clusters(joined_gates(plan)))
     along = sweep._along_wires(clusters, RING.tensors)
     assert np.exp(sweep._back_in_time(clusters, RING.tensors, 1 << 20) - along) == pytest.approx(1)
+    dense = sweep._along_wires(sweep._as_vector(joined_gates(plan)), RING.tensors)
+    assert np.exp(dense - along) == pytest.approx(1)
     monkeypatch.setattr(sweep, "_MAX_OVERLAP_ENTRIES", 4)
     with pytest.raises(ValueError, match="too deep and too wide"):
         plan.with_angles(plan.angles)
@@ -100,12 +113,21 @@ def test_plans_that_differ_only_in_angles_stay_apart(tmp_path):
     size = len(plan.angles)
     first, second = (plan.with_angles(np.eye(size)[0] * angle) for angle in (0, 1))
     assert first.fidelity == second.fidelity == 0 and len({plan, first, second}) == 3
+    assert identity_of(first) != identity_of(second)
     assert mp.plan(mp.MPS.from_vector([0, 0, 0, 1])).fidelity == 1
     for one in (first, second):
         one.save(tmp_path / "a.plan")
         for again in (mp.Plan.load(tmp_path / "a.plan"), pickle.loads(pickle.dumps(one))):
             assert again == one and np.array_equal(again.angles, one.angles)
         assert "fitted" in str(one) and one.verify() == 0
+
+
+def test_a_pickle_holds_the_very_gates_once_their_angles_are_out(monkeypatch):
+    plan = mp.plan(SMALL)
+    angles = plan.angles
+    monkeypatch.setattr("pl_mpsprep._interface.plan._recent", {})
+    monkeypatch.setattr("pl_mpsprep._interface.plan.choose", None)
+    assert np.array_equal(pickle.loads(pickle.dumps(plan)).angles, angles)
 
 
 def test_angles_are_copied_and_read_only():
@@ -184,6 +206,7 @@ def test_it_is_an_ordinary_template():
     value = circuit(plan)
     assert np.allclose(mp.lower(value)(rows), values)
     assert np.allclose(gradient("torch", lambda x: value(list(x)), rows[0]), expected[0])
+    assert np.allclose(torch.func.grad(value)(torch.tensor(rows[0])), expected[0])
     assert "MPSAnsatz" in qml.draw(value)(rows[0])
     counts = qml.specs(value, level="device")(rows[0])["resources"].gate_types
     assert counts["CNOT"] == plan.resources().cnot_count
