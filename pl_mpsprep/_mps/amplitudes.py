@@ -6,6 +6,7 @@ right-canonical as they stand, and have one entry for each level.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,15 @@ def sparse_amplitudes(vector: Any) -> dict[str, complex]:
     return {f"{index:0{width}b}": value for index, value in zip(indices, entries.data)}
 
 
+def _is_pair_of_strings(key: Any) -> bool:
+    """Tell whether a key looks like (alpha, beta): as text of one length, or as bit masks."""
+    if not isinstance(key, tuple) or len(key) != 2:
+        return False
+    if all(isinstance(part, str) for part in key):
+        return key[0].startswith("0b") or len(key[0]) == len(key[1]) > 1
+    return all(isinstance(part, Integral) for part in key) and max(key) > 1
+
+
 def _endings(bits: Array) -> list[Array]:
     """Return for each bond the number of each string's ending from there."""
     result = [np.zeros(len(bits), int)]
@@ -76,6 +86,11 @@ class Determinants:
         if not isinstance(given, Mapping) or not given:
             raise ValueError(
                 'amplitudes must map bit strings to numbers, as {"01": 0.6, "10": 0.8}.'
+            )
+        if any(map(_is_pair_of_strings, given)):
+            raise ValueError(
+                "Keys that are pairs (alpha, beta) need their orbitals interleaved, with the "
+                "fermions' signs: use pl_mpsprep.qchem.from_ci. For plain bits join each key."
             )
         keys = ["".join(map(str, key)) if isinstance(key, tuple) else key for key in given]
         for key in keys:

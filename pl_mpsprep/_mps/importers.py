@@ -18,6 +18,25 @@ def comes_from(state: object, package: str) -> bool:
     return any(cls.__module__.partition(".")[0] == package for cls in type(state).__mro__)
 
 
+def refuse_unreadable(state: object) -> None:
+    """Name the route for another library's state that cannot be read as it is."""
+    if comes_from(state, "block2") or comes_from(state, "pyblock2"):
+        raise ValueError(
+            "Convert block2's MPS by MPSTools.from_block2, of pyblock3.block2.io, and pass the "
+            "result. If the driver was given reorder=, its orbitals stay in that order."
+        )
+    if comes_from(state, "pyscf") and np.ndim(state) != 1:  # type: ignore[arg-type]
+        raise ValueError(
+            "Read PySCF's CI matrix by pl_mpsprep.qchem.from_ci(ci, n_orbitals, n_electrons), or "
+            "give a mean field to pl_mpsprep.qchem.ground_state."
+        )
+
+
+def is_statevector(state: object) -> bool:
+    """Tell whether an object is Qiskit's Statevector, whose qubit 0 is the least significant."""
+    return comes_from(state, "qiskit") and hasattr(state, "inner")
+
+
 def is_aer_pair(state: Any) -> bool:
     """Tell whether an object is (Γ, λ), where Γ[site][level] is a matrix."""
     try:
@@ -134,6 +153,7 @@ def pyblock3_tensors(state: Any) -> list[Array]:
 
     pyblock3's own dense arrays leave out the levels that a site does not use.
     """
+    refuse_unreadable(state)
     if not comes_from(state, "pyblock3") or not hasattr(state, "to_non_flat"):
         raise ValueError(f"Expected a pyblock3 MPS; got {type(state).__name__}.")
     tensors = [

@@ -14,9 +14,11 @@ from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._linalg import one_thread, qubits
 from pl_mpsprep._mps import importers
 from pl_mpsprep._mps.amplitudes import Determinants, sparse_amplitudes
-from pl_mpsprep._mps.canonical import is_large
+from pl_mpsprep._mps.canonical import is_large, qubit_sites
 from pl_mpsprep._mps.compression import compressed, compressed_chain, within
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
+from pl_mpsprep._mps.ground.paulis import read
+from pl_mpsprep._mps.ground.solve import ground_chain, product_chain
 from pl_mpsprep._mps.live import padded_site, unit_scale, wire_sites
 from pl_mpsprep._mps.overlap import conditioned, log_fidelity
 from pl_mpsprep._mps.sums import superposed
@@ -66,6 +68,7 @@ class MPS:
         self, tensors: Iterable[Any], periodic: bool = False, *, axes: str = "lpr"
     ) -> None:
         self._axes = one_of("axes", axes, ["".join(order) for order in permutations("lpr")])
+        importers.refuse_unreadable(tensors)
         if (
             isinstance(tensors, Mapping)
             or not isinstance(tensors, Iterable)
@@ -105,7 +108,8 @@ class MPS:
         Gradients reach a torch vector through the truncation.
 
         Args:
-            x: the amplitudes, dense or sparse, on one axis or as a column or row.
+            x: the amplitudes, dense or sparse, on one axis or as a column or row. Of Qiskit's
+                Statevector, qubit k becomes site k.
             max_bond: a cap on the bond dimension. It wins over `max_error`.
             max_error: a bound on 1 - fidelity, under which the bonds are cut back.
 
@@ -115,12 +119,14 @@ class MPS:
         """
         if issparse(x) and max(x.shape) == math.prod(x.shape) > _LONGEST_MADE_DENSE:
             return cls.from_amplitudes(sparse_amplitudes(x)).compress(max_bond, max_error)
-        vector = numbers("The vector x", x)
+        importers.refuse_unreadable(x)
+        vector = numbers("The vector x", x.reverse_qargs() if importers.is_statevector(x) else x)
         vector = vector.reshape(-1) if vector.ndim == 2 and 1 in vector.shape else vector
         if vector.ndim != 1:
             raise ValueError(
                 f"The vector x must have one axis; got shape {tuple(vector.shape)}. For batches "
-                "and images use pl_mpsprep.data, or MPSEmbedding in a circuit."
+                "and images use pl_mpsprep.data, or MPSEmbedding in a circuit. For a CI matrix use "
+                "pl_mpsprep.qchem.from_ci."
             )
         if not as_numpy(vector).any():
             raise ValueError("The vector x has norm zero; give it a non-zero entry.")
@@ -128,9 +134,7 @@ class MPS:
             as_torch(vector)[None], *truncation(max_bond, max_error), noise_of(x)
         )
         tensors = [tensor[0] for tensor in batch]
-        mps = cls(tensors if isinstance(x, torch.Tensor) else map(as_numpy, tensors))
-        mps._truncation_error = float(errors)
-        return mps
+        return cls(tensors if isinstance(x, torch.Tensor) else map(as_numpy, tensors))._cut(errors)
 
     @classmethod
     def from_quimb(cls, state: Any) -> "MPS":
@@ -169,7 +173,8 @@ class MPS:
         """Return the normalised sum of some basis states, without forming the dense vector.
 
         Args:
-            amplitudes: for each basis state, as a string of one bit a wire, its amplitude.
+            amplitudes: for each basis state, as a string of one bit a wire, its amplitude. For
+                determinants keyed by (alpha, beta) strings use `qchem.from_ci`.
             max_bond, max_error: the limits of `compress`, if the state is to be compressed.
 
         >>> MPS.from_amplitudes({"0110": 0.9, "1001": -0.1})
@@ -177,6 +182,31 @@ class MPS:
         """
         exact = _FromAmplitudes(Determinants.of(amplitudes))
         return exact if max_bond is max_error is None else exact.compress(max_bond, max_error)
+
+    @classmethod
+    @eager
+    def ground_state(
+        cls, hamiltonian: Any, max_bond: int | None = None, wires: Any = None, start: Any = None
+    ) -> "MPS":
+        """Return the ground state of a PennyLane Hamiltonian, which is real if that is.
+
+        Up to 65,536 basis states are diagonalised exactly. More need DMRG, from the extra "dmrg",
+        which warns if it has not converged.
+
+        Args:
+            hamiltonian: any Hermitian operator on qubits, or a fermionic sentence.
+            max_bond: a cap on the bond dimension. Without one DMRG takes up to 64.
+            wires: the wire of each site. By default they are the Hamiltonian's own, sorted if
+                they are integers.
+            start: a bit for each wire, as "1100", or a state. The result keeps its particle number
+                and its spin, each if the Hamiltonian conserves it.
+        """
+        paulis, width = read(hamiltonian, wires)
+        chain = None if start is None else product_chain(start)
+        if start is not None and chain is None:
+            chain = qubit_sites(frozen(as_mps(start)).sites)
+        tensors, error = ground_chain(paulis, width, chain, truncation(max_bond, None)[0])
+        return cls(tensors)._cut(error)
 
     @classmethod
     @eager
@@ -279,8 +309,7 @@ class MPS:
         uniform = self._repeats > 1
         sites = cell if uniform else cell * (len(self) // len(cell))
         mps = MPS.uniform(cell[0], len(self)) if uniform else MPS(sites, self._periodic)
-        mps._truncation_error = float(error)
-        return mps
+        return mps._cut(error)
 
     @eager
     def fidelity(self, other: Any) -> float | torch.Tensor:
@@ -301,6 +330,10 @@ class MPS:
         ]
         fidelity = log_fidelity(cells[0], cells[1], self.num_wires).exp()
         return fidelity if fidelity.requires_grad else min(1.0, fidelity.item())
+
+    def _cut(self, error: Any) -> "MPS":
+        self._truncation_error = float(error)
+        return self
 
     def _ordered(self) -> list[Tensor]:
         return [
@@ -355,9 +388,7 @@ class _FromAmplitudes(MPS):
         rule = within(len(self) - 1, *truncation(max_bond, max_error))
         with one_thread():
             cell, error = compressed_chain(self._determinants.sites(centre=0), rule)
-        mps = MPS(cell)
-        mps._truncation_error = float(error)
-        return mps
+        return MPS(cell)._cut(error)
 
     def __reduce__(self) -> tuple[Any, ...]:
         bits, amplitudes = self._determinants.bits.tolist(), self._determinants.amplitudes.tolist()
@@ -389,6 +420,8 @@ def as_mps(state: Any) -> MPS:
         return MPS.from_tenpy(state)
     if importers.comes_from(state, "pyblock3"):
         return MPS.from_pyblock3(state)
+    if importers.is_statevector(state):
+        return MPS.from_vector(state)
     return MPS.from_aer(state) if importers.is_aer_pair(state) else MPS(state)
 
 

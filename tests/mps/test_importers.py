@@ -136,3 +136,18 @@ def test_tenpy_site_grouped_by_hand(charges, labelled):
     else:
         with pytest.raises(ValueError, match="group_split"):
             mp.MPS.from_tenpy(state)
+
+
+def test_qubit_k_of_a_statevector_is_site_k():
+    from qiskit.quantum_info import Statevector
+
+    vector = oracle.state(oracle.random_tensors(4, 2))
+    given = Statevector(vector.reshape((2,) * 4).T.ravel())
+    assert np.allclose(oracle.state(mp.MPS.from_vector(given).tensors), vector)
+    assert mp.MPS.from_amplitudes({"100": 1}).fidelity(Statevector.from_label("001")) == 1
+
+
+@pytest.mark.parametrize("call", [mp.MPS.from_pyblock3, mp.MPS, mp.plan])
+def test_a_block2_state_is_told_its_route(call):
+    with pytest.raises(ValueError, match="MPSTools.from_block2.*reorder="):
+        call(type("MPS", (), {"__module__": "block2.sz"})())
