@@ -4,10 +4,11 @@ Numbers leave torch for numpy and for devices, and only `backward` knows the way
 mode would take them for constants.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch.autograd import forward_ad
 
@@ -91,3 +92,27 @@ class _Final(torch.autograd.Function):
 def final(gradient: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
     """Return the gradient for `source`, such that differentiating it again is an error."""
     return _Final.apply(gradient, source) if torch.is_grad_enabled() else gradient
+
+
+def graph_leaves(value: torch.Tensor, known: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Return the leaves that a value depends on by other ways than through the `known` tensors."""
+    seen: set[Any] = {None, *(tensor.grad_fn for tensor in known)}
+    waiting, leaves = [value.grad_fn], []
+    while waiting:
+        if (node := waiting.pop()) and node not in seen:
+            seen.add(node)
+            leaves += [node.variable] if hasattr(node, "variable") else []
+            waiting += [following for following, _ in node.next_functions]
+    return leaves
+
+
+def speeds(values: torch.Tensor, sources: Sequence[torch.Tensor]) -> Array:
+    """Return how complex values move, to first order, under a random change of the sources."""
+    rng, weights = np.random.default_rng(0), torch.zeros_like(values, requires_grad=True)
+    pulled = torch.autograd.grad(values, sources, weights, create_graph=True, allow_unused=True)
+    used = [slope for slope in pulled if slope is not None and slope.requires_grad]
+    nudges = (torch.tensor(rng.normal(size=(*slope.shape, 2)) @ [1, 1j]) for slope in used)
+    total = sum(
+        ((slope * nudge).real.sum() for slope, nudge in zip(used, nudges)), 0 * weights.sum().real
+    )
+    return detached(torch.autograd.grad(total, weights, retain_graph=True)[0])

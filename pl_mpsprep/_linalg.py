@@ -1,8 +1,9 @@
 """Dense linear algebra shared by every layer. The first wire is always the most significant."""
 
+import threading
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -134,14 +135,35 @@ def haar_isometry(rows: int, columns: int, rng: np.random.Generator) -> Array:
     return orthonormalised(rng.normal(size=(rows, columns, 2)) @ np.array([1, 1j]))
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+class _OneThread:
+    """BLAS has one limit for the process, so the first to come sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    @cached_property
+    def _pools(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit = self._pools.select(user_api="blas").limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
 
 
 def one_thread(*, unless: bool = False) -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: faster on small matrices, and the same bits in every worker."""
-    return nullcontext() if unless else _thread_pools().limit(limits=1, user_api="blas")
+    return nullcontext() if unless else _ONE_THREAD
 
 
 def kron_all(factors: Iterable[Array]) -> Array:
@@ -152,9 +174,10 @@ def kron_all(factors: Iterable[Array]) -> Array:
     return result
 
 
-def joined(left: Array, right: Array) -> Array:
-    """Return two neighbouring (left, physical, right) tensors as one."""
-    return np.tensordot(left, right, 1).reshape(len(left), -1, right.shape[2])
+def joined(left: Any, right: Any) -> Any:
+    """Return two neighbouring (left, physical, right) tensors as one, in numpy or in torch."""
+    product = left.reshape(-1, len(right)) @ right.reshape(len(right), -1)
+    return product.reshape(len(left), -1, right.shape[2])
 
 
 def square_root(positive: Array) -> Array:

@@ -21,7 +21,7 @@ from pl_mpsprep._planning.options import Options
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Loading:
     """How a compressed vector becomes gates. Under a budget, `plans` has each vector's own."""
 
     max_bond: int | None
@@ -72,7 +72,7 @@ class MPSEmbedding(qml.StatePrep):
     ) -> None:
         options.pop("normalize", None)  # a state is always normalised
         pad_with, wires = options.pop("pad_with", None), checked_wires(wires)
-        recipe = Recipe(*truncation(max_bond, max_error), Options.parse(options))
+        recipe = Loading(*truncation(max_bond, max_error), Options.parse(options))
         rows = feature_rows("features", features, len(wires), 0 if pad_with is None else pad_with)
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
@@ -85,7 +85,7 @@ class MPSEmbedding(qml.StatePrep):
             state if isinstance(features, torch.Tensor) else as_numpy(state), wires, recipe
         )
 
-    def _set_up(self, state: Any, wires: Any, recipe: Recipe) -> None:
+    def _set_up(self, state: Any, wires: Any, recipe: Loading) -> None:
         super().__init__(state, wires=wires)
         self._hyperparameters = {"recipe": recipe}
 
@@ -95,7 +95,7 @@ class MPSEmbedding(qml.StatePrep):
 
     @staticmethod
     @eager
-    def compute_decomposition(state: Any, wires: Any, recipe: Recipe) -> list[Operator]:
+    def compute_decomposition(state: Any, wires: Any, recipe: Loading) -> list[Operator]:
         """Return the preparation of one sample, or matrices that simulators apply to a batch."""
         if np.ndim(state) == 2:
             return list(_batch_staircase(state, wires, recipe))
@@ -116,12 +116,12 @@ class MPSEmbedding(qml.StatePrep):
         return operator
 
 
-def _chain(state: Any, recipe: Recipe) -> MPS:
+def _chain(state: Any, recipe: Loading) -> MPS:
     """Return the tensors of a compressed vector. Levels that `max_error` emptied stay out."""
     return MPS.from_vector(state, recipe.max_bond, NEGLIGIBLE**2 if recipe.max_error else None)
 
 
-def _within_budget(vector: torch.Tensor, recipe: Recipe) -> torch.Tensor:
+def _within_budget(vector: torch.Tensor, recipe: Loading) -> torch.Tensor:
     if vector.requires_grad:
         check_trainable(recipe.options)
     plan = remembered(frozen(_chain(vector, recipe)), recipe.options)
@@ -144,7 +144,7 @@ class _ForSimulators(qml.QubitUnitary):
         )
 
 
-def _batch_staircase(states: Any, wires: Sequence[Any], recipe: Recipe) -> Iterator[Operator]:
+def _batch_staircase(states: Any, wires: Sequence[Any], recipe: Loading) -> Iterator[Operator]:
     if is_trainable(states) and torch.is_grad_enabled():
         raise ValueError(
             "A batch of trainable features has a gradient only if MPSEmbedding is the first gate, "
@@ -158,7 +158,7 @@ def _batch_staircase(states: Any, wires: Sequence[Any], recipe: Recipe) -> Itera
 
 
 @qml.register_resources({qml.resource_rep(MPSStatePrep, template=True): 1}, exact=False)
-def _embedding_rule(state: Any, wires: Any, recipe: Recipe) -> None:
+def _embedding_rule(state: Any, wires: Any, recipe: Loading) -> None:
     MPSEmbedding.compute_decomposition(state, wires, recipe)
 
 

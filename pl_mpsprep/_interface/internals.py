@@ -6,12 +6,13 @@
 import copy
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane.operation import Operation, Operator
 
 from pl_mpsprep._linalg import Array
@@ -40,6 +41,30 @@ def without_state(device: Any) -> Any:
     device = copy.copy(device)
     device._statevector = None
     return device
+
+
+def private_copy(value: Any, convert: Callable[[torch.Tensor], Any]) -> Any:
+    """Return an operator that shares no array with the given one, and has its tensors converted.
+
+    `data` may leave out some of its numbers, and `bind_new_parameters` may return another gate. So
+    this goes through all its attributes. Arrays are widened to double precision.
+    """
+    kind = type(value)
+    if kind in (tuple, list):
+        return kind([private_copy(item, convert) for item in value])
+    if kind in (dict, qml.pauli.PauliSentence):
+        return kind({key: private_copy(item, convert) for key, item in value.items()})
+    if value is None or kind in (str, int, float, qml.wires.Wires):
+        return value
+    if isinstance(value, torch.Tensor):
+        return convert(value) if value.is_floating_point() or value.is_complex() else value.clone()
+    if isinstance(value, np.ndarray | np.inexact):
+        return np.array(value, {"f": float, "c": complex}.get(value.dtype.kind))[()]
+    if isinstance(value, Operator):
+        twin = object.__new__(kind)
+        vars(twin).update(private_copy(vars(value), convert))
+        return twin
+    return value
 
 
 class Wrappable(Operation):

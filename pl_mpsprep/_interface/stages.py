@@ -49,7 +49,7 @@ class Part:
     controlled: bool = False
 
 
-class Stage(MaybeHeralded):
+class StageOperator(MaybeHeralded):
     """One named stage. It decomposes straight into innermost operators."""
 
     resource_keys = {"stage"}
@@ -85,11 +85,11 @@ class Stage(MaybeHeralded):
         if isinstance(wrapper, qml.ops.Controlled):
             self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}
 
-    def adjoint(self) -> "Stage":
+    def adjoint(self) -> "StageOperator":
         part = self.hyperparameters["part"]
         step = part.step._replace(inverse=not part.step.inverse)
         undone = replace(part, identity=part.identity + "†", step=step)
-        return Stage(*self.data, wires=self.wires, part=undone)
+        return StageOperator(*self.data, wires=self.wires, part=undone)
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         inverse = self.hyperparameters["part"].step.inverse
@@ -101,26 +101,26 @@ class Stage(MaybeHeralded):
     {qml.CNOT: 1, qml.RX: 1, qml.RY: 1, qml.RZ: 1, qml.GlobalPhase: 1}, exact=False
 )
 def _stage_rule(*angles: Any, wires: Any, part: Part) -> None:
-    Stage.compute_decomposition(*angles, wires=wires, part=part)
+    StageOperator.compute_decomposition(*angles, wires=wires, part=part)
 
 
 # The generic rule would wrap each innermost operator in a lazy Adjoint, and lightning's adjoint
 # method gets the gradient of Adjoint(PauliRot) wrong. Declaring no cost makes this rule win.
 @qml.register_resources({}, exact=False)
-def _inverse_rule(*_: Any, base: Stage, **__: Any) -> None:
+def _inverse_rule(*_: Any, base: StageOperator, **__: Any) -> None:
     base.adjoint()
 
 
-qml.add_decomps(Stage, _stage_rule)
-qml.add_decomps("Adjoint(Stage)", _inverse_rule)
-qml.ops.functions.bind_new_parameters.register(Stage, with_parameters)
+qml.add_decomps(StageOperator, _stage_rule)
+qml.add_decomps("Adjoint(StageOperator)", _inverse_rule)
+qml.ops.functions.bind_new_parameters.register(StageOperator, with_parameters)
 
 
 def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list[Operator]:
     """Return the stages of a circuit's successful branch, with wire k on wires[k]."""
     circuit = compiler.circuit
     start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
-    result: list[Operator] = [Stage(wires=wires, part=start)]
+    result: list[Operator] = [StageOperator(wires=wires, part=start)]
     steps = outline(compiler)
     # Only the product of the heralds' probabilities is ever reported.
     probability = math.exp(circuit.odds.log_success / max(1, sum(bool(s.moves) for s in steps)))
@@ -133,5 +133,5 @@ def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list
         local = step._replace(wires=range(len(step.wires)))
         part = Part(name, f"{identity}:{number}", compiler, local, moves, probability)
         angles = [operation.angles] if isinstance(operation, Tangent) else []
-        result.append(Stage(*angles, wires=labels, part=part))
+        result.append(StageOperator(*angles, wires=labels, part=part))
     return result

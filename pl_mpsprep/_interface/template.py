@@ -13,10 +13,10 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, units_alone
 from pl_mpsprep._circuit.odds import Odds
-from pl_mpsprep._gradients.staircase import state_staircase
+from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.leaves import with_parameters
 from pl_mpsprep._interface.plan import Plan, compiler_of, remembered, request_of
-from pl_mpsprep._interface.stages import MaybeHeralded, Stage, stages
+from pl_mpsprep._interface.stages import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._mps.value import as_mps, cell_of, frozen, trains
 from pl_mpsprep._planning.options import Options
@@ -198,7 +198,9 @@ def _trainable_tensors(state: Any, options: Options) -> Sequence[Any]:
     return cell_of(state)
 
 
-@qml.register_resources({qml.resource_rep(Stage, stage=True): 1, qml.GlobalPhase: 1}, exact=False)
+@qml.register_resources(
+    {qml.resource_rep(StageOperator, stage=True): 1, qml.GlobalPhase: 1}, exact=False
+)
 def _template_rule(*tensors: Any, wires: Any, request: Request) -> None:
     MPSStatePrep.compute_decomposition(*tensors, wires=wires, request=request)
 

@@ -1,1 +1,5 @@
-"""Circuits with exact first derivatives under torch, and the layer built on them."""
+"""From a user's circuit to numbers with exact first derivatives, and the layer built on that.
+
+reading ─► gates ─┬─► exact ─► cones, windows ─► pullback ─► tiers     amplitudes
+                  └─► execution ─► tapes                              whole circuits
+"""

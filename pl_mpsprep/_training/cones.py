@@ -1,31 +1,30 @@
 """Light cones: the gates and wires that each term of an observable can see, gathered into runs."""
 
 import heapq
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
-from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._training.gates import Gates
+from pl_mpsprep._interface.internals import NamedUnitary
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
 from pl_mpsprep._training.observables import Marginal, Measured, outputs
 from pl_mpsprep._training.pullback import Run
 from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.rotations import AXES
 
-_AXES = AXES | {"PauliX": "X", "PauliY": "Y", "PauliZ": "Z"}
-_AXES |= dict.fromkeys(["CZ", "S", "T", "PhaseShift", "ControlledPhaseShift"], "Z")
 _SHARED_SIZE = 1 << 12  # the amplitudes up to which setting up a run costs more than running it
 
 _LARGEST_SIZE = 1 << 26
 
 Labels = Sequence[Any] | Mapping[int, Any]
+Axes = dict[int, str | None]
+"""Some wires, each with a Pauli that commutes with an operator there, if one does."""
 Size = Callable[[Collection[int]], float]
 """Gives the amplitudes that a run on some wires would hold."""
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """A Pauli word with its weight, or a marginal, and the first output that it adds to."""
 
     output: int
@@ -36,15 +35,15 @@ class Term(NamedTuple):
 class Cone(NamedTuple):
     """Some terms, with the wires and the gates (by their positions) that they see."""
 
-    terms: list[Term]
+    terms: list[Summand]
     wires: set[int]
     gates: set[int]
 
 
-class TooWide(ValueError):
+class ConeTooWide(ValueError):
     """One term's light cone does not fit in a state vector."""
 
-    def __init__(self, term: Term, labels: Labels) -> None:
+    def __init__(self, term: Summand, labels: Labels) -> None:
         what = term.what
         letters = dict.fromkeys(what.wires, "probs") if isinstance(what, Marginal) else what
         factors = [f"{letter}({labels[wire]!r})" for wire, letter in sorted(letters.items())]
@@ -55,46 +54,55 @@ class TooWide(ValueError):
         )
 
 
-def terms_of(items: Sequence[Measured]) -> Iterator[Term]:
+def summands(items: Sequence[Measured]) -> Iterator[Summand]:
     """Yield every term of some observables and marginals."""
     output = 0
     for item in items:
         if isinstance(item, Marginal):
-            yield Term(output, item)
+            yield Summand(output, item)
         else:
-            yield from (Term(output, word, weight) for word, weight in item.items())
+            yield from (Summand(output, word, weight) for word, weight in item.items())
         output += outputs(item)
 
 
-def _axes(gate: Operator) -> dict[int, str | None]:
-    """Return for each wire of a gate the Pauli that commutes with it there, if one does."""
-    letters = "ZX" if gate.name == "CNOT" else [_AXES.get(gate.name)] * len(gate.wires)
-    return dict(zip(gate.wires.labels, letters))
+def _axes(gate: MatrixGate) -> Axes:
+    """Return for each wire of a gate a Pauli that commutes with it there, however it trains."""
+    axes: Axes = dict.fromkeys(gate.support)
+    if gate.is_noise or isinstance(gate.source, NamedUnitary):  # whose gates may leave a frame
+        return axes
+    axes.update((wire, "Z") for wire, _ in gate.controls)
+    for k, wire in enumerate(gate.wires):
+        after = len(gate.wires) - 1 - k
+        blocks = gate.matrix.reshape((1 << k, 2, 1 << after) * 2).transpose(1, 4, 0, 2, 3, 5)
+        a, b, c, d = blocks.reshape(4, -1).tolist()
+        commutes = {
+            "Z": not any(b + c),
+            "X": a == d and b == c,
+            "Y": a == d and b == [-entry for entry in c],
+        }
+        letters = {"IXYZ"[word >> 2 * after & 3] for word in gate.words}
+        axes[wire] = next((p for p in commutes if commutes[p] and letters <= {"I", p}), None)
+    return axes
 
 
-class _Past:
-    """A circuit, read from its last gate to its first along each wire."""
+class Past:
+    """A circuit, given by the axes of its gates, and read from last to first along each wire."""
 
-    def __init__(self, operators: Sequence[Operator]) -> None:
-        self._axes, self._last = [_axes(gate) for gate in operators], dict[int, int]()
+    def __init__(self, gates: Iterable[Axes]) -> None:
+        self._axes, self._last = list(gates), dict[int, int]()
         self._before: list[dict[int, int]] = []
         for position, axes in enumerate(self._axes):
             self._before.append({wire: self._last.get(wire, -1) for wire in axes})
             self._last.update(dict.fromkeys(axes, position))
 
-    def cone(self, term: Term, most: int) -> Cone | None:
-        """Return a term's cone, unless it has more than `most` wires.
+    def behind(self, measured: Axes, most: float = math.inf) -> tuple[set[int], set[int]]:
+        """Return the wires and the gates that a measurement sees. It stops above `most` wires.
 
-        On each wire, the term as it has evolved may still commute with one Pauli. A gate that
-        shares that Pauli on every wire that they have in common changes nothing.
+        On each wire, the measurement as it has evolved may still commute with one Pauli. A gate
+        that shares that Pauli on every wire that they have in common changes nothing.
         """
-        seen: dict[int, str | None] = (
-            dict.fromkeys(term.what.wires, "Z")
-            if isinstance(term.what, Marginal)
-            else dict(term.what)
-        )
-        waiting, gates, done = [-self._last.get(wire, -1) for wire in seen], set(), -1
-        heapq.heapify(waiting)
+        seen, gates, done = dict(measured), set(), -1
+        waiting = sorted(-self._last.get(wire, -1) for wire in seen)
         while waiting and len(seen) <= most and (position := -heapq.heappop(waiting)) >= 0:
             if position == done:
                 continue
@@ -109,12 +117,12 @@ class _Past:
                 }
             for wire in axes.keys() & seen.keys():
                 heapq.heappush(waiting, -self._before[position][wire])
-        return Cone([term], set(seen), gates) if len(seen) <= most else None
+        return set(seen), gates
 
 
 def cones_of(
-    terms: Iterator[Term],
-    operators: Sequence[Operator],
+    terms: Iterator[Summand],
+    gates: Sequence[MatrixGate],
     size: Size,
     most: int,
     labels: Labels,
@@ -131,10 +139,13 @@ def cones_of(
             _SHARED_SIZE, size(first.wires), size(second.wires)
         )
 
-    past, single = _Past(operators), []
+    past, single = Past(map(_axes, gates)), []
     for term in terms:
-        if (cone := past.cone(term, most)) is None or size(cone.wires) > _LARGEST_SIZE:
-            raise TooWide(term, labels)
+        what = term.what
+        letters: Axes = dict.fromkeys(what.wires, "Z") if isinstance(what, Marginal) else dict(what)
+        cone = Cone([term], *past.behind(letters, most))
+        if len(cone.wires) > most or size(cone.wires) > _LARGEST_SIZE:
+            raise ConeTooWide(term, labels)
         single.append(cone)
     cones: list[Cone] = []
     for cone in sorted(single, key=lambda cone: (min(cone.wires, default=0), -len(cone.wires))):
@@ -159,15 +170,13 @@ def measured_in(cone: Cone, position: Mapping[Any, int]) -> tuple[list[Measured]
     return list(parts.values()), targets
 
 
-def run_of(cone: Cone, gates: Gates, indices: dict[int, int]) -> tuple[Run, list[int]]:
+def run_of(cone: Cone, circuit: MatrixCircuit) -> tuple[Run, list[int]]:
     """Return a cone's run, on its own wires in order, and where its outputs go.
 
-    `indices` has the angle of each trainable position. The run's last output is the norm.
+    The run's last output is the norm.
     """
     position, order = {wire: k for k, wire in enumerate(sorted(cone.wires))}, sorted(cone.gates)
-    with unrecorded():
-        operators = [gates.operators[k].map_wires(position) for k in order]
     items, targets = measured_in(cone, position)
-    live = [(own, indices[k]) for own, k in enumerate(order) if k in indices]
     readout = Readout([*items, PauliSentence({PauliWord({}): 1.0})], len(position))
-    return Run(operators, [own for own, _ in live], [index for _, index in live], readout), targets
+    gates = [circuit.gates[k].moved(position) for k in order]
+    return Run(gates, circuit.indices(order), readout), targets

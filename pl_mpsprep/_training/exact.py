@@ -10,9 +10,9 @@ from pl_mpsprep._mps.dense import contract
 from pl_mpsprep._mps.live import padded_site
 from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, cell_of, frozen
-from pl_mpsprep._training.cones import Cone, Labels, TooWide, cones_of, terms_of
-from pl_mpsprep._training.execution import capacity
-from pl_mpsprep._training.gates import Gates
+from pl_mpsprep._training.cones import Cone, ConeTooWide, Labels, cones_of, summands
+from pl_mpsprep._training.devices import capacity
+from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.pullback import Run, grams
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.windows import Strand, local_values
@@ -23,12 +23,16 @@ _BATCH_AMPLITUDES = 1 << 24
 
 
 def vector_values(
-    vectors: torch.Tensor, gates: Gates, readout: Readout, device: Any, executor: Executor | None
+    vectors: torch.Tensor,
+    circuit: MatrixCircuit,
+    readout: Readout,
+    device: Any,
+    executor: Executor | None,
 ) -> torch.Tensor:
     """Return the outputs for each row of amplitudes."""
-    run = Run(gates.operators, gates.positions, range(len(gates.positions)), readout)
+    run = Run(circuit.gates, range(len(circuit.angles)), readout)
     parts = vectors[:, :, None].split(max(1, _BATCH_AMPLITUDES >> readout.width))
-    return torch.cat(list(grams([run] * len(parts), parts, gates.angles, device, executor)))[
+    return torch.cat(list(grams([run] * len(parts), parts, circuit.angles, device, executor)))[
         ..., 0, 0
     ].real
 
@@ -45,23 +49,23 @@ def _vectors(states: Sequence[MPS]) -> torch.Tensor:
 
 
 def _worthwhile_cones(
-    strand: Strand, gates: Gates, readout: Readout, most: int, labels: Labels
+    strand: Strand, circuit: MatrixCircuit, readout: Readout, most: int, labels: Labels
 ) -> list[Cone] | None:
     """Return the cones, unless the whole vector fits and is the cheaper."""
     fits = readout.width <= most
     try:
-        cones = cones_of(terms_of(readout.items), gates.operators, strand.size, most, labels)
-    except TooWide:
+        cones = cones_of(summands(readout.items), circuit.gates, strand.size, most, labels)
+    except ConeTooWide:
         if fits:
             return None
         raise
     work = sum((len(cone.gates) + 10) * (strand.size(cone.wires) + _SET_UP) for cone in cones)
-    return None if fits and work > (len(gates.operators) + 10) << readout.width else cones
+    return None if fits and work > (len(circuit.gates) + 10) << readout.width else cones
 
 
 def state_values(
     states: Sequence[MPS],
-    gates: Gates,
+    circuit: MatrixCircuit,
     readout: Readout,
     labels: Labels,
     device: Any,
@@ -71,9 +75,9 @@ def state_values(
     most, rows = capacity(device), []
     for state in states if readout.width > min(most, _ALWAYS_WHOLE) else ():
         strand = Strand(state)
-        if (cones := _worthwhile_cones(strand, gates, readout, int(most), labels)) is None:
+        if (cones := _worthwhile_cones(strand, circuit, readout, int(most), labels)) is None:
             break
-        rows.append(local_values(strand, cones, readout.starts[-1], gates, device, executor))
+        rows.append(local_values(strand, cones, readout.starts[-1], circuit, device, executor))
     if len(rows) == len(states):
         return torch.stack(rows)
-    return vector_values(_vectors(states), gates, readout, device, executor)
+    return vector_values(_vectors(states), circuit, readout, device, executor)

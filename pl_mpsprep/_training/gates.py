@@ -1,109 +1,112 @@
-"""Reduce a user's circuit to gates whose gradients every method gets right.
+"""The one form of a circuit here: matrices that are fixed, and angles that carry their derivatives.
 
-Lightning's adjoint method loses count of the parameters after a gate that it does not know, and
-then returns zeros. So a fixed gate becomes a known one or a matrix, and a trainable gate becomes
-rotations.
+A gate is M exp(-i Σ a_k P_k / 2), under its controls. M is the operator's matrix as it is now, and
+the P_k are the Pauli words along which training can move it. The angles a_k are zero, and torch
+knows their derivatives. So every route needs only values, and a slope for each angle.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
-from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._training.rotations import ROTATIONS, as_rotations, trains
+from pl_mpsprep._linalg import Array, dagger, qubits
 
-_FIXED = {"CNOT", "CZ", "SWAP", "Toffoli", "Hadamard", "PauliX", "PauliY", "PauliZ", "S", "T"}
-_NO_EFFECT = {"Identity", "GlobalPhase", "Barrier", "WireCut"}
-_MAX_MATRIX_WIRES = 4
+Controls = tuple[tuple[Any, int], ...]
+"""Wires, each with the value under which a gate acts."""
 
 
-class Gates(NamedTuple):
-    """Operators that hold plain numbers, and the live angle of each trainable one."""
+class MatrixGate(NamedTuple):
+    """A unitary, or a stack of Kraus operators.
 
-    operators: list[Operator]
-    positions: list[int]
+    Attributes:
+        words: the P_k, as indices of `pauli_coefficients`.
+        source: our own copy of an operator with this matrix, whose wires stand for `wires`.
+    """
+
+    matrix: Array
+    wires: tuple[Any, ...]
+    controls: Controls = ()
+    words: Sequence[int] = ()
+    source: Operator | None = None
+
+    @property
+    def support(self) -> tuple[Any, ...]:
+        """The controls' wires, and then the gate's own."""
+        return (*(wire for wire, _ in self.controls), *self.wires)
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether this is a channel."""
+        return self.matrix.ndim == 3
+
+    def moved(self, position: Mapping[Any, Hashable] | Sequence[Hashable]) -> "MatrixGate":
+        """Return the same gate on other wires."""
+        wires = tuple(position[wire] for wire in self.wires)
+        controls = tuple((position[wire], value) for wire, value in self.controls)
+        return MatrixGate(self.matrix, wires, controls, self.words, self.source)
+
+    def inverse(self) -> "MatrixGate":
+        """Return the fixed gate that undoes this one."""
+        return MatrixGate(dagger(self.matrix), self.wires, self.controls)
+
+    def rows(self, states: Array) -> Array:
+        """Return a view of states (amplitude, lane) where the controls hold, own wires first."""
+        width, support = qubits(len(states)), self.support
+        order = [*support, *(axis for axis in range(width + 1) if axis not in support)]
+        tensor = states.reshape((2,) * width + (-1,)).transpose(order)
+        return tensor[tuple(value for _, value in self.controls)]
+
+    def applied(self, states: Array) -> Array:
+        """Return states (amplitude, lane) after the gate."""
+        rows = self.rows(result := np.array(states, complex, order="C"))
+        rows[...] = (self.matrix @ rows.reshape(len(self.matrix), -1)).reshape(rows.shape)
+        return result
+
+    def whole_matrix(self) -> Array:
+        """Return the matrix on all of `support`."""
+        local = self.moved({wire: k for k, wire in enumerate(self.support)})
+        return local.applied(np.eye(1 << len(self.support))) if self.controls else self.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixCircuit:
+    """Gates, and the angles of all their words in the same order."""
+
+    gates: Sequence[MatrixGate]
     angles: torch.Tensor
 
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *(len(gate.words) for gate in self.gates)]).tolist()
 
-def recorded(circuit: Callable[..., Any] | None, *args: Any, **kwargs: Any) -> list[Operator]:
-    """Return the gates that a function queues."""
-    if circuit is None:
-        return []
-    with unrecorded():
-        tape = qml.tape.make_qscript(circuit)(*args, **kwargs)
-    if tape.measurements:
-        raise ValueError("circuit must only queue gates; pass what to measure as the observables.")
-    return tape.operations
+    @property
+    def wires(self) -> list[Any]:
+        """The wires of the gates, by their first use."""
+        return list(dict.fromkeys(wire for gate in self.gates for wire in gate.support))
 
+    def indices(self, positions: Iterable[int]) -> list[int]:
+        """Return where the angles of some gates are."""
+        return [index for k in positions for index in range(*self._starts[k : k + 2])]
 
-def _known(operator: Operator) -> Iterator[Operator]:
-    """Yield gates that every device knows, for a rotation or any fixed gate."""
-    name = operator.name
-    if name in _NO_EFFECT:
-        return
-    is_noise = isinstance(operator, qml.operation.Channel)
-    if name in ROTATIONS or name in _FIXED or name == "QubitUnitary" or is_noise:
-        yield operator
-    elif not operator.has_matrix or (
-        operator.has_decomposition and len(operator.wires) > _MAX_MATRIX_WIRES
-    ):
-        for part in operator.decomposition():
-            yield from _known(part)
-    else:
-        yield qml.QubitUnitary(np.asarray(_bound(operator, as_numpy).matrix()), operator.wires)
+    def part(self, positions: Sequence[int]) -> "MatrixCircuit":
+        """Return some of the gates."""
+        return MatrixCircuit(
+            [self.gates[k] for k in positions], self.angles[self.indices(positions)]
+        )
 
+    def moved(self, position: Mapping[Any, Hashable]) -> "MatrixCircuit":
+        """Return the same circuit on other wires."""
+        return MatrixCircuit([gate.moved(position) for gate in self.gates], self.angles)
 
-def _bound(operator: Operator, convert: Callable[[Any], Any]) -> Operator:
-    if not any(isinstance(value, torch.Tensor) for value in operator.data):
-        return operator
-    data = [convert(v) if isinstance(v, torch.Tensor) else v for v in operator.data]
-    return qml.ops.functions.bind_new_parameters(operator, data)
+    def fixed(self) -> "MatrixCircuit":
+        """Return the same circuit with nothing to train."""
+        gates = [gate._replace(words=()) for gate in self.gates]
+        return MatrixCircuit(gates, self.angles.new_zeros(0))
 
-
-def elementary(operators: Sequence[Operator]) -> Gates:
-    """Return the same circuit, up to a global phase, in double precision."""
-    with unrecorded():
-        split = (part for op in operators for part in as_rotations(_in_double(op)))
-        parts = [part for op in split for part in _known(op)]
-        positions = [k for k, part in enumerate(parts) if trains(part)]
-        live = [as_torch(parts[k].data[0]).reshape(()) for k in positions]
-        angles = torch.stack(live) if live else torch.zeros(0, dtype=torch.float64)
-        return Gates([_bound(part, as_numpy) for part in parts], positions, angles)
-
-
-def fused(operators: Sequence[Operator]) -> list[Operator]:
-    """Return fixed gates with each wire's consecutive one-qubit gates as one matrix."""
-    result: list[Operator] = []
-    waiting: dict[Any, list[Operator]] = {}
-
-    def flush(wires: Iterable[Any]) -> None:
-        for run in filter(None, [waiting.pop(wire, None) for wire in wires]):
-            matrices = (gate.matrix() for gate in reversed(run))
-            result.append(
-                qml.QubitUnitary(reduce(np.matmul, matrices), run[0].wires) if run[1:] else run[0]
-            )
-
-    for gate in operators:
-        if len(gate.wires) == 1:
-            waiting.setdefault(gate.wires[0], []).append(gate)
-        else:
-            flush(gate.wires)
-            result.append(gate)
-    flush(list(waiting))
-    return result
-
-
-def _in_double(operator: Operator) -> Operator:
-    """Widen single-precision parameters before a decomposition computes with them."""
-    narrow = (torch.float32, torch.complex64)
-    if operator.name in ROTATIONS or not any(
-        getattr(v, "dtype", 0) in narrow for v in operator.data
-    ):
-        return operator
-    return _bound(operator, as_torch)
+    def __add__(self, later: "MatrixCircuit") -> "MatrixCircuit":
+        return MatrixCircuit([*self.gates, *later.gates], torch.cat([self.angles, later.angles]))

@@ -19,13 +19,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from pennylane.operation import Operator
 
 from pl_mpsprep._checks import whole
 from pl_mpsprep._mps.features import feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, ring_of
-from pl_mpsprep._training.gates import recorded
 
 FORMAT_VERSION = 1
 
@@ -106,20 +104,21 @@ class StateModule(torch.nn.Module):
     def _takes_inputs(self) -> bool:
         return bool(self._circuit) and "inputs" in inspect.signature(self._circuit).parameters  # type: ignore[arg-type]
 
-    def _gates(self, **inputs: torch.Tensor) -> list[Operator]:
+    def _bound(self, **inputs: torch.Tensor) -> Callable[[], Any] | None:
+        """Return the circuit as a function of no arguments, its weights in double precision."""
         weights = {name: as_torch(value) for name, value in self.weights.items()}
-        return recorded(self._circuit, **inputs, **weights)
+        return self._circuit and partial(self._circuit, **inputs, **weights)
 
-    def _circuits(self, inputs: Any) -> list[list[Operator]]:
-        """Return the gates for each row of the inputs, or once if the circuit takes none."""
+    def _circuits(self, inputs: Any) -> list[Callable[[], Any] | None]:
+        """Return the circuit for each row of the inputs, or once if the circuit takes none."""
         if self._takes_inputs != (inputs is not None):
             raise ValueError(
                 "A layer with its own MPS takes inputs exactly when its circuit has an argument "
                 "named inputs. To load the inputs as the state, make the layer with mps=None."
             )
         if inputs is None:
-            return [self._gates()]
-        return [self._gates(inputs=row) for row in feature_rows("inputs", inputs, None)]
+            return [self._bound()]
+        return [self._bound(inputs=row) for row in feature_rows("inputs", inputs, None)]
 
     def _shaped(self, values: torch.Tensor, inputs: Any, single: bool) -> torch.Tensor:
         """Give rows of values the batch shape, precision and device of the inputs."""

@@ -3,17 +3,18 @@
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
-from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import per_axis
-from pl_mpsprep._mps.tensors import as_numpy, is_trainable
+from pl_mpsprep._interface.internals import private_copy, unrecorded
+from pl_mpsprep._linalg import Array, pauli_coefficients, pauli_word, per_axis
+from pl_mpsprep._mps.tensors import as_numpy
 
 _MAX_DENSE_WIRES = 8
 
@@ -78,19 +79,22 @@ def sentences(observables: Any) -> tuple[list[PauliSentence], bool]:
         raise ValueError("Give an observable such as qml.Z(0), or a list of them, without expval.")
     result = []
     for number, observable in enumerate(listed):
-        if any(map(is_trainable, observable.data)):
-            raise ValueError(
-                f"Observable {number} has trainable coefficients, which would get no gradient. "
-                "Pass its terms as separate observables and weight the results in torch."
-            )
-        for value in observable.data:
-            as_numpy(value)  # refuses coefficients that torch follows in another mode
         with unrecorded():
-            terms = {word: complex(value) for word, value in _sentence(observable).items()}
+            plain = private_copy(observable, partial(_fixed_numbers, number))
+            terms = {word: complex(value) for word, value in _sentence(plain).items()}
         if any(abs(value.imag) > 1e-12 * max(map(abs, terms.values())) for value in terms.values()):
             raise ValueError(f"Observable {number} is not Hermitian; give its Hermitian part.")
         result.append(PauliSentence({word: value.real for word, value in terms.items()}))
     return result, single
+
+
+def _fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
+    if tensor.requires_grad:
+        raise ValueError(
+            f"Observable {number} has trainable coefficients, which would get no gradient. "
+            "Pass its terms as separate observables and weight the results in torch."
+        )
+    return as_numpy(tensor).copy()
 
 
 def _sentence(observable: Operator) -> PauliSentence:
@@ -107,9 +111,11 @@ def _sentence(observable: Operator) -> PauliSentence:
             f"An observable given by its matrix is limited to {_MAX_DENSE_WIRES} wires; write "
             f"{observable.name} as a sum of Pauli words."
         )
-    matrix = qml.math.unwrap([qml.matrix(observable)])[0]
-    return qml.pauli_decompose(
-        matrix, wire_order=observable.wires, pauli=True, check_hermitian=False
+    weights, wires = pauli_coefficients(np.asarray(qml.matrix(observable))), observable.wires
+    # Only what is rounding against the largest is left out, whatever the units.
+    kept = np.flatnonzero(np.abs(weights) > 1e-15 * np.abs(weights).max()).tolist()
+    return PauliSentence(
+        {PauliWord(dict(zip(wires, pauli_word(k, len(wires))))): weights[k] for k in kept}
     )
 
 

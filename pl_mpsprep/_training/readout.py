@@ -5,23 +5,14 @@ A sum of Pauli words is Σ_m D_m X^m: for each mask m of flipped wires, a diagon
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
+from itertools import groupby
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence
-from scipy.sparse import csr_matrix
 
 from pl_mpsprep._linalg import Array, dagger
-from pl_mpsprep._training.observables import Marginal, Measured, expectation, outputs
+from pl_mpsprep._training.observables import Marginal, Measured, outputs
 
 _CACHED_ENTRIES = 1 << 22
-
-
-class _Sparse(qml.SparseHamiltonian):
-    """An observable that the adjoint method of default.qubit cannot turn into a dense matrix."""
-
-    has_matrix = False
 
 
 class Readout:
@@ -80,47 +71,13 @@ class Readout:
             result[:, span] = dagger(states[:, rows]) @ states[:, rows]
         return result
 
-    def _weighted(self, weights: Array) -> dict[int, Array]:
-        """Return the diagonal of each mask, as (amplitude, lane), of Σ weights[lane] · outputs."""
-        bands: dict[int, Array] = {}
-        for output, flips, diagonal in self._bands():
-            bands[flips] = bands.get(flips, 0) + diagonal[:, None] * weights[:, output]
-        for span, rows in self._marginals():
-            outcomes = np.empty(rows.size, int)
-            outcomes[rows] = np.arange(len(rows))[:, None]
-            bands[0] = bands.get(0, 0) + weights[:, span].T[outcomes]
-        return bands
-
     def applied(self, states: Array, weights: Array) -> Array:
-        """Apply each lane's weighted sum of the outputs to states (amplitude, lane)."""
+        """Return Σ O F W over the outputs, for states F and weights W shaped as `grams`."""
         result = np.zeros_like(states)
-        if len(self._words) << self.width > _CACHED_ENTRIES and self.is_plain:
-            for output, flips, diagonal in self._made():  # one band at a time, to save memory
-                result += diagonal[:, None] * self._flipped(states, flips) * weights[:, output]
-            return result
-        for flips, diagonal in self._weighted(weights).items():
-            result += diagonal * self._flipped(states, flips)
+        for output, bands in groupby(self._bands(), lambda band: band[0]):
+            mixed = (np.multiply if states.shape[2] == 1 else np.matmul)(states, weights[:, output])
+            for _, flips, diagonal in bands:
+                result += diagonal[:, None] * self._flipped(mixed, flips)
+        for span, rows in self._marginals():
+            result[:, rows] += states[:, rows] @ weights[:, span]
         return result
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether there are only observables."""
-        return not any(isinstance(item, Marginal) for item in self.items)
-
-    def observable(self, weights: Array, *, sparse: bool) -> Operator:
-        """Return those sums as one observable, with the lanes on further wires.
-
-        With `sparse` it has only a sparse matrix, even if it could be a sum of Pauli words.
-        """
-        if not sparse and self.is_plain and (weights == weights[0]).all():
-            total = PauliSentence()
-            for weight, item in zip(weights[0].tolist(), self.items):
-                total += item * weight
-            return expectation(total, 0).obs
-        bands, lanes = self._weighted(weights), len(weights)
-        size = lanes << self.width
-        entries = np.stack(list(bands.values()), axis=2).astype(complex).ravel()
-        columns = np.arange(size)[:, None] ^ lanes * np.array(list(bands))
-        starts = np.arange(size + 1) * len(bands)
-        matrix = csr_matrix((entries, columns.ravel(), starts), shape=(size, size))
-        return (_Sparse if sparse else qml.SparseHamiltonian)(matrix, range(size.bit_length() - 1))

@@ -1,71 +1,110 @@
-"""The slopes of a whole tier of one-qubit rotations, side by side on their wires, at once.
+"""The slopes of a circuit's angles on a state vector, a tier of gates side by side at a time.
 
-Let ψ be the state before the tier, and λ the gradient for it. A rotation exp(-iθP/2) there has the
-slope Im tr(PT) / 2, where T is |ψ><λ| traced down to its wire. So a few passes over the amplitudes
-serve every rotation of a tier, where the adjoint method takes several for each.
+Let ψ be the state before a gate, and λ the gradient for it. The angle of a word P there has the
+slope Im tr(PT) / 2, where T is |ψ><λ| traced down to the gate's wires. So the device undoes one
+tier after another on ψ and λ. Within a tier, one pass over the amplitudes gives T for a group of a
+few wires, and small matrices carry that through all the gates of the group.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pennylane.operation import Operator
 
-from pl_mpsprep._linalg import PAULIS, Array, dagger, qubits
+from pl_mpsprep._linalg import Array, dagger, pauli_coefficients
+from pl_mpsprep._training.gates import MatrixGate
 
-_AXES = dict(zip(("RX", "RY", "RZ"), PAULIS[1:]))
-_LEAST_ROTATIONS = 8  # in the mean tier, to pay for its own run on the device
-_GROUP = 4  # the wires that share a pass
+_GROUP_WIRES = 4
 
 
-class Tier(NamedTuple):
-    """The positions of some one-qubit gates, and of the fixed gates that follow them."""
+class _Group(NamedTuple):
+    wires: frozenset[int]
+    positions: list[int]
 
-    turns: list[int]
+
+class _Tier(NamedTuple):
+    """The group on each wire, and the positions of the fixed gates that follow the groups."""
+
+    groups: dict[int, _Group]
     fixed: list[int]
 
 
-def tiers_of(operators: Sequence[Operator], trainable: Sequence[int]) -> list[Tier] | None:
-    """Return a circuit's tiers from last to first, if it has few and trains only in those."""
-    if not trainable or any(operators[k].name not in _AXES for k in trainable):
-        return None
-    tiers, reached, trains = list[Tier](), dict[int, int](), set(trainable)
-    for position in reversed(range(len(operators))):
-        wires = operators[position].wires
-        # Counted from the end, even stages are fixed, and odd ones hold only one-qubit gates.
-        stage = max(reached.get(wire, 0) for wire in wires)
-        stage += (position in trains) if stage % 2 == 0 else len(wires) > 1
-        reached.update(dict.fromkeys(wires, stage))
-        if stage // 2 == len(tiers):
-            tiers.append(Tier([], []))
-        tiers[stage // 2][1 - stage % 2].append(position)
-    if len(trainable) < _LEAST_ROTATIONS * sum(bool(tier.turns) for tier in tiers):
-        return None
-    return [Tier(turns[::-1], fixed[::-1]) for turns, fixed in tiers]
+def _joined(groups: Sequence[_Group]) -> _Group:
+    wires = frozenset[int]().union(*(group.wires for group in groups))
+    return _Group(wires, sorted({k for group in groups for k in group.positions}))
 
 
-def _transitions(states: Array, pulled: Array) -> list[Array]:
-    """Return T for each wire, summed over the lanes of states (amplitude, lane)."""
-    result, width, bras = [], qubits(len(states)), pulled.conj()
-    for first in range(0, width, _GROUP):
-        size = 1 << min(_GROUP, width - first)
-        kets, rows = (part.reshape(1 << first, size, -1) for part in (states, bras))
-        joint = np.tensordot(kets, rows, axes=([0, 2], [0, 2]))
-        for wire in range(qubits(size)):
-            shape = 1 << wire, 2, size >> wire + 1
-            result.append(np.einsum("aibajb->ij", joint.reshape(shape * 2)))
+def _tiers(gates: Sequence[MatrixGate]) -> list[_Tier]:
+    """Return a circuit's tiers from last to first. Each gate is in the latest that can take it."""
+    tiers, reached = list[_Tier](), dict[int, int]()
+    for position in reversed(range(len(gates))):
+        own = _Group(frozenset(gates[position].support), [position])
+        number = max(reached.get(wire, 0) for wire in own.wires)
+        known = tiers[number].groups if tiers else {}
+        group = _joined([own, *(met := [known[wire] for wire in own.wires if wire in known])])
+        if met and len(group.wires) > _GROUP_WIRES:
+            number, group, met = number + 1, own, []
+        if number == len(tiers):
+            tiers.append(_Tier({}, []))
+        reached.update(dict.fromkeys(own.wires, number))
+        if met or len(gates[position].words):
+            tiers[number].groups.update(dict.fromkeys(group.wires, group))
+        else:
+            tiers[number].fixed.append(position)
+    return tiers
+
+
+def _packed(tier: _Tier) -> list[_Group]:
+    """Return a tier's groups, with small neighbours sharing a pass."""
+    result: list[_Group] = []
+    for wire, group in sorted(tier.groups.items()):
+        if wire == min(group.wires):
+            fits = result and len(result[-1].wires) + len(group.wires) <= _GROUP_WIRES
+            result.append(_joined([result.pop(), group]) if fits else group)
     return result
 
 
-def tier_slopes(
-    operators: Sequence[Operator], tier: Tier, states: Array, pulled: Array
-) -> dict[int, float]:
-    """Return the slope at each rotation's position, from ψ and λ before a tier."""
-    result, transitions = {}, _transitions(states, pulled) if tier.turns else []
-    for position in tier.turns:
-        gate = operators[position]
-        wire, matrix = gate.wires[0], gate.matrix()
-        if gate.name in _AXES:
-            result[position] = np.vdot(_AXES[gate.name], transitions[wire]).imag / 2
-        transitions[wire] = matrix @ transitions[wire] @ dagger(matrix)
-    return result
+def _transition(gate: MatrixGate, states: Array, pulled: Array) -> Array:
+    kets, bras = (gate.rows(part).reshape(len(gate.matrix), -1) for part in (states, pulled))
+    return kets @ dagger(bras)
+
+
+def _group_slopes(gates: Sequence[MatrixGate], states: Array, pulled: Array) -> Iterator[Array]:
+    """Yield the slopes of each gate of a group, from ψ and λ before the first."""
+    if len(gates) > 1:
+        wires = sorted({wire for gate in gates for wire in gate.support})
+        identity = np.eye(1 << len(wires))
+        states, pulled = _transition(MatrixGate(identity, tuple(wires)), states, pulled), identity
+        gates = [gate.moved({wire: k for k, wire in enumerate(wires)}) for gate in gates]
+    for number, gate in enumerate(gates, 1):
+        if len(gate.words):
+            traces = pauli_coefficients(_transition(gate, states, pulled)) * len(gate.matrix)
+            yield traces[gate.words].imag / 2
+        if number < len(gates):
+            states, pulled = gate.applied(states), gate.applied(pulled)
+
+
+def pulled_back(
+    gates: Sequence[MatrixGate],
+    evolved: Callable[[Array, Sequence[MatrixGate]], Array],
+    starts: Array,
+    ends: Array,
+    pulled: Array,
+) -> tuple[Array, Array]:
+    """Return the gradients for the first states and for the angles, from that for the last states.
+
+    States are (amplitude, lane), and `evolved` runs gates on them.
+    """
+    states, slopes, tiers = ends, dict[int, Array](), _tiers(gates)
+    for tier in tiers:
+        groups = _packed(tier)
+        positions = sorted([*tier.fixed, *(k for group in groups for k in group.positions)])
+        undoing = [gates[k].inverse() for k in reversed(positions)]
+        if tier is tiers[-1]:
+            states, pulled = starts, evolved(pulled, undoing)
+        else:
+            states, pulled = np.hsplit(evolved(np.hstack([states, pulled]), undoing), 2)
+        for _, own in groups:
+            found = _group_slopes([gates[k] for k in own], states, pulled)
+            slopes.update(zip([k for k in own if len(gates[k].words)], found))
+    return pulled, np.concatenate([np.zeros(0), *(slopes[k] for k in sorted(slopes))])

@@ -18,11 +18,12 @@ from typing import Any, NamedTuple
 import torch
 
 from pl_mpsprep._circuit.network import Cluster, contract_all
+from pl_mpsprep._linalg import joined
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.tensors import as_torch, zero_norm
 from pl_mpsprep._mps.value import MPS, cell_of
 from pl_mpsprep._training.cones import Cone, run_of
-from pl_mpsprep._training.gates import Gates
+from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.pullback import grams
 
 _Span = tuple[int, int]
@@ -37,13 +38,6 @@ def spans(wires: Collection[int]) -> list[_Span]:
     """Return the runs of neighbouring wires, each as (first, stop)."""
     runs = (list(run) for _, run in groupby(enumerate(sorted(wires)), lambda k: k[1] - k[0]))
     return [(run[0][1], run[-1][1] + 1) for run in runs]
-
-
-def segment(sites: Sequence[torch.Tensor]) -> torch.Tensor:
-    """Return neighbouring sites as one."""
-    return reduce(
-        lambda a, b: (a.flatten(0, 1) @ b.flatten(1)).reshape(len(a), -1, b.shape[2]), sites
-    )
 
 
 def extended(transfer: torch.Tensor, site: torch.Tensor) -> torch.Tensor:
@@ -78,13 +72,12 @@ def run_size(width: int, bonds: Sequence[int]) -> int:
 def window_values(
     cones: Sequence[Cone],
     windows: Sequence[Window],
-    gates: Gates,
+    circuit: MatrixCircuit,
     device: Any,
     executor: Executor | None,
 ) -> Iterator[tuple[torch.Tensor, list[int]]]:
     """Yield each cone's values as (output, *open), the last its norm, and where the others go."""
-    indices = {position: index for index, position in enumerate(gates.positions)}
-    runs = [run_of(cone, gates, indices) for cone in cones]
+    runs = [run_of(cone, circuit) for cone in cones]
     states, networks = [], []
     for segments, rest, _ in windows:
         bonds = {
@@ -101,7 +94,7 @@ def window_values(
             bras = [Cluster(part.tensor.conj(), [*map(bra, part.labels)]) for part in segments]
             states.append(torch.eye(size)[None])
             networks.append((wires, [*segments, *bras, *rest]))
-    results = grams([run for run, _ in runs], states, gates.angles, device, executor)
+    results = grams([run for run, _ in runs], states, circuit.angles, device, executor)
     for result, (lanes, rest), window, (_, targets) in zip(results, networks, windows, runs):
         tensor = result.reshape(-1, *[*lanes.values()] * 2)
         first = Cluster(tensor, ["output", *map(bra, lanes), *lanes])
@@ -160,7 +153,9 @@ class Strand:
         if not (runs := self._spans(wires)):
             return Window([], [])
         segments = [
-            Cluster(segment([*map(self._site, range(a, b))]), [("from", a), ("on", a), ("to", b)])
+            Cluster(
+                reduce(joined, map(self._site, range(a, b))), [("from", a), ("on", a), ("to", b)]
+            )
             for a, b in runs
         ]
         gaps = [
@@ -186,14 +181,14 @@ def local_values(
     strand: Strand,
     cones: Sequence[Cone],
     count: int,
-    gates: Gates,
+    circuit: MatrixCircuit,
     device: Any,
     executor: Executor | None,
 ) -> torch.Tensor:
     """Return `count` outputs, each the sum of its terms in every cone."""
     windows = [strand.window(cone.wires) for cone in cones]
     parts, places = [torch.zeros(0, dtype=torch.float64)], []
-    for values, targets in window_values(cones, windows, gates, device, executor):
+    for values, targets in window_values(cones, windows, circuit, device, executor):
         if not values.detach()[-1].real > 0:
             raise zero_norm()
         parts.append(values[:-1].real / values[-1].real)

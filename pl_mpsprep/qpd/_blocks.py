@@ -16,7 +16,10 @@ from pl_mpsprep.qpd._scheme import Scheme
 
 
 class Blocks:
-    """The blocks of a scheme, as functions of a trainable `cell` if there is one."""
+    """The blocks of a scheme, as functions of a trainable `cell` if there is one.
+
+    A fixed block that is not full has its circuit's tensors in place of J C₀⁻¹.
+    """
 
     def __init__(self, scheme: Scheme, cell: Sequence[Tensor] | None) -> None:
         self._scheme, self._plain = scheme, scheme.layout.blocks
@@ -28,11 +31,12 @@ class Blocks:
     def sites(self, kind: int) -> list[torch.Tensor]:
         """Return the tensors whose product is J."""
         if kind not in self._sites:
-            live = self.lives[kind]
-            tensors = (
-                live.tensors(live.cell) if live else map(torch.tensor, self._plain[kind].tensors())
-            )
-            self._sites[kind] = wire_sites(list(tensors), most=2)
+            if live := self.lives[kind]:
+                tensors = live.tensors(live.cell)
+            else:
+                fixed = self._scheme.completions.get(kind) or self._plain[kind].tensors()
+                tensors = [torch.tensor(tensor) for tensor in fixed]
+            self._sites[kind] = wire_sites(tensors, most=2)
         return self._sites[kind]
 
     def transfer(self, kind: int, first: int, stop: int) -> torch.Tensor:
@@ -56,5 +60,7 @@ class Blocks:
 
     def inverse(self, place: int) -> Array:
         """Return C₀⁻¹, from the wires of a block's register to the levels (α, β)."""
-        block = self._plain[self._scheme.kinds[0][place][0]]
-        return np.linalg.pinv(self._scheme.mixtures[place].correction, rcond=1e-9)[levels(block)]
+        kind, correction = self._scheme.kinds[0][place][0], self._scheme.mixtures[place].correction
+        if not self.lives[kind] and kind in self._scheme.completions:
+            return np.eye(len(correction), dtype=complex)
+        return np.linalg.pinv(correction, rcond=1e-9)[levels(self._plain[kind])]

@@ -7,30 +7,21 @@ nothing that is measured, so its operations change only the norm, which is compu
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
-from pennylane.operation import Operator
-
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, placed
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.reference import labelled, pair, reference
 from pl_mpsprep._interface.leaves import Projection, operators
 from pl_mpsprep._synthesis.target import Style
+from pl_mpsprep._training.cones import Past
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
+from pl_mpsprep._training.reading import gates_of, read
 from pl_mpsprep.qpd._basis import turned_gates
 from pl_mpsprep.qpd._draw import Corrections
 from pl_mpsprep.qpd._isometries import Realised, realise
 from pl_mpsprep.qpd._pairs import Surroundings
 
 _SPACING = 16  # above the work wires of any block
-
-
-def _light_cone(steps: Sequence[Step], wires: set[int]) -> list[Step]:
-    """Return the steps that can affect the wires."""
-    kept, seen = [], set(wires)
-    for step in reversed(steps):
-        if seen.intersection(step.wires):
-            kept.append(step)
-            seen.update(step.wires)
-    return kept[::-1]
 
 
 class Circuits:
@@ -68,7 +59,10 @@ class Circuits:
             isometries += placed(realised.steps, {wire: self._name(block, wire) for wire in used})
             flags += [self._name(block, flag) for flag in realised.flags]
         needed = {wire * _SPACING for wire in observed}.union(flags)
-        seen = _light_cone(isometries, needed)
+        _, kept = Past(dict.fromkeys(step.wires) for step in isometries).behind(
+            dict.fromkeys(needed)
+        )
+        seen = [isometries[k] for k in sorted(kept)]
         order = sorted(needed.union(*(a + b for a, b in halves), *(step.wires for step in seen)))
         self.labels = [
             ("work", *divmod(name, _SPACING)) if name % _SPACING else name // _SPACING
@@ -83,7 +77,7 @@ class Circuits:
         self._isometries = placed(seen, number)
         steps = (*self._reference, *self._isometries)
         self.compiler = Compiler(Circuit(len(order), (), (), steps, tuple(units), Odds()), Style())
-        self._sampled: dict[tuple[int, int], list[Operator]] = {}
+        self._sampled: dict[tuple[int, int], list[MatrixGate]] = {}
 
     def _name(self, block: int, wire: int) -> int:
         """Return a wire's place along the chain. Work wires come just after their block."""
@@ -123,10 +117,10 @@ class Circuits:
         ]
 
     @cached_property
-    def _opening(self) -> list[Operator]:
-        return operators(self.compiler, self._reference, range(len(self.labels)))
+    def _opening(self) -> list[MatrixGate]:
+        return gates_of(operators(self.compiler, self._reference, range(len(self.labels))))
 
-    def head(self, numbers: Sequence[int]) -> list[Operator]:
+    def head(self, numbers: Sequence[int]) -> list[MatrixGate]:
         """Return the pairs, and the sampled operations that take the bonds to some states."""
         gates = list(self._opening)
         for key, (left, right) in zip(enumerate(numbers), self._halves):
@@ -137,13 +131,13 @@ class Circuits:
                     left + right,
                     right + left,
                 )
-                self._sampled[key] = [
+                self._sampled[key] = gates_of(
                     gate for column in zip(*own) for gate in turned_gates(*column)
-                ]
+                )
             gates += self._sampled[key]
         return gates
 
-    def isometries(self, *, heralded: bool) -> list[Operator]:
+    def isometries(self, *, heralded: bool) -> MatrixCircuit:
         """Return the gates after the sampled ones, and if `heralded` the flags' projections."""
         result = operators(self.compiler, leaves(self._isometries), range(len(self.labels)))
-        return result + [Projection([flag, flag - 1]) for flag in self.flags if heralded]
+        return read(result + [Projection([flag, flag - 1]) for flag in self.flags if heralded])

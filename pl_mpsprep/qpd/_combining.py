@@ -16,10 +16,10 @@ import torch
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._linalg import Array
-from pl_mpsprep.qpd._running import Measured, Results
+from pl_mpsprep._training.shots import REPLICAS
+from pl_mpsprep.qpd._running import Results, ShotNoise
 from pl_mpsprep.qpd._sampling import Samples
 
-_REPLICAS = 48
 _LEAST_DRAWS = 16
 _ROUNDING = 1e-12
 
@@ -29,8 +29,8 @@ class _Sum:
 
     def __init__(self, results: Results) -> None:
         draw = results._samples._draw
-        self._measured, (terms, shares, self._draws) = results._measured, draw.chosen
-        slopes = draw.corrections.slopes if draw.corrections else None
+        self._noise, (terms, shares, self._draws) = results._noise, draw.chosen
+        slopes = draw.slopes
         # Each term's weight, for a heavy term, or that of one of its draws.
         self._each = torch.tensor(draw.weights * shares / np.maximum(self._draws, 1))
         self._each = self._each * (1 - slopes.log_norm) if slopes else self._each
@@ -51,7 +51,7 @@ class _Sum:
             self._factors = self._factors.index_add(0, torch.tensor([0]), missing[None])
         self.value = torch.tensor(draw.constants, dtype=torch.float64) + self._factors @ values
 
-    def _shares(self, part: Measured) -> tuple[Array, Array, Array]:
+    def _shares(self, part: ShotNoise) -> tuple[Array, Array, Array]:
         """Return each circuit's coefficient, that of its draws, and the sum of their squares."""
         which, outside, count = (
             part.experiment.which + 1,
@@ -71,10 +71,10 @@ class _Sum:
         """Return the variance of the value."""
         total, scores = self._draws.sum(), self._scores.detach().numpy()
         noise = within = np.zeros(scores.shape[1])
-        for part in self._measured:
+        for part in self._noise:
             whole, drawn, squares = self._shares(part)
-            noise = noise + whole**2 @ part.variances[:, :, 0]
-            within = within + (squares - drawn**2 / max(1, total)) @ part.variances[:, :, 0]
+            noise = noise + whole**2 @ part.variances
+            within = within + (squares - drawn**2 / max(1, total)) @ part.variances
         if not total:
             return noise
         spread = self._draws @ (scores - self._draws @ scores / total) ** 2
@@ -85,22 +85,22 @@ class _Sum:
     def deviations(self) -> Iterator[torch.Tensor]:
         """Yield replicas of the error. Their gradients' squares add up to the variance."""
         rng, total = np.random.default_rng(0), int(self._draws.sum())
-        count = min(_REPLICAS, total)
+        count = min(REPLICAS, total)
         drawn = rng.permutation(np.repeat(np.arange(len(self._draws)), self._draws))
         for group in np.array_split(drawn, count) if count > 1 else ():
             counts = (
                 np.bincount(group, minlength=len(self._draws)) - self._draws * len(group) / total
             )
             yield torch.tensor(counts * (count / (count - 1)) ** 0.5) @ self._scores
-        spreads = []
-        for part in self._measured:
+        noises = []
+        for part in self._noise:
             whole, _, squares = self._shares(part)
             # The groups of draws have shown their part of the shot noise already.
             unseen = np.maximum(1 - squares / np.where(whole, whole, 1) ** 2, 0)
-            spreads.append(np.sqrt(unseen[:, None, None] * part.variances / _REPLICAS))
-        for _ in range(_REPLICAS if spreads else 0):
-            noises = (spread * rng.choice([-1, 1], spread.shape) for spread in spreads)
-            terms = (part.experiment.values(noise) for part, noise in zip(self._measured, noises))
+            noise = part.experiment.tabulated(part.outcomes, "noise")
+            noises.append(noise * np.sqrt(unseen / REPLICAS)[:, None, None])
+        for tables in zip(*noises):
+            terms = (part.experiment.values(table) for part, table in zip(self._noise, tables))
             yield self._factors @ sum(terms)
 
 
@@ -156,6 +156,8 @@ class Estimate:
         overhead: (Π‖γ‖₁ / ‖ψ‖²)², the factor by which plain sampling raises the variance.
         circuits: the distinct circuits of the terms that were taken.
         blocks: the sites in each block.
+        method: "circuits" if the device ran every one of them, or "contraction" if it ran only the
+            gates after the preparation, and their values were contracted from that.
     """
 
     value: torch.Tensor
@@ -164,6 +166,7 @@ class Estimate:
     circuits: int
     blocks: tuple[int, ...] = field(repr=False)
     _sum: _Sum | None = field(default=None, repr=False)
+    method: str | None = None
 
     def gradient_stderr(self, inputs: Any, grad_outputs: Any = None) -> tuple[torch.Tensor, ...]:
         """Return the standard error of each entry of `torch.autograd.grad(value, inputs)`.
@@ -193,4 +196,6 @@ def combine(samples: Samples, results: Results) -> Estimate:
     value, stderr = total.value, torch.tensor(np.sqrt(total.variance()))
     if samples._single:
         value, stderr = value[0], stderr[0]
-    return Estimate(value, stderr, samples.overhead, len(samples), samples.blocks, total)
+    return Estimate(
+        value, stderr, samples.overhead, len(samples), samples.blocks, total, results.method
+    )

@@ -8,16 +8,19 @@ the registers, and a term's value is its expectation in that term's pairs.
 import math
 from collections.abc import Collection, Hashable, Iterator
 from concurrent.futures import Executor
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
 
 from pl_mpsprep._circuit.network import Cluster
-from pl_mpsprep._linalg import Array
-from pl_mpsprep._training.cones import Cone, cones_of, terms_of
-from pl_mpsprep._training.execution import capacity
-from pl_mpsprep._training.windows import Window, bra, gap, run_size, segment, spans, window_values
+from pl_mpsprep._linalg import Array, joined
+from pl_mpsprep._training.cones import cones_of, summands
+from pl_mpsprep._training.devices import capacity
+from pl_mpsprep._training.exact import state_values
+from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.windows import Window, bra, gap, run_size, spans, window_values
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._pairs import Surroundings
 
@@ -27,19 +30,20 @@ _CHUNK_ENTRIES = 1 << 22
 
 def _parts(
     draw: Draw, corrections: Corrections, wires: Collection[int]
-) -> Iterator[tuple[int, int, list]]:
-    """Yield each block that some wires touch, its first wire, and their runs counted from that."""
+) -> Iterator[tuple[int, list]]:
+    """Yield each block that some wires touch, and their runs counted from its first wire."""
     cuts = corrections.pairs.scheme.layout.cuts
     for block in draw.blocks_of(set(wires)):
         first, stop = cuts[[block, block + 1]].tolist()
-        yield block, first, spans([wire - first for wire in wires if first <= wire < stop])
+        yield block, spans([wire - first for wire in wires if first <= wire < stop])
 
 
 def _size(draw: Draw, corrections: Corrections, wires: Collection[int]) -> float:
     """Return the amplitudes of a cone's run, or as many if its matrix is the greater work."""
     scheme, bonds, registers, pairs = corrections.pairs.scheme, [], 0, dict[int, int]()
-    for block, first, runs in _parts(draw, corrections, wires):
-        bonds += [scheme.layout.chain.dim(first + bond) for run in runs for bond in run]
+    for block, runs in _parts(draw, corrections, wires):
+        sites = corrections.blocks.sites(scheme.layout.kinds[block])
+        bonds += [size for a, b in runs for size in (len(sites[a]), sites[b - 1].shape[2])]
         left, right = scheme.block(block).widths
         registers += left + right
         pairs |= {block: 2 * left, (block + 1) % corrections.pairs.count: 2 * right}
@@ -51,13 +55,13 @@ def _size(draw: Draw, corrections: Corrections, wires: Collection[int]) -> float
 def _window(draw: Draw, corrections: Corrections, wires: Collection[int]) -> Window:
     blocks, layout = corrections.blocks, corrections.pairs.scheme.layout
     segments, gaps, registers = [], [], list[Hashable]()
-    for block, _, runs in _parts(draw, corrections, wires):
+    for block, runs in _parts(draw, corrections, wires):
         kind = layout.kinds[block]
         sites, ends = blocks.sites(kind), [("α", block), ("β", block)]
         labels = [
             [(side, block, k) for side, k in (("from", a), ("on", a), ("to", b))] for a, b in runs
         ]
-        segments += [Cluster(segment(sites[a:b]), own) for (a, b), own in zip(runs, labels)]
+        segments += [Cluster(reduce(joined, sites[a:b]), own) for (a, b), own in zip(runs, labels)]
         edges = [
             (0, ends[0]),
             *(e for run, own in zip(runs, labels) for e in zip(run, own[::2])),
@@ -114,26 +118,19 @@ def _in_pairs(corrections: Corrections, touched: list[int], matrices: torch.Tens
     return values * torch.tensor(around.outside)[:, None]
 
 
-def contraction_cones(draw: Draw, corrections: Corrections, device: Any) -> list[Cone]:
-    """Return the cones of the observables, or raise `TooWide`."""
-    terms, most = terms_of(draw.observables), int(capacity(device))
-    return cones_of(
-        terms,
-        draw.gates.operators,
-        lambda wires: _size(draw, corrections, wires),
-        most,
-        draw.labels,
-    )
-
-
-def contracted_values(
-    draw: Draw, corrections: Corrections, cones: list[Cone], device: Any, executor: Executor | None
-) -> torch.Tensor:
-    """Return each term's value of each observable, not renormalised."""
+def contracted_values(draw: Draw, device: Any, executor: Executor | None) -> torch.Tensor:
+    """Return each term's value of each observable, not renormalised, or raise `ConeTooWide`."""
+    if not (corrections := draw.corrections):
+        readout = Readout(
+            draw.observables, max(draw.state.num_wires, max(draw.labels, default=0) + 1)
+        )
+        return state_values([draw.state], draw.circuit, readout, draw.labels, device, executor)
+    size, most = partial(_size, draw, corrections), int(capacity(device))
+    cones = cones_of(summands(draw.observables), draw.circuit.gates, size, most, draw.labels)
     windows = [_window(draw, corrections, cone.wires) for cone in cones]
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
     shared: dict[tuple[int, ...], list[tuple[torch.Tensor, list[int]]]] = {}
-    for cone, result in zip(cones, window_values(cones, windows, draw.gates, device, executor)):
+    for cone, result in zip(cones, window_values(cones, windows, draw.circuit, device, executor)):
         shared.setdefault(tuple(draw.blocks_of(cone.wires)), []).append(result)
     for touched, results in shared.items():
         outputs, index = np.unique(

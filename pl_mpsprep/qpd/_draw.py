@@ -1,7 +1,7 @@
 """What `sample` hands to `run` and `combine`. Wires are numbered along the chain first."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from pennylane.pauli import PauliSentence
 
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.value import MPS
-from pl_mpsprep._training.gates import Gates
+from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._pairs import SampledPairs
 from pl_mpsprep.qpd._slopes import Slopes
@@ -31,21 +31,41 @@ class Draw:
 
     Attributes:
         observables: without their constant terms, which are in `constants`.
+        wires: the labels of the state's wires.
         labels: the user's label of each wire that is touched.
         samples: how many were asked for.
         differentiable: whether torch was recording when they were drawn.
     """
 
     state: MPS
-    gates: Gates
+    circuit: MatrixCircuit
     observables: Sequence[PauliSentence]
     constants: Sequence[float]
+    wires: Sequence[Hashable]
     labels: dict[int, Hashable]
     chosen: Chosen
     weights: Array
     corrections: Corrections | None
     samples: int
     differentiable: bool
+
+    @property
+    def slopes(self) -> Slopes | None:
+        """The slopes of the corrections, if there are some and the tensors train."""
+        return self.corrections.slopes if self.corrections else None
+
+    def label(self, wire: Hashable) -> Hashable:
+        """Return the user's label of a wire. Work wires keep their names."""
+        if not isinstance(wire, int):
+            return wire
+        return self.wires[wire] if wire < len(self.wires) else self.labels[wire]
+
+    def with_fixed_tensors(self) -> "Draw":
+        """Return the same terms, without the corrections' gradients for the tensors."""
+        if not (self.corrections and self.slopes):
+            return self
+        pairs = self.corrections.pairs
+        return replace(self, corrections=Corrections(Blocks(pairs.scheme, None), pairs, None))
 
     def blocks_of(self, wires: Sequence[int] | set[int]) -> list[int]:
         """Return the blocks that some wires touch."""

@@ -13,7 +13,6 @@ from itertools import pairwise
 import numpy as np
 import pennylane as qml
 import torch
-from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._autograd import change
@@ -22,9 +21,11 @@ from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.leaves import Projection
 from pl_mpsprep._interface.template import MPSStatePrep
 from pl_mpsprep._linalg import PAULIS, Array, kron_all, one_thread, pauli_word
-from pl_mpsprep._training.cones import Cone, measured_in
+from pl_mpsprep._training.cones import Cone, Past, measured_in, summands
 from pl_mpsprep._training.execution import Job, Outcome
-from pl_mpsprep._training.gates import Gates, elementary
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
+from pl_mpsprep._training.reading import gates_of, read
+from pl_mpsprep._training.shots import REPLICAS
 from pl_mpsprep.qpd._circuits import Circuits
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._pairs import Surroundings
@@ -45,7 +46,7 @@ def _flagged(observable: PauliSentence, flags: Sequence[int]) -> PauliSentence:
     return PauliSentence({word: complex(value).real for word, value in observable.items()})
 
 
-def _probes(word: str, wires: Sequence[int], rotates: bool) -> Iterator[list[Operator]]:
+def _probes(word: str, wires: Sequence[int], rotates: bool) -> Iterator[list[MatrixGate]]:
     """Yield two insertions, whose values differ by the derivative for a or for b."""
     letters = [(wire, letter) for wire, letter in zip(wires, word) if letter != "I"]
     opening = [gate(wire) for wire, letter in letters for gate in _INTO_Z[letter]]
@@ -54,11 +55,11 @@ def _probes(word: str, wires: Sequence[int], rotates: bool) -> Iterator[list[Ope
     projection = Projection([last, last - 1 if last else 1])
     middles = [[projection], [qml.X(last), projection, qml.X(last)]]
     for middle in [[qml.RZ(sign * math.pi / 2, last)] for sign in (-1, 1)] if rotates else middles:
-        yield elementary([*opening, *middle, *closing]).operators
+        yield gates_of([*opening, *middle, *closing])
 
 
 class Experiment:
-    """The distinct circuits of one light cone. They are `live` if they are to give gradients.
+    """The distinct circuits of one light cone, or with none given, of all the observables.
 
     Attributes:
         labels: the wires of the circuits: the chain's numbers, then any others.
@@ -67,24 +68,29 @@ class Experiment:
         norms: the squared norm of each circuit's own pairs.
     """
 
-    def __init__(self, draw: Draw, cone: Cone, *, live: bool) -> None:
-        self._draw, self._cone, width = draw, cone, draw.state.num_wires
-        self._slopes = draw.corrections.slopes if draw.corrections and live else None
+    def __init__(self, draw: Draw, cone: Cone | None = None) -> None:
+        self._draw, self._slopes, width = draw, draw.slopes, draw.state.num_wires
+        gates = set(range(len(draw.circuit.gates)))
+        self._cone = cone or Cone(list(summands(draw.observables)), set(draw.labels), gates)
+        observed = [wire for wire in self._cone.wires if wire < width] or [0]
         self._around = self._circuits = None
         self.which, self._firsts = np.zeros((2, 1), int)
         self.outside = self.norms = np.ones(1)
         own: Sequence[Hashable] = range(width)
         if draw.corrections:
-            observed = [wire for wire in cone.wires if wire < width] or [0]
             self._around = around = Surroundings(draw.corrections.pairs, draw.blocks_of(observed))
             self._firsts, self.which = around.distinct(around.numbers)
             self.outside, self.norms = around.outside, around.inside[self._firsts]
             with one_thread():
                 self._circuits = Circuits(draw.corrections, around, observed, bool(self._slopes))
             own = self._circuits.labels
-        self.labels = [*own, *sorted(wire for wire in cone.wires if wire >= width)]
+        elif cone:
+            past = Past(dict.fromkeys(gate.support) for gate in self._staircase.gates)
+            wires, kept = past.behind(dict.fromkeys(observed))
+            own, self._staircase = sorted(wires), self._staircase.part(sorted(kept))
+        self.labels = [*own, *sorted(wire for wire in self._cone.wires if wire >= width)]
         self._position = {label: k for k, label in enumerate(self.labels)}
-        self._measured, self._targets = measured_in(cone, self._position)
+        self._measured, self._targets = measured_in(self._cone, self._position)
 
     def __len__(self) -> int:
         return len(self._firsts)
@@ -95,6 +101,11 @@ class Experiment:
         with unrecorded():
             return MPSStatePrep(state, range(state.num_wires), protocol="sequential")
 
+    @cached_property
+    def _staircase(self) -> MatrixCircuit:
+        """The preparation of a state that needs no correction."""
+        return read([self._template])
+
     def cnot_depth(self) -> int:
         """Return the CNOT depth of the preparation, from compiled gates."""
         if self._circuits:
@@ -102,24 +113,17 @@ class Experiment:
         return self._template.plan.resources().cnot_depth
 
     @cached_property
-    def _tail(self) -> Gates:
+    def _tail(self) -> MatrixCircuit:
         """The isometries, and then the user's gates in the cone."""
-        gates, order, circuits = self._draw.gates, sorted(self._cone.gates), self._circuits
+        own = self._draw.circuit.part(sorted(self._cone.gates))
+        if not self._circuits:
+            return (self._staircase + own).moved(self._position)
         with unrecorded():
-            # A projection after trainable gates would spoil the adjoint method; see `jobs`.
-            first = elementary(
-                circuits.isometries(heralded=not self._slopes) if circuits else [self._template]
-            )
-            own = [gates.operators[k].map_wires(self._position) for k in order]
-        places = {k: len(first.operators) + place for place, k in enumerate(order)}
-        live = [index for index, k in enumerate(gates.positions) if k in places]
-        positions = [*first.positions, *(places[gates.positions[index]] for index in live)]
-        return Gates(
-            [*first.operators, *own], positions, torch.cat([first.angles, gates.angles[live]])
-        )
+            # A projection cannot follow gates that train, so `jobs` then folds in the flags.
+            return self._circuits.isometries(heralded=not self._slopes) + own.moved(self._position)
 
     @cached_property
-    def _insertions(self) -> tuple[list[list[Operator]], torch.Tensor]:
+    def _insertions(self) -> tuple[list[list[MatrixGate]], torch.Tensor]:
         """The probes in pairs, and for each term the coefficient of its value and of each pair."""
         terms, around, circuits, slopes = (
             len(self.which),
@@ -129,7 +133,7 @@ class Experiment:
         )
         if not (slopes and around and circuits and self._draw.corrections):
             return [], torch.ones(terms, 1, dtype=torch.float64)
-        probes: list[list[Operator]] = []
+        probes: list[list[MatrixGate]] = []
         scale, columns = 1 + slopes.far_drift(around), []
         scheme = self._draw.corrections.pairs.scheme
         for block in (*around.touched, *around.neighbours):
@@ -153,12 +157,13 @@ class Experiment:
 
     def jobs(self) -> list[list[Job]]:
         """Return for each circuit its job, and then the jobs of its probes."""
-        tail, circuits, width = self._tail, self._circuits, len(self.labels)
+        tail, circuits = self._tail.gates, self._circuits
+        labels = [self._draw.label(wire) for wire in self.labels]
         flags = circuits.flags if circuits and self._slopes else []
         measured = [PauliSentence() for _ in self._draw.observables]
         for target, sentence in zip(self._targets, self._measured):
             measured[target] = _flagged(sentence, flags)
-        result = []
+        result, fixed = [], self._tail.fixed().gates
         for row in self._firsts:
             with unrecorded():
                 head = (
@@ -166,29 +171,26 @@ class Experiment:
                     if circuits and self._around
                     else []
                 )
-            trainable = [len(head) + k for k in tail.positions]
-            result.append([Job([*head, *tail.operators], measured, width, trainable)])
+            result.append([Job([*head, *tail], measured, labels)])
             result[-1] += [
-                Job([*head, *insertion, *tail.operators], measured, width)
+                Job([*head, *insertion, *fixed], measured, labels)
                 for insertion in self._insertions[0]
             ]
         return result
 
-    def tabulated(self, outcomes: Sequence[Sequence[Outcome]]) -> tuple[Array, Array]:
-        """Return the jobs' numbers and their variances, each as (circuit, observable, column).
+    def tabulated(self, outcomes: Sequence[Sequence[Outcome]], part: str = "numbers") -> Array:
+        """Return the jobs' "numbers" as (circuit, observable, column), or so each draw of "noise".
 
         The columns are the value, the difference of each pair of probes, and each angle's slope.
         """
-        shape = len(self._draw.observables), -1
-        columns = self._insertions[1].shape[1] + len(self._tail.positions)
-        tables = np.zeros((2, len(outcomes), shape[0], columns))
-        for row, (main, *probes) in enumerate(outcomes):
-            pairs = list(zip(probes[::2], probes[1::2]))
-            differences = [plus.values - minus.values for plus, minus in pairs]
-            spreads = [plus.variances + minus.variances for plus, minus in pairs]
-            tables[0, row] = np.column_stack([main.values, *differences, main.jacobian])
-            tables[1, row] = np.column_stack([main.variances, *spreads, main.jacobian_variances])
-        return tables[0], tables[1]
+        direct = self._insertions[1].shape[1]
+        shape = len(outcomes), len(self._draw.observables), direct + len(self._tail.angles)
+        table = np.zeros((REPLICAS, *shape) if part == "noise" else shape)
+        for row, own in enumerate(outcomes):
+            main, *probes = (getattr(outcome, part) for outcome in own)
+            differences = map(np.subtract, probes[::2], probes[1::2])
+            table[..., row, :, :] = np.concatenate([main[..., :1], *differences, main[..., 1:]], -1)
+        return table
 
     def values(self, table: Array) -> torch.Tensor:
         """Return each term's value of each observable, which is linear in the circuits' numbers."""
@@ -197,5 +199,5 @@ class Experiment:
         direct, slopes = numbers.split([coefficients.shape[1], len(angles)], dim=2)
         values = (direct[self.which] * coefficients[:, None]).sum(dim=2)
         if angles.requires_grad:
-            values = values + (slopes @ change(angles))[self.which]
+            values = values + (slopes @ angles)[self.which]
         return values * torch.tensor(self.outside)[:, None]

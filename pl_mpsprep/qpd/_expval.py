@@ -35,6 +35,7 @@ def expval(
     device: Any = "lightning.qubit",
     shots: int | None = None,
     executor: Executor | None = None,
+    method: str = "auto",
 ) -> Estimate:
     """Estimate expectation values without bias, from circuits that hold no block-encoding.
 
@@ -58,6 +59,9 @@ def expval(
         shots: shots for each sample. A projection is then a real measurement, and a shot that
             fails it counts as 0.
         executor: a `concurrent.futures` executor that runs the circuits.
+        method: "circuits" runs every sampled circuit on the device. "contraction" gets the same
+            values far sooner, from one run for each light cone, on lightning.qubit or default.qubit
+            without shots. "auto" contracts where it can, and `Estimate.method` tells which it did.
 
     >>> import pennylane as qml
     >>> import pl_mpsprep as mp
@@ -82,7 +86,8 @@ def expval(
             wires=wires,
             seed=rng,
         )
-        return combine(drawn, run(drawn, device=device, shots=shots, executor=executor, seed=rng))
+        where = {"device": device, "shots": shots, "executor": executor}
+        return combine(drawn, run(drawn, seed=rng, method=method, **where))
 
     if precision is None:
         return estimate(DEFAULT_SAMPLES if samples is None else samples)

@@ -5,16 +5,24 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import pennylane as qml
 import torch
 
-from pl_mpsprep._circuit.description import Step, Unit, leaves, units_alone
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, units_alone
+from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.encoding import polar
 from pl_mpsprep._constructions.factor import factored
-from pl_mpsprep._gradients.staircase import Chainer, carrying, staircase
-from pl_mpsprep._linalg import Array, dagger, square_root
+from pl_mpsprep._gradients import Chainer, carrying, staircase
+from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._interface.leaves import operators
+from pl_mpsprep._linalg import Array, dagger, joined, square_root
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._synthesis.target import Style
+from pl_mpsprep._training.chains import prepared_chain
+from pl_mpsprep._training.reading import gates_of
 from pl_mpsprep._training.windows import extended, unit_transfer
 from pl_mpsprep.qpd._bell import Bell
 
@@ -92,6 +100,36 @@ def realise(block: Block, isometry: str, live: Live | None) -> Realised:
     steps, remainder = staircase(live.cell, chainer, block.register)
     operator = completed_operator(block, _scaled(remainder, live.tensors(live.cell)))
     return Realised(steps, units_alone(steps), block.register, operator)
+
+
+def circuit_tensors(block: Block, isometry: str) -> list[Array]:
+    """Return what a block's circuit does to every level of its register, as a chain from α to β.
+
+    A sampled operation can reach levels that no pair fills, where J says nothing.
+    """
+    steps, units, register, *_ = realise(block, isometry, None)
+    width = 1 + max(block.size - 1, *register, *(wire for step in steps for wire in step.wires))
+    compiler = Compiler(Circuit(width, (), (), tuple(steps), tuple(units), Odds()), Style())
+    # Each wire of the register starts in a Bell pair with one beyond an end of the block.
+    left, right = block.widths
+    gates = []
+    with unrecorded():
+        for outer, inner in zip(
+            [*range(left), *range(left + width, left + width + right)], register
+        ):
+            gates += [qml.Hadamard(outer), qml.CNOT([outer, left + inner])]
+        gates += operators(compiler, steps, range(left, left + width))
+    sites = prepared_chain(gates_of(gates), left + width + right)
+    first, last = left, left + block.size
+    opening = reduce(joined, sites[:first], np.ones((1, 1, 1)))[0]
+    # The work wires must read 0.
+    ends = [site[:, :1] for site in sites[last : left + width]] + sites[left + width :]
+    closing = reduce(joined, ends, np.eye(sites[last - 1].shape[2])[:, None])[..., 0]
+    own = [
+        np.tensordot(opening * 2 ** ((left + right) / 2), sites[first], 1),
+        *sites[first + 1 : last],
+    ]
+    return [*own[:-1], own[-1] @ closing]
 
 
 def _with_bell(block: Block, live: Live | None) -> Realised:

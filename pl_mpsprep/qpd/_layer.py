@@ -2,11 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 import torch
 
 from pl_mpsprep._autograd import eager
@@ -65,14 +63,8 @@ class QPDLayer(StateModule):
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the estimates, with the batch axes of the inputs."""
         self._last = estimates = [
-            expval(
-                self.mps,
-                self._observables,
-                circuit=partial(_queue, gates),
-                seed=self._seeds,
-                **self._settings,
-            )
-            for gates in self._circuits(inputs)
+            expval(self.mps, self._observables, circuit=bound, seed=self._seeds, **self._settings)
+            for bound in self._circuits(inputs)
         ]
         self.stderr = self._shaped(
             torch.stack([estimate.stderr for estimate in estimates]), inputs, self._single
@@ -96,8 +88,3 @@ class QPDLayer(StateModule):
         sums = [estimate._sum for estimate in self._last if estimate._sum]
         weights = output_weights(self.stderr.shape, grad_outputs)
         return dict(zip(named, gradient_errors(sums, list(named.values()), weights)))
-
-
-def _queue(gates: list[qml.operation.Operator]) -> None:
-    for gate in gates:
-        qml.apply(gate)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._gradients.staircase import inexact
+from pl_mpsprep._gradients import inexact
 from pl_mpsprep._linalg import Array, joined, ordered_product, qubits
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._mps.live import unit_scale, wire_sites

@@ -1,57 +1,61 @@
-"""Step 2: find every term's value: by contraction on a state vector, and else by circuits."""
+"""Step 2: find every term's value, by running its circuit or by one contraction for them all."""
 
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from pl_mpsprep._autograd import eager
-from pl_mpsprep._checks import whole
+from pl_mpsprep._autograd import change, eager
+from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
-from pl_mpsprep._training.cones import TooWide, cones_of, terms_of
-from pl_mpsprep._training.exact import state_values
-from pl_mpsprep._training.execution import (
+from pl_mpsprep._training.cones import ConeTooWide, cones_of, summands
+from pl_mpsprep._training.devices import (
     STATE_VECTOR,
-    Job,
-    Outcome,
     capacity,
     check_device,
     check_noise,
     device_name,
-    evaluate,
+    gives_amplitudes,
     opened,
     shared_out,
 )
-from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.execution import Job, Outcome, evaluate
 from pl_mpsprep._workers import checked_executor
-from pl_mpsprep.qpd._contracted import contracted_values, contraction_cones
+from pl_mpsprep.qpd._contracted import contracted_values
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._experiment import Experiment
-from pl_mpsprep.qpd._sampling import Samples, everything
+from pl_mpsprep.qpd._sampling import Samples
 
-_QUICK_WIRES = 14
+METHODS = ("auto", "circuits", "contraction")
+_WHOLE_WIRES = 16  # above which a state vector is quicker on groups of terms than on all at once
+_GROUP_WIRES = 12
 
 
-class Measured(NamedTuple):
-    """An experiment, and the variances of its numbers from shots."""
+class ShotNoise(NamedTuple):
+    """An experiment, the variance of each circuit's values, and what its jobs gave."""
 
     experiment: Experiment
     variances: Array
+    outcomes: Sequence[Sequence[Outcome]]
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """What the circuits of one `Samples` gave, in their order."""
+    """What the circuits of one `Samples` gave, in their order.
+
+    Attributes:
+        method: "circuits" or "contraction", whichever was used.
+    """
 
     _samples: Samples = field(repr=False)
     _terms: torch.Tensor = field(repr=False)
-    _measured: Sequence[Measured] = field(repr=False)
+    _noise: Sequence[ShotNoise] = field(repr=False)
+    method: str = "circuits"
 
     @property
     def values(self) -> Array:
@@ -67,49 +71,38 @@ def _evaluated(jobs: Sequence[Job], device: Any) -> Iterator[Outcome]:
     return (evaluate(job, device) for job in jobs)
 
 
-def _contracted(samples: Samples, device: Any, executor: Executor | None) -> torch.Tensor | None:
-    """Return every term's values from a state-vector simulator, unless only circuits can."""
-    draw = samples._draw
-    if not (corrections := draw.corrections):
-        width = max(draw.state.num_wires, max(draw.labels, default=0) + 1)
-        readout = Readout(draw.observables, width)
-        return state_values([draw.state], draw.gates, readout, draw.labels, device, executor)
-    scheme = corrections.pairs.scheme
-    # On levels that no pair fills, a contraction gives 0 and a circuit whatever completes it. Both
-    # are unbiased, but where it is cheap the values are kept those of `Samples.circuits`.
-    is_full = all(
-        len(block.gram) == 1 << sum(block.widths) and block.spectrum[0] > 1e-12
-        for block in map(scheme.block, scheme.touched)
-    )
-    is_quick = len(samples.wires) <= _QUICK_WIRES and not corrections.slopes
-    if not scheme.layout.chain.label_width and (is_full or not is_quick):
-        with suppress(TooWide):
-            cones = contraction_cones(draw, corrections, device)
-            return contracted_values(draw, corrections, cones, device, executor)
-    return None
-
-
-def _experiments(samples: Samples, device: Any) -> list[Experiment]:
-    """Return the whole circuits if the device holds them, and else one experiment for each cone."""
-    draw = samples._draw
-    if not draw.corrections or len(samples.wires) <= capacity(device):
-        is_live = draw.corrections and draw.corrections.slopes
-        return [Experiment(draw, everything(draw), live=True) if is_live else samples._whole]
-    scheme = draw.corrections.pairs.scheme
+def _groups(draw: Draw, device: Any) -> list[Experiment]:
+    """Return an experiment for each group of neighbouring terms."""
+    # Cones are joined up to the amplitudes of `_GROUP_WIRES`, so a smaller device's count for more.
+    scarce = max(0, _GROUP_WIRES - capacity(device))
 
     def size(wires: Collection[int]) -> float:
         """Return about the amplitudes of a circuit: a staircase reaches a wire from its left."""
-        starts = {k: int(scheme.layout.cuts[k]) for k in draw.blocks_of(set(wires))}
-        lasts = {k: max(w for w in wires if w < scheme.layout.cuts[k + 1]) for k in starts}
-        return 2.0 ** min(
-            MAX_DENSE_WIRES - 2,
-            sum(lasts[k] - starts[k] + 1 + sum(scheme.block(k).widths) for k in starts),
-        )
+        width = len(wires)
+        if draw.corrections:
+            scheme = draw.corrections.pairs.scheme
+            width, cuts = sum(wire >= draw.state.num_wires for wire in wires), scheme.layout.cuts
+            for k in draw.blocks_of(set(wires)):
+                last = max(wire for wire in wires if wire < cuts[k + 1])
+                width += last - int(cuts[k]) + 1 + sum(scheme.block(k).widths)
+        return 2.0 ** min(MAX_DENSE_WIRES - 2, width + scarce)
 
-    cones = cones_of(
-        terms_of(draw.observables), draw.gates.operators, size, MAX_DENSE_WIRES, draw.labels
-    )
-    return [Experiment(draw, cone, live=True) for cone in cones]
+    terms = summands(draw.observables)
+    cones = cones_of(terms, draw.circuit.gates, size, MAX_DENSE_WIRES, draw.labels)
+    return [Experiment(draw, cone) for cone in cones]
+
+
+def _experiments(draw: Draw, width: int, device: Any) -> list[Experiment]:
+    """Return the whole circuits, of some width, or groups of terms if those are narrower."""
+    quick = _WHOLE_WIRES if device_name(device) in STATE_VECTOR else width
+    if width > min(quick, capacity(device)):
+        try:
+            groups = _groups(draw, device)
+        except ConeTooWide:
+            groups = None
+        if groups is not None and all(len(group.labels) < width for group in groups):
+            return groups
+    return [Experiment(draw)]
 
 
 def _with_shots(
@@ -126,36 +119,51 @@ def _with_shots(
 
 
 def _by_circuits(
-    samples: Samples, device: Any, shots: int | None, executor: Executor | None, seed: Any
-) -> Results:
-    draw, experiments, rng = (
-        samples._draw,
-        _experiments(samples, device),
-        np.random.default_rng(seed),
-    )
-    check_device(
-        device, max((len(experiment.labels) for experiment in experiments), default=0), shots
-    )
-    jobs = [
-        _with_shots(draw, experiment, shots, rng) if shots else experiment.jobs()
-        for experiment in experiments
-    ]
+    draw: Draw, width: int, device: Any, shots: int | None, executor: Executor | None, seed: Any
+) -> tuple[torch.Tensor, list[ShotNoise]]:
+    experiments, rng = _experiments(draw, width, device), np.random.default_rng(seed)
+    check_device(device, max((len(own.labels) for own in experiments), default=0), shots)
+    jobs = [_with_shots(draw, own, shots, rng) if shots else own.jobs() for own in experiments]
     flat = [job for circuits in jobs for own in circuits for job in own]
     outcomes = shared_out(_evaluated, flat, device, executor)
     if shots and flat and not any(outcome.passed for outcome in outcomes):
+        norms = np.concatenate([experiment.norms for experiment in experiments])
         raise RuntimeError(
-            f"Every shot failed a projection; their success probability is "
-            f"{np.mean(samples._whole.norms):.3g} or less on average. Use more shots or samples."
+            f"Every shot failed a projection; their success probability is {norms.mean():.3g} or "
+            "less on average. Use more shots or samples."
         )
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
-    measured, stream = [], iter(outcomes)
+    noise, stream = [], iter(outcomes)
     for experiment, circuits in zip(experiments, jobs):
-        table, variances = experiment.tabulated(
-            [list(islice(stream, len(own))) for own in circuits]
-        )
-        total = total + experiment.values(table)
-        measured += [Measured(experiment, variances)] if shots else []
-    return Results(samples, total, measured)
+        own = [list(islice(stream, len(circuit))) for circuit in circuits]
+        total = total + experiment.values(experiment.tabulated(own))
+        if shots and own:
+            noise.append(ShotNoise(experiment, np.array([main.variances for main, *_ in own]), own))
+    return total, noise
+
+
+def _exact_terms(samples: Samples, method: str, device: Any, executor: Executor | None) -> Results:
+    def values(draw: Draw) -> torch.Tensor:
+        if method == "contraction":
+            return contracted_values(draw, device, executor)
+        return _by_circuits(draw, len(samples.wires), device, None, executor, None)[0]
+
+    draw = samples._draw
+    if not (draw.corrections and draw.slopes and draw.corrections.pairs.scheme.completions):
+        return Results(samples, values(draw), (), method)
+    # Blocks that train are completed otherwise than those of `Samples.circuits`, on the levels that
+    # no pair fills. Either is unbiased, so they give only their gradient.
+    live = values(replace(draw, circuit=draw.circuit.fixed()))
+    return Results(samples, values(draw.with_fixed_tensors()) + change(live), (), method)
+
+
+def _no_contraction(draw: Draw, device: Any, shots: int | None) -> str:
+    """Return why there can be no contraction, or nothing."""
+    if not gives_amplitudes(device, shots):
+        return f"it needs {' or '.join(STATE_VECTOR)}, without shots"
+    if draw.corrections and draw.corrections.pairs.scheme.layout.chain.label_width:
+        return "the state has several sectors, which entangle all its pairs"
+    return ""
 
 
 @eager
@@ -166,21 +174,31 @@ def run(
     shots: int | None = None,
     executor: Executor | None = None,
     seed: Any = None,
+    method: str = "auto",
 ) -> Results:
-    """Run the circuits. See `expval` for the arguments."""
+    """Find the value of each circuit. See `expval` for the arguments."""
     if not isinstance(samples, Samples):
         raise ValueError(f"samples must come from qpd.sample; got {type(samples).__name__}.")
     shots, executor = None if shots is None else whole("shots", shots), checked_executor(executor)
-    has_cones = device_name(device) in STATE_VECTOR and len(samples.wires) > MAX_DENSE_WIRES
-    check_device(device, 0 if has_cones else len(samples.wires), shots, projects=True)
-    check_noise(device, samples._draw.gates.operators)
+    draw, width, method = samples._draw, len(samples.wires), one_of("method", method, METHODS)
+    check_device(device, 0, shots, projects=True)
+    check_noise(device, draw.circuit.gates)
     if shots and executor and not isinstance(device, str):
         raise ValueError(
             "With shots, copies of one device object would repeat its random numbers in every "
             "worker. Give the device by name, or leave out the executor."
         )
-    with torch.set_grad_enabled(samples._draw.differentiable):
-        is_exact = not shots and device_name(device) in STATE_VECTOR
-        if is_exact and (terms := _contracted(samples, device, executor)) is not None:
-            return Results(samples, terms, ())
-        return _by_circuits(samples, device, shots, executor, seed)
+    if (reason := _no_contraction(draw, device, shots)) and method == "contraction":
+        raise ValueError(f"method='contraction' cannot run here: {reason}. Use method='circuits'.")
+    with torch.set_grad_enabled(draw.differentiable):
+        if shots:
+            return Results(samples, *_by_circuits(draw, width, device, shots, executor, seed))
+        # A device that was made narrower than circuits which it could hold is taken at its word.
+        is_short = capacity(device) < width <= MAX_DENSE_WIRES
+        if method == "contraction" or (method == "auto" and not (reason or is_short)):
+            try:
+                return _exact_terms(samples, "contraction", device, executor)
+            except ConeTooWide:
+                if method == "contraction" or not draw.corrections:
+                    raise
+        return _exact_terms(samples, "circuits", device, executor)

@@ -18,17 +18,16 @@ from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, ring_of, trains
 from pl_mpsprep._planning.blocks.layout import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
-from pl_mpsprep._training.cones import Cone, terms_of
-from pl_mpsprep._training.gates import elementary, recorded
 from pl_mpsprep._training.observables import expectation, sentences
+from pl_mpsprep._training.reading import recorded
+from pl_mpsprep._training.tapes import device_operators
 from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._experiment import Experiment
 from pl_mpsprep.qpd._pairs import SampledPairs
-from pl_mpsprep.qpd._scheme import DEFAULT_MAX_OVERHEAD, Request, Scheme, scheme_for
+from pl_mpsprep.qpd._scheme import DEFAULT_MAX_OVERHEAD, Scheme, SchemeKey, scheme_for
 from pl_mpsprep.qpd._slopes import Slopes
-from pl_mpsprep.qpd._terms import Chosen
-from pl_mpsprep.qpd._weights import distribution, weights_of
+from pl_mpsprep.qpd._terms import Chosen, Product
 
 DEFAULT_SAMPLES = 1000
 MAX_SAMPLES = 10**7
@@ -61,7 +60,11 @@ class Samples:
         measurements = [
             expectation(observable, 0) for job in jobs[:1] for observable in job.observables
         ]
-        return [qml.tape.QuantumScript(job.operators, measurements) for job in jobs]
+        with unrecorded():
+            gates = [device_operators(job.gates, range(len(self.wires))) for job in jobs]
+            # A device may order the wires by first use, or renumber those that a tape skips.
+            everywhere = qml.Identity(range(len(self.wires)))
+        return [qml.tape.QuantumScript([everywhere, *own], measurements) for own in gates]
 
     def cnot_depth(self) -> int:
         """Return the CNOT depth of the preparation in these circuits, from compiled gates."""
@@ -69,13 +72,6 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self._whole)
-
-
-def everything(draw: Draw) -> Cone:
-    """Return all the terms and gates as one cone."""
-    return Cone(
-        list(terms_of(draw.observables)), set(draw.labels), set(range(len(draw.gates.operators)))
-    )
 
 
 @eager
@@ -100,7 +96,9 @@ def sample(
         raise ValueError("isometry='tree' has no gradient for the tensors; use 'seq' or 'bell'.")
     gates, width = recorded(circuit), state.num_wires
     own = range(width) if wires is None else checked_wires(wires, width)
-    position = _positions([wire for item in (*observables, *gates) for wire in item.wires], own)
+    position = _positions(
+        [*(wire for item in observables for wire in item.wires), *gates.wires], own
+    )
     observed = tuple(sorted(k for k in position.values() if k < width)) or (0,)
 
     tensors = frozen(state)
@@ -110,35 +108,40 @@ def sample(
     limit = (
         DEFAULT_MAX_OVERHEAD if max_overhead is None else between("max_overhead", max_overhead, 1)
     )
-    request = Request(
+    key = SchemeKey(
         tensors.digest, observed, isometry, checked_block_size(block_size), limit, tensors
     )
-    size, scheme = scheme_for(request)
+    size, scheme = scheme_for(key)
     chosen, weights, corrections = Chosen([()], np.ones(1), np.zeros(1, int)), np.ones(1), None
     if scheme:
         with one_thread():
-            chosen = _chosen(request, scheme, samples, heavy, max_overhead, seed)
+            chosen = _chosen(key, scheme, samples, heavy, max_overhead, seed)
             weights, corrections = (
-                weights_of(scheme, chosen.terms),
+                scheme.weights(chosen.terms),
                 _corrections(scheme, chosen, state),
             )
     else:  # the run will read the tensors, and must find them as they are now
         state = ring_of([as_torch(tensor).clone() for tensor in cell_of(state)], len(state))
 
     constants = [observable.pop(PauliWord({}), 0.0) for observable in observables]
-    with unrecorded():
-        moved = elementary([gate.map_wires(position) for gate in gates])
     labels = {k: label for label, k in position.items()}
     measured = [observable.map_wires(position) for observable in observables]
     recording = torch.is_grad_enabled()
     draw = Draw(
-        state, moved, measured, constants, labels, chosen, weights, corrections, samples, recording
+        state,
+        gates.moved(position),
+        measured,
+        constants,
+        own,
+        labels,
+        chosen,
+        weights,
+        corrections,
+        samples,
+        recording,
     )
-    experiment = Experiment(draw, everything(draw), live=False)
-    names = (
-        k if not isinstance(k, int) else own[k] if k < width else labels[k]
-        for k in experiment.labels
-    )
+    experiment = Experiment(draw.with_fixed_tensors())
+    names = map(draw.label, experiment.labels)
     blocks = tuple((scheme.layout.sizes if scheme else requested_sizes(size, len(state))).tolist())
     return Samples(
         blocks, scheme.overhead if scheme else 1.0, tuple(names), draw, experiment, single
@@ -161,20 +164,20 @@ def _positions(touched: Sequence[Hashable], own: Sequence[Hashable]) -> dict[Has
 
 
 def _chosen(
-    request: Request,
+    key: SchemeKey,
     scheme: Scheme,
     samples: int,
     heavy: float,
     max_overhead: float | None,
     seed: Any,
 ) -> Chosen:
-    terms = distribution(scheme)
+    terms = Product([mixture.table.probabilities for mixture in scheme.mixtures], scheme.kinds[1])
     if not terms.takes_all(min(samples, MAX_SAMPLES), heavy):
         if scheme.overhead > (max_overhead or _HOPELESS):
-            size, _ = scheme_for(replace(request, block_size=None))
+            size, _ = scheme_for(replace(key, block_size=None))
             raise ValueError(
                 f"These blocks have a sampling overhead of {scheme.overhead:.3g}, too large to "
-                f"sample. Use block_size={size}, which brings it under {request.limit:g}, or raise "
+                f"sample. Use block_size={size}, which brings it under {key.limit:g}, or raise "
                 "max_overhead."
             )
         if samples > MAX_SAMPLES:

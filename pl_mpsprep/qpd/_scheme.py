@@ -1,7 +1,7 @@
 """The blocks, gauge and mixtures of an estimate, and its sampling overhead."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -16,8 +16,9 @@ from pl_mpsprep._planning.blocks.layout import Layout, requested_sizes
 from pl_mpsprep._planning.blocks.layouts import Layouts, beyond_blocks, blocks_apply
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._basis import check_width
-from pl_mpsprep.qpd._isometries import fixed_correction, realise
+from pl_mpsprep.qpd._isometries import circuit_tensors, fixed_correction, realise
 from pl_mpsprep.qpd._mixture import CHEAP_QUBITS, Mixture
+from pl_mpsprep.qpd._terms import Term
 
 DEFAULT_MAX_OVERHEAD = 10.0
 _MAX_TERMS = 1 << 26
@@ -58,12 +59,32 @@ class Scheme:
             made[kind, bell] = Mixture(as_numpy(operator))
         return [made[key] for key in keys]
 
+    def is_full(self, kind: int) -> bool:
+        """Tell whether the pairs fill every level of the register of a kind of block."""
+        block = self.layout.blocks[kind]
+        return len(block.gram) == 1 << sum(block.widths) and block.spectrum[0] > 1e-12
+
+    @cached_property
+    def completions(self) -> dict[int, list[Array]]:
+        """The tensors of the circuit of each kind of touched block that is not full."""
+        kinds = (kind for kind, touched in self.kinds[0] if touched and not self.is_full(kind))
+        return {kind: circuit_tensors(self.layout.blocks[kind], self.isometry) for kind in kinds}
+
     @cached_property
     def overhead(self) -> float:
         """(Π‖γ‖₁ / ‖ψ‖²)²: the factor on the variance under plain sampling."""
         logs = np.log([mixture.norm for mixture in self.mixtures])[self.kinds[1]]
         log = 2 * (logs.sum() - self.layout.chain.log_norm)
         return math.exp(log) if log < 700 else math.inf
+
+    def weights(self, terms: Sequence[Term]) -> Array:
+        """Return Π γ / (p ‖ψ‖²) for each term, which is the root of the overhead with a sign."""
+        places, signs = self.kinds[1], [mixture.table.signs for mixture in self.mixtures]
+        first = np.array([own[0] for own in signs])[places].prod()
+        flips = [
+            np.prod([signs[places[k]][rank] * signs[places[k]][0] for k, rank in t]) for t in terms
+        ]
+        return first * self.overhead**0.5 * np.array(flips)
 
 
 class Schemes:
@@ -119,7 +140,7 @@ class Schemes:
 
 
 @dataclass(frozen=True)
-class Request:
+class SchemeKey:
     """What a scheme depends on. Tensors count by their content."""
 
     digest: str
@@ -131,10 +152,10 @@ class Request:
 
 
 @lru_cache(maxsize=2)
-def scheme_for(request: Request) -> tuple[int | tuple[int, ...], Scheme | None]:
+def scheme_for(key: SchemeKey) -> tuple[int | tuple[int, ...], Scheme | None]:
     """Return the block size and the scheme, remembered for the next call of a training loop."""
     with one_thread():
-        schemes = Schemes(request.tensors, request.wires, request.isometry)
-        if request.block_size is None:
-            return schemes.smallest(request.limit)
-        return request.block_size, schemes.given(request.block_size)
+        schemes = Schemes(key.tensors, key.wires, key.isometry)
+        if key.block_size is None:
+            return schemes.smallest(key.limit)
+        return key.block_size, schemes.given(key.block_size)

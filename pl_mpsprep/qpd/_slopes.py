@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from pl_mpsprep._autograd import change
-from pl_mpsprep._gradients.staircase import inexact
+from pl_mpsprep._gradients import inexact
 from pl_mpsprep._linalg import Array
 from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._live import norm

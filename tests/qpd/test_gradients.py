@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep.qpd import _running
 from tests import oracle, states
 
 OBSERVABLE = qml.Z(0) @ qml.X(1) + 0.5 * qml.Y(2)
@@ -47,23 +46,22 @@ def test_two_hundred_samples_give_the_gradient(bond, length, uniform):
 
 @pytest.mark.parametrize("isometry", ["seq", "bell"])
 @pytest.mark.parametrize("periodic", [False, True])
-def test_circuits_alone_give_what_the_contraction_gives(periodic, isometry, monkeypatch):
+def test_circuits_alone_give_what_the_contraction_gives(periodic, isometry):
     cell, mps = live(mp.MPS(oracle.random_tensors(10, 2, periodic=periodic), periodic))
     angle = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
     settings = {"block_size": [2, 3, 3, 2], "max_overhead": 1e30, "samples": 4, "seed": 1}
 
-    def both_passes():
+    def both_passes(method):
         circuit = lambda: qml.CRY(angle, [3, 2])  # noqa: E731
         result = mp.qpd.expval(
-            mps, qml.X(2) + qml.Y(4), circuit=circuit, isometry=isometry, **settings
+            mps, qml.X(2) + qml.Y(4), circuit=circuit, isometry=isometry, method=method, **settings
         )
         return flat([result.value, *torch.autograd.grad(result.value, [angle, *cell])])
 
-    contracted = both_passes()
-    monkeypatch.setattr(_running, "_contracted", lambda *_: None)
+    contracted = both_passes("contraction")
     assert contracted.abs().max() > 0.01
     assert torch.allclose(
-        both_passes(), contracted, rtol=1e-7, atol=1e-8 * contracted.abs().max().item()
+        both_passes("circuits"), contracted, rtol=1e-7, atol=1e-8 * contracted.abs().max().item()
     )
 
 

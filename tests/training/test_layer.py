@@ -169,7 +169,7 @@ def test_format_1_stays_loadable():
 
 
 def _matrix_gate(angles):
-    qml.QubitUnitary(torch.matrix_exp(1j * angles[0] * torch.ones(2, 2)), 0)
+    qml.QubitUnitary(torch.diag(angles[:2] / angles[:2].detach()), 0)
 
 
 @pytest.mark.parametrize(

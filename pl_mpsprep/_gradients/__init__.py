@@ -1,1 +1,0 @@
-"""Circuits and small states whose first derivatives are those of trainable tensors."""

@@ -1,0 +1,139 @@
+"""Read PennyLane operators as matrices: the one way in for a user's circuit.
+
+Wrappers are resolved by their definitions, a narrow operator is its own matrix, and any other is
+its own decomposition. All of that happens under the user's wire labels and on private copies, since
+PennyLane's relabelling and rebinding can return another gate, and its queries can change a tensor.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from pl_mpsprep._interface.internals import private_copy, unrecorded
+from pl_mpsprep._interface.leaves import Projection
+from pl_mpsprep._mps.tensors import as_numpy, as_torch
+from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate
+from pl_mpsprep._training.matrices import Call, circuit_of, not_unitary
+
+_NARROW = 6  # wires, up to which a matrix is taken before any decomposition
+_MAX_MATRIX_WIRES = 12
+
+
+def recorded(circuit: Callable[[], Any] | None) -> MatrixCircuit:
+    """Return the gates that a user's function queues."""
+    with unrecorded():
+        tape = qml.tape.make_qscript(circuit or (lambda: None))()
+    if tape.measurements:
+        raise ValueError("circuit must only queue gates; pass what to measure as the observables.")
+    result = read(tape.operations)
+    if any(isinstance(gate.source, Projection) for gate in result.gates):
+        raise not_unitary("projection from qpd.channel")
+    return result
+
+
+def read(operators: Iterable[Operator]) -> MatrixCircuit:
+    """Return the same circuit up to a global phase, sharing no memory with the operators."""
+    with unrecorded():
+        return circuit_of([call for operator in operators for call in _calls(operator, (), False)])
+
+
+def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
+    """Return the gates of operators that do not train."""
+    return list(read(operators).gates)
+
+
+def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Call]:
+    """Yield the innermost operators in time order."""
+    _check(operator)
+    is_pennylanes = type(operator).__module__.startswith("pennylane.")
+    parts: Sequence[Operator] = ()
+    if is_pennylanes and isinstance(operator, qml.ops.Controlled):
+        values = map(int, operator.control_values)
+        parts, controls = [operator.base], (*controls, *zip(operator.control_wires, values))
+    elif is_pennylanes and isinstance(operator, qml.ops.Adjoint):
+        parts, inverse = [operator.base], not inverse
+    elif type(operator) is qml.ops.Prod:
+        parts = operator.operands[::-1]
+    elif type(operator) is qml.GlobalPhase:
+        if controls:  # a phase where they all hold
+            (wire, value), controls = controls[-1], controls[:-1]
+            flips = [] if value else [qml.X(wire)]
+            parts = [*flips, qml.PhaseShift(-operator.data[0], [wire]), *flips]
+    elif type(operator) is not qml.Identity:
+        if (found := _decomposition(operator)) is None:
+            yield Call(operator, controls, inverse)
+        parts = found or ()
+    for part in reversed(parts) if inverse else parts:
+        yield from _calls(part, controls, inverse)
+
+
+def _check(operator: Operator) -> None:
+    prepares = isinstance(operator, qml.operation.StatePrepBase)
+    if isinstance(operator, qml.ops.MidMeasure | qml.ops.Conditional) or (
+        prepares and not isinstance(operator, qml.BasisState)  # which is only flips
+    ):
+        raise ValueError(f"circuit must be unitary gates, but it holds {operator.name}; remove it.")
+    if operator.batch_size:
+        raise ValueError(
+            f"circuit gives {operator.name} a batch of parameters; give it those of one sample."
+        )
+
+
+def _decomposition(operator: Operator) -> Sequence[Operator] | None:
+    """Return an operator's parts, or None if it is to be taken as its matrix."""
+    width = len(operator.wires)
+    if isinstance(operator, qml.QubitUnitary | qml.operation.Channel) or (
+        operator.has_matrix and width <= _NARROW
+    ):
+        return None
+    if isinstance(operator, qml.ops.Exp) and (rotations := _commuting_factors(operator)):
+        return rotations
+    if type(operator) is qml.PCPhase:
+        return _projected_phase(operator)
+    if isinstance(operator, qml.ops.Pow) and isinstance(operator.z, int | np.integer):
+        return [operator.base if operator.z > 0 else qml.adjoint(operator.base)] * abs(operator.z)
+    # The decomposition of a fractional power may take another branch than its matrix.
+    if not (isinstance(operator, qml.ops.Pow) and operator.has_matrix):
+        try:
+            return private_copy(operator, lambda tensor: as_torch(tensor).clone()).decomposition()
+        except qml.exceptions.DecompositionUndefinedError:
+            pass
+    if operator.has_matrix and width <= _MAX_MATRIX_WIRES:
+        return None
+    raise ValueError(
+        f"circuit holds {operator.name} on {width} wires, which has neither a decomposition nor a "
+        f"matrix on {_MAX_MATRIX_WIRES} wires or fewer. Build it from smaller gates."
+    )
+
+
+def _commuting_factors(exponential: Operator) -> list[Operator]:
+    """Return exp(i Σ c P) as rotations if the words commute, which needs no matrix."""
+    terms = exponential.base.pauli_rep or {}
+    if not all(a.commutes_with(b) for a, b in itertools.combinations(terms, 2)):
+        return []
+    angles = [2j * as_torch(exponential.coeff) * as_torch(weight) for weight in terms.values()]
+    if any(abs(as_numpy(angle).imag) > 1e-12 for angle in angles):
+        raise not_unitary(exponential.name)
+    return [
+        qml.PauliRot(angle.real, "".join(word.values()), list(word))
+        if word
+        else qml.GlobalPhase(angle.real / 2)
+        for word, angle in zip(terms, angles)
+    ]
+
+
+def _projected_phase(operator: Operator) -> list[Operator]:
+    """Return PCPhase as one controlled phase for each set bit of its dimension."""
+    angle, wires = operator.data[0], operator.wires
+    (dimension, _), parts = operator.hyperparameters["dimension"], [qml.GlobalPhase(angle)]
+    if dimension >> len(wires):
+        return [qml.GlobalPhase(-angle)]
+    bits = [dimension >> k & 1 for k in reversed(range(len(wires)))]
+    return parts + [
+        qml.ops.Controlled(qml.GlobalPhase(-2 * angle), wires[: k + 1], [*bits[:k], 0])
+        for k in np.flatnonzero(bits).tolist()
+    ]
