@@ -32,11 +32,6 @@ def refuse_unreadable(state: object) -> None:
         )
 
 
-def is_statevector(state: object) -> bool:
-    """Tell whether an object is Qiskit's Statevector, whose qubit 0 is the least significant."""
-    return comes_from(state, "qiskit") and hasattr(state, "inner")
-
-
 def is_aer_pair(state: Any) -> bool:
     """Tell whether an object is (Γ, λ), where Γ[site][level] is a matrix."""
     try:

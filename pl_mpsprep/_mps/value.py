@@ -120,7 +120,7 @@ class MPS:
         if issparse(x) and max(x.shape) == math.prod(x.shape) > _LONGEST_MADE_DENSE:
             return cls.from_amplitudes(sparse_amplitudes(x)).compress(max_bond, max_error)
         importers.refuse_unreadable(x)
-        vector = numbers("The vector x", x.reverse_qargs() if importers.is_statevector(x) else x)
+        vector = numbers("The vector x", x)
         vector = vector.reshape(-1) if vector.ndim == 2 and 1 in vector.shape else vector
         if vector.ndim != 1:
             raise ValueError(
@@ -420,7 +420,7 @@ def as_mps(state: Any) -> MPS:
         return MPS.from_tenpy(state)
     if importers.comes_from(state, "pyblock3"):
         return MPS.from_pyblock3(state)
-    if importers.is_statevector(state):
+    if importers.comes_from(state, "qiskit"):
         return MPS.from_vector(state)
     return MPS.from_aer(state) if importers.is_aer_pair(state) else MPS(state)
 
