@@ -70,6 +70,12 @@ class MPSEmbedding(qml.StatePrep):
         max_error: float | None = None,
         **options: Any,
     ) -> None:
+        if _is_traced(features):
+            raise ValueError(
+                "MPSEmbedding needs the values of its features, which JAX hides as it traces. "
+                "Fit angles to them beforehand by pl_mpsprep.data.encode, and load those by "
+                "MPSAnsatz, which works under jax.jit."
+            )
         options.pop("normalize", None)  # a state is always normalised
         pad_with, wires = options.pop("pad_with", None), checked_wires(wires)
         recipe = Loading(*truncation(max_bond, max_error), Options.parse(options))
@@ -114,6 +120,12 @@ class MPSEmbedding(qml.StatePrep):
         operator = cls.__new__(cls)
         operator._set_up(*data, *metadata)
         return operator
+
+
+def _is_traced(features: Any) -> bool:
+    if isinstance(features, list | tuple):
+        return any(map(_is_traced, features))
+    return "Tracer" in type(features).__name__
 
 
 def _chain(state: Any, recipe: Loading) -> MPS:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.estimator.resource_mapping import _map_to_resource_op
 from pennylane.operation import Operation, Operator
 
 from pl_mpsprep._linalg import Array
@@ -106,3 +107,15 @@ class NamedUnitary(qml.QubitUnitary):
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> Operator:
         return cls(*metadata[1], metadata[0])
+
+
+@_map_to_resource_op.register
+def _estimated(operator: NamedUnitary) -> Any:
+    """Have `qml.estimator` count our gates, where it would price a generic matrix.
+
+    It has no public table of operators, and no entry for a measurement.
+    """
+    gates = [gate for gate in operator.decomposition() if isinstance(gate, Operation)]
+    return qml.estimator.Prod(
+        [*map(_map_to_resource_op, gates or [qml.Identity(operator.wires[0])])]
+    )

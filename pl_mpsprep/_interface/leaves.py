@@ -5,6 +5,7 @@ matrices and never pay for synthesis, while `decomposition()` gives the compiled
 """
 
 import copy
+import uuid
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -157,6 +158,13 @@ class ControllablePiece(Operation):
         return gate_operators(compiler.gates(step), wires.labels)
 
 
+class HeraldMeasurement(qml.ops.MidMeasure):
+    """A measurement that must read 0. A device that refuses it quotes it, and so names the cure."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} (a herald; min_success=1 plans a circuit without any)"
+
+
 class StandIn(NamedUnitary):
     """Part of what a herald does to the prepared state, as a unitary; see `_circuit.branch`.
 
@@ -174,7 +182,7 @@ class StandIn(NamedUnitary):
             raise heralded_error("qml.adjoint")
         if self.probability is None:
             return []
-        return qml.measure(self.wires[0], postselect=0).measurements
+        return [HeraldMeasurement([self.wires[0]], postselect=0, meas_uid=str(uuid.uuid4()))]
 
     def adjoint(self) -> "StandIn":
         move, probability, inverse = self.arguments

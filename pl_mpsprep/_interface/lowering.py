@@ -1,6 +1,7 @@
 """Lower a circuit to real gates and real measurements."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,9 +11,11 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._interface.embedding import MPSEmbedding
-from pl_mpsprep._interface.leaves import StandIn
+from pl_mpsprep._interface.leaves import HeraldMeasurement, StandIn
 
 GATE_SET = frozenset({"CNOT", "RX", "RY", "RZ", "GlobalPhase", "MidMeasureMP"})
+# A plugin that defers measurements fails for want of wires, or at the projector that follows.
+_REFUSAL = re.compile("measure|postselect|projector|wire", re.IGNORECASE)
 
 
 def _is_empty(result: Any) -> bool:
@@ -44,9 +47,17 @@ def _lowered(tape: QuantumScript) -> tuple[QuantumScript, RuntimeError | None]:
     )
 
 
+def _embeds_batch(operator: Operator) -> bool:
+    if isinstance(operator, qml.ops.SymbolicOp):
+        return _embeds_batch(operator.base)
+    if isinstance(operator, qml.ops.CompositeOp):
+        return any(map(_embeds_batch, operator.operands))
+    return isinstance(operator, MPSEmbedding) and bool(operator.batch_size)
+
+
 def _samples(tape: QuantumScript) -> tuple[Sequence[QuantumScript], Callable[[Sequence[Any]], Any]]:
     """Split a batch of embedded features, since each sample has its own gates."""
-    if any(isinstance(op, MPSEmbedding) and op.batch_size for op in tape.operations):
+    if any(_embeds_batch(op) for op in tape.operations):
         return qml.transforms.broadcast_expand(tape)
     return [tape], lambda results: results[0]
 
@@ -79,15 +90,24 @@ def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]],
 
 
 class _LoweredQNode(qml.QNode):
-    """With no shot left, tree traversal fails inside the device, before any result exists."""
+    """Explains two failures inside the device: no shot is left, or a plugin refuses a herald."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         try:
             return super().__call__(*args, **kwargs)
-        except (ZeroDivisionError, ValueError) as error:
+        except Exception as error:
             is_empty = isinstance(error, ZeroDivisionError) or "at least one array" in str(error)
-            if is_empty and (failure := _lowered(_samples(self.construct(args, kwargs))[0][0])[1]):
+            is_plugin = not self.device.name.startswith(("default.", "lightning."))
+            if not (is_empty or (is_plugin and _REFUSAL.search(str(error)))):
+                raise
+            tape, failure = _lowered(_samples(self.construct(args, kwargs))[0][0])
+            if is_empty and failure:
                 raise failure from error
+            if not is_empty and any(isinstance(op, HeraldMeasurement) for op in tape.operations):
+                raise ValueError(
+                    f"{self.device.name} failed on a circuit with heralds, which are measurements "
+                    f"mid-way. Pass min_success=1 for a circuit without any. It said: {error}"
+                ) from error
             raise
 
     def __copy__(self) -> qml.QNode:

@@ -75,7 +75,7 @@ class StageOperator(MaybeHeralded):
                 StandIn(move, None if k else part.probability, False, wires.subset(move.wires))
                 for k, move in enumerate(part.moves)
             ]
-        if angles:
+        if isinstance(part.step.operation, Tangent):
             kind = {"line": part.compiler.style.line, "controlled": part.controlled}
             return tangent_operators(part.step, angles[0], wires.labels, **kind)
         return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
@@ -119,9 +119,12 @@ qml.ops.functions.bind_new_parameters.register(StageOperator, with_parameters)
 def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list[Operator]:
     """Return the stages of a circuit's successful branch, with wire k on wires[k]."""
     circuit = compiler.circuit
-    start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
-    result: list[Operator] = [StageOperator(wires=wires, part=start)]
     steps = outline(compiler)
+    # The adjoint method of default.qubit opens only what trains, and takes the rest for matrices.
+    # So if any stage has angles, the fixed ones hold some too, which they ignore.
+    idle = [s.step.operation.angles for s in steps if isinstance(s.step.operation, Tangent)][:1]
+    start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
+    result: list[Operator] = [StageOperator(*idle, wires=wires, part=start)]
     # Only the product of the heralds' probabilities is ever reported.
     probability = math.exp(circuit.odds.log_success / max(1, sum(bool(s.moves) for s in steps)))
     for number, (step, moves) in enumerate(steps):
@@ -132,6 +135,6 @@ def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list
         name = operation.name if isinstance(operation, Routine) else type(operation).__name__
         local = step._replace(wires=range(len(step.wires)))
         part = Part(name, f"{identity}:{number}", compiler, local, moves, probability)
-        angles = [operation.angles] if isinstance(operation, Tangent) else []
+        angles = [operation.angles] if isinstance(operation, Tangent) else idle
         result.append(StageOperator(*angles, wires=labels, part=part))
     return result

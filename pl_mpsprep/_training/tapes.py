@@ -1,6 +1,7 @@
 """Gates as operators for a device: matrices for a simulator, CNOTs and rotations for any other."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -60,11 +61,17 @@ def _is_flip(gate: MatrixGate) -> bool:
     return bool(gate.controls) and np.array_equal(gate.matrix, _FLIP)
 
 
+@lru_cache(maxsize=1024, typed=True)
+def _cnot(control: Hashable, target: Hashable) -> Operator:
+    """Making one takes longer than applying it to a light cone."""
+    return qml.CNOT([control, target])
+
+
 def _simulated(gate: MatrixGate) -> Operator:
     wires, values = list(gate.support), [value for _, value in gate.controls]
     if not _is_flip(gate):
         return qml.QubitUnitary(np.ascontiguousarray(gate.whole_matrix()), wires)
-    return qml.CNOT(wires) if values == [1] else qml.MultiControlledX(wires, values)
+    return _cnot(*wires) if values == [1] else qml.MultiControlledX(wires, values)
 
 
 def _unfolded(gate: MatrixGate) -> Iterator[MatrixGate]:

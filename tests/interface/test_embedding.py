@@ -123,3 +123,33 @@ def test_torch_layer_has_the_exact_gradient_or_names_the_cure(device, method, ro
 def test_misuse_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         mp.MPSEmbedding(*arguments)
+
+
+@pytest.mark.parametrize("graph", [False, True])
+def test_adjoint_method_of_default_qubit_trains_one_sample(graph):
+    layer = torch_layer("default.qubit", "adjoint", 2)
+    x = torch.tensor(BATCH.real[0], requires_grad=True)
+    with qml.decomposition.toggle_graph_ctx(graph):
+        both = layer(x), exact([x], 2, lambda: qml.CRY(layer.angle, [2, 3]))[0]
+    for got, wanted in zip(*(torch.autograd.grad(value, [x, layer.angle]) for value in both)):
+        assert wanted.abs().max() > 0.01 and torch.allclose(got, wanted, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("first", [BATCH[0], BATCH[::-1]], ids=["one", "batch"])
+def test_a_lowered_kernel_gives_the_squared_cosines(first):
+    @mp.lower
+    @qml.qnode(qml.device("default.qubit"))
+    def kernel(first, second):
+        mp.MPSEmbedding(first, range(4))
+        qml.adjoint(mp.MPSEmbedding)(second, range(4))
+        return qml.probs(wires=range(4))
+
+    a, b = (rows / np.linalg.norm(rows, axis=-1, keepdims=True) for rows in (first, BATCH))
+    assert np.allclose(kernel(first, BATCH)[:, 0], abs((a.conj() * b).sum(axis=1)) ** 2)
+
+
+def test_traced_features_name_what_works_under_jit():
+    tracer = type("DynamicJaxprTracer", (), {})()
+    for features in (tracer, [tracer, 1.0]):
+        with pytest.raises(ValueError, match="data.encode.*MPSAnsatz"):
+            mp.MPSEmbedding(features, range(2))
