@@ -25,14 +25,36 @@ def _sampling_time() -> float:
     return timed(lambda: mp.qpd.sample(mps, qml.Z(0), block_size=50, seed=0))[0]
 
 
+def _method_rows() -> list[list[object]]:
+    cases = {
+        "Z on an AKLT ring of 100 sites": (mp.states.aklt(100), qml.Z(0), None),
+        "Ising energy, 40 Haar sites at χ = 2": (
+            mp.states.haar(40, 2, seed=0),
+            ising(40, 1.5).observable(),
+            6,
+        ),
+    }
+    rows = []
+    for name, (mps, observable, size) in cases.items():
+        drawn = mp.qpd.sample(mps, observable, samples=200, block_size=size, seed=0)
+        (slow, first), (quick, second) = (
+            timed(partial(mp.qpd.run, drawn, method=method))
+            for method in ("circuits", "contraction")
+        )
+        rows.append([name, len(drawn), slow, quick, float(abs(first.values - second.values).max())])
+    return rows
+
+
 def qpd_cost() -> str:
-    """Time the largest correction."""
+    """Time the largest correction, and the two methods on the same samples."""
     cases = {
         "`decompose`": _decomposition_time,
         "`sample`, 1,000 sites in blocks of 50": _sampling_time,
     }
     rows = [[name, *isolated(work)[:2]] for name, work in cases.items()]
-    return table(["at χ = 8", "time, s", "peak memory, MB"], rows)
+    header = ["200 samples", "circuits", '"circuits", s', '"contraction", s', "largest difference"]
+    tables = table(["at χ = 8", "time, s", "peak memory, MB"], rows), table(header, _method_rows())
+    return "\n\n".join(tables)
 
 
 def qpd_variance() -> str:

@@ -1,5 +1,6 @@
 """Estimate correlations and a whole Hamiltonian from sampled channels, and train the tensors."""
 
+import time
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +24,24 @@ def exact_correlation(distance: int, length: int) -> float:
 
 
 def correlations(axes: Axes, length: int, samples: int) -> float:
-    """Estimate AKLT correlations, and return the largest deviation in standard errors."""
+    """Estimate AKLT correlations by both methods. Return the largest miss, in standard errors."""
     mps, distances = mp.states.aklt(length), [1, 2, 3]
     observables = [spin(0) @ spin(distance) for distance in distances]
-    result = mp.qpd.expval(mps, observables, samples=samples, seed=0)
     exact = np.array([exact_correlation(distance, length) for distance in distances])
-    values, errors = result.value.numpy(), result.stderr.numpy()
-    print(f"AKLT, {length} sites: overhead {result.overhead:.2f}, {result.circuits} circuits")
-    for row in zip(distances, values, errors, exact, strict=True):
-        print("  distance {}: {:+.4f} ± {:.4f}, exact {:+.4f}".format(*row))
+    print(f"AKLT, {length} sites, distances {distances}: exact {exact.round(4)}")
+    drawn, deviations = mp.qpd.sample(mps, observables, samples=samples, seed=0), []
+    for method, offset in (("circuits", -0.05), ("contraction", 0.05)):
+        device, start = qml.device("lightning.qubit"), time.perf_counter()
+        with qml.Tracker(device) as tracker:
+            result = mp.qpd.combine(drawn, mp.qpd.run(drawn, device=device, method=method))
+        seconds, runs = time.perf_counter() - start, tracker.totals["simulations"]
+        values, errors = result.value.numpy(), result.stderr.numpy()
+        cells = "  ".join(map("{:+.4f} ± {:.4f}".format, values, errors))
+        print(f"  {result.method:<11}  {cells}  device runs: {runs:<4} {seconds:.2f} s")
+        places = np.add(distances, offset)
+        axes.errorbar(places, values, 1.96 * errors, fmt="o", capsize=4, label=f"QPD, {method}")
+        deviations.append(max(abs(values - exact) / errors))
+    print(f"  overhead {result.overhead:.2f}, {result.circuits} distinct circuits")
     # The same blocks and isometries, with every wire observed so that nothing is left out.
     whole = mp.qpd.sample(
         mps, [qml.Z(k) for k in range(2 * length)], samples=2, block_size=result.blocks
@@ -39,10 +49,9 @@ def correlations(axes: Axes, length: int, samples: int) -> float:
     coherent = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=result.blocks)
     depth = coherent.resources().expected_depth
     print(f"  CNOT depth {whole.cnot_depth()}; the coherent circuit has {depth:.0f}")
-    axes.errorbar(distances, values, 1.96 * errors, fmt="o", capsize=4, label="QPD")
     axes.plot(distances, exact, "k_", markersize=14, label="exact")
     axes.set(xlabel="distance", ylabel="⟨Sᶻ Sᶻ⟩, with 95% intervals", xticks=distances)
-    return float(max(abs(values - exact) / errors))
+    return float(max(deviations))
 
 
 def training(axes: Axes, length: int, steps: int) -> dict[str, float]:

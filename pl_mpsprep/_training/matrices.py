@@ -37,7 +37,8 @@ def not_unitary(name: str) -> ValueError:
     return ValueError(f"circuit must be unitary gates with finite entries, but its {name} is not.")
 
 
-def _no_gradient(operator: Operator, reason: str) -> ValueError:
+def no_gradient(operator: Operator, reason: str) -> ValueError:
+    """Return the error for a gate that cannot be trained."""
     return ValueError(
         f"A trainable {operator.name} on {len(operator.wires)} wires has no exact gradient: "
         f"{reason}. Build it from rotations, or use qml.SpecialUnitary."
@@ -140,7 +141,9 @@ def _live_matrices(group: Sequence[_Copy], fixed: Array) -> tuple[torch.Tensor, 
     """Return the matrices under torch, and the tensors that they are made from."""
     operator, sources = group[0].call.operator, list[torch.Tensor]()
     if len(operator.wires) > _MAX_TRAINED_WIRES:
-        raise _no_gradient(operator, f"a matrix trains on {_MAX_TRAINED_WIRES} wires at most")
+        raise no_gradient(operator, f"a matrix trains on {_MAX_TRAINED_WIRES} wires at most")
+    if isinstance(operator, qml.BlockEncode):
+        raise no_gradient(operator, "PennyLane detaches its matrix")
     if _broadcasts(operator):
         columns = zip(*(copy.call.operator.data for copy in group))
         stacks = [torch.stack([*map(as_torch, column)]) for column in columns]
@@ -157,15 +160,17 @@ def _live_matrices(group: Sequence[_Copy], fixed: Array) -> tuple[torch.Tensor, 
     try:
         live = _differentiable(private_copy(operator, cloned))
     except (RuntimeError, TypeError, ValueError) as error:
-        raise _no_gradient(operator, "torch cannot follow its matrix") from error
+        raise no_gradient(operator, "torch cannot follow its matrix") from error
     if not (live.requires_grad and np.abs(as_numpy(live) - fixed).max() < _SINGLE_ROUNDING):
-        raise _no_gradient(operator, "torch cannot follow its matrix")
+        raise no_gradient(operator, "torch cannot follow its matrix")
     sources = [source for source in sources if source.requires_grad]
     return live[None], sources + graph_leaves(live, sources)
 
 
 def _differentiable(operator: Operator) -> torch.Tensor:
     """Return an operator's matrix under torch. PennyLane leaves torch for a fractional power."""
+    if isinstance(operator, qml.ops.Adjoint):
+        return _differentiable(operator.base).mH
     if not isinstance(operator, qml.ops.Pow):
         return as_torch(operator.matrix()).to(torch.complex128)
     base, power = _differentiable(operator.base), as_torch(operator.z)
@@ -198,11 +203,11 @@ def _moving(operator: Operator, turns: torch.Tensor, sources: Sequence[torch.Ten
     """Tell for each gate and word whether a change of the sources turns the gate about it."""
     rates = speeds(turns, sources)
     if not np.isfinite(rates).all():
-        raise _no_gradient(operator, "its matrix has no finite derivative here")
+        raise no_gradient(operator, "its matrix has no finite derivative here")
     fastest = np.abs(rates).max(axis=1, keepdims=True)
     # An operator given by its entries stays unitary only by the way in which those were made.
     if (np.abs(rates.real) > _SINGLE_ROUNDING * fastest).any() and _stretches(turns):
-        raise _no_gradient(operator, "a change of its parameters would not leave it unitary")
+        raise no_gradient(operator, "a change of its parameters would not leave it unitary")
     return np.abs(rates.imag) > _STILL * fastest
 
 

@@ -52,14 +52,18 @@ class Preparation:
 
     def __init__(self, options: Mapping[str, Any], plan: Plan | None, *, keeps: bool) -> None:
         """If it `keeps` its plan, a search is not repeated. That suits a layer's own state."""
-        self._given, self._options = dict(options), Options.parse(options)
-        self.plan, self._keeps = plan, keeps
+        self._settings, self._options = dict(options), Options.parse(options)
+        self._given, self._keeps = plan, keeps
+        self._found: Plan | None = None
+
+    @property
+    def _approximates(self) -> bool:
+        return self._options.is_budgeted or self._options.protocol == "approximate"
 
     @property
     def is_exact(self) -> bool:
         """Whether the state prepared is the very state given."""
-        approximates = self._options.is_budgeted or self._options.protocol == "approximate"
-        return not (approximates or (self.plan and self.plan.error))
+        return not (self._approximates or (self._given and self._given.error))
 
     def check_trainable(self) -> None:
         """Refuse to train tensors that the circuit only approximates."""
@@ -75,12 +79,13 @@ class Preparation:
         if trains(state):
             self.check_trainable()
             return None
-        if self.plan and _is_for(self.plan, state):
-            return self.plan
-        if not (self._options.is_budgeted or self._options.protocol == "approximate"):
+        for known in filter(None, (self._given, self._found)):
+            if _is_for(known, state):
+                return known
+        if not self._approximates:
             return None
         plan = remembered(frozen(state), self._options)
-        self.plan = plan if self._keeps else None
+        self._found = plan if self._keeps else None
         return plan
 
     def tensors(self, state: MPS) -> MPS:
@@ -95,7 +100,7 @@ class Preparation:
         """Return the gates for a state. If `certain`, a plan yet to be made has no herald."""
         if plan := self._plan_of(state):
             return _gates(plan)
-        return _gates(state, **(self._given | ({"min_success": 1} if certain else {})))
+        return _gates(state, **(self._settings | ({"min_success": 1} if certain else {})))
 
 
 class Compressor:

@@ -7,20 +7,25 @@ PennyLane's relabelling and rebinding can return another gate, and its queries c
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._interface.leaves import Projection
+from pl_mpsprep._interface.stages import MaybeHeralded
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate
-from pl_mpsprep._training.matrices import Call, circuit_of, not_unitary
+from pl_mpsprep._training.matrices import Call, circuit_of, no_gradient, not_unitary
 
 _NARROW = 6  # wires, up to which a matrix is taken before any decomposition
 _MAX_MATRIX_WIRES = 12
+_generic: set[tuple[type, int, int]] = set()
+"""The lengths that decompositions are known to have at generic values, by class and width."""
 
 
 def recorded(circuit: Callable[[], Any] | None) -> MatrixCircuit:
@@ -29,6 +34,12 @@ def recorded(circuit: Callable[[], Any] | None) -> MatrixCircuit:
         tape = qml.tape.make_qscript(circuit or (lambda: None))()
     if tape.measurements:
         raise ValueError("circuit must only queue gates; pass what to measure as the observables.")
+    for operator in tape.operations:
+        # A basis state is only flips. Any other would be some unitary that suits |0…0> alone.
+        if isinstance(operator, qml.operation.StatePrepBase) and not isinstance(
+            operator, qml.BasisState
+        ):
+            raise _not_a_gate(operator)
     result = read(tape.operations)
     if any(isinstance(gate.source, Projection) for gate in result.gates):
         raise not_unitary("projection from qpd.channel")
@@ -56,7 +67,7 @@ def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Ca
         parts, controls = [operator.base], (*controls, *zip(operator.control_wires, values))
     elif is_pennylanes and isinstance(operator, qml.ops.Adjoint):
         parts, inverse = [operator.base], not inverse
-    elif type(operator) is qml.ops.Prod:
+    elif type(operator) is qml.ops.Prod and not _has_loose_factors(operator):
         parts = operator.operands[::-1]
     elif type(operator) is qml.GlobalPhase:
         if controls:  # a phase where they all hold
@@ -71,12 +82,19 @@ def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Ca
         yield from _calls(part, controls, inverse)
 
 
+def _not_a_gate(operator: Operator) -> ValueError:
+    return ValueError(f"circuit must be unitary gates, but it holds {operator.name}; remove it.")
+
+
+def _has_loose_factors(product: Operator) -> bool:
+    """Tell whether a narrow product may be unitary where its factors are not."""
+    loose = any(isinstance(factor, qml.ops.SProd | qml.ops.Sum) for factor in product.operands)
+    return loose and product.has_matrix and len(product.wires) <= _NARROW
+
+
 def _check(operator: Operator) -> None:
-    prepares = isinstance(operator, qml.operation.StatePrepBase)
-    if isinstance(operator, qml.ops.MidMeasure | qml.ops.Conditional) or (
-        prepares and not isinstance(operator, qml.BasisState)  # which is only flips
-    ):
-        raise ValueError(f"circuit must be unitary gates, but it holds {operator.name}; remove it.")
+    if isinstance(operator, qml.ops.MidMeasure | qml.ops.Conditional):
+        raise _not_a_gate(operator)
     if operator.batch_size:
         raise ValueError(
             f"circuit gives {operator.name} a batch of parameters; give it those of one sample."
@@ -94,12 +112,12 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
         return rotations
     if type(operator) is qml.PCPhase:
         return _projected_phase(operator)
-    if isinstance(operator, qml.ops.Pow) and isinstance(operator.z, int | np.integer):
-        return [operator.base if operator.z > 0 else qml.adjoint(operator.base)] * abs(operator.z)
+    if isinstance(operator, qml.ops.Pow) and isinstance(z := operator.z, Real) and z == int(z):
+        return [operator.base if z > 0 else qml.adjoint(operator.base)] * abs(int(z))
     # The decomposition of a fractional power may take another branch than its matrix.
     if not (isinstance(operator, qml.ops.Pow) and operator.has_matrix):
         try:
-            return private_copy(operator, lambda tensor: as_torch(tensor).clone()).decomposition()
+            return _own_parts(operator)
         except qml.exceptions.DecompositionUndefinedError:
             pass
     if operator.has_matrix and width <= _MAX_MATRIX_WIRES:
@@ -108,6 +126,36 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
         f"circuit holds {operator.name} on {width} wires, which has neither a decomposition nor a "
         f"matrix on {_MAX_MATRIX_WIRES} wires or fewer. Build it from smaller gates."
     )
+
+
+def _own_parts(operator: Operator) -> Sequence[Operator]:
+    """Return an operator's decomposition, which must not drop a trainable angle for being zero."""
+    rng, live = np.random.default_rng(0), list[bool]()
+
+    def parts(nudge: float) -> Sequence[Operator]:
+        def copied(tensor: torch.Tensor) -> torch.Tensor:
+            live.append((own := as_torch(tensor).clone()).requires_grad)
+            return (
+                own + nudge * torch.tensor(rng.normal(size=own.shape))
+                if nudge and live[-1]
+                else own
+            )
+
+        return private_copy(operator, copied).decomposition()
+
+    try:
+        found = parts(0)
+    except (RuntimeError, TypeError) as error:
+        if any(live):
+            raise no_gradient(operator, "torch cannot follow its decomposition") from error
+        return private_copy(operator, lambda tensor: as_numpy(tensor).copy()).decomposition()
+    kind = type(operator), len(operator.wires)
+    if not any(live) or isinstance(operator, MaybeHeralded) or (*kind, len(found)) in _generic:
+        return found
+    _generic.add((*kind, count := len(parts(1e-4))))
+    if len(found) < count and len(found := parts(1e-13)) < count:
+        raise no_gradient(operator, "its decomposition leaves out a gate at these values")
+    return found
 
 
 def _commuting_factors(exponential: Operator) -> list[Operator]:

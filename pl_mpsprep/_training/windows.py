@@ -15,18 +15,21 @@ from functools import reduce
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from pl_mpsprep._circuit.network import Cluster, contract_all
-from pl_mpsprep._linalg import joined
+from pl_mpsprep._linalg import completed, dagger, joined, svd
 from pl_mpsprep._mps.live import unit_scale, wire_sites
-from pl_mpsprep._mps.tensors import as_torch, zero_norm
+from pl_mpsprep._mps.tensors import as_numpy, as_torch, zero_norm
 from pl_mpsprep._mps.value import MPS, cell_of
 from pl_mpsprep._training.cones import Cone, run_of
 from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.pullback import grams
 
 _Span = tuple[int, int]
+_SKEW = 0.05  # the least singular value of a bond, against the largest, below which it is turned
+_LEAD = 16  # the sites that a sweep goes on around a ring, to forget how it started
 
 
 def bra(label: Hashable) -> Hashable:
@@ -101,11 +104,34 @@ def window_values(
         yield contract_all([first, *rest], ["output", *window.open]), targets
 
 
+def _aligned(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Turn each skewed bond to its principal axes.
+
+    A transfer map squares the condition number of a gauge, unless that is diagonal. The turns are
+    fixed and unitary, so they are safe at any rank.
+    """
+    sites, turns, carry = [site.to(torch.complex128) for site in cell], {}, np.eye(len(cell[0]))
+    numbers = [as_numpy(site) for site in sites]
+    for step in range(len(cell) + _LEAD * (len(carry) > 1)):
+        site = numbers[step % len(cell)]
+        _, values, axes = svd(joined(carry[None], site)[0])
+        carry, bond = values[:, None] / (values[0] or 1) * axes, (step + 1) % len(cell)
+        is_skewed = len(axes) < len(axes.T) or values[-1] < _SKEW * values[0]
+        turns[bond] = completed(dagger(axes)) if is_skewed else None
+    for bond, turn in turns.items():
+        if turn is not None:
+            sites[bond - 1] = sites[bond - 1] @ torch.tensor(turn)
+            sites[bond] = torch.tensordot(torch.tensor(dagger(turn)), sites[bond], 1)
+    return sites
+
+
 class Strand:
     """A state as one live tensor for each wire. Transfer maps are known up to a positive factor."""
 
     def __init__(self, state: MPS) -> None:
-        self._cell = wire_sites([unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
+        self._cell = wire_sites(
+            _aligned([unit_scale(as_torch(site)) for site in cell_of(state)]), most=2
+        )
         self.width = state.num_wires
         self._transfers: dict[_Span, torch.Tensor] = {}
         self._ends: list[list[torch.Tensor]] = []

@@ -33,7 +33,7 @@ from pl_mpsprep.qpd._sampling import Samples
 
 METHODS = ("auto", "circuits", "contraction")
 _WHOLE_WIRES = 16  # above which a state vector is quicker on groups of terms than on all at once
-_GROUP_WIRES = 12
+_JOINED_WIRES = 12
 
 
 class ShotNoise(NamedTuple):
@@ -73,8 +73,8 @@ def _evaluated(jobs: Sequence[Job], device: Any) -> Iterator[Outcome]:
 
 def _groups(draw: Draw, device: Any) -> list[Experiment]:
     """Return an experiment for each group of neighbouring terms."""
-    # Cones are joined up to the amplitudes of `_GROUP_WIRES`, so a smaller device's count for more.
-    scarce = max(0, _GROUP_WIRES - capacity(device))
+    # Cones are joined up to the size of `_JOINED_WIRES`, so a smaller device counts sizes higher.
+    scarce = max(0, _JOINED_WIRES - capacity(device))
 
     def size(wires: Collection[int]) -> float:
         """Return about the amplitudes of a circuit: a staircase reaches a wire from its left."""

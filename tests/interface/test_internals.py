@@ -6,8 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pennylane as qml
 import pytest
+import torch
 
-from pl_mpsprep._interface.internals import NamedUnitary, Wrappable, unrecorded, without_state
+from pl_mpsprep._interface.internals import (
+    NamedUnitary,
+    Wrappable,
+    private_copy,
+    unrecorded,
+    without_state,
+)
 
 
 def test_threads_share_one_queue():
@@ -56,3 +63,22 @@ def test_devices_accept_operators_by_name(device):
         return qml.execute([tape], qml.device(device, wires=2))[0]
 
     assert (value(None), value("Other")) == pytest.approx((-1, 1))
+
+
+def test_data_leaves_out_numbers_that_a_private_copy_finds():
+    weight = torch.tensor(0.5)
+    gate = qml.evolve(weight * qml.X(0), 0.3)
+    assert gate.data == (0.3,)
+    twin = private_copy(gate, lambda tensor: tensor.numpy().copy())
+    weight += 1
+    assert np.allclose(twin.matrix(), qml.RX(0.3, 0).matrix())
+
+
+def test_the_estimator_prices_a_matrix_by_its_size():
+    class Flip(NamedUnitary):
+        def decomposition(self):
+            return [qml.CNOT(self.wires)]
+
+    matrix = qml.CNOT.compute_matrix()
+    counted = (qml.estimator.estimate(kind(matrix, [0, 1])) for kind in (qml.QubitUnitary, Flip))
+    assert [one.gate_counts["CNOT"] for one in counted] == [3, 1]

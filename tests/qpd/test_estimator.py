@@ -1,5 +1,6 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pennylane as qml
@@ -142,7 +143,7 @@ def test_gradient_is_right_where_coefficients_vanish():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"device": "default.tensor"},
+        {"device": "default.tensor", "samples": 12},
         {"device": "default.mixed", "samples": 12},
         {"device": "default.qubit"},
         {"isometry": "tree"},
@@ -235,6 +236,8 @@ def test_hopeless_overhead_names_a_block_size():
         ({"precision": 0.1}, "not both"),
         ({"samples": 1}, "samples must be"),
         ({"isometry": "seq_aa"}, "Unknown isometry"),
+        ({"method": "tensors"}, "Unknown method"),
+        ({"method": "contraction", "shots": 5}, "without shots. Use method='circuits'"),
         ({"block_size": 1}, "block_size=2 or more"),
         ({"device": "default.tensor", "shots": 5}, "takes no shots"),
         ({"device": "reference.qubit"}, "pass shots="),
@@ -246,24 +249,23 @@ def test_misuse_is_named(settings, message):
         estimate(**settings)
 
 
-def test_seed_gives_one_answer_for_any_workers():
+@contextmanager
+def dask_executor(workers):
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster) as client:
+        yield client.get_executor()
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, slow(dask_executor)])
+def test_seed_gives_one_answer_for_any_workers(pool):
     def answers(executor):
         return [
             estimate(seed=5, samples=60, shots=shots, executor=executor).value.tolist()
             for shots in (None, 3)
         ]
 
-    alone = answers(None)
-    with ThreadPoolExecutor(3) as executor:
-        assert answers(executor) == alone
-    local = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**local) as cluster, Client(cluster) as client:
-        assert answers(client.get_executor()) == alone
+    with pool(2) as executor:
+        assert answers(executor) == answers(None)
 
 
 def test_failed_worker_raises():

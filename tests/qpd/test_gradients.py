@@ -7,6 +7,7 @@ import torch
 
 import pl_mpsprep as mp
 from tests import oracle, states
+from tests.marks import slow
 
 OBSERVABLE = qml.Z(0) @ qml.X(1) + 0.5 * qml.Y(2)
 
@@ -44,8 +45,10 @@ def test_two_hundred_samples_give_the_gradient(bond, length, uniform):
     assert 1 < result.overhead < 3 and 0 < error.norm() < 0.2 * wanted.norm()
 
 
-@pytest.mark.parametrize("isometry", ["seq", "bell"])
-@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize(
+    ("periodic", "isometry"),
+    [(False, "bell"), (True, "seq"), slow(False, "seq"), slow(True, "bell")],
+)
 def test_circuits_alone_give_what_the_contraction_gives(periodic, isometry):
     cell, mps = live(mp.MPS(oracle.random_tensors(10, 2, periodic=periodic), periodic))
     angle = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
@@ -76,10 +79,12 @@ def test_shots_give_the_tensors_gradient_within_its_error():
 
 
 def test_intervals_cover_a_whole_hamiltonian_and_its_gradient():
-    (tensor,), mps = live(mp.states.haar_uniform(32, 2, seed=1), uniform=True)
-    (value, gradient), values, slopes = exact(mps, energy(32)), [], []
+    (tensor,), mps = live(mp.states.haar_uniform(16, 2, seed=1), uniform=True)
+    (value, gradient), values, slopes = exact(mps, hamiltonian := energy(16)), [], []
+    fixed = mp.MPS.uniform(tensor.detach(), 16)
     for seed in range(100):
-        result = mp.qpd.expval(mps, energy(32), samples=120, max_overhead=3, seed=seed)
+        state = mps if seed < 10 else fixed
+        result = mp.qpd.expval(state, hamiltonian, samples=120, max_overhead=3, seed=seed)
         values.append(bool(abs(result.value - value) <= 1.96 * result.stderr))
         if seed < 10:
             errors = flat(result.gradient_stderr(tensor))
@@ -137,3 +142,16 @@ def test_layer_reports_its_gradients_errors():
     values.sum().backward()
     with pytest.raises(RuntimeError, match="before it"):
         layer.gradient_stderr([1.0, 0.0])
+
+
+def test_a_gradients_error_allows_for_observables_that_share_their_shots():
+    angle = torch.tensor(0.0, dtype=torch.float64, requires_grad=True)
+
+    def circuit():
+        qml.RX(angle, 0), [qml.CNOT([0, k]) for k in (1, 2, 3)]
+
+    zeros, observables = [np.eye(2, 1)[None]] * 4, [qml.Z(k) for k in range(4)]
+    result = mp.qpd.expval(zeros, observables, circuit=circuit, samples=10, shots=40, seed=0)
+    # All four read the same bit. Each shifted circuit has 400 shots of variance 1.
+    (error,) = result.gradient_stderr(angle, torch.ones(4))
+    assert error.item() == pytest.approx(4 / 800**0.5, rel=0.3)

@@ -65,7 +65,7 @@ def test_a_wide_sum_needs_no_dense_matrix_on_default_qubit():
     assert layer.weights["angle"].grad.item() == pytest.approx(-np.sin(0.4))
 
 
-def test_a_large_batch_with_fused_gates_has_the_gradients_of_its_samples():
+def test_a_batch_of_several_runs_has_the_gradients_of_its_samples():
     def ansatz(angles):
         qml.StronglyEntanglingLayers(angles, wires=range(12))
 
@@ -78,7 +78,7 @@ def test_a_large_batch_with_fused_gates_has_the_gradients_of_its_samples():
 
 @pytest.mark.parametrize("trainable", [False, True])
 @pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
-def test_tiers_of_rotations_among_fixed_gates_need_no_adjoint_method(device, trainable):
+def test_a_deep_circuit_is_undone_on_the_device_tier_by_tier(device, trainable):
     def circuit(angles):
         qml.CNOT([4, 1])
         for row in angles:
@@ -100,6 +100,6 @@ def test_tiers_of_rotations_among_fixed_gates_need_no_adjoint_method(device, tra
     mix, sources = torch.tensor([1, -0.6], dtype=torch.float64), list(layer.parameters())
     with qml.Tracker(device) as tracker:
         slopes = torch.autograd.grad(layer() @ mix, sources)
-    assert tracker.totals["simulations"] and "derivatives" not in tracker.totals
+    assert 1 < tracker.totals["simulations"] <= 4
     for got, wanted in zip(slopes, torch.autograd.grad(expected @ mix, sources), strict=True):
         assert wanted.abs().max() > 1e-3 and torch.allclose(got, wanted, rtol=0, atol=1e-10)

@@ -119,6 +119,25 @@ def test_long_state_takes_this_route_by_itself(periodic):
     assert mp.MPSLayer(mp.states.aklt(10**5), qml.Z(0))().item() == pytest.approx(1 / 3)
 
 
+def test_a_skewed_gauge_costs_a_cone_no_more_digits_than_the_whole_vector():
+    rng, plain = np.random.default_rng(0), oracle.random_tensors(4, 2)
+    turns = np.linalg.qr(oracle.gaussian(rng, 3, 2, 2, 2))[0]
+    gauges = [np.eye(1), *(left * [1, 1e-4] @ right for left, right in turns), np.eye(1)]
+    skewed = [
+        np.tensordot(np.linalg.inv(a), t, 1) @ b for t, a, b in zip(plain, gauges, gauges[1:])
+    ]
+    observables, idle = [qml.Z(1) @ qml.Z(2)], [np.eye(2, 1)[None]] * 26
+    layer = mp.MPSLayer(
+        skewed + idle, observables, lambda p: qml.IsingXY(p[0], [2, 3]), {"p": [1.0]}
+    )
+    p = layer.weights["p"]
+    wanted = oracle.expectations(
+        oracle.torch_state(plain), observables, lambda: qml.IsingXY(p[0], [2, 3])
+    )
+    assert torch.allclose(got := layer(), wanted, rtol=0, atol=1e-7)
+    assert torch.allclose(*(torch.autograd.grad(v, p)[0] for v in (got, wanted)), rtol=0, atol=1e-7)
+
+
 def test_a_cone_that_is_too_wide_names_its_term():
     def ladder():
         for wire in range(39):

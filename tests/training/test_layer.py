@@ -168,10 +168,6 @@ def test_format_1_stays_loadable():
         layer.load_state_dict({**state, "format_version": torch.tensor(2)})
 
 
-def _matrix_gate(angles):
-    qml.QubitUnitary(torch.diag(angles[:2] / angles[:2].detach()), 0)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -181,8 +177,6 @@ def _matrix_gate(angles):
             lambda: mp.MPSLayer(TENSORS, torch.ones((), requires_grad=True) * qml.Z(0)),
             "trainable coeff",
         ),
-        (lambda: mp.MPSLayer(TENSORS, qml.Z(0), _matrix_gate, WEIGHTS)(), "trainable QubitUnitary"),
-        (lambda: mp.MPSLayer(TENSORS, qml.Z(0), lambda: qml.measure(0))(), "must be unitary"),
         (lambda: mp.MPSLayer(TENSORS, qml.Z(0))(torch.ones(2)), "named inputs"),
         (lambda: mp.MPSLayer(TENSORS, qml.Z(0), wires=[0, 1])(), "check wires"),
         (lambda: mp.MPSLayer(TENSORS, qml.Z(0), protocl="split"), "Unknown option"),

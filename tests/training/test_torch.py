@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pennylane as qml
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 from torch.autograd import forward_ad
 from torch.nn.utils import parametrize
 
@@ -85,8 +86,10 @@ def test_one_layer_in_several_threads(make):
     inputs, interval = torch.linspace(0, 3, 40).reshape(40, 1), sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     try:
-        with ThreadPoolExecutor(4) as pool:
+        with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+            before = threadpool_info()
             together = list(pool.map(both_passes, inputs))
+            assert threadpool_info() == before
     finally:
         sys.setswitchinterval(interval)
     assert torch.equal(torch.stack(together), torch.stack([both_passes(x) for x in inputs]))
