@@ -98,6 +98,11 @@ def test_charges_spins_and_active_spaces(atoms, charge, mult, active):
         assert_spin(mps, active[1], mult)
 
 
+def test_an_active_space_of_unconverged_orbitals_warns():
+    with pytest.warns(UserWarning, match="Hartree-Fock has not converged"):
+        qchem.ground_state(molecule(line(["H"] * 6, 3.0)), "canonical", active_orbitals=4)
+
+
 def test_a_singlet_is_found_above_its_triplet():
     field = mean_field(CH2)
     hamiltonian, mps, _ = qchem.ground_state(

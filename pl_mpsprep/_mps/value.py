@@ -14,11 +14,11 @@ from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._linalg import one_thread, qubits
 from pl_mpsprep._mps import importers
 from pl_mpsprep._mps.amplitudes import Determinants, sparse_amplitudes
-from pl_mpsprep._mps.canonical import is_large, qubit_sites
+from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed, compressed_chain, within
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.ground.paulis import read
-from pl_mpsprep._mps.ground.solve import ground_chain, product_chain
+from pl_mpsprep._mps.ground.solve import bits_as_tensors, ground_chain
 from pl_mpsprep._mps.live import padded_site, unit_scale, wire_sites
 from pl_mpsprep._mps.overlap import conditioned, log_fidelity
 from pl_mpsprep._mps.sums import superposed
@@ -202,10 +202,8 @@ class MPS:
                 and its spin, each if the Hamiltonian conserves it.
         """
         paulis, width = read(hamiltonian, wires)
-        chain = None if start is None else product_chain(start)
-        if start is not None and chain is None:
-            chain = qubit_sites(frozen(as_mps(start)).sites)
-        tensors, error = ground_chain(paulis, width, chain, truncation(max_bond, None)[0])
+        first = None if start is None else frozen(as_mps(bits_as_tensors(start)))
+        tensors, error = ground_chain(paulis, width, first, truncation(max_bond, None)[0])
         return cls(tensors)._cut(error)
 
     @classmethod

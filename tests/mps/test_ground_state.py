@@ -123,6 +123,20 @@ def test_a_start_keeps_its_electrons_and_spin(solver, start, sector):
     assert state.max_bond <= 3
 
 
+def test_spin_is_kept_in_any_order_of_the_wires(solver):
+    wires, (up, down) = [0, 2, 4, 5, 3, 1], counts(6)
+    mps = mp.MPS.ground_state(hubbard(3), wires=wires, start="110000")
+    wanted = lowest(matrix_of(hubbard(3), range(6)), (up == 2) & (down == 0))
+    assert energy(mps, matrix_of(hubbard(3), wires)) == pytest.approx(wanted, abs=1e-8)
+
+
+def test_dmrg_moves_electrons_out_of_a_hartree_fock_start(monkeypatch):
+    exact = mp.MPS.ground_state(hubbard(7), start=qml.qchem.hf_state(7, 14))
+    monkeypatch.setattr("pl_mpsprep._mps.ground.solve.MAX_STATES", 0)
+    found = mp.MPS.ground_state(hubbard(7), start=qml.qchem.hf_state(7, 14))
+    assert found.fidelity(exact) > 1 - 1e-7
+
+
 def test_only_what_is_conserved_and_definite_is_kept(solver):
     chain, ones = qml.spin.heisenberg("chain", [6], coupling=[1, 1, 1]), sum(counts(6))
     for hamiltonian, start, inside in [

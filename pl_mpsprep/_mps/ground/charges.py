@@ -6,13 +6,33 @@ An array of weights has a row for each site and a column for each charge.
 import numpy as np
 
 from pl_mpsprep._linalg import Array, dagger, svd
+from pl_mpsprep._mps.ground.paulis import Paulis, commutators
 
+_BROKEN = 1e-9  # the least commutator that breaks a symmetry
 _SPREAD = 0.05  # the mean square by which a start, say a fitted one, may miss its charge
 
 
 def number_and_spin(width: int) -> Array:
     """Return the weights of the particle number, and of 2 S_z with the wires up, down, up, …."""
     return np.stack([np.ones(width, int), 1 - 2 * (np.arange(width) % 2)], axis=1)
+
+
+def conserved(paulis: Paulis, width: int) -> Array:
+    """Return the weights of the particle number and of 2 S_z, each if the sum conserves it.
+
+    The wires may also hold the two spins in another order, if the sum leaves no doubt of it.
+    """
+    changes, (number, spin) = commutators(paulis, width), number_and_spin(width).T
+
+    def holds(weights: Array) -> bool:
+        return bool(np.abs(changes @ weights).max() < _BROKEN)
+
+    if holds(number) and not holds(spin):
+        values, vectors = np.linalg.eigh((changes.T.conj() @ changes).real.toarray())
+        if (free := vectors[:, values < _BROKEN]).shape[1] == 2:
+            spin = np.where(np.abs(free - free[0]).max(axis=1) < 1e-6, 1, -1)
+    kept = [holds(number), holds(spin) and not spin.sum()]  # an orbital has a wire of each spin
+    return np.stack([number, spin], axis=1)[:, kept]
 
 
 def likely_bits(rights: list[Array]) -> Array:

@@ -26,6 +26,7 @@ _SMALLEST = 1e-6  # Schmidt value that is kept
 _WORST_CUT = 1e-6  # the weight that the default bond may cut off without a warning
 _SWEEPS = 40
 _SETTLED = 1e-8  # a sweep's change in energy for each site, in units of the largest coefficient
+_MIXER = {"amplitude": 1e-3, "decay": 2.0, "disable_after": _SWEEPS - 5}
 
 _OPERATORS = {
     "Z": [[1.0, 0], [0, -1]],
@@ -79,14 +80,15 @@ def lowest_chain(
     model, bond = _model(paulis, weights), max_bond or _DEFAULT_BOND
     flat = [tensor.swapaxes(0, 1) for tensor in start]
     state = TenpyMPS.from_Bflat(model.lat.mps_sites(), flat, unit_cell_width=1)
+    words = [sites_in(flips | signs, len(start)) for flips, signs in paulis]
     options = {
         "trunc_params": {"svd_min": _SMALLEST},
         # The first sweeps move weight along the chain, which small bonds do more cheaply.
         "chi_list": {0: min(bond, 8), 1: min(bond, 16), 3: bond},
         "chi_list_reactivates_mixer": False,
         # The mixer finds couplings beyond neighbours, which two sites at a time cannot see.
-        "mixer": True,
-        "mixer_params": {"amplitude": 1e-3, "decay": 10.0, "disable_after": 3},
+        "mixer": any(sites[-1] - sites[0] > 1 for sites in words if sites),
+        "mixer_params": dict(_MIXER),
         "lanczos_params": {"N_max": 8},
         "max_N_for_ED": 65,
         "min_sweeps": 3,
@@ -99,6 +101,7 @@ def lowest_chain(
     engine = _Engine(state, model, options)
     # TeNPy warns of options that it never read, and a short run may not come to these.
     engine.options.touch("norm_tol")
+    engine.options["mixer_params"].touch(*_MIXER)
     engine.lanczos_params.touch("N_max")
     with progress("DMRG", None, "sweep") as bar:
         engine.checkpoint.connect(lambda _: bar.update())
@@ -109,12 +112,12 @@ def lowest_chain(
             f"DMRG has not converged: the last of {_SWEEPS} sweeps changed the energy by "
             f"{change * largest(paulis):.1e}. Give a closer start, or order the wires so that "
             "coupled ones are near each other.",
-            stacklevel=5,
+            stacklevel=6,
         )
     elif max_bond is None and cut > _WORST_CUT:
         warnings.warn(
             f"DMRG has not converged in the bond dimension: the default of {bond} cuts off a "
             f"weight of {cut:.1e}. Give max_bond, to raise it or to accept that.",
-            stacklevel=5,
+            stacklevel=6,
         )
     return tenpy_tensors(state, None, up_first=False)

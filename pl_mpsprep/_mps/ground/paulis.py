@@ -20,7 +20,7 @@ from pl_mpsprep._mps.tensors import as_numpy, numbers
 Paulis = dict[tuple[int, int], complex]
 
 _ROUNDING = 1e-13  # of the largest coefficient
-_ASYMMETRY = 1e-9  # likewise: how far a Hamiltonian may be from Hermitian, or from a symmetry
+_ASYMMETRY = 1e-9  # likewise: how far an operator may be from Hermitian
 _WALSH = np.array([[0.5, 0.5], [0.5, -0.5]])
 
 
@@ -75,15 +75,16 @@ def sites_in(mask: int, width: int) -> list[int]:
     return sites
 
 
-def conserves(paulis: Paulis, weights: Array) -> bool:
-    """Tell whether a sum commutes with Σ weights[k] Z_k."""
-    width = len(weights)
-    commutator = combination(
-        (weights[site], {(flips, signs ^ 1 << width - 1 - site): value})
-        for (flips, signs), value in paulis.items()
-        for site in sites_in(flips, width)
-    )
-    return max(map(abs, commutator.values()), default=0) <= _ASYMMETRY * largest(paulis)
+def commutators(paulis: Paulis, width: int) -> csr_array:
+    """Return the map from weights to the words of [sum, Σ weights[k] Z_k], on a scale of 1."""
+    words: dict[tuple[int, int], int] = {}
+    scale, entries = largest(paulis), [(0j, 0, 0)]
+    for (flips, signs), value in paulis.items():
+        for site in sites_in(flips, width):
+            row = words.setdefault((flips, signs ^ 1 << width - 1 - site), len(words))
+            entries.append((value / scale, row, site))
+    values, *places = zip(*entries)
+    return csr_array((values, tuple(places)), shape=(len(words) + 1, width))
 
 
 def matrix_on(paulis: Paulis, basis: Array) -> csr_array:
