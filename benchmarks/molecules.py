@@ -13,8 +13,13 @@ from pl_mpsprep import qchem
 _ACCURACY = 1.6  # mHa
 _SEARCHES = 4
 
-# Atoms, their places on a line in Å, and the CNOTs of CEO-ADAPT-VQE (Ramôa et al.,
-# arXiv:2407.08696) at that accuracy, as run and after pruning.
+_CAVEAT = """\
+The comparison is not like for like. We fit a state that is already known, in orbitals we choose.
+CEO-ADAPT-VQE (Ramôa et al., arXiv:2407.08696) finds the state from energies alone, in canonical
+orbitals. Its counts were not run here: they come from public reruns of its code, and 812 from the
+paper as those quote it."""
+
+# Atoms, their places on a line in Å, and the published CNOTs, as run and after pruning.
 _MOLECULES = {
     "LiH, 3 Å": (["Li", "H"], [0, 3], 107, 58),
     "BeH₂, 3 Å": (["Be", "H", "H"], [0, 3, -3], 284, 239),
@@ -57,4 +62,5 @@ def molecules() -> str:
         for name, (symbols, heights, *published) in _MOLECULES.items()
     ]
     ours = ["CNOTs", "error, mHa", "fidelity", "state and orbitals, s", "one search, s"]
-    return table(["molecule", *ours, "CEO-ADAPT-VQE, published", "pruned, published"], rows)
+    header = ["molecule", *ours, "CEO-ADAPT-VQE, published", "pruned, published"]
+    return f"{table(header, rows)}\n\n{_CAVEAT}"

@@ -9,6 +9,8 @@ import pl_mpsprep as mp
 from pl_mpsprep import qchem
 from tests import oracle
 
+scf.hf.MUTE_CHKFILE = True  # or each mean field leaves a temporary file open
+
 H4 = ["H"] * 4, [(0, 0, 0), (0, 0.1, 1.3), (0.2, 0, 2.9), (0, 0, 4.1)]
 CH2 = ["C", "H", "H"], [(0, 0, 0), (0, 0.99, 0.43), (0, -0.99, 0.43)]
 
@@ -19,7 +21,7 @@ def line(symbols, spacing):
 
 def mean_field(atoms, charge=0, mult=1, kind=scf.RHF):
     mol = gto.M(atom=list(zip(*atoms)), charge=charge, spin=mult - 1, verbose=0)
-    return kind(mol).run(conv_tol=1e-12, chkfile=None)
+    return kind(mol).run(conv_tol=1e-12)
 
 
 def molecule(atoms, **options):
@@ -28,7 +30,8 @@ def molecule(atoms, **options):
 
 def mean(operator, mps):
     vector = oracle.state(mps.tensors)
-    return np.vdot(vector, operator.sparse_matrix(range(mps.num_wires)) @ vector).real
+    matrix = operator.pauli_rep.to_mat(range(mps.num_wires), format="csr", buffer_size=1 << 22)
+    return np.vdot(vector, matrix @ vector).real
 
 
 def assert_spin(mps, electrons, mult):
@@ -67,9 +70,18 @@ def test_canonical_orbitals_give_pennylanes_hamiltonian(active):
     assert np.allclose(*(qml.matrix(h, range(width)) for h in (hamiltonian, theirs)), atol=1e-9)
 
 
-def test_trainable_coordinates_are_read_as_numbers():
+def test_flat_coordinates_and_a_larger_basis():
+    given = qml.qchem.Molecule(["H", "H"], np.array([0, 0, 0, 0, 0, 1.4]), basis_name="6-31g")
+    mol = gto.M(atom="H 0 0 0; H 0 0 1.4", unit="bohr", basis="6-31g", verbose=0)
+    wanted = fci.FCI(scf.RHF(mol).run()).kernel()[0]
+    assert mean(*qchem.ground_state(given, "turned")[:2]) == pytest.approx(wanted, abs=1e-6)
+
+
+def test_trainable_parameters_are_read_as_numbers():
     places = qml.numpy.array([[0, 0, 0], [0, 0, 1.4]], requires_grad=True)
-    hamiltonian, mps, _ = qchem.ground_state(qml.qchem.Molecule(["H", "H"], places), "natural")
+    weights = qml.numpy.array([[0.15432897, 0.53532814, 0.44463454]] * 2, requires_grad=True)
+    given = qml.qchem.Molecule(["H", "H"], places, coeff=weights)
+    hamiltonian, mps, _ = qchem.ground_state(given, "natural")
     assert mean(hamiltonian, mps) == pytest.approx(-1.137276, abs=1e-6) and places.requires_grad
 
 
@@ -255,6 +267,11 @@ def test_bad_molecules(given, options, message):
 
 def test_bad_mean_fields(h4):
     mol = h4[0].mol
-    for given, message in ((mol, r"RHF\(mol\)"), (scf.RHF(mol), "run"), (h4[0].to_ghf(), "UHF")):
+    for given, message in (
+        (mol, r"RHF\(mol\)"),
+        (scf.RHF(mol), "run"),
+        (h4[0].to_ghf(), "UHF"),
+        (mcscf.CASCI(h4[0], 2, 2), "active_electrons"),
+    ):
         with pytest.raises(ValueError, match=message):
             qchem.ground_state(given)

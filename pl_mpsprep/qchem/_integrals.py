@@ -98,14 +98,15 @@ def _from_pyscf(field: Any) -> MeanField:
 def _plain(molecule: Any) -> Any:
     """Return a copy in NumPy's arrays, which nothing differentiates and which are quicker."""
     plain, functions = copy.copy(molecule), []
-    for function in molecule.basis_set:
-        alpha, weights, centre = (np.array(qml.math.toarray(p), float) for p in function.params)
+    plain.coordinates = np.array(qml.math.toarray(molecule.coordinates), float).reshape(-1, 3)
+    centres = np.repeat(plain.coordinates, molecule.n_basis, axis=0)
+    for function, centre in zip(molecule.basis_set, centres):
+        alpha, weights = (np.array(qml.math.toarray(p), float) for p in function.params[:2])
         if getattr(function.coeff, "requires_grad", False):  # which PennyLane normalises late
             weights = weights * qml.qchem.primitive_norm(function.l, alpha)
             weights = weights * qml.qchem.contracted_norm(function.l, alpha, weights)
         functions.append(qml.qchem.BasisFunction(function.l, alpha, weights, centre))
     plain.basis_set = functions
-    plain.coordinates = np.array(qml.math.toarray(molecule.coordinates), float)
     return plain
 
 
@@ -116,8 +117,8 @@ def _from_pennylane(molecule: Any) -> MeanField:
             f"A qml.qchem.Molecule is limited to {MAX_BASIS} basis functions, and this one has "
             f"{size}. Give a PySCF mean field, whose integrals are far quicker."
         )
-    if np.shape(molecule.coordinates) != (len(molecule.symbols), 3):
-        raise ValueError("The molecule's coordinates must have one row (x, y, z) for each atom.")
+    if qml.math.size(molecule.coordinates) != 3 * len(molecule.symbols):
+        raise ValueError("The molecule's coordinates must have x, y and z for each atom.")
     # PennyLane solves closed shells only, so an open one starts from the nearest of those.
     closed = _plain(molecule)
     closed.n_electrons, closed.mult = 2 * max(1, (up + down) // 2), 1
