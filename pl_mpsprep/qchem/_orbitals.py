@@ -68,7 +68,7 @@ def in_order(space: Space, ci: Array, rotation: Array) -> Array:
 
     def entropy(outcomes: Array) -> float:
         odds = np.bincount(outcomes, weights)
-        return -float(odds @ np.log(odds + 1e-300))
+        return abs(float(odds @ np.log(odds + 1e-300)))
 
     joint = np.array([[entropy(4 * one + other) for other in levels] for one in levels])
     shared = np.add.outer(joint.diagonal(), joint.diagonal()) - joint

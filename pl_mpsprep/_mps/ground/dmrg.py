@@ -15,6 +15,7 @@ from tenpy.networks.mpo import MPOGraph
 from tenpy.networks.mps import MPS as TenpyMPS
 from tenpy.networks.site import Site
 from tenpy.networks.terms import TermList
+from tenpy.tools.optimization import temporary_level
 
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground.paulis import Paulis, largest, sites_in
@@ -103,7 +104,8 @@ def lowest_chain(
     engine.options.touch("norm_tol")
     engine.options["mixer_params"].touch(*_MIXER)
     engine.lanczos_params.touch("N_max")
-    with progress("DMRG", None, "sweep") as bar:
+    # The model and the state have been checked, and checking each product would slow the sweeps.
+    with progress("DMRG", None, "sweep") as bar, temporary_level("skip_arg_checks"):
         engine.checkpoint.connect(lambda _: bar.update())
         engine.run()
     change, cut = (engine.sweep_stats[name][-1] for name in ("Delta_E", "max_trunc_err"))
