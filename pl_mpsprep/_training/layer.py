@@ -105,7 +105,7 @@ class MPSLayer(StateModule):
 
     def __getstate__(self) -> dict[str, Any]:
         # An executor cannot travel, and the results are the same without one.
-        dropped = {"_readouts": {}, "_executor": None}
+        dropped: dict[str, Any] = {"_readouts": {}, "_executor": None}
         return {**super().__getstate__(), **dropped, "_device": without_state(self._device)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -4,19 +4,19 @@ M comes from plain numbers in double precision, whether or not anything trains. 
 made once more under torch only for its derivative.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
-from scipy.linalg import schur
 
 from pl_mpsprep._autograd import change, graph_leaves, speeds
 from pl_mpsprep._interface.internals import NamedUnitary, private_copy
 from pl_mpsprep._linalg import TO_PAULIS, Array, by_qubit, dagger, qubits
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
+from pl_mpsprep._training.arithmetic import torch_matrix
 from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate
 
 _MAX_TRAINED_WIRES = 8
@@ -78,7 +78,7 @@ def _broadcasts(operator: Operator) -> bool:
 
 def circuit_of(calls: Sequence[Call]) -> MatrixCircuit:
     """Return the calls as gates."""
-    groups: dict[Hashable, list[_Copy]] = {}
+    groups: dict[Any, list[_Copy]] = {}
     for copy in map(_copy, range(len(calls)), calls):
         kind = type(copy.plain), copy.call.inverse, copy.call.controls == (), copy.trains
         groups.setdefault(kind if _broadcasts(copy.plain) else copy.place, []).append(copy)
@@ -158,37 +158,13 @@ def _live_matrices(group: Sequence[_Copy], fixed: Array) -> tuple[torch.Tensor, 
         return sources[-1]
 
     try:
-        live = _differentiable(private_copy(operator, cloned))
+        live = torch_matrix(private_copy(operator, cloned))
     except (RuntimeError, TypeError, ValueError) as error:
         raise no_gradient(operator, "torch cannot follow its matrix") from error
     if not (live.requires_grad and np.abs(as_numpy(live) - fixed).max() < _SINGLE_ROUNDING):
         raise no_gradient(operator, "torch cannot follow its matrix")
     sources = [source for source in sources if source.requires_grad]
     return live[None], sources + graph_leaves(live, sources)
-
-
-def _differentiable(operator: Operator) -> torch.Tensor:
-    """Return an operator's matrix under torch. PennyLane leaves torch for a fractional power."""
-    if isinstance(operator, qml.ops.Adjoint):
-        return _differentiable(operator.base).mH
-    if not isinstance(operator, qml.ops.Pow):
-        return as_torch(operator.matrix()).to(torch.complex128)
-    base, power = _differentiable(operator.base), as_torch(operator.z)
-    triangle, vectors = schur(as_numpy(base), "complex")
-    values, basis, z = triangle.diagonal(), torch.tensor(vectors), float(as_numpy(power))
-    # The powers are read off the operator's own matrix, so as to stay on its branch.
-    matrix = np.asarray(private_copy(operator, lambda t: as_numpy(t).copy()).matrix(), complex)
-    powers = (dagger(vectors) @ matrix @ vectors).diagonal()
-    gaps = values[:, None] - values
-    is_close = (np.abs(gaps) < 1e-5) & (np.abs(powers[:, None] - powers) < 1e-3)
-    tangents = z * powers / values
-    with np.errstate(divide="ignore", invalid="ignore"):  # Daleckii and Krein's formula
-        ratios = np.where(
-            is_close, np.add.outer(tangents, tangents) / 2, (powers[:, None] - powers) / gaps
-        )
-    moved = torch.tensor(ratios) * (basis.mH @ (base - base.detach()) @ basis)
-    moved = moved + torch.diag(torch.tensor(powers * np.log(values))) * (power - z)
-    return torch.tensor(matrix) + basis @ moved @ basis.mH
 
 
 def _pauli_coefficients(matrices: torch.Tensor) -> torch.Tensor:

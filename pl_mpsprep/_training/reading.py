@@ -7,7 +7,6 @@ PennyLane's relabelling and rebinding can return another gate, and its queries c
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -112,7 +111,11 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
         return rotations
     if type(operator) is qml.PCPhase:
         return _projected_phase(operator)
-    if isinstance(operator, qml.ops.Pow) and isinstance(z := operator.z, Real) and z == int(z):
+    if (
+        isinstance(operator, qml.ops.Pow)
+        and isinstance(z := operator.z, int | float | np.integer)
+        and z == int(z)
+    ):
         return [operator.base if z > 0 else qml.adjoint(operator.base)] * abs(int(z))
     # The decomposition of a fractional power may take another branch than its matrix.
     if not (isinstance(operator, qml.ops.Pow) and operator.has_matrix):

@@ -130,7 +130,7 @@ class Sampler:
             # One shot has no spread, and its square bounds the variance from above.
             spread = (scores - mean) / (count * (count - 1)) ** 0.5 if count > 1 else scores
             # Observables that are read from the same shots are correlated.
-            root = np.linalg.qr(spread, mode="r")
+            root = np.asarray(np.linalg.qr(spread, mode="r"))
             rows += np.vstack([mean, self._rng.choice([-1, 1], (REPLICAS, len(root))) @ root])
             variances, passed = variances + (root**2).sum(axis=0), passed + int(kept.sum())
         return Tally(rows, variances, passed)

@@ -82,11 +82,15 @@ def test_gradient_of_a_gate_before_a_wrapped_herald(wrap):
     assert angle.grad.item() == pytest.approx(-np.sin(0.7), abs=1e-6)
 
 
+@pytest.mark.slow  # for quimb's search of a contraction order
 @pytest.mark.filterwarnings("ignore::UserWarning:cotengra")  # about its optional packages
 def test_light_cones_of_default_tensor():
     expected = oracle.expectations(oracle.torch_state(TENSORS), [qml.Z(0)]).item()
     circuit = qnode("default.tensor", lambda: qml.expval(qml.Z(0)), method="tn")
     assert circuit() == pytest.approx(expected)
+
+
+def test_qpd_refuses_a_device_that_takes_projections_for_unitary():
     with pytest.raises(ValueError, match="method='mps'"):
         device = qml.device("default.tensor", method="tn")
         mp.qpd.expval(mp.states.aklt(8), qml.Z(0), samples=4, device=device)
