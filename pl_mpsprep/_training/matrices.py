@@ -114,8 +114,9 @@ def _matrices(group: Sequence[_Copy]) -> tuple[Array, list[Any], list[torch.Tens
     matrices = dagger(fixed) if inverse else fixed
     if not (trains or getattr(found, "requires_grad", False) and torch.is_grad_enabled()):
         return matrices, [()] * len(group), []
-    if type(plain) is qml.PauliRot:  # its own angle will do, and a staircase has thousands
-        word = int(plain.hyperparameters["pauli_word"].translate(str.maketrans("IXYZ", "0123")), 4)
+    if type(plain) in (qml.PauliRot, qml.MultiRZ):  # their own angle will do, and saves time
+        letters = plain.hyperparameters.get("pauli_word", "Z" * len(plain.wires))
+        word = int(letters.translate(str.maketrans("IXYZ", "0123")), 4)
         return matrices, [[word]], [as_torch(operator.data[0]).reshape(1) * (-1) ** inverse]
     live, sources = _live_matrices(group, fixed)
     turns = _pauli_coefficients(torch.tensor(dagger(matrices)) @ (live.mH if inverse else live))

@@ -35,9 +35,8 @@ def recorded(circuit: Callable[[], Any] | None) -> MatrixCircuit:
         raise ValueError("circuit must only queue gates; pass what to measure as the observables.")
     for operator in tape.operations:
         # A basis state is only flips. Any other would be some unitary that suits |0…0> alone.
-        if isinstance(operator, qml.operation.StatePrepBase) and not isinstance(
-            operator, qml.BasisState
-        ):
+        prepares = isinstance(operator, qml.operation.StatePrepBase)
+        if prepares and not isinstance(operator, qml.BasisState):
             raise _not_a_gate(operator)
     result = read(tape.operations)
     if any(isinstance(gate.source, Projection) for gate in result.gates):
@@ -102,23 +101,20 @@ def _check(operator: Operator) -> None:
 
 def _decomposition(operator: Operator) -> Sequence[Operator] | None:
     """Return an operator's parts, or None if it is to be taken as its matrix."""
+    if isinstance(operator, qml.ops.Exp) and (rotations := _commuting_factors(operator)):
+        return rotations
     width = len(operator.wires)
     if isinstance(operator, qml.QubitUnitary | qml.operation.Channel) or (
         operator.has_matrix and width <= _NARROW
     ):
         return None
-    if isinstance(operator, qml.ops.Exp) and (rotations := _commuting_factors(operator)):
-        return rotations
     if type(operator) is qml.PCPhase:
         return _projected_phase(operator)
-    if (
-        isinstance(operator, qml.ops.Pow)
-        and isinstance(z := operator.z, int | float | np.integer)
-        and z == int(z)
-    ):
-        return [operator.base if z > 0 else qml.adjoint(operator.base)] * abs(int(z))
+    power = operator.z if isinstance(operator, qml.ops.Pow) else None
+    if isinstance(power, int | float | np.integer) and power == int(power):
+        return [operator.base if power > 0 else qml.adjoint(operator.base)] * abs(int(power))
     # The decomposition of a fractional power may take another branch than its matrix.
-    if not (isinstance(operator, qml.ops.Pow) and operator.has_matrix):
+    if power is None or not operator.has_matrix:
         try:
             return _own_parts(operator)
         except qml.exceptions.DecompositionUndefinedError:
@@ -137,12 +133,11 @@ def _own_parts(operator: Operator) -> Sequence[Operator]:
 
     def parts(nudge: float) -> Sequence[Operator]:
         def copied(tensor: torch.Tensor) -> torch.Tensor:
-            live.append((own := as_torch(tensor).clone()).requires_grad)
-            return (
-                own + nudge * torch.tensor(rng.normal(size=own.shape))
-                if nudge and live[-1]
-                else own
-            )
+            own = as_torch(tensor).clone()
+            live.append(own.requires_grad)
+            if nudge and own.requires_grad:
+                return own + nudge * torch.tensor(rng.normal(size=own.shape))
+            return own
 
         return private_copy(operator, copied).decomposition()
 
@@ -166,14 +161,14 @@ def _commuting_factors(exponential: Operator) -> list[Operator]:
     terms = exponential.base.pauli_rep or {}
     if not all(a.commutes_with(b) for a, b in itertools.combinations(terms, 2)):
         return []
-    angles = [2j * as_torch(exponential.coeff) * as_torch(weight) for weight in terms.values()]
-    if any(abs(as_numpy(angle).imag) > 1e-12 for angle in angles):
-        raise not_unitary(exponential.name)
+    powers = [as_torch(exponential.coeff) * as_torch(weight) for weight in terms.values()]
+    if not all(power.is_complex() and abs(as_numpy(power).real) < 1e-12 for power in powers):
+        return []  # its matrix will tell whether it is unitary, and stays so
     return [
-        qml.PauliRot(angle.real, "".join(word.values()), list(word))
+        qml.PauliRot(-2 * power.imag, "".join(word.values()), list(word))
         if word
-        else qml.GlobalPhase(angle.real / 2)
-        for word, angle in zip(terms, angles)
+        else qml.GlobalPhase(-power.imag)
+        for word, power in zip(terms, powers)
     ]
 
 

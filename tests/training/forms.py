@@ -99,6 +99,7 @@ FORMS = PLAIN | {
     "root of two wires": (2, lambda p, w: qml.pow(qml.IsingXY(p[0] + 0.1, w), -0.3)),
     "root of prod": (2, lambda p, w: (qml.RX(p[0] + 1, w[1:]) @ qml.CRY(p[1] + 1, w)) ** 0.5),
     "trained power": (2, lambda p, w: qml.pow(qml.ISWAP(w), p[0])),
+    "power of zero": (1, lambda p, w: qml.pow(qml.RX(p[0], w), 0)),
     "root of SWAP": (2, lambda p, w: qml.pow(qml.SWAP(w), 0.5)),
     "prod": (2, lambda p, w: qml.prod(qml.RX(p[0], w[:1]), qml.PSWAP(p[1], w))),
     "s_prod": (1, lambda p, w: qml.s_prod(1j, qml.RX(p[0], w))),

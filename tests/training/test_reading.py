@@ -102,6 +102,7 @@ class Opaque(qml.operation.Operation):
     [
         (lambda p: qml.evolve(chain(9) + qml.X(0), p[0]), "trainable Evolution on 9 wires"),
         (lambda p: qml.exp(qml.X(0), p[0]), "Exp is not"),
+        (lambda p: qml.exp(qml.X(0), p[0] - 0.3), "not leave it unitary"),
         (lambda p: qml.exp(qml.X(0), -0.4), "Exp is not"),
         (lambda p: qml.QubitUnitary(torch.eye(2) * p / 0.3, 0), "not leave it unitary"),
         (lambda p: qml.BlockEncode(p * torch.eye(2), [0, 1]), "trainable BlockEncode"),
