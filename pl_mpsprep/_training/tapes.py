@@ -19,6 +19,7 @@ from pl_mpsprep._training.gates import Controls, MatrixGate
 _ROTATIONS = (qml.RX, qml.RY, qml.RZ)
 _FOLDED_WIRES = 6  # up to which controls become part of a matrix
 _FLIP = PAULIS[1]
+_ROUNDING = 1e-14  # within which a gate is the identity, as the rotations of a staircase are
 
 
 def fused(gates: Iterable[MatrixGate]) -> list[MatrixGate]:
@@ -51,7 +52,7 @@ def device_operators(
             result += _basic(own) if lowered else [own]
         elif not gate.controls and source and type(source) in _ROTATIONS:
             result.append(type(source)(float(source.data[0]), wires))
-        elif not np.array_equal(gate.matrix, np.eye(len(gate.matrix))):
+        elif np.abs(gate.matrix - np.eye(len(gate.matrix))).max() > _ROUNDING:
             for part in _unfolded(gate):
                 result += _lowered(part) if lowered else [_simulated(part)]
     return result

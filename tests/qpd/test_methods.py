@@ -96,3 +96,16 @@ def test_sectors_need_circuits():
     assert result.method == "circuits" and result.value.item() == pytest.approx(1)
     with pytest.raises(ValueError, match="several sectors.*method='circuits'"):
         mp.qpd.expval(state, observable, block_size=4, method="contraction")
+
+
+def test_groups_give_the_gradient_for_the_tensors():
+    tensors = [torch.tensor(t, requires_grad=True) for t in mp.states.haar(24, 2, seed=0).tensors]
+    ends = qml.Z(1) + qml.X(22)
+
+    def gradient(**where):
+        result = mp.qpd.expval(tensors, ends, block_size=4, **SETTINGS | {"samples": 2}, **where)
+        return torch.cat([part.flatten() for part in torch.autograd.grad(result.value, tensors)])
+
+    wanted = gradient(method="contraction")
+    got = gradient(method="circuits", device=qml.device("lightning.qubit", wires=6))
+    assert wanted.abs().max() > 0.1 and (got - wanted).abs().max() < 1e-8 * wanted.abs().max()

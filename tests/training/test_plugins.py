@@ -101,3 +101,15 @@ def test_the_estimator_counts_the_plans_cnots(state, options, lower):
     counted = qml.estimator.estimate(lower(circuit))()
     assert counted.gate_counts["CNOT"] == plan.resources().cnot_count
     assert counted.algo_wires == plan.num_wires
+
+
+def test_trainable_tensors_send_a_plugin_no_rotation_of_angle_zero():
+    tensors, device = oracle.random_tensors(3, 2), Plugin()
+    layer = mp.MPSLayer(tensors, OBSERVABLES, trainable=True, device=device, shots=20_000)
+    both = layer(), oracle.expectations(oracle.torch_state(layer.mps.tensors), OBSERVABLES)
+    stages = mp.MPSStatePrep(layer.mps, range(3)).decomposition()
+    pieces = oracle.lowered(*(stage for stage in stages if stage.name != "Tangent"))
+    everything = oracle.lowered(*stages)
+    assert device.cnots()[0] == oracle.cnot_depth(pieces)[0] < oracle.cnot_depth(everything)[0]
+    for got, wanted in zip(*(torch.autograd.grad(v.sum(), [*layer.parameters()]) for v in both)):
+        assert wanted.abs().max() > 0.05 and torch.allclose(got, wanted, atol=0.02)
