@@ -4,7 +4,7 @@ The method is that of Murota, Sauvage, Ballarin, Matos and Rinaldi, "Exact log-d
 highly entangled matrix product states".
 """
 
-from pl_mpsprep import data, qpd, states
+from pl_mpsprep import data, qchem, qpd, states
 from pl_mpsprep._circuit.budget import Noise
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.embedding import MPSEmbedding
@@ -28,6 +28,7 @@ __all__ = [
     "frontier",
     "lower",
     "plan",
+    "qchem",
     "qpd",
     "states",
 ]

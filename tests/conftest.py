@@ -18,7 +18,7 @@ def pytest_collection_finish():
 @pytest.fixture
 def brief_search(monkeypatch):
     """Give small states the least work, where a test asks for a right circuit, not the best."""
-    monkeypatch.setattr("pl_mpsprep._fitting.search._FLOOR", (1e8, 2e8))
+    monkeypatch.setattr("pl_mpsprep._fitting.search._MOST_WORK", 2.5e8)
 
 
 @pytest.fixture

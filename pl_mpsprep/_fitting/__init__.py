@@ -1,15 +1,12 @@
 """Circuits of two-qubit bricks, fitted to a whole state by contraction.
 
-    bricks    the circuit: which wires each brick joins, its CNOTs and its matrices
-    network   its overlap with the target, as a program of small matrix products
-    kernels   that program, its gradient and L-BFGS, compiled by numba
-    residue   the layer that a circuit most lacks
-    moves     fitting every angle, and adding or removing a layer
-    trading   adding and removing single CNOTs, at the price that `market` sets
-    lineage   one start, and its next step
-    outlook   which lineages deserve more work
-    search    the race between them, within a bounded amount of work
+    search       which attempts are made, within a fixed amount of work
+    attempt      one of them: grow a circuit until it is good enough, then cut it back
+    growth, residue, pruning, depth    the moves that add and remove CNOTs
+    refit        new angles for a given layout
+    fitter       runs the kernels on `bricks`, `targets` and their `network`, and counts the work
+    descent, contraction, geometry     the kernels, which numba compiles from `packs`
 
-Only `search` and its `Problem` are used from outside. They are imported when a budget first needs
-them, since numba is slow to load.
+numba is slow to load, so this package is imported only when a fit is first needed. Its cache looks
+at a kernel's own file alone: after editing another that it calls, delete the `__pycache__` here.
 """

@@ -1,78 +1,84 @@
-"""A circuit as a list of two-qubit bricks, each after · core · before.
+"""A circuit as a list of bricks: up to three CZs on two wires, between layers of one-qubit gates.
 
-`before` and `after` are one-qubit gates on both wires. The core says what a brick costs:
-
-    0 CNOTs   1                        2 CNOTs   exp(i a XX + i b ZZ)
-    1 CNOT    exp(iπ ZZ / 4)           3 CNOTs   any unitary
-
-From one CNOT on, each kind holds the one before, so a brick can be given more without a change.
+The layout is shared by one or more targets, and the one-qubit gates have a row for each. A gate is
+its first column, as in `geometry`. Real gates are rotations about Y.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pl_mpsprep._fitting import kernels
-from pl_mpsprep._linalg import HADAMARD, Array, dagger
-from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
-from pl_mpsprep._synthesis.multiplexer import controlled_z
-from pl_mpsprep._synthesis.two_qubit import (
-    DOUBLES,
-    append_product,
-    cartan,
-    split_product,
-    two_qubit,
-)
+from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._fitting.packs import compiled
+from pl_mpsprep._linalg import Array
 
-ENTANGLER = np.diag(np.exp(0.25j * np.pi * np.array([1, -1, -1, 1])))
-_ONE = np.eye(2, dtype=complex)
-_S = np.diag([1, 1j])
-PHASES = dagger(np.kron(_S, _S))
-"""ENTANGLER is these times CZ, up to a phase."""
+_QUARTER = np.array([1, 1]) / np.sqrt(2)  # RY(π/2), which turns a CZ into a CNOT
+_BACK = _QUARTER * [1, -1]
 
 
-def _beside(wire: int) -> list[int]:
-    return [wire - 1, wire] if wire else [0, 1]
+def product(left: Array, right: Array) -> Array:
+    """Return the products of one-qubit gates, which are columns along the last axis."""
+    (a, b), (c, d) = np.moveaxis(left, -1, 0), np.moveaxis(right, -1, 0)
+    return np.stack([a * c - b.conj() * d, b * c + a.conj() * d], axis=-1)
+
+
+def _rotations(angles: Array, axis: str) -> Array:
+    cos, sin = np.cos(angles / 2), np.sin(angles / 2)
+    columns = {"Y": (cos, sin), "X": (cos, -1j * sin), "Z": (cos - 1j * sin, 0 * sin)}
+    return np.stack(columns[axis], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Bricks:
-    """Bricks in the order of time. Each has two wires, the lower first, and three factors."""
+    """Bricks in the order of time. Each has two wires, the lower first, and every wire has a brick.
+
+    `gates` has the axes (target, brick, 16). The layers past a brick's last are identities.
+    """
 
     width: int
     pairs: Array
     cnots: Array
-    factors: Array
+    gates: Array
 
     @classmethod
-    def identities(cls, width: int, pairs: Array, cnots: Array | int = 0) -> "Bricks":
-        """Return bricks whose matrices do nothing."""
-        factors = np.tile(np.eye(4, dtype=complex), (len(pairs), 3, 1, 1))
-        return cls(width, np.reshape(pairs, (-1, 2)), np.full(len(pairs), cnots, int), factors)
+    def idle(cls, width: int, pairs: Any, like: Array) -> "Bricks":
+        """Return bricks that do nothing, with as many targets as other gates, and their dtype."""
+        pairs = np.array(pairs, np.int64).reshape(-1, 2)
+        gates = np.zeros((len(like), len(pairs), 16), like.dtype)
+        gates[..., ::2] = 1
+        return cls(width, pairs, np.zeros(len(pairs), np.int64), gates)
 
     @classmethod
-    def of(cls, gates: Gates) -> "Bricks":
-        """Return the same circuit up to a phase, with a brick for each CNOT."""
-        waiting, pairs, factors = [_ONE] * gates.width, [], []
-        for name, wires, angle in gates.gates:
-            if name != "CNOT":
-                waiting[wires[0]] = rotation(name, angle) @ waiting[wires[0]]
-                continue
-            control, target = wires
-            waiting[target] = HADAMARD @ waiting[target]
-            pairs.append(sorted(wires))
-            factors.append([np.kron(*(waiting[wire] for wire in pairs[-1])), ENTANGLER, np.eye(4)])
-            waiting[control], waiting[target] = _S, HADAMARD @ _S
-        cnots = [1] * len(pairs)
-        for wire, last in enumerate(waiting):
-            pairs.append(_beside(wire))
-            factors.append([np.kron(_ONE, last) if wire else np.kron(last, _ONE), *[np.eye(4)] * 2])
-        cnots += [0] * gates.width
-        return cls(gates.width, np.array(pairs), np.array(cnots), np.array(factors)).tidied()
+    def of(cls, ansatz: Ansatz, angles: Array, dtype: Any) -> "Bricks":
+        """Return the circuit of each row of angles, up to a phase."""
+        width, cnots = ansatz.width, np.array(ansatz.cnots, np.int64).reshape(-1, 2)
+        turns = _rotations(angles if ansatz.is_real else angles[:, ::2], "Y")
+        if not ansatz.is_real:
+            second = _rotations(angles[:, 1::2], "Z")
+            second[:, width + 1 :: 2] = _rotations(angles[:, 2 * width + 3 :: 4], "X")
+            turns = product(second, turns)
+        wires = np.arange(width)
+        firsts = np.minimum(wires, width - 2)
+        pairs = np.concatenate([np.array([firsts, firsts + 1]).T, np.sort(cnots)])
+        loose = cls.idle(width, pairs, np.zeros(len(angles), dtype))
+        gates, each = loose.layers, np.arange(width, len(pairs))
+        on_target = (cnots[:, 1] > cnots[:, 0]).astype(int)
+        loose.cnots[width:] = 1
+        gates[:, wires, 0, wires - firsts] = turns[:, :width]
+        gates[:, each, 0, on_target] = _BACK
+        gates[:, each, 1, on_target] = product(turns[:, width + 1 :: 2], _QUARTER)
+        gates[:, each, 1, 1 - on_target] = turns[:, width::2]
+        return loose.fused()
 
     def __len__(self) -> int:
         return len(self.pairs)
+
+    @property
+    def layers(self) -> Array:
+        """A view of the gates with the axes (target, brick, layer, wire, row)."""
+        return self.gates.reshape(len(self.gates), -1, 4, 2, 2)
 
     @property
     def count(self) -> int:
@@ -82,118 +88,132 @@ class Bricks:
     @cached_property
     def times(self) -> Array:
         """The depth at which each brick ends."""
-        return kernels.finishing_times(self.pairs, self.cnots, self.width)
+        return finishing_times(self.pairs, self.cnots, self.width)
+
+    @property
+    def tails(self) -> Array:
+        """The depth from the start of each brick to the end of all that waits for it."""
+        return finishing_times(self.pairs[::-1].copy(), self.cnots[::-1].copy(), self.width)[::-1]
 
     @property
     def depth(self) -> int:
         """The CNOT depth."""
-        return int(self.times.max())
+        return int(self.times.max(initial=0))
 
     @property
-    def idle(self) -> int:
+    def idle_layers(self) -> int:
         """The layers, summed over the wires, in which a wire that has started has no CNOT."""
         busy, starts = self.cnots > 0, np.full(self.width, self.depth)
         np.minimum.at(starts, self.pairs[busy], (self.times - self.cnots)[busy, None])
         return int((self.depth - starts).sum()) - 2 * self.count
 
-    @property
-    def tails(self) -> Array:
-        """The depth from the start of each brick to the end of all that waits for it."""
-        return self.taken(np.arange(len(self))[::-1]).times[::-1]
-
     def taken(self, index: Array) -> "Bricks":
-        """Return some of the bricks, in a given order."""
-        return Bricks(self.width, self.pairs[index], self.cnots[index], self.factors[index])
+        """Return a copy of some of the bricks, in a given order."""
+        return Bricks(self.width, self.pairs[index], self.cnots[index], self.gates.take(index, 1))
 
-    def inserted(self, positions: Array, others: "Bricks") -> "Bricks":
+    def inserted(self, positions: Any, others: "Bricks") -> "Bricks":
         """Return the circuit with each of the others just before the brick at its position."""
-        parts = zip(
-            (self.pairs, self.cnots, self.factors), (others.pairs, others.cnots, others.factors)
-        )
-        return Bricks(self.width, *(np.insert(own, positions, new, axis=0) for own, new in parts))
+        keys = np.append(np.broadcast_to(positions, len(others)), np.arange(len(self)))
+        both = zip((others.pairs, others.cnots), (self.pairs, self.cnots))
+        gates = np.concatenate([others.gates, self.gates], axis=1)
+        joined = Bricks(self.width, *map(np.concatenate, both), gates)  # type: ignore[call-arg]
+        return joined.taken(np.argsort(keys, kind="stable"))
 
-    def tidied(self) -> "Bricks":
-        """Hand the gates of bricks without a CNOT to the next on their wires, or else the last.
-
-        Only a wire that has no CNOT at all keeps such a brick.
-        """
-        factors, kept = self.factors.copy(), self.cnots > 0
-        waiting: dict[int, Array] = {}
-        last: dict[int, int] = {}
-        for brick, pair in enumerate(self.pairs.tolist()):
-            if not kept[brick]:
-                for wire, gate in zip(pair, split_product(factors[brick, 2] @ factors[brick, 0])):
-                    waiting[wire] = gate @ waiting.get(wire, _ONE)
-                continue
-            if pair[0] in waiting or pair[1] in waiting:
-                factors[brick, 0] @= np.kron(*(waiting.pop(wire, _ONE) for wire in pair))
-            last.update(dict.fromkeys(pair, brick))
-        idle = [wire for wire in range(self.width) if wire not in last]
-        spare = Bricks.identities(self.width, np.array([*map(_beside, idle)], int))
-        for wire, gate in waiting.items():
-            if wire in last:
-                pair, factor = self.pairs[last[wire]], factors[last[wire], 2]
-            else:
-                pair, factor = spare.pairs[idle.index(wire)], spare.factors[idle.index(wire), 0]
-            factor[:] = np.kron(*(gate if own == wire else _ONE for own in pair)) @ factor
-        busy = Bricks(self.width, self.pairs, self.cnots, factors).taken(np.flatnonzero(kept))
-        return busy.inserted(np.zeros(len(spare), int), spare)
+    def cast(self, dtype: Any) -> "Bricks":
+        """Return the same circuit in other numbers."""
+        layers = self.layers.astype(dtype)
+        if self.gates.dtype != dtype:
+            layers /= np.linalg.norm(layers, axis=-1, keepdims=True)
+        return replace(self, gates=layers.reshape(self.gates.shape))
 
     def fused(self) -> "Bricks":
-        """Join bricks that follow each other on the same two wires, where that saves a CNOT."""
-        factors, cnots, gates = (
-            self.factors.copy(),
-            self.cnots.copy(),
-            kernels.matrices(self.factors),
+        """Return the same circuit in the fewest bricks. Only an idle wire keeps an empty one."""
+        firsts = np.minimum(np.arange(self.width), self.width - 2)
+        room = np.zeros((self.count, 2), np.int64)
+        spare = Bricks.idle(
+            self.width, np.vstack([np.array([firsts, firsts + 1]).T, room]), self.gates
         )
-        runs: list[list[int]] = []
-        latest: dict[int, list[int]] = {}
-        for brick, (first, second) in enumerate(self.pairs.tolist()):
-            if (run := latest.get(first)) is None or run is not latest.get(second):
-                runs.append(run := [])
-                latest[first] = latest[second] = run
-            run.append(brick)
-        for first, *others in (run for run in runs if len(run) > 1):
-            for brick in others:
-                gates[first] = gates[brick] @ gates[first]
-            cnots[first] = min(3, cnots[[first, *others]].sum())
-            if cnots[first] > 1 and np.count_nonzero(self.cnots[[first, *others]]) > 1:
-                factors[first] = _factored(gates[first], cnots[first])
-                factors[others], cnots[others] = np.eye(4), 0
-            else:
-                cnots[first] = self.cnots[first]
-        return Bricks(self.width, self.pairs, cnots, factors).tidied()
+        used = _fuse(self.pairs, self.cnots, self.layers, spare.pairs, spare.cnots, spare.layers)
+        return spare.taken(np.flatnonzero(used))
 
-    def gates(self) -> Gates:
-        """Return CNOTs and rotations that make the same circuit, up to a phase."""
-        draft = Draft(self.width)
-        for pair, cnots, (before, core, after) in zip(
-            self.pairs.tolist(), self.cnots, self.factors
-        ):
-            part = Draft(2)
-            append_product(part, before)
-            if cnots == 1:
-                controlled_z(part, 0, 1)
-                append_product(part, PHASES)
-            elif cnots:
-                part.extend(two_qubit(core))
-            append_product(part, after)
-            draft.extend(part, pair)
-        return draft.finish()
+    @property
+    def ansatz(self) -> Ansatz:
+        """The layout, with each control on the lower wire."""
+        cnots = tuple(map(tuple, self.pairs.repeat(self.cnots, axis=0).tolist()))
+        return Ansatz(self.width, cnots, self.gates.dtype.kind == "f")
 
+    def angles(self, ansatz: Ansatz) -> Array:
+        """Return the rows of angles for a layout that has the same CNOTs in each wire's order."""
+        layers = self.cast(float if ansatz.is_real else complex).layers
+        stretches = [[np.array([1.0, 0])] for _ in range(self.width)]
+        for brick, (pair, count) in enumerate(zip(self.pairs.tolist(), self.cnots.tolist())):
+            for side, wire in enumerate(pair):
+                first, *others = layers[:, brick, : count + 1, side].swapaxes(0, 1)
+                stretches[wire][-1:] = product(first, stretches[wire][-1]), *others
+        backwards: list[Array] = []
 
-def _factored(gate: Array, cnots: int) -> Array:
-    """Return the factors of a unitary that takes two or three CNOTs."""
-    if cnots == 3:
-        return np.array([np.eye(4), gate, np.eye(4)])
-    return lowered(gate)
+        def settled(gate: Array, is_target: bool) -> Array:
+            """Note a gate's angles, but for a first rotation about Z, which is returned."""
+            a, b = (product(_BACK, gate) if is_target else gate).T
+            if ansatz.is_real:
+                backwards.append(2 * np.arctan2(b, a))
+                return np.array([1.0, 0])
+            backwards.extend((np.angle(b) - np.angle(a), 2 * np.arctan2(abs(b), abs(a))))
+            return _rotations(-np.angle(b) - np.angle(a), "Z")
+
+        for control, target in reversed(ansatz.cnots):
+            for wire in (target, control):
+                own = stretches[wire]
+                left = settled(own.pop(), wire == target)
+                own[-1] = product(product(_QUARTER, left) if wire == target else left, own[-1])
+        for (first,) in reversed(stretches):
+            settled(first, False)
+        return np.stack(backwards[::-1], axis=1)
 
 
-def lowered(gate: Array) -> Array:
-    """Return the factors of the nearest brick of two CNOTs."""
-    after, (a, b, c), before = cartan(gate)
-    xx, yy, zz = DOUBLES
-    core = (np.cos(a) * np.eye(4) + 1j * np.sin(a) * xx) @ (
-        np.cos(c) * np.eye(4) + 1j * np.sin(c) * zz
-    )
-    return np.array([before, core, after @ yy if round(2 * b / np.pi) % 2 else after])
+@compiled
+def _fuse(
+    pairs: Array, cnots: Array, layers: Array, new_pairs: Array, new_cnots: Array, new_layers: Array
+) -> Array:
+    """Fill new bricks, of which the first are one for each wire. Return which are used."""
+    width = len(new_pairs) - cnots.sum()
+    latest, used, count = np.arange(width), np.zeros(len(new_pairs), np.bool_), width
+    for brick in range(len(pairs)):
+        low, high = pairs[brick, 0], pairs[brick, 1]
+        for layer in range(cnots[brick] + 1):
+            if layer and (latest[low] != latest[high] or new_cnots[latest[low]] == 3):
+                new_pairs[count, 0], new_pairs[count, 1], used[count] = low, high, True
+                for side, wire in enumerate((low, high)):
+                    for target in range(len(layers) if latest[wire] < width else 0):
+                        for row in range(2):
+                            waiting = new_layers[target, wire, 0, wire - new_pairs[wire, 0], row]
+                            new_layers[target, count, 0, side, row] = waiting
+                latest[low] = latest[high] = count
+                count += 1
+            if layer:
+                new_cnots[latest[low]] += 1
+            for side, wire in enumerate((low, high)):
+                own = latest[wire]
+                for target in range(len(layers)):
+                    gate = new_layers[target, own, new_cnots[own], int(wire != new_pairs[own, 0])]
+                    a, b = (
+                        layers[target, brick, layer, side, 0],
+                        layers[target, brick, layer, side, 1],
+                    )
+                    c, d = gate[0], gate[1]
+                    gate[0], gate[1] = a * c - np.conj(b) * d, b * c + np.conj(a) * d
+    for wire in range(width):
+        used[wire] = latest[wire] == wire
+    return used
+
+
+@compiled
+def finishing_times(pairs: Array, cnots: Array, width: int) -> Array:
+    """Return the CNOT depth at which each brick ends, when all run as early as they can."""
+    times, result = np.zeros(width, np.int64), np.empty(len(pairs), np.int64)
+    for brick in range(len(pairs)):
+        first, second = pairs[brick, 0], pairs[brick, 1]
+        result[brick] = max(times[first], times[second]) + cnots[brick]
+        if cnots[brick]:
+            times[first] = times[second] = result[brick]
+    return result

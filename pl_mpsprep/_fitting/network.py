@@ -1,129 +1,160 @@
-"""The overlap of a circuit with the target, as a program of small matrix products.
+"""The overlap of a circuit with its targets, as a list of steps for `contraction`.
 
-It follows the sweep of `_circuit.sweep`, with one more axis for the target's bond, and one for the
-bond that closes a ring. A deep circuit on a few wires is cheaper in the order of time.
+It follows the sweep of `_circuit.sweep`, with the target's bond along the packs. A deep circuit on
+a few wires is cheaper in the order of time, on the whole state vector.
 """
 
-import math
-from collections.abc import Hashable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pl_mpsprep._circuit.sweep import Visit, visits
-from pl_mpsprep._fitting import kernels
+from pl_mpsprep._circuit.sweep import visits
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.kernels import Program
+from pl_mpsprep._fitting.contraction import (
+    AFTER,
+    BEFORE,
+    BRICK,
+    COLUMNS,
+    ENTRIES,
+    KIND,
+    OFFSETS,
+    REGROUP,
+    SITE,
+    SOURCE,
+)
+from pl_mpsprep._fitting.targets import Target, block_bits
 from pl_mpsprep._linalg import Array
 
-NARROW = 1 << 15
-"""The longest vector that new bricks may lead to."""
-
-_MAX_JUDGED_SIZE = 1 << 21
-# The work of a step beside that of its numbers, and of a brick's own algebra, in multiplications.
-_STEP_WORK, _BRICK_WORK = 300, 1200
+_DENSE_WIRES = range(6, 17)
+_CACHE = 4e6  # bytes, beyond which memory is slow
+_COSTS = {"f": 1.0, "d": 1.6, "F": 2.7, "D": 4.5}  # of real and complex, single and double numbers
+_NEW, _FRESH = -1, -2  # in place of a bit, for a leg that is not cut yet and one that is in |0>
 
 
-class TooWide(Exception):
-    """The contraction would cut more wires than are worth the time."""
+def _sums(weights: Sequence[int]) -> list[int]:
+    """Return the sum of each subset, with the first weight as the lowest bit of its index."""
+    sums = [0]
+    for weight in weights:
+        sums += [other + weight for other in sums]
+    return sums
 
 
-class Target:
-    """A normalised ring of qubit sites, and the index tables that its programs share."""
+def _row(*head: int, offsets: Sequence[int], entries: Sequence[int] = ()) -> bytes:
+    row = np.zeros(ENTRIES + 16, np.int64)
+    row[: len(head)], row[OFFSETS:][: len(offsets)] = head, offsets
+    row[ENTRIES:][: len(entries)] = entries
+    return row.tobytes()
 
-    def __init__(self, sites: Sequence[Array]) -> None:
-        self.sites, self.shapes = sites, [site.shape for site in sites]
-        self.starts = np.cumsum([0, *(site.size for site in sites)]).tolist()
-        self.numbers = (
-            np.concatenate([site.conj().transpose(2, 0, 1).ravel() for site in sites]) + 0j
-        )
-        self.tables, self._used = np.zeros(1 << 12, np.int32), 0
-        self._known: dict[tuple[tuple[int, ...], ...], int] = {}
 
-    def table(
-        self, shape: tuple[int, ...], front: tuple[int, ...], zeros: tuple[int, ...] = ()
-    ) -> int:
-        """Return where the table starts that moves axes to the front, and reads others at 0."""
-        if (key := (shape, front, zeros)) not in self._known:
-            rest = [axis for axis in range(len(shape)) if axis not in front + zeros]
-            moved = np.arange(math.prod(shape)).reshape(shape).transpose(*zeros, *front, *rest)
-            entries = moved[(0,) * len(zeros)].ravel()
-            if self._used + len(entries) > len(self.tables):
-                self.tables = np.resize(self.tables, 2 * (self._used + len(entries)))
-            self.tables[self._used : self._used + len(entries)] = entries
-            self._known[key], self._used = self._used, self._used + len(entries)
-        return self._known[key]
+@lru_cache(1 << 14)
+def _brick_step(bits: int, legs: tuple[int, ...]) -> bytes:
+    cut, new = [k for k in range(4) if legs[k] >= 0], [k for k in range(4) if legs[k] == _NEW]
+    offsets, size = _sums([1 << legs[k] for k in cut]), 1 << bits
+    shape = 1 << len(new), len(offsets)
+    head = BRICK, size, size * shape[0] // shape[1], *shape, size - 1 - offsets[-1]
+    return _row(*head, offsets=offsets, entries=_sums([8 >> k for k in cut + new]))
+
+
+@lru_cache(1 << 14)
+def _site_step(axes: int, leg: int, left: int, right: int) -> bytes:
+    low = block_bits(left)
+    sizes = 1 << axes + low, 1 << axes - 1 + block_bits(right)
+    mask = (1 << axes) - 1 - (1 << leg) << low
+    return _row(SITE, *sizes, right, left, mask, offsets=[0, 1 << leg + low])
+
+
+def _along_the_chain(bricks: Bricks, target: Target, most: int) -> Iterator[tuple[int, bytes]]:
+    axes: list[int | None] = []
+    wire, bonds = 0, target.bonds
+    for brick, legs in visits(bricks.pairs.tolist(), bricks.width):
+        if brick is None:
+            yield -1, _site_step(len(axes), axes.index(legs[0]), bonds[wire], bonds[wire + 1])
+            axes.remove(legs[0])
+            wire += 1
+            continue
+        low = block_bits(bonds[wire])
+        bits = [
+            _FRESH if leg is None else axes.index(leg) + low if leg in axes else _NEW
+            for leg in legs
+        ]
+        yield brick, _brick_step(len(axes) + low, tuple(bits))
+        axes = [axis for axis in axes if axis not in legs]
+        axes += [leg for leg, bit in zip(legs, bits) if bit == _NEW]
+        if 1 << len(axes) + low > most:
+            return
+
+
+def _in_time(bricks: Bricks, axes: list[int]) -> Iterator[tuple[int, bytes]]:
+    """Yield steps, and keep `axes` up to date. The wires needed last lie along the packs."""
+    waiting, size = list(enumerate(bricks.pairs.tolist())), 1 << len(axes) - 4
+    while waiting:
+        needed = [*dict.fromkeys([*(wire for _, pair in waiting for wire in pair), *axes])]
+        offsets = _sums([1 << axes.index(wire) for wire in needed[-4:]])
+        yield -1, _row(REGROUP, size, size, 0, 0, 16 * size - 1 - offsets[-1], offsets=offsets)
+        blocked, later = set(needed[-4:]), []
+        axes[:] = needed[-4:] + [wire for wire in axes if wire not in blocked]
+        for brick, pair in waiting:
+            if blocked.isdisjoint(pair):
+                legs = _NEW, _NEW, axes.index(pair[0]) - 4, axes.index(pair[1]) - 4
+                yield brick, _brick_step(len(axes) - 4, legs)
+                axes[:] = [wire for wire in axes if wire not in pair] + pair
+            else:
+                blocked.update(pair)
+                later.append((brick, pair))
+        waiting = later
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Some steps with the sites' numbers, the vectors at both ends, and the work of a gradient."""
+
+    steps: Array
+    numbers: Array
+    ends: tuple[Array, Array]
+    work: float
 
 
 class Network:
-    """One route's program. Bricks are numbered in the order of contraction, which is `order`."""
+    """The steps of one route. Bricks are numbered in the order of contraction, which is `order`."""
 
-    def __init__(self, route: Iterable[Visit], target: Target, most: int) -> None:
-        ring, sites = target.shapes[0][0], zip(target.starts, target.shapes)
-        axes: dict[Hashable, int] = {"bond": ring, "closing": ring}
-        steps, order = [], list[int]()
-        taken: list[Hashable]
-        made: dict[Hashable, int]
-        for brick, legs in route:
-            if brick is None:
-                source, (_, _, right) = next(sites)
-                taken, made, number = ["bond", legs[0]], {"bond": right}, -1
-            else:
-                cut = [k for k in range(4) if legs[k] in axes]
-                fresh = tuple(k for k in (2, 3) if legs[k] is None)
-                new = [k for k in range(4) if k not in cut and k not in fresh]
-                taken, made = [legs[k] for k in cut], {legs[k]: 2 for k in new}
-                source, number = target.table((2,) * 4, (*new, *cut), fresh), len(order)
-                order.append(brick)
-            shape, front = tuple(axes.values()), tuple(map(list(axes).index, taken))
-            if math.prod(shape) > most:
-                raise TooWide
-            columns = math.prod(map(axes.pop, taken))
-            sizes = math.prod(made.values()), columns, math.prod(axes.values())
-            steps.append((*sizes, target.table(shape, front), source, number))
-            axes = {**made, **axes}
-        self.order = np.array(order)
-        self.program = Program(np.array(steps), target.tables, target.numbers)
-        self.ends = (np.eye(ring, dtype=complex).ravel(),) * 2
-        rows, columns, rest, *_, numbers = self.program.steps.T
-        self._positions = np.append(np.flatnonzero(numbers >= 0), len(steps))
-        work = (rows * columns / 2 + columns) * rest + _STEP_WORK + _BRICK_WORK * (numbers >= 0)
-        self._work = np.append(0, work.cumsum())[self._positions]
+    def __init__(self, route: Iterator[tuple[int, bytes]], target: Target, axes: list[int]) -> None:
+        order, rows = zip(*route)
+        self._steps = steps = np.frombuffer(bytearray().join(rows), np.int64).reshape(len(rows), -1)
+        self._target, self._axes, kinds = target, axes, steps[:, KIND]
+        self.order, self.size = np.array(order)[kinds == BRICK], int(steps[:, AFTER].max())
+        steps[kinds == SITE, SOURCE] = target.packed[1][: np.count_nonzero(kinds == SITE)]
+        self._positions = np.append(np.flatnonzero(kinds == BRICK), len(steps))
+        self._positions[0] = 0
+        products = steps[:, AFTER] * steps[:, COLUMNS]
+        work = np.choose(kinds, [300 + 1.2 * products, 50 + 0.9 * products, 12 * steps[:, BEFORE]])
+        self._sums = np.vstack([[0, 0], np.array([work, steps[:, AFTER]]).T.cumsum(axis=0)])
 
-    def part(self, first: int, stop: int) -> Program:
-        """Return the steps from one brick up to another."""
-        steps = self.program.steps[self._positions[first] : self._positions[stop]]
-        return self.program._replace(steps=steps)
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """The vectors before the first step and after the last."""
+        start = self._target.unit(self._steps[0, BEFORE])
+        return start, self._target.end(self._axes) if self._axes else start
 
-    def work(self, first: int, stop: int) -> float:
-        """Return about how many multiplications one gradient of those steps takes."""
-        return float(self._work[stop] - self._work[first])
+    def work(self, part: slice = slice(0, -1)) -> float:
+        """Return about the nanoseconds of one gradient of some bricks, or of all."""
+        first, stop = self._sums[self._positions[[part.start, part.stop]]]
+        (work, packs), dtype = stop - first, self._target.dtype
+        missed = 1 - 1 / (1 + 16 * dtype.itemsize * packs / _CACHE)
+        return float(len(self._target) * _COSTS[dtype.char] * work * (1 + 2 * missed))
+
+    def window(self, part: slice = slice(0, -1)) -> Window:
+        """Return the steps of some bricks, or of all, with the ends of the whole."""
+        steps = self._steps[self._positions[part.start] : self._positions[part.stop]]
+        return Window(steps, self._target.packed[0], self.ends, self.work(part))
 
 
-def cheapest(bricks: Bricks, target: Target, most: int) -> Network:
-    """Return the contraction of least work in which no vector is longer than `most`."""
-    route, count, found = list(visits(bricks.pairs.tolist(), bricks.width)), len(bricks), []
-    with suppress(TooWide):
-        found.append(Network(route, target, most))
-    whole = 2 ** min(bricks.width, 64) * target.shapes[0][0] ** 2
-    if whole <= most and not (found and found[0].work(0, count) < 2 * whole * count):
-        route.sort(key=lambda visit: count if visit.gate is None else visit.gate)
-        with suppress(TooWide):
-            found.append(Network(route, target, most))
-    if not found:
-        raise TooWide
-    return min(found, key=lambda network: network.work(0, count))
-
-
-def loss_against(bricks: Bricks, target: Target) -> tuple[float, float]:
-    """Return -ln of a circuit's fidelity, and the work that this took."""
-    network = cheapest(bricks, target, _MAX_JUDGED_SIZE)
-    gates, scales = (
-        kernels.matrices(bricks.factors[network.order]),
-        np.empty(len(network.program.steps)),
-    )
-    final = kernels.forward(
-        network.program, gates, 0, network.ends[0], np.empty(0, complex), scales
-    )
-    loss = 2 * (np.log(scales).sum() - math.log(abs(final @ network.ends[1]) + 1e-300))
-    return float(loss), network.work(0, len(bricks)) / 8
+def cheapest(bricks: Bricks, target: Target, most: int) -> Network | None:
+    """Return the contraction of least work in which no vector has more than `most` packs."""
+    found = [Network(_along_the_chain(bricks, target, most), target, [])]
+    whole = 2 ** (bricks.width - 4) if bricks.width in _DENSE_WIRES else np.inf
+    if whole <= min(most, found[0].size * 2):
+        axes = list(range(bricks.width))
+        found.append(Network(_in_time(bricks, axes), target, axes))
+    return min((one for one in found if one.size <= most), key=Network.work, default=None)

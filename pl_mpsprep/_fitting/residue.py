@@ -6,92 +6,86 @@ idea is that of S.-J. Ran, "Encoding of matrix product states into quantum circu
 two-qubit gates".
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import reduce
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import polar
 
-from pl_mpsprep._fitting import kernels
-from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._linalg import Array, dagger, joined, svd
+from pl_mpsprep._linalg import Array, dagger, joined, padded, svd
 from pl_mpsprep._mps.canonical import canonical, right_canonical
 from pl_mpsprep._mps.compression import compressed_chain
 from pl_mpsprep._mps.ring import mirrored
 
 _BOND, _FAINT = 32, 1e-4  # the rank and the least Schmidt value that are kept while undoing
-_SVD_WORK = 10_000  # beside that of its numbers
+_SVD_WORK = 50_000  # beside that of its numbers
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 
 
-def undone(bricks: Bricks, sites: Sequence[Array]) -> tuple[list[Array], float]:
-    """Return an open chain after a circuit's inverse, right-canonical, and the work."""
+def _on_neighbours(pairs: Array, matrices: Array) -> Iterator[tuple[int, Array]]:
+    """Yield the same circuit as gates on bonds, with swaps that bring distant wires together."""
+    for (first, last), matrix in zip(pairs.tolist(), matrices):
+        swaps = [(bond, _SWAP) for bond in range(first, last - 1)]
+        yield from (*swaps, (last - 1, matrix), *swaps[::-1])
+
+
+def undone(pairs: Array, matrices: Array, sites: Sequence[Array]) -> tuple[list[Array], float]:
+    """Return an open chain after the inverse of two-qubit gates, right-canonical, and the work."""
     lefts, values, _ = canonical(mirrored(sites))
     rights, values, work = mirrored(lefts), [np.ones(1), *values[:0:-1], np.ones(1)], 0.0
-    gates = dagger(kernels.matrices(bricks.factors)).reshape(-1, 2, 2, 2, 2)
-    for (first, last), gate in zip(bricks.pairs[::-1].tolist(), gates[::-1]):
-        block = reduce(joined, rights[first : last + 1])
-        outer, right = len(block), block.shape[2]
-        block = np.einsum("stuv,aumvb->asmtb", gate, block.reshape(outer, 2, -1, 2, right))
-        for site in range(last, first, -1):
-            block = block.reshape(outer, -1, 2 * right)
-            weighted = (values[first][:, None, None] * block).reshape(-1, 2 * right)
-            _, schmidt, rest = svd(weighted)
-            work += _SVD_WORK + weighted.size * min(weighted.shape) / 2
-            right = min(_BOND, int((schmidt > _FAINT).sum()))
-            values[site], rights[site] = schmidt[:right], rest[:right].reshape(right, 2, -1)
-            block = block @ dagger(rest[:right])
-        rights[first] = block
+    for bond, gate in _on_neighbours(pairs[::-1], dagger(matrices)[::-1]):
+        block = gate @ joined(*rights[bond : bond + 2])
+        weighted = (values[bond][:, None, None] * block).reshape(2 * len(block), -1)
+        _, schmidt, rest = svd(weighted)
+        work += _SVD_WORK + 3 * weighted.size * min(weighted.shape)
+        rank = min(_BOND, int((schmidt > _FAINT * schmidt[0]).sum()))
+        values[bond + 1], rights[bond + 1] = schmidt[:rank], rest[:rank].reshape(rank, 2, -1)
+        rights[bond] = block.reshape(len(block), 2, -1) @ dagger(rest[:rank])
     return right_canonical(rights), work
 
 
-def _near_identity(inputs: Array, outputs: Array) -> Array:
-    """Return the unitary that takes some orthonormal columns to others, and does little else."""
-    rest = [np.eye(4) - columns @ dagger(columns) for columns in (outputs, inputs)]
-    return polar(outputs @ dagger(inputs) + rest[0] @ rest[1] / 2)[0]
-
-
 def _staircase(rights: Sequence[Array]) -> list[Array]:
-    """Return the gates that hand a bond from each wire to the next. It comes in on the first."""
+    """Return the isometries that hand a bond from each wire to the next. It enters on the first."""
     sites = [*rights[:-2], joined(*rights[-2:]).reshape(-1, 2, 2)] if len(rights) > 1 else []
-    return [_onto(np.eye(4)[:, [0, 2][: len(site)]], site) for site in sites]
+    return [_onto([0, 2], site) for site in sites]
 
 
-def _onto(inputs: Array, site: Array) -> Array:
-    outputs = np.zeros((len(site), 2, 2), complex)
-    outputs[:, :, : site.shape[2]] = site
-    return _near_identity(inputs, outputs.reshape(-1, 4).T)
+def _onto(inputs: list[int], site: Array) -> Array:
+    isometry = np.zeros((4, 4), site.dtype)
+    isometry[:, inputs] = padded(site, (len(inputs), 2, 2)).reshape(-1, 4).T
+    return isometry
 
 
-def layer_for(rights: Sequence[Array], centre: int, least: float) -> Bricks:
-    """Return staircases from one bond outwards, which prepare a chain to about bond 2.
-
-    A bond whose second Schmidt weight is below `least` is cut. Its brick does not entangle yet.
-    """
-    chain = compressed_chain(rights, lambda _, weights, __: 1 + int(sum(weights[1:2] > least)))[0]
-    lefts, values, _ = canonical(chain)
-    width, values = len(lefts), [*values, np.ones(1)]
+def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], root: float) -> dict[int, Array]:
+    """Return the isometry on each bond of a chain of bond 2, in the order of time."""
+    centre = int(root * (len(lefts) - 2))
     after = [
-        site * values[k + 1] / values[k][:, None, None]
-        for k, site in enumerate(lefts)
-        if k > centre
+        lefts[k] * values[k + 1] / values[k][:, None, None] for k in range(centre + 1, len(lefts))
     ]
-    before = mirrored(lefts[: centre + 1])
-    pair = np.diag(values[centre + 1]) + 0j
+    before, pair = mirrored(lefts[: centre + 1]), np.diag(values[centre + 1])
     if len(before) == 1:
         pair = before[0][:, :, 0].T @ pair
     if len(after) == 1:
         pair = pair @ after[0][:, :, 0]
-    state = np.zeros((1, 2, 2), complex)
-    state[0, : pair.shape[0], : pair.shape[1]] = pair
-    gates = [
-        _onto(np.eye(4)[:, :1], state),
-        *_staircase(after),
-        *(_SWAP @ gate @ _SWAP for gate in _staircase(before)),
-    ]
-    bonds = np.array([*range(centre, width - 1), *range(centre - 1, -1, -1)])
-    layer = Bricks.identities(width, np.array([bonds, bonds + 1]).T, 3)
-    factors = layer.factors.copy()
-    factors[:, 1] = gates
-    return replace(layer, factors=factors)
+    return {
+        centre: _onto([0], pair[None]),
+        **{centre + 1 + k: gate for k, gate in enumerate(_staircase(after))},
+        **{centre - 1 - k: _SWAP @ gate @ _SWAP for k, gate in enumerate(_staircase(before))},
+    }
+
+
+def staircases(rights: Sequence[Array], cuts: Sequence[int], root: float) -> dict[int, Array]:
+    """Return isometries that prepare a chain to bond 2, in runs between `cuts`, by their bonds.
+
+    Each run grows both ways from a `root` share of its length. Bond k joins wire k to the next.
+    The cuts rise from 0 to the width. A lone wire is left to the bricks beside it.
+    """
+    ends = set(cuts)
+    chain = compressed_chain(rights, lambda bond, *_: 1 if bond in ends else 2, 4)[0]
+    lefts, values, _ = canonical(chain)
+    values = [*values, np.ones(1)]
+    runs = [(a, b) for a, b in pairwise(cuts) if b - a > 1]
+    return {
+        first + bond: gate
+        for first, stop in runs
+        for bond, gate in _from_a_root(lefts[first:stop], values[first : stop + 1], root).items()
+    }

@@ -1,127 +1,197 @@
-"""Race several starts towards a budget, within a fixed amount of work.
+"""The search for a budget: take the best circuit, move it, fit and prune, and keep what is better.
 
-Each start grows until it is faithful enough, and then trades CNOTs against fidelity at a price that
-is steered towards the budget. The work goes to those with the best outlook. It is counted, not
-timed, and every step has its own seed, so the result does not depend on the machine's speed or on
-the number of workers.
+Each start gets one attempt, the surest first, so the aim is met early. The rest of the work goes to
+moves from the best circuits so far. Work is counted, not timed, and every attempt has its own seed,
+so the result does not depend on the machine's speed or on the number of workers.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import compress
-
-import numpy as np
+from typing import NamedTuple
 
 from pl_mpsprep._circuit.budget import Budget, Cost
+from pl_mpsprep._fitting.attempt import EXACT, Move, Task, attempts, kept, ruined
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.lineage import Lineage, Problem, begun, step
-from pl_mpsprep._fitting.outlook import Outlook
+from pl_mpsprep._fitting.fitter import Fit
+from pl_mpsprep._fitting.growth import enriched
+from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._workers import mapped, progress
 
-# Work is in multiplications. A wire gets more of it the more CNOTs it has, up to a cap on the whole
-# that is about a minute's worth, and that grows with the length beyond _LONG wires.
-_WIRE_WORK, _MOST_WORK, _LONG, _SHORT = 2e7, 1.45e10, 400, 16
-# On a few wires a trial is cheap and luck counts for more. There the work grows with the square of
-# the CNOTs, up to a few seconds' worth.
-_PAIR_WORK, _FLOOR = 1.5e6, (1e8, 1e9)
-_STEP_SHARE, _FINISH_SHARE = 0.06, 0.15
-_SPACING = 1.08  # between the costs of two circuits of a frontier
+FEW_WIRES = 20
+"""Up to this many, luck decides much, so several starts are screened. It averages out on more."""
+
+# At an effort of 1 a search has the work of some first attempts, up to a few seconds' worth. That
+# cap grows with the length of a long chain.
+_ATTEMPTS, _MOST_WORK, _LONG = 40, 4.5e9, 400
+_SYNTHESIS_WORK = 1e6  # for each CNOT of a start
+_SCREENED = 9
+# The shares of the work for a round of screening, for a further start, and for the CNOTs of a
+# circuit that was chosen for its depth.
+_SCREEN_SHARE, _START_SHARE, _FINISH_SHARE = 0.15, 0.3, 0.1
+_PATIENCE = 0.005  # the merit that a parent loses with each child
 
 
-class _Race:
-    """The circuits found so far, and the work that is left."""
+class Start(NamedTuple):
+    """How to make a first circuit, the layers that it grows by, and the least that it may cost.
 
-    def __init__(self, problem: Problem, executor: Executor | None) -> None:
-        self._problem, self._executor, self.spent = problem, executor, 0.0
-        self.found: list[Lineage] = []
-        budget, bar, width = problem.budget, problem.bar, len(problem.model)
-        cnots = min(budget.max_cnots, budget.max_depth * width / 2) * 1.5
-        if bar and (budget.seeks != "loss" or budget.noise):
-            cnots = min(cnots, max(bar.cnots, 2 * width))
-        each = _WIRE_WORK * np.clip(cnots / width, 2, 100) ** 1.5 * min(1, width / _SHORT) ** 2
-        work = max(each * width, np.clip(_PAIR_WORK * min(cnots, 1e3) ** 2, *_FLOOR))
-        self.total = problem.effort * min(work, _MOST_WORK * max(1, width / _LONG))
-
-    def leader(self) -> Lineage | None:
-        budget = self._problem.budget
-        allowed = (found for found in self.found if budget.allows(found.cost))
-        return min(allowed, key=lambda found: budget.rank(found.cost), default=None)
-
-    def _note(self, lineage: Lineage) -> None:
-        def covers(first: Cost, second: Cost) -> bool:
-            return all(a <= b for a, b in zip(first[:3], second[:3]))
-
-        if lineage.cost.loss < math.inf and not any(
-            covers(found.cost, lineage.cost) for found in self.found
-        ):
-            self.found = [found for found in self.found if not covers(lineage.cost, found.cost)]
-            self.found.append(lineage)
-
-    def run(self, lineages: list[Lineage], budget: Budget, share: float) -> Iterator[float]:
-        """Step the lineages while any has hope, for a share of the work. Yield each round's."""
-        problem, stop = self._problem, self.spent + share * self.total
-        is_open = len(problem.model[0]) == 1 and not problem.closes
-        while self.spent < stop:
-            leader, aim = self.leader(), budget
-            costs = [cost for cost in (problem.bar, leader and leader.cost) if cost]
-            best = min(costs, key=problem.budget.rank, default=None)
-            if best and budget.seeks == "depth":
-                aim = replace(budget, max_depth=min(budget.max_depth, math.ceil(best.depth) - 1))
-            left = (stop - self.spent) / self.total
-            outlook = Outlook(aim, self.found, best, left, self.total, is_open)
-            lineages = [*filter(outlook.keeps, lineages)]
-            if not lineages or aim.max_depth < 0:
-                return
-            chosen = outlook.next_up(lineages)
-            turn = [*compress(lineages, chosen)]
-            task = partial(step, problem=problem, budget=aim, work=_STEP_SHARE * self.total)
-            stepped = mapped(task, [[entrant] for entrant in turn], self._executor)
-            for lineage in stepped:
-                self._note(lineage)
-            done = sum(new.work - old.work for new, old in zip(stepped, turn))
-            self.spent += done
-            lineages = [entrant for entrant, went in zip(lineages, chosen) if not went]
-            lineages += [child for parent in stepped for child in outlook.offspring(parent)]
-            yield done
-
-
-def _spaced(found: list[Lineage], budget: Budget) -> Iterator[Lineage]:
-    """Yield circuits from the most faithful down, each clearly cheaper than the one before."""
-    price = math.inf
-    for lineage in sorted(found, key=lambda found: found.cost.loss):
-        if budget.price(lineage.cost)[0] * _SPACING < price:
-            price = budget.price(lineage.cost)[0]
-            yield lineage
-
-
-def search(problem: Problem, executor: Executor | None, *, whole: bool) -> list[Bricks]:
-    """Return the circuits within the budget, best first, or the `whole` range of those passed.
-
-    If none is within it, return the nearest misses.
+    The loss of that `hope` is the first circuit's own, and is infinite if it has no gates.
     """
-    race, budget = _Race(problem, executor), problem.budget
-    lineages = [begun(k, start, problem.closes) for k, start in enumerate(problem.starts)]
 
-    def rounds() -> Iterator[float]:
-        yield from race.run(lineages, budget, 1 - _FINISH_SHARE * (budget.seeks == "depth"))
-        if budget.seeks == "depth" and (leader := race.leader()):
-            lean = replace(budget, objective="cnots", max_depth=leader.cost.depth)
-            fresh = replace(leader.turned_to("trade"), alive=True)
-            yield from race.run([fresh], lean, _FINISH_SHARE)
+    bricks: Callable[[], Bricks]
+    layer: Move
+    hope: Cost
 
-    with progress("Fitting", 100, "%") as bar:
-        for work in rounds():
-            bar.update(min(round(100 * work / race.total), 100 - bar.n))
-    allowed = sorted(
-        (found for found in race.found if budget.allows(found.cost)),
-        key=lambda found: budget.rank(found.cost),
-    )
-    if whole or not allowed:
-        affordable = [found for found in race.found if budget.affords(found.cost)]
-        faithful = [found for found in race.found if found.cost.loss <= budget.max_loss]
-        spaced = [*_spaced(affordable, budget)], [*_spaced(faithful, budget)]
-        allowed = [*allowed[:1], *spaced[0]] if whole else [*spaced[0][:1], *spaced[1][-1:]]
-    return [found.fit.bricks for found in allowed]
+
+class _Job(NamedTuple):
+    start: Start
+    fit: Fit | None = None
+    move: Move | None = None
+
+
+def _merit(cost: Cost, budget: Budget) -> float:
+    """Return about the log of the gates that a circuit like this one needs. Lower is better."""
+    limits = budget.max_loss, budget.max_cnots, budget.max_depth
+    if not budget.allows(cost):
+        return 100 + sum(math.log(max(1, own / (limit + 1e-9))) for own, limit in zip(cost, limits))
+    if budget.seeks == "loss":
+        return math.log(cost.loss_under(budget.noise)) / 3
+    return math.log(budget.price(cost)[0] + 1) + math.log(cost.loss / budget.max_loss + 0.1) / 8
+
+
+def _covers(first: Cost, second: Cost) -> bool:
+    return all(a <= b for a, b in zip(first[:3], second[:3]))
+
+
+@dataclass
+class _Search:
+    targets: Targets
+    budget: Budget
+    best: Cost | None
+    effort: float
+    executor: Executor | None
+    show: Callable[[float], object]
+    total: float
+    spent: float = 0.0
+    last: float = 0.0  # the work of the latest attempt
+    seeds: int = 0
+    front: dict[Cost, Fit] = field(default_factory=dict)
+    parents: list[tuple[float, int, _Job]] = field(default_factory=list)  # by merit, with children
+
+    def run(self, starts: Sequence[Start]) -> None:
+        budget, layered = self.budget, [start for start in starts if start.hope.loss == math.inf]
+        if self.targets.width <= FEW_WIRES:
+            survivor = self._screened(layered)
+            self.total = min(self.total, self.effort * _ATTEMPTS * self.spent / _SCREENED)
+            self._try(survivor, self.total - self.spent)
+            starts = [start for start in starts if start not in layered]
+        for start in filter(self._is_promising, starts):
+            share = _START_SHARE if self._is_met else 1 - self.spent / self.total
+            self._try([_Job(start)], max(_START_SHARE, share) * self.total)
+        self.total = min(self.total, self.effort * _ATTEMPTS * self.spent)
+        stop = self.total * (1 - _FINISH_SHARE * (budget.seeks == "depth"))
+        while self.parents and (left := stop - self.spent) > self.last / 4 and not self._is_perfect:
+            count = int(min(4, max(1, left / self.last / 8)))
+            self._try([self._child(self.seeds + k) for k in range(count)], left / count)
+        if budget.seeks == "depth" and self.best and (fit := self.front.get(self.best)):
+            self._try([_Job(layered[0], fit, kept)], _FINISH_SHARE * self.total)
+
+    @property
+    def _is_met(self) -> bool:
+        return any(map(self.budget.allows, self.front))
+
+    @property
+    def _is_perfect(self) -> bool:
+        best, budget = self.best, self.budget
+        if best and budget.seeks == "loss":
+            return best.loss_under(budget.noise) < EXACT
+        return bool(best and not best.cnots)
+
+    def _is_promising(self, start: Start) -> bool:
+        budget, hope = self.budget, start.hope._replace(loss=0.0)
+        if self._is_perfect or not budget.affords(hope):
+            return False
+        if budget.seeks == "loss" or not self.best:
+            return True
+        return budget.price(hope) < budget.price(self.best)
+
+    def _screened(self, starts: Sequence[Start]) -> list[_Job]:
+        """Grow many circuits a little, and the best third further: successive halving."""
+
+        def outlook(job: _Job) -> float:
+            cost = job.fit.cost if job.fit else job.start.hope
+            return math.log(self.budget.price(cost)[0] + 1) + math.log(cost.loss) / 3
+
+        jobs = [_Job(starts[k % len(starts)]) for k in range(_SCREENED)]
+        while len(jobs) > 1 and not self._is_perfect:
+            jobs = self._try(jobs, _SCREEN_SHARE * self.total / len(jobs), may_overrun=False)
+            jobs = sorted(jobs, key=outlook)[: max(1, len(jobs) // 3)]
+        return jobs[:1]
+
+    def _child(self, number: int) -> _Job:
+        merit, children, job = parent = min(self.parents, key=lambda p: p[0] + _PATIENCE * p[1])
+        self.parents[self.parents.index(parent)] = merit, children + 1, job
+        moves = enriched, job.start.layer, ruined
+        return job._replace(move=moves[number % len(moves)])
+
+    def _task(self, job: _Job, allowance: float, overtime: float) -> Task:
+        start, fit, move = job
+        if not fit:
+            fit = Fit(start.bricks(), min(start.hope.loss, 50.0))
+            move = kept if fit.bricks.count else None
+            self.spent += _SYNTHESIS_WORK * fit.bricks.count
+        self.seeds += 1
+        best = self.best if self._is_met else None
+        return Task(fit, start.layer, move, allowance, overtime, self.total, best, self.seeds)
+
+    def _try(self, jobs: list[_Job], allowance: float, *, may_overrun: bool = True) -> list[_Job]:
+        """Run attempts side by side, with an allowance each. Return where they have come."""
+        # Until the aim is met, growth may take twice its work, or that of the default effort.
+        overtime = max(2, 1 / self.effort) if may_overrun and not self._is_met else 1
+        tasks = [[self._task(job, allowance, overtime)] for job in jobs]
+        run, reached = partial(attempts, targets=self.targets, budget=self.budget), []
+        for job, (passed, work) in zip(jobs, mapped(run, tasks, self.executor)):
+            self.last = work + _SYNTHESIS_WORK
+            self.spent += self.last
+            for fit in passed:
+                self._note(fit)
+            if passed:
+                fit = min(passed, key=lambda fit: _merit(fit.cost, self.budget))
+                merit = _merit(fit.cost, self.budget)
+                reached.append(_Job(job.start, fit if self.budget.allows(fit.cost) else passed[-1]))
+                if all(abs(merit - other) > _PATIENCE / 5 for other, *_ in self.parents):
+                    self.parents.append((merit, 0, _Job(job.start, fit)))
+        self.show(min(1.0, self.spent / self.total))
+        return reached
+
+    def _note(self, fit: Fit) -> None:
+        if not any(_covers(other, fit.cost) for other in self.front):
+            self.front = {own: one for own, one in self.front.items() if not _covers(fit.cost, own)}
+            self.front[fit.cost] = fit
+        if self.budget.allows(fit.cost):
+            self.best = min(self.best or fit.cost, fit.cost, key=self.budget.rank)
+
+
+def search(
+    targets: Targets,
+    starts: Sequence[Start],
+    budget: Budget,
+    bar: Cost | None,
+    effort: float,
+    executor: Executor | None,
+) -> list[Fit]:
+    """Return the circuits found that no other beats in loss, CNOTs and depth at once.
+
+    `bar` is the best cost within the budget that is known already.
+    """
+    total = effort * _MOST_WORK * max(1, targets.width / _LONG)
+    with progress("Fitting", 100, "%") as shown:
+
+        def show(share: float) -> None:
+            shown.update(round(100 * share) - shown.n)
+
+        state = _Search(targets, budget, bar, effort, executor, show, total)
+        state.run(starts)
+    return [*state.front.values()]

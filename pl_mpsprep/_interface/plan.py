@@ -130,6 +130,11 @@ class Plan:
         self._is_reproducible = False
         return ansatz, angles
 
+    @cached_property
+    def _patterned(self) -> Gates:
+        ansatz, angles = self._layout
+        return ansatz.gates(angles)
+
     def estimate(self) -> float:
         """Return the expected CNOT depth by the planner's cost model, without synthesis."""
         return float(self._candidate.depth)
@@ -341,6 +346,8 @@ def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
               min_fidelity, all must hold.
             - connectivity: "all"; or "line" or "ring", for CNOTs on neighbouring wires only.
             - noise: None; or a `Noise`, for the circuit of highest expected fidelity.
+            - effort: 1, a factor on the work of the search for a budget, or of a refit.
+            - like: None; or a plan without heralds, whose CNOTs are kept and angles refitted.
             - protocol: "auto" (the cheapest), "sequential", "all_at_once", "split",
               "amplified" or "approximate".
             - isometry: "auto", "seq", "tree", "seq_aa" or "ren_aa".
@@ -375,6 +382,8 @@ def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> l
     checked, tensors = Options.parse(options), frozen(as_mps(mps))
     if checked.protocol == "approximate":
         raise ValueError("protocol='approximate' has one circuit for each error; use plan.")
+    if checked.like:
+        raise ValueError("like= fixes the CNOTs, so there is no range of costs; use plan.")
     return [
         Plan(tensors, checked, prepared)
         for prepared in efficient(tensors, checked, checked_executor(executor))

@@ -16,9 +16,9 @@ from pl_mpsprep._mps.canonical import canonical, is_large
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
-from pl_mpsprep._planning.fitted import fitted_candidates
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.truncated import Truncations
+from pl_mpsprep._synthesis.gates import Gates
 
 _LEAST_LOSS = 1e-9  # below which nothing is gained by leaving the exact circuit
 _OPTIMISM = 0.75  # the share of its estimate that a circuit may compile to, and be worth compiling
@@ -135,12 +135,11 @@ def _offers(
     for budget in budgets:
         offers += prepared(truncations.candidates(budget))
         if options.allows_fitted:
+            from pl_mpsprep._planning.fitted import fitted_candidates  # numba is slow to load
+
             allowed = (offer.estimate for offer in offers if budget.allows(offer.estimate))
-            bar, effort = min(allowed, key=budget.rank, default=None), 1 / len(budgets) ** 0.5
-            whole = len(budgets) > 1
-            offers += prepared(
-                fitted_candidates(truncations, budget, bar, executor, effort, whole=whole)
-            )
+            bar, whole = min(allowed, key=budget.rank, default=None), len(budgets) > 1
+            offers += prepared(fitted_candidates(truncations, budget, bar, executor, whole=whole))
     # With no limit on gates to blame, the refusal is why no offer is faithful enough.
     needed = options.budget.max_loss if options.limits.keys() == {"min_fidelity"} else math.inf
     if refusal and not any(loss_of(offer.candidate.fidelity) <= needed for offer in offers):
@@ -148,10 +147,26 @@ def _offers(
     return offers
 
 
+def _refitted(tensors: Tensors, options: Options, like: Gates) -> Prepared:
+    """Return given CNOTs with new angles, if they are within the limits."""
+    from pl_mpsprep._planning.fitted import refitted_candidate
+
+    if like.width != tensors.offsets[-1]:
+        raise ValueError(
+            f"like= is a plan on {like.width} wires, but this state has {tensors.offsets[-1]}."
+        )
+    offer = Prepared(refitted_candidate(Truncations(tensors, options), like), options, None)
+    if options.limits and not options.budget.allows(offer.cost):
+        raise _unmet([offer], options)
+    return offer
+
+
 def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
     """Return the best circuit that honours the options."""
     budget = options.budget
     with one_thread(unless=is_large(tensors.cell) and not options.is_budgeted):
+        if options.like:
+            return _refitted(tensors, options, options.like)
         offers = _offers(tensors, options, executor, [budget])
         if options.is_budgeted and (best := _best(offers, budget)):
             return best

@@ -1,122 +1,106 @@
 """Circuits fitted to the whole state: where their searches start, and what comes of them."""
 
-import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
+from functools import cache, partial
 
 import numpy as np
 
-from pl_mpsprep._circuit.budget import Budget, Cost
+from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import FITTED, Circuit, Fixed, Routine, Step
-from pl_mpsprep._circuit.odds import Odds
-from pl_mpsprep._circuit.verifier import log_overlap
+from pl_mpsprep._fitting.bricks import Bricks
+from pl_mpsprep._fitting.fitter import Fit
+from pl_mpsprep._fitting.growth import brickwork, staircase
+from pl_mpsprep._fitting.refit import refitted_angles
+from pl_mpsprep._fitting.search import FEW_WIRES, Start, search
+from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.canonical import canonical, qubit_sites, right_canonical, right_sweep
+from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.compression import compressed_chain, within
-from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._mps.tensors import Tensors, narrowed
+from pl_mpsprep._planning.angled import angled
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.sequential import sequential
-from pl_mpsprep._planning.truncated import Truncations, priced_ranks
+from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
-if TYPE_CHECKING:
-    from pl_mpsprep._fitting.lineage import Problem
-
 MAX_WIRES = 10_000
-_MODEL_BOND, _RING_BOND = 24, 4
-_START_BONDS, _RUNS, _SHORT = (4, 8), (12, 32), 40
-_MODEL_SHARE = 0.03  # of the allowed loss, which the state that is fitted may differ by
+_RING_BOND, _START_BOND = 5, 8
+_PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
+_LEAN = 5  # CNOTs for each wire, below which a pruned truncation is likelier to win than layers
+_SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
+_REFIT_WORK = 8e8
+_SPACING = 1.08  # between the costs of two circuits of a frontier
 
 
-def _gates(chain: list[Array], style: Style) -> Gates:
-    """Return the sequential circuit of a chain of qubits."""
-    circuit = sequential(Tensors.freeze(chain, len(chain)), None, style).circuit
-    return Compiler(circuit, style).joined(circuit.steps, circuit.width)
-
-
-def _capped(ranks: Array, bond: int, *_: object) -> int:
-    return ranks[bond]
-
-
-def _skeleton(rights: list[Array], longest: int, style: Style) -> Gates:
-    """Return staircases of bond 2 in runs of at most `longest` wires, cut at the least loss."""
-    losses = [-2 * math.log(values[0]) for values in canonical(rights).schmidt_values] + [0.0]
-    totals, before = np.zeros(len(losses)), [0]
-    for stop in range(1, len(losses)):
-        first = max(0, stop - longest)
-        before.append(first + int(totals[first:stop].argmin()))
-        totals[stop] = totals[before[-1]] + losses[stop] + 1e-9
-    cuts = [len(rights)]
-    while cuts[-1]:
-        cuts.append(before[cuts[-1]])
-    ranks = np.full(len(losses), 2)
-    ranks[cuts] = 1
-    return _gates(compressed_chain(rights, partial(_capped, ranks))[0], style)
-
-
-def _normalised(cell: list[Array], width: int) -> list[Array]:
-    """Return a ring's sites, one for each wire, scaled to a norm of 1."""
-    sites = cell * (width // len(cell))
-    scale = math.exp(-math.fsum(log for _, log in right_sweep(sites)) / width)
-    return [site * scale for site in sites]
-
-
-def _problem(
-    truncations: Truncations, budget: Budget, bar: Cost | None, effort: float
-) -> "Problem":
-    from pl_mpsprep._fitting.lineage import Problem, Start
-
-    options, tensors = truncations.options, truncations.tensors
-    allowed = min(budget.max_loss, bar.loss if bar and budget.seeks == "loss" else math.inf, 0.3)
+def chain_for(truncations: Truncations) -> tuple[list[Array], float]:
+    """Return the state as a right-canonical open chain of qubits, and 1 - its fidelity."""
+    tensors = truncations.tensors
     if tensors.is_open:
-        rights = truncations.wire_rights
-        rule = within(len(rights) - 1, _MODEL_BOND, _MODEL_SHARE * allowed)
-        model, error = compressed_chain(rights, rule)
-        judge = rights if error > 1e-12 else model
-    else:
-        judge, model = (
-            qubit_sites(truncations.uniform(bond)[0]) for bond in (2 * _RING_BOND, _RING_BOND)
-        )
-        judge, model = (_normalised(cell, int(tensors.offsets[-1])) for cell in (judge, model))
-        rights = right_canonical(model)
-    style, width = options.style, len(rights)
-
-    def starts() -> Iterator[Start]:
-        aim = replace(budget, max_loss=0.9 * budget.max_loss, max_cnots=1.3 * budget.max_cnots)
-        chain = right_canonical(model) if tensors.is_open else rights
-        ranks = [*map(len, priced_ranks(chain, aim)[0]), 1]
-        shallow = budget.seeks == "depth" or budget.max_depth < width
-        only_shallow = shallow and width > _SHORT and budget.max_cnots == math.inf
-        for cap in () if only_shallow else {min(cap, max(ranks)) for cap in _START_BONDS}:
-            above = compressed_chain(chain, partial(_capped, np.minimum(ranks, cap)))[0]
-            yield Start(_gates(above, style), 3)
-        # Staircases take the fewest CNOTs and brickwork the least depth. Runs lie between.
-        runs = [2, *(run for run in _RUNS if 2 * run <= width)] if shallow else []
-        runs += [2] * (not shallow and (budget.seeks == "loss" or width < _SHORT / 2))
-        for run in dict.fromkeys(
-            runs if only_shallow and budget.max_depth < width / 2 else [*runs, width]
-        ):
-            skeleton = _skeleton(rights, run, style)
-            kinds = (2, 3) if run == 2 else (1, 1, 3) if run == width else (1,)
-            yield from (Start(skeleton, cnots) for cnots in kinds)
-            if run == width and tensors.is_open:
-                yield Start(skeleton, 3, "complete")
-
-    closes = not tensors.is_open and options.connectivity != "line" and width > 2
-    reach = 3 if options.connectivity == "all" else 1
-    return Problem(model, judge, list(starts()), budget, bar, reach, closes, effort)
+        error = truncations.uniform(LARGE_BOND)[1] if is_large(tensors.cell) else 0.0
+        return truncations.wire_rights, error
+    cell, error = truncations.uniform(_RING_BOND)
+    cell = qubit_sites(narrowed(cell))
+    return right_canonical(cell * (int(tensors.offsets[-1]) // len(cell))), error
 
 
-def _circuit(gates: Gates) -> Circuit:
-    wires = range(gates.width)
-    stage = Step(Routine((Step(Fixed(gates), wires),), FITTED), wires)
-    return Circuit(gates.width, (), (), (stage,), (), Odds())
+def layered_starts(targets: Targets, budget: Budget) -> list[Start]:
+    """Return the starts from no gates, the likeliest first."""
+    width = targets.width
+    empty = partial(Bricks.idle, width, [], np.zeros(len(targets.chains), targets.dtype))
+    # A staircase from one end is twice as deep, but finds other circuits and contracts quicker.
+    roots = (0.5, 0, 1) if width <= FEW_WIRES and budget.seeks != "depth" else (0.5,)
+    hope = Cost(math.inf, 0, width / 4)
+    starts = [Start(empty, partial(staircase, root=root), hope) for root in roots]
+    idles = budget.noise and budget.noise.idle
+    if budget.seeks == "depth" or budget.max_depth < math.inf or idles or targets.closes:
+        starts.insert(width <= _SHORT, Start(empty, brickwork, Cost(math.inf, 0, 0)))
+    return starts
+
+
+def _truncated_start(chain: list[Array], error: float, budget: Budget, style: Style) -> Start:
+    """Return the start from the sequential circuit of a compression, which is made on demand."""
+    more = 0.0
+    if max(map(len, chain)) > _START_BOND:
+        chain, more = compressed_chain(right_canonical(chain), within(0, _START_BOND, None), 2)
+    candidate = sequential(Tensors.freeze(chain, len(chain)), None, style)
+
+    @cache
+    def bricks() -> Bricks:
+        circuit = candidate.circuit
+        gates = Compiler(circuit, style).joined(circuit.steps, circuit.width)
+        ansatz, angles = Ansatz.of(gates, is_real=False)
+        return Bricks.of(ansatz, angles[None], np.complex128)
+
+    _, cnots, depth, *_ = candidate.estimate(style)
+    loss = loss_of(1 - error - more) + 1e-6
+    share = _PRUNED * max(1, loss / budget.max_loss) ** (1 / 3)
+    return Start(bricks, staircase, Cost(loss, share * cnots, share * depth))
+
+
+def shortlist(found: Sequence[Fit], budget: Budget, *, whole: bool) -> list[Fit]:
+    """Return the circuits within a budget, best first, or the `whole` range of those passed.
+
+    If none is within it, return the nearest misses.
+    """
+
+    def spaced(fits: list[Fit]) -> Iterator[Fit]:
+        price = math.inf
+        for fit in sorted(fits, key=lambda fit: fit.loss):
+            if budget.price(fit.cost)[0] * _SPACING < price:
+                price = budget.price(fit.cost)[0]
+                yield fit
+
+    allowed = sorted(
+        (fit for fit in found if budget.allows(fit.cost)), key=lambda fit: budget.rank(fit.cost)
+    )
+    affordable = [*spaced([fit for fit in found if budget.affords(fit.cost)])]
+    faithful = [*spaced([fit for fit in found if fit.loss <= budget.max_loss])]
+    return [*allowed[:1], *affordable] if whole else allowed or [*affordable[:1], *faithful[-1:]]
 
 
 def fitted_candidates(
@@ -124,7 +108,6 @@ def fitted_candidates(
     budget: Budget,
     bar: Cost | None,
     executor: Executor | None,
-    effort: float,
     *,
     whole: bool,
 ) -> Iterator[Candidate]:
@@ -132,30 +115,33 @@ def fitted_candidates(
 
     `bar` is the best cost within the budget so far. Fidelities are those of the final gates.
     """
-    tensors = truncations.tensors
-    if not 2 <= tensors.offsets[-1] <= MAX_WIRES or (
-        bar and not bar.cnots and budget.seeks != "loss"
-    ):
+    tensors, options = truncations.tensors, truncations.options
+    width = int(tensors.offsets[-1])
+    if not 2 <= width <= MAX_WIRES or (bar and not bar.cnots and budget.seeks != "loss"):
         return
-    from pl_mpsprep._fitting.search import search
-
-    found = search(_problem(truncations, budget, bar, effort), executor, whole=whole)
-    for bricks in found:
-        gates = bricks.gates()
-        log = log_overlap(gates, tensors)
-        fidelity = min(1.0, abs(cmath.exp(2 * log)))
-        build = partial(
-            _circuit, replace(gates, phase=math.remainder(gates.phase - log.imag, math.tau))
-        )
-        error = math.sqrt(1 - fidelity)
-        yield Candidate(
-            "fitted",
-            "none",
-            (tensors.length,),
-            bricks.depth,
-            build,
-            error=error,
-            cnots=bricks.count,
-        )
-        if not whole and budget.allows(Cost(-2 * log.real, bricks.count, bricks.depth)):
+    closes = not tensors.is_open and options.connectivity != "line" and width > 2
+    chain, error = chain_for(truncations)
+    targets = Targets([chain], closes=closes)
+    starts = layered_starts(targets, budget)
+    if tensors.is_open:
+        start = _truncated_start(*truncations.priced(budget), budget, options.style)
+        is_lean = start.hope.cnots < _LEAN * width and budget.seeks != "depth"
+        starts.insert(0 if is_lean else len(starts), start)
+    # The search's own losses are rounded in single precision.
+    aim = replace(budget, max_loss=max(budget.max_loss * (1 - 5e-4) - error, 1e-12))
+    found = search(targets, starts, aim, bar, options.effort, executor)
+    for fit in shortlist(found, aim, whole=whole):
+        ansatz = fit.bricks.ansatz
+        candidate = angled(ansatz.gates(fit.bricks.angles(ansatz)[0]), tensors)
+        yield candidate
+        if not whole and budget.allows(candidate.estimate(options.style)):
             return
+
+
+def refitted_candidate(truncations: Truncations, like: Gates) -> Candidate:
+    """Return the CNOTs of some gates, with their angles fitted to another state."""
+    tensors, chain = truncations.tensors, chain_for(truncations)[0]
+    is_real = None if all(map(np.isrealobj, chain)) else False
+    ansatz, angles = Ansatz.of(like, is_real)
+    work = truncations.options.effort * _REFIT_WORK
+    return angled(ansatz.gates(refitted_angles(chain, ansatz, angles, work)), tensors)

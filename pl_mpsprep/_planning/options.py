@@ -1,11 +1,13 @@
 """The options of a preparation, checked once."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from pl_mpsprep._checks import between, one_of, positive, whole
 from pl_mpsprep._circuit.budget import Budget, Noise
+from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
 PROTOCOLS = ("auto", "sequential", "all_at_once", "split", "amplified", "approximate")
@@ -21,6 +23,22 @@ def checked_block_size(value: Any) -> int | tuple[int, ...] | None:
     if isinstance(value, Iterable) and not isinstance(value, str):
         return tuple(whole("Each entry of block_size", size) for size in value)
     return None if value is None else whole("block_size", value)
+
+
+def checked_effort(value: Any) -> float:
+    """Return a factor on the work of a fit."""
+    if positive("effort", value) == math.inf:
+        raise ValueError("effort is a factor on the work, so it must be finite.")
+    return float(value)
+
+
+def _gates_of(like: Any) -> Gates | None:
+    """Return the layout of a `Plan` at its angles. That class is above this one, so it is asked."""
+    if like is None or isinstance(like, Gates):
+        return like
+    if not hasattr(type(like), "_patterned"):
+        raise ValueError(f"like must be a Plan; got {type(like).__name__}.")
+    return like._patterned
 
 
 @dataclass(frozen=True)
@@ -41,13 +59,16 @@ class Options:
     objective: str = "depth"
     connectivity: str = "all"
     noise: Noise | None = None
+    effort: float = 1.0
+    like: Gates | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Options":
         """Return the options, or raise an error that names the faulty one."""
         for name in given:
             one_of("option", name, [field.name for field in fields(cls)])
-        options = cls(**{**given, "block_size": checked_block_size(given.get("block_size"))})
+        block_size, like = checked_block_size(given.get("block_size")), _gates_of(given.get("like"))
+        options = cls(**{**given, "block_size": block_size, "like": like})
         options._check()
         return options
 
@@ -63,6 +84,7 @@ class Options:
             whole("split_size", self.split_size)
         self._check_budget()
         self._check_connectivity()
+        self._check_like()
         if not isinstance(self.amplify_splits, bool):
             raise ValueError(f"amplify_splits must be True or False; got {self.amplify_splits!r}.")
         for name, protocol in _BELONGS_TO.items():
@@ -89,8 +111,23 @@ class Options:
                 "Leave it out, or use connectivity='all'."
             )
 
+    def _check_like(self) -> None:
+        if not self.like:
+            return
+        if not self.allows_fitted:
+            raise ValueError(
+                "like= fixes the circuit, so it takes no protocol, isometry or block_size."
+            )
+        near = {1, self.like.width - 1} if self.connectivity == "ring" else {1}
+        if self.style.line and any(abs(a - b) not in near for a, b in self.like.cnots):
+            raise ValueError(
+                f"like= joins distant wires, so it cannot be laid on a {self.connectivity}. Make "
+                "that plan with the same connectivity."
+            )
+
     def _check_budget(self) -> None:
         one_of("objective", self.objective, ("depth", "cnots"))
+        checked_effort(self.effort)
         if self.min_fidelity is not None:
             between("min_fidelity", self.min_fidelity, 0, 1)
         for name in ("max_cnots", "max_depth"):
@@ -113,7 +150,7 @@ class Options:
     @property
     def is_budgeted(self) -> bool:
         """Whether the planner may trade fidelity for gates."""
-        return bool(self.limits or self.noise)
+        return bool(self.limits or self.noise or self.like)
 
     @property
     def budget(self) -> Budget:

@@ -32,6 +32,7 @@ class Truncations:
     def __init__(self, tensors: Tensors, options: Options) -> None:
         self.tensors, self.options = tensors, options
         self._uniform: dict[int, tuple[list[Array], float]] = {}
+        self._priced: dict[Budget, tuple[list[Array], float]] = {}
 
     @cached_property
     def _rights(self) -> list[Array]:
@@ -56,6 +57,12 @@ class Truncations:
             )
         return self._uniform[rank]
 
+    def priced(self, budget: Budget) -> tuple[list[Array], float]:
+        """Return `wire_rights` with the ranks that best suit a budget, and 1 - fidelity."""
+        if budget not in self._priced:
+            self._priced[budget] = _priced_ranks(self.wire_rights, budget)
+        return self._priced[budget]
+
     def candidates(self, budget: Budget) -> Iterator[Candidate]:
         """Yield uniform truncations until more rank is of no use, and then one of priced ranks."""
         largest, best = max(map(len, self.tensors.cell)), None
@@ -76,7 +83,7 @@ class Truncations:
             if error < 1e-13 or (rank & (rank - 1) == 0 and (enough or (costs and hopeless))):
                 break
         if self.tensors.is_open:
-            chain, error = priced_ranks(self.wire_rights, budget)
+            chain, error = self.priced(budget)
             ends = pairwise(self.tensors.offsets.tolist())
             sites = [
                 reduce(joined, chain[a:b]) if a < b else np.eye(len(chain[a % len(chain)]))[:, None]
@@ -101,7 +108,7 @@ def _discounted(cost: Cost) -> Cost:
     return Cost(cost.loss, cost.cnots / 2, cost.depth / 2)
 
 
-def priced_ranks(rights: list[Array], budget: Budget) -> tuple[list[Array], float]:
+def _priced_ranks(rights: list[Array], budget: Budget) -> tuple[list[Array], float]:
     """Give each bond the rank that is worth its CNOTs, at the one price that suits the budget."""
 
     def at(log_price: float, *sweeps: int) -> tuple[list[Array], float]:

@@ -185,7 +185,7 @@ def _chosen(name: str, space: Space, ci: Array, on_atoms: Array) -> Array:
 
 def _easiest(states: list[MPS]) -> int:
     """Return the place of the state that a short circuit fits best; of equals, the first."""
-    fits = [plan(state, max_cnots=_TRIAL_CNOTS * state.num_wires) for state in states]
+    fits = [plan(state, max_cnots=_TRIAL_CNOTS * state.num_wires, effort=0.4) for state in states]
     return int(np.argmax([round(fit.fidelity, 6) for fit in fits]))
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep._fitting import search
+from pl_mpsprep._planning import fitted
 from tests import oracle, states
 
 pytestmark = pytest.mark.usefixtures("brief_search")
@@ -116,7 +116,7 @@ def test_search_is_seeded_for_any_workers():
 def test_every_device_and_layer_has_the_circuits_own_state_from_one_search(monkeypatch):
     observable = qml.X(0) @ qml.Z(3) + qml.Y(6)
     gates, plan = oracle.gates_of(CHAIN, max_cnots=5)
-    monkeypatch.setattr(search, "search", None)
+    monkeypatch.setattr(fitted, "search", None)
     vector = torch.tensor(oracle.simulate(gates, range(7)))
     expected = oracle.expectations(vector, [observable]).item()
     assert (

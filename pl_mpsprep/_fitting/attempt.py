@@ -1,0 +1,163 @@
+"""One attempt at a budget: grow a circuit until it is good enough, and then cut it back."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from pl_mpsprep._circuit.budget import Budget, Cost
+from pl_mpsprep._fitting.bricks import Bricks
+from pl_mpsprep._fitting.depth import shallower
+from pl_mpsprep._fitting.fitter import Fit, Fitter, Intractable
+from pl_mpsprep._fitting.growth import brickwork, enriched
+from pl_mpsprep._fitting.pruning import pruned, thinned
+from pl_mpsprep._fitting.targets import Targets
+
+Move = Callable[[Fitter, Fit], Bricks]
+
+EXACT = 1e-10
+"""The loss below which nothing is left to gain."""
+
+_PRICE = 0.7  # of a CNOT while a circuit grows, as a share of what the last ones gained
+_RISE = 1.8  # of the price from one sweep to the next
+_REPOLISH = 0.15  # the share of the usual steps that follow a sweep
+_NEAR = 1.5  # the factor on the allowed loss within which more CNOTs may do without a layer
+_HOPELESS = 1.3  # the factor on the best cost at which a forecast ends an attempt
+_DEEPEST = 24  # brickwork that can still be contracted
+
+
+class Task(NamedTuple):
+    """What one attempt is given.
+
+    Attributes:
+        fit, layer, move: a circuit, the layers that it grows by, and a first move if any.
+        allowance, overtime: its work, and the factor on that for as long as it grows.
+        total: the work of the whole search, which bounds that of one descent.
+        best: the cost to beat.
+    """
+
+    fit: Fit
+    layer: Move
+    move: Move | None
+    allowance: float
+    overtime: float
+    total: float
+    best: Cost | None
+    seed: int
+
+
+def kept(fitter: Fitter, fit: Fit) -> Bricks:
+    """Leave a circuit as it is, for the attempt to prune."""
+    return fit.bricks
+
+
+def ruined(fitter: Fitter, fit: Fit) -> Bricks:
+    """Prune far past the aim, so that the circuit may grow back another way."""
+    return pruned(fitter, fit, fit.mean_loss * fitter.rng.uniform(4, 12))
+
+
+class _Attempt:
+    def __init__(self, task: Task, targets: Targets, budget: Budget) -> None:
+        self._task, self._budget, self._allowance = task, budget, task.allowance
+        self.fitter, self.passed = Fitter(targets, task.seed, task.total), list[Fit]()
+        self._fit, self._price = task.fit, task.fit.mean_loss
+
+    def run(self) -> None:
+        if self._task.move or not self._fit.bricks.count:
+            self._apply(self._task.move or self._task.layer)
+        self._grow()
+        if self._fit.loss <= self._budget.max_loss:
+            self._allowance = max(self._allowance, 1.25 * self.fitter.work)
+            self._flatten()
+            self._prune()
+
+    def _has_work(self, share: float = 1.0) -> bool:
+        return self.fitter.work < share * self._allowance
+
+    def _accept(self, bricks: Bricks, share: float = _REPOLISH) -> None:
+        self._fit = self.fitter.polished(bricks, self._fit.loss, share)
+        self.passed.append(self._fit)
+
+    def _apply(self, move: Move) -> None:
+        """Make a move, and take out again the new CNOTs that have not paid."""
+        before, fitter = self._fit, self.fitter
+        self._accept(move(fitter, before), _REPOLISH if move is kept else 1.0)
+        if (added := self._fit.bricks.count - before.bricks.count) <= 0:
+            return
+        gain, mean = (before.loss - self._fit.loss) / added, self._fit.mean_loss
+        self._price = _PRICE * min(max(gain, mean / 50), 2 * mean)
+        # A first layer needs its idle CNOTs once the next is there, and so does all brickwork.
+        if before.bricks.count and self._task.layer is not brickwork:
+            bricks = thinned(fitter, self._fit, self._price)
+            if self._has_work(0.5):
+                bricks = pruned(fitter, Fit(bricks, self._fit.loss), self._price)
+            self._accept(bricks)
+
+    def _grow(self) -> None:
+        path, move = [self._fit.cost], self._task.move
+        while self._has_work(self._task.overtime) and self._wants_more(path):
+            is_near = 1 < self._fit.loss / self._budget.max_loss < _NEAR
+            may_enrich = move is not enriched and self._task.layer is not brickwork
+            self._apply(move := enriched if is_near and may_enrich else self._task.layer)
+            path.append(self._fit.cost)
+
+    def _wants_more(self, path: list[Cost]) -> bool:
+        """Tell from the costs so far whether the budget asks for a layer, and there is hope."""
+        budget, best, cost, earlier = self._budget, self._task.best, path[-1], path[-3:][0]
+        gain = math.log(earlier.loss / cost.loss) if len(path) > 2 else math.inf
+        if gain < 0.01 or cost.loss < EXACT:
+            return False
+        if cost.loss <= budget.max_loss:
+            pays = cost.loss_under(budget.noise) <= earlier.loss_under(budget.noise)
+            has_room = cost.cnots < budget.max_cnots and cost.depth < budget.max_depth
+            return budget.seeks == "loss" and has_room and pays
+        now, then = budget.price(cost)[0], budget.price(earlier)[0]
+        most = _HOPELESS * budget.price(best)[0] if best and budget.seeks != "loss" else math.inf
+        if self._task.layer is brickwork:
+            now, then, most = cost.depth, earlier.depth, min(most, _DEEPEST)
+        return now + (now - then) * math.log(cost.loss / budget.max_loss) / gain < most
+
+    def _flatten(self) -> None:
+        """Lower the depth to its limit, or as far as the loss allows if depth is the objective."""
+        budget, failures = self._budget, 0
+        while self._fit.bricks.depth > budget.max_depth and self._has_work(2):
+            self._accept(shallower(self.fitter, self._fit), 2 * _REPOLISH)
+        is_sought = budget.seeks == "depth" and self._task.move is not kept
+        while is_sought and failures < 2 and self._has_work() and self._fit.bricks.count:
+            before = self._fit
+            self._accept(shallower(self.fitter, before), 2 * _REPOLISH)
+            failures = failures + 1 if self._fit.loss > budget.max_loss else 0
+            self._fit = before if failures else self._fit
+
+    def _prune(self) -> None:
+        """Sweep at a rising price, to the limit on CNOTs and then for as long as that pays."""
+        budget, fitter, price = self._budget, self.fitter, self._price
+        while self._fit.bricks.count > budget.max_cnots:
+            # Far above the limit, or out of work, there is no time for small steps.
+            is_urgent = self._fit.bricks.count > 2 * budget.max_cnots or not self._has_work()
+            price = max(price, self._fit.mean_loss / 50) * _RISE ** (1 + is_urgent)
+            self._accept(pruned(fitter, self._fit, price, floor=budget.max_cnots))
+        if budget.noise:
+            price = worth = -math.log1p(-budget.noise.cnot)
+        elif budget.seeks == "cnots" or (budget.seeks == "depth" and self._task.move is kept):
+            worth = math.inf
+        else:
+            price = worth = min(price, self._fit.mean_loss / 1000)  # only what does nothing
+        while self._has_work() and (count := self._fit.bricks.count):
+            if (most := min(worth, budget.max_loss - self._fit.loss)) <= price / 8:
+                return
+            price = min(_RISE * price, most)
+            self._accept(pruned(fitter, self._fit, price, ceiling=budget.max_loss))
+            if price == most and self._fit.bricks.count == count:
+                return
+
+
+def attempts(
+    tasks: Sequence[Task], targets: Targets, budget: Budget
+) -> Iterator[tuple[list[Fit], float]]:
+    """Yield for each task the circuits that its attempt passes, and its work."""
+    for task in tasks:
+        attempt = _Attempt(task, targets, budget)
+        with suppress(Intractable):
+            attempt.run()
+        yield attempt.passed, attempt.fitter.work

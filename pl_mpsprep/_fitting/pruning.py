@@ -1,0 +1,105 @@
+"""Take out the CNOTs that are not worth a price, in a window that slides along the contraction.
+
+The vectors on both sides of a window are fixed, so a trial refits a few dozen bricks however long
+the chain is. It stands if it adds less loss than the price of the CNOTs that it saves.
+"""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from pl_mpsprep._fitting.bricks import Bricks
+from pl_mpsprep._fitting.fitter import Fit, Fitter
+from pl_mpsprep._fitting.network import Window
+from pl_mpsprep._linalg import Array
+
+_STRIDE = 7  # a window has three strides of bricks, and changes those in the middle
+_TRIAL_STEPS = 120
+_LEAST_GAIN = 2e-3  # of a step, in units of the price
+# A refit wins back most of the loss of a cut, so one is tried if that loss is below this many
+# prices. A random factor varies the order from one sweep to the next.
+_HOPE, _SPREAD = 150, 1.2
+_FAILURES = 4  # in one window
+
+
+def _cuts(fitter: Fitter, cnots: Array, environments: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each way to give a brick fewer CNOTs: the brick, its CNOTs, its gates and the loss."""
+    which, counts = np.nonzero(cnots[:, None] > np.arange(3))
+    gates, losses = fitter.alone(environments[:, which], counts)
+    return which, counts, gates, np.maximum(losses.mean(axis=0), 0)
+
+
+def thinned(fitter: Fitter, fit: Fit, price: float) -> Bricks:
+    """Take out the CNOTs that are not worth the price even if no other brick makes up for them."""
+    bricks, _, environments = fitter.descended(fit.bricks, fitter.model(fit.loss), 1)
+    which, counts, gates, losses = _cuts(fitter, bricks.cnots, environments)
+    savings = price * (bricks.cnots[which] - counts) - losses
+    for k in np.argsort(savings)[np.sort(savings) > 0]:
+        bricks.cnots[which[k]], bricks.gates[:, which[k]] = counts[k], gates[:, k]
+    return bricks.fused()
+
+
+def pruned(
+    fitter: Fitter, fit: Fit, price: float, *, ceiling: float = math.inf, floor: float = 0
+) -> Bricks:
+    """Sweep once, and keep the loss below a `ceiling` and the CNOTs at a `floor` or above."""
+    model = fitter.model(fit.loss)
+    network = fitter.network(fit.bricks, model)
+    bricks = fit.bricks.taken(network.order).cast(model.dtype)
+    sweep = _Sweep(fitter, price, ceiling - fit.loss, bricks.count - floor)
+    marks = sorted({0, *range(fitter.rng.integers(_STRIDE), len(bricks), _STRIDE), len(bricks)})
+    strides = [slice(*ends) for ends in pairwise(marks)]
+    left, rights = network.ends[0], [network.ends[1]]
+    for stride in strides[::-1]:
+        rights.append(fitter.carried(network, bricks, stride, rights[-1], backwards=True))
+    for k, middle in enumerate(strides):
+        if k > 1:
+            left = fitter.carried(network, bricks, strides[k - 2], left, backwards=False)
+        last = min(k + 2, len(strides))
+        part = slice(marks[max(0, k - 1)], marks[last])
+        window = replace(network.window(part), ends=(left, rights[-1 - last]))
+        inner = slice(middle.start - part.start, middle.stop - part.start)
+        if sweep.spare > 0:
+            own = sweep.through(window, bricks.gates[:, part].copy(), bricks.cnots[part], inner)
+            bricks.gates[:, part], bricks.cnots[part] = own
+    return bricks.taken(np.argsort(network.order)).fused()
+
+
+class _Sweep:
+    """The loss that may still be added, and the CNOTs that may still go."""
+
+    def __init__(self, fitter: Fitter, price: float, slack: float, spare: float) -> None:
+        self._fitter, self._price, self._slack, self.spare = fitter, price, slack, spare
+
+    def through(
+        self, window: Window, gates: Array, cnots: Array, middle: slice
+    ) -> tuple[Array, Array]:
+        """Try cuts in the middle of a window, the likeliest first. Return its gates and CNOTs."""
+        fitter, price = self._fitter, self._price
+        limits = _TRIAL_STEPS, _LEAST_GAIN * price, 0
+        losses, environments = fitter.descend(window, gates, cnots, (1, 0, 0))
+        failed: set[tuple[int, int]] = set()
+        while len(failed) < _FAILURES and cnots[middle].any():
+            which, counts, offers, alone = _cuts(fitter, cnots[middle], environments[:, middle])
+            which += middle.start
+            saved = cnots[which] - counts
+            doubts = alone / (price * saved) * fitter.rng.lognormal(0, _SPREAD, len(which))
+            for k in np.argsort(doubts).tolist():
+                if doubts[k] > _HOPE or len(failed) == _FAILURES:
+                    return gates, cnots
+                if (which[k], counts[k]) in failed or saved[k] > self.spare:
+                    continue
+                trial, fewer = gates.copy(), cnots.copy()
+                trial[:, which[k]], fewer[which[k]] = offers[:, k], counts[k]
+                allowed = min(price * saved[k], self._slack)
+                found = fitter.descend(window, trial, fewer, limits, losses + allowed)
+                if (rise := found[0].mean() - losses.mean()) < allowed:
+                    gates, cnots, (losses, environments) = trial, fewer, found
+                    self._slack, self.spare = self._slack - rise, self.spare - saved[k]
+                    break
+                failed.add((which[k], counts[k]))
+            else:
+                break
+        return gates, cnots
