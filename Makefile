@@ -3,7 +3,7 @@ VENV ?= .venv
 READY := $(VENV)/.installed
 PYTEST := $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-slow test-all lint bench
 
 demo: $(READY)
 	$(VENV)/bin/python -m demos.prepare
@@ -11,8 +11,10 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST)
 
-test-all: $(READY)
-	$(PYTEST) -m ""
+test-slow: $(READY)
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint: $(READY)
 	$(VENV)/bin/ruff check .

@@ -15,7 +15,7 @@ from pl_mpsprep._circuit.description import Circuit, units_alone
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.leaves import with_parameters
-from pl_mpsprep._interface.plan import Plan, compiler_of, remembered, request_of
+from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._interface.stages import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._mps.value import as_mps, cell_of, frozen, trains
@@ -78,7 +78,8 @@ class MPSStatePrep(MaybeHeralded):
         wires = checked_wires(wires, int(tensors.offsets[-1]))
         if not (parameters or plan):
             plan = remembered(tensors, checked, executor)
-        self._set_up(parameters, wires, Request(tensors.length, checked, plan, tensors.digest))
+        identity = identity_of(plan) if plan else tensors.digest
+        self._set_up(parameters, wires, Request(tensors.length, checked, plan, identity))
 
     def _set_up(self, parameters: Sequence[Any], wires: Any, request: Request) -> None:
         self._hyperparameters = {"request": request}
@@ -104,8 +105,7 @@ class MPSStatePrep(MaybeHeralded):
     def compute_decomposition(*tensors: Any, wires: Any, request: Request) -> list[Operator]:
         """Return the stages of the circuit."""
         if request.plan:
-            identity = f"{request.digest}:{request.options}:{request.plan.error}"
-            return stages(compiler_of(request.plan), identity, wires)
+            return stages(compiler_of(request.plan), request.digest, wires)
         digest = Tensors.freeze(tensors, request.length).digest
         steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
         circuit = Circuit(len(wires), (), (), steps, units_alone(steps), Odds())

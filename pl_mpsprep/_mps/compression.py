@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -97,8 +98,7 @@ def _fitted_ring(target: list[Array], bond: int, length: int) -> tuple[list[Arra
     """Keep the heaviest levels of a ring in the Schmidt gauge, and then climb the fidelity."""
     shapes = [tensor[:bond, :, :bond].shape for tensor in target]
     start = np.concatenate([tensor[:bond, :, :bond].ravel() for tensor in target])
-    # A symmetric state can be a saddle, or even vanish, once it is cut.
-    start = start + 1e-3 / length**0.5 * np.random.default_rng(0).normal(size=len(start))
+    noise = np.random.default_rng(0).normal(size=len(start)) + 0j
     given = [as_torch(tensor) for tensor in target]
     norm = log_overlap(given, given, length)
 
@@ -106,21 +106,30 @@ def _fitted_ring(target: list[Array], bond: int, length: int) -> tuple[list[Arra
         parts = torch.view_as_complex(numbers.reshape(-1, 2)).split([*map(math.prod, shapes)])
         return [part.reshape(shape) for part, shape in zip(parts, shapes)]
 
+    tried: list[tuple[float, Array]] = []
+
     @torch.enable_grad()
     def loss(vector: Array) -> tuple[float, Array]:
         own = cell(numbers := torch.tensor(vector, requires_grad=True))
         value = norm + log_overlap(own, own, length) - 2 * log_overlap(given, own, length)
-        return value.real.item(), torch.autograd.grad(value.real, numbers)[0].numpy()
+        tried.append((value.real.item(), vector.copy()))
+        return tried[-1][0], torch.autograd.grad(value.real, numbers)[0].numpy()
 
+    # A symmetric state can be a saddle once it is cut, or vanish. Or every state of this bond is
+    # orthogonal to it, and the descent runs into tensors of norm zero, which are not the user's.
     limits = {"maxiter": _RING_STEPS, "ftol": 1e-12, "gtol": 1e-10}
-    with torch.inference_mode(False):
-        best = minimize(loss, (start + 0j).view(float), jac=True, method="L-BFGS-B", options=limits)
-    own = cell(torch.tensor(best.x))
+    for size in (1e-3 / length**0.5, 1):
+        with torch.inference_mode(False), suppress(ValueError):
+            first = (start + size * noise).view(float)
+            minimize(loss, first, jac=True, method="L-BFGS-B", options=limits)
+        if tried:
+            break
+    least, best = min(tried, key=lambda pair: pair[0])
+    own = cell(torch.tensor(best))
     # The sites share the factor that normalises the ring and makes the overlap positive.
     log = log_overlap(own, own, length).real / 2 + 1j * log_overlap(given, own, length).imag
-    return [(tensor * (-log / length).exp()).numpy() for tensor in own], max(
-        0.0, -math.expm1(-best.fun)
-    )
+    tensors = [(tensor * (-log / length).exp()).numpy() for tensor in own]
+    return tensors, max(0.0, -math.expm1(-least))
 
 
 def _compressed_ring(

@@ -72,7 +72,10 @@ def numbers(name: str, value: Any) -> Tensor:
         value = value if value.layout == torch.strided else value.to_dense()
         result: Tensor = value if value.requires_grad else as_torch(value).clone()
     elif type(value).__name__ == "ArrayBox" or "Tracer" in type(value).__name__:
-        raise ValueError(f"{name} is traced by autograd or JAX; train it as a torch tensor.")
+        raise ValueError(
+            f"{name} is traced by autograd or JAX. To train it, use a torch tensor; under jax.jit, "
+            "fit angles beforehand by data.encode and load them by MPSAnsatz."
+        )
     else:
         try:
             array = np.array(unwrapped(value))

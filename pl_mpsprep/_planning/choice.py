@@ -156,7 +156,7 @@ def _refitted(tensors: Tensors, options: Options, like: Gates) -> Prepared:
             f"like= is a plan on {like.width} wires, but this state has {tensors.offsets[-1]}."
         )
     offer = Prepared(refitted_candidate(Truncations(tensors, options), like), options, None)
-    if options.limits and not options.budget.allows(offer.cost):
+    if not options.budget.allows(offer.cost) and options.limits:
         raise _unmet([offer], options)
     return offer
 
