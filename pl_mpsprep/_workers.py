@@ -1,8 +1,11 @@
 """Share work out over an executor, with a progress bar."""
 
+import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from itertools import islice
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -10,6 +13,7 @@ from tqdm import tqdm
 from pl_mpsprep._linalg import one_thread
 
 _QUIET_SECONDS = 3
+_AHEAD = 64  # items under way on an executor, whose workers are not known
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -71,6 +75,40 @@ def mapped(
                     results.append(result)
                     bar.update()
             return results
+        finally:
+            for job in jobs:
+                job.cancel()
+
+
+def _alone(task: Callable[[_Item], _Result], item: _Item) -> _Result:
+    with one_thread():
+        return task(item)
+
+
+def streamed(
+    task: Callable[[_Item], _Result],
+    items: Iterable[_Item],
+    count: int,
+    executor: Executor | None,
+    description: str,
+) -> Iterator[_Result]:
+    """Yield the task's result for each of `count` items, in order, with only a few under way.
+
+    Without an executor there is a thread for each core, so the task should release the GIL.
+    """
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    ahead, jobs = _AHEAD if executor else 2 * cores, deque[Future[_Result]]()
+    with ThreadPoolExecutor(cores) as threads, progress(description, count, "chunk") as bar:
+        waiting = ((executor or threads).submit(_alone, task, item) for item in items)
+        try:
+            jobs.extend(islice(waiting, ahead))
+            while jobs:
+                result = jobs.popleft().result()
+                jobs.extend(islice(waiting, 1))
+                bar.update()
+                yield result
         finally:
             for job in jobs:
                 job.cancel()

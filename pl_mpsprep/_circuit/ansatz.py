@@ -15,7 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._synthesis.gates import Gate, Gates, euler_angles, rotation
+from pl_mpsprep._synthesis.gates import Gate, Gates, cnot_permutation, euler_angles, rotation
+
+_SIDE_BY_SIDE = 1 << 15  # amplitudes that stay in the cache
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,30 @@ class Ansatz:
             Gate(name, on, 0.0 if name == "CNOT" else next(values)) for name, on in self.pattern
         )
         return Gates(self.width, tuple(gates))
+
+    def states(self, angles: Array) -> Array:
+        """Return the state vector of each row of angles."""
+        vectors = np.zeros((len(angles), 1 << self.width), float if self.is_real else complex)
+        for first in range(0, len(angles), size := max(1, _SIDE_BY_SIDE >> self.width)):
+            vectors[first : first + size] = self._run(angles[first : first + size].T / 2).T
+        return vectors
+
+    def _run(self, halves: Array) -> Array:
+        """Run the gates with the samples along the last axis, which numpy vectorises."""
+        state = np.zeros((1 << self.width, halves.shape[1]), float if self.is_real else complex)
+        state[0], turns = 1, zip(np.cos(halves), np.sin(halves))
+        for name, wires in self.pattern:
+            if name == "CNOT":
+                state = state.take(cnot_permutation(wires[0], wires[1], self.width), axis=0)
+                continue
+            cos, sin = next(turns)
+            low, high = state.reshape(1 << wires[0], 2, -1, len(cos)).swapaxes(0, 1)
+            if name == "RZ":
+                low[:], high[:] = (cos - 1j * sin) * low, (cos + 1j * sin) * high
+            else:
+                up, down = (-sin, sin) if name == "RY" else (-1j * sin,) * 2
+                low[:], high[:] = cos * low + up * high, down * low + cos * high
+        return state
 
     @classmethod
     def of(cls, gates: Gates, is_real: bool | None = None) -> tuple["Ansatz", Array]:

@@ -15,7 +15,10 @@ from pl_mpsprep._fitting.targets import Target, Targets
 from pl_mpsprep._linalg import Array
 
 _WIDEST = 1 << 13  # packs in one vector
-_STEPS, _LEAST_SHARE = 1000, 5e-5
+STEPS = 1000
+"""The most evaluations of one descent."""
+
+_LEAST_SHARE = 5e-5  # of the loss, which an evaluation must gain
 _DESCENT_SHARE = 0.12  # of the allowance, for one descent of a large circuit
 _GUESSES, _ALONE_STEPS = 3, 20
 # Work is in about nanoseconds. These are what Python spends on a call, and on a brick of a network.
@@ -85,15 +88,15 @@ class Fitter:
         """Fit every angle at once. Return a new circuit, its losses and its environments."""
         network = self.network(bricks, model, _WIDEST * (16 if steps == 1 else 1))
         ordered, back = bricks.taken(network.order).cast(model.dtype), np.argsort(network.order)
-        affordable = max(_STEPS / 8, _DESCENT_SHARE * self._allowance / network.work())
-        limits = min(steps, steps / _STEPS * affordable + 1), 1e-15, _LEAST_SHARE
+        affordable = max(STEPS / 8, _DESCENT_SHARE * self._allowance / network.work())
+        limits = min(steps, steps / STEPS * affordable + 1), 1e-15, _LEAST_SHARE
         losses, environments = self.descend(network.window(), ordered.gates, ordered.cnots, limits)
         return ordered.taken(back), losses, environments[:, back]
 
     def polished(self, bricks: Bricks, loss: float, share: float = 1.0) -> Fit:
         """Fit every angle, starting on the model for about some loss, and measure the true loss."""
         model = self.model(loss)
-        bricks, losses, _ = self.descended(bricks, model, share * _STEPS)
+        bricks, losses, _ = self.descended(bricks, model, share * STEPS)
         if model is not (judge := self.targets.judge(model)):
             losses = self.descended(bricks, judge, 1)[1]
         found = max(1e-14, float(losses.min() - np.log(np.exp(losses.min() - losses).mean())))

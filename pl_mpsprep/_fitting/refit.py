@@ -1,20 +1,25 @@
 """New angles for a given layout, by basin hopping: descend, kick, and keep the better."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._fitting.bricks import Bricks, product
-from pl_mpsprep._fitting.fitter import Fitter, Intractable
-from pl_mpsprep._fitting.targets import Targets
+from pl_mpsprep._fitting.fitter import STEPS, Fitter, Intractable
+from pl_mpsprep._fitting.targets import Target, Targets, is_fine
 from pl_mpsprep._linalg import Array
 
-_KICK, _HOPS = 0.3, 30
+_NUDGE = 1e-4  # off the saddle that a symmetry can make of the given angles
+_KICK, _MOST_HOPS = 0.5, 30
+_REFIT_WORK = 8e8
 
 
-def kicked(fitter: Fitter, bricks: Bricks, size: float) -> Bricks:
+def _kicked(fitter: Fitter, bricks: Bricks, size: float) -> Bricks:
     """Turn every gate at random, and alike for every target."""
     noise = fitter.rng.normal(0, size, (*bricks.layers.shape[1:], 2))
     turns = noise @ [1, 1j] if bricks.gates.dtype.kind == "c" else noise[..., 0]
@@ -24,31 +29,68 @@ def kicked(fitter: Fitter, bricks: Bricks, size: float) -> Bricks:
     return replace(bricks, gates=gates.astype(bricks.gates.dtype))
 
 
-def refitted_angles(chain: Sequence[Array], ansatz: Ansatz, angles: Array, work: float) -> Array:
-    """Return the best angles found for a right-canonical chain, from given ones, in some work."""
-    if ansatz.width == 1:
-        low, high = chain[0].ravel()
-        if ansatz.is_real:
-            return np.array([2 * np.arctan2(high, low)])
-        return np.array([2 * np.arctan2(abs(high), abs(low)), np.angle(high) - np.angle(low)])
-    targets = Targets([chain], real_gates=ansatz.is_real)
-    fitter = Fitter(targets, 0, 4 * work)
+def _hops(
+    fitter: Fitter, bricks: Bricks, model: Target, steps: float
+) -> Iterator[tuple[Bricks, Array]]:
+    """Yield the best gates so far for each target, with their losses, after each descent."""
+    best, least, _ = fitter.descended(_kicked(fitter, bricks, _NUDGE), model, steps)
+    while True:
+        yield best, least
+        kicked = _kicked(fitter, best, _KICK * fitter.rng.uniform(0.3, 1))
+        trial, losses, _ = fitter.descended(kicked, model, steps)
+        gates = np.where((losses < least)[:, None, None], trial.gates, best.gates)
+        best, least = replace(best, gates=gates), np.minimum(losses, least)
+
+
+@contextmanager
+def _refusing_the_intractable() -> Iterator[None]:
     try:
-        # The slightest kick, since a symmetry can make the given angles a saddle.
-        bricks = kicked(fitter, Bricks.of(ansatz, angles[None], targets.dtype), 1e-4)
-        best = fitter.polished(bricks, 1.0)
+        yield
     except Intractable:
-        raise too_entangling() from None
-    stop = min(work, _HOPS * fitter.work)
-    while fitter.work < stop and best.loss > 1e-10:
-        fit = fitter.polished(kicked(fitter, best.bricks, _KICK * fitter.rng.random()), best.loss)
-        best = min(best, fit, key=lambda fit: fit.loss)
-    return best.bricks.angles(ansatz)[0]
+        raise ValueError(
+            "This layout is too deep and wide to refit. Use a plan that was made under a budget, "
+            "such as max_cnots or min_fidelity."
+        ) from None
 
 
-def too_entangling() -> ValueError:
-    """Return the error for a layout that cannot be contracted."""
-    return ValueError(
-        "This layout is too deep and wide to refit. Use a plan that was made under a budget, such "
-        "as max_cnots or min_fidelity."
-    )
+def _on_one_wire(vectors: Array, ansatz: Ansatz) -> Array:
+    low, high = vectors.reshape(-1, 2).T
+    if ansatz.is_real:
+        return 2 * np.arctan2(high, low)[:, None]
+    return np.array([2 * np.arctan2(abs(high), abs(low)), np.angle(high) - np.angle(low)]).T
+
+
+def refit_chain(chain: Sequence[Array], ansatz: Ansatz, angles: Array, effort: float) -> Array:
+    """Return the best angles found for one right-canonical chain, starting from given ones."""
+    if ansatz.width == 1:
+        return _on_one_wire(chain[0], ansatz)[0]
+    targets = Targets([chain], real_gates=ansatz.is_real)
+    fitter = Fitter(targets, 0, 4 * effort * _REFIT_WORK)
+    with _refusing_the_intractable():
+        bricks = _kicked(fitter, Bricks.of(ansatz, angles[None], targets.dtype), _NUDGE)
+        fit = fitter.polished(bricks, 1.0)
+        stop = effort * min(_REFIT_WORK, _MOST_HOPS * fitter.work)
+        hops = _hops(fitter, fit.bricks, fitter.model(fit.loss), STEPS)
+        bricks, losses = fit.bricks, np.array([fit.loss])
+        while fitter.work < stop and losses[0] > 1e-10:
+            bricks, losses = next(hops)
+        return fitter.polished(bricks, fit.loss, 0.1).bricks.angles(ansatz)[0]
+
+
+def refit_stack(sites: Sequence[Array], ansatz: Ansatz, angles: Array, effort: float) -> Array:
+    """Return a row of angles for each of a stack of chains. No row depends on the others."""
+    if ansatz.width == 1:
+        return _on_one_wire(sites[0], ansatz)
+    single, double = (np.float32, np.float64) if ansatz.is_real else (np.complex64, np.complex128)
+    fitter = Fitter(Targets([[site[0] for site in sites]]), 0)
+    bricks = Bricks.of(ansatz, angles[None], single)
+    bricks = replace(bricks, gates=bricks.gates.repeat(len(sites[0]), axis=0))
+    with _refusing_the_intractable():
+        hops = _hops(fitter, bricks, Target(sites, single), STEPS * min(effort, 1))
+        bricks, losses = next(islice(hops, math.ceil(effort) - 1, None))
+        bricks = bricks.cast(double)
+        if (fine := is_fine(losses, ansatz.width)).any():
+            model = Target([site[fine] for site in sites], double)
+            own = replace(bricks, gates=bricks.gates[fine])
+            bricks.gates[fine] = fitter.descended(own, model, STEPS)[0].gates
+    return bricks.angles(ansatz)

@@ -22,6 +22,11 @@ def block_bits(bond: int) -> int:
     return max(0, qubits(bond) - 4)
 
 
+def is_fine(loss: Any, width: int) -> Any:
+    """Tell whether a loss, or each of several, is so small that it needs double precision."""
+    return loss < _SINGLE_LOSS * width
+
+
 def _numbers_for(dtype: Any, is_real: bool) -> Any:
     # Real sites halve their steps' work. In double precision that is not worth a compilation.
     return np.float32 if is_real and dtype == np.complex64 else dtype
@@ -118,7 +123,7 @@ class Targets:
         bonds = [min(bond, self._bond) for bond in _MODEL_BONDS]
         close = (bond for bond in bonds if self._compressed(bond)[1] <= _MODEL_SHARE * loss)
         bond = next(close, self._bond if self._bond <= 2 * bonds[-1] else bonds[-1])
-        return self._target(bond, self._dtypes[int(loss < _SINGLE_LOSS * self.width)])
+        return self._target(bond, self._dtypes[int(is_fine(loss, self.width))])
 
     def judge(self, model: Target) -> Target:
         """Return the chains themselves, in the precision of a model."""

@@ -118,9 +118,7 @@ class Plan:
         0.5
         """
         gates = ansatz_of(self).gates(checked_angles(angles, self))
-        with one_thread():
-            candidate = angled(gates, self._tensors)
-        return Plan(self._tensors, self._options, Prepared(candidate, self._options, None))
+        return plan_of(gates, self._tensors, self._options)
 
     @cached_property
     def _layout(self) -> tuple[Ansatz, Array]:
@@ -237,6 +235,12 @@ class Plan:
     def __str__(self) -> str:
         noisy = self.expected_fidelity if self._options.noise else None
         return summary(self._tensors, self._prepared, noisy)
+
+
+def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
+    """Return the fitted plan of given gates."""
+    with one_thread():
+        return Plan(tensors, options, Prepared(angled(gates, tensors), options, None))
 
 
 def request_of(made: Plan) -> tuple[Tensors, Options]:

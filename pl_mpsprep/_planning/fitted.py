@@ -14,7 +14,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
 from pl_mpsprep._fitting.growth import brickwork, staircase
-from pl_mpsprep._fitting.refit import refitted_angles
+from pl_mpsprep._fitting.refit import refit_chain
 from pl_mpsprep._fitting.search import FEW_WIRES, Start, search
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
@@ -33,7 +33,6 @@ _RING_BOND, _START_BOND = 5, 8
 _PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
 _LEAN = 5  # CNOTs for each wire, below which a pruned truncation is likelier to win than layers
 _SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
-_REFIT_WORK = 8e8
 _SPACING = 1.08  # between the costs of two circuits of a frontier
 
 
@@ -143,5 +142,5 @@ def refitted_candidate(truncations: Truncations, like: Gates) -> Candidate:
     tensors, chain = truncations.tensors, chain_for(truncations)[0]
     is_real = None if all(map(np.isrealobj, chain)) else False
     ansatz, angles = Ansatz.of(like, is_real)
-    work = truncations.options.effort * _REFIT_WORK
-    return angled(ansatz.gates(refitted_angles(chain, ansatz, angles, work)), tensors)
+    angles = refit_chain(chain, ansatz, angles, truncations.options.effort)
+    return angled(ansatz.gates(angles), tensors)

@@ -1,7 +1,7 @@
-"""Classical data as matrix product states: batches of vectors, and images.
+"""Classical data as states and as circuits.
 
-Gradients reach torch input. Compress fixed data once, and hand the states to `MPSLayer` or
-`MPSStatePrep` in every epoch.
+`shared_plan` and `encode` turn a data set into one shallow circuit and a row of angles for each
+sample. The `from_` functions give matrix product states, and gradients reach their torch input.
 
 >>> import numpy as np
 >>> import pl_mpsprep as mp
@@ -11,7 +11,17 @@ Gradients reach torch input. Compress fixed data once, and hand the states to `M
 (6, True)
 """
 
+from pl_mpsprep.data._circuits import decode, encode, shared_plan
 from pl_mpsprep.data._images import flatten_image, unflatten_image
 from pl_mpsprep.data._states import from_image, from_images, from_vectors
 
-__all__ = ["flatten_image", "from_image", "from_images", "from_vectors", "unflatten_image"]
+__all__ = [
+    "decode",
+    "encode",
+    "flatten_image",
+    "from_image",
+    "from_images",
+    "from_vectors",
+    "shared_plan",
+    "unflatten_image",
+]

@@ -42,10 +42,13 @@ def as_vector(sample: Any) -> Any:
     return sample
 
 
-def checked_rows(batch: Any, width: int | None = None) -> Iterator[Array]:
+def checked_rows(
+    batch: Any, width: int | None = None, check: Callable[[Array], object] = len
+) -> Iterator[Array]:
     """Yield each vector of a batch in double precision, normalised and padded to `width` wires.
 
     Without a width, the first sample sets it. All must be equally long. Only one is held at a time.
+    `check` may refuse a vector for a further reason.
     """
     length = None
 
@@ -60,6 +63,7 @@ def checked_rows(batch: Any, width: int | None = None) -> Iterator[Array]:
             raise ValueError(f"It has {length} features, but {wires} wires hold {1 << wires}.")
         if not vector.any():
             raise ValueError("The vector has norm zero; give it a non-zero entry.")
+        check(vector)
         padded = np.zeros(1 << wires, vector.dtype)
         padded[:length] = vector / np.abs(vector).max()  # so that no square overflows
         return padded / np.linalg.norm(padded)
