@@ -55,8 +55,7 @@ class MPSAnsatz(Operation):
 
     @property
     def resource_params(self) -> dict[str, Any]:
-        names = [name for name, _ in ansatz_of(self.hyperparameters["plan"]).pattern]
-        return {"counts": tuple(map(names.count, _GATES))}
+        return {"counts": gate_counts(self.hyperparameters["plan"])}
 
     @property
     def hash(self) -> int:
@@ -75,6 +74,12 @@ class MPSAnsatz(Operation):
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or "MPSAnsatz"
+
+
+def gate_counts(plan: Plan) -> tuple[int, ...]:
+    """Return how often each kind of gate occurs in a layout."""
+    names = [name for name, _ in ansatz_of(plan).pattern]
+    return tuple(map(names.count, _GATES))
 
 
 def _checked(angles: Any, plan: Plan) -> Any:

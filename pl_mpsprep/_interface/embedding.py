@@ -11,23 +11,40 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.branch import staircase
-from pl_mpsprep._interface.plan import Plan, remembered, state_of
-from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
+from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
+from pl_mpsprep._interface.loading import Loading, angled_vectors
+from pl_mpsprep._interface.plan import state_of
+from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._mps.canonical import canonical
-from pl_mpsprep._mps.features import check_norms, feature_rows, loaded
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, is_trainable
-from pl_mpsprep._mps.value import MPS, frozen, thawed, truncation
+from pl_mpsprep._mps.features import check_norms, feature_rows
+from pl_mpsprep._mps.tensors import as_numpy, is_trainable
+from pl_mpsprep._mps.value import frozen, thawed, truncation
 from pl_mpsprep._planning.options import Options
 
 
 @dataclass(frozen=True)
-class Loading:
-    """How a compressed vector becomes gates. Under a budget, `plans` has each vector's own."""
+class Recipe:
+    """How a vector becomes gates. Under a budget, `known` has the fit behind each of them."""
 
-    max_bond: int | None
-    max_error: float | None
-    options: Options
-    plans: dict[bytes, Plan] = field(compare=False, repr=False, default_factory=dict)
+    loading: Loading
+    known: dict[bytes, Any] = field(compare=False, repr=False, default_factory=dict)
+
+    def fitted(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
+        """Return the vectors that the circuits fitted to some rows prepare."""
+        fits = self.loading.fits(rows, given)
+        if layout := self.loading.layout:
+            vectors = np.array(angled_vectors(fits, layout), complex)
+        else:
+            vectors = np.array([thawed(state_of(f)).to_vector(padded=True) for f in fits], complex)
+        self.known.update(zip((vector.tobytes() for vector in vectors), fits))
+        return torch.from_numpy(vectors)
+
+    def fits(self, state: Any) -> list[Any]:
+        """Invert `fitted`. A vector that a transform has put in their place is fitted anew."""
+        keys = [np.array(row, complex).tobytes() for row in np.atleast_2d(as_numpy(state))]
+        if all(key in self.known for key in keys):
+            return [self.known[key] for key in keys]
+        return self.loading.fits(feature_rows("features", state, None), state)
 
 
 class MPSEmbedding(qml.StatePrep):
@@ -40,6 +57,9 @@ class MPSEmbedding(qml.StatePrep):
 
     where :math:`\tilde x` is what `MPS.from_vector` makes of them. Simulators start from that
     vector, and lowering gives the gates of `MPSStatePrep`. Gradients reach torch features.
+
+    Under a budget it is what the fitted circuit prepares, and each sample is fitted only once. With
+    `like=`, all share that plan's CNOTs, so a batch lowers to one broadcast `MPSAnsatz`.
 
     Args:
         features: a vector, or a batch of them along the first axis.
@@ -58,7 +78,7 @@ class MPSEmbedding(qml.StatePrep):
     [0.0, -0.28]
     """
 
-    resource_keys = frozenset({"embedding"})
+    resource_keys = frozenset({"counts"})
     grad_method = None
 
     @eager
@@ -78,36 +98,48 @@ class MPSEmbedding(qml.StatePrep):
             )
         options.pop("normalize", None)  # a state is always normalised
         pad_with, wires = options.pop("pad_with", None), checked_wires(wires)
-        recipe = Loading(*truncation(max_bond, max_error), Options.parse(options))
+        loading = Loading(
+            *truncation(max_bond, max_error), Options.parse(options), options.get("like")
+        )
         rows = feature_rows("features", features, len(wires), 0 if pad_with is None else pad_with)
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
         check_norms("features", rows)
-        vectors = loaded(rows, max_bond, max_error, features).to(torch.complex128)
-        if recipe.options.is_budgeted:
-            vectors = torch.stack([_within_budget(vector, recipe) for vector in vectors])
+        recipe = Recipe(loading)
+        make = recipe.fitted if loading.options.is_budgeted else loading.vectors
+        vectors = make(rows, features).to(torch.complex128)
         state = vectors if np.ndim(features) == 2 else vectors[0]
         self._set_up(
             state if isinstance(features, torch.Tensor) else as_numpy(state), wires, recipe
         )
 
-    def _set_up(self, state: Any, wires: Any, recipe: Loading) -> None:
+    def _set_up(self, state: Any, wires: Any, recipe: Recipe) -> None:
         super().__init__(state, wires=wires)
         self._hyperparameters = {"recipe": recipe}
 
     @property
-    def resource_params(self) -> dict[str, bool]:
-        return {"embedding": True}
+    def resource_params(self) -> dict[str, Any]:
+        layout = self.hyperparameters["recipe"].loading.layout
+        return {"counts": layout and gate_counts(layout)}
 
     @staticmethod
     @eager
-    def compute_decomposition(state: Any, wires: Any, recipe: Loading) -> list[Operator]:
-        """Return the preparation of one sample, or matrices that simulators apply to a batch."""
-        if np.ndim(state) == 2:
-            return list(_batch_staircase(state, wires, recipe))
-        if plan := recipe.plans.get(as_numpy(state).tobytes()):
-            return [MPSStatePrep(plan, wires)]
-        return [MPSStatePrep(_chain(state, recipe), wires, **vars(recipe.options))]
+    def compute_decomposition(state: Any, wires: Any, recipe: Recipe) -> list[Operator]:
+        """Return the gates, or for a batch with no layout, matrices that simulators apply."""
+        loading, is_batch = recipe.loading, np.ndim(state) == 2
+        if loading.layout:
+            angles = np.stack(recipe.fits(state))
+            return [MPSAnsatz(angles if is_batch else angles[0], loading.layout, wires)]
+        if is_batch:
+            return list(_batch_staircase(state, wires, loading))
+        if loading.options.is_budgeted:
+            return [MPSStatePrep(recipe.fits(state)[0], wires)]
+        return [MPSStatePrep(loading.chain(state), wires, **vars(loading.options))]
+
+    @property
+    def _splits(self) -> bool:
+        """Whether this is a batch whose samples each have their own gates."""
+        return bool(self.batch_size) and not self.hyperparameters["recipe"].loading.layout
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or "MPSEmbedding"
@@ -128,20 +160,6 @@ def _is_traced(features: Any) -> bool:
     return "Tracer" in type(features).__name__
 
 
-def _chain(state: Any, recipe: Loading) -> MPS:
-    """Return the tensors of a compressed vector. Levels that `max_error` emptied stay out."""
-    return MPS.from_vector(state, recipe.max_bond, NEGLIGIBLE**2 if recipe.max_error else None)
-
-
-def _within_budget(vector: torch.Tensor, recipe: Loading) -> torch.Tensor:
-    if vector.requires_grad:
-        check_trainable(recipe.options)
-    plan = remembered(frozen(_chain(vector, recipe)), recipe.options)
-    prepared = np.array(thawed(state_of(plan)).to_vector(padded=True), complex)
-    recipe.plans[prepared.tobytes()] = plan
-    return torch.from_numpy(prepared)
-
-
 class _ForSimulators(qml.QubitUnitary):
     """A step of a batch's staircase, which has no gates since each sample's are different."""
 
@@ -152,25 +170,31 @@ class _ForSimulators(qml.QubitUnitary):
     def decomposition(self) -> list[Operator]:
         raise ValueError(
             "Each sample of an MPSEmbedding has its own gates. Lower a batch by pl_mpsprep.lower, "
-            "or apply qml.transforms.broadcast_expand first."
+            "apply qml.transforms.broadcast_expand first, or give them one layout by like=."
         )
 
 
-def _batch_staircase(states: Any, wires: Sequence[Any], recipe: Loading) -> Iterator[Operator]:
+def _batch_staircase(states: Any, wires: Sequence[Any], loading: Loading) -> Iterator[Operator]:
     if is_trainable(states) and torch.is_grad_enabled():
         raise ValueError(
             "A batch of trainable features has a gradient only if MPSEmbedding is the first gate, "
             "on lightning.qubit or with backprop. Use MPSLayer, or apply "
             "qml.transforms.broadcast_expand to the QNode."
         )
-    chains = [canonical(frozen(_chain(state, recipe)).sites).tensors for state in as_numpy(states)]
+    chains = [canonical(frozen(loading.chain(state)).sites).tensors for state in as_numpy(states)]
     yield from (qml.Identity(wire) for wire in wires)  # which fixes their order on a device
     for matrices, on in staircase(chains):
         yield _ForSimulators(matrices, [wires[k] for k in on])
 
 
-@qml.register_resources({qml.resource_rep(MPSStatePrep, template=True): 1}, exact=False)
-def _embedding_rule(state: Any, wires: Any, recipe: Loading) -> None:
+def _resources(counts: tuple[int, ...] | None) -> dict[Any, int]:
+    if counts is None:
+        return {qml.resource_rep(MPSStatePrep, template=True): 1}
+    return {qml.resource_rep(MPSAnsatz, counts=counts): 1}
+
+
+@qml.register_resources(_resources, exact=False)
+def _embedding_rule(state: Any, wires: Any, recipe: Recipe) -> None:
     MPSEmbedding.compute_decomposition(state, wires, recipe)
 
 

@@ -52,11 +52,11 @@ def _embeds_batch(operator: Operator) -> bool:
         return _embeds_batch(operator.base)
     if isinstance(operator, qml.ops.CompositeOp):
         return any(map(_embeds_batch, operator.operands))
-    return isinstance(operator, MPSEmbedding) and bool(operator.batch_size)
+    return isinstance(operator, MPSEmbedding) and operator._splits
 
 
 def _samples(tape: QuantumScript) -> tuple[Sequence[QuantumScript], Callable[[Sequence[Any]], Any]]:
-    """Split a batch of embedded features, since each sample has its own gates."""
+    """Split a batch of embedded features, if each sample has its own gates."""
     if any(_embeds_batch(op) for op in tape.operations):
         return qml.transforms.broadcast_expand(tape)
     return [tape], lambda results: results[0]
@@ -68,7 +68,8 @@ def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]],
 
     The gates are those of `qml.transforms.decompose`. Heralds become real measurements, so shots
     that fail are discarded. If none is left, this raises a RuntimeError where PennyLane alone
-    would return NaN. A batch of `MPSEmbedding` becomes one circuit for each sample.
+    would return NaN. A batch of `MPSEmbedding` becomes one circuit for each sample, or with
+    `like=` one broadcast circuit.
 
     >>> import pennylane as qml
     >>> import pl_mpsprep as mp

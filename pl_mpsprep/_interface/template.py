@@ -182,8 +182,8 @@ def check_trainable(options: Options) -> None:
     if options.is_budgeted:
         raise ValueError(
             "A circuit within a budget jumps as its tensors change, so they get no gradient. "
-            "Detach the tensors, or leave out min_fidelity, max_cnots, max_depth and noise, and "
-            "train tensors of a smaller bond."
+            "Detach them; or train the circuit, by MPSLayer's trainable='angles'; or leave out "
+            "min_fidelity, max_cnots, max_depth, noise and like, and train a smaller bond."
         )
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from functools import partial
+from typing import Any, Literal, cast
 
 import numpy as np
 import pennylane as qml
@@ -11,22 +12,41 @@ import torch
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.internals import without_state
-from pl_mpsprep._interface.plan import Plan
+from pl_mpsprep._interface.loading import Loading, angled_vectors
+from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.features import check_norms, feature_rows
-from pl_mpsprep._mps.tensors import as_precise
-from pl_mpsprep._mps.value import MPS, as_mps, thawed, truncation
+from pl_mpsprep._mps.tensors import as_precise, as_torch
+from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, truncation
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._training.angled import MAX_BOND
+from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import check_device, check_noise, gives_amplitudes
 from pl_mpsprep._training.exact import state_values, vector_values
 from pl_mpsprep._training.execution import Job, evaluate
 from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.module import StateModule, is_states
 from pl_mpsprep._training.observables import Marginal, as_parities, measured
-from pl_mpsprep._training.preparation import Compressor, Preparation
+from pl_mpsprep._training.preparation import (
+    Angled,
+    Preparation,
+    Source,
+    check_layout,
+    source_gates,
+    source_state,
+)
 from pl_mpsprep._training.reading import recorded
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._workers import checked_executor
+
+
+def _too_entangling() -> ValueError:
+    return ValueError(
+        f"This plan's circuit is too deep for its width: its angles make a bond above {MAX_BOND}, "
+        "and its light cones do not fit a state vector. Plan with a lower max_cnots, max_depth or "
+        "min_fidelity, or with protocol='sequential' and a small bond."
+    )
 
 
 class MPSLayer(StateModule):
@@ -45,9 +65,10 @@ class MPSLayer(StateModule):
         circuit: queues gates after the preparation, and takes each weight by name. If the layer
             has its own state, the circuit may also take one sample as `inputs`.
         weights: for each name, initial values, or a shape to fill with angles in [0, 2π).
-        trainable: whether the tensors are parameters. They are copied either way.
-        max_bond, max_error: how input vectors are compressed; see `MPS.from_vector`. Vectors that
-            need no gradient are compressed once and remembered.
+        trainable: whether the tensors are parameters; they are copied either way. Or "angles", to
+            train those of the plan's own circuit, whose CNOTs stay as they are.
+        max_bond, max_error: how input vectors are compressed; see `MPS.from_vector`. Inputs that
+            need no gradient are compressed and fitted once, and remembered.
         wires: the labels of the state's wires, by default 0, 1, …. Other wires start in |0>.
         device: a PennyLane device or its name.
         shots, seed: sample each value, with gradients by parameter shift.
@@ -55,6 +76,7 @@ class MPSLayer(StateModule):
             default. The output follows the input. The simulation is always in double precision.
         executor: a `concurrent.futures` executor that runs the light cones.
         **options: the options of `plan`. Under a budget the state is that of the plan's circuit.
+            With `like=`, input vectors are fitted on that layout, a whole batch at a time.
 
     >>> import pennylane as qml
     >>> import torch
@@ -67,6 +89,9 @@ class MPSLayer(StateModule):
     torch.Size([4, 2])
     """
 
+    layout: torch.Tensor
+    _trains_angles = False
+
     def __init__(
         self,
         mps: Any,
@@ -74,7 +99,7 @@ class MPSLayer(StateModule):
         circuit: Callable[..., Any] | None = None,
         weights: Mapping[str, Any] | None = None,
         *,
-        trainable: bool = False,
+        trainable: bool | Literal["angles"] = False,
         max_bond: int | None = None,
         max_error: float | None = None,
         wires: Sequence[Hashable] | None = None,
@@ -89,19 +114,34 @@ class MPSLayer(StateModule):
         if plan:
             tensors, given = plan_alone(plan, options)
             mps, options = thawed(tensors), dict(vars(given))
-        super().__init__(mps, circuit, weights, trainable, dtype)
         if mps is not None and (max_bond, max_error) != (None, None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
-        self._preparation = Preparation(options, plan, keeps=mps is not None)
-        if trainable:
+        if trainable != "angles":
+            super().__init__(mps, circuit, weights, trainable, dtype)
+        elif mps is None:
+            raise ValueError("trainable='angles' needs a circuit to start from; pass a Plan.")
+        else:
+            super().__init__(None, circuit, weights, False, dtype or torch.float64)
+            certain = Options.parse({"min_success": 1, **options})
+            self._hold_angles(plan := plan or remembered(frozen(as_mps(mps)), certain))
+        self._preparation, self._limits = (
+            Preparation(options, plan),
+            truncation(max_bond, max_error),
+        )
+        if trainable and not self._trains_angles:
             self._preparation.check_trainable()
-        self._compressor = Compressor(truncation(max_bond, max_error))
         self._observables, self._single = measured(observables)
         self._wires = None if wires is None else qml.wires.Wires(wires).labels
         self._device, self._shots = device, None if shots is None else whole("shots", shots)
         check_device(device, 0, self._shots)
         self._seeds, self._executor = np.random.default_rng(seed), checked_executor(executor)
         self._readouts: dict[tuple[Hashable, ...], Readout] = {}
+
+    def _hold_angles(self, plan: Plan) -> None:
+        self._trains_angles = True
+        self.angles = torch.nn.Parameter(torch.tensor(plan.angles).to(self._precision))
+        self.register_buffer("layout", torch.tensor(ansatz_of(plan).cnots).long().reshape(-1, 2))
+        self.register_load_state_dict_pre_hook(partial(check_layout, plan))
 
     def __getstate__(self) -> dict[str, Any]:
         # An executor cannot travel, and the results are the same without one.
@@ -110,33 +150,78 @@ class MPSLayer(StateModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_preparation" not in state:  # the layout of the first two releases
-            options, plan = state.pop("_options"), state.pop("_plan", None)
-            state["_preparation"] = Preparation(options, plan, keeps=bool(state["_length"]))
-            state["_compressor"] = Compressor(state.pop("_limits"))
+            state["_preparation"] = Preparation(state.pop("_options"), state.pop("_plan", None))
         super().__setstate__({"_readouts": {}, "_executor": None, **state})
+
+    def _source(self) -> Source | None:
+        """Return what prepares the layer's own state, if it has one."""
+        if self._trains_angles and self._preparation.given:
+            return Angled(self._preparation.given, as_torch(self.angles))
+        return (state := super().mps) and self._preparation.of_own(state)
+
+    @property
+    def mps(self) -> MPS | None:
+        """The state that the tensors hold now, or that the angles make, attached to their graph."""
+        if not (self._trains_angles and (source := self._source())):
+            return super().mps
+        if (state := source_state(source)) is None:
+            raise _too_entangling()
+        return state
+
+    @property
+    def plan(self) -> Plan | None:
+        """The circuit of the layer's own state as it is now, without the `circuit` that follows.
+
+        With trained angles, its fidelity is still that with the state first planned for.
+        """
+        with torch.no_grad():
+            source = self._source()
+            if isinstance(source, MPS):
+                return remembered(frozen(source), self._preparation.options)
+            return source.plan.with_angles(source.angles) if isinstance(source, Angled) else source
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the expectation values, with the batch axes of the inputs."""
-        if state := self.mps:
-            rows = [self._run([state], recorded(circuit)) for circuit in self._circuits(inputs)]
+        if own := self._source():
+            states = self._prepared([own])
+            rows = [self._run(states, recorded(circuit)) for circuit in self._circuits(inputs)]
         else:
-            rows = [self._run(self._states(inputs), recorded(self._bound()))]
+            rows = [self._run(self._loaded(inputs), recorded(self._bound()))]
         return self._shaped(torch.cat(rows), inputs, self._single)
 
-    def _states(self, inputs: Any) -> list[MPS] | torch.Tensor:
-        """Return the states to load: as rows of amplitudes, unless their tensors are needed."""
+    def _prepared(self, sources: Sequence[Source]) -> list[Source]:
+        """Return the sources as their states, where the device takes those and they can be had."""
+        if not gives_amplitudes(self._device, self._shots):
+            return list(sources)
+        return [source_state(source) or source for source in sources]
+
+    def _loaded(self, inputs: Any) -> list[Source] | torch.Tensor:
+        """Return the states to load: as rows of amplitudes, unless tensors or gates are needed."""
         if inputs is None:
             raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
+        preparation = self._preparation
         if isinstance(inputs, MPS) or is_states(inputs):
-            return [inputs] if isinstance(inputs, MPS) else [as_mps(sample) for sample in inputs]
-        rows = feature_rows("inputs", inputs, len(self._wires) if self._wires else None)
-        check_norms("inputs", rows)
-        if gives_amplitudes(self._device, self._shots) and self._preparation.is_exact:
-            return self._compressor.vectors(rows, inputs)
-        return [MPS.from_vector(as_precise(row, inputs), *self._compressor.limits) for row in rows]
+            states = [inputs] if isinstance(inputs, MPS) else map(as_mps, inputs)
+            return self._prepared([*map(preparation.of_sample, states)])
+        layout, is_dense = (
+            preparation.settings.get("like"),
+            gives_amplitudes(self._device, self._shots),
+        )
+        width = len(self._wires) if self._wires else layout and layout.num_wires
+        check_norms("inputs", rows := feature_rows("inputs", inputs, width))
+        loading = Loading(*self._limits, preparation.options, layout)
+        if preparation.options.is_budgeted:
+            fits = loading.fits(rows, inputs)
+            if layout and is_dense:
+                return torch.from_numpy(angled_vectors(fits, layout))
+            return self._prepared([Angled(layout, as_torch(f)) if layout else f for f in fits])
+        if is_dense and not preparation.approximates:
+            return loading.vectors(rows, inputs)
+        chains = (MPS.from_vector(as_precise(row, inputs), *self._limits) for row in rows)
+        return self._prepared([*map(preparation.of_sample, chains)])
 
-    def _run(self, states: list[MPS] | torch.Tensor, circuit: MatrixCircuit) -> torch.Tensor:
+    def _run(self, states: list[Source] | torch.Tensor, circuit: MatrixCircuit) -> torch.Tensor:
         is_dense = isinstance(states, torch.Tensor)
         widths = [qubits(len(states[0]))] if is_dense else [state.num_wires for state in states]
         own = self._wires or tuple(range(widths[0]))
@@ -157,10 +242,18 @@ class MPSLayer(StateModule):
         where = self._device, self._executor
         if isinstance(states, torch.Tensor):
             return vector_values(states, circuit, readout, *where)
+        if has_amplitudes and isinstance(states[0], Angled):  # too deep for a chain
+            zeros = MPS([np.eye(2, 1)[None]] * len(own))
+            try:
+                return state_values(
+                    [zeros], source_gates(states[0]) + circuit, readout, labels, *where
+                )
+            except ConeTooWide:
+                raise _too_entangling() from None
         if has_amplitudes:
-            prepared = [self._preparation.tensors(state) for state in states]
-            return state_values(prepared, circuit, readout, labels, *where)
-        heads = (self._preparation.gates(state, certain=bool(self._shots)) for state in states)
+            return state_values(cast(list[MPS], states), circuit, readout, labels, *where)
+        settings = self._preparation.settings | ({"min_success": 1} if self._shots else {})
+        heads = (source_gates(state, **settings) for state in states)
         return torch.stack([self._from_circuit(head + circuit, readout, labels) for head in heads])
 
     def _from_circuit(

@@ -6,13 +6,15 @@ Format 1:
     tensors.<k>      site k as (left, physical, right); a uniform ring has only tensors.0.
                      Complex tensors have a last axis of 2, for the real and imaginary parts.
     weights.<name>   each weight of the circuit
+    angles, layout   in place of the tensors, if a plan's angles train: those, and the control
+                     and target of each CNOT
 
 Fixed and trainable tensors have the same keys, so either loads into the other.
 """
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -36,6 +38,13 @@ def _check_format(module: Any, state: Mapping[str, Any], prefix: str, *_: Any) -
         )
 
 
+def stored_state(tensors: Iterable[torch.Tensor], length: int, periodic: bool) -> MPS | None:
+    """Return the state of the tensors of a state_dict, if there are any."""
+    stored = map(as_torch, tensors)
+    cell = [torch.complex(*tensor.unbind(3)) if tensor.ndim == 4 else tensor for tensor in stored]
+    return None if not cell else ring_of(cell, length) if periodic else MPS(cell)
+
+
 class StateModule(torch.nn.Module):
     """Holds an MPS, and a circuit with its weights."""
 
@@ -53,6 +62,10 @@ class StateModule(torch.nn.Module):
         dtype = dtype or (torch.get_default_dtype() if mps is None else torch.float64)
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64; got {dtype}.")
+        if isinstance(trainable, str):
+            raise ValueError(
+                f"trainable must be True or False, or in MPSLayer 'angles'; got {trainable!r}."
+            )
         if trainable and mps is None:
             raise ValueError("trainable=True needs tensors to start from; pass them as mps.")
         if (circuit is not None or weights) and not callable(circuit):
@@ -92,13 +105,8 @@ class StateModule(torch.nn.Module):
         """The state that the tensors hold now, attached to their graph."""
         # By name, since torch's own lists skip tied tensors and move parametrized ones.
         names = takewhile(partial(hasattr, self.tensors), map(str, range(self._length)))
-        stored = [as_torch(getattr(self.tensors, name)) for name in names]
-        cell = [
-            torch.complex(*tensor.unbind(3)) if tensor.ndim == 4 else tensor for tensor in stored
-        ]
-        if not cell:
-            return None
-        return ring_of(cell, self._length) if self._periodic else MPS(cell)
+        stored = (getattr(self.tensors, name) for name in names)
+        return stored_state(stored, self._length, self._periodic)
 
     @property
     def _takes_inputs(self) -> bool:

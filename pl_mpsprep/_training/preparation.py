@@ -1,39 +1,72 @@
 """What prepares a layer's state: as tensors for a state vector, or as gates for other devices."""
 
-import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 
+from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.plan import Plan, remembered, request_of, state_of
+from pl_mpsprep._interface.loading import sample_plan
+from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, request_of, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
-from pl_mpsprep._mps.features import loaded
-from pl_mpsprep._mps.tensors import as_numpy, noise_of
+from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._mps.value import MPS, cell_of, frozen, thawed, trains
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._training.angled import angled_chain
 from pl_mpsprep._training.chains import prepared_chain
 from pl_mpsprep._training.gates import MatrixCircuit
+from pl_mpsprep._training.module import stored_state
 from pl_mpsprep._training.reading import read
 
-_CACHED_NUMBERS = 1 << 24
 _PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
 
-def _gates(source: Plan | MPS, **options: Any) -> MatrixCircuit:
+class Angled(NamedTuple):
+    """The layout of a plan, at other angles."""
+
+    plan: Plan
+    angles: torch.Tensor
+
+    @property
+    def num_wires(self) -> int:
+        """The wires of the layout."""
+        return self.plan.num_wires
+
+
+Source: TypeAlias = MPS | Plan | Angled
+"""A state to prepare exactly, or a circuit to follow."""
+
+
+def source_gates(source: Source, **options: Any) -> MatrixCircuit:
+    """Return the gates of a source. The options of `plan` apply to a bare state."""
+    wires = range(source.num_wires)
     with unrecorded():
-        return read([MPSStatePrep(source, range(source.num_wires), **options)])
+        if isinstance(source, Angled):
+            return read([MPSAnsatz(source.angles, source.plan, wires)])
+        return read([MPSStatePrep(source, wires, **options if isinstance(source, MPS) else {})])
 
 
 @lru_cache(maxsize=4)
 def _approximate_state(plan: Plan) -> MPS:
-    return MPS(prepared_chain(_gates(plan).gates, plan.num_wires))
+    return MPS(prepared_chain(source_gates(plan).gates, plan.num_wires))
 
 
-def _is_for(plan: Plan, state: MPS) -> bool:
+def source_state(source: Source) -> MPS | None:
+    """Return the state that a source prepares, or None if its angles make too large a bond."""
+    if isinstance(source, Angled):
+        checked_angles(source.angles, source.plan)
+        return angled_chain(ansatz_of(source.plan), source.angles)
+    if isinstance(source, MPS):
+        return source
+    is_approximate = source.protocol == "approximate"
+    return _approximate_state(source) if is_approximate else thawed(state_of(source))
+
+
+def _is_target(state: MPS, plan: Plan) -> bool:
     """Tell whether a state is a plan's target, or what a cast has made of it."""
     target, cell = request_of(plan)[0], [as_numpy(tensor) for tensor in cell_of(state)]
 
@@ -47,82 +80,60 @@ def _is_for(plan: Plan, state: MPS) -> bool:
     )
 
 
+def check_layout(plan: Plan, layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Refuse to load the angles of other CNOTs. The plan's target stands for its own angles."""
+    own, target = layer.layout.cpu(), request_of(plan)[0]
+    if names := [name for name in state if name.startswith(prefix + "tensors.")]:
+        held = None
+        with suppress(ValueError):  # as when a ring's tensors meet an open chain
+            held = stored_state(map(state.pop, names), target.length, not target.is_open)
+        if not (held and _is_target(held, plan)):
+            raise ValueError(
+                "This state_dict has no angles, and the tensors of another state than this layer's "
+                "plan. Load it into a layer with trainable=False, and train that layer's plan."
+            )
+        state.update({prefix + "angles": torch.tensor(plan.angles), prefix + "layout": own})
+    layout, angles = state.get(prefix + "layout", own), state.get(prefix + "angles", plan.angles)
+    if not torch.equal(layout.cpu(), own) or len(angles) != len(plan.angles):
+        raise ValueError(
+            f"This state_dict has {len(angles)} angles for a layout of {len(layout)} CNOTs, which "
+            f"is not this layer's ({len(plan.angles)} and {len(own)}). Make the layer from the "
+            "same plan, which layer.plan.save keeps."
+        )
+
+
 class Preparation:
     """Follows a plan for as long as the layer holds its target, and else plans by the options."""
 
-    def __init__(self, options: Mapping[str, Any], plan: Plan | None, *, keeps: bool) -> None:
-        """If it `keeps` its plan, a search is not repeated. That suits a layer's own state."""
-        self._settings, self._options = dict(options), Options.parse(options)
-        self._given, self._keeps = plan, keeps
+    def __init__(self, settings: Mapping[str, Any], plan: Plan | None) -> None:
+        self.settings, self.options, self.given = dict(settings), Options.parse(settings), plan
         self._found: Plan | None = None
 
     @property
-    def _approximates(self) -> bool:
-        return self._options.is_budgeted or self._options.protocol == "approximate"
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the state prepared is the very state given."""
-        return not (self._approximates or (self._given and self._given.error))
+    def approximates(self) -> bool:
+        """Whether the options allow another state than the one given."""
+        return self.options.is_budgeted or self.options.protocol == "approximate"
 
     def check_trainable(self) -> None:
         """Refuse to train tensors that the circuit only approximates."""
-        check_trainable(self._options)
-        if not self.is_exact:
+        check_trainable(self.options)
+        if self.approximates or (self.given and self.given.error):
             raise ValueError(
-                "This plan only approximates its tensors, so they get no gradient. Leave out "
-                "trainable=True, or give the layer the tensors in place of the plan."
+                "This plan only approximates its tensors, so they get no gradient. Train the "
+                "circuit by trainable='angles', or give the layer the tensors in place of the plan."
             )
 
-    def _plan_of(self, state: MPS) -> Plan | None:
-        """Return the plan to follow. Exact options need none until gates are asked for."""
+    def of_sample(self, state: MPS) -> MPS | Plan:
+        """Return the source for a state. Exact options need no plan until gates are asked for."""
         if trains(state):
             self.check_trainable()
-            return None
-        for known in filter(None, (self._given, self._found)):
-            if _is_for(known, state):
+        return sample_plan(frozen(state), self.options) if self.approximates else state
+
+    def of_own(self, state: MPS) -> MPS | Plan:
+        """Return the source for a layer's own state. A search's plan stays with the layer."""
+        for known in () if trains(state) else filter(None, (self.given, self._found)):
+            if _is_target(state, known):
                 return known
-        if not self._approximates:
-            return None
-        plan = remembered(frozen(state), self._options)
-        self._found = plan if self._keeps else None
-        return plan
-
-    def tensors(self, state: MPS) -> MPS:
-        """Return the state that the gates for a state prepare."""
-        if (plan := self._plan_of(state)) is None:
-            return state
-        return (
-            _approximate_state(plan) if plan.protocol == "approximate" else thawed(state_of(plan))
-        )
-
-    def gates(self, state: MPS, *, certain: bool) -> MatrixCircuit:
-        """Return the gates for a state. If `certain`, a plan yet to be made has no herald."""
-        if plan := self._plan_of(state):
-            return _gates(plan)
-        return _gates(state, **(self._settings | ({"min_success": 1} if certain else {})))
-
-
-class Compressor:
-    """Compresses rows of features, and remembers by their content those that need no gradient."""
-
-    def __init__(self, limits: tuple[int | None, float | None]) -> None:
-        self.limits, self._known, self._numbers = limits, dict[bytes, torch.Tensor](), 0
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Compressor, (self.limits,)
-
-    def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
-        """Return each row compressed and normalised, at the precision in which it was `given`."""
-        if rows.requires_grad:
-            return loaded(rows, *self.limits, given)
-        kind = f"{rows.dtype}{noise_of(given)}".encode()
-        keys = [hashlib.blake2b(row.tobytes() + kind).digest() for row in as_numpy(rows)]
-        known = {key: self._known[key] for key in keys if key in self._known}
-        if new := [k for k, key in enumerate(keys) if key not in known]:
-            fresh = dict(zip([keys[k] for k in new], loaded(rows[new], *self.limits, given)))
-            known |= fresh
-            if self._numbers < _CACHED_NUMBERS:
-                self._known.update(fresh)
-                self._numbers += len(new) * rows.shape[1]
-        return torch.stack([known[key] for key in keys])
+        source = self.of_sample(state)
+        self._found = source if isinstance(source, Plan) else None
+        return source

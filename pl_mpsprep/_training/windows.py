@@ -132,7 +132,7 @@ class Strand:
         self._cell = wire_sites(
             _aligned([unit_scale(as_torch(site)) for site in cell_of(state)]), most=2
         )
-        self.width = state.num_wires
+        self.width, self._bond = state.num_wires, max(map(len, self._cell))
         self._transfers: dict[_Span, torch.Tensor] = {}
         self._ends: list[list[torch.Tensor]] = []
 
@@ -143,9 +143,10 @@ class Strand:
         return spans([wire for wire in wires if wire < self.width])
 
     def size(self, wires: Collection[int]) -> int:
-        """Return the amplitudes of a run on some wires."""
-        bonds = [len(self._site(bond)) for span in self._spans(wires) for bond in span]
-        return run_size(len(wires), bonds)
+        """Return the amplitudes of a run on some wires, or the entries of a gap if more."""
+        runs = self._spans(wires)
+        bonds = [len(self._site(bond)) for span in runs for bond in span]
+        return max(run_size(len(wires), bonds), self._bond**4 * (len(runs) > 1))
 
     def _transfer(self, start: int, stop: int) -> torch.Tensor:
         """Return the map of some sites, cut at the roundest bond so that parts are shared."""
