@@ -12,8 +12,8 @@ from pennylane.operation import Operator
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.branch import staircase
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
-from pl_mpsprep._interface.loading import Loading, angled_vectors
-from pl_mpsprep._interface.plan import state_of
+from pl_mpsprep._interface.loading import Loading
+from pl_mpsprep._interface.plan import ansatz_of, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._mps.canonical import canonical
 from pl_mpsprep._mps.features import check_norms, feature_rows
@@ -33,7 +33,7 @@ class Recipe:
         """Return the vectors that the circuits fitted to some rows prepare."""
         fits = self.loading.fits(rows, given)
         if layout := self.loading.layout:
-            vectors = np.array(angled_vectors(fits, layout), complex)
+            vectors = np.array(ansatz_of(layout).states(np.stack(fits)), complex)
         else:
             vectors = np.array([thawed(state_of(f)).to_vector(padded=True) for f in fits], complex)
         self.known.update(zip((vector.tobytes() for vector in vectors), fits))

@@ -111,7 +111,6 @@ class Loading:
         """Return each vector's angles, followed by their fidelity."""
         from pl_mpsprep._planning.encoding import encoded  # numba is slow to load
 
-        vectors = vectors if vectors.imag.any() else vectors.real
         like = ansatz_of(layout).gates(layout.angles)
         return [*map(np.append, *encoded(vectors, like, self.options.effort))]
 
@@ -125,10 +124,3 @@ class Loading:
                 f"On the layout of like=, with {cost.cnots} CNOTs at depth {cost.depth}, sample "
                 f"{worst} has fidelity {fidelities[worst]:.6g}. That misses {limits}; loosen it."
             )
-
-
-def angled_vectors(angles: Sequence[Array], layout: Plan) -> Array:
-    """Return the vector that each row of angles prepares."""
-    from pl_mpsprep._planning.encoding import decoded
-
-    return decoded(np.stack(angles), ansatz_of(layout))

@@ -12,7 +12,7 @@ import torch
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.internals import without_state
-from pl_mpsprep._interface.loading import Loading, angled_vectors
+from pl_mpsprep._interface.loading import Loading
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
@@ -214,7 +214,7 @@ class MPSLayer(StateModule):
         if preparation.options.is_budgeted:
             fits = loading.fits(rows, inputs)
             if layout and is_dense:
-                return torch.from_numpy(angled_vectors(fits, layout))
+                return torch.from_numpy(ansatz_of(layout).states(np.stack(fits)))
             return self._prepared([Angled(layout, as_torch(f)) if layout else f for f in fits])
         if is_dense and not preparation.approximates:
             return loading.vectors(rows, inputs)

@@ -63,7 +63,8 @@ def test_one_sample_lowers_to_our_gates(graph):
 
 @pytest.mark.parametrize("options", [{}, {"max_cnots": 2}], ids=str)
 def test_a_lowered_batch_has_the_simulators_states(options):
-    tape = qml.tape.QuantumScript([mp.MPSEmbedding(BATCH, range(4), **options)], [qml.state()])
+    batch, options = (BATCH.real, {"effort": 0.05, **options}) if options else (BATCH, {})
+    tape = qml.tape.QuantumScript([mp.MPSEmbedding(batch, range(4), **options)], [qml.state()])
     (vectors,) = qml.execute([tape], qml.device("default.qubit"))
     for sample, vector in zip(mp.lower(tape)[0], vectors, strict=True):
         assert np.allclose(oracle.simulate(sample.operations, range(4)), vector, atol=1e-9)

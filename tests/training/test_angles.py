@@ -80,9 +80,7 @@ def test_the_bond_is_the_least_that_the_shape_allows(pairs, bond):
     assert max(map(len, angled.angled_chain(layout, torch.ones(layout.size)).tensors)) == bond
 
 
-@pytest.mark.parametrize(
-    "route", ["chain", "gates", "default.qubit", "shots", "plugin"]
-)
+@pytest.mark.parametrize("route", ["chain", "gates", "default.qubit", "shots", "plugin"])
 def test_values_and_gradients_are_those_of_the_gates(route, monkeypatch):
     plan, settings = mp.plan([tensor.real for tensor in TENSORS]), {}
     if route in ("chain", "gates"):
@@ -104,7 +102,7 @@ def long_plan(bond):
     return mp.plan(oracle.random_tensors(80 // bond, bond), protocol="sequential")
 
 
-@pytest.mark.parametrize("bond", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("bond", [2, 4])
 def test_a_long_chain_trains_exactly(bond):
     plan = long_plan(bond)
     wires = range(plan.num_wires)
