@@ -28,7 +28,7 @@ class Size(NamedTuple):
 
 # At 2 Å PennyLane's Hartree-Fock no longer converges for H6, which would be unfair to the peers.
 FULL = Size(6, (1.8, 2.1, 2.4, 2.7, 3.0), (30, 45, 60, 90, 120), 1, 30, 30)
-SMALL = Size(4, (1.8, 2.1), (24,), 0.05, 4, 2)
+SMALL = Size(4, (1.8, 2.1), (36,), 0.15, 4, 2)
 
 
 def hydrogen_chain(atoms: int, spacing: float) -> qml.qchem.Molecule:
