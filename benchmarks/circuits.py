@@ -1,7 +1,6 @@
 """Depth, gate count, compile time and simulation time, beside the peers."""
 
-import itertools
-from collections.abc import Callable
+import bisect
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
 import pl_mpsprep as mp
-from benchmarks.harness import isolated, median_time, table
+from benchmarks.harness import isolated, median_time, peak_megabytes, table, timed
 from demos import peers
 from demos.common import figure, save
 from pl_mpsprep.paper import CostModel
@@ -41,58 +40,57 @@ def operators(method: str, sites: list[np.ndarray]) -> list[qml.operation.Operat
     ]
 
 
-def compiled(method: str, sites: list[np.ndarray]) -> object:
-    """Lower a method's circuit to CNOTs and one-qubit gates."""
+def compiled(method: str, sites: list[np.ndarray]) -> mp.Plan | QuantumCircuit | list:
+    """Lower a method's circuit to CNOTs and one-qubit gates. Ours stay in their plan."""
     if method == "mps-to-circuit":
         return peers.transpiled(peers.qiskit_circuit(sites))
-    return peers.lowered(*operators(method, sites))
+    (template,) = operators(method, sites)
+    gates = peers.lowered(template)
+    return template.plan if method in OURS else gates
 
 
-def cost(method: str, sites: list[np.ndarray]) -> tuple[float, int, int]:
+def cost(circuit: mp.Plan | QuantumCircuit | list) -> tuple[float, int, int]:
     """Return the expected CNOT depth, the CNOT count and the wires."""
-    if method in OURS:
-        resources = mp.plan(sites, **OURS[method]).resources()
+    if isinstance(circuit, mp.Plan):
+        resources = circuit.resources()
         return resources.expected_depth, resources.cnot_count, resources.wires
-    gates = compiled(method, sites)
-    if isinstance(gates, QuantumCircuit):
-        return *peers.qiskit_cnots(gates)[::-1], gates.num_qubits
-    count, depth = peers.cnots(gates)
-    return depth, count, len({wire for gate in gates for wire in gate.wires})
+    if isinstance(circuit, QuantumCircuit):
+        return *peers.qiskit_cnots(circuit)[::-1], circuit.num_qubits
+    count, depth = peers.cnots(circuit)
+    return depth, count, len({wire for gate in circuit for wire in gate.wires})
 
 
-def _measured(method: str, bond: int) -> tuple[float, int, int, float]:
-    def make(seed: int) -> Callable[[], object]:
-        return partial(compiled, method, haar_sites(100, bond, seed))
-
-    return *cost(method, haar_sites(100, bond, 100)), median_time(make, 3 if bond > 2 else 9)
+def _compile_rows(method: str) -> list[list]:
+    """Compile at rising bonds in one process. The memory is its peak so far."""
+    rows, imports = [], peak_megabytes()
+    for bond in (2,) if method == "pl_mpsprep, sequential" else (2, 4, 8):
+        compiled(method, haar_sites(8, bond, 0))  # a warm-up
+        seconds, circuit = timed(partial(compiled, method, haar_sites(100, bond, 100)))
+        rows.append([bond, method, *cost(circuit), seconds, round(peak_megabytes() - imports)])
+        del circuit
+    return rows
 
 
 def simulation_time(method: str, bond: int) -> float:
     """Time a QNode on 20 sites, with a new state on every call."""
+    width = 20 + (bond - 1).bit_length() * (method == "qml.MPSPrep")
 
-    def make(seed: int) -> Callable[[], object]:
-        sites = haar_sites(20, bond, seed)
-        width = len(qml.tape.QuantumScript(operators(method, haar_sites(20, bond, 99))).wires)
+    @qml.qnode(qml.device("lightning.qubit", wires=width))
+    def circuit(sites: list[np.ndarray]) -> qml.measurements.ExpectationMP:
+        operators(method, sites)
+        return qml.expval(qml.Z(0))
 
-        @qml.qnode(qml.device("lightning.qubit", wires=width))
-        def circuit() -> qml.measurements.ExpectationMP:
-            operators(method, sites)
-            return qml.expval(qml.Z(0))
-
-        return circuit
-
-    return median_time(make, 3)
+    repeats = 1 if width > 21 else 3
+    return median_time(lambda seed: partial(circuit, haar_sites(20, bond, seed)), repeats)
 
 
 def against_peers() -> str:
     """Measure every method on Haar-random open chains."""
-    rows = []
-    for bond, method in itertools.product((2, 4, 8), METHODS):
-        if bond == 2 or method != "pl_mpsprep, sequential":
-            measured, _, memory = isolated(_measured, method, bond)
-            rows.append([bond, method, *measured, round(memory), simulation_time(method, bond)])
+    rows = [row for method in METHODS for row in isolated(_compile_rows, method)[0]]
+    for row in rows:
+        row.append(simulation_time(row[1], row[0]))
     header = ["CNOT depth", "CNOTs", "wires", "compile, s", "memory, MB", "simulate 20 sites, s"]
-    return table(["χ", "method", *header], rows)
+    return table(["χ", "method", *header], sorted(rows, key=lambda row: row[0]))
 
 
 def _routed(method: str, sites: list[np.ndarray]) -> tuple[int, int]:
@@ -111,16 +109,15 @@ def _routed(method: str, sites: list[np.ndarray]) -> tuple[int, int]:
 def on_a_line() -> str:
     """Count circuits in which every CNOT joins neighbours."""
     rows = []
-    for bond, length in ((2, 100), (4, 100), (8, 100), (2, 1000), (2, 10_000)):
+    for bond, length in ((2, 100), (4, 100), (8, 30), (2, 1000)):
         sites = haar_sites(length, bond, 100)
         ours = [
             mp.plan(sites, connectivity="line", objective=name).resources()
             for name in ("depth", "cnots")
         ]
         counts = [(one.cnot_count, one.expected_depth) for one in ours]
-        counts += [_routed(method, sites) for method in METHODS[2:] if length <= 1000]
-        cells = [f"{count:,} / {depth:,.0f}" for count, depth in counts]
-        rows.append([bond, length, *cells, *[""] * (4 - len(cells))])
+        counts += [_routed(method, sites) for method in METHODS[2:]]
+        rows.append([bond, length, *(f"{count:,} / {depth:,.0f}" for count, depth in counts)])
     return table(["χ", "sites", "ours, least depth", "ours, fewest CNOTs", *METHODS[2:]], rows)
 
 
@@ -149,22 +146,31 @@ def against_the_paper() -> str:
     return table(["χ", "choice", *header], rows)
 
 
+def _takes_blocks(bond: int, length: int) -> bool:
+    return mp.plan(mp.states.haar(length, bond, seed=0)).protocol != "sequential"
+
+
 def crossover() -> str:
-    """Find the shortest open chain on which blocks beat the sequential circuit."""
+    """Bisect for the shortest open chain on which blocks beat the sequential circuit."""
     lengths = sorted({int(n) for n in np.geomspace(10, 4000, 64)})
-    rows = []
-    for bond in (2, 4, 8):
-        plans = ((n, mp.plan(mp.states.haar(n, bond, seed=0))) for n in lengths)
-        rows.append([bond, next(n for n, plan in plans if plan.protocol != "sequential")])
+    rows = [
+        [bond, lengths[bisect.bisect_left(lengths, True, key=partial(_takes_blocks, bond))]]
+        for bond in (2, 4, 8)
+    ]
     return table(["χ", "sequential is the shallowest below about this many sites"], rows)
 
 
+def _depth(method: str, length: int, bond: int) -> float:
+    sites = haar_sites(length, bond, 0)
+    return cost(mp.plan(sites, **OURS[method]) if method in OURS else compiled(method, sites))[0]
+
+
 def depth_against_length(folder: Path) -> str:
-    """Draw the README's plot, and return its last points."""
-    lengths, rows = (10, 30, 100, 300, 1000), []
+    """Plot each method's depth against the length, and return the last points."""
+    cases, rows = {2: (10, 30, 100, 1000), 4: (10, 30, 100, 300)}, []
     plot, panels = figure(2)
-    for axes, bond in zip(panels, (2, 4), strict=True):
-        depths = {m: [cost(m, haar_sites(n, bond, 0))[0] for n in lengths] for m in METHODS}
+    for axes, (bond, lengths) in zip(panels, cases.items(), strict=True):
+        depths = {method: [_depth(method, n, bond) for n in lengths] for method in METHODS}
         for method, style in zip(METHODS, ("o-", "--", "s-", "^:"), strict=True):
             axes.loglog(lengths, depths[method], style, label=method)
         axes.set(
@@ -172,6 +178,6 @@ def depth_against_length(folder: Path) -> str:
             ylabel="CNOT depth, retries included",
             title=f"Haar-random chain, χ = {bond}",
         )
-        rows.append([bond, *(depths[method][-1] for method in METHODS)])
+        rows.append([bond, lengths[-1], *(depths[method][-1] for method in METHODS)])
     save(plot, folder, "depth")
-    return table(["χ", *METHODS], rows)
+    return table(["χ", "sites", *METHODS], rows)

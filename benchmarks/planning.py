@@ -1,7 +1,7 @@
 """The time and memory of planning, compressing and compiling, and what the gauge gains."""
 
 import math
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -27,7 +27,7 @@ def _planning_time(uniform: bool, length: int) -> float:
 def planning() -> str:
     """Plan long chains, each in a new process."""
     rows = []
-    for uniform, length in ((True, 10**5), (True, 10**6), (False, 1000), (False, 10_000)):
+    for uniform, length in ((True, 10**6), (False, 10_000)):
         seconds, peak, growth = isolated(_planning_time, uniform, length)
         state = "uniform ring, χ = 8" if uniform else "distinct sites, χ = 4"
         rows.append([state, length, seconds, round(peak), round(growth)])
@@ -44,7 +44,7 @@ def _sweep(tensors: list[np.ndarray]) -> None:
 def large_bonds() -> str:
     """Plan and compress real chains whose Schmidt values decay, in units of one QR sweep."""
     rng, rows = np.random.default_rng(0), []
-    for bond, length in ((400, 60), (1000, 30)):
+    for bond, length in ((400, 40), (1000, 22)):
         bonds = [min(bond, 2**k, 2 ** (length - k)) for k in range(length + 1)]
         tensors = [
             rng.normal(size=(left, 2, right)) / np.arange(1, right + 1)
@@ -72,24 +72,27 @@ def determinants() -> str:
 
 
 def real_tensors() -> str:
-    """Compile DMRG states at χ = 4, and Haar-random ones with the same blocks."""
-    rows = []
-    for seed, (name, state) in enumerate(_dmrg_states().items()):
-        pair = state, mp.states.haar(96, 4, seed=seed)
-        for options in ({"protocol": "sequential"}, {"protocol": "all_at_once", "block_size": 16}):
-            runs = [timed(mp.plan(mps, isometry="seq", **options).resources) for mps in pair]
-            (real, ours), (haar, theirs) = runs
+    """Compile DMRG states at χ = 4, and a Haar-random one with the same blocks."""
+    rows, states = [], _dmrg_states(24)
+    for options in (
+        {"protocol": "sequential"},
+        {"protocol": "all_at_once", "block_size": [6, 12, 6]},
+    ):
+        (haar, theirs), *runs = (
+            timed(mp.plan(mps, isometry="seq", **options).resources)
+            for mps in (mp.states.haar(24, 4, seed=0), *states.values())
+        )
+        for name, (real, ours) in zip(states, runs, strict=True):
             counts = ours.cnot_count, theirs.cnot_count
             rows.append([name, options["protocol"], real, haar, real / haar, *counts])
     header = ["DMRG, s", "Haar, s", "ratio", "DMRG CNOTs", "Haar CNOTs"]
     return table(["state", "protocol", *header], rows)
 
 
-@cache
-def _dmrg_states() -> dict[str, mp.MPS]:
+def _dmrg_states(length: int) -> dict[str, mp.MPS]:
     chains = {
-        "Ising, field 1.5": ising(96, 1.5),
-        "disordered Heisenberg": disordered_heisenberg(96, 0),
+        "Ising, field 1.5": ising(length, 1.5),
+        "disordered Heisenberg": disordered_heisenberg(length, 0),
     }
     return {name: mp.MPS.from_quimb(ground_state(one, 4)[1]) for name, one in chains.items()}
 
@@ -97,7 +100,7 @@ def _dmrg_states() -> dict[str, mp.MPS]:
 def gauge() -> str:
     """Compare -ln p in the Schmidt gauge and the optimised one, on the same blocks."""
     rows = []
-    for name, mps in _dmrg_states().items():
+    for name, mps in _dmrg_states(96).items():
         layouts = Layouts(chain_of(frozen(mps)), frozen(mps).offsets, Style())
         for size in (8, 12):
             plan = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=size)

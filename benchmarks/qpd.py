@@ -74,7 +74,7 @@ def qpd_variance() -> str:
                 mp.qpd.expval(
                     mps, qml.Z(0) @ qml.Z(2), block_size=size, samples=200, heavy=heavy, seed=seed
                 )
-                for seed in range(100)
+                for seed in range(40)
             ]
             for heavy in (0.005, 1)
         )
@@ -118,7 +118,7 @@ def qpd_gradients(folder: Path) -> str:
                 drawn = mp.qpd.sample(mps, OBSERVABLE, seed=0, **settings)
                 points[samples] = len(drawn), float(errors.square().mean().sqrt() / exact.norm())
             axes.loglog(*zip(*points.values(), strict=True), "o-", label=f"χ = {bond}, {kind}")
-            fixed, live = (median_time(partial(_call, mps, one), 3) for one in (False, True))
+            fixed, live = (median_time(partial(_call, mps, one)) for one in (False, True))
             rows.append([bond, kind, drawn.overhead, *points[200], live, live / fixed])
     axes.set(xlabel="circuits", ylabel="relative error of the tensors' gradient")
     save(plot, folder, "qpd_gradients")
@@ -127,13 +127,13 @@ def qpd_gradients(folder: Path) -> str:
 
 
 def qpd_coverage() -> str:
-    """Count how often 95% intervals hold the exact energy and gradient, over 200 seeds."""
+    """Count how often 95% intervals hold the exact energy and gradient, over 100 seeds."""
     mps, energy = mp.states.haar_uniform(32, 2, seed=1), ising(32, 1.5).observable()
     exact = mp.MPSLayer(mps, energy, trainable=True)
     value, gradient = exact().item(), _gradient(exact)
     layer = mp.qpd.QPDLayer(mps, energy, trainable=True, samples=120, max_overhead=3, seed=0)
     values, entries = [], []
-    for _ in range(200):
+    for _ in range(100):
         estimate, (errors,) = layer(), layer.gradient_stderr().values()
         (slopes,) = torch.autograd.grad(estimate, [*layer.parameters()])
         values.append(bool(abs(estimate - value) <= 1.96 * layer.stderr))

@@ -9,7 +9,7 @@ import torch
 
 import pl_mpsprep as mp
 from benchmarks.circuits import haar_sites, operators
-from benchmarks.harness import isolated, median_time, table
+from benchmarks.harness import isolated, median_time, table, timed
 from demos.models import ising
 
 WIRES = 16
@@ -59,8 +59,8 @@ def training() -> str:
     }
     rows = []
     for name, make in cases.items():
-        both = median_time(partial(_both_passes, make), 7)
-        forward = median_time(make, 7) if "Layer" in name else None
+        both = median_time(partial(_both_passes, make), 5)
+        forward = median_time(make, 5) if "Layer" in name else None
         rows.append(
             [name, 1e3 * forward if forward else "", 1e3 * both, both / forward if forward else ""]
         )
@@ -115,14 +115,15 @@ def _brickwork(angles: torch.Tensor) -> None:
             qml.CNOT([wire, wire + 1])
 
 
-def _cone_time(length: int) -> float:
+def _cone_pass(length: int) -> Callable[[], object]:
     angles, energy = np.random.default_rng(0).normal(size=(2, length)), ising(length, 1.0)
     mps = mp.states.haar(length, 4, seed=0)
     layer = mp.MPSLayer(mps, energy.observable(), _brickwork, {"angles": angles}, trainable=True)
-    return median_time(lambda _: lambda: layer().backward(), 3)
+    layer().backward()  # the first pass sets up the device and the observable
+    return lambda: layer().backward()
 
 
-def _tensor_time(length: int) -> float:
+def _tensor_pass(length: int) -> Callable[[], object]:
     angles, energy = np.random.default_rng(0).normal(size=(2, length)), ising(length, 1.0)
     sites = haar_sites(length, 4, 0)
 
@@ -132,14 +133,21 @@ def _tensor_time(length: int) -> float:
         _brickwork(angles)
         return qml.expval(energy.observable())
 
-    return median_time(lambda _: circuit, 1)
+    return circuit
+
+
+def _pass_time(make: Callable[[int], Callable[[], object]], length: int) -> float:
+    make(20)()  # a warm-up
+    return timed(make(length))[0]
 
 
 def cones() -> str:
     """Time the energy of a long chain with all its gradients, beside default.tensor's value."""
     cases = [
-        ("default.tensor, forward only", _tensor_time, 100),
-        *(("MPSLayer, forward and backward", _cone_time, length) for length in (100, 1000)),
+        ("default.tensor, forward only", _tensor_pass, 100),
+        *(("MPSLayer, forward and backward", _cone_pass, length) for length in (100, 1000)),
     ]
-    rows = [[name, length, *isolated(work, length)[::2]] for name, work, length in cases]
+    rows = [
+        [name, length, *isolated(_pass_time, make, length)[::2]] for name, make, length in cases
+    ]
     return table(["method", "sites", "time, s", "memory, MB"], rows)
