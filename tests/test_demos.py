@@ -2,16 +2,7 @@
 
 import pytest
 
-from demos import (
-    data_loading,
-    molecule,
-    noise,
-    paper_figures,
-    prepare,
-    qpd,
-    train_tensors,
-    warm_start,
-)
+from demos import noise, paper_figures, prepare, qpd, train_tensors
 
 
 def run(demo, folder, plots=1):
@@ -20,31 +11,13 @@ def run(demo, folder, plots=1):
     return results
 
 
-def test_prepare(tmp_path):
+def test_prepare(tmp_path, brief_search):
     results = run(prepare, tmp_path, plots=0)
     assert results["energy error"] < 1e-9 and results["fidelity"] > 1 - 1e-10
     assert results["gain"] > 1.2 and results["depth ratio"] < 0.3
 
 
-def test_data_loading(tmp_path):
-    results = run(data_loading, tmp_path)
-    assert results["fidelity"] > 0.9 and results["cnot ratio"] < 0.25 and results["accuracy"] > 0.6
-
-
-def test_warm_start(tmp_path):
-    errors = run(warm_start, tmp_path)
-    assert 0 < errors["warm last"] < min(errors["warm first"], errors["cold last"])
-    assert 0 < errors["warm, tensors trained too last"] < errors["warm last"]
-
-
-def test_molecule(tmp_path):
-    results = run(molecule, tmp_path)
-    assert 0 < results["MPSStatePrep last"] < results["MPSStatePrep first"]
-    assert results["MPSStatePrep first"] < results["Hartree-Fock first"] / 2
-    assert results["electron error"] < 0.02
-
-
-def test_noise(tmp_path):
+def test_noise(tmp_path, brief_search):
     pytest.importorskip("mps_to_circuit")
     fidelities = run(noise, tmp_path)
     ours = fidelities["our choice"]

@@ -30,5 +30,6 @@ def test_links_lead_somewhere():
 
 
 def test_api_page_lists_every_public_name():
-    names = [name for module in (mp, mp.states, mp.data, mp.qpd, paper) for name in module.__all__]
+    modules = mp, mp.states, mp.data, mp.qchem, mp.qpd, paper
+    names = [name for module in modules for name in module.__all__]
     assert [name for name in names if f"{name}`" not in PAGES[ROOT / "docs/api.md"]] == []

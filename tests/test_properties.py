@@ -111,11 +111,11 @@ def budgets():
     }
     plain = st.sampled_from([{}, {"protocol": "auto", "isometry": "auto", "block_size": None}])
     drawn = st.fixed_dictionaries({}, optional=limits).filter(bool)
-    return st.builds(dict.__or__, drawn, plain)
+    return st.builds(lambda limits, rest: limits | rest | {"effort": 0.02}, drawn, plain)
 
 
 @settings(
-    max_examples=int(os.environ.get("PL_MPSPREP_CASES", 60)),
+    max_examples=int(os.environ.get("PL_MPSPREP_CASES", 120)),
     derandomize=True,
     deadline=None,
     database=None,

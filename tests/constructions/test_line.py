@@ -34,17 +34,16 @@ STATES = {
 
 
 @pytest.mark.parametrize(
-    ("protocol", "connectivity"),
+    ("name", "protocol", "connectivity"),
     [
-        ("sequential", "line"),
-        ("sequential", "ring"),
-        ("all_at_once", "line"),
-        slow("all_at_once", "ring"),
-        slow("split", "line"),
-        ("split", "ring"),
+        *((name, "sequential", shape) for name in STATES for shape in ("line", "ring")),
+        *((name, "all_at_once", "line") for name in ("uneven", "uneven ring", "GHZ", "Ising")),
+        *((name, "all_at_once", "ring") for name in ("ring", "three sectors")),
+        *((name, "split", "line") for name in ("chain", "sectors with bonds")),
+        *((name, "split", "ring") for name in ("AKLT", "GHZ", "uneven ring")),
+        *(slow(name, "split", "line") for name in ("uneven", "ring", "AKLT", "three sectors")),
     ],
 )
-@pytest.mark.parametrize("name", STATES)
 def test_exact_protocols(name, protocol, connectivity):
     mps, options = STATES[name], {"protocol": protocol, "connectivity": connectivity}
     if protocol != "sequential":

@@ -79,7 +79,7 @@ def test_trainable_gate_on_the_wires_before_a_herald_is_refused():
 @pytest.mark.parametrize(
     ("tensors", "periodic"),
     [
-        (oracle.random_tensors(5, 3), False),
+        (oracle.random_tensors(4, [2, 3, 3]), False),
         ([t.real for t in oracle.random_tensors(4, 2)], False),
         (oracle.random_tensors(4, 2, periodic=True), True),
         (oracle.random_tensors(2, 2, physical=3), False),
@@ -179,5 +179,5 @@ def test_inexact_routes_are_refused():
 
     with pytest.raises(RuntimeError, match="first derivatives"):
         torch.autograd.grad(circuit(tensors), tensors, create_graph=True)
-    with pytest.raises(ValueError, match="train it as a torch tensor"):
+    with pytest.raises(ValueError, match="To train it, use a torch tensor"):
         qml.grad(lambda x: circuit([x, *oracle.random_tensors(6, 2)[1:]]))(qml.numpy.eye(2))

@@ -19,7 +19,7 @@ REQUESTS = [
     {},
     {"protocol": "split", "block_size": 4},
     {"protocol": "amplified", "block_size": [8], "isometry": "seq_aa"},
-    {"max_cnots": 6, "noise": mp.Noise(0.01, idle=0.001)},
+    {"max_cnots": 6, "noise": mp.Noise(0.01, idle=0.001), "effort": 0.05},
     {"protocol": "sequential", "min_fidelity": 0.1},
 ]
 

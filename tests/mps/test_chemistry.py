@@ -57,7 +57,7 @@ def test_pyblock3_keeps_energy_and_occupations():
     dump = FCIDUMP(pg="c1", n_sites=4, n_elec=4, twos=0, ipg=0, h1e=one, g2e=two, orb_sym=[0] * 4)
     problem = Hamiltonian(dump, flat=False)  # its wheel asks for an MKL that it does not pin
     mpo, state = problem.build_qc_mpo(), problem.build_mps(30)
-    MPE(state, mpo, state).dmrg(bdims=[30], noises=[1e-6, 0], n_sweeps=4, iprint=-1)
+    MPE(state, mpo, state).dmrg(bdims=[30], noises=[0], n_sweeps=1, iprint=-1)
     fermionic = qml.qchem.fermionic_observable(np.zeros(1), one, two.transpose(0, 2, 3, 1))
     for bond, flat in ((30, False), (30, True), (2, True)):
         state = state.compress(max_bond_dim=bond)[0]

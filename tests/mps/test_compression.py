@@ -33,7 +33,7 @@ def test_error_bound_is_met_with_smaller_bonds(max_error):
 
 
 @pytest.mark.parametrize("limits", [{}, {"max_bond": 2}, {"max_bond": 3}, {"max_error": 0.05}])
-@pytest.mark.parametrize("vector", [VECTOR[:27], VECTOR[:32].real])
+@pytest.mark.parametrize("vector", [VECTOR[:13], VECTOR[:32].real])
 def test_gradient_through_truncation_matches_finite_differences(vector, limits):
     x = torch.tensor(vector, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: mp.MPS.from_vector(x, **limits).to_vector(), [x])

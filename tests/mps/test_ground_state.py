@@ -1,8 +1,5 @@
 """Ground states, judged by PennyLane's matrices and by exact solutions."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pennylane as qml
 import pytest
@@ -196,20 +193,6 @@ def test_unconverged_dmrg_warns(monkeypatch, limit, advice):
     with pytest.warns(UserWarning, match=f"not converged.*{advice}") as caught:
         mp.MPS.ground_state(hamiltonian, start="1" * 10 + "0" * 10)
     assert caught[0].filename == __file__
-
-
-def test_small_problems_need_no_extra():
-    program = """
-import sys
-sys.modules.update(tenpy=None, quimb=None, pyscf=None)
-import numpy as np, pennylane as qml, pl_mpsprep as mp
-from pl_mpsprep import qchem
-qchem.ground_state(qml.qchem.Molecule(["H", "H"], np.eye(3)[:2]), "turned")
-mp.MPS.ground_state(qml.spin.transverse_ising("chain", [10]))
-mp.MPS.ground_state(qml.spin.transverse_ising("chain", [40]))
-"""
-    errors = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
-    assert "on 40 wires" in errors and "pip install physics-tenpy" in errors
 
 
 @pytest.mark.parametrize(

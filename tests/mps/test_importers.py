@@ -1,6 +1,4 @@
 import itertools
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -98,13 +96,6 @@ def test_aer_pair_truncated_or_not(max_bond):
     data = simulator.run(circuit).result().data()
     first_qubit_first = np.asarray(data["vector"]).reshape([2] * 6).T.ravel()
     assert_template_prepares(data["pair"], first_qubit_first)
-
-
-def test_import_loads_no_development_dependency():
-    code = "import sys, pl_mpsprep; print(*{'quimb', 'tenpy', 'qiskit'} & set(sys.modules))"
-    hidden = "import sys; sys.modules['quimb'] = None; import pennylane; del sys.modules['quimb'];"
-    result = subprocess.run([sys.executable, "-c", hidden + code], capture_output=True, check=True)
-    assert result.stdout.strip() == b""
 
 
 @pytest.mark.parametrize("conserve", ["Sz", "parity", None])

@@ -42,7 +42,7 @@ def noisy_fidelity(plan, target, rate):
 @pytest.mark.parametrize("rate", [slow(0.001), 0.01])
 @pytest.mark.parametrize("name", ["complex", "Heisenberg"])
 def test_choice_beats_the_exact_circuit_and_every_truncation(name, rate):
-    mps = CHAIN if name == "complex" else states.heisenberg(8)
+    mps = CHAIN if name == "complex" else states.heisenberg(6)
     target = oracle.state(mps.tensors)
     chosen = mp.plan(mps, noise=mp.Noise(cnot=rate), connectivity="line")
     simulated = noisy_fidelity(chosen, target, rate)

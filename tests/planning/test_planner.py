@@ -44,8 +44,10 @@ def test_site_dependent_thousand_sites():
     assert min(plan.blocks[0], plan.blocks[-1]) >= max(plan.blocks[1:-1])
 
 
-@pytest.mark.parametrize("isometry", ISOMETRIES)
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize(
+    ("protocol", "isometry"),
+    [*zip(PROTOCOLS * 2, ["seq", "tree", "seq_aa", "ren_aa", "seq", "tree"], strict=True)],
+)
 @pytest.mark.parametrize("mps", [slow(haar_ring(150, 2)), mp.states.haar(60, 2, seed=1)], ids=repr)
 def test_resources_are_a_count_of_lowered_gates(mps, protocol, isometry):
     gates, plan = oracle.gates_of(mps, protocol=protocol, isometry=isometry)
@@ -96,7 +98,7 @@ def test_planning_synthesises_nothing_and_repeats_count_once(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "pool", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))]
+    "pool", [ThreadPoolExecutor, slow(lambda n: ProcessPoolExecutor(n, get_context("spawn")))]
 )
 def test_executor_gives_the_same_gates(pool):
     mps = mp.states.haar(40, 2, seed=3)

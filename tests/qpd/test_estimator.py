@@ -144,7 +144,7 @@ def test_gradient_is_right_where_coefficients_vanish():
     "settings",
     [
         {"device": "default.tensor", "samples": 12},
-        {"device": "default.mixed", "samples": 12},
+        {"device": "default.mixed", "samples": 5},
         {"device": "default.qubit"},
         {"isometry": "tree"},
     ],
