@@ -27,7 +27,7 @@ class Size(NamedTuple):
 
 
 # At 2 Å PennyLane's Hartree-Fock no longer converges for H6, which would be unfair to the peers.
-FULL = Size(6, (1.8, 2.1, 2.4, 2.7, 3.0), (30, 45, 60, 90, 120), 1, 30, 30)
+FULL = Size(6, (1.8, 2.1, 2.4, 2.7, 3.0), (45, 60, 90, 120), 1, 30, 30)
 SMALL = Size(4, (1.8, 2.1), (36,), 0.15, 4, 2)
 
 
@@ -129,7 +129,7 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     adapted = 1e3 * (energies - exact)
     print(f"ADAPT-VQE, {adapt_cnots[-1]:,.0f} CNOTs: {adapted[-1]:.2f} mHa")
 
-    middle = len(plans) // 2
+    middle = (len(plans) - 1) // 2
     plan, curve = plans[middle], [ours[middle]]
     for spacing in spacings[1:]:
         print(f"{spacing:.2f} Å,", end="")

@@ -21,7 +21,7 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     length, effort, steps = (16, 0.05, 8) if small else (100, 1, 40)
     hamiltonian = qml.spin.transverse_ising("chain", [length], coupling=1.0, h=FIELD)
     mps = mp.MPS.ground_state(hamiltonian, max_bond=8)
-    plan = mp.plan(mps, max_cnots=3 * length, connectivity="line", effort=effort)
+    plan = mp.plan(mps, max_cnots=5 * length, connectivity="line", effort=effort)
     cnots, exact = plan.resources().cnot_count, exact_energy(length)
     print(f"{length} sites, energy {exact:.6f}: {cnots} CNOTs reach fidelity {plan.fidelity:.4f}")
 

@@ -13,12 +13,11 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.branch import staircase
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
 from pl_mpsprep._interface.loading import Loading
-from pl_mpsprep._interface.plan import ansatz_of, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._mps.canonical import canonical
 from pl_mpsprep._mps.features import check_norms, feature_rows
 from pl_mpsprep._mps.tensors import as_numpy, is_trainable
-from pl_mpsprep._mps.value import frozen, thawed, truncation
+from pl_mpsprep._mps.value import frozen, truncation
 from pl_mpsprep._planning.options import Options
 
 
@@ -29,18 +28,17 @@ class Recipe:
     loading: Loading
     known: dict[bytes, Any] = field(compare=False, repr=False, default_factory=dict)
 
-    def fitted(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
-        """Return the vectors that the circuits fitted to some rows prepare."""
+    def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
+        """Return the complex vectors that some rows become."""
+        if not self.loading.options.is_budgeted:
+            return self.loading.vectors(rows, given).to(torch.complex128)
         fits = self.loading.fits(rows, given)
-        if layout := self.loading.layout:
-            vectors = np.array(ansatz_of(layout).states(np.stack(fits)), complex)
-        else:
-            vectors = np.array([thawed(state_of(f)).to_vector(padded=True) for f in fits], complex)
-        self.known.update(zip((vector.tobytes() for vector in vectors), fits))
-        return torch.from_numpy(vectors)
+        vectors = self.loading.prepared(fits).to(torch.complex128)
+        self.known.update(zip((vector.tobytes() for vector in as_numpy(vectors)), fits))
+        return vectors
 
     def fits(self, state: Any) -> list[Any]:
-        """Invert `fitted`. A vector that a transform has put in their place is fitted anew."""
+        """Invert `vectors`. A vector that a transform has put in their place is fitted anew."""
         keys = [np.array(row, complex).tobytes() for row in np.atleast_2d(as_numpy(state))]
         if all(key in self.known for key in keys):
             return [self.known[key] for key in keys]
@@ -105,9 +103,7 @@ class MPSEmbedding(qml.StatePrep):
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
         check_norms("features", rows)
-        recipe = Recipe(loading)
-        make = recipe.fitted if loading.options.is_budgeted else loading.vectors
-        vectors = make(rows, features).to(torch.complex128)
+        vectors = (recipe := Recipe(loading)).vectors(rows, features)
         state = vectors if np.ndim(features) == 2 else vectors[0]
         self._set_up(
             state if isinstance(features, torch.Tensor) else as_numpy(state), wires, recipe

@@ -12,15 +12,15 @@ import torch
 from cachetools import LRUCache
 
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
+from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered, state_of
 from pl_mpsprep._interface.template import check_trainable
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.features import loaded
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_numpy, noise_of
-from pl_mpsprep._mps.value import MPS, frozen
+from pl_mpsprep._mps.value import MPS, frozen, thawed
 from pl_mpsprep._planning.options import Options
 
-_KEPT_BYTES = 1 << 29
+_KEPT_BYTES = 1 << 28
 _ENTRY_BYTES, _PLAN_BYTES_A_WIRE = 1 << 9, 1 << 12  # estimates
 
 
@@ -82,7 +82,9 @@ class Loading:
         return _once([row.tobytes() for row in as_numpy(rows)], kind, made)
 
     def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
-        """Return each row compressed and normalised, where there is no budget."""
+        """Return each row compressed and normalised, and under a budget as its gates make it."""
+        if self.options.is_budgeted:
+            return self.prepared(self.fits(rows, given))
         if rows.requires_grad:
             return loaded(rows, self.max_bond, self.max_error, given)
         return torch.from_numpy(
@@ -103,6 +105,13 @@ class Loading:
         fits = np.stack(self._each(rows, given, partial(self._angles, self.layout)))
         self._check_limits(self.layout, fits[:, -1])
         return list(fits[:, :-1])
+
+    def prepared(self, fits: Sequence[Any]) -> torch.Tensor:
+        """Return the vector that each fit prepares."""
+        if self.layout:
+            return torch.from_numpy(ansatz_of(self.layout).states(np.stack(fits)))
+        vectors = [thawed(state_of(plan)).to_vector(padded=True) for plan in fits]
+        return torch.from_numpy(np.stack(vectors))
 
     def _plan(self, vector: Array) -> Plan:
         return remembered(frozen(self.chain(vector)), self.options)

@@ -12,8 +12,17 @@ from pl_mpsprep._linalg import PAULIS
 from pl_mpsprep._mps.value import MPS
 from pl_mpsprep._training.cuts import Edge, edges_of, regions
 
-MAX_BOND = 256
+_MAX_BOND = 256
 _MAX_KEPT = 1 << 26  # the entries that one site may keep for the backward pass
+
+
+def too_deep() -> ValueError:
+    """Return the error for a layout that is neither a chain nor narrow."""
+    return ValueError(
+        f"This plan's circuit is too deep for its width: its angles make a bond above {_MAX_BOND}, "
+        "or too large a site. Plan with a lower max_cnots, max_depth or min_fidelity, or with "
+        "protocol='sequential' and a small bond."
+    )
 
 
 class _Site(NamedTuple):
@@ -40,7 +49,7 @@ def _sites(ansatz: Ansatz) -> list[_Site] | None:
                 parts.append((node, edges[node]))
         passing = [edge for edge in left if edge in right]
         parts += [(-1, ["level", *edges[nodes[-1]]]), *((-1, [("in", e), e]) for e in passing)]
-        if 1 << len(right) > MAX_BOND or len(parts) << len(left + right) + 1 > _MAX_KEPT:
+        if 1 << len(right) > _MAX_BOND or len(parts) << len(left + right) + 1 > _MAX_KEPT:
             return None
         sites.append(_Site(parts, [("in", e) if e in passing else e for e in left], left := right))
     return sites

@@ -5,8 +5,9 @@ precision whatever torch's default is, and lets a circuit travel to another proc
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,46 +73,42 @@ def evaluate(job: Job, device: str | Device) -> Outcome:
             return Outcome(np.column_stack(list(_exact_columns(job, opened(device)))))
         sampler = Sampler(job.gates, job.labels, device, job.shots, job.seed, job.discards)
         first, *others = (
-            [(weight, sampler.measured(job.observables, turn)) for weight, turn in column]
-            for column in _columns(job.gates)
+            [(weight, sampler.measured(job.observables, circuit)) for weight, circuit in column]
+            for column in _columns(job.gates, sampler.operators)
         )
         stacked = np.stack([sum(w * got.rows for w, got in own) for own in (first, *others)], -1)
         ((_, plain),) = first
         return Outcome(stacked[0], plain.variances, stacked[1 : 1 + REPLICAS], plain.passed)
 
 
-def _columns(gates: Sequence[MatrixGate]) -> Iterator[list[tuple[float, dict[int, MatrixGate]]]]:
-    """Yield the value and each slope as weighted circuits, each by the gate that it inserts."""
-    yield [(1.0, {})]
-    for position, gate in enumerate(gates):
+def _columns(
+    gates: Sequence[MatrixGate], operators_of: Callable[[MatrixGate], list[Operator]]
+) -> Iterator[list[tuple[float, list[Operator]]]]:
+    """Yield the value and each slope as weighted circuits."""
+    parts = [*map(operators_of, gates)]
+    plain, starts = [*chain(*parts)], accumulate(map(len, parts), initial=0)
+    yield [(1.0, plain)]
+    for start, gate in zip(starts, gates):
         for word in gate.words:
             letters, column = pauli_word(int(word), len(gate.wires)), []
             for shift, weight in _CONTROLLED_SHIFTS if gate.controls else _SHIFTS:
                 for sign in (1, -1):
                     turn = qml.PauliRot(sign * shift, letters, range(len(letters)))
-                    inserted = MatrixGate(turn.matrix(), gate.wires, gate.controls, (), turn)
-                    column.append((sign * weight, {position: inserted}))
+                    own = operators_of(
+                        MatrixGate(turn.matrix(), gate.wires, gate.controls, (), turn)
+                    )
+                    column.append((sign * weight, plain[:start] + own + plain[start:]))
             yield column
 
 
 def _exact_columns(job: Job, device: Device) -> Iterator[Array]:
     wires = placement(device, job.labels, len(job.labels))
-    parts = [device_operators([gate], wires) for gate in job.gates]
     moved = (observable.map_wires(dict(enumerate(wires))) for observable in job.observables)
     measurements = [expectation(observable, wires[0]) for observable in moved]
-
-    def values(inserted: dict[int, MatrixGate]) -> Array:
-        operators: list[Operator] = []
-        for position, part in enumerate(parts):
-            operators += (
-                device_operators([inserted[position]], wires) if position in inserted else []
-            )
-            operators += part
+    for column in _columns(job.gates, lambda gate: device_operators([gate], wires)):
         # Lightning renumbers the wires of a tape that skips one, so each is named.
-        return _executed(QuantumScript([*operators, qml.Identity(wires)], measurements), device)
-
-    for column in _columns(job.gates):
-        yield np.sum([weight * values(inserted) for weight, inserted in column], axis=0)
+        tapes = ((w, QuantumScript([*own, qml.Identity(wires)], measurements)) for w, own in column)
+        yield np.sum([weight * _executed(tape, device) for weight, tape in tapes], axis=0)
 
 
 def _executed(tape: QuantumScript, device: Device) -> Array:

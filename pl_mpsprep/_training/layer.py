@@ -20,7 +20,7 @@ from pl_mpsprep._mps.features import check_norms, feature_rows
 from pl_mpsprep._mps.tensors import as_precise, as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, truncation
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._training.angled import MAX_BOND
+from pl_mpsprep._training.angled import too_deep
 from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import check_device, check_noise, gives_amplitudes
 from pl_mpsprep._training.exact import state_values, vector_values
@@ -39,14 +39,6 @@ from pl_mpsprep._training.preparation import (
 from pl_mpsprep._training.reading import recorded
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._workers import checked_executor
-
-
-def _too_entangling() -> ValueError:
-    return ValueError(
-        f"This plan's circuit is too deep for its width: its angles make a bond above {MAX_BOND}, "
-        "and its light cones do not fit a state vector. Plan with a lower max_cnots, max_depth or "
-        "min_fidelity, or with protocol='sequential' and a small bond."
-    )
 
 
 class MPSLayer(StateModule):
@@ -124,10 +116,8 @@ class MPSLayer(StateModule):
             super().__init__(None, circuit, weights, False, dtype or torch.float64)
             certain = Options.parse({"min_success": 1, **options})
             self._hold_angles(plan := plan or remembered(frozen(as_mps(mps)), certain))
-        self._preparation, self._limits = (
-            Preparation(options, plan),
-            truncation(max_bond, max_error),
-        )
+        self._preparation = Preparation(options, plan)
+        self._limits = truncation(max_bond, max_error)
         if trainable and not self._trains_angles:
             self._preparation.check_trainable()
         self._observables, self._single = measured(observables)
@@ -153,6 +143,11 @@ class MPSLayer(StateModule):
             state["_preparation"] = Preparation(state.pop("_options"), state.pop("_plan", None))
         super().__setstate__({"_readouts": {}, "_executor": None, **state})
 
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """The options for a plan yet to be made. Under shots it has no herald."""
+        return self._preparation.settings | ({"min_success": 1} if self._shots else {})
+
     def _source(self) -> Source | None:
         """Return what prepares the layer's own state, if it has one."""
         if self._trains_angles and self._preparation.given:
@@ -165,7 +160,7 @@ class MPSLayer(StateModule):
         if not (self._trains_angles and (source := self._source())):
             return super().mps
         if (state := source_state(source)) is None:
-            raise _too_entangling()
+            raise too_deep()
         return state
 
     @property
@@ -177,49 +172,41 @@ class MPSLayer(StateModule):
         with torch.no_grad():
             source = self._source()
             if isinstance(source, MPS):
-                return remembered(frozen(source), self._preparation.options)
+                return remembered(frozen(source), Options.parse(self._settings))
             return source.plan.with_angles(source.angles) if isinstance(source, Angled) else source
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the expectation values, with the batch axes of the inputs."""
-        if own := self._source():
-            states = self._prepared([own])
-            rows = [self._run(states, recorded(circuit)) for circuit in self._circuits(inputs)]
-        else:
-            rows = [self._run(self._loaded(inputs), recorded(self._bound()))]
+        own = self._source()
+        states = [own] if own else self._loaded(inputs)
+        if isinstance(states, list) and gives_amplitudes(self._device, self._shots):
+            states = [source_state(source) or source for source in states]
+        circuits = self._circuits(inputs) if own else [self._bound()]
+        rows = [self._run(states, recorded(circuit)) for circuit in circuits]
         return self._shaped(torch.cat(rows), inputs, self._single)
-
-    def _prepared(self, sources: Sequence[Source]) -> list[Source]:
-        """Return the sources as their states, where the device takes those and they can be had."""
-        if not gives_amplitudes(self._device, self._shots):
-            return list(sources)
-        return [source_state(source) or source for source in sources]
 
     def _loaded(self, inputs: Any) -> list[Source] | torch.Tensor:
         """Return the states to load: as rows of amplitudes, unless tensors or gates are needed."""
         if inputs is None:
             raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
-        preparation = self._preparation
+        preparation, layout = self._preparation, self._preparation.settings.get("like")
         if isinstance(inputs, MPS) or is_states(inputs):
-            states = [inputs] if isinstance(inputs, MPS) else map(as_mps, inputs)
-            return self._prepared([*map(preparation.of_sample, states)])
-        layout, is_dense = (
-            preparation.settings.get("like"),
-            gives_amplitudes(self._device, self._shots),
-        )
+            states = [inputs] if isinstance(inputs, MPS) else inputs
+            return [preparation.of_sample(as_mps(state)) for state in states]
         width = len(self._wires) if self._wires else layout and layout.num_wires
         check_norms("inputs", rows := feature_rows("inputs", inputs, width))
         loading = Loading(*self._limits, preparation.options, layout)
+        if (
+            gives_amplitudes(self._device, self._shots)
+            and loading.options.protocol != "approximate"
+        ):
+            return loading.vectors(rows, inputs)
         if preparation.options.is_budgeted:
             fits = loading.fits(rows, inputs)
-            if layout and is_dense:
-                return torch.from_numpy(ansatz_of(layout).states(np.stack(fits)))
-            return self._prepared([Angled(layout, as_torch(f)) if layout else f for f in fits])
-        if is_dense and not preparation.approximates:
-            return loading.vectors(rows, inputs)
+            return [Angled(layout, as_torch(fit)) if layout else fit for fit in fits]
         chains = (MPS.from_vector(as_precise(row, inputs), *self._limits) for row in rows)
-        return self._prepared([*map(preparation.of_sample, chains)])
+        return [*map(preparation.of_sample, chains)]
 
     def _run(self, states: list[Source] | torch.Tensor, circuit: MatrixCircuit) -> torch.Tensor:
         is_dense = isinstance(states, torch.Tensor)
@@ -243,17 +230,14 @@ class MPSLayer(StateModule):
         if isinstance(states, torch.Tensor):
             return vector_values(states, circuit, readout, *where)
         if has_amplitudes and isinstance(states[0], Angled):  # too deep for a chain
-            zeros = MPS([np.eye(2, 1)[None]] * len(own))
+            zeros, both = MPS([np.eye(2, 1)[None]] * len(own)), source_gates(states[0]) + circuit
             try:
-                return state_values(
-                    [zeros], source_gates(states[0]) + circuit, readout, labels, *where
-                )
+                return state_values([zeros], both, readout, labels, *where)
             except ConeTooWide:
-                raise _too_entangling() from None
+                raise too_deep() from None
         if has_amplitudes:
             return state_values(cast(list[MPS], states), circuit, readout, labels, *where)
-        settings = self._preparation.settings | ({"min_success": 1} if self._shots else {})
-        heads = (source_gates(state, **settings) for state in states)
+        heads = (source_gates(state, **self._settings) for state in states)
         return torch.stack([self._from_circuit(head + circuit, readout, labels) for head in heads])
 
     def _from_circuit(

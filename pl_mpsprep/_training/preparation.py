@@ -110,14 +110,14 @@ class Preparation:
         self._found: Plan | None = None
 
     @property
-    def approximates(self) -> bool:
+    def _approximates(self) -> bool:
         """Whether the options allow another state than the one given."""
         return self.options.is_budgeted or self.options.protocol == "approximate"
 
     def check_trainable(self) -> None:
         """Refuse to train tensors that the circuit only approximates."""
         check_trainable(self.options)
-        if self.approximates or (self.given and self.given.error):
+        if self._approximates or (self.given and self.given.error):
             raise ValueError(
                 "This plan only approximates its tensors, so they get no gradient. Train the "
                 "circuit by trainable='angles', or give the layer the tensors in place of the plan."
@@ -127,7 +127,7 @@ class Preparation:
         """Return the source for a state. Exact options need no plan until gates are asked for."""
         if trains(state):
             self.check_trainable()
-        return sample_plan(frozen(state), self.options) if self.approximates else state
+        return sample_plan(frozen(state), self.options) if self._approximates else state
 
     def of_own(self, state: MPS) -> MPS | Plan:
         """Return the source for a layer's own state. A search's plan stays with the layer."""

@@ -1,6 +1,6 @@
 """Measure sums of Pauli words by shots, on any device."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,13 +66,13 @@ class Sampler:
         width = self._needed if self._needed <= room else len(labels)
         self._device = opened(device, width, seed)
         self._wires = placement(self._device, labels, width)
-        self._parts = [self._operators(gate) for gate in gates]
 
     def _measures(self, gate: MatrixGate) -> bool:
         is_herald = isinstance(gate.source, StandIn) and gate.source.probability is not None
         return isinstance(gate.source, Projection) or (is_herald and self._lowered)
 
-    def _operators(self, gate: MatrixGate) -> list[Operator]:
+    def operators(self, gate: MatrixGate) -> list[Operator]:
+        """Return a gate as this device takes it."""
         if self._measures(gate):
             return qml.measure([self._wires[gate.wires[0]]]).measurements
         return device_operators([gate], self._wires, lowered=self._lowered)
@@ -101,14 +101,8 @@ class Sampler:
         parts = result if in_place else [result]
         return np.hstack([np.reshape(part, (self._shots, -1)) for part in parts]).astype(int)
 
-    def measured(
-        self, observables: Sequence[PauliSentence], inserted: Mapping[int, MatrixGate]
-    ) -> Tally:
-        """Sample the circuit, with further gates before some of its own."""
-        operators: list[Operator] = []
-        for position, part in enumerate(self._parts):
-            operators += self._operators(inserted[position]) if position in inserted else []
-            operators += part
+    def measured(self, observables: Sequence[PauliSentence], operators: list[Operator]) -> Tally:
+        """Sample a circuit."""
         rows, variances = np.zeros((1 + REPLICAS, len(observables))), np.zeros(len(observables))
         passed = 0
         for basis, words in _commuting_groups(observables):
