@@ -197,10 +197,8 @@ class MPSLayer(StateModule):
         width = len(self._wires) if self._wires else layout and layout.num_wires
         check_norms("inputs", rows := feature_rows("inputs", inputs, width))
         loading = Loading(*self._limits, preparation.options, layout)
-        if (
-            gives_amplitudes(self._device, self._shots)
-            and loading.options.protocol != "approximate"
-        ):
+        has_amplitudes = gives_amplitudes(self._device, self._shots)
+        if has_amplitudes and preparation.options.protocol != "approximate":
             return loading.vectors(rows, inputs)
         if preparation.options.is_budgeted:
             fits = loading.fits(rows, inputs)
