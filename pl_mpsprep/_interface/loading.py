@@ -12,7 +12,7 @@ import torch
 from cachetools import LRUCache
 
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered, state_of
+from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered, request_of, state_of
 from pl_mpsprep._interface.template import check_trainable
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.features import loaded
@@ -21,12 +21,14 @@ from pl_mpsprep._mps.value import MPS, frozen, thawed
 from pl_mpsprep._planning.options import Options
 
 _KEPT_BYTES = 1 << 28
-_ENTRY_BYTES, _PLAN_BYTES_A_WIRE = 1 << 9, 1 << 12  # estimates
+_ENTRY_BYTES, _GATE_BYTES_A_WIRE = 1 << 9, 1 << 12  # estimates
 
 
 def _bytes(kept: Plan | Array) -> int:
-    own = _PLAN_BYTES_A_WIRE * kept.num_wires if isinstance(kept, Plan) else kept.nbytes
-    return min(_KEPT_BYTES, _ENTRY_BYTES + own)
+    if not isinstance(kept, Plan):
+        return min(_KEPT_BYTES, _ENTRY_BYTES + kept.nbytes)
+    tensors = sum(tensor.nbytes for tensor in request_of(kept)[0].cell)
+    return min(_KEPT_BYTES, 2 * tensors + _GATE_BYTES_A_WIRE * kept.num_wires)
 
 
 # A QNode builds its template anew on every call, so this belongs to no object.

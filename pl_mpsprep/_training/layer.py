@@ -207,8 +207,10 @@ class MPSLayer(StateModule):
         return [*map(preparation.of_sample, chains)]
 
     def _run(self, states: list[Source] | torch.Tensor, circuit: MatrixCircuit) -> torch.Tensor:
-        is_dense = isinstance(states, torch.Tensor)
-        widths = [qubits(len(states[0]))] if is_dense else [state.num_wires for state in states]
+        if is_dense := isinstance(states, torch.Tensor):
+            widths = [qubits(states.shape[1])]
+        else:
+            widths = [state.num_wires for state in states]
         own = self._wires or tuple(range(widths[0]))
         if wrong := [width for width in widths if width != len(own)]:
             raise ValueError(
