@@ -125,6 +125,11 @@ def test_a_long_chain_trains_exactly(bond):
     assert (layer.angles.grad @ direction).item() == pytest.approx((ends[0] - ends[1]) / 2e-6)
 
 
+def test_deep_brickwork_is_no_chain():
+    layout = Ansatz(40, tuple((k, k + 1) for s in (0, 1) * 9 for k in range(s, 39, 2)), True)
+    assert angled.angled_chain(layout, torch.ones(layout.size)) is None
+
+
 def test_a_circuit_too_deep_for_its_width_is_refused(monkeypatch):
     monkeypatch.setattr(angled, "_sites", lambda _: None)
     layer = layer_of(long_plan(2), qml.X(0) @ qml.X(39))
