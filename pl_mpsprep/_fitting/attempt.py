@@ -18,11 +18,11 @@ Move = Callable[[Fitter, Fit], Bricks]
 EXACT = 1e-10
 """The loss below which nothing is left to gain."""
 
-_PRICE = 0.7  # of a CNOT while a circuit grows, as a share of what the last ones gained
+_PRICE = 0.35  # of a CNOT while a circuit grows, as a share of what the last ones gained
 _RISE = 1.8  # of the price from one sweep to the next
 _REPOLISH = 0.15  # the share of the usual steps that follow a sweep
-_NEAR = 1.5  # the factor on the allowed loss within which more CNOTs may do without a layer
 _HOPELESS = 1.3  # the factor on the best cost at which a forecast ends an attempt
+_FAILURES = 3  # in a row, to lower the depth
 _DEEPEST = 24  # brickwork that can still be contracted
 
 
@@ -44,6 +44,11 @@ class Task(NamedTuple):
     total: float
     best: Cost | None
     seed: int
+
+
+def minds_depth(budget: Budget) -> bool:
+    """Tell whether depth is limited or sought."""
+    return budget.seeks == "depth" or budget.max_depth < math.inf
 
 
 def kept(fitter: Fitter, fit: Fit) -> Bricks:
@@ -94,17 +99,21 @@ class _Attempt:
             self._accept(bricks)
 
     def _grow(self) -> None:
-        path, move = [self._fit.cost], self._task.move
-        while self._has_work(self._task.overtime) and self._wants_more(path):
-            is_near = 1 < self._fit.loss / self._budget.max_loss < _NEAR
-            may_enrich = move is not enriched and self._task.layer is not brickwork
-            self._apply(move := enriched if is_near and may_enrich else self._task.layer)
+        path, move, last = [self._fit.cost], self._task.move, 0.0
+        limit = self._task.overtime * self._allowance
+        while (begun := self.fitter.work) + last < limit and self._wants_more(path):
+            # More CNOTs in the same bricks win back a ruin, or about half of what a layer gains.
+            loss, earlier = path[-1].loss, path[-2:][0].loss
+            is_near = move is ruined or 1 < loss / self._budget.max_loss < math.sqrt(earlier / loss)
+            may_enrich = is_near and move is not enriched and not minds_depth(self._budget)
+            self._apply(move := enriched if may_enrich else self._task.layer)
             path.append(self._fit.cost)
+            last = self.fitter.work - begun
 
     def _wants_more(self, path: list[Cost]) -> bool:
         """Tell from the costs so far whether the budget asks for a layer, and there is hope."""
         budget, best, cost, earlier = self._budget, self._task.best, path[-1], path[-3:][0]
-        gain = math.log(earlier.loss / cost.loss) if len(path) > 2 else math.inf
+        gain = math.log(earlier.loss / cost.loss) if len(path) > 3 else math.inf
         if gain < 0.01 or cost.loss < EXACT:
             return False
         if cost.loss <= budget.max_loss:
@@ -123,7 +132,12 @@ class _Attempt:
         while self._fit.bricks.depth > budget.max_depth and self._has_work(2):
             self._accept(shallower(self.fitter, self._fit), 2 * _REPOLISH)
         is_sought = budget.seeks == "depth" and self._task.move is not kept
-        while is_sought and failures < 2 and self._has_work() and self._fit.bricks.count:
+        if is_sought and self._task.layer is not brickwork:
+            # Cheap CNOTs go first, since that shortens many paths at once.
+            self._accept(
+                pruned(self.fitter, self._fit, self._fit.mean_loss, ceiling=budget.max_loss)
+            )
+        while is_sought and failures < _FAILURES and self._has_work() and self._fit.bricks.count:
             before = self._fit
             self._accept(shallower(self.fitter, before), 2 * _REPOLISH)
             failures = failures + 1 if self._fit.loss > budget.max_loss else 0
@@ -140,7 +154,7 @@ class _Attempt:
         if budget.noise:
             price = worth = -math.log1p(-budget.noise.cnot)
         elif budget.seeks == "cnots" or (budget.seeks == "depth" and self._task.move is kept):
-            worth = math.inf
+            price, worth = max(price, self._fit.mean_loss), math.inf
         else:
             price = worth = min(price, self._fit.mean_loss / 1000)  # only what does nothing
         while self._has_work() and (count := self._fit.bricks.count):

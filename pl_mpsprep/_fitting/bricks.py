@@ -126,6 +126,15 @@ class Bricks:
             layers /= np.linalg.norm(layers, axis=-1, keepdims=True)
         return replace(self, gates=layers.reshape(self.gates.shape))
 
+    def kicked(self, rng: np.random.Generator, sizes: Any) -> "Bricks":
+        """Turn the gates at random, alike for every target, by one size or one for each brick."""
+        noise = rng.normal(size=(*self.layers.shape[1:], 2))
+        turns = noise @ [1, 1j] if self.gates.dtype.kind == "c" else noise[..., 0]
+        scales = (np.arange(4) <= self.cnots[:, None]) * np.reshape(sizes, (-1, 1))
+        turns = turns * scales[..., None, None] + [1, 0]
+        gates = product(self.layers, turns / np.linalg.norm(turns, axis=-1, keepdims=True))
+        return replace(self, gates=gates.reshape(self.gates.shape).astype(self.gates.dtype))
+
     def fused(self) -> "Bricks":
         """Return the same circuit in the fewest bricks. Only an idle wire keeps an empty one."""
         firsts = np.minimum(np.arange(self.width), self.width - 2)

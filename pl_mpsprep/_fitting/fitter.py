@@ -109,6 +109,10 @@ class Fitter:
         counts, reals = np.broadcast_to(cnots, shape).flatten(), np.finfo(dtype).dtype
         size = len(counts), _GUESSES, 16 * dtype.itemsize // reals.itemsize
         guesses = self.rng.standard_normal(size, reals).view(dtype)
+        # Two CZs can cancel. With that as one guess, a new brick of two never starts as a defect.
+        first = guesses[:, 0].reshape(-1, 4, 2, 2)
+        undoing = np.stack([first[:, 0, :, 0].conj(), -first[:, 0, :, 1]], axis=-1)
+        first[counts == 2, 1], first[counts == 2, 2] = (1, 0), undoing[counts == 2]
         flat = np.ascontiguousarray(environments).reshape(-1, 16)
         numbers = np.empty(0, self.targets.numbers_for(dtype))
         gates, losses, used = descend_alone(flat, counts, guesses, numbers, float(_ALONE_STEPS))

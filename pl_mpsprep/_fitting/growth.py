@@ -11,6 +11,7 @@ from pl_mpsprep._fitting.residue import staircases, undone
 from pl_mpsprep._linalg import Array
 
 _IDLE_WEIGHT = 0.1  # of the inputs that a new brick does not get yet, on which it should do nothing
+_KICK = 0.02  # on a symmetric state, a new brick that does nothing is often a saddle
 _SITE_WORK = 3e5  # of compressing the residue
 _ENRICHED = 0.7  # the share of the bricks that gain a CNOT at once
 
@@ -25,8 +26,8 @@ def _filled(fitter: Fitter, fit: Fit, cnots: Array) -> Bricks:
     bricks, _, environments = fitter.descended(fit.bricks, fitter.model(fit.loss), 1)
     which = np.flatnonzero(cnots != bricks.cnots)
     bricks.gates[:, which] = fitter.alone(environments[:, which], cnots[which])[0]
-    bricks.cnots[:] = cnots
-    return bricks.fused()
+    sizes, bricks.cnots[:] = _KICK * (cnots != bricks.cnots), cnots
+    return bricks.kicked(fitter.rng, sizes).fused()
 
 
 def _ahead(fitter: Fitter, fit: Fit, cuts: Sequence[int], root: float, cnots: int) -> Bricks:
@@ -47,9 +48,9 @@ def _ahead(fitter: Fitter, fit: Fit, cuts: Sequence[int], root: float, cnots: in
     return bricks.inserted(0, layer).fused()
 
 
-def staircase(fitter: Fitter, fit: Fit, root: float = 0.5) -> Bricks:
+def staircase(fitter: Fitter, fit: Fit, root: float, cnots: int) -> Bricks:
     """Add a layer that runs to both ends from a share of the length: few CNOTs, at any range."""
-    bricks = _ahead(fitter, fit, [0, fit.bricks.width], root, 2)
+    bricks = _ahead(fitter, fit, [0, fit.bricks.width], root, cnots if fit.bricks.count else 2)
     if not fitter.targets.closes:
         return bricks
     bricks = bricks.inserted(len(bricks), _on_bonds([bricks.width - 1], bricks))

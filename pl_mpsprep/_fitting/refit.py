@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from pl_mpsprep._circuit.ansatz import Ansatz
-from pl_mpsprep._fitting.bricks import Bricks, product
+from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import STEPS, Fitter, Intractable
 from pl_mpsprep._fitting.targets import Target, Targets, is_fine
 from pl_mpsprep._linalg import Array
@@ -19,24 +19,14 @@ _KICK, _MOST_HOPS = 0.5, 30
 _REFIT_WORK = 8e8
 
 
-def _kicked(fitter: Fitter, bricks: Bricks, size: float) -> Bricks:
-    """Turn every gate at random, and alike for every target."""
-    noise = fitter.rng.normal(0, size, (*bricks.layers.shape[1:], 2))
-    turns = noise @ [1, 1j] if bricks.gates.dtype.kind == "c" else noise[..., 0]
-    turns = turns * (np.arange(4) <= bricks.cnots[:, None])[..., None, None] + [1, 0]
-    turns /= np.linalg.norm(turns, axis=-1, keepdims=True)
-    gates = product(bricks.layers, turns).reshape(bricks.gates.shape)
-    return replace(bricks, gates=gates.astype(bricks.gates.dtype))
-
-
 def _hops(
     fitter: Fitter, bricks: Bricks, model: Target, steps: float
 ) -> Iterator[tuple[Bricks, Array]]:
     """Yield the best gates so far for each target, with their losses, after each descent."""
-    best, least, _ = fitter.descended(_kicked(fitter, bricks, _NUDGE), model, steps)
+    best, least, _ = fitter.descended(bricks.kicked(fitter.rng, _NUDGE), model, steps)
     while True:
         yield best, least
-        kicked = _kicked(fitter, best, _KICK * fitter.rng.uniform(0.3, 1))
+        kicked = best.kicked(fitter.rng, _KICK * fitter.rng.uniform(0.3, 1))
         trial, losses, _ = fitter.descended(kicked, model, steps)
         gates = np.where((losses < least)[:, None, None], trial.gates, best.gates)
         best, least = replace(best, gates=gates), np.minimum(losses, least)
@@ -67,7 +57,7 @@ def refit_chain(chain: Sequence[Array], ansatz: Ansatz, angles: Array, effort: f
     targets = Targets([chain], real_gates=ansatz.is_real)
     fitter = Fitter(targets, 0, 4 * effort * _REFIT_WORK)
     with _refusing_the_intractable():
-        bricks = _kicked(fitter, Bricks.of(ansatz, angles[None], targets.dtype), _NUDGE)
+        bricks = Bricks.of(ansatz, angles[None], targets.dtype).kicked(fitter.rng, _NUDGE)
         fit = fitter.polished(bricks, 1.0)
         stop = effort * min(_REFIT_WORK, _MOST_HOPS * fitter.work)
         hops = _hops(fitter, fit.bricks, fitter.model(fit.loss), STEPS)

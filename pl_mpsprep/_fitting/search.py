@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 from pl_mpsprep._circuit.budget import Budget, Cost
-from pl_mpsprep._fitting.attempt import EXACT, Move, Task, attempts, kept, ruined
+from pl_mpsprep._fitting.attempt import EXACT, Move, Task, attempts, kept, minds_depth, ruined
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
 from pl_mpsprep._fitting.growth import enriched
@@ -25,7 +25,7 @@ FEW_WIRES = 20
 
 # At an effort of 1 a search has the work of some first attempts, up to a few seconds' worth. That
 # cap grows with the length of a long chain.
-_ATTEMPTS, _MOST_WORK, _LONG = 40, 4.5e9, 400
+_ATTEMPTS, _MOST_WORK, _LONG = 40, 9e9, 400
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a start
 _SCREENED = 9
 # The shares of the work for a round of screening, for a further start, and for the CNOTs of a
@@ -75,13 +75,15 @@ class _Search:
     show: Callable[[float], object]
     total: float
     spent: float = 0.0
-    last: float = 0.0  # the work of the latest attempt
+    longest: float = 0.0  # the work of one attempt
     seeds: int = 0
     front: dict[Cost, Fit] = field(default_factory=dict)
     parents: list[tuple[float, int, _Job]] = field(default_factory=list)  # by merit, with children
 
     def run(self, starts: Sequence[Start]) -> None:
         budget, layered = self.budget, [start for start in starts if start.hope.loss == math.inf]
+        if self._is_perfect:
+            return
         if self.targets.width <= FEW_WIRES:
             survivor = self._screened(layered)
             self.total = min(self.total, self.effort * _ATTEMPTS * self.spent / _SCREENED)
@@ -92,9 +94,11 @@ class _Search:
             self._try([_Job(start)], max(_START_SHARE, share) * self.total)
         self.total = min(self.total, self.effort * _ATTEMPTS * self.spent)
         stop = self.total * (1 - _FINISH_SHARE * (budget.seeks == "depth"))
-        while self.parents and (left := stop - self.spent) > self.last / 4 and not self._is_perfect:
-            count = int(min(4, max(1, left / self.last / 8)))
-            self._try([self._child(self.seeds + k) for k in range(count)], left / count)
+        while (
+            self.parents and (left := stop - self.spent) > self.longest / 8 and not self._is_perfect
+        ):
+            count = int(min(4, max(1, left / self.longest / 4)))
+            self._try([self._child() for _ in range(count)], left / count)
         if budget.seeks == "depth" and self.best and (fit := self.front.get(self.best)):
             self._try([_Job(layered[0], fit, kept)], _FINISH_SHARE * self.total)
 
@@ -130,11 +134,12 @@ class _Search:
             jobs = sorted(jobs, key=outlook)[: max(1, len(jobs) // 3)]
         return jobs[:1]
 
-    def _child(self, number: int) -> _Job:
+    def _child(self) -> _Job:
         merit, children, job = parent = min(self.parents, key=lambda p: p[0] + _PATIENCE * p[1])
         self.parents[self.parents.index(parent)] = merit, children + 1, job
-        moves = enriched, job.start.layer, ruined
-        return job._replace(move=moves[number % len(moves)])
+        layer = job.start.layer
+        moves = (layer, ruined) if minds_depth(self.budget) else (ruined, enriched, layer)
+        return job._replace(move=moves[children % len(moves)])
 
     def _task(self, job: _Job, allowance: float, overtime: float) -> Task:
         start, fit, move = job
@@ -153,8 +158,8 @@ class _Search:
         tasks = [[self._task(job, allowance, overtime)] for job in jobs]
         run, reached = partial(attempts, targets=self.targets, budget=self.budget), []
         for job, (passed, work) in zip(jobs, mapped(run, tasks, self.executor)):
-            self.last = work + _SYNTHESIS_WORK
-            self.spent += self.last
+            self.longest = max(self.longest, work + _SYNTHESIS_WORK)
+            self.spent += work + _SYNTHESIS_WORK
             for fit in passed:
                 self._note(fit)
             if passed:

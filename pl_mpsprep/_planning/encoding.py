@@ -1,7 +1,7 @@
 """Many vectors on one layout: a row of angles for each, and the search for a layout to share."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -10,22 +10,23 @@ from itertools import islice
 import numpy as np
 
 from pl_mpsprep._circuit.ansatz import Ansatz
-from pl_mpsprep._fitting.fitter import Fit
+from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.refit import refit_stack
 from pl_mpsprep._fitting.search import search
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array, dagger, qubits
-from pl_mpsprep._planning.fitted import layered_starts
+from pl_mpsprep._planning.fitted import layered_starts, shortlist
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._workers import streamed
 
 _CHUNK_ROWS, _CHUNK_ENTRIES = 16, 1 << 18
 _BOND = 64  # of the compression that a wide vector is fitted to
-# A layout is searched for on a few rows, with more work than one state gets. The row whose angles
-# refit best to some others gives the start for all.
-_SEARCHED, _SEARCH_EFFORT, _JURY = 12, 2.5, 16
-_SEARCHES = 5  # at a tighter aim each, until the mean over all rows meets min_fidelity
+# A layout is searched for on a few rows, with more work than one state gets.
+_SEARCHED, _SEARCH_EFFORT = 16, 3
+_STARTS, _JURY = 8, 16
+# The searches, and the factor by which the aim tightens, until the mean over all rows is enough.
+_SEARCHES, _MARGIN = 5, 1.08
 
 
 def _stacked_sites(rows: Array) -> list[Array]:
@@ -84,40 +85,44 @@ def encoded(
     return angles, fidelities
 
 
-def _best_start(fit: Fit, jury: Array, encode: Callable[..., Array]) -> tuple[int, Gates]:
-    """Return the searched row whose angles refit best to a jury of rows, and its gates."""
-    ansatz = fit.bricks.ansatz
-    starts = [*map(ansatz.gates, fit.bricks.angles(ansatz))]
-    best = int(np.argmax([encode(jury, gates, 0.3).mean() for gates in starts]))
-    return best, starts[best]
+def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[int, Gates]:
+    """Return the row whose angles are the best start for the others, and its gates.
+
+    The searched rows' own angles are poor starts, since the layout was pruned to suit just them.
+    So others are fitted from those, and the nearest to their mean are tried on a jury.
+    """
+    ansatz, jury = bricks.ansatz, rows[-_JURY:]
+
+    def best_of(starts: Array) -> int:
+        fits = (encoded(jury, ansatz.gates(start), 0.3, executor)[1] for start in starts)
+        return int(np.argmax([fidelities.mean() for fidelities in fits]))
+
+    own = bricks.angles(ansatz)[: _STARTS // 2]
+    angles = encoded(rows[: 2 * _JURY], ansatz.gates(own[best_of(own)]), 1, executor)[0]
+    turns = np.exp(1j * angles)
+    central = np.argsort(-(turns @ turns.mean(axis=0).conj()).real)[:_STARTS]
+    row = int(central[best_of(angles[central])])
+    return row, ansatz.gates(angles[row])
 
 
 def _layouts(
     rows: Array, options: Options, executor: Executor | None
 ) -> Iterator[tuple[int, Gates, Array]]:
     """Yield layouts, each with the row whose angles it has and the fidelities of all rows."""
-
-    def encode(some: Array, gates: Gates, effort: float) -> Array:
-        return encoded(some, gates, effort, executor)[1]
-
     budget, chains = options.budget, [*zip(*_stacked_sites(rows[:_SEARCHED]))]
     targets = Targets(chains, real_gates=np.isrealobj(rows))
     aim, effort = budget, _SEARCH_EFFORT * options.effort
     for _ in range(_SEARCHES):
         found = search(targets, layered_starts(targets, aim), aim, None, effort, executor)
-        if not (affordable := [fit for fit in found if budget.affords(fit.cost)]):
+        if not (listed := [fit for fit in shortlist(found, aim) if budget.affords(fit.cost)]):
             return
-        allowed = [fit for fit in affordable if aim.allows(fit.cost)]
-        best = min(
-            allowed or affordable, key=lambda fit: aim.rank(fit.cost) if allowed else (fit.loss,)
-        )
-        row, gates = _best_start(best, rows[-_JURY:], encode)
-        fidelities = encode(rows, gates, 1.0) if options.min_fidelity else np.ones(1)
+        row, gates = _typical(listed[0].bricks, rows, executor)
+        fidelities = encoded(rows, gates, 1, executor)[1] if options.min_fidelity else np.ones(1)
         yield row, gates, fidelities
-        if not allowed:
+        if not aim.allows(listed[0].cost):
             return
-        shortfall = -math.log(fidelities.mean()) / budget.max_loss
-        aim = replace(aim, max_loss=min(aim.max_loss, best.loss) / max(1.0, shortfall) / 1.08)
+        shortfall = max(1.0, -math.log(fidelities.mean()) / budget.max_loss)
+        aim = replace(aim, max_loss=listed[0].loss / shortfall / _MARGIN)
 
 
 def shared_layout(

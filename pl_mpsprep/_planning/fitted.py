@@ -11,6 +11,7 @@ import numpy as np
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._fitting.attempt import minds_depth
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
 from pl_mpsprep._fitting.growth import brickwork, staircase
@@ -51,12 +52,17 @@ def layered_starts(targets: Targets, budget: Budget) -> list[Start]:
     """Return the starts from no gates, the likeliest first."""
     width = targets.width
     empty = partial(Bricks.idle, width, [], np.zeros(len(targets.chains), targets.dtype))
-    # A staircase from one end is twice as deep, but finds other circuits and contracts quicker.
-    roots = (0.5, 0, 1) if width <= FEW_WIRES and budget.seeks != "depth" else (0.5,)
-    hope = Cost(math.inf, 0, width / 4)
-    starts = [Start(empty, partial(staircase, root=root), hope) for root in roots]
+    # On few wires, a staircase from one end finds other circuits, at twice the depth. On many, one
+    # defect spoils the whole, and bricks of three CNOTs leave fewer than those of two, but are deeper.
+    is_few = width <= FEW_WIRES
+    roots = (0.5, 0, 1) if is_few and budget.seeks != "depth" else (0.5,)
+    layers = (
+        partial(staircase, root=root, cnots=2 if is_few or minds_depth(budget) else 3)
+        for root in roots
+    )
+    starts = [Start(empty, layer, Cost(math.inf, 0, width / 4)) for layer in layers]
     idles = budget.noise and budget.noise.idle
-    if budget.seeks == "depth" or budget.max_depth < math.inf or idles or targets.closes:
+    if minds_depth(budget) or idles or targets.closes:
         starts.insert(width <= _SHORT, Start(empty, brickwork, Cost(math.inf, 0, 0)))
     return starts
 
@@ -78,10 +84,11 @@ def _truncated_start(chain: list[Array], error: float, budget: Budget, style: St
     _, cnots, depth, *_ = candidate.estimate(style)
     loss = loss_of(1 - error - more) + 1e-6
     share = _PRUNED * max(1, loss / budget.max_loss) ** (1 / 3)
-    return Start(bricks, staircase, Cost(loss, share * cnots, share * depth))
+    layer = partial(staircase, root=0.5, cnots=2)
+    return Start(bricks, layer, Cost(loss, share * cnots, share * depth))
 
 
-def shortlist(found: Sequence[Fit], budget: Budget, *, whole: bool) -> list[Fit]:
+def shortlist(found: Sequence[Fit], budget: Budget, *, whole: bool = False) -> list[Fit]:
     """Return the circuits within a budget, best first, or the `whole` range of those passed.
 
     If none is within it, return the nearest misses.

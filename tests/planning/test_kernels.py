@@ -1,0 +1,117 @@
+"""The search's own arithmetic, against gates run one by one on a plain contraction."""
+
+from itertools import product
+
+import numba
+import numpy as np
+import pytest
+
+import pl_mpsprep as mp
+from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._fitting import network
+from pl_mpsprep._fitting.bricks import Bricks
+from pl_mpsprep._fitting.depth import minimum_cut
+from pl_mpsprep._fitting.descent import matrices_of
+from pl_mpsprep._fitting.fitter import Fit, Fitter
+from pl_mpsprep._fitting.growth import staircase
+from pl_mpsprep._fitting.packs import compiled
+from pl_mpsprep._fitting.residue import undone
+from pl_mpsprep._fitting.targets import Target, Targets
+from pl_mpsprep._mps.canonical import right_canonical
+from tests import oracle
+
+
+def drawn(width, count, is_real, seed=0):
+    """Return a layout with distant, reversed and repeated CNOTs, and angles."""
+    rng = np.random.default_rng(seed)
+    pairs = [tuple(rng.choice(width - 1, 2, replace=False).tolist()) for _ in range(count)]
+    cnots = [pair[:: rng.choice([1, -1])] for pair in pairs for _ in range(rng.integers(1, 5))]
+    ansatz = Ansatz(width, tuple(cnots), is_real)
+    return ansatz, rng.uniform(-4, 4, ansatz.size)
+
+
+def vector_of(ansatz, angles):
+    return ansatz.gates(angles).apply(np.eye(2**ansatz.width, 1) + 0j)[:, 0]
+
+
+def loss_of(ansatz, angles, tensors):
+    return -2 * np.log(abs(np.vdot(oracle.state(tensors), vector_of(ansatz, angles))))
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+def test_bricks_and_angles_make_the_same_state(is_real):
+    ansatz, angles = drawn(6, 9, is_real)
+    bricks, wanted = (
+        Bricks.of(ansatz, angles[None], float if is_real else complex),
+        vector_of(ansatz, angles),
+    )
+    assert len(bricks) < bricks.count == len(ansatz.cnots)
+    for layout in (ansatz, bricks.ansatz):
+        assert abs(np.vdot(wanted, vector_of(layout, bricks.angles(layout)[0]))) == pytest.approx(1)
+    assert np.allclose(ansatz.states(angles[None])[0], wanted)
+
+
+@pytest.mark.parametrize("route", ["along the chain", "in time"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.complex128])
+def test_each_route_and_precision_gives_the_loss_and_lowers_it(route, dtype, monkeypatch):
+    # A bond of 40 takes four packs, the last of them empty.
+    tensors = oracle.random_tensors(12, [2, 4, 8, 16, 20, 40, 20, 16, 8, 4, 2])
+    tensors = [tensor.real for tensor in tensors] if dtype == np.float32 else tensors
+    ansatz, angles = drawn(12, 10, dtype == np.float32)
+    bricks, chain = Bricks.of(ansatz, angles[None], dtype), right_canonical(tensors)
+    axes, target = [*range(12)] * (route == "in time"), Target.of([chain], dtype)
+    steps = (
+        network._in_time(bricks, axes) if axes else network._along_the_chain(bricks, target, 1e9)
+    )
+    forced, fitter = network.Network(steps, target, axes), Fitter(Targets([chain]), 0)
+    monkeypatch.setattr(fitter, "network", lambda *_: forced)
+    tolerance = 1e-9 if dtype == np.complex128 else 1e-3
+    before = fitter.descended(bricks, target, 1)[1][0]
+    assert before == pytest.approx(loss_of(ansatz, angles, tensors), abs=tolerance)
+    fitted, (after,), _ = fitter.descended(bricks, target, 300)
+    angles = fitted.angles(ansatz)[0]
+    assert after == pytest.approx(loss_of(ansatz, angles, tensors), abs=tolerance)
+    # A wrong gradient would not have come to rest at a minimum.
+    steps = 0.01 * np.random.default_rng(0).normal(size=(3, ansatz.size))
+    assert after < before - 1
+    assert all(loss_of(ansatz, angles + step, tensors) > after for step in [*steps, *-steps])
+
+
+def test_undoing_inverts_bricks_of_any_reach():
+    ansatz, angles = drawn(7, 5, False)
+    bricks, tensors = Bricks.of(ansatz, angles[None], complex), oracle.random_tensors(7, 3)
+    rest, _ = undone(bricks.pairs, matrices_of(bricks.gates[0], bricks.cnots), tensors)
+    assert -2 * np.log(abs(oracle.state(rest)[0])) == pytest.approx(
+        loss_of(ansatz, angles, tensors), abs=1e-2
+    )
+
+
+@pytest.mark.parametrize("root", [0, 0.5, 1])
+def test_one_layer_finds_an_excitation_at_any_distance(root):
+    mps = mp.MPS.from_amplitudes({"110000000000": 1, "000000000011": -0.3j})
+    fitter = Fitter(Targets([right_canonical(mps.tensors)]), 0)
+    empty = Fit(Bricks.idle(12, [], np.zeros(1, np.complex64)), 1.0)
+    bricks = fitter.polished(staircase(fitter, empty, root, 2), 1.0, 0.05).bricks
+    assert loss_of(bricks.ansatz, bricks.angles(bricks.ansatz)[0], mps.tensors) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_minimum_cut_is_the_lightest_way_to_lose_a_layer(seed):
+    rng = np.random.default_rng(seed)
+    pairs = [(k, k + 1) for layer in range(3) for k in range(layer % 2, 5, 2)]
+    bricks = Bricks.idle(6, pairs, np.zeros(1))
+    bricks.cnots[:], weights = 2, rng.random(len(pairs))
+
+    def lowers(cut):
+        return Bricks(6, bricks.pairs, bricks.cnots - cut, bricks.gates).depth < bricks.depth
+
+    cuts = [*filter(lowers, map(np.array, product([0, 1], repeat=len(pairs))))]
+    found = minimum_cut(bricks, np.arange(len(pairs)), weights)
+    assert lowers(found) and weights @ found == pytest.approx(min(cuts @ weights))
+
+
+def test_kernels_compile_where_no_cache_can_be_written():
+    homeless = eval("lambda x: x + 1")  # numba finds no folder for a function without a file
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(homeless, cache=True)
+    assert compiled(homeless)(1) == 2
