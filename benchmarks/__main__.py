@@ -7,7 +7,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import budgets, circuits, planning, qpd, training
+from benchmarks import budgets, circuits, data, molecules, planning, qpd, search, training
 from benchmarks.harness import fill
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -25,6 +25,12 @@ SECTIONS = {
     "machine": machine,
     "budgets": partial(budgets.frontiers, DOCS),
     "search": budgets.search_against_length,
+    "efforts": search.efforts,
+    "heuristics": search.heuristics,
+    "digits": data.digits,
+    "scaling": data.scaling,
+    "classifier": partial(data.classifier, DOCS),
+    "molecules": molecules.molecules,
     "peers": circuits.against_peers,
     "length": partial(circuits.depth_against_length, DOCS),
     "line": circuits.on_a_line,

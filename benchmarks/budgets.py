@@ -1,5 +1,6 @@
 """Fidelity against CNOTs and against depth on real states, beside the peers."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from demos import peers
 from demos.common import figure, save
 from demos.models import ground_state, heisenberg, ising
 
-_AQC_WIRES, _AQC_EVALUATIONS = 20, 40
+_AQC_OVERRUN = 1.5  # the factor on our time past which more layers would not get a step done
 
 
 class Point(NamedTuple):
@@ -66,25 +67,36 @@ def _truncations(mps: mp.MPS) -> Iterator[Point]:
         yield point._replace(fidelity=1 - small.truncation_error)
 
 
-def _aqc(start: QuantumCircuit, sites: list[np.ndarray]) -> QuantumCircuit:
-    """Refit the gates of a circuit to a state with AQC-Tensor's explicit gradient."""
+def _aqc(start: QuantumCircuit, sites: list[np.ndarray], seconds: float) -> QuantumCircuit:
+    """Refit the gates of a circuit to a state with AQC-Tensor, for some time or one more step."""
+    deadline = time.perf_counter() + seconds
     ansatz, angles = generate_ansatz_from_circuit(start, qubits_initially_zero=True)
     arrays = [sites[0][0], *sites[1:-1], sites[-1][..., 0]]
     target = qtn.CircuitMPS(psi0=qtn.MatrixProductState(arrays, shape="lpr"))
     settings = QuimbSimulator(partial(qtn.CircuitMPS, cutoff=1e-9), autodiff_backend="explicit")
     loss = MaximizeStateFidelity(target, ansatz, settings).loss_function
-    fit = minimize(loss, angles, jac=True, method="L-BFGS-B", options={"maxfun": _AQC_EVALUATIONS})
+
+    def stop_when_late(intermediate_result: object) -> None:
+        if time.perf_counter() > deadline:
+            raise StopIteration
+
+    fit = minimize(loss, angles, jac=True, method="L-BFGS-B", callback=stop_when_late)
     return ansatz.assign_parameters(fit.x)
 
 
-def _peers(mps: mp.MPS) -> dict[str, list[Point]]:
-    sites = peers.right_canonical(mps.tensors)
+def _peers(mps: mp.MPS, aim: float, seconds: float) -> dict[str, list[Point]]:
+    """AQC-Tensor gets all our `seconds` for each number of layers, until it reaches the aim."""
+    sites, refitted = peers.right_canonical(mps.tensors), list[Point]()
     layers = [peers.qiskit_circuit(sites, count) for count in (1, 2, 4, 8)]
-    refitted = [_aqc(one, sites) for one in layers[:2] if len(sites) <= _AQC_WIRES]
+    for circuit in layers:
+        spent, fitted = timed(partial(_aqc, circuit, sites, seconds))
+        refitted.append(_theirs(fitted, mps))
+        if refitted[-1].fidelity >= aim or spent > _AQC_OVERRUN * seconds:
+            break
     return {
         "truncation": list(_truncations(mps)),
         "mps-to-circuit": [_theirs(circuit, mps) for circuit in layers],
-        "AQC-Tensor": [_theirs(circuit, mps) for circuit in refitted],
+        "AQC-Tensor": refitted,
     }
 
 
@@ -101,9 +113,11 @@ def frontiers(folder: Path) -> str:
     states, rows = _states(), []
     plot, panels = figure(len(states), 2)
     for column, (name, (mps, aim)) in enumerate(states.items()):
-        others, cells = _peers(mps), []
-        for axis, (objective, label) in enumerate((("cnots", "CNOTs"), ("depth", "CNOT depth"))):
-            plans = mp.frontier(mps, objective=objective)
+        mp.plan(mps, min_fidelity=aim, effort=0.01)  # compiles the kernels
+        runs = [timed(partial(mp.frontier, mps, objective=one)) for one in ("cnots", "depth")]
+        seconds = max(run[0] for run in runs)
+        others, cells = _peers(mps, aim, seconds), []
+        for axis, ((_, plans), label) in enumerate(zip(runs, ("CNOTs", "CNOT depth"))):
             ours = [_ours(plan) for plan in plans if plan.fidelity < 0.9999]
             cells.append(_cell(ours, axis, aim))
             axes = panels[axis * len(states) + column]
@@ -113,13 +127,15 @@ def frontiers(folder: Path) -> str:
                 axes.loglog(costs, losses, "o-", markersize=4, label=method if shown else None)
             axes.set(xlabel=label, ylabel="1 - fidelity", title=name)
             axes.tick_params(axis="x", which="minor", labelbottom=False)
-        rows.append([name, aim, *cells, *(_cell(points, 0, aim) for points in others.values())])
+        rows.append(
+            [name, aim, seconds, *cells, *(_cell(points, 0, aim) for points in others.values())]
+        )
     save(plot, folder, "fidelity")
-    return table(["state", "aim", "ours, fewest CNOTs", "ours, least depth", *others], rows)
+    return table(["state", "aim", "s", "ours, fewest CNOTs", "ours, least depth", *others], rows)
 
 
 def _search(mps: mp.MPS) -> tuple[float, Point]:
-    mp.plan(mp.states.haar(4, 2, seed=0), max_cnots=2)  # loads the compiled kernels
+    mp.plan(mp.states.w(4), max_cnots=2)  # loads the compiled kernels
     seconds, plan = timed(lambda: mp.plan(mps, max_depth=8))
     return seconds, _ours(plan)
 

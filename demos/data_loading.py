@@ -72,7 +72,7 @@ def accuracy(
 
 def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     """Encode digits, and compare classifiers on held-out ones."""
-    count, side, cnots, effort, epochs = (250, 8, 16, 0.02, 8) if small else (5000, 32, 80, 1, 6)
+    count, side, cnots, effort, epochs = (300, 8, 30, 0.02, 8) if small else (5000, 32, 80, 1, 6)
     images, labels = digits(count, side)
     vectors, split = mp.data.flatten_image(images, encoding="frqi"), count * 4 // 5
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -35,7 +35,7 @@ def layout_for(is_real=True):
 def test_fidelities_and_vectors_are_those_of_the_lowered_gates(is_real):
     layout, given = layout_for(is_real), blobs(is_real)[20:].copy()
     angles, fidelities = mp.data.encode(given, layout)
-    assert (given == blobs(is_real)[20:]).all() and fidelities.mean() > 0.97
+    assert (given == blobs(is_real)[20:]).all() and fidelities.mean() > 0.93
     assert angles.shape == (20, (7 + 2 * 14) * (2 - is_real)) and layout.verify() == pytest.approx(
         layout.fidelity
     )

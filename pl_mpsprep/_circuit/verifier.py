@@ -136,7 +136,7 @@ def _registers(step: Step) -> tuple[Sequence[int], Sequence[int]]:
     return wires[: reflection.size], wires[reflection.size : reflection.size + reflection.clean]
 
 
-def log_overlap(gates: Gates, target: Tensors) -> complex:
+def log_projection(gates: Gates, target: Tensors) -> complex:
     """Return the complex logarithm of the overlap of the normalised target with fitted gates."""
     cell = qubit_sites(balanced(target.cell))
     sites = cell * (target.length // len(target.cell))
@@ -149,7 +149,7 @@ def verify(compiler: Compiler, target: Tensors) -> Verdict:
     if getattr(circuit.finish[0].operation, "name", "") == FITTED:
         # The tracer would make brickwork one tensor on all the wires.
         gates = compiler.joined(circuit.steps, circuit.width)
-        return Verdict(math.exp(2 * log_overlap(gates, target).real), 0.0)
+        return Verdict(math.exp(2 * log_projection(gates, target).real), 0.0)
     tracer = _Tracer(compiler, {})
     tracer.run(circuit.splits + circuit.attempt)
     norm, log_scale = tracer.gram()

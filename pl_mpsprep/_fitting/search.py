@@ -37,12 +37,14 @@ _PATIENCE = 0.005  # the merit that a parent loses with each child
 class Start(NamedTuple):
     """How to make a first circuit, the layers that it grows by, and the least that it may cost.
 
-    The loss of that `hope` is the first circuit's own, and is infinite if it has no gates.
+    The loss of that `hope` is the first circuit's own, and is infinite if it has no gates. On few
+    wires, the starts that are screened compete for one attempt.
     """
 
     bricks: Callable[[], Bricks]
     layer: Move
     hope: Cost
+    is_screened: bool = False
 
 
 class _Job(NamedTuple):
@@ -81,15 +83,13 @@ class _Search:
     parents: list[tuple[float, int, _Job]] = field(default_factory=list)  # by merit, with children
 
     def run(self, starts: Sequence[Start]) -> None:
-        budget, layered = self.budget, [start for start in starts if start.hope.loss == math.inf]
-        if self._is_perfect:
-            return
-        if self.targets.width <= FEW_WIRES:
-            survivor = self._screened(layered)
+        budget, is_few = self.budget, self.targets.width <= FEW_WIRES
+        rivals = [start for start in starts if is_few and start.is_screened]
+        if promising := [*filter(self._is_promising, rivals)]:
+            survivor = self._screened(promising)
             self.total = min(self.total, self.effort * _ATTEMPTS * self.spent / _SCREENED)
-            self._try(survivor, self.total - self.spent)
-            starts = [start for start in starts if start not in layered]
-        for start in filter(self._is_promising, starts):
+            self._try(survivor, max(self.total - self.spent, _START_SHARE * self.total))
+        for start in filter(self._is_promising, (one for one in starts if one not in rivals)):
             share = _START_SHARE if self._is_met else 1 - self.spent / self.total
             self._try([_Job(start)], max(_START_SHARE, share) * self.total)
         self.total = min(self.total, self.effort * _ATTEMPTS * self.spent)
@@ -100,7 +100,7 @@ class _Search:
             count = int(min(4, max(1, left / self.longest / 4)))
             self._try([self._child() for _ in range(count)], left / count)
         if budget.seeks == "depth" and self.best and (fit := self.front.get(self.best)):
-            self._try([_Job(layered[0], fit, kept)], _FINISH_SHARE * self.total)
+            self._try([_Job(starts[0], fit, kept)], _FINISH_SHARE * self.total)
 
     @property
     def _is_met(self) -> bool:

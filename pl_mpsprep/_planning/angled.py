@@ -6,7 +6,7 @@ from functools import partial
 
 from pl_mpsprep._circuit.description import FITTED, Circuit, Fixed, Routine, Step
 from pl_mpsprep._circuit.odds import Odds
-from pl_mpsprep._circuit.verifier import log_overlap
+from pl_mpsprep._circuit.verifier import log_projection
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._synthesis.gates import Gates, advance
@@ -20,7 +20,7 @@ def _circuit(gates: Gates) -> Circuit:
 
 def angled(gates: Gates, tensors: Tensors) -> Candidate:
     """Return the gates with their fidelity, and the phase that makes their overlap positive."""
-    log = log_overlap(gates, tensors)
+    log = log_projection(gates, tensors)
     phased = replace(gates, phase=math.remainder(gates.phase - log.imag, math.tau))
     return Candidate(
         "fitted",

@@ -115,11 +115,12 @@ def _layouts(
     for _ in range(_SEARCHES):
         found = search(targets, layered_starts(targets, aim), aim, None, effort, executor)
         if not (listed := [fit for fit in shortlist(found, aim) if budget.affords(fit.cost)]):
-            return
+            aim = replace(aim, max_loss=math.inf)  # the most that the limits on gates allow
+            continue
         row, gates = _typical(listed[0].bricks, rows, executor)
         fidelities = encoded(rows, gates, 1, executor)[1] if options.min_fidelity else np.ones(1)
         yield row, gates, fidelities
-        if not aim.allows(listed[0].cost):
+        if not aim.allows(listed[0].cost) or aim.max_loss == math.inf:
             return
         shortfall = max(1.0, -math.log(fidelities.mean()) / budget.max_loss)
         aim = replace(aim, max_loss=listed[0].loss / shortfall / _MARGIN)

@@ -60,7 +60,7 @@ def layered_starts(targets: Targets, budget: Budget) -> list[Start]:
         partial(staircase, root=root, cnots=2 if is_few or minds_depth(budget) else 3)
         for root in roots
     )
-    starts = [Start(empty, layer, Cost(math.inf, 0, width / 4)) for layer in layers]
+    starts = [Start(empty, layer, Cost(math.inf, 0, width / 4), True) for layer in layers]
     idles = budget.noise and budget.noise.idle
     if minds_depth(budget) or idles or targets.closes:
         starts.insert(width <= _SHORT, Start(empty, brickwork, Cost(math.inf, 0, 0)))

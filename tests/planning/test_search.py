@@ -66,9 +66,9 @@ def test_larger_budgets_are_more_faithful():
 
 
 def test_the_least_effort_still_fits():
-    mps = states.heisenberg(12)
-    _, plan = oracle.assert_within(mps, min_fidelity=0.99, effort=0.1)
-    plain = mp.plan(mps, min_fidelity=0.99, protocol="sequential")
+    mps = states.heisenberg(14)
+    _, plan = oracle.assert_within(mps, min_fidelity=0.995, objective="cnots", effort=0.2)
+    plain = mp.plan(mps, min_fidelity=0.995, protocol="sequential")
     assert plan.protocol == "fitted"
     assert plan.resources().cnot_count < 0.7 * plain.resources().cnot_count
 
@@ -111,7 +111,11 @@ def test_bad_likes():
         (mp.states.aklt(6), {"like": heralded}, "min_success=1"),
         (CHAIN, {"like": layout, "protocol": "sequential"}, "takes no protocol"),
         (CHAIN, {"like": layout, "min_fidelity": 0.9999}, "No circuit was found"),
-        (mp.states.ghz(8), {"like": mp.plan(mp.states.ghz(8)), "connectivity": "line"}, "distant"),
+        (
+            mp.states.ghz(64),
+            {"like": mp.plan(mp.states.ghz(64)), "connectivity": "line"},
+            "distant",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             mp.plan(mps, **options)
