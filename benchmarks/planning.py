@@ -12,7 +12,7 @@ from demos.models import disordered_heisenberg, ground_state, ising
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.value import frozen
 from pl_mpsprep._planning.blocks.gauge import total_loss
-from pl_mpsprep._planning.blocks.layouts import Layouts
+from pl_mpsprep._planning.blocks.partitions import Partitions
 from pl_mpsprep._synthesis.target import Style
 
 
@@ -101,11 +101,11 @@ def gauge() -> str:
     """Compare -ln p in the Schmidt gauge and the optimised one, on the same blocks."""
     rows = []
     for name, mps in _dmrg_states(96).items():
-        layouts = Layouts(chain_of(frozen(mps)), frozen(mps).offsets, Style())
+        partitions = Partitions(chain_of(frozen(mps)), frozen(mps).offsets, Style())
         for size in (8, 12):
             plan = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=size)
             before, after = (
-                total_loss(layouts.layout(plan.blocks)),
+                total_loss(partitions.partition(plan.blocks)),
                 -math.log(plan.success_probability),
             )
             rows.append([name, size, before, after, before / after])

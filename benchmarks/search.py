@@ -22,7 +22,7 @@ _EFFORT = 0.2  # for the table of heuristics, which takes a search for each of t
 _WITHOUT: dict[str, dict[str, Any]] = {
     "screening of starts": {"_fitting.search._SCREENED": 1},
     "staircases from one end": {"_planning.fitted.FEW_WIRES": 0},
-    "the start from a truncation": {"_planning.fitted._PRUNED": math.inf},
+    "the start from a truncation": {"_planning.fitted._PRUNED": 1e9},
     "brickwork": {"_fitting.attempt._DEEPEST": 0},
     "pruning while growing": {"_fitting.attempt._PRICE": 1e-3},
     "a kick for new bricks": {"_fitting.growth._KICK": 0},

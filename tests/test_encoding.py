@@ -96,6 +96,12 @@ def test_exact_layout_is_exact_for_every_sample(width):
     assert mp.data.encode(vectors, mp.plan(mp.MPS.from_vector(vectors[0])), 3)[1].min() > 1 - 1e-9
 
 
+def test_samples_orthogonal_to_the_start_are_found():
+    basis = np.eye(256)[[0, 255, 37, 128]]
+    layout = mp.data.shared_plan(basis[:1], max_cnots=0, effort=0.01)
+    assert mp.data.encode(basis, layout)[1].min() > 1 - 1e-9
+
+
 def test_wide_vectors_are_fitted_through_a_compression():
     waves = np.cos(np.outer([1.0, 1.3], np.linspace(0, 9, 2**15)))
     layout = mp.plan(mp.MPS.from_vector(waves[0] + 1j * waves[1], 2))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pl_mpsprep._linalg import Array
 
 _NUDGE = 1e-4  # off the saddle that a symmetry can make of the given angles
 _KICK, _MOST_HOPS = 0.5, 30
+_LOST, _RESCUE_HOPS = 1.0, 6  # a sample far from the start can have no slope to follow
 _REFIT_WORK = 8e8
 
 
@@ -72,15 +74,19 @@ def refit_stack(sites: Sequence[Array], ansatz: Ansatz, angles: Array, effort: f
     if ansatz.width == 1:
         return _on_one_wire(sites[0], ansatz)
     single, double = (np.float32, np.float64) if ansatz.is_real else (np.complex64, np.complex128)
-    fitter = Fitter(Targets([[site[0] for site in sites]]), 0)
-    bricks = Bricks.of(ansatz, angles[None], single)
-    bricks = replace(bricks, gates=bricks.gates.repeat(len(sites[0]), axis=0))
+    targets, start = Targets([[site[0] for site in sites]]), Bricks.of(ansatz, angles[None], double)
+    gates, losses = start.gates.repeat(len(sites[0]), axis=0), np.zeros(len(sites[0]))
+
+    def improve(rows: Array, dtype: Any, hops: int) -> None:
+        if rows.any():
+            own = replace(start, gates=gates[rows]).cast(dtype)
+            model = Target([site[rows] for site in sites], dtype)
+            descents = _hops(Fitter(targets, 0), own, model, STEPS * min(effort, 1))
+            best, losses[rows] = next(islice(descents, hops - 1, None))
+            gates[rows] = best.cast(double).gates
+
     with _refusing_the_intractable():
-        hops = _hops(fitter, bricks, Target(sites, single), STEPS * min(effort, 1))
-        bricks, losses = next(islice(hops, math.ceil(effort) - 1, None))
-        bricks = bricks.cast(double)
-        if (fine := is_fine(losses, ansatz.width)).any():
-            model = Target([site[fine] for site in sites], double)
-            own = replace(bricks, gates=bricks.gates[fine])
-            bricks.gates[fine] = fitter.descended(own, model, STEPS)[0].gates
-    return bricks.angles(ansatz)
+        improve(losses == 0, single, math.ceil(effort))
+        improve(losses > _LOST, single, _RESCUE_HOPS)
+        improve(is_fine(losses, ansatz.width), double, 1)
+    return replace(start, gates=gates).angles(ansatz)

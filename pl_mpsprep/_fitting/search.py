@@ -23,8 +23,8 @@ from pl_mpsprep._workers import mapped, progress
 FEW_WIRES = 20
 """Up to this many, luck decides much, so several starts are screened. It averages out on more."""
 
-# At an effort of 1 a search has the work of some first attempts, up to a few seconds' worth. That
-# cap grows with the length of a long chain.
+# At an effort of 1 a search has the work of its longest start this many times over, up to a few
+# seconds' worth. That cap grows with the length of a long chain.
 _ATTEMPTS, _MOST_WORK, _LONG = 40, 9e9, 400
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a start
 _SCREENED = 9
@@ -87,12 +87,11 @@ class _Search:
         rivals = [start for start in starts if is_few and start.is_screened]
         if promising := [*filter(self._is_promising, rivals)]:
             survivor = self._screened(promising)
-            self.total = min(self.total, self.effort * _ATTEMPTS * self.spent / _SCREENED)
             self._try(survivor, max(self.total - self.spent, _START_SHARE * self.total))
         for start in filter(self._is_promising, (one for one in starts if one not in rivals)):
             share = _START_SHARE if self._is_met else 1 - self.spent / self.total
             self._try([_Job(start)], max(_START_SHARE, share) * self.total)
-        self.total = min(self.total, self.effort * _ATTEMPTS * self.spent)
+        self.total = min(self.total, self.effort * _ATTEMPTS * self.longest)
         stop = self.total * (1 - _FINISH_SHARE * (budget.seeks == "depth"))
         while (
             self.parents and (left := stop - self.spent) > self.longest / 8 and not self._is_perfect

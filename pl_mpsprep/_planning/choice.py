@@ -205,11 +205,12 @@ def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> 
     limits = limits if options.is_budgeted else replace(limits, max_loss=math.inf)
     losses = {min(loss_of(fidelity), limits.max_loss) for fidelity in _FRONTIER_FIDELITIES}
     budgets = [replace(limits, max_loss=loss) for loss in sorted(losses, reverse=True)]
+    is_limited = min(limits.max_cnots, limits.max_depth) < math.inf
+    budgets += [replace(limits, max_loss=math.inf)] * is_limited  # the most that the gates allow
     with one_thread():
         offers = _offers(tensors, options, executor, budgets)
         estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.hope)}
         few = min(limits.max_cnots + limits.max_depth, _FRONTIER_COMPILED * tensors.offsets[-1])
-        is_limited = min(limits.max_cnots, limits.max_depth) < math.inf
         costs: dict[Prepared, Cost] = {}
         for offer in reversed(list(_undominated(estimates, limits))):
             cost = offer.estimate

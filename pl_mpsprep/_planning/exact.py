@@ -12,9 +12,9 @@ from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.approximate import trace_distance
 from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
-from pl_mpsprep._planning.blocks.layout import Layout, requested_sizes
-from pl_mpsprep._planning.blocks.layouts import Layouts, beyond_blocks, blocks_apply
-from pl_mpsprep._planning.blocks.priced_layout import PricedLayout
+from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes
+from pl_mpsprep._planning.blocks.partitions import Partitions, beyond_blocks, blocks_apply
+from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
 from pl_mpsprep._planning.blocks.protocol_costs import variants
 from pl_mpsprep._planning.blocks.size_search import SizeSearch, best_candidate
 from pl_mpsprep._planning.candidate import Candidate
@@ -41,22 +41,22 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
         return [whole()]
     if not (chain and blocks_apply(chain)):
         raise beyond_blocks(chain, "protocol='sequential'")
-    layouts = Layouts(chain, tensors.offsets, options.style)
+    partitions = Partitions(chain, tensors.offsets, options.style)
     protocol = "all_at_once" if options.protocol == "auto" else options.protocol
 
     if sizes is not None:
-        layout = layouts.layout(sizes)
-        if len(sizes) == 1 and layouts.cramped(layout, options.isometries[0]):
+        partition = partitions.partition(sizes)
+        if len(sizes) == 1 and partitions.cramped(partition, options.isometries[0]):
             # A ring too short for a pair around it is its own single block.
             return [replace(renamed(whole(), protocol, options.isometry), blocks=(tensors.length,))]
-        return _given(layouts, layout, options)
+        return _given(partitions, partition, options)
     if options.error:
-        found = _smallest(layouts, options)
+        found = _smallest(partitions, options)
     else:
         found = [whole()] if options.allows_sequential else []
         # On an open chain no blocks have fewer CNOTs than the sequential circuit.
         if options.weighs_depth or not (found and chain.is_open):
-            found += _searched(layouts, options, found[0].depth if found else math.inf)
+            found += _searched(partitions, options, found[0].depth if found else math.inf)
     if found:
         return found
     if tensors.length <= _SHORT_CHAIN:
@@ -69,35 +69,39 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
     )
 
 
-def _searched(layouts: Layouts, options: Options, bar: float) -> list[Candidate]:
+def _searched(partitions: Partitions, options: Options, bar: float) -> list[Candidate]:
     """Return the shallowest blocks, and where CNOTs count, longer ones with each isometry too."""
     if not options.weighs_cnots:
-        return [found] if (found := SizeSearch(layouts, options, bar).run()) else []
+        return [found] if (found := SizeSearch(partitions, options, bar).run()) else []
     result = []
     for isometry in options.isometries:
         chosen = replace(options, isometry=isometry)
-        if found := SizeSearch(layouts, chosen, math.inf).run():
+        if found := SizeSearch(partitions, chosen, math.inf).run():
             result.append(found)
             for size in (2 * max(found.blocks), 4 * max(found.blocks)):
                 with suppress(ValueError):  # these blocks are past a limit
-                    layout = layouts.layout(requested_sizes(size, layouts.length))
-                    result += _given(layouts, layout, chosen)
+                    partition = partitions.partition(requested_sizes(size, partitions.length))
+                    result += _given(partitions, partition, chosen)
     return result
 
 
-def _priced_layouts(layouts: Layouts, layout: Layout, options: Options) -> list[PricedLayout]:
-    """Price the layout with each isometry that can be built, or say why none can."""
+def _priced_partitions(
+    partitions: Partitions, partition: Partition, options: Options
+) -> list[PricedPartition]:
+    """Price the partition with each isometry that can be built, or say why none can."""
     correct = options.protocol != "approximate"
     roomy = [
         isometry
         for isometry in options.isometries
-        if not layouts.cramped(layout, isometry, correct=correct)
+        if not partitions.cramped(partition, isometry, correct=correct)
     ]
     first = options.isometries[0]
-    if not roomy and (block := layouts.cramped(layout, first, correct=correct)):
-        raise layouts.too_small(block, first, int(correct))
-    priced_layouts = [layouts.priced(layout, isometry, correct=correct) for isometry in roomy]
-    if built := [priced for priced in priced_layouts if priced.stages.isometry_depth < math.inf]:
+    if not roomy and (block := partitions.cramped(partition, first, correct=correct)):
+        raise partitions.too_small(block, first, int(correct))
+    priced_partitions = [
+        partitions.priced(partition, isometry, correct=correct) for isometry in roomy
+    ]
+    if built := [priced for priced in priced_partitions if priced.stages.isometry_depth < math.inf]:
         return built
     raise ValueError(
         f"isometry={options.isometry!r} is past a limit on these blocks: {MAX_WIDTH} wires for one "
@@ -106,11 +110,11 @@ def _priced_layouts(layouts: Layouts, layout: Layout, options: Options) -> list[
     )
 
 
-def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate]:
+def _given(partitions: Partitions, partition: Partition, options: Options) -> list[Candidate]:
     """Return the candidates for blocks that the user chose."""
-    priced_layouts = _priced_layouts(layouts, layout, options)
+    priced_partitions = _priced_partitions(partitions, partition, options)
     if options.protocol == "approximate":
-        found = _uncorrected(priced_layouts, options)
+        found = _uncorrected(priced_partitions, options)
         if options.error and found.error > options.error:
             raise ValueError(
                 f"These blocks leave a trace distance of {found.error:.3g}, above "
@@ -118,12 +122,12 @@ def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate
             )
         return [found]
     if candidates := [
-        best for priced in priced_layouts if (best := best_candidate(priced, options))
+        best for priced in priced_partitions if (best := best_candidate(priced, options))
     ]:
         return candidates
     tried = [
         priced.candidate(variant, options)
-        for priced in priced_layouts
+        for priced in priced_partitions
         for variant in variants(options)
     ]
     if logs := [offer.odds.log_success for offer in tried if offer and offer.depth < math.inf]:
@@ -132,34 +136,34 @@ def _given(layouts: Layouts, layout: Layout, options: Options) -> list[Candidate
             f"min_success={options.floor}. Use a larger block_size, a lower min_success, or "
             "protocol='amplified', which needs no measurement."
         )
-    tight = min(layout.blocks, key=lambda block: len(block.spare) + block.is_staircase * 2)
+    tight = min(partition.blocks, key=lambda block: len(block.spare) + block.is_staircase * 2)
     if len(tight.spare) < 2:
-        raise layouts.too_small(tight, priced_layouts[0].isometry, ancillas=2)
-    log_success = priced_layouts[0].stages.log_success
+        raise partitions.too_small(tight, priced_partitions[0].isometry, ancillas=2)
+    log_success = priced_partitions[0].stages.log_success
     raise ValueError(
         f"These blocks succeed with probability exp({log_success:.0f}), too "
         "small to herald or amplify. Use a larger block_size, or protocol='sequential'."
     )
 
 
-def _uncorrected(priced_layouts: list[PricedLayout], options: Options) -> Candidate:
-    best = min(priced_layouts, key=lambda priced: priced.stages.isometry_depth)
+def _uncorrected(priced_partitions: list[PricedPartition], options: Options) -> Candidate:
+    best = min(priced_partitions, key=lambda priced: priced.stages.isometry_depth)
     depth, _ = best.stages.expected_depth(variants(options)[0], {})
-    sizes = tuple(best.layout.sizes.tolist())
+    sizes = tuple(best.partition.sizes.tolist())
     circuit = partial(best.circuit, Odds(), [], ())
     return Candidate(
-        "approximate", best.isometry, sizes, depth, circuit, error=trace_distance(best.layout)
+        "approximate", best.isometry, sizes, depth, circuit, error=trace_distance(best.partition)
     )
 
 
-def _smallest(layouts: Layouts, options: Options) -> list[Candidate]:
+def _smallest(partitions: Partitions, options: Options) -> list[Candidate]:
     """Return the approximate circuit with the smallest blocks that meet the error."""
-    length = layouts.length
+    length = partitions.length
     sizes = *range(1, _EVERY_APPROXIMATE_SIZE), *trial_sizes(_EVERY_APPROXIMATE_SIZE, length)
     for size in {length // size: size for size in sizes if size <= length}.values():
-        layout = layouts.layout(requested_sizes(size, length))
-        if layouts.cramped(layout, options.isometries[0], correct=False):
+        partition = partitions.partition(requested_sizes(size, length))
+        if partitions.cramped(partition, options.isometries[0], correct=False):
             continue
-        if trace_distance(layout) <= (options.error or 0):
-            return [_uncorrected(_priced_layouts(layouts, layout, options), options)]
+        if trace_distance(partition) <= (options.error or 0):
+            return [_uncorrected(_priced_partitions(partitions, partition, options), options)]
     return []

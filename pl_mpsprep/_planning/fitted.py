@@ -52,8 +52,8 @@ def layered_starts(targets: Targets, budget: Budget) -> list[Start]:
     """Return the starts from no gates, the likeliest first."""
     width = targets.width
     empty = partial(Bricks.idle, width, [], np.zeros(len(targets.chains), targets.dtype))
-    # On few wires, a staircase from one end finds other circuits, at twice the depth. On many, one
-    # defect spoils the whole, and bricks of three CNOTs leave fewer than those of two, but are deeper.
+    # On few wires, a staircase from one end finds other circuits, at twice the depth. On many, any
+    # defect spoils the whole. Bricks of three CNOTs leave fewer defects, but are deeper.
     is_few = width <= FEW_WIRES
     roots = (0.5, 0, 1) if is_few and budget.seeks != "depth" else (0.5,)
     layers = (

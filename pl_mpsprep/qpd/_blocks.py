@@ -22,8 +22,8 @@ class Blocks:
     """
 
     def __init__(self, scheme: Scheme, cell: Sequence[Tensor] | None) -> None:
-        self._scheme, self._plain = scheme, scheme.layout.blocks
-        chain = LiveChain(cell, scheme.layout.chain) if cell else None
+        self._scheme, self._plain = scheme, scheme.partition.blocks
+        chain = LiveChain(cell, scheme.partition.chain) if cell else None
         self.lives = [chain.block(block) if chain else None for block in self._plain]
         self._sites: dict[int, list[torch.Tensor]] = {}
         self._transfers: dict[tuple[int, bool], list[torch.Tensor]] = {}

@@ -39,10 +39,10 @@ class Circuits:
     ) -> None:
         self._pairs, self._bonds = corrections.pairs, around.bonds
         self._scheme = scheme = corrections.pairs.scheme
-        kinds = {block: scheme.layout.kinds[block] for block in around.touched}
+        kinds = {block: scheme.partition.kinds[block] for block in around.touched}
         made = {
             kind: realise(
-                scheme.layout.blocks[kind],
+                scheme.partition.blocks[kind],
                 scheme.isometry,
                 corrections.blocks.lives[kind] if live else None,
             )
@@ -81,7 +81,7 @@ class Circuits:
 
     def _name(self, block: int, wire: int) -> int:
         """Return a wire's place along the chain. Work wires come just after their block."""
-        first, stop = self._scheme.layout.cuts[[block, block + 1]].tolist()
+        first, stop = self._scheme.partition.cuts[[block, block + 1]].tolist()
         own = min(first + wire, stop - 1)
         return own * _SPACING + first + wire - own
 
@@ -100,7 +100,7 @@ class Circuits:
 
     def _pair_steps(self) -> tuple[list[Step], list[Unit]]:
         """Return the pairs, which are built on evenly spaced wires and then moved into place."""
-        chain = self._scheme.layout.chain
+        chain = self._scheme.partition.chain
         pairs = [
             pair(self._scheme.block(bond).left.pair, len(chain.weights)) for bond in self._bonds
         ]

@@ -32,7 +32,7 @@ def _parts(
     draw: Draw, corrections: Corrections, wires: Collection[int]
 ) -> Iterator[tuple[int, list]]:
     """Yield each block that some wires touch, and their runs counted from its first wire."""
-    cuts = corrections.pairs.scheme.layout.cuts
+    cuts = corrections.pairs.scheme.partition.cuts
     for block in draw.blocks_of(set(wires)):
         first, stop = cuts[[block, block + 1]].tolist()
         yield block, spans([wire - first for wire in wires if first <= wire < stop])
@@ -42,7 +42,7 @@ def _size(draw: Draw, corrections: Corrections, wires: Collection[int]) -> float
     """Return the amplitudes of a cone's run, or as many if its matrix is the greater work."""
     scheme, bonds, registers, pairs = corrections.pairs.scheme, [], 0, dict[int, int]()
     for block, runs in _parts(draw, corrections, wires):
-        sites = corrections.blocks.sites(scheme.layout.kinds[block])
+        sites = corrections.blocks.sites(scheme.partition.kinds[block])
         bonds += [size for a, b in runs for size in (len(sites[a]), sites[b - 1].shape[2])]
         left, right = scheme.block(block).widths
         registers += left + right
@@ -53,10 +53,10 @@ def _size(draw: Draw, corrections: Corrections, wires: Collection[int]) -> float
 
 
 def _window(draw: Draw, corrections: Corrections, wires: Collection[int]) -> Window:
-    blocks, layout = corrections.blocks, corrections.pairs.scheme.layout
+    blocks, partition = corrections.blocks, corrections.pairs.scheme.partition
     segments, gaps, registers = [], [], list[Hashable]()
     for block, runs in _parts(draw, corrections, wires):
-        kind = layout.kinds[block]
+        kind = partition.kinds[block]
         sites, ends = blocks.sites(kind), [("α", block), ("β", block)]
         labels = [
             [(side, block, k) for side, k in (("from", a), ("on", a), ("to", b))] for a, b in runs

@@ -69,7 +69,7 @@ class Draw:
 
     def blocks_of(self, wires: Sequence[int] | set[int]) -> list[int]:
         """Return the blocks that some wires touch."""
-        cuts = self.corrections.pairs.scheme.layout.cuts if self.corrections else [0]
+        cuts = self.corrections.pairs.scheme.partition.cuts if self.corrections else [0]
         own = [wire for wire in wires if wire < self.state.num_wires]
         return np.unique(np.searchsorted(cuts, own, side="right") - 1).tolist()
 
@@ -88,6 +88,6 @@ class Draw:
         if not self.corrections:
             return None
         _, pairs, slopes = self.corrections
-        if pairs.scheme.isometry == "bell" or pairs.scheme.layout.chain.label_width:
+        if pairs.scheme.isometry == "bell" or pairs.scheme.partition.chain.label_width:
             return None
         return torch.tensor(pairs.norms) * (1 + slopes.drift if slopes else 1)

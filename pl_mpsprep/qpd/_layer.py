@@ -19,7 +19,7 @@ from pl_mpsprep.qpd._expval import expval
 class QPDLayer(StateModule):
     """Estimate expectation values by `expval`, with fresh samples on every call.
 
-    Values and gradients are unbiased. The state_dict has the layout of `MPSLayer`'s, so either
+    Values and gradients are unbiased. The state_dict has the entries of `MPSLayer`'s, so either
     loads the other's.
 
     Args:

@@ -17,7 +17,7 @@ from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
-from pl_mpsprep._planning.blocks.layout import Layout
+from pl_mpsprep._planning.blocks.partition import Partition
 from pl_mpsprep.qpd._isometries import Live
 
 _DEGENERATE = "the state's gauge is degenerate, as it is when it has several sectors"
@@ -111,7 +111,7 @@ def check_gram(block: Block, gram: torch.Tensor) -> torch.Tensor:
     return gram
 
 
-def norm(layout: Layout, grams: Sequence[torch.Tensor]) -> torch.Tensor:
+def norm(partition: Partition, grams: Sequence[torch.Tensor]) -> torch.Tensor:
     """Return ‖ψ‖² from the J†J of each distinct block."""
-    transfers = [block.across(gram) for block, gram in zip(layout.blocks, grams)]
-    return ordered_product(transfers, layout.kinds).trace().real
+    transfers = [block.across(gram) for block, gram in zip(partition.blocks, grams)]
+    return ordered_product(transfers, partition.kinds).trace().real

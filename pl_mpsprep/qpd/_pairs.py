@@ -110,7 +110,7 @@ class SampledPairs:
         norms = np.array([np.vdot(state, state).real for state in self.states])
         return (
             np.ones(len(norms))
-            if self.scheme.layout.chain.label_width
+            if self.scheme.partition.chain.label_width
             else norms * (norms > _VANISHED)
         )
 
@@ -139,7 +139,7 @@ class Surroundings:
     def __init__(self, pairs: SampledPairs, touched: Collection[int]) -> None:
         count, self.touched = pairs.count, sorted(touched)
         near = {(block + side) % count for block in touched for side in (0, 1)}
-        self.bonds = sorted(range(count) if pairs.scheme.layout.chain.label_width else near)
+        self.bonds = sorted(range(count) if pairs.scheme.partition.chain.label_width else near)
         self.neighbours = sorted({(b - side) % count for b in near for side in (0, 1)} - {*touched})
         self.numbers = pairs.at(self.bonds)
         self.inside = pairs.state_norms[self.numbers].prod(axis=1)

@@ -81,7 +81,7 @@ def _groups(draw: Draw, device: Any) -> list[Experiment]:
         width = len(wires)
         if draw.corrections:
             scheme = draw.corrections.pairs.scheme
-            width, cuts = sum(wire >= draw.state.num_wires for wire in wires), scheme.layout.cuts
+            width, cuts = sum(wire >= draw.state.num_wires for wire in wires), scheme.partition.cuts
             for k in draw.blocks_of(set(wires)):
                 last = max(wire for wire in wires if wire < cuts[k + 1])
                 width += last - int(cuts[k]) + 1 + sum(scheme.block(k).widths)
@@ -161,7 +161,7 @@ def _no_contraction(draw: Draw, device: Any, shots: int | None) -> str:
     """Return why there can be no contraction, or nothing."""
     if not gives_amplitudes(device, shots):
         return f"it needs {' or '.join(STATE_VECTOR)}, without shots"
-    if draw.corrections and draw.corrections.pairs.scheme.layout.chain.label_width:
+    if draw.corrections and draw.corrections.pairs.scheme.partition.chain.label_width:
         return "the state has several sectors, which entangle all its pairs"
     return ""
 

@@ -16,7 +16,7 @@ from pl_mpsprep._interface.template import checked_wires
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, ring_of, trains
-from pl_mpsprep._planning.blocks.layout import requested_sizes
+from pl_mpsprep._planning.blocks.partition import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
 from pl_mpsprep._training.observables import expectation, sentences
 from pl_mpsprep._training.reading import recorded
@@ -142,7 +142,9 @@ def sample(
     )
     experiment = Experiment(draw.with_fixed_tensors())
     names = map(draw.label, experiment.labels)
-    blocks = tuple((scheme.layout.sizes if scheme else requested_sizes(size, len(state))).tolist())
+    blocks = tuple(
+        (scheme.partition.sizes if scheme else requested_sizes(size, len(state))).tolist()
+    )
     return Samples(
         blocks, scheme.overhead if scheme else 1.0, tuple(names), draw, experiment, single
     )

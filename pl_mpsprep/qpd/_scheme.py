@@ -12,8 +12,8 @@ from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors, as_numpy
 from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
-from pl_mpsprep._planning.blocks.layout import Layout, requested_sizes
-from pl_mpsprep._planning.blocks.layouts import Layouts, beyond_blocks, blocks_apply
+from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes
+from pl_mpsprep._planning.blocks.partitions import Partitions, beyond_blocks, blocks_apply
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._basis import check_width
 from pl_mpsprep.qpd._isometries import circuit_tensors, fixed_correction, realise
@@ -26,21 +26,21 @@ _MAX_TERMS = 1 << 26
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A layout in which the blocks at `touched` keep their isometries."""
+    """A partition in which the blocks at `touched` keep their isometries."""
 
-    layout: Layout
+    partition: Partition
     touched: tuple[int, ...]
     isometry: str
 
     def block(self, number: int) -> Block:
         """Return a block by its number along the chain."""
-        return self.layout.blocks[self.layout.kinds[number]]
+        return self.partition.blocks[self.partition.kinds[number]]
 
     @cached_property
     def kinds(self) -> tuple[list[tuple[int, bool]], Array]:
         """The distinct (kind of block, whether it is touched), and each block's place there."""
-        marked = np.isin(np.arange(len(self.layout.kinds)), self.touched)
-        keys, places = np.unique(2 * self.layout.kinds + marked, return_inverse=True)
+        marked = np.isin(np.arange(len(self.partition.kinds)), self.touched)
+        keys, places = np.unique(2 * self.partition.kinds + marked, return_inverse=True)
         return [(key // 2, bool(key % 2)) for key in keys.tolist()], places
 
     @cached_property
@@ -48,33 +48,33 @@ class Scheme:
         """The mixture of each entry of `kinds`."""
         made: dict[tuple[int, bool], Mixture] = {}
         keys = [(kind, touched and self.isometry == "bell") for kind, touched in self.kinds[0]]
-        if sum(16 ** sum(self.layout.blocks[kind].widths) for kind, _ in set(keys)) > _MAX_TERMS:
+        if sum(16 ** sum(self.partition.blocks[kind].widths) for kind, _ in set(keys)) > _MAX_TERMS:
             raise ValueError(
                 f"The distinct corrections have more than the limit of {_MAX_TERMS:,} terms in "
                 "all. Use a larger block_size, compress the state, or use MPSStatePrep."
             )
         for kind, bell in dict.fromkeys(keys):
-            block = self.layout.blocks[kind]
+            block = self.partition.blocks[kind]
             operator = realise(block, "bell", None).operator if bell else fixed_correction(block)
             made[kind, bell] = Mixture(as_numpy(operator))
         return [made[key] for key in keys]
 
     def is_full(self, kind: int) -> bool:
         """Tell whether the pairs fill every level of the register of a kind of block."""
-        block = self.layout.blocks[kind]
+        block = self.partition.blocks[kind]
         return len(block.gram) == 1 << sum(block.widths) and block.spectrum[0] > 1e-12
 
     @cached_property
     def completions(self) -> dict[int, list[Array]]:
         """The tensors of the circuit of each kind of touched block that is not full."""
         kinds = (kind for kind, touched in self.kinds[0] if touched and not self.is_full(kind))
-        return {kind: circuit_tensors(self.layout.blocks[kind], self.isometry) for kind in kinds}
+        return {kind: circuit_tensors(self.partition.blocks[kind], self.isometry) for kind in kinds}
 
     @cached_property
     def overhead(self) -> float:
         """(Π‖γ‖₁ / ‖ψ‖²)²: the factor on the variance under plain sampling."""
         logs = np.log([mixture.norm for mixture in self.mixtures])[self.kinds[1]]
-        log = 2 * (logs.sum() - self.layout.chain.log_norm)
+        log = 2 * (logs.sum() - self.partition.chain.log_norm)
         return math.exp(log) if log < 700 else math.inf
 
     def weights(self, terms: Sequence[Term]) -> Array:
@@ -94,40 +94,41 @@ class Schemes:
         chain = chain_of(tensors)
         if not (chain and blocks_apply(chain)):
             raise beyond_blocks(chain, "MPSStatePrep")
-        self._layouts = Layouts(chain, tensors.offsets, Style())
+        self._partitions = Partitions(chain, tensors.offsets, Style())
         self._wires, self._isometry = wires, isometry
         self._width = 2 * max(map(chain.width, range(len(chain.cell))))
         check_width(self._width)
 
     def given(self, block_size: int | tuple[int, ...]) -> Scheme | None:
         """Return the scheme of least overhead on the requested blocks."""
-        layouts = self._layouts
-        layout = layouts.layout(requested_sizes(block_size, layouts.length))
-        cramped = layouts.cramped(layout, "seq", correct=False)
-        if cramped and len(layout.sizes) > 1:
-            raise layouts.too_small(cramped, "seq", ancillas=0)
-        if cramped or all(block.is_staircase for block in layout.blocks):
+        partitions = self._partitions
+        partition = partitions.partition(requested_sizes(block_size, partitions.length))
+        cramped = partitions.cramped(partition, "seq", correct=False)
+        if cramped and len(partition.sizes) > 1:
+            raise partitions.too_small(cramped, "seq", ancillas=0)
+        if cramped or all(block.is_staircase for block in partition.blocks):
             return None
-        touched = np.unique(np.searchsorted(layout.cuts, self._wires, side="right") - 1)
+        touched = np.unique(np.searchsorted(partition.cuts, self._wires, side="right") - 1)
         schemes = [
-            Scheme(gauge, tuple(touched.tolist()), self._isometry) for gauge in self._gauges(layout)
+            Scheme(gauge, tuple(touched.tolist()), self._isometry)
+            for gauge in self._gauges(partition)
         ]
         return min(schemes, key=lambda scheme: round(math.log(scheme.overhead), 9))
 
-    def _gauges(self, layout: Layout) -> Iterator[Layout]:
-        yield layout
-        chain, corrected = layout.chain, [not block.is_flat for block in layout.blocks]
+    def _gauges(self, partition: Partition) -> Iterator[Partition]:
+        yield partition
+        chain, corrected = partition.chain, [not block.is_flat for block in partition.blocks]
         # A Bell state matches only the Schmidt gauge, and wide corrections are slow to compare.
         movable = self._isometry != "bell" and self._width <= CHEAP_QUBITS and not chain.label_width
         if movable and any(corrected):
-            yield optimised(layout, corrected)
+            yield optimised(partition, corrected)
             if min(map(min, chain.schmidt_values)) < (floor := schmidt_floor(chain.wires)):
-                yield Gauges(layout, corrected, floor).start
+                yield Gauges(partition, corrected, floor).start
 
     def smallest(self, limit: float) -> tuple[int, Scheme | None]:
         """Return the smallest block size whose overhead is within a limit, by bisection."""
-        length = self._layouts.length
-        low = min(length, self._layouts.costs.least_sites("seq", ancillas=0)) - 1
+        length = self._partitions.length
+        low = min(length, self._partitions.costs.least_sites("seq", ancillas=0)) - 1
         high, best = length + 1, None
         while high - low > 1:
             size = min(length, low + 1 + low // 2) if high > length else (low + high) // 2

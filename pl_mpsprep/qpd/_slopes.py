@@ -27,8 +27,8 @@ class Slopes:
 
     def __init__(self, blocks: Blocks, pairs: SampledPairs) -> None:
         scheme, self._pairs = pairs.scheme, pairs
-        grams = [blocks.gram(kind) for kind in range(len(scheme.layout.blocks))]
-        self.log_norm = change(norm(scheme.layout, grams).log())
+        grams = [blocks.gram(kind) for kind in range(len(scheme.partition.blocks))]
+        self.log_norm = change(norm(scheme.partition, grams).log())
         self._changes = []
         for place, (kind, _) in enumerate(scheme.kinds[0]):
             if not np.linalg.cond(scheme.mixtures[place].correction) < _MAX_CONDITION:
@@ -36,7 +36,7 @@ class Slopes:
                     "a block's correction is singular, as it is for too small a block_size"
                 )
             inverse = torch.tensor(blocks.inverse(place))
-            shape = [1 << width for width in scheme.layout.blocks[kind].widths] * 2
+            shape = [1 << width for width in scheme.partition.blocks[kind].widths] * 2
             self._changes.append(change(inverse.mH @ grams[kind] @ inverse).reshape(shape))
 
     def _reduced(self, place: int, left: Array | None, right: Array | None) -> torch.Tensor:

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from pl_mpsprep._linalg import Array, dagger, padded, svd
 from pl_mpsprep._mps.chain import Bond
-from pl_mpsprep._planning.blocks.layout import Layout
+from pl_mpsprep._planning.blocks.partition import Partition
 
 _SHARPNESS = (5, 40)
 _STEPS = 30
@@ -26,26 +26,28 @@ def schmidt_floor(wires: int) -> float:
 
 
 class Gauges:
-    """The gauges of a layout as a vector of real numbers, where zero is a floored Schmidt gauge.
+    """The gauges of a partition as a vector of real numbers, where zero is a floored Schmidt gauge.
 
     The side of a bond that faces a block without a correction stays an isometry, so it is fixed.
     """
 
-    def __init__(self, layout: Layout, corrected: Sequence[bool], floor: float) -> None:
-        chain = layout.chain
+    def __init__(self, partition: Partition, corrected: Sequence[bool], floor: float) -> None:
+        chain = partition.chain
         sides: dict[int, list[bool]] = {}  # whether Q and P may move
         weights: dict[int, int] = {}
-        for block, free, count in zip(layout.blocks, corrected, layout.counts):
-            left, right = layout.bond_keys(block)
+        for block, free, count in zip(partition.blocks, corrected, partition.counts):
+            left, right = partition.bond_keys(block)
             sides.setdefault(left, [True, True])[1] &= free
             sides.setdefault(right, [True, True])[0] &= free
             weights[left] = weights.get(left, 0) + count
-        moved = (layout.bond_keys(block) for block, free in zip(layout.blocks, corrected) if free)
+        moved = (
+            partition.bond_keys(block) for block, free in zip(partition.blocks, corrected) if free
+        )
         self._bonds = {
             key: chain.bond(key, floor * any(sides[key]), sides[key][0] / max(1, sum(sides[key])))
             for key in dict.fromkeys(key for both in moved for key in both)
         }
-        self.start = layout.regauged(self._bonds)
+        self.start = partition.regauged(self._bonds)
         self.size = size = max(len(bond.pair) for bond in self._bonds.values())
         self.pairs = np.array([padded(bond.pair, (size,)) for bond in self._bonds.values()])
         self.pair_counts = np.array([weights[key] for key in self._bonds])
@@ -55,9 +57,9 @@ class Gauges:
 
         position = {key: k for k, key in enumerate(self._bonds)}
         blocks = [block for block, free in zip(self.start.blocks, corrected) if free]
-        self.block_counts = layout.counts[np.array(corrected)]
+        self.block_counts = partition.counts[np.array(corrected)]
         self.lefts, self.rights = np.array(
-            [[position[key] for key in layout.bond_keys(block)] for block in blocks]
+            [[position[key] for key in partition.bond_keys(block)] for block in blocks]
         ).T
         shapes = [(len(block.left.pair), len(block.right.pair)) * 2 for block in blocks]
         grams = [padded(b.gram.reshape(shape), (size,) * 4) for b, shape in zip(blocks, shapes)]
@@ -71,8 +73,8 @@ class Gauges:
         """Return Q and Pᵀ for each bond, stacked in that order."""
         return np.eye(self.size) + vector.view(complex).reshape(self.mask.shape) * self.mask
 
-    def layout(self, vector: Array) -> Layout:
-        """Return the layout in a gauge, with each pair made diagonal and normalised again."""
+    def partition(self, vector: Array) -> Partition:
+        """Return the partition in a gauge, with each pair made diagonal and normalised again."""
         bonds = {}
         for (key, bond), q, p in zip(self._bonds.items(), *self.matrices(vector)):
             q, p = (matrix[: len(bond.pair), : len(bond.pair)] for matrix in (q, p.T))
@@ -117,12 +119,12 @@ def _loss(vector: Array, gauges: Gauges, sharpness: float) -> tuple[float, Array
     return smooth, 2 * (gradient * gauges.mask).ravel().view(float), true
 
 
-def optimised(layout: Layout, corrected: Sequence[bool]) -> Layout:
-    """Return the layout in the gauge of least loss. Sectors keep the Schmidt gauge."""
-    chain = layout.chain
+def optimised(partition: Partition, corrected: Sequence[bool]) -> Partition:
+    """Return the partition in the gauge of least loss. Sectors keep the Schmidt gauge."""
+    chain = partition.chain
     if len(chain.weights) > 1 or not any(corrected):
-        return layout
-    gauges = Gauges(layout, corrected, schmidt_floor(chain.wires))
+        return partition
+    gauges = Gauges(partition, corrected, schmidt_floor(chain.wires))
     best = gauges.origin()
     least = _loss(best, gauges, 1.0)[2]
     for sharpness in _SHARPNESS:
@@ -142,9 +144,9 @@ def optimised(layout: Layout, corrected: Sequence[bool]) -> Layout:
         )
         if (loss := _loss(trial, gauges, 1.0)[2]) < least:
             best, least = trial, loss
-    return min(layout, gauges.layout(best), key=total_loss)
+    return min(partition, gauges.partition(best), key=total_loss)
 
 
-def total_loss(layout: Layout) -> float:
+def total_loss(partition: Partition) -> float:
     """Return Σ ln‖J‖² over the blocks."""
-    return float(layout.counts @ [math.log(block.spectrum[-1]) for block in layout.blocks])
+    return float(partition.counts @ [math.log(block.spectrum[-1]) for block in partition.blocks])

@@ -38,7 +38,7 @@ def variants(options: Options) -> list[Variant]:
 
 @dataclass(frozen=True)
 class Stages:
-    """What a layout's cost depends on, apart from the protocol."""
+    """What a partition's cost depends on, apart from the protocol."""
 
     pairs: int
     corrections: int

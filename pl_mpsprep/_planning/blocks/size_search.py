@@ -13,9 +13,9 @@ from pl_mpsprep._constructions.block import FLAT, Block
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._planning import piece_costs as costs
 from pl_mpsprep._planning.blocks.isometry_costs import AMPLIFIED, trial_sizes
-from pl_mpsprep._planning.blocks.layouts import Layouts
+from pl_mpsprep._planning.blocks.partitions import Partitions
 from pl_mpsprep._planning.blocks.placement import Placement
-from pl_mpsprep._planning.blocks.priced_layout import PricedLayout
+from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
 from pl_mpsprep._planning.blocks.protocol_costs import Stages, variants
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
@@ -27,9 +27,9 @@ _PRICINGS = 8
 _PRICINGS_UNTIL_FEASIBLE = 24
 
 
-def best_candidate(priced_layout: PricedLayout, options: Options) -> Candidate | None:
-    """Return the layout under its shallowest protocol that meets the floor."""
-    candidates = (priced_layout.candidate(variant, options) for variant in variants(options))
+def best_candidate(priced_partition: PricedPartition, options: Options) -> Candidate | None:
+    """Return the partition under its shallowest protocol that meets the floor."""
+    candidates = (priced_partition.candidate(variant, options) for variant in variants(options))
     feasible = [
         candidate
         for candidate in candidates
@@ -62,10 +62,10 @@ class _Proposal:
 class SizeSearch:
     """Looks for a candidate shallower than `bar`."""
 
-    def __init__(self, layouts: Layouts, options: Options, bar: float) -> None:
-        self._layouts, self._options, self._bar = layouts, options, bar
-        self._placement = Placement(layouts.chain, layouts.offsets)
-        self._room = layouts.length - 2 * layouts.has_ends
+    def __init__(self, partitions: Partitions, options: Options, bar: float) -> None:
+        self._partitions, self._options, self._bar = partitions, options, bar
+        self._placement = Placement(partitions.chain, partitions.offsets)
+        self._room = partitions.length - 2 * partitions.has_ends
 
     def run(self) -> Candidate | None:
         """Return the best candidate found, if any beats the bar."""
@@ -76,7 +76,7 @@ class SizeSearch:
         return self._refined(self._doublings())
 
     def _refined(self, proposals: list[_Proposal]) -> Candidate | None:
-        options, layouts = self._options, self._layouts
+        options, partitions = self._options, self._partitions
         factors = {
             isometry: (
                 1.0 if isometry in AMPLIFIED else _HOPED_LOSS[self._placement.is_floored],
@@ -96,20 +96,20 @@ class SizeSearch:
                 break
             if priced[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
                 continue
-            layout = layouts.layout(proposal.sizes)
-            if layouts.cramped(layout, isometry):
+            partition = partitions.partition(proposal.sizes)
+            if partitions.cramped(partition, isometry):
                 continue
             priced[isometry] += 1
-            priced_layout = layouts.priced(layout, isometry)
-            if (candidate := best_candidate(priced_layout, options)) and candidate.depth < bar:
+            priced_partition = partitions.priced(partition, isometry)
+            if (candidate := best_candidate(priced_partition, options)) and candidate.depth < bar:
                 best, bar = candidate, candidate.depth
-            rough, exact = proposal.stages, priced_layout.stages
+            rough, exact = proposal.stages, priced_partition.stages
             if (
                 rough.log_success < 0
                 and rough.isometry_depth > 0
                 and exact.isometry_depth < math.inf
             ):
-                # With small Schmidt values the gain varies widely from layout to layout.
+                # With small Schmidt values the gain varies widely from partition to partition.
                 hope = 0.5 if self._placement.is_floored else 1
                 factors[isometry] = (
                     exact.log_success / rough.log_success * hope,
@@ -121,7 +121,7 @@ class SizeSearch:
         return best
 
     def _scan(self) -> list[_Proposal]:
-        layouts, proposals, bar = self._layouts, [], self._bar
+        partitions, proposals, bar = self._partitions, [], self._bar
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
             seen = set()
             for size in trial_sizes(
@@ -130,12 +130,12 @@ class SizeSearch:
                 samples = [
                     sample
                     for sample in self._samples(size)
-                    if layouts.costs.has_room(sample, isometry)
+                    if partitions.costs.has_room(sample, isometry)
                 ]
                 if not samples:
                     continue
                 # Depth grows with the size, but for the dips of a tree at full levels.
-                least = min(layouts.costs.least_depth(sample, isometry) for sample in samples)
+                least = min(partitions.costs.least_depth(sample, isometry) for sample in samples)
                 if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
                 hopeful = any(self._has_time(block, bar - least) for block in samples)
@@ -144,8 +144,8 @@ class SizeSearch:
                     seen.add(key)
                     proposals.append(proposal)
                     depth = 1.05 * proposal.depth(self._options, 1.0, 1.0)
-                    if depth < bar and not layouts.cramped(
-                        layouts.layout(proposal.sizes), isometry
+                    if depth < bar and not partitions.cramped(
+                        partitions.partition(proposal.sizes), isometry
                     ):
                         bar = depth
                     if isometry in AMPLIFIED and not proposal.stages.corrections:
@@ -164,37 +164,39 @@ class SizeSearch:
 
     def _has_time(self, block: Block, depth: float) -> bool:
         """Tell whether a block's pair and correction fit within a depth."""
-        style = self._layouts.style
+        style = self._partitions.style
         depth -= costs.pair_depth(block.ranks[0], style)
         return depth > 0 and (depth > costs.correction_depth(block.ranks, style) or block.is_flat)
 
     def _samples(self, size: int) -> list[Block]:
         """Return blocks of this size from around the middle of the chain."""
-        layouts = self._layouts
-        sites = ((layouts.length - size) * k // 6 for k in (2, 3, 4))
-        edges = (layouts.offsets[[site, site + size]].tolist() for site in sites)
-        return list(dict.fromkeys(layouts.costs.block(a, b - a) for a, b in edges if b > a))
+        partitions = self._partitions
+        sites = ((partitions.length - size) * k // 6 for k in (2, 3, 4))
+        edges = (partitions.offsets[[site, site + size]].tolist() for site in sites)
+        return list(dict.fromkeys(partitions.costs.block(a, b - a) for a, b in edges if b > a))
 
     def _propose(self, isometry: str, size: int, samples: list[Block]) -> _Proposal | None:
-        layouts, chain = self._layouts, self._layouts.chain
-        depths = [layouts.costs.price(block, isometry).depth for block in samples]
+        partitions, chain = self._partitions, self._partitions.chain
+        depths = [partitions.costs.price(block, isometry).depth for block in samples]
         depth = max((depth for depth in depths if depth < math.inf), default=None)
         if depth is None:
             return None
         left = right = 0
-        if layouts.has_ends:
-            first, last = layouts.staircases.reach(depth)
-            left = max(1, int(np.searchsorted(layouts.offsets, first, side="right")) - 1)
-            right = max(1, layouts.length - int(np.searchsorted(layouts.offsets, last)))
-            left, right = min(left, layouts.length - 1), min(right, layouts.length - 1)
+        if partitions.has_ends:
+            first, last = partitions.staircases.reach(depth)
+            left = max(1, int(np.searchsorted(partitions.offsets, first, side="right")) - 1)
+            right = max(1, partitions.length - int(np.searchsorted(partitions.offsets, last)))
+            left, right = min(left, partitions.length - 1), min(right, partitions.length - 1)
         if not (proposed := self._placement.propose(size, left, right)):
             return None
         sizes, loss = proposed
-        block, inner = samples[depths.index(depth)], len(sizes) - 2 * layouts.has_ends
+        block, inner = samples[depths.index(depth)], len(sizes) - 2 * partitions.has_ends
         flat = abs(loss) < FLAT * inner and block.is_flat
         if not (flat or block.spare):
             return None
-        correction = costs.correction_depth(block.ranks, layouts.style) if block.spare else math.inf
+        correction = (
+            costs.correction_depth(block.ranks, partitions.style) if block.spare else math.inf
+        )
         stages = Stages(
             pairs=len(sizes) - chain.is_open,
             corrections=0 if flat else inner,
@@ -203,11 +205,11 @@ class SizeSearch:
             registers=sum(block.widths),
             spare=len(block.spare),
             log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
-            pair_depth=costs.pair_depth(block.ranks[0], layouts.style),
+            pair_depth=costs.pair_depth(block.ranks[0], partitions.style),
             correction_depth=0 if flat else correction,
             join_depth=correction if chain.label_width or not flat else 0,
             isometry_depth=depth,
-            style=layouts.style,
+            style=partitions.style,
             wires=chain.wires,
         )
         return _Proposal(isometry, sizes, stages)

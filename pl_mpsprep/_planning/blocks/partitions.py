@@ -1,4 +1,4 @@
-"""What every search over one chain shares: its layouts, their prices, and the refusals."""
+"""What every search over one chain shares: its partitions, their prices, and the refusals."""
 
 from functools import cached_property
 
@@ -9,8 +9,8 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain
 from pl_mpsprep._planning.blocks.gauge import optimised
 from pl_mpsprep._planning.blocks.isometry_costs import AMPLIFIED, IsometryCosts, Priced
-from pl_mpsprep._planning.blocks.layout import Layout
-from pl_mpsprep._planning.blocks.priced_layout import PricedLayout
+from pl_mpsprep._planning.blocks.partition import Partition
+from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
 from pl_mpsprep._planning.sequential import Staircases
 from pl_mpsprep._synthesis.target import Style
 
@@ -34,14 +34,14 @@ def beyond_blocks(chain: Chain | None, alternative: str) -> ValueError:
     )
 
 
-class Layouts:
+class Partitions:
     """One chain, with sites that start at the wires `offsets`."""
 
     def __init__(self, chain: Chain, offsets: Array, style: Style) -> None:
         self.chain, self.offsets, self.style = chain, offsets, style
         self.length = len(offsets) - 1
         self.costs = IsometryCosts(chain, int(np.gcd.reduce(np.diff(offsets))), style)
-        self._gauged: dict[bytes, Layout] = {}
+        self._gauged: dict[bytes, Partition] = {}
 
     @cached_property
     def staircases(self) -> Staircases:
@@ -53,13 +53,13 @@ class Layouts:
         """Whether the chain is open, and not a repeated product of cells."""
         return self.chain.is_open and len(self.chain.cell) == self.chain.wires
 
-    def layout(self, sizes: Array) -> Layout:
+    def partition(self, sizes: Array) -> Partition:
         """Return the blocks of the given sizes, in the Schmidt gauge."""
-        return Layout.of(sizes, self.offsets, self.costs)
+        return Partition.of(sizes, self.offsets, self.costs)
 
-    def cramped(self, layout: Layout, isometry: str, *, correct: bool = True) -> Block | None:
+    def cramped(self, partition: Partition, isometry: str, *, correct: bool = True) -> Block | None:
         """Return a block that lacks the wires for its registers and ancillas, if there is one."""
-        for block in layout.blocks:
+        for block in partition.blocks:
             if block.is_staircase:
                 continue
             if not self.costs.has_room(block, isometry):
@@ -77,19 +77,21 @@ class Layouts:
             f"{self.costs.least_sites(isometry, ancillas)} or more, or leave it out."
         )
 
-    def priced(self, layout: Layout, isometry: str, *, correct: bool = True) -> PricedLayout:
-        """Price a layout, in the best gauge that the isometry allows."""
-        corrected = [correct and not block.is_flat for block in layout.blocks]
+    def priced(
+        self, partition: Partition, isometry: str, *, correct: bool = True
+    ) -> PricedPartition:
+        """Price a partition, in the best gauge that the isometry allows."""
+        corrected = [correct and not block.is_flat for block in partition.blocks]
         prices = [
             self._end_price(block) or self.costs.price(block, isometry, corrected=needed)
-            for block, needed in zip(layout.blocks, corrected)
+            for block, needed in zip(partition.blocks, corrected)
         ]
         # An amplified isometry inverts C, and its staircases need the Schmidt gauge.
         if any(corrected) and isometry not in AMPLIFIED:
-            if (key := layout.sizes.tobytes()) not in self._gauged:
-                self._gauged[key] = optimised(layout, corrected)
-            layout = self._gauged[key]
-        return PricedLayout(layout, isometry, corrected, prices, self.style)
+            if (key := partition.sizes.tobytes()) not in self._gauged:
+                self._gauged[key] = optimised(partition, corrected)
+            partition = self._gauged[key]
+        return PricedPartition(partition, isometry, corrected, prices, self.style)
 
     def _end_price(self, block: Block) -> Priced | None:
         if not (self.has_ends and block.is_staircase):

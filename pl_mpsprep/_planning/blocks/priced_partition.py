@@ -1,4 +1,4 @@
-"""One layout with one isometry, priced exactly under each protocol."""
+"""One partition with one isometry, priced exactly under each protocol."""
 
 import math
 from collections import Counter
@@ -18,7 +18,7 @@ from pl_mpsprep._linalg import Array, ordered_product
 from pl_mpsprep._planning import piece_costs as costs
 from pl_mpsprep._planning.blocks.gauge import total_loss
 from pl_mpsprep._planning.blocks.isometry_costs import Priced, even_sizes
-from pl_mpsprep._planning.blocks.layout import Layout
+from pl_mpsprep._planning.blocks.partition import Partition
 from pl_mpsprep._planning.blocks.protocol_costs import NEARLY_CERTAIN, Stages, Variant
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
@@ -29,10 +29,10 @@ _LEAST_LOG_SUCCESS = -600
 
 
 @dataclass(frozen=True)
-class PricedLayout:
-    """`corrected` and `prices` have an entry for each distinct block of the layout."""
+class PricedPartition:
+    """`corrected` and `prices` have an entry for each distinct block of the partition."""
 
-    layout: Layout
+    partition: Partition
     isometry: str
     corrected: list[bool]
     prices: list[Priced]
@@ -41,25 +41,25 @@ class PricedLayout:
     @cached_property
     def stages(self) -> Stages:
         """The depths of the stages, each at its deepest block."""
-        layout, chain = self.layout, self.layout.chain
+        partition, chain = self.partition, self.partition.chain
         corrected = np.array(self.corrected)
         corrections = np.array(
             [
                 self._correction_depth(b) if needed else 0
-                for b, needed in zip(layout.blocks, corrected)
+                for b, needed in zip(partition.blocks, corrected)
             ]
         )
-        joins = map(self._correction_depth, layout.blocks) if chain.label_width else corrections
-        pairs = [costs.pair_depth(block.ranks[0], self.style) for block in layout.blocks]
-        inner = layout.counts * corrected if corrected.any() else layout.counts
+        joins = map(self._correction_depth, partition.blocks) if chain.label_width else corrections
+        pairs = [costs.pair_depth(block.ranks[0], self.style) for block in partition.blocks]
+        inner = partition.counts * corrected if corrected.any() else partition.counts
         return Stages(
-            pairs=len(layout.kinds) - chain.is_open,
-            corrections=int(layout.counts @ corrected),
+            pairs=len(partition.kinds) - chain.is_open,
+            corrections=int(partition.counts @ corrected),
             sectors=len(chain.weights),
             is_open=chain.is_open,
-            registers=np.average([sum(block.widths) for block in layout.blocks], weights=inner),
-            spare=np.average([len(block.spare) for block in layout.blocks], weights=inner),
-            log_success=min(NEARLY_CERTAIN, chain.log_norm - total_loss(layout))
+            registers=np.average([sum(block.widths) for block in partition.blocks], weights=inner),
+            spare=np.average([len(block.spare) for block in partition.blocks], weights=inner),
+            log_success=min(NEARLY_CERTAIN, chain.log_norm - total_loss(partition))
             if corrected.any()
             else 0.0,
             pair_depth=max(pairs),
@@ -80,8 +80,8 @@ class PricedLayout:
 
     def candidate(self, variant: Variant, options: Options) -> Candidate | None:
         """Return the candidate under a protocol, or None if rounding would spoil it."""
-        layout, stages = self.layout, self.stages
-        worst = max(block.spectrum[-1] for block in layout.blocks)
+        partition, stages = self.partition, self.stages
+        worst = max(block.spectrum[-1] for block in partition.blocks)
         if worst > _MAX_BLOCK_NORM or stages.log_success < _LEAST_LOG_SUCCESS:
             return None
         count = stages.best(variant, options)[1]
@@ -94,7 +94,7 @@ class PricedLayout:
         return Candidate(
             variant.protocol,
             self.isometry,
-            tuple(layout.sizes.tolist()),
+            tuple(partition.sizes.tolist()),
             depth,
             partial(self.circuit, odds, starts, amplified),
             odds,
@@ -104,7 +104,7 @@ class PricedLayout:
 
     def circuit(self, odds: Odds, splits: list[int], amplified: tuple[float, ...]) -> Circuit:
         """Return the circuit; see `Blueprint` for the arguments."""
-        layout = self.layout
+        partition = self.partition
         kinds = [
             Recipe(
                 block,
@@ -113,27 +113,30 @@ class PricedLayout:
                 price.cuts,
                 self.style.line,
             )
-            for block, corrected, price in zip(layout.blocks, self.corrected, self.prices)
+            for block, corrected, price in zip(partition.blocks, self.corrected, self.prices)
         ]
-        recipes = [kinds[kind] for kind in layout.kinds.tolist()]
+        recipes = [kinds[kind] for kind in partition.kinds.tolist()]
         # A concatenation has to compare the sectors' labels, even where C is the identity.
-        for stop in splits[1:] if len(splits) > 2 and layout.chain.label_width else ():
+        for stop in splits[1:] if len(splits) > 2 and partition.chain.label_width else ():
             recipes[stop - 1] = recipes[stop - 1]._replace(corrected=True)
         choices = recipes, odds, splits, amplified, self.style.connectivity
-        return build(Blueprint(layout.chain, layout.cuts.tolist(), *choices))
+        return build(Blueprint(partition.chain, partition.cuts.tolist(), *choices))
 
     @cached_property
     def _transfers(self) -> list[Array]:
         """For each distinct block, the map from its left pair's density matrix to its right's."""
-        return [block.across(block.gram / block.spectrum[-1]) for block in self.layout.blocks]
+        return [block.across(block.gram / block.spectrum[-1]) for block in self.partition.blocks]
 
     def _log_splits(self, starts: list[int]) -> tuple[float, ...]:
         """Return the log of the probability that each split passes its own heralds."""
-        layout, chain = self.layout, self.layout.chain
+        partition, chain = self.partition, self.partition.chain
         known: dict[tuple[bool, bytes], float] = {}
         logs = []
         for first, stop in pairwise(starts):
-            kinds, block = layout.kinds[first : stop - 1], layout.blocks[layout.kinds[first]]
+            kinds, block = (
+                partition.kinds[first : stop - 1],
+                partition.blocks[partition.kinds[first]],
+            )
             key = not first, kinds.tobytes()
             if key not in known:
                 known[key] = 0.0

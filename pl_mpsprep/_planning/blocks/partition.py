@@ -12,7 +12,7 @@ from pl_mpsprep._planning.blocks.isometry_costs import IsometryCosts, even_sizes
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Partition:
     """Block k has sizes[k] sites, starts at wire cuts[k], and equals blocks[kinds[k]]."""
 
     sizes: Array
@@ -21,8 +21,8 @@ class Layout:
     kinds: Array
 
     @classmethod
-    def of(cls, sizes: Array, offsets: Array, source: IsometryCosts) -> "Layout":
-        """Return the layout in the Schmidt gauge. Blocks without wires are left out of `cuts`."""
+    def of(cls, sizes: Array, offsets: Array, source: IsometryCosts) -> "Partition":
+        """Return the partition in the Schmidt gauge. `cuts` leaves out blocks without wires."""
         cuts = offsets[np.concatenate([[0], np.cumsum(sizes)])]
         cuts = cuts[np.concatenate([[True], np.diff(cuts) > 0])]
         base = int(offsets[-1]) + 1
@@ -46,7 +46,7 @@ class Layout:
         period = len(self.chain.cell)
         return block.start % period, (block.start + block.size) % period
 
-    def regauged(self, bonds: dict[int, Bond]) -> "Layout":
+    def regauged(self, bonds: dict[int, Bond]) -> "Partition":
         """Return the same blocks with other gauges on some bonds."""
         blocks = []
         for block in self.blocks:
