@@ -1,4 +1,4 @@
-"""The kernels that run a `Network`'s steps on a vector of packs, forwards and backwards.
+"""The kernels that run a `Program`'s steps on a vector of packs, forwards and backwards.
 
 Each axis of the vector is a bit of the pack's index, except those that lie along the pack itself.
 A step takes some axes away and puts its new ones on top. It is a row of integers:

@@ -10,8 +10,8 @@ import numpy as np
 from pl_mpsprep._circuit.budget import Cost
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.descent import carried, descend, descend_alone
-from pl_mpsprep._fitting.network import Network, Window, cheapest
-from pl_mpsprep._fitting.targets import Target, Targets
+from pl_mpsprep._fitting.network import Program, Span, cheapest
+from pl_mpsprep._fitting.targets import Model, Targets
 from pl_mpsprep._linalg import Array
 
 _WIDEST = 1 << 13  # packs in one vector
@@ -55,7 +55,7 @@ class Fitter:
         self.targets, self.model, self._allowance = targets, targets.model, allowance
         self.rng, self.work = np.random.default_rng(seed), 0.0
 
-    def network(self, bricks: Bricks, model: Target, most: int = _WIDEST) -> Network:
+    def network(self, bricks: Bricks, model: Model, most: int = _WIDEST) -> Program:
         """Return the contraction of a circuit with a model."""
         self.work += _NETWORK_WORK * len(bricks) + 10 * _CALL_WORK
         if network := cheapest(bricks, model, most):
@@ -63,7 +63,7 @@ class Fitter:
         raise Intractable
 
     def descend(
-        self, window: Window, gates: Array, cnots: Array, limits: Any, goals: Array | None = None
+        self, window: Span, gates: Array, cnots: Array, limits: Any, goals: Array | None = None
     ) -> tuple[Array, Array]:
         """Fit the gates of a window in place. Return their losses and environments."""
         goals = np.full(len(gates), np.inf) if goals is None else goals
@@ -74,7 +74,7 @@ class Fitter:
         return losses, environments
 
     def carried(
-        self, network: Network, bricks: Bricks, part: slice, vectors: Array, *, backwards: bool
+        self, network: Program, bricks: Bricks, part: slice, vectors: Array, *, backwards: bool
     ) -> Array:
         """Return end vectors moved across some bricks, which are in the network's order."""
         window, gates = network.window(part), bricks.gates[:, part].copy()
@@ -84,7 +84,7 @@ class Fitter:
         self.work += 2 * _CALL_WORK + window.work
         return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-30)
 
-    def descended(self, bricks: Bricks, model: Target, steps: float) -> tuple[Bricks, Array, Array]:
+    def descended(self, bricks: Bricks, model: Model, steps: float) -> tuple[Bricks, Array, Array]:
         """Fit every angle at once. Return a new circuit, its losses and its environments."""
         network = self.network(bricks, model, _WIDEST * (16 if steps == 1 else 1))
         ordered, back = bricks.taken(network.order).cast(model.dtype), np.argsort(network.order)

@@ -24,7 +24,7 @@ from pl_mpsprep._fitting.contraction import (
     SITE,
     SOURCE,
 )
-from pl_mpsprep._fitting.targets import Target, block_bits
+from pl_mpsprep._fitting.targets import Model, block_bits
 from pl_mpsprep._linalg import Array
 
 _DENSE_WIRES = range(6, 17)
@@ -65,7 +65,7 @@ def _site_step(axes: int, leg: int, left: int, right: int) -> bytes:
     return _row(SITE, *sizes, right, left, mask, offsets=[0, 1 << leg + low])
 
 
-def _along_the_chain(bricks: Bricks, target: Target, most: int) -> Iterator[tuple[int, bytes]]:
+def _along_the_chain(bricks: Bricks, target: Model, most: int) -> Iterator[tuple[int, bytes]]:
     axes: list[int | None] = []
     wire, bonds = 0, target.bonds
     for brick, legs in visits(bricks.pairs.tolist(), bricks.width):
@@ -107,7 +107,7 @@ def _in_time(bricks: Bricks, axes: list[int]) -> Iterator[tuple[int, bytes]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class Span:
     """Some steps with the sites' numbers, the vectors at both ends, and the work of a gradient."""
 
     steps: Array
@@ -116,10 +116,10 @@ class Window:
     work: float
 
 
-class Network:
+class Program:
     """The steps of one route. Bricks are numbered in the order of contraction, which is `order`."""
 
-    def __init__(self, route: Iterator[tuple[int, bytes]], target: Target, axes: list[int]) -> None:
+    def __init__(self, route: Iterator[tuple[int, bytes]], target: Model, axes: list[int]) -> None:
         order, rows = zip(*route)
         self._steps = steps = np.frombuffer(bytearray().join(rows), np.int64).reshape(len(rows), -1)
         self._target, self._axes, kinds = target, axes, steps[:, KIND]
@@ -144,17 +144,17 @@ class Network:
         missed = 1 - 1 / (1 + 16 * dtype.itemsize * packs / _CACHE)
         return float(len(self._target) * _COSTS[dtype.char] * work * (1 + 2 * missed))
 
-    def window(self, part: slice = slice(0, -1)) -> Window:
+    def window(self, part: slice = slice(0, -1)) -> Span:
         """Return the steps of some bricks, or of all, with the ends of the whole."""
         steps = self._steps[self._positions[part.start] : self._positions[part.stop]]
-        return Window(steps, self._target.packed[0], self.ends, self.work(part))
+        return Span(steps, self._target.packed[0], self.ends, self.work(part))
 
 
-def cheapest(bricks: Bricks, target: Target, most: int) -> Network | None:
+def cheapest(bricks: Bricks, target: Model, most: int) -> Program | None:
     """Return the contraction of least work in which no vector has more than `most` packs."""
-    found = [Network(_along_the_chain(bricks, target, most), target, [])]
+    found = [Program(_along_the_chain(bricks, target, most), target, [])]
     whole = 2 ** (bricks.width - 4) if bricks.width in _DENSE_WIRES else np.inf
     if whole <= min(most, found[0].size * 2):
         axes = list(range(bricks.width))
-        found.append(Network(_in_time(bricks, axes), target, axes))
-    return min((one for one in found if one.size <= most), key=Network.work, default=None)
+        found.append(Program(_in_time(bricks, axes), target, axes))
+    return min((one for one in found if one.size <= most), key=Program.work, default=None)

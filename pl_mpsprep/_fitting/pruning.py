@@ -12,7 +12,7 @@ import numpy as np
 
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit, Fitter
-from pl_mpsprep._fitting.network import Window
+from pl_mpsprep._fitting.network import Span
 from pl_mpsprep._linalg import Array
 
 _STRIDE = 7  # a window has three strides of bricks, and changes those in the middle
@@ -74,7 +74,7 @@ class _Sweep:
         self._fitter, self._price, self._slack, self.spare = fitter, price, slack, spare
 
     def through(
-        self, window: Window, gates: Array, cnots: Array, middle: slice
+        self, window: Span, gates: Array, cnots: Array, middle: slice
     ) -> tuple[Array, Array]:
         """Try cuts in the middle of a window, the likeliest first. Return its gates and CNOTs."""
         fitter, price = self._fitter, self._price

@@ -12,7 +12,7 @@ import numpy as np
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import STEPS, Fitter, Intractable
-from pl_mpsprep._fitting.targets import Target, Targets, is_fine
+from pl_mpsprep._fitting.targets import Model, Targets, is_fine
 from pl_mpsprep._linalg import Array
 
 _NUDGE = 1e-4  # off the saddle that a symmetry can make of the given angles
@@ -22,7 +22,7 @@ _REFIT_WORK = 8e8
 
 
 def _hops(
-    fitter: Fitter, bricks: Bricks, model: Target, steps: float
+    fitter: Fitter, bricks: Bricks, model: Model, steps: float
 ) -> Iterator[tuple[Bricks, Array]]:
     """Yield the best gates so far for each target, with their losses, after each descent."""
     best, least, _ = fitter.descended(bricks.kicked(fitter.rng, _NUDGE), model, steps)
@@ -80,7 +80,7 @@ def refit_stack(sites: Sequence[Array], ansatz: Ansatz, angles: Array, effort: f
     def improve(rows: Array, dtype: Any, hops: int) -> None:
         if rows.any():
             own = replace(start, gates=gates[rows]).cast(dtype)
-            model = Target([site[rows] for site in sites], dtype)
+            model = Model([site[rows] for site in sites], dtype)
             descents = _hops(Fitter(targets, 0), own, model, STEPS * min(effort, 1))
             best, losses[rows] = next(islice(descents, hops - 1, None))
             gates[rows] = best.cast(double).gates

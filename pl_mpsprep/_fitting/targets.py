@@ -32,7 +32,7 @@ def _numbers_for(dtype: Any, is_real: bool) -> Any:
     return np.float32 if is_real and dtype == np.complex64 else dtype
 
 
-class Target:
+class Model:
     """Normalised open chains of qubits. Each site is a stack (target, left, 2, right)."""
 
     def __init__(self, sites: Sequence[Array], dtype: Any) -> None:
@@ -40,7 +40,7 @@ class Target:
         self.bonds = [site.shape[1] for site in sites] + [1]
 
     @classmethod
-    def of(cls, chains: Sequence[Sequence[Array]], dtype: Any) -> "Target":
+    def of(cls, chains: Sequence[Sequence[Array]], dtype: Any) -> "Model":
         """Stack some chains, whose bonds may differ."""
         shapes = (np.max([site.shape for site in own], axis=0) for own in zip(*chains))
         stacks = zip(zip(*chains), shapes)
@@ -104,7 +104,7 @@ class Targets:
         self._bond = max(len(site) for chain in chains for site in chain)
         self._compressions: dict[int, tuple[Sequence[Sequence[Array]], float]] = {}
         self._compressions[self._bond] = chains, 0.0
-        self._targets: dict[tuple[int, Any], Target] = {}
+        self._targets: dict[tuple[int, Any], Model] = {}
 
     def _compressed(self, bond: int) -> tuple[Sequence[Sequence[Array]], float]:
         if bond not in self._compressions:
@@ -113,19 +113,19 @@ class Targets:
             self._compressions[bond] = chains, float(np.mean(errors))
         return self._compressions[bond]
 
-    def _target(self, bond: int, dtype: Any) -> Target:
+    def _target(self, bond: int, dtype: Any) -> Model:
         if (key := (bond, np.dtype(dtype))) not in self._targets:
-            self._targets[key] = Target.of(self._compressed(bond)[0], dtype)
+            self._targets[key] = Model.of(self._compressed(bond)[0], dtype)
         return self._targets[key]
 
-    def model(self, loss: float) -> Target:
+    def model(self, loss: float) -> Model:
         """Return the cheapest model, in bond and in precision, for a circuit of some loss."""
         bonds = [min(bond, self._bond) for bond in _MODEL_BONDS]
         close = (bond for bond in bonds if self._compressed(bond)[1] <= _MODEL_SHARE * loss)
         bond = next(close, self._bond if self._bond <= 2 * bonds[-1] else bonds[-1])
         return self._target(bond, self._dtypes[int(is_fine(loss, self.width))])
 
-    def judge(self, model: Target) -> Target:
+    def judge(self, model: Model) -> Model:
         """Return the chains themselves, in the precision of a model."""
         return self._target(self._bond, model.dtype)
 

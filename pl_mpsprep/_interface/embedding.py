@@ -22,7 +22,7 @@ from pl_mpsprep._planning.options import Options
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Embedding:
     """How a vector becomes gates. Under a budget, `known` has the fit behind each of them."""
 
     loading: Loading
@@ -103,13 +103,13 @@ class MPSEmbedding(qml.StatePrep):
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
         check_norms("features", rows)
-        vectors = (recipe := Recipe(loading)).vectors(rows, features)
+        vectors = (recipe := Embedding(loading)).vectors(rows, features)
         state = vectors if np.ndim(features) == 2 else vectors[0]
         self._set_up(
             state if isinstance(features, torch.Tensor) else as_numpy(state), wires, recipe
         )
 
-    def _set_up(self, state: Any, wires: Any, recipe: Recipe) -> None:
+    def _set_up(self, state: Any, wires: Any, recipe: Embedding) -> None:
         super().__init__(state, wires=wires)
         self._hyperparameters = {"recipe": recipe}
 
@@ -120,7 +120,7 @@ class MPSEmbedding(qml.StatePrep):
 
     @staticmethod
     @eager
-    def compute_decomposition(state: Any, wires: Any, recipe: Recipe) -> list[Operator]:
+    def compute_decomposition(state: Any, wires: Any, recipe: Embedding) -> list[Operator]:
         """Return the gates, or for a batch with no layout, matrices that simulators apply."""
         loading, is_batch = recipe.loading, np.ndim(state) == 2
         if loading.layout:
@@ -190,7 +190,7 @@ def _resources(counts: tuple[int, ...] | None) -> dict[Any, int]:
 
 
 @qml.register_resources(_resources, exact=False)
-def _embedding_rule(state: Any, wires: Any, recipe: Recipe) -> None:
+def _embedding_rule(state: Any, wires: Any, recipe: Embedding) -> None:
     MPSEmbedding.compute_decomposition(state, wires, recipe)
 
 

@@ -34,7 +34,7 @@ def _is(step: Step, name: str) -> bool:
     return isinstance(step.operation, Routine) and step.operation.name == name
 
 
-class _Writer:
+class _Listing:
     def __init__(self, compiler: Compiler, measured_reference: bool) -> None:
         self._compiler, self._measured_reference = compiler, measured_reference
         self.declarations = [f"qubit[{compiler.circuit.width}] q;"]
@@ -128,7 +128,7 @@ def to_qasm2(gates: Gates) -> str:
 
 def to_qasm3(compiler: Compiler, *, measured_reference: bool) -> str:
     """Return the program. Each pass through a loop's body is one retry."""
-    circuit, writer = compiler.circuit, _Writer(compiler, measured_reference)
+    circuit, writer = compiler.circuit, _Listing(compiler, measured_reference)
     splits: list[str] = []
     for split in circuit.splits:
         reset = " ".join(f"reset q[{wire}];" for wire in split.wires)

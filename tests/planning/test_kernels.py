@@ -16,7 +16,7 @@ from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._fitting.growth import staircase
 from pl_mpsprep._fitting.packs import compiled
 from pl_mpsprep._fitting.residue import undone
-from pl_mpsprep._fitting.targets import Target, Targets
+from pl_mpsprep._fitting.targets import Model, Targets
 from pl_mpsprep._mps.canonical import right_canonical
 from tests import oracle
 
@@ -59,11 +59,11 @@ def test_each_route_and_precision_gives_the_loss_and_lowers_it(route, dtype, mon
     tensors = [tensor.real for tensor in tensors] if dtype == np.float32 else tensors
     ansatz, angles = drawn(12, 10, dtype == np.float32)
     bricks, chain = Bricks.of(ansatz, angles[None], dtype), right_canonical(tensors)
-    axes, target = [*range(12)] * (route == "in time"), Target.of([chain], dtype)
+    axes, target = [*range(12)] * (route == "in time"), Model.of([chain], dtype)
     steps = (
         network._in_time(bricks, axes) if axes else network._along_the_chain(bricks, target, 1e9)
     )
-    forced, fitter = network.Network(steps, target, axes), Fitter(Targets([chain]), 0)
+    forced, fitter = network.Program(steps, target, axes), Fitter(Targets([chain]), 0)
     monkeypatch.setattr(fitter, "network", lambda *_: forced)
     tolerance = 1e-9 if dtype == np.complex128 else 1e-3
     before = fitter.descended(bricks, target, 1)[1][0]
