@@ -17,7 +17,7 @@ from demos.data_loading import digits
 from demos.models import Chain, disordered_heisenberg, ground_state, heisenberg, ising
 from pl_mpsprep._fitting.attempt import kept
 
-_EFFORT = 0.2  # for the table of heuristics, which takes a search for each of them and each state
+_EFFORT = 0.4  # for the table of heuristics, which takes a search for each of them and each state
 
 _WITHOUT: dict[str, dict[str, Any]] = {
     "screening of starts": {"_fitting.search._SCREENED": 1},
@@ -28,8 +28,6 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     "a kick for new bricks": {"_fitting.growth._KICK": 0},
     "moves that add single CNOTs": {"_fitting.growth._ENRICHED": 0},
     "moves that ruin": {"_fitting.search.ruined": kept},
-    "turning to other parents": {"_fitting.search._PATIENCE": 1e-9},
-    "giving up on a forecast": {"_fitting.attempt._HOPELESS": math.inf},
     "a polish after each sweep": {"_fitting.attempt._REPOLISH": 0},
     "random order of cuts": {"_fitting.pruning._SPREAD": 0, "_fitting.depth._SPREAD": 0},
     "several guesses for a brick": {"_fitting.fitter._GUESSES": 1},
@@ -87,22 +85,19 @@ def efforts() -> str:
     return table(["state", "fidelity", "objective", "`effort=0.3`", "`effort=1`"], rows)
 
 
-def _costs(changes: dict[str, Any]) -> tuple[np.ndarray, float]:
+def _costs(changes: dict[str, Any]) -> np.ndarray:
     with ExitStack() as stack:
         for name, value in changes.items():
             stack.enter_context(patch(f"pl_mpsprep.{name}", value))
         runs = [_searched(name, effort=_EFFORT) for name in _cases()]
-    costs = [run[case[2] == "depth"] for run, case in zip(runs, _cases().values())]
-    return np.array(costs), sum(run[2] for run in runs)
+    return np.array([run[case[2] == "depth"] for run, case in zip(runs, _cases().values())])
 
 
 def heuristics() -> str:
     """Switch each heuristic off in turn, and compare the costs with those of the whole search."""
-    _costs({})  # fills the caches of synthesis and of the kernels
-    (usual, time_taken), rows = _costs({}), []
+    usual, rows = _costs({}), []
     for name, changes in _WITHOUT.items():
-        costs, seconds = _costs(changes)
-        ratios = costs / usual
-        figures = np.exp(np.log(ratios).mean()), ratios.max(), ratios.min(), seconds / time_taken
+        ratios = _costs(changes) / usual
+        figures = np.exp(np.log(ratios).mean()), ratios.max(), ratios.min()
         rows.append([name, *(f"{figure:.2f}" for figure in figures)])
-    return table(["without", "cost, geometric mean", "worst state", "best state", "time"], rows)
+    return table(["without", "geometric mean", "worst state", "best state"], rows)

@@ -21,7 +21,6 @@ EXACT = 1e-10
 _PRICE = 0.35  # of a CNOT while a circuit grows, as a share of what the last ones gained
 _RISE = 1.8  # of the price from one sweep to the next
 _REPOLISH = 0.15  # the share of the usual steps that follow a sweep
-_HOPELESS = 1.3  # the factor on the best cost at which a forecast ends an attempt
 _FAILURES = 3  # in a row, to lower the depth
 _DEEPEST = 24  # brickwork that can still be contracted
 
@@ -33,7 +32,6 @@ class Task(NamedTuple):
         fit, layer, move: a circuit, the layers that it grows by, and a first move if any.
         allowance, overtime: its work, and the factor on that for as long as it grows.
         total: the work of the whole search, which bounds that of one descent.
-        best: the cost to beat.
     """
 
     fit: Fit
@@ -42,7 +40,6 @@ class Task(NamedTuple):
     allowance: float
     overtime: float
     total: float
-    best: Cost | None
     seed: int
 
 
@@ -112,7 +109,7 @@ class _Attempt:
 
     def _wants_more(self, path: list[Cost]) -> bool:
         """Tell from the costs so far whether the budget asks for a layer, and there is hope."""
-        budget, best, cost, earlier = self._budget, self._task.best, path[-1], path[-3:][0]
+        budget, cost, earlier = self._budget, path[-1], path[-3:][0]
         gain = math.log(earlier.loss / cost.loss) if len(path) > 3 else math.inf
         if gain < 0.01 or cost.loss < EXACT:
             return False
@@ -120,11 +117,8 @@ class _Attempt:
             pays = cost.loss_under(budget.noise) <= earlier.loss_under(budget.noise)
             has_room = cost.cnots < budget.max_cnots and cost.depth < budget.max_depth
             return budget.seeks == "loss" and has_room and pays
-        now, then = budget.price(cost)[0], budget.price(earlier)[0]
-        most = _HOPELESS * budget.price(best)[0] if best and budget.seeks != "loss" else math.inf
-        if self._task.layer is brickwork:
-            now, then, most = cost.depth, earlier.depth, min(most, _DEEPEST)
-        return now + (now - then) * math.log(cost.loss / budget.max_loss) / gain < most
+        to_come = (cost.depth - earlier.depth) * math.log(cost.loss / budget.max_loss) / gain
+        return self._task.layer is not brickwork or cost.depth + to_come < _DEEPEST
 
     def _flatten(self) -> None:
         """Lower the depth to its limit, or as far as the loss allows if depth is the objective."""

@@ -1,7 +1,7 @@
 """The search for a budget: take the best circuit, move it, fit and prune, and keep what is better.
 
 Each start gets one attempt, the surest first, so the aim is met early. The rest of the work goes to
-moves from the best circuits so far. Work is counted, not timed, and every attempt has its own seed,
+moves from the best circuit so far. Work is counted, not timed, and every attempt has its own seed,
 so the result does not depend on the machine's speed or on the number of workers.
 """
 
@@ -31,7 +31,7 @@ _SCREENED = 9
 # The shares of the work for a round of screening, for a further start, and for the CNOTs of a
 # circuit that was chosen for its depth.
 _SCREEN_SHARE, _START_SHARE, _FINISH_SHARE = 0.15, 0.3, 0.1
-_PATIENCE = 0.005  # the merit that a parent loses with each child
+_GAIN = 1e-3  # in merit, after which the leader's moves begin again with the likeliest
 
 
 class Start(NamedTuple):
@@ -80,7 +80,8 @@ class _Search:
     longest: float = 0.0  # the work of one attempt
     seeds: int = 0
     front: dict[Cost, Fit] = field(default_factory=dict)
-    parents: list[tuple[float, int, _Job]] = field(default_factory=list)  # by merit, with children
+    leader: tuple[float, _Job] | None = None  # the circuit of least merit, and that merit
+    children: int = 0  # of the leader
 
     def run(self, starts: Sequence[Start]) -> None:
         budget, is_few = self.budget, self.targets.width <= FEW_WIRES
@@ -94,10 +95,10 @@ class _Search:
         self.total = min(self.total, self.effort * _ATTEMPTS * self.longest)
         stop = self.total * (1 - _FINISH_SHARE * (budget.seeks == "depth"))
         while (
-            self.parents and (left := stop - self.spent) > self.longest / 8 and not self._is_perfect
+            self.leader and not self._is_perfect and (left := stop - self.spent) > self.longest / 8
         ):
             count = int(min(4, max(1, left / self.longest / 4)))
-            self._try([self._child() for _ in range(count)], left / count)
+            self._try([self._child(self.leader[1]) for _ in range(count)], left / count)
         if budget.seeks == "depth" and self.best and (fit := self.front.get(self.best)):
             self._try([_Job(starts[0], fit, kept)], _FINISH_SHARE * self.total)
 
@@ -133,12 +134,10 @@ class _Search:
             jobs = sorted(jobs, key=outlook)[: max(1, len(jobs) // 3)]
         return jobs[:1]
 
-    def _child(self) -> _Job:
-        merit, children, job = parent = min(self.parents, key=lambda p: p[0] + _PATIENCE * p[1])
-        self.parents[self.parents.index(parent)] = merit, children + 1, job
-        layer = job.start.layer
+    def _child(self, leader: _Job) -> _Job:
+        layer, self.children = leader.start.layer, self.children + 1
         moves = (layer, ruined) if minds_depth(self.budget) else (ruined, enriched, layer)
-        return job._replace(move=moves[children % len(moves)])
+        return leader._replace(move=moves[(self.children - 1) % len(moves)])
 
     def _task(self, job: _Job, allowance: float, overtime: float) -> Task:
         start, fit, move = job
@@ -147,8 +146,7 @@ class _Search:
             move = kept if fit.bricks.count else None
             self.spent += _SYNTHESIS_WORK * fit.bricks.count
         self.seeds += 1
-        best = self.best if self._is_met else None
-        return Task(fit, start.layer, move, allowance, overtime, self.total, best, self.seeds)
+        return Task(fit, start.layer, move, allowance, overtime, self.total, self.seeds)
 
     def _try(self, jobs: list[_Job], allowance: float, *, may_overrun: bool = True) -> list[_Job]:
         """Run attempts side by side, with an allowance each. Return where they have come."""
@@ -165,8 +163,10 @@ class _Search:
                 fit = min(passed, key=lambda fit: _merit(fit.cost, self.budget))
                 merit = _merit(fit.cost, self.budget)
                 reached.append(_Job(job.start, fit if self.budget.allows(fit.cost) else passed[-1]))
-                if all(abs(merit - other) > _PATIENCE / 5 for other, *_ in self.parents):
-                    self.parents.append((merit, 0, _Job(job.start, fit)))
+                least = self.leader[0] if self.leader else math.inf
+                if merit <= least:
+                    self.leader = merit, _Job(job.start, fit)
+                    self.children *= merit > least - _GAIN
         self.show(min(1.0, self.spent / self.total))
         return reached
 
