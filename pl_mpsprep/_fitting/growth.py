@@ -11,7 +11,7 @@ from pl_mpsprep._fitting.residue import staircases, undone
 from pl_mpsprep._linalg import Array
 
 _IDLE_WEIGHT = 0.1  # of the inputs that a new brick does not get yet, on which it should do nothing
-_KICK = 0.02  # on a symmetric state, a new brick that does nothing is often a saddle
+_KICK = 0.005  # on a symmetric state, a new brick that does nothing is often a saddle
 _SITE_WORK = 3e5  # of compressing the residue
 _ENRICHED = 0.7  # the share of the bricks that gain a CNOT at once
 
