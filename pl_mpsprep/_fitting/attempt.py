@@ -21,6 +21,7 @@ EXACT = 1e-10
 _PRICE = 0.35  # of a CNOT while a circuit grows, as a share of what the last ones gained
 _RISE = 1.8  # of the price from one sweep to the next
 _REPOLISH = 0.15  # the share of the usual steps that follow a sweep
+_RUINED = 0.75, 0.95  # the shares of its CNOTs between which a ruin leaves a circuit
 _FAILURES = 3  # in a row, to lower the depth
 _DEEPEST = 24  # brickwork that can still be contracted
 
@@ -55,7 +56,12 @@ def kept(fitter: Fitter, fit: Fit) -> Bricks:
 
 def ruined(fitter: Fitter, fit: Fit) -> Bricks:
     """Prune far past the aim, so that the circuit may grow back another way."""
-    return pruned(fitter, fit, fit.mean_loss * fitter.rng.uniform(4, 12))
+    bricks, price = fit.bricks, 2 * fit.mean_loss
+    floor = math.floor(bricks.count * fitter.rng.uniform(*_RUINED))
+    while bricks.count > floor:
+        price *= _RISE**2
+        bricks = pruned(fitter, Fit(bricks, fit.loss), price, floor=floor)
+    return bricks
 
 
 class _Attempt:

@@ -19,7 +19,7 @@ STEPS = 1000
 """The most evaluations of one descent."""
 
 _LEAST_SHARE = 5e-5  # of the loss, which an evaluation must gain
-_DESCENT_SHARE = 0.3  # of the allowance, for one descent of a large circuit
+_DESCENT_SHARE = 0.12  # of the allowance, for one descent of a large circuit
 _GUESSES, _ALONE_STEPS = 3, 20
 # Work is in about nanoseconds. These are what Python spends on a call, and on a brick of a network.
 _CALL_WORK, _NETWORK_WORK = 40_000, 20_000
