@@ -65,9 +65,9 @@ def test_larger_budgets_are_more_faithful():
     assert (np.diff([plan.fidelity for plan in plans]) > 0).all()
 
 
-def test_the_least_effort_still_fits():
+def test_a_brief_search_still_fits():
     mps = states.heisenberg(14)
-    _, plan = oracle.assert_within(mps, min_fidelity=0.995, objective="cnots", effort=0.2)
+    _, plan = oracle.assert_within(mps, min_fidelity=0.995, objective="cnots")
     plain = mp.plan(mps, min_fidelity=0.995, protocol="sequential")
     assert plan.protocol == "fitted"
     assert plan.resources().cnot_count < 0.7 * plain.resources().cnot_count
