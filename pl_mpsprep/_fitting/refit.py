@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from pl_mpsprep._fitting.targets import Model, Targets, is_fine
 from pl_mpsprep._linalg import Array
 
 _NUDGE = 1e-4  # off the saddle that a symmetry can make of the given angles
-_KICK, _MOST_HOPS = 0.5, 30
-_LOST, _RESCUE_HOPS = 1.0, 6  # a sample far from the start can have no slope to follow
+_NEAR, _FAR, _MOST_HOPS = 0.075, 0.5, 30
+_LOST, _RESCUE_HOPS = 1.0, 9  # a sample far from the start can have no slope to follow
 _REFIT_WORK = 8e8
 
 
@@ -26,9 +26,11 @@ def _hops(
 ) -> Iterator[tuple[Bricks, Array]]:
     """Yield the best gates so far for each target, with their losses, after each descent."""
     best, least, _ = fitter.descended(bricks.kicked(fitter.rng, _NUDGE), model, steps)
-    while True:
+    for is_near in cycle((True, False)):
         yield best, least
-        kicked = best.kicked(fitter.rng, _KICK * fitter.rng.uniform(0.3, 1))
+        # Descents from nearly the same start already part ways. Far kicks leave a poor start.
+        origin, size = (bricks, _NEAR) if is_near else (best, _FAR * fitter.rng.uniform(0.3, 1))
+        kicked = origin.kicked(fitter.rng, size)
         trial, losses, _ = fitter.descended(kicked, model, steps)
         gates = np.where((losses < least)[:, None, None], trial.gates, best.gates)
         best, least = replace(best, gates=gates), np.minimum(losses, least)
@@ -81,12 +83,12 @@ def refit_stack(sites: Sequence[Array], ansatz: Ansatz, angles: Array, effort: f
         if rows.any():
             own = replace(start, gates=gates[rows]).cast(dtype)
             model = Model([site[rows] for site in sites], dtype)
-            descents = _hops(Fitter(targets, 0), own, model, STEPS * min(effort, 1))
+            descents = _hops(Fitter(targets, 0), own, model, STEPS * min(2 * effort, 1))
             best, losses[rows] = next(islice(descents, hops - 1, None))
             gates[rows] = best.cast(double).gates
 
     with _refusing_the_intractable():
-        improve(losses == 0, single, math.ceil(effort))
+        improve(losses == 0, single, math.ceil(2 * effort))
         improve(losses > _LOST, single, _RESCUE_HOPS)
         improve(is_fine(losses, ansatz.width), double, 1)
     return replace(start, gates=gates).angles(ansatz)

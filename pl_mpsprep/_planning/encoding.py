@@ -94,11 +94,11 @@ def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[in
     ansatz, jury = bricks.ansatz, rows[-_JURY:]
 
     def best_of(starts: Array) -> int:
-        fits = (encoded(jury, ansatz.gates(start), 0.3, executor)[1] for start in starts)
+        fits = (encoded(jury, ansatz.gates(start), 0.15, executor)[1] for start in starts)
         return int(np.argmax([fidelities.mean() for fidelities in fits]))
 
     own = bricks.angles(ansatz)[: _STARTS // 2]
-    angles = encoded(rows[: 2 * _JURY], ansatz.gates(own[best_of(own)]), 1, executor)[0]
+    angles = encoded(rows[: 2 * _JURY], ansatz.gates(own[best_of(own)]), 0.5, executor)[0]
     turns = np.exp(1j * angles)
     central = np.argsort(-(turns @ turns.mean(axis=0).conj()).real)[:_STARTS]
     row = int(central[best_of(angles[central])])

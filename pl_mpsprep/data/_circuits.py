@@ -87,7 +87,7 @@ def encode(
     Args:
         vectors: (samples, features), padded with zeros to the layout's wires and normalised.
         layout: any plan without heralds; best, one from `shared_plan`.
-        effort: the descents for each sample, or below 1 a share of one.
+        effort: a factor on the descents for each sample, which are two by default.
         executor: fits the chunks. Without one, a thread for each core does.
 
     >>> import numpy as np
