@@ -1,7 +1,8 @@
 """The public value type."""
 
+import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from itertools import permutations
 from typing import Any, NoReturn
@@ -35,6 +36,8 @@ from pl_mpsprep._mps.tensors import (
     site_shapes,
 )
 
+Labels = tuple[Hashable, ...]
+
 _LONGEST_MADE_DENSE = 1 << 20
 
 
@@ -62,6 +65,7 @@ class MPS:
     # Pickles of earlier releases lack these.
     _axes = "lpr"
     _noise = NEGLIGIBLE
+    _wires: Labels | None = None
 
     @eager
     def __init__(
@@ -201,10 +205,13 @@ class MPS:
             start: a bit for each wire, as "1100", or a state. The result keeps its particle number
                 and its spin, each if the Hamiltonian conserves it.
         """
-        paulis, width = read(hamiltonian, wires)
-        first = None if start is None else frozen(as_mps(bits_as_tensors(start)))
-        tensors, error = ground_chain(paulis, width, first, truncation(max_bond, None)[0])
-        return cls(tensors)._cut(error)
+        paulis, labels = read(hamiltonian, wires)
+        first = None if start is None else as_mps(bits_as_tensors(start))
+        _shared_labels([labels, first.wires if first else None])
+        tensors, error = ground_chain(
+            paulis, len(labels), frozen(first) if first else None, truncation(max_bond, None)[0]
+        )
+        return cls(tensors)._cut(error)._labelled(labels)
 
     @classmethod
     @eager
@@ -212,6 +219,16 @@ class MPS:
         """Return Σ coefficients[k] · states[k], each state normalised. The bonds add up.
 
         Gradients reach trainable tensors and coefficients.
+
+        Args:
+            states: states on as many wires, which are added site by site.
+            coefficients: a number for each state.
+
+        Returns:
+            The sum. It keeps the labels of the states that have some, if those agree.
+
+        Raises:
+            ValueError: if the sum is zero, or two states have the same labels in another order.
 
         >>> zeros, ones = MPS.from_amplitudes({"00": 1}), MPS.from_amplitudes({"11": 5})
         >>> MPS.superpose([zeros, ones], [3, -4]).to_vector().round(3).tolist()
@@ -222,13 +239,14 @@ class MPS:
         if weights.shape != (len(listed),) or not weights.any():
             raise ValueError("Give one coefficient for each state, and not all of them zero.")
         _check_widths(listed)
+        labels = _shared_labels(state.wires for state in listed)
         is_open = not any(state.periodic for state in listed)
         rings = [(cell_of(state), state._repeats) for state in listed]
         sites, length = superposed(rings, weights, is_open=is_open)
         given = [site if site.requires_grad else as_numpy(site) for site in sites]
         mps = cls(given) if is_open else ring_of(given, length)
         mps.fidelity(mps)  # refuses a sum that cancels
-        return mps
+        return mps._labelled(labels)
 
     @classmethod
     def from_aer(cls, state: Any) -> "MPS":
@@ -244,6 +262,11 @@ class MPS:
     def periodic(self) -> bool:
         """Whether the state is a ring."""
         return self._periodic
+
+    @property
+    def wires(self) -> Labels | None:
+        """The labels that a ground state was found on, in the order of its sites, or else None."""
+        return self._wires
 
     @property
     def num_wires(self) -> int:
@@ -307,19 +330,27 @@ class MPS:
         uniform = self._repeats > 1
         sites = cell if uniform else cell * (len(self) // len(cell))
         mps = MPS.uniform(cell[0], len(self)) if uniform else MPS(sites, self._periodic)
-        return mps._cut(error)
+        return mps._cut(error)._labelled(self._wires)
 
     @eager
     def fidelity(self, other: Any) -> float | torch.Tensor:
         """Return |<self|other>|² of the normalised states of the wires, by contraction.
 
-        It is a torch scalar, with its gradient, if either state has trainable tensors.
+        Args:
+            other: a state on as many wires, which is compared site by site.
+
+        Returns:
+            A float, or a torch scalar with its gradient if either state has trainable tensors.
+
+        Raises:
+            ValueError: if the widths differ, or the two have the same labels in another order.
 
         >>> round(MPS.from_vector([1, 0, 0, 1]).fidelity(MPS.from_vector([1, 0, 0, 0])), 2)
         0.5
         """
         states = self, as_mps(other)
         _check_widths(states)
+        _shared_labels(state.wires for state in states)
         cells = [
             wire_sites([unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
             if trains(state)
@@ -332,6 +363,17 @@ class MPS:
     def _cut(self, error: Any) -> "MPS":
         self._truncation_error = float(error)
         return self
+
+    def _labelled(self, wires: Iterable[Hashable] | None) -> "MPS":
+        """Return the same state with a label for each wire, or with none. This one is unchanged."""
+        labels = None if wires is None else tuple(wires)
+        if labels == self._wires:
+            return self
+        if labels is not None and not len(labels) == len(set(labels)) == self.num_wires:
+            raise ValueError(f"The state needs {self.num_wires} distinct labels; got {labels}.")
+        mps = copy.copy(self)
+        mps._wires = labels
+        return mps
 
     def _ordered(self) -> list[Tensor]:
         return [
@@ -386,11 +428,12 @@ class _FromAmplitudes(MPS):
         rule = within(len(self) - 1, *truncation(max_bond, max_error))
         with one_thread():
             cell, error = compressed_chain(self._determinants.sites(centre=0), rule)
-        return MPS(cell)._cut(error)
+        return MPS(cell)._cut(error)._labelled(self._wires)
 
     def __reduce__(self) -> tuple[Any, ...]:
         bits, amplitudes = self._determinants.bits.tolist(), self._determinants.amplitudes.tolist()
-        return MPS.from_amplitudes, (dict(zip(map(tuple, bits), amplitudes)),)
+        state = None if self._wires is None else {"_wires": self._wires}
+        return MPS.from_amplitudes, (dict(zip(map(tuple, bits), amplitudes)),), state
 
 
 def _check_widths(states: Iterable[MPS]) -> None:
@@ -398,6 +441,17 @@ def _check_widths(states: Iterable[MPS]) -> None:
         raise ValueError(
             f"The states take {' and '.join(map(str, widths))} wires; they must take as many."
         )
+
+
+def _shared_labels(given: Iterable[Labels | None]) -> Labels | None:
+    """Return the labels of states that meet site by site, if all that have some agree."""
+    orders = list(dict.fromkeys(labels for labels in given if labels is not None))
+    if len(set(map(frozenset, orders))) < len(orders):
+        raise ValueError(
+            f"The same wires stand in different orders: {' and '.join(map(str, orders))}. Give "
+            "ground_state the same wires each time, or drop the labels by MPS(state.tensors)."
+        )
+    return orders[0] if len(orders) == 1 else None
 
 
 def truncation(max_bond: object, max_error: object) -> tuple[int | None, float | None]:

@@ -1,6 +1,8 @@
 import copy
+import pickle
 
 import numpy as np
+import pennylane as qml
 import pytest
 import torch
 
@@ -69,3 +71,35 @@ def test_a_torch_tensor_is_read_anew_whether_or_not_it_trains(trainable):
 def test_arrays_stay_read_only_in_a_copy():
     with pytest.raises(ValueError, match="read-only"):
         copy.deepcopy(mp.MPS(oracle.random_tensors(3, 2))).tensors[0][0] = 0
+
+
+FIELDS = qml.Z("b") - qml.Z("a") + 0.5 * qml.X("b") @ qml.X("a")
+
+
+def test_a_ground_state_keeps_its_labels():
+    assert mp.MPS.ground_state(qml.Z(7) + qml.X(2)).wires == (2, 7)
+    assert mp.MPS.ground_state(FIELDS, wires=["a", 0, "b"]).wires == ("a", 0, "b")
+    mps, plain = mp.MPS.ground_state(FIELDS), mp.MPS.from_amplitudes({"00": 1})
+    for state in (mps, plain._labelled("ba"), mp.MPS.superpose([plain, mps], [1, 1])):
+        for kept in (state, state.compress(1), pickle.loads(pickle.dumps(state))):
+            assert kept.wires == ("b", "a")
+    assert plain.wires is mps._labelled(None).wires is mp.MPS(mps.tensors).wires is None
+    assert mps.wires == ("b", "a")
+    with pytest.raises(AttributeError):
+        mps.wires = ("a", "b")
+    with pytest.raises(ValueError, match="2 distinct labels"):
+        mps._labelled("aa")
+
+
+def test_states_with_the_same_labels_in_another_order_do_not_meet():
+    mps, turned = mp.MPS.ground_state(FIELDS), mp.MPS.ground_state(FIELDS, wires=["a", "b"])
+    for meet in (
+        lambda: mps.fidelity(turned),
+        lambda: mp.MPS.superpose([mps, turned], [1, 1]),
+        lambda: mp.MPS.ground_state(FIELDS, start=turned),
+    ):
+        with pytest.raises(ValueError, match="different orders"):
+            meet()
+    renamed = mp.MPS.ground_state(qml.map_wires(FIELDS, {"b": 0, "a": 1}))
+    assert mps.fidelity(renamed) == pytest.approx(1)
+    assert mp.MPS.superpose([mps, renamed], [1, 1]).wires is None

@@ -105,8 +105,8 @@ def matrix_on(paulis: Paulis, basis: Array) -> csr_array:
     return csr_array((data, tuple(places)), shape=(len(basis),) * 2)
 
 
-def read(hamiltonian: Any, wires: Any) -> tuple[Paulis, int]:
-    """Return a Hamiltonian as a Hermitian sum, and the number of its sites."""
+def read(hamiltonian: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]:
+    """Return a Hamiltonian as a Hermitian sum, and the wire of each site."""
     if not comes_from(hamiltonian, "pennylane") or not (
         isinstance(hamiltonian, Mapping) or hasattr(hamiltonian, "pauli_rep")
     ):
@@ -120,13 +120,13 @@ def read(hamiltonian: Any, wires: Any) -> tuple[Paulis, int]:
         wires = sorted(own)
     if wires is not None and (isinstance(wires, str) or not isinstance(wires, Iterable)):
         raise ValueError(f"wires must list the wire of each site, in order; got {wires!r}.")
-    order = own if wires is None else list(wires)
+    order = [int(w) if isinstance(w, Integral) else w for w in (own if wires is None else wires)]
     bits = {wire: 1 << place for place, wire in enumerate(reversed(order))}
     if not order or len(bits) < len(order):
         raise ValueError(f"wires must name at least one wire, and none twice; got {order}.")
     if missing := [wire for wire in own if wire not in bits]:
         raise ValueError(f"The Hamiltonian acts on {missing}, which wires lacks.")
-    return hermitian(_paulis(hamiltonian, bits)), len(order)
+    return hermitian(_paulis(hamiltonian, bits)), tuple(order)
 
 
 def _number(value: Any) -> complex:
