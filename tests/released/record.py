@@ -23,11 +23,21 @@ from pl_mpsprep import paper
 OBSERVABLES = [qml.Z(0) @ qml.X(3), qml.Y(2) + 0.5 * qml.Z(1)]
 ANGLES = [0.3, -1.1]
 FEATURES = torch.linspace(-1, 2, 32, dtype=torch.float64).reshape(2, 16)
+WAVES = np.cos(np.outer([1.0, 1.3, 1.7], np.arange(16)))
+ISING = qml.dot(
+    [-1, -0.8, -0.6, 0.9, 0.5, 0.3, 0.7],
+    [*(qml.Z(k) @ qml.Z(k + 1) for k in (1, 2, 3)), qml.X(1), qml.X(2), qml.X(3), qml.Z(4)],
+)
 
 
 def ansatz(angles):
     qml.RY(angles[0], 0)
     qml.CRX(angles[1], [2, 3])
+
+
+def reuploading(inputs, angles):
+    qml.RX(inputs[1], 1)
+    ansatz(angles)
 
 
 def tensors(bonds):
@@ -58,7 +68,7 @@ def members(name, value):
 def signatures():
     """Return each public name with its parameters, or with None if it cannot be called."""
     found = dict(members("Resources", type(mp.plan(CHAIN).resources())))
-    for module in (mp, mp.states, mp.data, mp.qpd, paper):
+    for module in (mp, mp.states, mp.data, mp.qpd, mp.qchem, paper):
         for name in module.__all__:
             found.update(members(f"{module.__name__}.{name}", getattr(module, name)))
     return found
@@ -92,6 +102,58 @@ def stored_objects():
     return states, plans, layers
 
 
+def record_data_set(folder):
+    """Store a shared layout, its rows of angles, and the vectors that those prepare."""
+    layout = mp.data.shared_plan(WAVES, max_cnots=4, effort=0.05)
+    rows, fidelities = mp.data.encode(WAVES, layout)
+    layout.save(folder / "layout.plan")
+    vectors = mp.data.decode(rows, layout)
+    np.savez(folder / "rows.npz", rows=rows, fidelities=fidelities, vectors=vectors)
+    return layout, rows
+
+
+def output(layers, name):
+    return layers[name](FEATURES) if name in ("like", "probs") else layers[name]()
+
+
+def record_models(folder, layout, rows):
+    """Store ground states, and what is built on layouts, with the values that the layers give."""
+    ground, fitted = mp.MPS.ground_state(ISING), mp.Plan.load(folder / "fitted.plan")
+    model, double = (OBSERVABLES, ansatz, {"angles": ANGLES}), {"dtype": torch.float64}
+    layers = {
+        "angles": mp.MPSLayer(fitted, *model, trainable="angles"),
+        "ground": mp.MPSLayer(ground, *model),
+        "labelled": mp.MPSLayer(ground, ISING, trainable=True, wires=[1, 2, 3, 4]),
+        "like": mp.MPSLayer(None, *model, like=layout, **double),
+        "budget": mp.MPSLayer(CHAIN, *model, max_cnots=2, effort=0.05),
+        "probs": mp.MPSLayer(CHAIN, qml.probs([2, 0]), reuploading, {"angles": ANGLES}),
+        "mixed": mp.MPSLayer(CHAIN, *model, device=qml.device("default.mixed", wires=4)),
+        "qpd": mp.qpd.QPDLayer(ground, *model, seed=0),
+    }
+    layers["angles"]().sum().backward()
+    torch.optim.SGD(layers["angles"].parameters(), 0.1).step()
+    stored = {
+        "ground": ground,
+        "amplitudes": mp.MPS.from_amplitudes({"0110": 3, "1001": -4j}),
+        "plans": {
+            "ground": mp.plan(ground),
+            "layout": layout,
+            "like": mp.plan(mp.MPS.from_vector(WAVES[1]), like=layout),
+            "trained": layers["angles"].plan,
+        },
+        "operators": [
+            mp.MPSStatePrep(CHAIN, range(4)),
+            mp.MPSEmbedding(WAVES[0], range(4), max_bond=2),
+            mp.MPSAnsatz(rows[0], layout, range(4)),
+        ],
+        "values": {name: output(layers, name).detach() for name in layers},
+        "weights": {name: layer.state_dict() for name, layer in layers.items()},
+        "layers": layers,
+    }
+    stored["plans"]["ground"].save(folder / "ground.plan")
+    torch.save(stored, folder / "models.pt")
+
+
 def main(folder):
     states, plans, layers = stored_objects()
     rows = (f" {json.dumps(name)}: {json.dumps(found)}" for name, found in signatures().items())
@@ -104,6 +166,7 @@ def main(folder):
         plan.save(folder / f"{name}.plan")
     facts = {name: [plan.fidelity, plan.resources().cnot_count] for name, plan in plans.items()}
     (folder / "plans.json").write_text(json.dumps(facts) + "\n")
+    record_models(folder, *record_data_set(folder))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Programs written against a release keep working, and what they stored keeps loading."""
 
+import copy
 import json
 import pickle
 from pathlib import Path
 
 import numpy as np
+import pennylane as qml
 import pytest
 import torch
 
@@ -20,6 +22,9 @@ MADE_BY_US = {"pl_mpsprep.Plan", "pl_mpsprep.qpd.Samples", "pl_mpsprep.qpd.Resul
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 with_plan_files = pytest.mark.parametrize(
     "release", [path for path in RELEASES if any(path.glob("*.plan"))], ids=lambda path: path.name
+)
+with_models = pytest.mark.parametrize(
+    "release", [path for path in RELEASES if any(path.glob("models.pt"))], ids=lambda p: p.name
 )
 
 
@@ -101,3 +106,73 @@ def test_a_layer_keeps_its_fitted_circuit_and_takes_its_old_weights(release):
     vector = torch.tensor(oracle.simulate(gates, range(4)))
     expected = oracle.expectations(vector, record.OBSERVABLES, lambda: record.ansatz(record.ANGLES))
     assert torch.allclose(layers["planned"](), expected, atol=1e-9)
+
+
+def models(release):
+    return torch.load(release / "models.pt", weights_only=False)
+
+
+def prepared(operator):
+    return oracle.simulate(oracle.lowered(operator), range(4))
+
+
+@with_models
+def test_rows_of_angles_keep_their_meaning(release):
+    with np.load(release / "rows.npz") as stored:
+        rows, vectors, fidelities = stored["rows"], stored["vectors"], stored["fidelities"]
+    waves = record.WAVES / np.linalg.norm(record.WAVES, axis=1, keepdims=True)
+    assert np.allclose(abs((waves * vectors).sum(axis=1)) ** 2, fidelities)
+    for layout in (mp.Plan.load(release / "layout.plan"), models(release)["plans"]["layout"]):
+        assert np.allclose(mp.data.decode(rows, layout), vectors, atol=1e-12)
+        assert np.allclose([prepared(mp.MPSAnsatz(row, layout, range(4))) for row in rows], vectors)
+
+
+@with_models
+def test_ground_states_and_their_plans_load(release):
+    stored = models(release)
+    lowest = np.linalg.eigh(qml.matrix(record.ISING, [1, 2, 3, 4]))[1][:, 0]
+    assert abs(np.vdot(lowest, oracle.state(stored["ground"].tensors))) == pytest.approx(1)
+    for plan in (stored["plans"]["ground"], mp.Plan.load(release / "ground.plan")):
+        oracle.assert_within(stored["ground"], plan)
+    oracle.assert_within(mp.MPS.from_vector(record.WAVES[1]), stored["plans"]["like"])
+    oracle.assert_within(mp.MPS(record.CHAIN), stored["plans"]["trained"])
+    assert np.allclose(stored["amplitudes"].to_vector()[[6, 9]], [0.6, -0.8j])
+
+
+@with_models
+def test_pickled_templates_load(release):
+    state, embedding, ansatz = models(release)["operators"]
+    with np.load(release / "rows.npz") as stored:
+        assert np.allclose(prepared(ansatz), stored["vectors"][0])
+    assert np.allclose(prepared(state), oracle.state(record.CHAIN), atol=1e-7)
+    wave = record.WAVES[0] / np.linalg.norm(record.WAVES[0])
+    assert np.allclose(prepared(embedding), wave, atol=1e-7)
+
+
+@with_models
+@pytest.mark.parametrize(
+    "name", ["angles", "ground", "labelled", "like", "budget", "probs", "mixed", "qpd"]
+)
+def test_models_give_the_values_that_they_gave(release, name):
+    stored = models(release)
+    layers, values = stored["layers"], stored["values"][name]
+    # A layer with like= fits its inputs anew, and a descent ends only near its minimum.
+    tolerance = 1e-2 if name == "like" else 1e-9
+    assert torch.allclose(record.output(layers, name), values, atol=tolerance)
+    weights = copy.deepcopy(stored["weights"][name])  # they share the layer's memory
+    for parameter in layers[name].parameters():
+        torch.nn.init.ones_(parameter)
+    layers[name].load_state_dict(weights)
+    assert torch.allclose(record.output(layers, name), values, atol=tolerance)
+
+
+@with_models
+def test_trained_angles_load_into_a_new_layer(release):
+    stored, model = models(release), (record.OBSERVABLES, record.ansatz, {"angles": [0.0, 0.0]})
+    layer = mp.MPSLayer(mp.Plan.load(release / "fitted.plan"), *model, trainable="angles")
+    layer.load_state_dict(stored["weights"]["angles"])
+    vector = torch.tensor(prepared(mp.MPSStatePrep(stored["plans"]["trained"], range(4))))
+    angles = stored["weights"]["angles"]["weights.angles"]
+    expected = oracle.expectations(vector, record.OBSERVABLES, lambda: record.ansatz(angles))
+    assert torch.allclose(layer(), expected, atol=1e-9)
+    assert torch.allclose(layer(), stored["values"]["angles"], atol=1e-9)
