@@ -8,7 +8,7 @@ import torch
 from pennylane.operation import Operation, Operator
 
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
-from pl_mpsprep._interface.template import checked_wires
+from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy
 
@@ -26,7 +26,11 @@ class MPSAnsatz(Operation):
     Args:
         angles: of shape (P,) or (batch, P), where P is `len(plan.angles)`.
         plan: a `Plan` without heralds, which gives the layout.
-        wires: the wires, in the order of the sites.
+        wires: the wires, in the order of the sites. The plan's own `wires` in another order permute
+            the state, with a warning.
+
+    Raises:
+        ValueError: if the plan has heralds, or the angles or the wires do not suit it.
 
     >>> import pennylane as qml
     >>> import pl_mpsprep as mp
@@ -51,7 +55,8 @@ class MPSAnsatz(Operation):
                 f"{type(plan).__name__} for the plan."
             )
         self._hyperparameters = {"plan": plan}
-        super().__init__(_checked(angles, plan), wires=checked_wires(wires, plan.num_wires))
+        warn_if_permuted(wires := checked_wires(wires, plan.num_wires), plan.wires)
+        super().__init__(_checked(angles, plan), wires=wires)
 
     @property
     def resource_params(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import io
 import math
 import threading
 from collections import OrderedDict
+from collections.abc import Hashable, Iterable
 from concurrent.futures import Executor
 from dataclasses import fields
 from functools import cached_property
@@ -22,12 +23,12 @@ from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
 from pl_mpsprep._interface.files import write_whole
 from pl_mpsprep._interface.qasm import to_qasm2, to_qasm3
-from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load
+from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load, storable
 from pl_mpsprep._interface.summary import summary
 from pl_mpsprep._interface.to_qiskit import qiskit_circuit, qiskit_program
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
-from pl_mpsprep._mps.value import as_mps, frozen
+from pl_mpsprep._mps.value import Labels, as_mps, frozen
 from pl_mpsprep._planning.angled import angled
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.choice import Prepared, choose, efficient
@@ -43,8 +44,10 @@ class Plan:
     """The choices that prepare one state. Make it with `plan`.
 
     Gates are synthesised when first needed, and kept. Two plans are equal when their tensors,
-    options and fidelities are, and the gates too of those that are fitted.
+    wires, options and fidelities are, and the gates too of those that are fitted.
     """
+
+    _wires: Labels | None = None
 
     def __init__(self, tensors: Tensors, options: Options, prepared: Prepared) -> None:
         self._tensors, self._options, self._prepared = tensors, options, prepared
@@ -102,6 +105,27 @@ class Plan:
         return int(self._tensors.offsets[-1])
 
     @property
+    def wires(self) -> Labels | None:
+        """The labels of the state, in the order of the circuit's wires, or None if it has none."""
+        return self._wires
+
+    def _labelled(self, wires: Iterable[Hashable] | None) -> "Plan":
+        """Return the same circuit with a label for each wire, or with none.
+
+        This plan may be shared through the cache, so it is left unchanged. Pickles name the method.
+        """
+        if wires is self._wires:
+            return self
+        twin = object.__new__(Plan)
+        vars(twin).update(vars(self), _wires=None if wires is None else tuple(wires))
+        return twin
+
+    @property
+    def _renamed(self) -> Labels | None:
+        """The labels, unless they are the numbers 0, 1, … that wires have anyway."""
+        return self._wires if self._wires != tuple(range(len(self._wires or ()))) else None
+
+    @property
     def angles(self) -> Array:
         """The read-only angles at which `MPSAnsatz` prepares this plan's state.
 
@@ -118,7 +142,7 @@ class Plan:
         0.5
         """
         gates = ansatz_of(self).gates(checked_angles(angles, self))
-        return plan_of(gates, self._tensors, self._options)
+        return plan_of(gates, self._tensors, self._options)._labelled(self._wires)
 
     @cached_property
     def _layout(self) -> tuple[Ansatz, Array]:
@@ -152,28 +176,50 @@ class Plan:
             return verify(self._prepared.compiler, self._tensors).fidelity
 
     def to_qasm(self, *, reference: str = "tree", version: int = 3) -> str:
-        """Return an OpenQASM program, in which wire k is q[k].
+        """Return an OpenQASM program, in which q[k] is wire k, or `wires[k]` if there are labels.
 
         Args:
             reference: how a state of several sectors spreads its label: by a CNOT "tree" of log
                 depth, or "measured", in constant depth by measurement and feed-forward.
             version: 3, in which heralds drive repeat-until-success loops; or 2, which more tools
                 read. That has only gates of qelib1.inc, so no measurement and no global phase.
+
+        Returns:
+            The text. A comment at its end lists any labels other than 0, 1, ….
+
+        Raises:
+            ValueError: if version 2 is asked of a circuit that measures.
+
+        >>> import pl_mpsprep as mp
+        >>> mp.plan(mp.states.ghz(4)).to_qasm(version=2).count("cx ")
+        3
         """
         measured = one_of("reference", reference, ("tree", "measured")) == "measured"
         if version not in (2, 3):
             raise ValueError(f"version must be 2 or 3; got {version!r}.")
+        legend = "".join(f"// q[{k}] is {wire!a}\n" for k, wire in enumerate(self._renamed or ()))
         if version == 3:
-            return to_qasm3(self._prepared.compiler, measured_reference=measured)
+            return to_qasm3(self._prepared.compiler, measured_reference=measured) + legend
         if measured:
             raise ValueError("reference='measured' measures, so it needs version=3.")
-        return to_qasm2(joined_gates(self, "it needs the loops of version=3"))
+        return to_qasm2(joined_gates(self, "it needs the loops of version=3")) + legend
 
     def to_qiskit(self, parameters: bool = False) -> Any:
-        """Return a Qiskit circuit, in which wire k is qubit k, and heralds drive while loops.
+        """Return a Qiskit circuit, in which qubit k is wire k, or `wires[k]` if there are labels.
 
         Args:
             parameters: leave the angles open, as one ParameterVector in the order of `angles`.
+
+        Returns:
+            A `QuantumCircuit`, in which heralds drive while loops.
+
+        Raises:
+            ImportError: if Qiskit is missing.
+            ValueError: if a plan with heralds is asked for parameters.
+
+        >>> import pl_mpsprep as mp
+        >>> mp.plan(mp.states.ghz(4)).to_qiskit().count_ops()["cx"]
+        3
         """
         if parameters:
             return qiskit_circuit(ansatz_of(self).gates(self.angles), parameters=True)
@@ -199,7 +245,8 @@ class Plan:
         compiler = self._prepared.compiler
         choices = tuple((name, getattr(self._candidate, name)) for name in _CHOICES)
         pieces = tuple(compiler.pieces.items())
-        return dumps(Stored(self._tensors, self._options, choices, compiler.circuit, pieces))
+        wires = storable(self._wires)
+        return dumps(Stored(self._tensors, self._options, choices, compiler.circuit, pieces, wires))
 
     @cached_property
     def _key(self) -> tuple[str, Options, str]:
@@ -212,12 +259,17 @@ class Plan:
         return self._tensors.digest, self._options, mark
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plan) and self._key == other._key
+        return isinstance(other, Plan) and (self._key, self._renamed) == (
+            other._key,
+            other._renamed,
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._wires is not None:  # a pickle takes labels that a file cannot
+            return Plan._labelled, (self._labelled(None), self._wires)
         if self._is_reproducible:
             return remembered, (self._tensors, self._options)
         return restored, (self._dumped(),)
@@ -234,7 +286,7 @@ class Plan:
 
     def __str__(self) -> str:
         noisy = self.expected_fidelity if self._options.noise else None
-        return summary(self._tensors, self._prepared, noisy)
+        return summary(self._tensors, self._prepared, noisy, self._renamed)
 
 
 def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
@@ -254,7 +306,7 @@ def compiler_of(made: Plan) -> Compiler:
 
 
 def identity_of(made: Plan) -> str:
-    """Return a text that only equal plans share."""
+    """Return a text that only plans of the same gates share."""
     return ":".join(map(str, made._key))
 
 
@@ -302,7 +354,7 @@ def _revived(stored: Stored) -> Plan:
     candidate = Candidate(build=lambda: stored.circuit, **dict(stored.choices))
     prepared = Prepared(candidate, stored.options, None)
     prepared.compiler.pieces = dict(stored.pieces)
-    return Plan(stored.tensors, stored.options, prepared)
+    return Plan(stored.tensors, stored.options, prepared)._labelled(stored.wires)
 
 
 # A QNode builds its template anew on every call, so recent plans are kept by their request.
@@ -368,8 +420,8 @@ def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
     >>> chosen.success_probability, chosen.resources().cnot_depth < 15
     (1.0, True)
     """
-    checked = Options.parse(options)
-    return _planned(frozen(as_mps(mps)), checked, executor)
+    checked, state = Options.parse(options), as_mps(mps)
+    return _planned(frozen(state), checked, executor)._labelled(state.wires)
 
 
 def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> list[Plan]:
@@ -383,12 +435,13 @@ def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> l
     >>> [(one.resources().cnot_count, round(one.fidelity, 2)) for one in plans]
     [(0, 0.64), (1, 1.0)]
     """
-    checked, tensors = Options.parse(options), frozen(as_mps(mps))
+    checked, state = Options.parse(options), as_mps(mps)
     if checked.protocol == "approximate":
         raise ValueError("protocol='approximate' has one circuit for each error; use plan.")
     if checked.like:
         raise ValueError("like= fixes the CNOTs, so there is no range of costs; use plan.")
+    tensors = frozen(state)
     return [
-        Plan(tensors, checked, prepared)
+        Plan(tensors, checked, prepared)._labelled(state.wires)
         for prepared in efficient(tensors, checked, checked_executor(executor))
     ]

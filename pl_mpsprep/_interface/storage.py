@@ -8,13 +8,15 @@ Format 1 has four entries:
 `objects` lists each shared object once, after all that it refers to, as [type, {field: value}]. A
 value is a JSON scalar, a list (for a tuple), {"object": k}, {"range": [start, stop, step]},
 {"array": [pool, offset, *shape]}, or {"tuple": [type, *values]} for a named tuple. The gates of a
-`Gates` are two arrays: rows of (name, wire, wire), and angles.
+`Gates` are two arrays: rows of (name, wire, wire), and angles. The root lists `wires` only if the
+plan has labels, so that every release reads the other files.
 """
 
 import hashlib
 import io
 import json
 import math
+import warnings
 import zipfile
 import zlib
 from dataclasses import dataclass, fields
@@ -27,6 +29,7 @@ from pl_mpsprep._circuit.budget import Noise
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._mps.value import Labels
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Register, Shape
@@ -50,6 +53,7 @@ class Stored:
     choices: tuple[tuple[str, Any], ...]
     circuit: parts.Circuit
     pieces: tuple[tuple[Any, Gates], ...]
+    wires: Labels | None = None
 
 
 _LEAVES = parts.Isometry, parts.Damping, parts.Reflection, parts.Fixed, parts.Herald
@@ -90,6 +94,8 @@ class _Writer:
 
     def _object(self, value: Any) -> Any:
         values = {field.name: getattr(value, field.name) for field in fields(value)}
+        if isinstance(value, Stored) and value.wires is None:
+            del values["wires"]
         if isinstance(value, Gates):
             rows = [(_GATE_NAMES.index(name), on[0], on[-1]) for name, on, _ in value.gates]
             values["gates"] = (
@@ -102,6 +108,25 @@ class _Writer:
         ]
         self.objects.append(entry)
         return {"object": len(self.objects) - 1}
+
+
+def _is_plain(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return all(map(_is_plain, label))
+    plain = label.item() if isinstance(label, np.number | np.bool_) else label
+    return isinstance(plain, str | int | float | None)
+
+
+def storable(wires: Labels | None) -> Labels | None:
+    """Return labels that a file can hold. Others are dropped, with a warning."""
+    if _is_plain(wires):
+        return wires
+    warnings.warn(
+        "A plan's file holds labels that are strings, real numbers or tuples of those, so it will "
+        f"lack {wires}. Give them as wires= where you use the loaded plan, or pickle the plan.",
+        stacklevel=4,
+    )
+    return None
 
 
 def _checksum(header: dict[str, Any], pools: dict[str, Array]) -> str:

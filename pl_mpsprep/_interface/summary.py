@@ -1,18 +1,23 @@
 """What `print(plan)` shows."""
 
 import math
+import reprlib
 from collections import Counter
 
 from pl_mpsprep._mps.tensors import Tensors
+from pl_mpsprep._mps.value import Labels
 from pl_mpsprep._planning.choice import Prepared
 
 
-def summary(tensors: Tensors, prepared: Prepared, noisy_fidelity: float | None) -> str:
+def summary(
+    tensors: Tensors, prepared: Prepared, noisy_fidelity: float | None, wires: Labels | None
+) -> str:
     """Return a table of the choices and their cost. Nothing is synthesised for it."""
     chosen = prepared.candidate
     is_fitted = chosen.protocol == "fitted"
     cost, note = (prepared.cost, "") if prepared.is_compiled else (prepared.estimate, " (estimate)")
     rows = {
+        "wires": reprlib.repr(wires) if wires else "",
         "protocol": chosen.protocol + " (amplified splits)" * chosen.amplify_splits,
         "isometry": "" if is_fitted else chosen.isometry,
         "blocks": "" if is_fitted else _sizes(chosen.blocks, "sites"),

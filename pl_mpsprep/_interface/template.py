@@ -1,5 +1,6 @@
 """The MPSStatePrep template."""
 
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from pl_mpsprep._interface.leaves import with_parameters
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._interface.stages import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch
-from pl_mpsprep._mps.value import as_mps, cell_of, frozen, trains
+from pl_mpsprep._mps.value import Labels, as_mps, cell_of, frozen, trains
 from pl_mpsprep._planning.options import Options
 
 
@@ -48,9 +49,13 @@ class MPSStatePrep(MaybeHeralded):
 
     Args:
         mps: an `MPS`, a list of tensors, a quimb or TeNPy state, Aer's pair (Γ, λ), or a `Plan`.
-        wires: the wires, in the order of the sites.
+        wires: the wires, in the order of the sites. For a ground state, give its own `wires`: the
+            same labels in another order permute the state, with a warning.
         executor: synthesises distinct blocks in parallel.
         **options: the options of `plan`.
+
+    Raises:
+        ValueError: if the wires do not suit the state, or the options cannot be met.
 
     >>> import pennylane as qml
     >>> import pl_mpsprep as mp
@@ -71,14 +76,17 @@ class MPSStatePrep(MaybeHeralded):
         parameters: Sequence[Any] = ()
         if isinstance(mps, Plan):
             (tensors, checked), plan = plan_alone(mps, options or executor), mps
+            labels = mps.wires
         else:
             checked, state = Options.parse(options), as_mps(mps)
-            tensors, plan = frozen(state), None
+            tensors, plan, labels = frozen(state), None, state.wires
             parameters = _trainable_tensors(state, checked) if trains(state) else ()
         wires = checked_wires(wires, int(tensors.offsets[-1]))
+        warn_if_permuted(wires, labels)
         if not (parameters or plan):
             plan = remembered(tensors, checked, executor)
         identity = identity_of(plan) if plan else tensors.digest
+        plan = plan._labelled(labels) if plan else None
         self._set_up(parameters, wires, Request(tensors.length, checked, plan, identity))
 
     def _set_up(self, parameters: Sequence[Any], wires: Any, request: Request) -> None:
@@ -164,6 +172,17 @@ def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:
             "ceil(log2 d) for each site of dimension d, and no work wires."
         )
     return checked
+
+
+def warn_if_permuted(wires: qml.wires.Wires, labels: Labels | None) -> None:
+    """Warn if a state goes on its own wires in another order, which is seldom meant."""
+    if labels and wires.labels != labels and set(wires) == set(labels):
+        warnings.warn(
+            f"The state was found on the wires {labels}, in this order, so wires={wires.labels} "
+            "permutes it. Give wires=state.wires. If you mean to permute it, drop its labels by "
+            "MPS(state.tensors).",
+            stacklevel=3,
+        )
 
 
 def _is_trainable(operator: Any) -> bool:
