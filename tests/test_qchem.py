@@ -271,7 +271,10 @@ def test_bad_mean_fields(h4):
         (mol, r"RHF\(mol\)"),
         (scf.RHF(mol), "run"),
         (h4[0].to_ghf(), "UHF"),
-        (mcscf.CASCI(h4[0], 2, 2), "active_electrons"),
+        (mcscf.CASSCF(h4[0], 2, 2), "run"),
+        (mcscf.UCASCI(h4[0].to_uhf(), 2, 2), "unrestricted"),
     ):
         with pytest.raises(ValueError, match=message):
             qchem.ground_state(given)
+    with pytest.raises(ValueError, match="active_electrons"):
+        qchem.ground_state(mcscf.CASCI(h4[0], 3, 2), active_orbitals=2)

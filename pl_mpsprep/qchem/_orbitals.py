@@ -17,6 +17,7 @@ from pl_mpsprep._mps.canonical import canonical, right_canonical
 from pl_mpsprep._mps.tensors import narrowed
 from pl_mpsprep._workers import tracked
 from pl_mpsprep.qchem._determinants import Space
+from pl_mpsprep.qchem._integrals import is_orthonormal
 
 _BOND = 24  # of the state that is turned; a cheap circuit holds no more
 _SWEEPS, _ROUNDS = 12, 8
@@ -46,7 +47,7 @@ def carried(space: Space, ci: Array, overlaps: Array) -> Array:
     The nearest orthogonal matrix would mix a little valence into a full or an empty orbital, and
     entangle it. So an orbital that lies among natural ones of like occupation is kept among them.
     """
-    if np.allclose(overlaps.T @ overlaps, np.eye(len(overlaps)), rtol=0, atol=1e-8):
+    if is_orthonormal(overlaps.T @ overlaps):
         return polar(overlaps)[0]
     occupations, basis = natural(space, ci)
     groups = np.cumsum(
