@@ -1,9 +1,12 @@
-"""Checks of scalar arguments, with errors that name the argument."""
+"""Checks of arguments, with errors that name the argument."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
+from typing import Any
+
+import numpy as np
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
@@ -35,3 +38,23 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     close = get_close_matches(str(value), list(choices), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"Unknown {name} {value!r}; use one of {', '.join(choices)}.{hint}")
+
+
+def is_nested(value: Any) -> bool:
+    """Tell whether a value is a list, or an array of objects, with more than numbers in it."""
+    is_boxed = isinstance(value, np.ndarray) and value.dtype == object and value.ndim
+    if not (is_boxed or isinstance(value, Sequence)) or isinstance(value, str | memoryview):
+        return False
+    return not all(issubclass(kind, Number | np.generic) for kind in set(map(type, value)))
+
+
+def unmasked(name: str, value: Any) -> Any:
+    """Return `value` if none of its entries is masked. A plain array would expose those."""
+    if np.ma.is_masked(value) or type(value).__name__ == "MaskedTensor":
+        raise ValueError(
+            f"{name} has masked entries, which are no data. Say what they stand for, as by numpy's "
+            ".filled(0) or torch's .to_tensor(0)."
+        )
+    for item in value if is_nested(value) else ():
+        unmasked(name, item)
+    return value

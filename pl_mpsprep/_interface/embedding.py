@@ -15,7 +15,7 @@ from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
 from pl_mpsprep._interface.loading import Loading
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._mps.canonical import canonical
-from pl_mpsprep._mps.features import check_norms, feature_rows
+from pl_mpsprep._mps.features import check_norms, feature_rows, gathered, is_traced
 from pl_mpsprep._mps.tensors import as_numpy, is_trainable
 from pl_mpsprep._mps.value import frozen, truncation
 from pl_mpsprep._planning.options import Options
@@ -60,10 +60,13 @@ class MPSEmbedding(qml.StatePrep):
     `like=`, all share that plan's CNOTs, so a batch lowers to one broadcast `MPSAnsatz`.
 
     Args:
-        features: a vector, or a batch of them along the first axis.
+        features: a vector, or any batch of them that `data.encode` takes.
         wires: the wires, the first the most significant.
         max_bond, max_error: the limits of the compression, as in `MPS.from_vector`.
         **options: the options of `plan`; and `pad_with` and `normalize=True`, as in PennyLane.
+
+    Raises:
+        ValueError: if a sample is zero, masked, not finite or too long for the wires.
 
     >>> import numpy as np
     >>> import pennylane as qml
@@ -88,11 +91,12 @@ class MPSEmbedding(qml.StatePrep):
         max_error: float | None = None,
         **options: Any,
     ) -> None:
-        if _is_traced(features):
+        features = gathered("features", features)
+        if is_traced(features):
             raise ValueError(
-                "MPSEmbedding needs the values of its features, which JAX hides as it traces. "
-                "Fit angles to them beforehand by pl_mpsprep.data.encode, and load those by "
-                "MPSAnsatz, which works under jax.jit."
+                "MPSEmbedding needs the values of its features, which are traced by autograd or "
+                "JAX. To train them, use a torch tensor. Or fit angles to them beforehand by "
+                "pl_mpsprep.data.encode, and load those by MPSAnsatz, which works under jax.jit."
             )
         options.pop("normalize", None)  # a state is always normalised
         pad_with, wires = options.pop("pad_with", None), checked_wires(wires)
@@ -148,12 +152,6 @@ class MPSEmbedding(qml.StatePrep):
         operator = cls.__new__(cls)
         operator._set_up(*data, *metadata)
         return operator
-
-
-def _is_traced(features: Any) -> bool:
-    if isinstance(features, list | tuple):
-        return any(map(_is_traced, features))
-    return "Tracer" in type(features).__name__
 
 
 class _ForSimulators(qml.QubitUnitary):

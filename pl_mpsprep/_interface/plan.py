@@ -27,6 +27,7 @@ from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load, storab
 from pl_mpsprep._interface.summary import summary
 from pl_mpsprep._interface.to_qiskit import qiskit_circuit, qiskit_program
 from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
 from pl_mpsprep._mps.value import Labels, as_mps, frozen
 from pl_mpsprep._planning.angled import angled
@@ -328,7 +329,8 @@ def ansatz_of(made: Plan) -> Ansatz:
 
 def checked_angles(angles: Any, made: Plan, *, batched: bool = False) -> Array:
     """Return a copy of one row of angles for a plan, or of a batch of rows if that is allowed."""
-    size, values = ansatz_of(made).size, np.array(as_numpy(numbers("angles", angles)))
+    size = ansatz_of(made).size
+    values = np.array(as_numpy(numbers("angles", gathered("angles", angles))))
     if values.shape[-1:] != (size,) or values.ndim > 1 + batched or not values.size:
         shapes = f"({size},) or (batch, {size})" if batched else f"({size},)"
         raise ValueError(

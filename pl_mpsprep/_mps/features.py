@@ -1,16 +1,169 @@
-"""A batch of feature vectors as states: checked, padded and compressed all at once."""
+"""The one reader of a user's data: arrays, images, and batches of them.
 
-from typing import Any
+`as_array` reads one array and `each` a batch, sample by sample. Both keep the type of the numbers,
+which tells their precision and an image's white. `numbers` then checks and widens them.
+"""
 
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from numbers import Number
+from typing import Any, TypeVar
+
+import numpy as np
 import torch
+from scipy.sparse import coo_array, issparse
+from torch.utils.data import DataLoader, Dataset, default_collate
 
+from pl_mpsprep._checks import is_nested, unmasked
+from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
-from pl_mpsprep._mps.tensors import as_torch, noise_of, numbers
+from pl_mpsprep._mps.importers import comes_from
+from pl_mpsprep._mps.tensors import as_torch, noise_of, numbers, unwrapped
+
+_Result = TypeVar("_Result")
+_WITHOUT_LABELS = "If samples come with labels, pass the features alone, as (x for x, _ in data)."
+
+
+def is_traced(value: Any) -> bool:
+    """Tell whether JAX or autograd hides the numbers of a value, or of any in a list."""
+    if isinstance(value, list | tuple):
+        return is_nested(value) and any(map(is_traced, value))
+    return "Tracer" in type(value).__name__ or type(value).__name__ == "ArrayBox"
+
+
+def _is_stream(value: Any) -> bool:
+    is_array = hasattr(value, "shape") or hasattr(value, "__array__")
+    is_other = is_array or isinstance(value, Sequence | Mapping | Set)
+    return isinstance(value, Dataset) or (isinstance(value, Iterable) and not is_other)
+
+
+def _pixels(name: str, image: Any, colour: bool) -> Array:
+    """Return a Pillow image's pixels. Those of a palette image are only places in its palette."""
+    if image.mode in ("P", "PA"):
+        pixels = np.asarray(image.convert("RGBA"))
+        pixels = pixels[..., :3] if (pixels[..., 3] == 255).all() else pixels
+        if not colour and pixels.shape[2] == 3 and (pixels == pixels[..., :1]).all():
+            return pixels[..., 0]
+    else:
+        pixels = np.asarray(image)
+    if pixels.ndim == 3 and not colour:
+        raise ValueError(
+            f"{name} is an image of mode {image.mode}, with its colours on a last axis. Give "
+            "channel_axis=-1 to flatten_image or from_image, or make it grey by .convert('L')."
+        )
+    return pixels
+
+
+def as_array(name: str, value: Any, *, colour: bool = False) -> Any:
+    """Return a tensor or a sparse array as it is, and anything else as a numpy array.
+
+    Pillow's images may have a last axis of channels only if `colour` is expected.
+    """
+    if is_traced(value):
+        return value  # which `numbers` refuses
+    if comes_from(value, "PIL") and hasattr(value, "mode"):
+        return _pixels(name, value, colour)
+    value = unwrapped(value.compute() if comes_from(value, "dask") else value)
+    if torch.is_tensor(value) or issparse(value):
+        return unmasked(name, value)
+    if _is_stream(value) or isinstance(value, Mapping | Set | str):
+        raise ValueError(
+            f"{name} must be an array or a list of numbers; got {type(value).__name__}."
+        )
+    if is_nested(value):
+        parts = (as_array(name, part, colour=colour) for part in value)
+        value = [part.toarray() if issparse(part) else part for part in parts]
+    try:
+        array = np.asanyarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers: {error} {_WITHOUT_LABELS}"
+        ) from None
+    return np.asarray(unmasked(name, array))
+
+
+def _only_field(item: Any) -> Any:
+    """Return the features in an item of a torch data set or loader, which may be a record."""
+    if not isinstance(item, tuple | list) or all(isinstance(part, Number | list) for part in item):
+        return item
+    if len(item) > 1:
+        raise ValueError(
+            f"The data set gives {len(item)} fields for each sample. {_WITHOUT_LABELS} Of a "
+            "DataLoader, take its .dataset for that."
+        )
+    return item[0]
+
+
+def _items(source: Any) -> Iterable[Any]:
+    """Return what a collection holds. One that only has indices may answer beyond its length."""
+    if not isinstance(source, Iterable) and hasattr(source, "__len__"):
+        return (source[index] for index in range(len(source)))
+    return source
+
+
+def _sparse_samples(batch: Any) -> Iterator[Any]:
+    """Yield samples that are still sparse, as they may be too long for a dense vector."""
+    count, *shape = batch.shape
+    rows = coo_array(batch).reshape(count, math.prod(shape)).tocsr()
+    return (rows[k : k + 1].tocoo().reshape(shape) for k in range(count))
+
+
+def _samples(batch: Any) -> Iterable[Any]:
+    """Return the samples of a batch, whatever holds them."""
+    if issparse(batch):
+        return _sparse_samples(batch) if batch.ndim > 1 else batch.toarray()
+    if isinstance(batch, DataLoader) and batch.batch_sampler is not None:
+        if batch.collate_fn is not default_collate:
+            raise ValueError(
+                "A DataLoader with its own collate_fn may have its samples on any axis. Pass its "
+                ".dataset, or (x for batch in loader for x in batch)."
+            )
+        return (sample for group in batch for sample in _samples(_only_field(group)))
+    if isinstance(batch, Dataset | DataLoader):
+        return map(_only_field, _items(batch))
+    if hasattr(batch, "columns"):  # a table, whose own items are its columns
+        return np.asarray(batch)
+    is_listed = isinstance(batch, Iterable) or hasattr(batch, "__getitem__")
+    if not is_listed or getattr(batch, "ndim", None) == 0 or isinstance(batch, Mapping | str):
+        raise ValueError(
+            "The batch must be an array, a list of samples, a torch data set or a stream; got "
+            f"{type(batch).__name__}."
+        )
+    if isinstance(batch, torch.Tensor):
+        return map(unmasked("The batch", batch).__getitem__, range(len(batch)))
+    return _items(batch)
+
+
+def each(
+    batch: Any, convert: Callable[[Any], _Result], *, colour: bool = False
+) -> Iterator[_Result]:
+    """Yield `convert` of each sample's array, which it may keep. The batch is read once.
+
+    An error gives the index of its sample.
+    """
+    batch = unwrapped(batch)
+    may_refill = not isinstance(batch, np.ndarray | torch.Tensor | list | tuple)
+    for index, sample in enumerate(_samples(batch)):
+        try:
+            array = as_array("It", sample, colour=colour)
+            if may_refill:
+                array = array.clone() if torch.is_tensor(array) else copy.deepcopy(array)
+            yield convert(array)
+        except ValueError as error:
+            raise ValueError(f"Item {index} of the batch: {error}") from None
+
+
+def gathered(name: str, value: Any, *, colour: bool = False) -> Any:
+    """Return `as_array` of an array, or of all the samples of a data set or a stream."""
+    if _is_stream(value):
+        value = list(each(value, lambda sample: sample, colour=colour))
+    return as_array(name, value, colour=colour)
 
 
 def feature_rows(name: str, features: Any, width: int | None, pad_with: Any = 0) -> torch.Tensor:
     """Return features (…, n) as the rows of a matrix, padded to fill `width` wires if given."""
-    tensor = as_torch(numbers(name, features))
+    tensor = as_torch(numbers(name, as_array(name, features)))
     if tensor.ndim < 1 or not tensor.numel():
         raise ValueError(f"{name} needs the shape (…, features); got {tuple(tensor.shape)}.")
     rows = tensor.reshape(-1, tensor.shape[-1])
@@ -21,7 +174,8 @@ def feature_rows(name: str, features: Any, width: int | None, pad_with: Any = 0)
             f"{name} has {rows.shape[1]} features for {width} wires; check wires. They hold up to "
             f"2^{width}, and a dense vector is limited to {MAX_DENSE_WIRES}."
         )
-    filler = as_torch(numbers("pad_with", pad_with)).expand(len(rows), (1 << width) - rows.shape[1])
+    filler = as_torch(numbers("pad_with", unmasked("pad_with", pad_with)))
+    filler = filler.expand(len(rows), (1 << width) - rows.shape[1])
     return torch.cat([rows, filler], dim=1) if filler.numel() else rows
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pl_mpsprep._checks import unmasked
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 
@@ -20,6 +21,7 @@ def comes_from(state: object, package: str) -> bool:
 
 def refuse_unreadable(state: object) -> None:
     """Name the route for another library's state that cannot be read as it is."""
+    unmasked("The state", state)
     if comes_from(state, "block2") or comes_from(state, "pyblock2"):
         raise ValueError(
             "Convert block2's MPS by MPSTools.from_block2, of pyblock3.block2.io, and pass the "
@@ -186,6 +188,7 @@ def aer_tensors(state: Any) -> list[Array]:
             "each bond between them, as save_matrix_product_state returns."
         )
     result = []
+    unmasked("Aer's pair", state)
     for site, (matrices, values) in enumerate(zip(state[0], [*state[1], [1.0]])):
         gamma = as_numpy(numbers(f"Γ of site {site}", matrices))
         weights = as_numpy(numbers(f"λ after site {site}", values)).ravel()

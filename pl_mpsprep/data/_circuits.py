@@ -1,25 +1,55 @@
 """A data set as circuits: one layout of CNOTs, and a row of angles for each sample."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, plan_of
-from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._linalg import Array, one_thread, padded, qubits
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
+from pl_mpsprep._mps.features import each
+from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._mps.value import MPS, frozen
 from pl_mpsprep._planning.options import Options, checked_effort
 from pl_mpsprep._workers import checked_executor
-from pl_mpsprep.data._batches import checked_rows
+from pl_mpsprep.data._states import as_vector
 
 _SAMPLE, _SAMPLE_ENTRIES = 512, 1 << 24
 
 
-def _repeatable(vectors: Any) -> Any:
-    """Return a batch that can be read twice: once to check it, and once for the work."""
-    return list(vectors) if isinstance(vectors, Iterator) else vectors
+def _checked_samples(
+    batch: Any, width: int | None = None, check: Callable[[Array], object] = len
+) -> list[Any]:
+    """Return the vectors of a batch as they were given, which takes the least memory.
+
+    All must be equally long, and fit `width` wires if given. `check` may refuse one too.
+    """
+    length = None
+
+    def checked(sample: Any) -> Any:
+        nonlocal length
+        vector = as_numpy(numbers("The vector", as_vector(sample))).ravel()
+        length = length or len(vector)
+        if len(vector) != length:
+            raise ValueError(f"It has {len(vector)} features, but the first has {length}.")
+        if width and length > 1 << width:
+            raise ValueError(f"It has {length} features, but {width} wires hold {1 << width}.")
+        if not vector.any():
+            raise ValueError("The vector has norm zero; give it a non-zero entry.")
+        check(vector)
+        return sample
+
+    return list(each(batch, checked))
+
+
+def _row(sample: Any, width: int | None = None) -> Array:
+    """Return a vector in double precision, normalised, and padded to `width` or its own wires."""
+    vector = as_numpy(numbers("The vector", sample)).ravel()
+    size = 1 << (width or max(1, qubits(len(vector))))
+    row = padded(vector / np.abs(vector).max(), [size])  # so that no square overflows
+    return row / np.linalg.norm(row)
 
 
 def _checked_layout(layout: Any) -> Plan:
@@ -47,7 +77,7 @@ def shared_plan(vectors: Any, *, executor: Executor | None = None, **options: An
         **options: those of `plan`, with a budget. `min_fidelity` bounds the mean that `encode`
             reaches: exactly on up to 512 samples, and by two standard errors on more.
     """
-    checked, vectors = Options.parse(options), _repeatable(vectors)
+    checked = Options.parse(options)
     if not checked.is_budgeted or checked.min_fidelity == 1 or checked.like:
         raise ValueError(
             "A shared layout is searched for under a budget. Give max_cnots, max_depth, noise or "
@@ -57,22 +87,20 @@ def shared_plan(vectors: Any, *, executor: Executor | None = None, **options: An
         raise ValueError(
             "A shared layout is fitted, so it takes no protocol, isometry or block_size."
         )
-    facts = [(len(row), bool(row.imag.any())) for row in checked_rows(vectors)]
-    if not facts:
+    is_complex: list[bool] = []
+    samples = _checked_samples(vectors, check=lambda row: is_complex.append(row.imag.any()))
+    if not samples:
         raise ValueError("The batch is empty; a layout needs at least one vector.")
-    order = np.random.default_rng(0).permutation(len(facts)).tolist()
+    order = np.random.default_rng(0).permutation(len(samples)).tolist()
     # One complex vector among real ones must be seen, or the layout could not follow it.
-    order[:0] = [index for index in order if facts[index][1]][:1]
-    size = max(16, min(_SAMPLE, _SAMPLE_ENTRIES // facts[0][0]))
-    chosen: dict[int, Any] = dict.fromkeys([*dict.fromkeys(order)][:size])
-    chosen.update((k, row) for k, row in enumerate(checked_rows(vectors)) if k in chosen)
+    order[:0] = [index for index in order if is_complex[index]][:1]
+    size = max(16, min(_SAMPLE, _SAMPLE_ENTRIES // len(_row(samples[0]))))
+    chosen = [_row(samples[index]) for index in [*dict.fromkeys(order)][:size]]
     from pl_mpsprep._planning.encoding import shared_layout  # numba is slow to load
 
     with one_thread():
-        is_whole = len(chosen) == len(facts)
-        row, gates = shared_layout(
-            [*chosen.values()], is_whole, checked, checked_executor(executor)
-        )
+        is_whole = len(chosen) == len(samples)
+        row, gates = shared_layout(chosen, is_whole, checked, checked_executor(executor))
     return plan_of(gates, frozen(MPS.from_vector(row)), checked)
 
 
@@ -98,15 +126,13 @@ def encode(
     >>> bool(fidelities.min() > 0.999), mp.data.decode(angles, layout).shape
     (True, (3, 16))
     """
-    ansatz, vectors = ansatz_of(_checked_layout(layout)), _repeatable(vectors)
+    ansatz = ansatz_of(_checked_layout(layout))
     settings = checked_effort(effort), checked_executor(executor)
     from pl_mpsprep._planning.encoding import check_suits, encoded
 
-    rows = checked_rows(vectors, ansatz.width, lambda row: check_suits(row, ansatz))
-    count = sum(1 for _ in rows)
-    return encoded(
-        checked_rows(vectors, ansatz.width), ansatz.gates(layout.angles), *settings, count
-    )
+    samples = _checked_samples(vectors, ansatz.width, lambda row: check_suits(row, ansatz))
+    rows = (_row(sample, ansatz.width) for sample in samples)
+    return encoded(rows, ansatz.gates(layout.angles), *settings, len(samples))
 
 
 def decode(angles: Any, layout: Plan) -> Array:

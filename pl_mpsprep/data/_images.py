@@ -16,6 +16,7 @@ import torch
 
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array, qubits
+from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch, numbers
 
 _ORDERS = ("interleaved", "row_major")
@@ -40,6 +41,11 @@ def channel_place(channel_axis: Any, axes: int) -> int:
     return places[channel_axis]
 
 
+def has_colours_last(channel_axis: Any) -> bool:
+    """Tell whether the channels are where Pillow has them, in one image or in a list."""
+    return channel_axis in (-1, 2, 3)
+
+
 def _positions(channels: int, height: int, width: int, order: str) -> tuple[Array, int]:
     """Return the amplitude that each channel of each pixel takes, and the number of amplitudes."""
     rows, columns = qubits(height), qubits(width)
@@ -52,9 +58,8 @@ def _positions(channels: int, height: int, width: int, order: str) -> tuple[Arra
     return np.add.outer(size * np.arange(channels), plane), size << qubits(channels)
 
 
-def _brightness(pixels: torch.Tensor, image: Any) -> torch.Tensor:
-    """Return pixels on the scale from 0 to 1, by the type in which the `image` has them."""
-    dtype = image.dtype if isinstance(image, torch.Tensor) else np.asarray(image).dtype
+def _brightness(pixels: torch.Tensor, dtype: Any) -> torch.Tensor:
+    """Return pixels on the scale from 0 to 1, by the type in which they were given."""
     kind = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype) else dtype.name
     if pixels.is_complex():
         raise ValueError("encoding='frqi' takes real pixels; got complex ones.")
@@ -85,7 +90,7 @@ def flatten_image(
     The sides and the channels are each padded with black to a power of two.
 
     Args:
-        image: one image, or a batch with any axes in front.
+        image: one image, or a batch with any axes in front. A palette image gives its colours.
         order: "interleaved" alternates the bits of row and column from coarse to fine, so that
             nearby pixels share most wires and smooth images compress well. "row_major" puts the
             row's bits first.
@@ -94,10 +99,17 @@ def flatten_image(
             the maximum of their type.
         channel_axis: the axis of the colours, whose wires come before those of the position.
 
+    Returns:
+        The vectors, with the batch's axes in front; for a torch tensor, as one.
+
+    Raises:
+        ValueError: if the axes do not suit `channel_axis`, or a pixel is masked or not finite.
+
     >>> flatten_image([[0.0, 1.0]], encoding="frqi").round(10).tolist()
     [1.0, 0.0, 0.0, 1.0]
     """
     is_frqi = one_of("encoding", encoding, _ENCODINGS) == "frqi"
+    image = gathered("The image", image, colour=has_colours_last(channel_axis))
     pixels = as_torch(numbers("The image", image))
     given = tuple(pixels.shape)
     if channel_axis is not None:
@@ -109,7 +121,7 @@ def flatten_image(
     *batch, channels, height, width = pixels.shape
     positions, size = _positions(channels, height, width, order)
     vector = pixels.new_zeros((*batch, size))
-    vector[..., torch.tensor(positions)] = _brightness(pixels, image) if is_frqi else pixels
+    vector[..., torch.tensor(positions)] = _brightness(pixels, image.dtype) if is_frqi else pixels
     if is_frqi:
         turn = vector * (math.pi / 2)
         vector = torch.cat([turn.cos(), turn.sin()], dim=-1)
@@ -124,18 +136,37 @@ def unflatten_image(
     encoding: str = "amplitude",
     channel_axis: int | None = None,
 ) -> Tensor:
-    """Invert `flatten_image`, for one vector or a batch. `shape` is one image's, with its channels.
+    """Invert `flatten_image`, for one vector or a batch.
 
     FRQI gives pixels from 0 to 1. They are read from the sizes of the amplitudes, as a measurement
     would, so a state's norm and phase do not matter.
+
+    Args:
+        vector: the amplitudes, with any axes of a batch in front.
+        shape: one image's (height, width), with its channels if there is a `channel_axis`.
+        order, encoding, channel_axis: as they were given to `flatten_image`.
+
+    Returns:
+        The images, with the batch's axes in front.
+
+    Raises:
+        ValueError: if `shape` does not suit `channel_axis`, or the length of the vector.
+
+    >>> unflatten_image([1, 2, 3, 0], (1, 3)).tolist()
+    [[1.0, 2.0, 3.0]]
     """
     is_frqi = one_of("encoding", encoding, _ENCODINGS) == "frqi"
-    amplitudes = as_torch(numbers("The vector", vector))
+    amplitudes = as_torch(numbers("The vector", gathered("The vector", vector)))
     sides = [whole("Each entry of shape", side) for side in np.atleast_1d(shape)]
-    if len(sides) < 2 or (channel_axis is not None and len(sides) != 3):
+    if len(sides) != (2 if channel_axis is None else 3):
         raise ValueError(
-            "shape must be one image's (height, width), with its channels among them if there is "
-            f"a channel_axis; got {shape}."
+            "shape must be one image's (height, width), with its channels among them exactly if "
+            f"there is a channel_axis; got {shape} and channel_axis={channel_axis}."
+        )
+    if channel_axis == 2 and amplitudes.ndim == 3:
+        raise ValueError(
+            "Behind two axes of a batch, channel_axis=2 may mean the last entry of shape or the "
+            "first. Give -1 for the last, or -3 for the first."
         )
     place = None if channel_axis is None else channel_place(channel_axis, amplitudes.ndim + 2)
     channels = 1 if place is None else sides.pop(place)
