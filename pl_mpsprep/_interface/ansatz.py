@@ -4,18 +4,17 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-import torch
-from pennylane.operation import Operation, Operator
+from pennylane.operation import Operator
 
+from pl_mpsprep._checks import unmasked
+from pl_mpsprep._interface.internals import OwnOperation, values_of
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
-from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.tensors import as_numpy
 
 _GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
 
-class MPSAnsatz(Operation):
+class MPSAnsatz(OwnOperation):
     r"""Run the CNOTs of a plan with other angles, which may be batched and trained.
 
     At `plan.angles` it makes the plan's state of :math:`|0\dots0\rangle`, up to a global phase. It
@@ -62,11 +61,9 @@ class MPSAnsatz(Operation):
     def resource_params(self) -> dict[str, Any]:
         return {"counts": gate_counts(self.hyperparameters["plan"])}
 
-    @property
-    def hash(self) -> int:
-        # PennyLane hashes the text of the angles, in which numpy leaves out all but a few.
-        with np.printoptions(threshold=qml.math.size(self.data[0]), floatmode="unique"):
-            return hash((super().hash, ansatz_of(self.hyperparameters["plan"])))
+    def __hash__(self) -> int:
+        # Equal plans may have other gates, if another release or machine has synthesised them.
+        return hash((super().__hash__(), ansatz_of(self.hyperparameters["plan"])))
 
     @staticmethod
     def compute_decomposition(angles: Any, wires: Any, plan: Plan) -> list[Operator]:
@@ -93,20 +90,14 @@ def _checked(angles: Any, plan: Plan) -> Any:
         angles = _stacked(angles)
     if qml.math.get_interface(angles) == "numpy":
         return checked_angles(angles, plan, batched=True)
-    checked_angles(_values(angles), plan, batched=True)
+    if (values := values_of(unmasked("angles", angles))) is None:
+        values = np.zeros(angles.shape, complex if "complex" in str(angles.dtype) else float)
+    checked_angles(values, plan, batched=True)
     return angles if "float" in str(angles.dtype) else angles * 1.0
 
 
 def _stacked(items: Any) -> Any:
     return qml.math.stack([*map(_stacked, items)]) if isinstance(items, list | tuple) else items
-
-
-def _values(angles: Any) -> Array:
-    """Return the numbers of a tensor, or zeros of its shape and kind if a tracer hides them."""
-    try:
-        return as_numpy(angles) if torch.is_tensor(angles) else qml.math.to_numpy(angles)
-    except (RuntimeError, TypeError, ValueError):
-        return np.zeros(angles.shape, complex if "complex" in str(angles.dtype) else float)
 
 
 @qml.register_resources(

@@ -12,6 +12,7 @@ from pennylane.operation import Operator
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.branch import staircase
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
+from pl_mpsprep._interface.internals import OwnOperation
 from pl_mpsprep._interface.loading import Loading
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._mps.canonical import canonical
@@ -45,7 +46,7 @@ class Embedding:
         return self.loading.fits(feature_rows("features", state, None), state)
 
 
-class MPSEmbedding(qml.StatePrep):
+class MPSEmbedding(OwnOperation, qml.StatePrep):
     r"""Load features as the amplitudes of a state, compressed to a matrix product state.
 
     It stands where `qml.AmplitudeEmbedding` does. The features are padded with zeros to fill the
@@ -154,7 +155,7 @@ class MPSEmbedding(qml.StatePrep):
         return operator
 
 
-class _ForSimulators(qml.QubitUnitary):
+class _ForSimulators(OwnOperation, qml.QubitUnitary):
     """A step of a batch's staircase, which has no gates since each sample's are different."""
 
     def __init__(self, matrices: Any, wires: Any, **_: Any) -> None:

@@ -6,17 +6,21 @@
 import copy
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.devices.qubit import apply_operation
 from pennylane.estimator.resource_mapping import _map_to_resource_op
 from pennylane.operation import Operation, Operator
+from scipy.sparse import issparse
 
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.tensors import as_numpy
 
 _QUEUE = threading.RLock()
 
@@ -68,24 +72,105 @@ def private_copy(value: Any, convert: Callable[[torch.Tensor], Any]) -> Any:
     return value
 
 
-class Wrappable(Operation):
+def values_of(data: Any) -> Array | None:
+    """Return the numbers of an operator's parameter, or None if a tracer hides them."""
+    try:
+        if torch.is_tensor(data):
+            return as_numpy(data)
+        return data.toarray() if issparse(data) else np.asarray(qml.math.to_numpy(data))
+    except (RuntimeError, TypeError, ValueError):
+        return None
+
+
+def _fingerprint(data: Any) -> Hashable:
+    if (values := values_of(data)) is None:
+        return id(data)
+    return qml.math.get_interface(data), values.shape, values.astype(complex).tobytes()
+
+
+class OwnOperation(Operation):
+    """The base of all our operators. Their hash covers every number and every setting.
+
+    PennyLane hashes their text, which rounds numbers and leaves out the middle of a long array.
+    Its caches of results go by the hash alone.
+    """
+
+    def __hash__(self) -> int:
+        settings = tuple(self.hyperparameters.values())
+        return hash((type(self), self.wires, settings, *map(_fingerprint, self.data)))
+
+    @property
+    def hash(self) -> int:
+        return hash(self)
+
+
+def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
+    """Return a copy with other parameters, for operators whose constructors take none."""
+    result = copy.copy(operator)
+    # Where `data` is read-only, it stands for `_data`.
+    setattr(result, "data" if "data" in vars(result) else "_data", tuple(parameters))
+    return result
+
+
+def holds(operator: Operator, test: Callable[[Operator], bool]) -> bool:
+    """Tell whether an operator passes a test, or any that it wraps or multiplies."""
+    if isinstance(operator, qml.ops.SymbolicOp):
+        return holds(operator.base, test)
+    if isinstance(operator, qml.ops.CompositeOp):
+        return any(holds(operand, test) for operand in operator.operands)
+    return test(operator)
+
+
+@apply_operation.register(OwnOperation)
+@apply_operation.register(qml.ops.SymbolicOp)
+@apply_operation.register(qml.ops.Prod)
+def _applied(operator: Operator, state: Any, *args: Any, **kwargs: Any) -> Any:
+    """Let default.qubit apply our templates step by step, bare or wrapped.
+
+    `quantum_fisher` and `adjoint_metric_tensor` hand it each operator as it stands, and it would
+    ask for a matrix. All other operators go on as they would without this.
+    """
+    if not holds(operator, lambda op: isinstance(op, OwnOperation) and not op.has_matrix):
+        return apply_operation.dispatch(object)(operator, state, *args, **kwargs)
+    with unrecorded():
+        steps = operator.decomposition()
+    for step in steps:
+        state = apply_operation(step, state, *args, **kwargs)
+    return state
+
+
+def _opened(tape: Any, *_: Any, **__: Any) -> Any:
+    """Decompose our templates if they train, before `quantum_fisher` takes its classical Jacobian.
+
+    It does so only afterwards, and then pairs the gates' angles with the template's parameters.
+    """
+    ours = (op for op in tape.operations if holds(op, lambda op: isinstance(op, OwnOperation)))
+    if any(qml.math.requires_grad(data) for op in ours for data in op.data):
+        return qml.adjoint_metric_tensor.expand_transform(tape)
+    return [tape], itemgetter(0)
+
+
+if qml.gradients.quantum_fisher.expand_transform is None:
+    qml.gradients.quantum_fisher._expand_transform = _opened
+
+
+class Wrappable(OwnOperation):
     """An operator that is told when `qml.adjoint`, `qml.ctrl` or `qml.pow` wraps it.
 
-    They offer no hook. Their shared constructor does read `_queue_category`, so that serves as one.
+    They offer no hook. Their shared constructor does read `wires`, so that serves as one.
     """
 
     @property
-    def _queue_category(self) -> str:
-        wrapper = sys._getframe(1).f_locals.get("self")
-        if isinstance(wrapper, qml.ops.SymbolicOp):
-            self.wrapped_by(wrapper)
-        return "_ops"
+    def wires(self) -> qml.wires.Wires:
+        if (caller := sys._getframe(1)).f_code.co_qualname == "SymbolicOp.__init__":
+            self.wrapped_by(caller.f_locals["self"])
+        return self._wires
 
     def wrapped_by(self, wrapper: Operator) -> None:
         """React to a wrapper that is under construction."""
 
 
-class NamedUnitary(qml.QubitUnitary):
+class NamedUnitary(OwnOperation, qml.QubitUnitary):
     """A matrix to every simulator, and whatever `decomposition` says when it is lowered.
 
     Devices accept operators by name and have no hook for a new one, so this takes the name
@@ -97,16 +182,15 @@ class NamedUnitary(qml.QubitUnitary):
         super().__init__(matrix, wires=wires)
         self.name = "QubitUnitary"
 
-    @property
-    def hash(self) -> int:
-        return hash((type(self), self.wires, np.asarray(self.data[0]).tobytes()))
-
     def _flatten(self) -> tuple[Any, Any]:
         return self.data, (self.wires, self.arguments)
 
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> Operator:
         return cls(*metadata[1], metadata[0])
+
+
+qml.ops.functions.bind_new_parameters.register(NamedUnitary, with_parameters)
 
 
 @_map_to_resource_op.register

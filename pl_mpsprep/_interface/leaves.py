@@ -4,14 +4,13 @@ Devices accept operators by name. These keep the name QubitUnitary, so simulator
 matrices and never pay for synthesis, while `decomposition()` gives the compiled gates.
 """
 
-import copy
 import uuid
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operation, Operator
+from pennylane.operation import Operator
 
 from pl_mpsprep._circuit.branch import Move
 from pl_mpsprep._circuit.compiler import Compiler
@@ -23,7 +22,7 @@ from pl_mpsprep._circuit.description import (
     leaves,
     with_neighbours,
 )
-from pl_mpsprep._interface.internals import NamedUnitary
+from pl_mpsprep._interface.internals import NamedUnitary, OwnOperation
 from pl_mpsprep._linalg import Array, dagger, widened
 from pl_mpsprep._synthesis.gates import Gates
 
@@ -133,7 +132,7 @@ class Piece(NamedUnitary):
         return Piece(compiler, step._replace(inverse=not step.inverse), self.wires)
 
 
-class ControllablePiece(Operation):
+class ControllablePiece(OwnOperation):
     """A piece for use under `qml.ctrl`.
 
     That would turn a real QubitUnitary into a ControlledQubitUnitary, whose synthesis by PennyLane
@@ -143,10 +142,6 @@ class ControllablePiece(Operation):
     def __init__(self, matrix: Array, wires: Any, piece: Piece) -> None:
         self._hyperparameters = {"piece": piece}
         super().__init__(matrix, wires=wires)
-
-    @property
-    def hash(self) -> int:
-        return hash((self.wires, self.hyperparameters["piece"].hash))
 
     @staticmethod
     def compute_matrix(matrix: Array, piece: Piece) -> Array:
@@ -212,13 +207,3 @@ def heralded_error(what: str) -> ValueError:
         f"{what} cannot act on a heralded MPSStatePrep, which measures. Pass min_success=1 for a "
         "circuit without measurements."
     )
-
-
-def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
-    """Return a copy with other parameters, for operators whose constructors take none."""
-    result = copy.copy(operator)
-    result.data = tuple(parameters)
-    return result
-
-
-qml.ops.functions.bind_new_parameters.register(NamedUnitary, with_parameters)

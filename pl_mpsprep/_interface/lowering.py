@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._interface.embedding import MPSEmbedding
+from pl_mpsprep._interface.internals import holds
 from pl_mpsprep._interface.leaves import HeraldMeasurement, StandIn
 
 GATE_SET = frozenset({"CNOT", "RX", "RY", "RZ", "GlobalPhase", "MidMeasureMP"})
@@ -48,16 +49,12 @@ def _lowered(tape: QuantumScript) -> tuple[QuantumScript, RuntimeError | None]:
 
 
 def _embeds_batch(operator: Operator) -> bool:
-    if isinstance(operator, qml.ops.SymbolicOp):
-        return _embeds_batch(operator.base)
-    if isinstance(operator, qml.ops.CompositeOp):
-        return any(map(_embeds_batch, operator.operands))
     return isinstance(operator, MPSEmbedding) and operator._splits
 
 
 def _samples(tape: QuantumScript) -> tuple[Sequence[QuantumScript], Callable[[Sequence[Any]], Any]]:
     """Split a batch of embedded features, if each sample has its own gates."""
-    if any(_embeds_batch(op) for op in tape.operations):
+    if any(holds(op, _embeds_batch) for op in tape.operations):
         return qml.transforms.broadcast_expand(tape)
     return [tape], lambda results: results[0]
 

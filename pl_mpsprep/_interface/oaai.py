@@ -4,16 +4,17 @@ import math
 from typing import Any
 
 import pennylane as qml
-from pennylane.operation import Operation, Operator
+from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from pl_mpsprep._checks import between, positive, whole
 from pl_mpsprep._constructions.amplification import phases, reflection_of, rounds_for
+from pl_mpsprep._interface.internals import OwnOperation
 from pl_mpsprep._interface.leaves import gate_operators
 from pl_mpsprep._synthesis.reflection import reflection
 
 
-class OAAI(Operation):
+class OAAI(OwnOperation):
     r"""Make an isometry that a unitary applies only sometimes happen for certain.
 
     Let U act, for every input :math:`|\psi\rangle` and an isometry V, as

@@ -11,14 +11,13 @@ from pennylane.operation import Operator
 from pl_mpsprep._circuit.branch import Move, outline
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Fixed, Herald, Routine, Step, Tangent
-from pl_mpsprep._interface.internals import Wrappable
+from pl_mpsprep._interface.internals import Wrappable, with_parameters
 from pl_mpsprep._interface.leaves import (
     StandIn,
     gate_operators,
     heralded_error,
     operators,
     tangent_operators,
-    with_parameters,
 )
 
 _ZERO_STATE = "ZeroState"

@@ -15,7 +15,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, units_alone
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._gradients import state_staircase
-from pl_mpsprep._interface.leaves import with_parameters
+from pl_mpsprep._interface.internals import with_parameters
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._interface.stages import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch

@@ -10,6 +10,7 @@ import torch
 
 from pl_mpsprep._interface.internals import (
     NamedUnitary,
+    OwnOperation,
     Wrappable,
     private_copy,
     unrecorded,
@@ -39,7 +40,7 @@ def test_a_used_lightning_device_cannot_be_copied():
 
 
 @pytest.mark.parametrize("wrap", [qml.adjoint, lambda op: qml.ctrl(op, 1), lambda op: op**2])
-def test_wrappers_read_the_queue_category(wrap):
+def test_wrappers_read_the_wires(wrap):
     seen = []
 
     class Watchful(Wrappable):
@@ -82,3 +83,34 @@ def test_the_estimator_prices_a_matrix_by_its_size():
     matrix = qml.CNOT.compute_matrix()
     counted = (qml.estimator.estimate(kind(matrix, [0, 1])) for kind in (qml.QubitUnitary, Flip))
     assert [one.gate_counts["CNOT"] for one in counted] == [3, 1]
+
+
+def test_pennylane_hashes_the_text_of_the_numbers():
+    class Own(OwnOperation):
+        pass
+
+    rows = np.ones((2, 2000))
+    rows[1, 1000] = 2
+    assert [len({hash(kind(row, wires=0)) for row in rows}) for kind in (qml.RX, Own)] == [1, 2]
+
+
+def test_quantum_fisher_opens_no_template_by_itself():
+    def fisher(base, trains):
+        class Turns(base):
+            @staticmethod
+            def compute_decomposition(angles, wires):
+                return [qml.RY(angles[0], 0), qml.RY(angles[1], 1)]
+
+        @qml.qnode(qml.device("default.qubit"))
+        def node(p):
+            Turns(p if trains else np.ones(2), wires=[0, 1])
+            if not trains:
+                qml.RY(p[0], 0), qml.RY(p[1], 1)
+            return qml.expval(qml.Z(0))
+
+        return qml.gradients.quantum_fisher(node)(qml.numpy.array([0.3, 0.4]))
+
+    for trains, error in ((False, qml.exceptions.MatrixUndefinedError), (True, ValueError)):
+        assert np.allclose(fisher(OwnOperation, trains), np.eye(2))
+        with pytest.raises(error):
+            fisher(qml.operation.Operation, trains)
