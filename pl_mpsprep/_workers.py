@@ -3,9 +3,12 @@
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from itertools import islice
+from contextlib import closing, suppress
+from functools import partial
+from itertools import chain, islice
+from operator import length_hint
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -13,6 +16,7 @@ from tqdm import tqdm
 from pl_mpsprep._linalg import one_thread
 
 _QUIET_SECONDS = 3
+_SPELL_SECONDS = 0.2
 _AHEAD = 64  # items under way on an executor, whose workers are not known
 
 _Item = TypeVar("_Item")
@@ -42,17 +46,52 @@ def progress(description: str, total: int | None, unit: str) -> tqdm:
     return tqdm(total=total, desc=description, unit=unit, **quiet)
 
 
-def tracked(items: Sequence[_Item], description: str, unit: str) -> Iterator[_Item]:
-    """Yield the items, with a progress bar."""
-    with progress(description, len(items), unit) as bar:
+def tracked(
+    items: Iterable[_Item], description: str, unit: str, count: int | None = None
+) -> Iterator[_Item]:
+    """Yield the items, with a progress bar. Give their `count` if they have no length."""
+    with progress(description, count or length_hint(items), unit) as bar:
         for item in items:
             yield item
             bar.update()
 
 
-def _collected(task: Callable[[Any], Any], group: Sequence[Any]) -> list[Any]:
+def _alone(task: Callable[[_Item], _Result], item: _Item) -> _Result:
     with one_thread():
-        return list(task(group))
+        return task(item)
+
+
+def _awaited(job: Future[_Result]) -> _Result:
+    """Wait in short spells. One long wait would miss a Ctrl-C that another thread receives."""
+    while not job.done():
+        with suppress(TimeoutError):
+            return job.result(_SPELL_SECONDS)
+    return job.result()
+
+
+def _results(
+    task: Callable[[_Item], _Result], items: Iterable[_Item], executor: Executor, ahead: int
+) -> Generator[_Result, None, None]:
+    """Yield the task's result for each item in order, with some items `ahead` under way.
+
+    After a failure or Ctrl-C, items that have not begun are cancelled, and none is waited for.
+    """
+    waiting = (executor.submit(_alone, task, item) for item in items)
+    jobs: deque[Future[_Result]] = deque()
+    try:
+        jobs.extend(islice(waiting, ahead))
+        while jobs:
+            result = _awaited(jobs[0])
+            jobs.popleft()
+            jobs.extend(islice(waiting, 1))
+            yield result
+    finally:
+        for job in jobs:
+            job.cancel()
+
+
+def _listed(task: Callable[[_Item], Iterable[_Result]], group: _Item) -> list[_Result]:
+    return list(task(group))
 
 
 def mapped(
@@ -64,25 +103,13 @@ def mapped(
 ) -> list[_Result]:
     """Return the task's result for every item of every group, in order.
 
-    A failure in any worker is raised here. Work with no description shows no progress.
+    Without an executor this thread does the work. Work with no description shows no progress.
     """
-    with progress(description, sum(map(len, groups)), unit) as bar, one_thread():
-        jobs = [executor.submit(_collected, task, group) for group in groups] if executor else []
-        try:
-            results = []
-            for part in (job.result() for job in jobs) if executor else map(task, groups):
-                for result in part:
-                    results.append(result)
-                    bar.update()
-            return results
-        finally:
-            for job in jobs:
-                job.cancel()
-
-
-def _alone(task: Callable[[_Item], _Result], item: _Item) -> _Result:
-    with one_thread():
-        return task(item)
+    parts = (task(group) for group in groups)
+    if executor:
+        parts = _results(partial(_listed, task), groups, executor, len(groups))
+    with closing(parts), one_thread():
+        return list(tracked(chain.from_iterable(parts), description, unit, sum(map(len, groups))))
 
 
 def streamed(
@@ -99,16 +126,10 @@ def streamed(
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    ahead, jobs = _AHEAD if executor else 2 * cores, deque[Future[_Result]]()
-    with ThreadPoolExecutor(cores) as threads, progress(description, count, "chunk") as bar:
-        waiting = ((executor or threads).submit(_alone, task, item) for item in items)
-        try:
-            jobs.extend(islice(waiting, ahead))
-            while jobs:
-                result = jobs.popleft().result()
-                jobs.extend(islice(waiting, 1))
-                bar.update()
-                yield result
-        finally:
-            for job in jobs:
-                job.cancel()
+    threads = ThreadPoolExecutor(cores)
+    results = _results(task, items, executor or threads, _AHEAD if executor else 2 * cores)
+    try:
+        yield from tracked(results, description, "chunk", count)
+    finally:
+        results.close()
+        threads.shutdown(wait=False, cancel_futures=True)
