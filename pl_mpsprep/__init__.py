@@ -4,6 +4,10 @@ The method is that of Murota, Sauvage, Ballarin, Matos and Rinaldi, "Exact log-d
 highly entangled matrix product states".
 """
 
+import pkgutil as _pkgutil
+import sys as _sys
+from types import ModuleType as _Module
+
 from pl_mpsprep import data, qchem, qpd, states
 from pl_mpsprep._circuit.budget import Noise
 from pl_mpsprep._interface.ansatz import MPSAnsatz
@@ -32,3 +36,23 @@ __all__ = [
     "qpd",
     "states",
 ]
+
+_MOVED: dict[str, str] = {}
+"""For each private name that a release's pickles hold and that has moved, where it is now.
+
+A row reads "_old.module:OldName": "_new.module:NewName".
+"""
+
+
+def _keep_old_names(moved: dict[str, str]) -> None:
+    """Put each object where pickle looks for it, in an empty module if the old one is gone."""
+    for old, new in moved.items():
+        path, name = f"{__name__}.{old}".split(":")
+        try:
+            module = _pkgutil.resolve_name(f"{path}:")
+        except ModuleNotFoundError:
+            module = _sys.modules[path] = _Module(path)
+        setattr(module, name, _pkgutil.resolve_name(f"{__name__}.{new}"))
+
+
+_keep_old_names(_MOVED)

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -176,3 +177,15 @@ def test_trained_angles_load_into_a_new_layer(release):
     expected = oracle.expectations(vector, record.OBSERVABLES, lambda: record.ansatz(angles))
     assert torch.allclose(layer(), expected, atol=1e-9)
     assert torch.allclose(layer(), stored["values"]["angles"], atol=1e-9)
+
+
+@pytest.mark.parametrize("module", ["_mps.gone", "_mps.value"])
+def test_a_row_of_the_table_keeps_a_moved_class_loading(module):
+    now = pickle.dumps(mp.Noise(0.01), protocol=0)
+    old = now.replace(b"_circuit.budget\nNoise", f"{module}\nRates".encode())
+    with pytest.raises((ModuleNotFoundError, AttributeError)):
+        pickle.loads(old)
+    mp._keep_old_names({f"{module}:Rates": "_circuit.budget:Noise"})
+    assert pickle.loads(old) == mp.Noise(0.01)
+    del sys.modules[f"pl_mpsprep.{module}"].Rates
+    sys.modules.pop("pl_mpsprep._mps.gone", None)
