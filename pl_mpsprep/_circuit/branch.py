@@ -11,6 +11,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from cachetools import cached
 
 from pl_mpsprep._circuit.compiler import Compiler, unitary_of
 from pl_mpsprep._circuit.description import (
@@ -76,7 +77,9 @@ def _herald(moves: Sequence[Move], width: int, limit: int) -> Stage:
     return Stage(Step(Herald(), tuple(position)), tuple(local))
 
 
-def _outline(compiler: Compiler) -> list[Stage]:
+@cached(WeakKeyDictionary(), key=lambda compiler: compiler)
+def outline(compiler: Compiler) -> list[Stage]:
+    """Return the stages of a circuit's successful branch."""
     circuit = compiler.circuit
     stages: list[Stage] = []
     latest: dict[int, Step] = {}
@@ -95,13 +98,3 @@ def _outline(compiler: Compiler) -> list[Stage]:
             stages[number] = _herald(moves, width, circuit.width)
         stages.append(stages.pop(last))  # it needs the pairs of every later split
     return stages + [Stage(step) for step in leaves(circuit.finish, stop_at_names=True)]
-
-
-_outlines: WeakKeyDictionary[Compiler, list[Stage]] = WeakKeyDictionary()
-
-
-def outline(compiler: Compiler) -> list[Stage]:
-    """Return the stages of a circuit's successful branch."""
-    if compiler not in _outlines:
-        _outlines[compiler] = _outline(compiler)
-    return _outlines[compiler]

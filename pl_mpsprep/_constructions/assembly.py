@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._circuit.description import Routine, Step, Unit, cnots, routine
+from pl_mpsprep._constructions.amplified_blocks import ren_aa, seq_aa
 from pl_mpsprep._constructions.block import Block, Built
 from pl_mpsprep._constructions.encoding import SINGULAR, encode, polar
 from pl_mpsprep._constructions.factor import Factored
-from pl_mpsprep._constructions.ren_aa import ren_aa
-from pl_mpsprep._constructions.seq_aa import seq_aa
 from pl_mpsprep._constructions.skeleton import gathered_register, gathering
 from pl_mpsprep._linalg import Array, orthonormalised, padded
 

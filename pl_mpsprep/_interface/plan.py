@@ -3,8 +3,9 @@
 import hashlib
 import io
 import math
+import reprlib
 import threading
-from collections import OrderedDict
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from concurrent.futures import Executor
 from dataclasses import fields
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache
 
 from pl_mpsprep._checks import one_of, positive
 from pl_mpsprep._circuit.ansatz import Ansatz
@@ -21,17 +23,13 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
-from pl_mpsprep._interface.files import write_whole
-from pl_mpsprep._interface.qasm import to_qasm2, to_qasm3
-from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load, storable
-from pl_mpsprep._interface.summary import summary
-from pl_mpsprep._interface.to_qiskit import qiskit_circuit, qiskit_program
+from pl_mpsprep._interface.exports import qiskit_circuit, qiskit_program, to_qasm2, to_qasm3
+from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load, storable, write_whole
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
 from pl_mpsprep._mps.value import Labels, as_mps, frozen
-from pl_mpsprep._planning.angled import angled
-from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.choice import Prepared, choose, efficient
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gates
@@ -286,8 +284,27 @@ class Plan:
         )
 
     def __str__(self) -> str:
-        noisy = self.expected_fidelity if self._options.noise else None
-        return summary(self._tensors, self._prepared, noisy, self._renamed)
+        """Return a table of the choices and their cost. Nothing is synthesised for it."""
+        prepared, chosen, noise = self._prepared, self._candidate, self._options.noise
+        is_fitted = chosen.protocol == "fitted"
+        cost, note = (
+            (prepared.cost, "") if prepared.is_compiled else (prepared.estimate, " (estimate)")
+        )
+        rows = {
+            "wires": reprlib.repr(self._wires) if self._renamed else "",
+            "protocol": chosen.protocol + " (amplified splits)" * chosen.amplify_splits,
+            "isometry": "" if is_fitted else chosen.isometry,
+            "blocks": "" if is_fitted else _sizes(chosen.blocks, "sites"),
+            "splits": _sizes(chosen.splits, "blocks"),
+            "success probability": f"{self.success_probability:.4g}",
+            "trace distance": f"{chosen.error:.3g}" if chosen.protocol == "approximate" else "",
+            "fidelity": f"{chosen.fidelity:.6g}" if chosen.error else "1 (exact)",
+            "expected fidelity": f"{self.expected_fidelity:.4g} (estimate)" if noise else "",
+            "CNOTs": f"{cost.cnots:,}{note}",
+            "expected CNOT depth": f"{cost.depth:,.0f}{note}",
+        }
+        head = f"Plan for {self._tensors.length:,} sites on {self.num_wires:,} wires"
+        return "\n".join([head, *(f"  {name:<21}{text}" for name, text in rows.items() if text)])
 
 
 def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
@@ -360,31 +377,25 @@ def _revived(stored: Stored) -> Plan:
 
 
 # A QNode builds its template anew on every call, so recent plans are kept by their request.
-_recent: OrderedDict[tuple[str, Options], tuple[Plan, Executor | None]] = OrderedDict()
+_recent: LRUCache[tuple[str, Options], tuple[Plan, Executor | None]] = LRUCache(_REMEMBERED)
 _lock = threading.Lock()
-
-
-def _remember(made: Plan, executor: Executor | None) -> Plan:
-    with _lock:
-        _recent.pop((made._tensors.digest, made._options), None)
-        _recent[made._tensors.digest, made._options] = made, executor
-        if len(_recent) > _REMEMBERED:
-            _recent.popitem(last=False)
-    return made
 
 
 def _planned(tensors: Tensors, options: Options, executor: Executor | None) -> Plan:
     made = Plan(tensors, options, choose(tensors, options, checked_executor(executor)))
     # A search is too long to run again for a pickle, and a later release's may end elsewhere.
     made._is_reproducible = not (options.is_budgeted and made._prepared.is_compiled)
-    return _remember(made, executor)
+    with _lock:
+        _recent[tensors.digest, options] = made, executor
+    return made
 
 
 def remembered(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:
     """Return a recent plan for a request, or else a new one. Pickles name this function too."""
-    known, used = _recent.get((tensors.digest, options), (None, None))
+    with _lock:
+        known, used = _recent.get((tensors.digest, options), (None, None))
     if known and (used is executor or options.is_budgeted):
-        return _remember(known, used)
+        return known
     return _planned(tensors, options, executor)
 
 
@@ -447,3 +458,12 @@ def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> l
         Plan(tensors, checked, prepared)._labelled(state.wires)
         for prepared in efficient(tensors, checked, checked_executor(executor))
     ]
+
+
+def _sizes(sizes: tuple[int, ...], unit: str) -> str:
+    if len(sizes) <= 8:
+        return f"{' + '.join(map(str, sizes))} {unit}" if sizes else ""
+    counts = Counter(sizes)
+    if len(counts) > 4:
+        return f"{len(sizes):,} of {min(sizes)} to {max(sizes)} {unit}"
+    return ", ".join(f"{number:,} of {size}" for size, number in counts.items()) + f" {unit}"

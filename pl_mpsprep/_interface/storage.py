@@ -16,10 +16,14 @@ import hashlib
 import io
 import json
 import math
+import os
+import shutil
+import uuid
 import warnings
 import zipfile
 import zlib
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -238,3 +242,23 @@ def load(file: BinaryIO, source: str, max_bytes: float) -> Stored:
         raise ValueError(
             f"{source} is damaged, or is not a saved plan ({error}). Plan and save it again."
         ) from error
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Write beside the file and then take its place, so that a failure leaves the old one."""
+    target = path.resolve()
+    is_replaceable = not path.exists() or (path.is_file() and os.access(path, os.W_OK))
+    if not (is_replaceable and os.access(target.parent, os.W_OK)):
+        path.write_bytes(data)  # to a pipe or a device, or else for the system's own error
+        return
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

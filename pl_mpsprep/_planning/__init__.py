@@ -6,5 +6,5 @@
     choice       asks the families that the options allow, and picks by the budget
 
 `options` holds the request, `candidate` an offer, and `piece_costs` the price of one isometry.
-`angled` makes an offer of given gates, and `encoding` fits a whole data set on one layout.
+`encoding` fits a whole data set on one layout.
 """

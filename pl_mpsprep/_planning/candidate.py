@@ -1,15 +1,18 @@
-"""What a family of circuits offers."""
+"""What a family of circuits offers, and the offer of gates that are given."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._circuit.description import Circuit
+from pl_mpsprep._circuit.description import FITTED, Circuit, Fixed, Routine, Step
 from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.verifier import log_projection
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.piece_costs import circuit_cnots
+from pl_mpsprep._synthesis.gates import Gates, advance
 from pl_mpsprep._synthesis.target import Style
 
 
@@ -51,3 +54,24 @@ class Candidate:
         """Return the cost, without synthesis."""
         cnots = circuit_cnots(self.circuit, style) if self.cnots is None else self.cnots
         return Cost(loss_of(self.fidelity), cnots, self.depth)
+
+
+def _circuit(gates: Gates) -> Circuit:
+    wires = range(gates.width)
+    stage = Step(Routine((Step(Fixed(gates), wires),), FITTED), wires)
+    return Circuit(gates.width, (), (), (stage,), (), Odds())
+
+
+def angled(gates: Gates, tensors: Tensors) -> Candidate:
+    """Return the gates with their fidelity, and the phase that makes their overlap positive."""
+    log = log_projection(gates, tensors)
+    phased = replace(gates, phase=math.remainder(gates.phase - log.imag, math.tau))
+    return Candidate(
+        "fitted",
+        "none",
+        (tensors.length,),
+        max(advance([0] * gates.width, gates.cnots)),
+        partial(_circuit, phased),
+        error=math.sqrt(max(0.0, -math.expm1(2 * log.real))),
+        cnots=len(gates.cnots),
+    )

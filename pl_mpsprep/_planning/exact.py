@@ -10,9 +10,8 @@ from pl_mpsprep._constructions.amplification import MAX_ROUNDS
 from pl_mpsprep._mps.canonical import balanced, is_large, wire_ranks
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.tensors import Tensors
-from pl_mpsprep._planning.blocks.approximate import trace_distance
 from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
-from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes
+from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes, trace_distance
 from pl_mpsprep._planning.blocks.partitions import Partitions, beyond_blocks, blocks_apply
 from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
 from pl_mpsprep._planning.blocks.protocol_costs import variants

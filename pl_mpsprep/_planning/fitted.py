@@ -22,8 +22,7 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.compression import compressed_chain, within
 from pl_mpsprep._mps.tensors import Tensors, narrowed
-from pl_mpsprep._planning.angled import angled
-from pl_mpsprep._planning.candidate import Candidate
+from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._synthesis.gates import Gates

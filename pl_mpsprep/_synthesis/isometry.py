@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 
 from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry
-from pl_mpsprep._synthesis.analytic import analytic
+from pl_mpsprep._synthesis.analytic import analytic, two_qubit, two_qubit_up_to_phases
 from pl_mpsprep._synthesis.fitted import fit
 from pl_mpsprep._synthesis.gates import Draft, Gates
 from pl_mpsprep._synthesis.patterns import attempts
 from pl_mpsprep._synthesis.target import Shape, Target, is_weak
-from pl_mpsprep._synthesis.two_qubit import two_qubit, two_qubit_up_to_phases
 
 MAX_WIDTH = 10
 FITTED_LEAF_WIDTH = 4

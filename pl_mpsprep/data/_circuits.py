@@ -87,7 +87,7 @@ def shared_plan(vectors: Any, *, executor: Executor | None = None, **options: An
         raise ValueError(
             "A shared layout is fitted, so it takes no protocol, isometry or block_size."
         )
-    is_complex: list[bool] = []
+    is_complex: list[np.bool_] = []
     samples = _checked_samples(vectors, check=lambda row: is_complex.append(row.imag.any()))
     if not samples:
         raise ValueError("The batch is empty; a layout needs at least one vector.")

@@ -14,7 +14,7 @@ from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._interface.leaves import gate_operators
 from pl_mpsprep._interface.plan import identity_of, joined_gates, state_of
 from pl_mpsprep._mps.value import frozen
-from pl_mpsprep._planning.angled import angled
+from pl_mpsprep._planning.candidate import angled
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from tests import oracle, states
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS, reflection_of, rounds_for
+from pl_mpsprep._constructions.amplified_blocks import ANCILLAS, handover_shape
 from pl_mpsprep._constructions.block import Block, schmidt_block
 from pl_mpsprep._constructions.encoding import SINGULAR, rotation_shape
-from pl_mpsprep._constructions.seq_aa import ANCILLAS, handover_shape
 from pl_mpsprep._constructions.skeleton import skeleton
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.chain import Chain

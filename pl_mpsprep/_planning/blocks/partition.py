@@ -1,14 +1,17 @@
 """A partition of a chain into blocks, with equal blocks told apart from distinct ones."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._linalg import Array
+from pl_mpsprep._linalg import Array, ordered_product, square_root
 from pl_mpsprep._mps.chain import Bond, Chain
 from pl_mpsprep._planning.blocks.isometry_costs import IsometryCosts, even_sizes
+
+_ROUNDING_PER_WIRE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +69,22 @@ def requested_sizes(block_size: int | tuple[int, ...], length: int) -> Array:
             "sites; make them equal."
         )
     return np.array(block_size)
+
+
+def trace_distance(partition: Partition) -> float:
+    """Return the distance between the state and ⊗V applied to the bare pairs.
+
+    That is the circuit of Malz et al., which leaves out every correction. The overlap is
+    <pairs|⊗C|pairs>. Where rounding hides 1 - F, the distances of the corrections from the
+    identity still bound the result from above.
+    """
+    chain = partition.chain
+    transfers = [block.across(square_root(block.gram)) for block in partition.blocks]
+    weights = chain.amplitudes(0)
+    overlap = (
+        np.kron(weights.conj(), weights) @ ordered_product(transfers, partition.kinds).diagonal()
+    )
+    infidelity = max(0.0, 1 - abs(overlap) ** 2 / math.exp(chain.log_norm))
+    offsets = [np.abs(np.sqrt(np.abs(block.spectrum)) - 1).max() for block in partition.blocks]
+    bound = math.expm1(min(1.0, float(partition.counts @ np.log1p(offsets))))
+    return min(1.0, bound, math.sqrt(infidelity + _ROUNDING_PER_WIRE * chain.wires))
