@@ -1,7 +1,9 @@
 """From a user's circuit to numbers with exact first derivatives, and the layer built on that.
 
-preparation ─► angled, cuts   the state, from tensors, a plan or angles
-                  │
-reading ─► gates ─┼─► exact ─► cones, windows ─► pullback ─► tiers     amplitudes
-                  └─► execution ─► shots, tapes                       whole circuits
+layer ─► preparation ─► angled, chains                        the state, and its wires
+  │
+  ├─► execution.device_values ─► measuring                    any device, as in a QNode
+  │
+  └─► reading ─► matrices ─┬─► execution.matrix_values        plain simulators: whole circuits,
+                           └─► exact ─► cones, windows ─► pullback             or amplitudes
 """

@@ -1,6 +1,16 @@
-"""The state of a layout as an MPS of its angles. Nothing is factorised, so torch follows it all."""
+"""The state of a layout as an MPS of its angles. Nothing is factorised, so torch follows it all.
 
-from collections.abc import Hashable, Sequence
+Its tensor network is cut into a chain, with the least bonds that its shape allows.
+
+    wire 0   s ── c ── e        s  a wire's start, |0> with its first rotations
+                  │             c  a CNOT's control, and t its target, with the rotations after them
+    wire 1   s ── t ── e        e  a wire's end
+
+Every edge has dimension 2. The bond after wire k is a minimum cut between the ends up to k and the
+others, so it follows a staircase along its slope and crosses brickwork between control and target.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -10,10 +20,11 @@ from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.network import Cluster, contracted
 from pl_mpsprep._linalg import PAULIS
 from pl_mpsprep._mps.value import MPS
-from pl_mpsprep._training.cuts import Edge, edges_of, regions
 
 _MAX_BOND = 256
 _MAX_KEPT = 1 << 26  # the entries that one site may keep for the backward pass
+Edge = tuple[int, int]
+"""Two nodes, the lower first. Starts come first, then each control and target, then the ends."""
 
 
 def too_deep() -> ValueError:
@@ -23,6 +34,67 @@ def too_deep() -> ValueError:
         "or too large a site. Plan with a lower max_cnots, max_depth or min_fidelity, or with "
         "protocol='sequential' and a small bond."
     )
+
+
+class _Region(NamedTuple):
+    """The nodes of one site in the order of time, and the edges of the bond after it."""
+
+    nodes: list[int]
+    bond: list[Edge]
+
+
+def _edges_of(ansatz: Ansatz) -> list[list[Edge]]:
+    """Return each node's edges: from the past, to the other half of its CNOT, and to the future."""
+    edges: list[list[Edge]] = [[] for _ in range(2 * (ansatz.width + len(ansatz.cnots)))]
+    latest, node = list(range(ansatz.width)), ansatz.width
+
+    def link(earlier: int, later: int) -> None:
+        edges[earlier].append((earlier, later))
+        edges[later].append((earlier, later))
+
+    for control, target in ansatz.cnots:
+        link(latest[control], node)
+        link(latest[target], node + 1)
+        link(node, node + 1)
+        latest[control], latest[target], node = node, node + 1, node + 2
+    for wire, last in enumerate(latest):
+        link(last, node + wire)
+    return edges
+
+
+def _reached(
+    edges: list[list[Edge]], sources: list[int], done: set[int], flow: set[tuple[int, int]]
+) -> dict[int, int]:
+    """Return the new nodes that can take more flow, each with its parent, up to a later end.
+
+    The first source is the latest end, so any node above it is a later one.
+    """
+    parents, waiting = dict[int, int](), list(sources)
+    for node in waiting:
+        for other in (sum(edge) - node for edge in edges[node]):
+            if not (other in done or other in parents or (node, other) in flow):
+                parents[other] = node
+                waiting.append(other)
+                if other > sources[0]:
+                    return parents
+    return parents
+
+
+def _regions(edges: list[list[Edge]], width: int) -> Iterator[_Region]:
+    """Yield the site of each wire, by Ford and Fulkerson's augmenting paths."""
+    done, bond = set[int](), list[Edge]()
+    for end in range(len(edges) - width, len(edges)):
+        sources = [end, *(node for edge in bond for node in edge if node in done)]
+        done.add(end)
+        flow = set[tuple[int, int]]()
+        while (node := max(parents := _reached(edges, sources, done, flow), default=end)) > end:
+            while node in parents:
+                step, node = (parents[node], node), parents[node]
+                flow ^= {step[::-1] if step[::-1] in flow else step}
+        done.update(nodes := [*sorted(parents), end])
+        touched = [*bond, *(edge for node in nodes for edge in edges[node])]
+        bond = [edge for edge in touched if not done.issuperset(edge)]
+        yield _Region(nodes, bond)
 
 
 class _Site(NamedTuple):
@@ -36,9 +108,9 @@ class _Site(NamedTuple):
 @lru_cache(maxsize=8)
 def _sites(ansatz: Ansatz) -> list[_Site] | None:
     """Return how to contract each site. In the order of time, no step is larger than the site."""
-    edges, width, sites, left = edges_of(ansatz), ansatz.width, [], list[Edge]()
+    edges, width, sites, left = _edges_of(ansatz), ansatz.width, [], list[Edge]()
     ends = len(edges) - width
-    for nodes, right in regions(edges, width):
+    for nodes, right in _regions(edges, width):
         parts: list[tuple[int, Sequence[Hashable]]] = []
         for node in nodes[:-1]:
             past, link, future = edges[node] if node >= width else (None, None, None)

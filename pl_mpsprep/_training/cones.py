@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._interface.internals import NamedUnitary
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
-from pl_mpsprep._training.observables import Marginal, Measured, outputs
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, WireMap
+from pl_mpsprep._training.observables import Marginal, Measured, Summand, outputs
 from pl_mpsprep._training.pullback import Run
 from pl_mpsprep._training.readout import Readout
 
@@ -17,19 +17,10 @@ _SHARED_SIZE = 1 << 12  # the amplitudes up to which setting up a run costs more
 
 _LARGEST_SIZE = 1 << 26
 
-Labels = Sequence[Any] | Mapping[int, Any]
 Axes = dict[int, str | None]
 """Some wires, each with a Pauli that commutes with an operator there, if one does."""
 Size = Callable[[Collection[int]], float]
 """Gives the amplitudes that a run on some wires would hold."""
-
-
-class Summand(NamedTuple):
-    """A Pauli word with its weight, or a marginal, and the first output that it adds to."""
-
-    output: int
-    what: PauliWord | Marginal
-    weight: float = 1.0
 
 
 class Cone(NamedTuple):
@@ -43,7 +34,7 @@ class Cone(NamedTuple):
 class ConeTooWide(ValueError):
     """One term's light cone does not fit in a state vector."""
 
-    def __init__(self, term: Summand, labels: Labels) -> None:
+    def __init__(self, term: Summand, labels: WireMap) -> None:
         what = term.what
         letters = dict.fromkeys(what.wires, "probs") if isinstance(what, Marginal) else what
         factors = [f"{letter}({labels[wire]!r})" for wire, letter in sorted(letters.items())]
@@ -52,17 +43,6 @@ class ConeTooWide(ValueError):
             "too wide for a state vector. Use fewer layers, brickwork in place of a ladder, "
             "a smaller bond or more local terms; or else device='default.tensor'."
         )
-
-
-def summands(items: Sequence[Measured]) -> Iterator[Summand]:
-    """Yield every term of some observables and marginals."""
-    output = 0
-    for item in items:
-        if isinstance(item, Marginal):
-            yield Summand(output, item)
-        else:
-            yield from (Summand(output, word, weight) for word, weight in item.items())
-        output += outputs(item)
 
 
 def _axes(gate: MatrixGate) -> Axes:
@@ -125,7 +105,7 @@ def cones_of(
     gates: Sequence[MatrixGate],
     size: Size,
     most: int,
-    labels: Labels,
+    labels: WireMap,
 ) -> list[Cone]:
     """Return the terms' cones, joined along the chain for as long as a run stays cheap.
 
@@ -141,9 +121,7 @@ def cones_of(
 
     past, single = Past(map(_axes, gates)), []
     for term in terms:
-        what = term.what
-        letters: Axes = dict.fromkeys(what.wires, "Z") if isinstance(what, Marginal) else dict(what)
-        cone = Cone([term], *past.behind(letters, most))
+        cone = Cone([term], *past.behind(term.letters, most))
         if len(cone.wires) > most or size(cone.wires) > _LARGEST_SIZE:
             raise ConeTooWide(term, labels)
         single.append(cone)

@@ -1,8 +1,6 @@
 """Exact values of an MPS on a state-vector simulator: from its whole vector, or cone by cone."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
-from typing import Any
 
 import torch
 
@@ -10,9 +8,10 @@ from pl_mpsprep._mps.dense import contract
 from pl_mpsprep._mps.live import padded_site
 from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, cell_of, frozen
-from pl_mpsprep._training.cones import Cone, ConeTooWide, Labels, cones_of, summands
-from pl_mpsprep._training.devices import capacity
-from pl_mpsprep._training.gates import MatrixCircuit
+from pl_mpsprep._training.cones import Cone, ConeTooWide, cones_of
+from pl_mpsprep._training.devices import Backend
+from pl_mpsprep._training.gates import MatrixCircuit, WireMap
+from pl_mpsprep._training.observables import summands
 from pl_mpsprep._training.pullback import Run, grams
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.windows import Strand, local_values
@@ -23,18 +22,13 @@ _BATCH_AMPLITUDES = 1 << 24
 
 
 def vector_values(
-    vectors: torch.Tensor,
-    circuit: MatrixCircuit,
-    readout: Readout,
-    device: Any,
-    executor: Executor | None,
+    vectors: torch.Tensor, circuit: MatrixCircuit, readout: Readout, backend: Backend
 ) -> torch.Tensor:
     """Return the outputs for each row of amplitudes."""
     run = Run(circuit.gates, range(len(circuit.angles)), readout)
     parts = vectors[:, :, None].split(max(1, _BATCH_AMPLITUDES >> readout.width))
-    return torch.cat(list(grams([run] * len(parts), parts, circuit.angles, device, executor)))[
-        ..., 0, 0
-    ].real
+    found = grams([run] * len(parts), parts, circuit.angles, backend)
+    return torch.cat(list(found))[..., 0, 0].real
 
 
 def _vectors(states: Sequence[MPS]) -> torch.Tensor:
@@ -49,7 +43,7 @@ def _vectors(states: Sequence[MPS]) -> torch.Tensor:
 
 
 def _worthwhile_cones(
-    strand: Strand, circuit: MatrixCircuit, readout: Readout, most: int, labels: Labels
+    strand: Strand, circuit: MatrixCircuit, readout: Readout, most: int, labels: WireMap
 ) -> list[Cone] | None:
     """Return the cones, unless the whole vector fits and is the cheaper."""
     fits = readout.width <= most
@@ -67,17 +61,16 @@ def state_values(
     states: Sequence[MPS],
     circuit: MatrixCircuit,
     readout: Readout,
-    labels: Labels,
-    device: Any,
-    executor: Executor | None,
+    labels: WireMap,
+    backend: Backend,
 ) -> torch.Tensor:
     """Return the outputs for each state. Errors name the wires by their `labels`."""
-    most, rows = capacity(device), []
+    most, rows = backend.capacity, []
     for state in states if readout.width > min(most, _ALWAYS_WHOLE) else ():
         strand = Strand(state)
         if (cones := _worthwhile_cones(strand, circuit, readout, int(most), labels)) is None:
             break
-        rows.append(local_values(strand, cones, readout.starts[-1], circuit, device, executor))
+        rows.append(local_values(strand, cones, readout.starts[-1], circuit, backend))
     if len(rows) == len(states):
         return torch.stack(rows)
-    return vector_values(_vectors(states), circuit, readout, device, executor)
+    return vector_values(_vectors(states), circuit, readout, backend)

@@ -1,135 +1,235 @@
-"""Run one whole circuit from |0…0> on a device, for values, their slopes and their shot noise.
+"""Run whole circuits from |0…0>, for values that torch can differentiate.
 
-Devices are called with plain numbers, and torch is attached afterwards. That keeps double
-precision whatever torch's default is, and lets a circuit travel to another process.
+`device_values` is the plain route: real gates and the user's own operators, as a QNode runs them.
+`matrix_values` is the shortcut for plain simulators. Both take circuits that differ only in their
+fixed *heads*, and return a tensor (circuit, row, output). Its first row holds the values, and any
+others the deviations of `measuring.sampled_values`. The last output is the share that passed.
 """
 
-import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import accumulate, chain
-from typing import Any, NamedTuple
+from itertools import chain, count
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane.devices import Device
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence
 from pennylane.tape import QuantumScript
 
+from pl_mpsprep._autograd import change
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import Array, pauli_word
-from pl_mpsprep._training.devices import STATE_VECTOR, gives_amplitudes, opened, placement
-from pl_mpsprep._training.gates import MatrixGate
-from pl_mpsprep._training.observables import expectation
-from pl_mpsprep._training.pullback import evolved
+from pl_mpsprep._interface.lowering import GATE_SET
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.tensors import as_numpy, as_torch
+from pl_mpsprep._training.devices import Backend, opened, seeded, simulator
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
+from pl_mpsprep._training.measuring import (
+    Meter,
+    exact_values,
+    is_projection,
+    preprocessed,
+    sampled_values,
+)
+from pl_mpsprep._training.observables import Marginal, Measured, measured, measurement_of
+from pl_mpsprep._training.pullback import evolved, pulled_back
+from pl_mpsprep._training.reading import gates_of, innermost, read
 from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.shots import REPLICAS, Sampler
-from pl_mpsprep._training.tapes import device_operators
-from pl_mpsprep._training.tiers import pulled_back
-
-# Each is (shift, weight), and counts once more with both signs turned. Under controls a generator
-# has the eigenvalue 0 beside ±1/2, which takes a second pair.
-_SHIFTS = [(math.pi / 2, 0.5)]
-_CONTROLLED_SHIFTS = [(math.pi / 2, (2 + 2**0.5) / 8), (3 * math.pi / 2, (2**0.5 - 2) / 8)]
+from pl_mpsprep._training.tapes import Turn, trainable_operators
 
 
-class Job(NamedTuple):
-    """Gates on the wires 0, 1, …, which the user knows by `labels`.
+class Head(NamedTuple):
+    """The fixed gates that open one circuit, on the wires 0, 1, …, and that circuit's shots."""
 
-    A shot that fails a projection counts as 0, unless the job `discards` it.
+    operators: Sequence[Operator]
+    shots: int | None
+
+
+class _Shifts(NamedTuple):
+    """Gates and their shifted copies. Row k of `weights` makes of those the slope of angle k."""
+
+    tails: Sequence[Sequence[Operator]]
+    weights: Array
+    angles: torch.Tensor
+
+
+def device_values(
+    heads: Sequence[Head],
+    preparation: Sequence[Operator],
+    operators: Sequence[Operator],
+    measurements: Sequence[MeasurementProcess],
+    labels: Sequence[Hashable],
+    backend: Backend,
+    *,
+    discards: bool,
+) -> torch.Tensor:
+    """Run the real gates of each head and of a preparation, and then a user's operators.
+
+    The first two are on the wires 0, 1, …, and the rest is on the `labels` of those wires.
     """
-
-    gates: Sequence[MatrixGate]
-    observables: Sequence[PauliSentence]
-    labels: Sequence[Hashable]
-    shots: int | None = None
-    seed: int = 0
-    discards: bool = False
-
-
-class Outcome(NamedTuple):
-    """A job's result.
-
-    Attributes:
-        numbers: for each observable, its value and then its slope for each angle.
-        variances: those of the values, from shots.
-        noise: along a first axis, draws that have the covariance of the numbers.
-        passed: the shots that passed every projection.
-    """
-
-    numbers: Array
-    variances: Any = 0.0
-    noise: Any = 0.0
-    passed: int = 1
-
-
-def evaluate(job: Job, device: str | Device) -> Outcome:
-    """Run a job. Slopes come from amplitudes if the device gives them, and else from shifts."""
-    if gives_amplitudes(device, job.shots) and any(len(gate.words) for gate in job.gates):
-        return Outcome(_with_slopes(job, opened(device)))
     with unrecorded():
-        if not job.shots:
-            return Outcome(np.column_stack(list(_exact_columns(job, opened(device)))))
-        sampler = Sampler(job.gates, job.labels, device, job.shots, job.seed, job.discards)
-        first, *others = (
-            [(weight, sampler.measured(job.observables, circuit)) for weight, circuit in column]
-            for column in _columns(job.gates, sampler.operators)
-        )
-        stacked = np.stack([sum(w * got.rows for w, got in own) for own in (first, *others)], -1)
-        ((_, plain),) = first
-        return Outcome(stacked[0], plain.variances, stacked[1 : 1 + REPLICAS], plain.passed)
+        heads = [head._replace(operators=_lowered(head.operators)) for head in heads]
+        preparation = _lowered(preparation, "PauliRot")
+        wires, spare = backend.placement(labels, _most_projections(heads, preparation))
+        heads = [head._replace(operators=_moved(head.operators, wires)) for head in heads]
+        preparation, position = _moved(preparation, wires), dict(zip(labels, wires))
+        if any(label not in (None, wire) for label, wire in position.items()):
+            operators = innermost(operators, position)
+            measurements = [measurement.map_wires(position) for measurement in measurements]
+        meter = Meter(measurements, [*map(measured, measurements)], wires, spare, discards)
+        if backend.shots:
+            device = opened(backend.device, [*wires, *spare])
+            operators = [own for one in operators for own in _as_sent(one, wires, device)]
+            shifts = _shifts(preparation, operators, wires, keeps_idle=bool(simulator(device)))
+        else:
+            tail = [*_lowered(preparation), *operators]
+    if backend.shots:
+        return _shifted_values(heads, shifts, meter, backend)
+
+    def run(head: Head, device: Device) -> torch.Tensor:
+        with unrecorded():
+            return exact_values([*head.operators, *tail], meter, device)
+
+    here = Backend(backend.device)  # torch's graph cannot travel to a worker
+    values = torch.stack(here.shared_out(run, heads, [*wires, *spare]))[:, None]
+    return values.detach() + change(values)
 
 
-def _columns(
-    gates: Sequence[MatrixGate], operators_of: Callable[[MatrixGate], list[Operator]]
-) -> Iterator[list[tuple[float, list[Operator]]]]:
-    """Yield the value and each slope as weighted circuits."""
-    parts = [*map(operators_of, gates)]
-    plain, starts = [*chain(*parts)], accumulate(map(len, parts), initial=0)
-    yield [(1.0, plain)]
-    for start, gate in zip(starts, gates):
-        for word in gate.words:
-            letters, column = pauli_word(int(word), len(gate.wires)), []
-            for shift, weight in _CONTROLLED_SHIFTS if gate.controls else _SHIFTS:
-                for sign in (1, -1):
-                    turn = qml.PauliRot(sign * shift, letters, range(len(letters)))
-                    own = operators_of(
-                        MatrixGate(turn.matrix(), gate.wires, gate.controls, (), turn)
-                    )
-                    column.append((sign * weight, plain[:start] + own + plain[start:]))
-            yield column
-
-
-def _exact_columns(job: Job, device: Device) -> Iterator[Array]:
-    wires = placement(device, job.labels, len(job.labels))
-    moved = (observable.map_wires(dict(enumerate(wires))) for observable in job.observables)
-    measurements = [expectation(observable, wires[0]) for observable in moved]
-    for column in _columns(job.gates, lambda gate: device_operators([gate], wires)):
+def matrix_values(
+    heads: Sequence[Head],
+    circuit: MatrixCircuit,
+    items: Sequence[Measured],
+    width: int,
+    backend: Backend,
+    *,
+    discards: bool,
+) -> torch.Tensor:
+    """Run each head and then a circuit's matrices, all on the wires 0 to width - 1."""
+    circuit = circuit if torch.is_grad_enabled() else circuit.fixed()
+    if backend.gives_amplitudes and len(circuit.angles):
+        sweep = partial(_swept, circuit.gates, items, width)
+        return _attached(np.array(backend.shared_out(sweep, heads))[:, None], circuit.angles)
+    sources = [gate.source for gate in circuit.gates]
+    wires, spare = backend.placement(range(width), _most_projections(heads, sources))
+    items = [item.map_wires(dict(enumerate(wires))) for item in items]
+    with unrecorded():
+        if wires != list(range(width)):
+            heads = [head._replace(operators=_moved(head.operators, wires)) for head in heads]
         # Lightning renumbers the wires of a tape that skips one, so each is named.
-        tapes = ((w, QuantumScript([*own, qml.Identity(wires)], measurements)) for w, own in column)
-        yield np.sum([weight * _executed(tape, device) for weight, tape in tapes], axis=0)
+        tail = [*trainable_operators(circuit, wires), qml.Identity(wires)]
+        shifts = _shifts([], tail, wires)
+        measurements = [own for item in items for own in _measurements(item, wires[0], backend)]
+    meter = Meter(measurements, items, wires, spare, discards)
+    return _shifted_values(heads, shifts, meter, backend)
 
 
-def _executed(tape: QuantumScript, device: Device) -> Array:
-    if device.name in STATE_VECTOR:
-        values = device.execute([tape])
-    elif device.name == "default.tensor":  # which would take a sum as one matrix on all its wires
-        tapes, gather = qml.transforms.split_to_single_terms(tape)
-        values = gather(qml.execute(tapes, device, diff_method=None))
-    else:
-        values = qml.execute([tape], device)
-    return np.reshape(values, -1).astype(float)
+def _lowered(operators: Sequence[Operator], *kept: str) -> list[Operator]:
+    """Return the gates that `lower` gives, but for those of the `kept` names."""
+    (tape,), _ = qml.transforms.decompose(QuantumScript(operators), gate_set={*GATE_SET, *kept})
+    return tape.operations
 
 
-def _with_slopes(job: Job, device: Device) -> Array:
+def _moved(operators: Sequence[Operator], wires: Sequence[Hashable]) -> list[Operator]:
+    position = dict(enumerate(wires))
+    return [operator.map_wires(position) for operator in operators]
+
+
+def _most_projections(heads: Sequence[Head], tail: Sequence[Operator | None]) -> int:
+    return max(sum(map(is_projection, [*head.operators, *tail])) for head in heads)
+
+
+def _measurements(item: Measured, wire: Hashable, backend: Backend) -> list[MeasurementProcess]:
+    if isinstance(item, Marginal) and backend.name == "default.tensor":  # which has no probs
+        levels = np.ndindex((2,) * len(item.wires))
+        return [qml.expval(qml.Projector(bits, item.wires)) for bits in levels]
+    return [measurement_of(item, wire)]
+
+
+def _as_sent(operator: Operator, wires: Sequence[Hashable], device: Device) -> list[Operator]:
+    """Return a user's operator, or its matrices where PennyLane cannot shift it or decompose it."""
+    with suppress(Exception):  # it has many ways to fail
+        (tail, *_), *_ = _shifts([], [operator], wires)
+        if preprocessed(QuantumScript(tail, [qml.sample(wires=wires)], 1), device):
+            return [operator]
+    return _lowered(trainable_operators(read([operator]), {wire: wire for wire in wires}), "Turn")
+
+
+def _shifts(
+    preparation: Sequence[Operator],
+    operators: Sequence[Operator],
+    wires: Sequence[Hashable],
+    keeps_idle: bool = False,
+) -> _Shifts:
+    """Return PennyLane's parameter shifts. They run once, however often a gradient is asked for.
+
+    A rotation that only carries a derivative would cost CNOTs for nothing, so it is left out where
+    it is not shifted. A simulator of noise `keeps_idle` those of a preparation, as a QNode does.
+    """
+    tape = QuantumScript([*preparation, *operators], [qml.expval(qml.Identity(wires))])
+    (tape,), _ = qml.gradients.param_shift.expand_transform(tape)
+    every = tape.get_parameters(trainable_only=False)
+    live = sorted(qml.math.get_trainable_indices(every)) if torch.is_grad_enabled() else []
+    angles = torch.cat([torch.zeros(0).double(), *(as_torch(every[k]).flatten() for k in live)])
+    (plain,), _ = qml.transforms.convert_to_numpy_parameters(tape)
+    plain.trainable_params = live
+    # The fallback is a difference quotient, which of sampled values would be only noise.
+    shifted, slopes = qml.gradients.param_shift(plain, fallback_fn=None) if live else ([], np.array)
+    # The slopes are linear in the results, so those of unit vectors are the weights.
+    weights = np.reshape(
+        slopes(np.eye(len(shifted))) if shifted else [], (len(angles), len(shifted))
+    )
+
+    def realised(place: int, operator: Operator) -> list[Operator]:
+        if type(operator) is Turn:
+            return operator.decomposition() if operator.data[0] else []
+        if type(operator) is qml.PauliRot and place < len(preparation):
+            return _lowered([operator]) if operator.data[0] or keeps_idle else []
+        return [operator]
+
+    tails = [[*chain(*map(realised, count(), own.operations))] for own in (plain, *shifted)]
+    return _Shifts(tails, weights, change(angles))
+
+
+def _shifted_values(
+    heads: Sequence[Head], shifts: _Shifts, meter: Meter, backend: Backend
+) -> torch.Tensor:
+    """Run each head before each tail, in plain numbers, and attach the slopes afterwards."""
+    rng = backend.seeds if backend.shots else None
+    jobs = [(head, tail, rng and rng.integers(1 << 62)) for head in heads for tail in shifts.tails]
+    found = backend.shared_out(partial(_numbers, meter), jobs, [*meter.wires, *meter.spare])
+    table = np.moveaxis(np.reshape(found, (len(heads), -1, *found[0].shape)), 1, -1)
+    slopes = table[..., 1:] @ shifts.weights.T
+    return _attached(np.concatenate([table[..., :1], slopes], axis=-1), shifts.angles)
+
+
+def _numbers(meter: Meter, job: tuple[Head, Sequence[Operator], int], device: Device) -> Array:
+    (head, shots), tail, seed = job
+    with unrecorded(), seeded(device, seed):
+        if shots:
+            return sampled_values([*head, *tail], meter, shots, device)
+        return as_numpy(exact_values([*head, *tail], meter, device))[None]
+
+
+def _attached(numbers: Array, angles: torch.Tensor) -> torch.Tensor:
+    """Return values with their derivatives, from a last axis of a value and its slopes."""
+    table = torch.tensor(numbers)
+    return table[..., 0] + table[..., 1:] @ angles
+
+
+def _swept(
+    tail: Sequence[MatrixGate], items: Sequence[Measured], width: int, head: Head, device: Device
+) -> Array:
+    """Return each observable's value and slopes, by a sweep back through the gates."""
     # Projections cannot be undone, and all come before the first gate that trains.
-    first = next(k for k, gate in enumerate(job.gates) if len(gate.words))
-    evolve, width, gates = partial(evolved, device), len(job.labels), job.gates[first:]
-    start = evolve(np.eye(1 << width, 1, dtype=complex), job.gates[:first])
+    first = next(k for k, gate in enumerate(tail) if len(gate.words))
+    evolve, gates = partial(evolved, device), tail[first:]
+    start = evolve(np.eye(1 << width, 1, dtype=complex), [*gates_of(head.operators), *tail[:first]])
     end = evolve(start, gates)
-    numbers = np.zeros((len(job.observables), 1 + sum(len(gate.words) for gate in gates)))
-    for row, observable in zip(numbers, job.observables):
+    numbers = np.zeros((len(items) + 1, 1 + sum(len(gate.words) for gate in gates)))
+    for row, observable in zip(numbers, items):
         if observable:
             (image,) = Readout([observable], width).applied(end[None], np.ones((1, 1, 1, 1)))
             row[0] = np.vdot(end, image).real

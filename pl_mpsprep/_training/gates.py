@@ -18,6 +18,8 @@ from pl_mpsprep._linalg import Array, dagger, qubits
 
 Controls = tuple[tuple[Any, int], ...]
 """Wires, each with the value under which a gate acts."""
+WireMap = Mapping[Any, Hashable] | Sequence[Hashable]
+"""Gives each wire another label."""
 
 
 class MatrixGate(NamedTuple):
@@ -44,7 +46,7 @@ class MatrixGate(NamedTuple):
         """Whether this is a channel."""
         return self.matrix.ndim == 3
 
-    def moved(self, position: Mapping[Any, Hashable] | Sequence[Hashable]) -> "MatrixGate":
+    def moved(self, position: WireMap) -> "MatrixGate":
         """Return the same gate on other wires."""
         wires = tuple(position[wire] for wire in self.wires)
         controls = tuple((position[wire], value) for wire, value in self.controls)

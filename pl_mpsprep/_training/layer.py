@@ -3,40 +3,47 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
-from pl_mpsprep._interface.internals import without_state
+from pl_mpsprep._interface.internals import unrecorded, without_state
 from pl_mpsprep._interface.loading import Loading
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.features import check_norms, feature_rows
-from pl_mpsprep._mps.tensors import as_precise, as_torch
+from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, truncation
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.angled import too_deep
 from pl_mpsprep._training.cones import ConeTooWide
-from pl_mpsprep._training.devices import check_device, check_noise, gives_amplitudes
+from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.exact import state_values, vector_values
-from pl_mpsprep._training.execution import Job, evaluate
-from pl_mpsprep._training.gates import MatrixCircuit
+from pl_mpsprep._training.execution import Head, device_values, matrix_values
 from pl_mpsprep._training.module import StateModule, is_states
-from pl_mpsprep._training.observables import Marginal, as_parities, measured
+from pl_mpsprep._training.observables import (
+    Marginal,
+    checked_measurements,
+    measured,
+    measurement_of,
+)
 from pl_mpsprep._training.preparation import (
     Angled,
     Preparation,
     Source,
     check_layout,
-    source_gates,
     source_state,
+    source_template,
+    state_wires,
 )
-from pl_mpsprep._training.reading import recorded
+from pl_mpsprep._training.reading import own_copies, read, recorded
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._workers import checked_executor
 
@@ -47,7 +54,8 @@ class MPSLayer(StateModule):
     On lightning.qubit and default.qubit the state is contracted in torch, so gradients are exact
     at every point: product states, padded bonds and degenerate Schmidt values too. A batch shares
     its runs, and local terms behind a shallow circuit need only their light cones, at any length.
-    With shots and on other devices the whole circuit runs, and a plugin gets CNOTs and rotations.
+    With shots and on other devices the whole circuit runs. A plugin, or a device with a noise model
+    or any other transform, gets the plan's real gates and your own, and gives what a QNode gives.
 
     Args:
         mps: the layer's state; or a `Plan`, whose gates it follows; or None, to load each input as
@@ -61,28 +69,38 @@ class MPSLayer(StateModule):
             train those of the plan's own circuit, whose CNOTs stay as they are.
         max_bond, max_error: how input vectors are compressed; see `MPS.from_vector`. Inputs that
             need no gradient are compressed and fitted once, and remembered.
-        wires: the labels of the state's wires, by default 0, 1, …. Other wires start in |0>.
+        wires: the labels of the state's wires. By default they are its own `wires`, or 0, 1, … if
+            it has none or if you name its sites by number. Other wires start in |0>.
         device: a PennyLane device or its name.
-        shots, seed: sample each value, with gradients by parameter shift.
+        shots: sample each value, with gradients by parameter shift.
+        seed: fixes the shots of the whole sequence of calls, on a device object too.
         dtype: of the parameters; by default float64 if the layer holds tensors, and else torch's
             default. The output follows the input. The simulation is always in double precision.
-        executor: a `concurrent.futures` executor that runs the light cones.
+        executor: a `concurrent.futures` executor that runs the light cones or the shifts.
         **options: the options of `plan`. Under a budget the state is that of the plan's circuit.
             With `like=`, input vectors are fitted on that layout, a whole batch at a time.
 
-    >>> import pennylane as qml
-    >>> import torch
-    >>> import pl_mpsprep as mp
-    >>> def circuit(angles):
-    ...     qml.StronglyEntanglingLayers(angles, wires=range(3))
-    >>> layer = mp.MPSLayer(None, [qml.Z(0), qml.Z(1)], circuit, {"angles": (1, 3, 3)}, max_bond=2)
-    >>> model = torch.nn.Sequential(torch.nn.Linear(5, 8), layer)
-    >>> model(torch.ones(4, 5)).shape
-    torch.Size([4, 2])
+    Returns:
+        When called, the values, with the batch axes of the inputs.
+
+    Raises:
+        ValueError: if `wires` would permute the state's own, if the device cannot take a seed or
+            the circuit, or if a gradient would be inexact.
+
+    Example:
+        >>> import pennylane as qml
+        >>> import pl_mpsprep as mp
+        >>> def circuit(angle):
+        ...     qml.RY(angle[0], wires=0)
+        >>> layer = mp.MPSLayer(mp.states.ghz(3), qml.Z(0) @ qml.Z(2), circuit, {"angle": [1.0]})
+        >>> (value := layer()).backward()
+        >>> round(value.item(), 4), round(layer.weights["angle"].grad.item(), 4)
+        (0.5403, -0.8415)
     """
 
     layout: torch.Tensor
     _trains_angles = False
+    _measurements: Sequence[MeasurementProcess] = ()
 
     def __init__(
         self,
@@ -105,27 +123,31 @@ class MPSLayer(StateModule):
         plan = mps if isinstance(mps, Plan) else None
         if plan:
             tensors, given = plan_alone(plan, options)
-            mps, options = thawed(tensors), dict(vars(given))
+            mps, options = thawed(tensors)._labelled(plan.wires), dict(vars(given))
         if mps is not None and (max_bond, max_error) != (None, None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
         if trainable != "angles":
-            super().__init__(mps, circuit, weights, trainable, dtype)
+            super().__init__(mps, circuit, weights, trainable, dtype, seed)
         elif mps is None:
             raise ValueError("trainable='angles' needs a circuit to start from; pass a Plan.")
         else:
-            super().__init__(None, circuit, weights, False, dtype or torch.float64)
-            certain = Options.parse({"min_success": 1, **options})
-            self._hold_angles(plan := plan or remembered(frozen(as_mps(mps)), certain))
+            super().__init__(None, circuit, weights, False, dtype or torch.float64, seed)
+            certain, state = Options.parse({"min_success": 1, **options}), as_mps(mps)
+            self._labels = state.wires
+            self._hold_angles(plan := plan or remembered(frozen(state), certain))
         self._preparation = Preparation(options, plan)
         self._limits = truncation(max_bond, max_error)
         if trainable and not self._trains_angles:
             self._preparation.check_trainable()
-        self._observables, self._single = measured(observables)
+        self._measurements = checked_measurements(observables, probs=True)
+        self._observables = [*map(measured, self._measurements)]
+        self._single = isinstance(observables, Operator)
         self._wires = None if wires is None else qml.wires.Wires(wires).labels
         self._device, self._shots = device, None if shots is None else whole("shots", shots)
-        check_device(device, 0, self._shots)
-        self._seeds, self._executor = np.random.default_rng(seed), checked_executor(executor)
+        self._executor = checked_executor(executor)
         self._readouts: dict[tuple[Hashable, ...], Readout] = {}
+        self._backend()
+        state_wires(self._labels, self._wires, 0)
 
     def _hold_angles(self, plan: Plan) -> None:
         self._trains_angles = True
@@ -148,6 +170,10 @@ class MPSLayer(StateModule):
         """The options for a plan yet to be made. Under shots it has no herald."""
         return self._preparation.settings | ({"min_success": 1} if self._shots else {})
 
+    def _backend(self) -> Backend:
+        seeds = self._seeds_for(self._device, self._shots)
+        return Backend(self._device, self._shots, self._executor, seeds)
+
     def _source(self) -> Source | None:
         """Return what prepares the layer's own state, if it has one."""
         if self._trains_angles and self._preparation.given:
@@ -161,7 +187,7 @@ class MPSLayer(StateModule):
             return super().mps
         if (state := source_state(source)) is None:
             raise too_deep()
-        return state
+        return state._labelled(self._labels)
 
     @property
     def plan(self) -> Plan | None:
@@ -172,21 +198,31 @@ class MPSLayer(StateModule):
         with torch.no_grad():
             source = self._source()
             if isinstance(source, MPS):
-                return remembered(frozen(source), Options.parse(self._settings))
-            return source.plan.with_angles(source.angles) if isinstance(source, Angled) else source
+                source = remembered(frozen(source), Options.parse(self._settings))
+            elif isinstance(source, Angled):
+                source = source.plan.with_angles(source.angles)
+            return source and source._labelled(self._labels)
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the expectation values, with the batch axes of the inputs."""
-        own = self._source()
-        states = [own] if own else self._loaded(inputs)
-        if isinstance(states, list) and gives_amplitudes(self._device, self._shots):
-            states = [source_state(source) or source for source in states]
+        # Check: the inputs are either the states, or go to the circuit row by row.
+        backend, own = self._backend(), self._source()
         circuits = self._circuits(inputs) if own else [self._bound()]
-        rows = [self._run(states, recorded(circuit)) for circuit in circuits]
+        # Prepare: states for a device that takes amplitudes, and else what has their gates.
+        states = [own] if own else self._loaded(inputs, backend)
+        if isinstance(states, list) and backend.gives_amplitudes:
+            states = [source_state(source) or source for source in states]
+        # Run: by the plain route, unless the device is known to allow a shortcut.
+        run = self._by_matrices if backend.is_plain else self._by_gates
+        rows = [
+            run(states, operators, self._state_wires(states, inputs, operators), backend)
+            for operators in map(recorded, circuits)
+        ]
+        # Read out.
         return self._shaped(torch.cat(rows), inputs, self._single)
 
-    def _loaded(self, inputs: Any) -> list[Source] | torch.Tensor:
+    def _loaded(self, inputs: Any, backend: Backend) -> list[Source] | torch.Tensor:
         """Return the states to load: as rows of amplitudes, unless tensors or gates are needed."""
         if inputs is None:
             raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
@@ -197,54 +233,84 @@ class MPSLayer(StateModule):
         width = len(self._wires) if self._wires else layout and layout.num_wires
         check_norms("inputs", rows := feature_rows("inputs", inputs, width))
         loading = Loading(*self._limits, preparation.options, layout)
-        has_amplitudes = gives_amplitudes(self._device, self._shots)
-        if has_amplitudes and preparation.options.protocol != "approximate":
+        if backend.gives_amplitudes and preparation.options.protocol != "approximate":
             return loading.vectors(rows, inputs)
         if preparation.options.is_budgeted:
             fits = loading.fits(rows, inputs)
             return [Angled(layout, as_torch(fit)) if layout else fit for fit in fits]
-        chains = (MPS.from_vector(as_precise(row, inputs), *self._limits) for row in rows)
-        return [*map(preparation.of_sample, chains)]
+        return [preparation.of_sample(loading.chain(row)) for row in loading.vectors(rows, inputs)]
 
-    def _run(self, states: list[Source] | torch.Tensor, circuit: MatrixCircuit) -> torch.Tensor:
-        if is_dense := isinstance(states, torch.Tensor):
-            widths = [qubits(states.shape[1])]
-        else:
-            widths = [state.num_wires for state in states]
-        own = self._wires or tuple(range(widths[0]))
-        if wrong := [width for width in widths if width != len(own)]:
+    def _state_wires(
+        self, states: Any, inputs: Any, operators: Sequence[Operator]
+    ) -> tuple[Hashable, ...]:
+        """Return the wires that the states go on."""
+        is_dense = isinstance(states, torch.Tensor)
+        widths = [qubits(states.shape[1])] if is_dense else [state.num_wires for state in states]
+        count = len(self._wires) if self._wires else widths[0]
+        if wrong := [width for width in widths if width != count]:
             raise ValueError(
-                f"A state takes {wrong[0]} wires where {len(own)} are expected; check wires."
+                f"A state takes {wrong[0]} wires where {count} are expected; check wires."
             )
+        samples = inputs if is_states(inputs) else [inputs]
+        labels = {sample.wires if isinstance(sample, MPS) else self._labels for sample in samples}
+        acted = {wire for operator in operators for wire in operator.wires}
+        observed = {wire for item in self._observables for wire in item.wires}
+        own, *others = {
+            tuple(state_wires(one, self._wires or None, count, acted, observed)) for one in labels
+        }
+        if others:
+            raise ValueError(
+                f"The states of a batch must be on the same wires; got {own} and {others[0]}. Give "
+                "the layer wires=, or call it on each."
+            )
+        return own
+
+    def _by_gates(
+        self, states: Any, operators: list[Operator], own: tuple[Hashable, ...], backend: Backend
+    ) -> torch.Tensor:
+        """Return a row for each state, from its real gates and the user's own operators."""
+        given = self._measurements or [measurement_of(item, own[0]) for item in self._observables]
+        with unrecorded():
+            measurements = [one if one.wires or one.obs else qml.probs(own) for one in given]
+        named = (wire for one in (*operators, *measurements) for wire in one.wires)
+        labels, heads, rows = [*dict.fromkeys([*own, *named])], [Head((), self._shots)], []
+        backend.check_width(len(labels))
+        for state in states:
+            circuit = [source_template(state, **self._settings)], own_copies(operators)
+            found = device_values(heads, *circuit, measurements, labels, backend, discards=True)
+            rows.append(found[0, 0, :-1])
+        return torch.stack(rows)
+
+    def _by_matrices(
+        self, states: Any, operators: list[Operator], own: tuple[Hashable, ...], backend: Backend
+    ) -> torch.Tensor:
+        """Return a row for each state, on a plain simulator."""
+        circuit, is_dense = read(operators), isinstance(states, torch.Tensor)
         observed = (wire for item in self._observables for wire in item.wires)
         labels = tuple(dict.fromkeys([*own, *circuit.wires, *observed]))
-        has_amplitudes = gives_amplitudes(self._device, self._shots)
-        check_device(self._device, len(labels) * (is_dense or not has_amplitudes), self._shots)
-        check_noise(self._device, circuit.gates)
+        backend.check_width(len(labels) * (is_dense or not backend.gives_amplitudes))
+        backend.check_noise(circuit.gates)
         position = {label: k for k, label in enumerate(labels)}
         if (key := (len(own), *labels)) not in self._readouts:
             items = [Marginal(own) if item == Marginal(()) else item for item in self._observables]
             self._readouts[key] = Readout([item.map_wires(position) for item in items], len(labels))
         circuit, readout = circuit.moved(position), self._readouts[key]
-        where = self._device, self._executor
-        if isinstance(states, torch.Tensor):
-            return vector_values(states, circuit, readout, *where)
-        if has_amplitudes and isinstance(states[0], Angled):  # too deep for a chain
-            zeros, both = MPS([np.eye(2, 1)[None]] * len(own)), source_gates(states[0]) + circuit
-            try:
-                return state_values([zeros], both, readout, labels, *where)
+        if is_dense:
+            return vector_values(states, circuit, readout, backend)
+        if backend.gives_amplitudes and isinstance(states[0], MPS):
+            return state_values(states, circuit, readout, labels, backend)
+        rows, heads = [], [Head((), self._shots)]
+        for state in states:
+            both = read([source_template(state, **self._settings)]) + circuit
+            if not backend.gives_amplitudes:
+                found = matrix_values(
+                    heads, both, readout.items, len(labels), backend, discards=True
+                )
+                rows.append(found[0, :, :-1])
+                continue
+            try:  # angles that are too deep for a chain
+                zeros = MPS([np.eye(2, 1)[None]] * len(own))
+                rows.append(state_values([zeros], both, readout, labels, backend))
             except ConeTooWide:
                 raise too_deep() from None
-        if has_amplitudes:
-            return state_values(cast(list[MPS], states), circuit, readout, labels, *where)
-        heads = (source_gates(state, **self._settings) for state in states)
-        return torch.stack([self._from_circuit(head + circuit, readout, labels) for head in heads])
-
-    def _from_circuit(
-        self, circuit: MatrixCircuit, readout: Readout, labels: Sequence[Hashable]
-    ) -> torch.Tensor:
-        observables, restored = as_parities(readout.items)
-        seed = int(self._seeds.integers(1 << 31))
-        job = Job(circuit.gates, observables, labels, self._shots, seed, discards=True)
-        numbers = torch.tensor(evaluate(job, self._device).numbers)
-        return restored(numbers[:, 0] + numbers[:, 1:] @ circuit.angles)
+        return torch.cat(rows)

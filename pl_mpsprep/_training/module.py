@@ -25,7 +25,7 @@ import torch
 from pl_mpsprep._checks import whole
 from pl_mpsprep._mps.features import feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
-from pl_mpsprep._mps.value import MPS, as_mps, cell_of, ring_of
+from pl_mpsprep._mps.value import MPS, Labels, as_mps, cell_of, ring_of
 
 FORMAT_VERSION = 1
 
@@ -49,6 +49,9 @@ class StateModule(torch.nn.Module):
     """Holds an MPS, and a circuit with its weights."""
 
     _precision: torch.Tensor
+    # Pickles of earlier releases lack these.
+    _labels: Labels | None = None
+    _is_seeded = False
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class StateModule(torch.nn.Module):
         weights: Mapping[str, Any] | None,
         trainable: bool,
         dtype: torch.dtype | None,
+        seed: int | None,
     ) -> None:
         super().__init__()
         dtype = dtype or (torch.get_default_dtype() if mps is None else torch.float64)
@@ -71,12 +75,14 @@ class StateModule(torch.nn.Module):
         if (circuit is not None or weights) and not callable(circuit):
             raise ValueError("circuit must be a function that queues gates and takes the weights.")
         self._circuit = circuit
+        self._seeds, self._is_seeded = np.random.default_rng(seed), seed is not None
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.register_buffer("_precision", torch.zeros(0, dtype=dtype), persistent=False)
         self.register_load_state_dict_pre_hook(_check_format)
 
         state = None if mps is None else as_mps(mps)
         self._length, self._periodic = (len(state), state.periodic) if state else (0, False)
+        self._labels = state.wires if state else None
         self.tensors = torch.nn.Module()
         for site, tensor in enumerate(cell_of(state) if state else ()):
             # Real storage lets .float() and .to() treat every tensor alike.
@@ -106,7 +112,12 @@ class StateModule(torch.nn.Module):
         # By name, since torch's own lists skip tied tensors and move parametrized ones.
         names = takewhile(partial(hasattr, self.tensors), map(str, range(self._length)))
         stored = (getattr(self.tensors, name) for name in names)
-        return stored_state(stored, self._length, self._periodic)
+        state = stored_state(stored, self._length, self._periodic)
+        return state and state._labelled(self._labels)
+
+    def _seeds_for(self, device: Any, shots: int | None) -> np.random.Generator | None:
+        """Return the generator, unless a device object is left to draw its own shots."""
+        return self._seeds if self._is_seeded or not shots or isinstance(device, str) else None
 
     @property
     def _takes_inputs(self) -> bool:

@@ -1,19 +1,19 @@
-"""Observables as sums of Pauli words, which every device and differentiation method accepts."""
+"""What is measured: the user's observables, and the same as sums of Pauli words."""
 
-import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._interface.internals import private_copy, unrecorded
-from pl_mpsprep._linalg import Array, pauli_coefficients, pauli_word, per_axis
+from pl_mpsprep._linalg import Array, pauli_coefficients, pauli_word
 from pl_mpsprep._mps.tensors import as_numpy
 
 _MAX_DENSE_WIRES = 8
@@ -37,55 +37,63 @@ def outputs(item: Measured) -> int:
     return 1 << len(item.wires) if isinstance(item, Marginal) else 1
 
 
-def measured(observables: Any) -> tuple[list[Measured], bool]:
-    """Return what `sentences` does, where `qml.probs` may stand beside the observables."""
-    listed = observables if isinstance(observables, list | tuple) else [observables]
-    chosen = [isinstance(item, qml.measurements.ProbabilityMP) for item in listed]
-    if not any(chosen):
-        return sentences(observables)
-    if any(item.obs is not None or item.mv is not None for item, c in zip(listed, chosen) if c):
-        raise ValueError("Give qml.probs wires only, and put any change of basis in the circuit.")
-    return [
-        Marginal(item.wires.labels) if is_probs else sentences(item)[0][0]
-        for item, is_probs in zip(listed, chosen)
-    ], False
+class Summand(NamedTuple):
+    """A Pauli word with its weight, or a marginal, and the first output that it adds to."""
+
+    output: int
+    what: PauliWord | Marginal
+    weight: float = 1.0
+
+    @property
+    def letters(self) -> dict[Any, Any]:
+        """The Pauli that is measured on each wire."""
+        what = self.what
+        return dict.fromkeys(what.wires, "Z") if isinstance(what, Marginal) else dict(what)
 
 
-def as_parities(items: Sequence[Measured]) -> tuple[list[PauliSentence], Callable[[Any], Any]]:
-    """Return only observables, a marginal as words of Z, and the map back from their values."""
-    result: list[PauliSentence] = []
+def summands(items: Sequence[Measured]) -> Iterator[Summand]:
+    """Yield every term of some observables and marginals."""
+    output = 0
     for item in items:
-        if not isinstance(item, Marginal):
-            result.append(item)
-            continue
-        for bits in itertools.product((False, True), repeat=len(item.wires)):
-            word = PauliWord(dict.fromkeys(itertools.compress(item.wires, bits), "Z"))
-            result.append(PauliSentence({word: 1.0}))
-    walsh = torch.tensor([[0.5, 0.5], [0.5, -0.5]], dtype=torch.float64)
-
-    def restored(values: torch.Tensor) -> torch.Tensor:
-        return torch.cat([per_axis(walsh, part) for part in values.split([*map(outputs, items)])])
-
-    return result, restored
+        if isinstance(item, Marginal):
+            yield Summand(output, item)
+        else:
+            yield from (Summand(output, word, weight) for word, weight in item.items())
+        output += outputs(item)
 
 
-def sentences(observables: Any) -> tuple[list[PauliSentence], bool]:
-    """Return each observable with real coefficients, and whether only one was given."""
-    single = isinstance(observables, Operator)
-    listed = [observables] if single else observables
-    if not isinstance(listed, list | tuple) or not listed:
-        listed = [None]
-    if not all(isinstance(item, Operator) for item in listed):
-        raise ValueError("Give an observable such as qml.Z(0), or a list of them, without expval.")
-    result = []
-    for number, observable in enumerate(listed):
-        with unrecorded():
-            plain = private_copy(observable, partial(_fixed_numbers, number))
-            terms = {word: complex(value) for word, value in _sentence(plain).items()}
-        if any(abs(value.imag) > 1e-12 * max(map(abs, terms.values())) for value in terms.values()):
-            raise ValueError(f"Observable {number} is not Hermitian; give its Hermitian part.")
-        result.append(PauliSentence({word: value.real for word, value in terms.items()}))
-    return result, single
+def checked_measurements(observables: Any, *, probs: bool) -> list[MeasurementProcess]:
+    """Return measurements of our own copies of some observables, or of `qml.probs` if allowed."""
+    listed = observables if isinstance(observables, list | tuple) else [observables]
+    result: list[MeasurementProcess] = []
+    with unrecorded():
+        for number, item in enumerate(listed or [None]):
+            if isinstance(item, Operator):
+                result.append(ExpectationMP(private_copy(item, partial(_fixed_numbers, number))))
+            elif not (probs and isinstance(item, ProbabilityMP)):
+                raise ValueError(
+                    "Give an observable such as qml.Z(0), or a list of them, without expval."
+                )
+            elif item.obs is not None or item.mv is not None:
+                raise ValueError(
+                    "Give qml.probs wires only, and put any change of basis in the circuit."
+                )
+            else:
+                result.append(item)
+    return result
+
+
+def measured(measurement: MeasurementProcess) -> Measured:
+    """Return a measurement as a marginal, or as Pauli words with real coefficients."""
+    if isinstance(measurement, ProbabilityMP):
+        return Marginal(measurement.wires.labels)
+    with unrecorded():
+        terms = {word: complex(value) for word, value in _sentence(measurement.obs).items()}
+    if any(abs(value.imag) > 1e-12 * max(map(abs, terms.values())) for value in terms.values()):
+        raise ValueError(
+            f"The observable {measurement.obs!r:.60} is not Hermitian; give its Hermitian part."
+        )
+    return PauliSentence({word: value.real for word, value in terms.items()})
 
 
 def _fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
@@ -119,8 +127,11 @@ def _sentence(observable: Operator) -> PauliSentence:
     )
 
 
-def expectation(sentence: PauliSentence, wire: Any) -> qml.measurements.ExpectationMP:
-    """Return the measurement of a sentence. `wire` carries any identity."""
+def measurement_of(item: Measured, wire: Any, factor: Operator | None = None) -> MeasurementProcess:
+    """Undo `measured`. `wire` carries any identity, and a `factor` multiplies each word."""
     with unrecorded():
-        words = [word.operation(wire_order=[wire]) for word in sentence] or [qml.Identity(wire)]
-        return qml.expval(qml.Hamiltonian(list(sentence.values()) or [0.0], words))
+        if isinstance(item, Marginal):
+            return qml.probs(item.wires)
+        words = [word.operation(wire_order=[wire]) for word in item] or [qml.Identity(wire)]
+        words = [word @ factor for word in words] if factor else words
+        return qml.expval(qml.Hamiltonian(list(item.values()) or [0.0], words))

@@ -1,12 +1,14 @@
-"""What prepares a layer's state: as tensors for a state vector, or as gates for other devices."""
+"""What prepares a layer's state, as tensors or as gates, and the wires that it goes on."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
+from pennylane.operation import Operator
 
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import unrecorded
@@ -14,13 +16,12 @@ from pl_mpsprep._interface.loading import sample_plan
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, request_of, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
 from pl_mpsprep._mps.tensors import as_numpy
-from pl_mpsprep._mps.value import MPS, cell_of, frozen, thawed, trains
+from pl_mpsprep._mps.value import MPS, Labels, cell_of, frozen, thawed, trains
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.angled import angled_chain
 from pl_mpsprep._training.chains import prepared_chain
-from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.module import stored_state
-from pl_mpsprep._training.reading import read
+from pl_mpsprep._training.reading import gates_of
 
 _PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
@@ -41,18 +42,19 @@ Source: TypeAlias = MPS | Plan | Angled
 """A state to prepare exactly, or a circuit to follow."""
 
 
-def source_gates(source: Source, **options: Any) -> MatrixCircuit:
-    """Return the gates of a source. The options of `plan` apply to a bare state."""
+def source_template(source: Source, **options: Any) -> Operator:
+    """Return what prepares a source on the wires 0, 1, …. The options apply to a bare state."""
     wires = range(source.num_wires)
     with unrecorded():
         if isinstance(source, Angled):
-            return read([MPSAnsatz(source.angles, source.plan, wires)])
-        return read([MPSStatePrep(source, wires, **options if isinstance(source, MPS) else {})])
+            return MPSAnsatz(source.angles, source.plan._labelled(None), wires)
+        options = options if isinstance(source, MPS) else {}
+        return MPSStatePrep(source._labelled(None), wires, **options)
 
 
 @lru_cache(maxsize=4)
 def _approximate_state(plan: Plan) -> MPS:
-    return MPS(prepared_chain(source_gates(plan).gates, plan.num_wires))
+    return MPS(prepared_chain(gates_of([source_template(plan)]), plan.num_wires))
 
 
 def source_state(source: Source) -> MPS | None:
@@ -64,6 +66,43 @@ def source_state(source: Source) -> MPS | None:
         return source
     is_approximate = source.protocol == "approximate"
     return _approximate_state(source) if is_approximate else thawed(state_of(source))
+
+
+def state_wires(
+    labels: Labels | None,
+    given: Labels | None,
+    width: int,
+    acted: Collection[Hashable] = (),
+    observed: Collection[Hashable] = (),
+) -> Sequence[Hashable]:
+    """Return the wires of a state: those `given`, or its labels, or the numbers of its sites.
+
+    The numbers are meant if the wires that are `acted` on or `observed` hold a number that is no
+    label, and no label that is not also a number.
+    """
+    if given is not None:
+        if labels and given != labels and set(given) == set(labels):
+            raise ValueError(
+                f"The state was found on the wires {labels}, in this order, so wires={given} would "
+                "permute it. Leave wires out. If you mean to permute it, drop its labels by "
+                "MPS(state.tensors)."
+            )
+        return given
+    if labels is None:
+        return range(width)
+    named, numbers = {*acted, *observed}, set(range(width))
+    strays = sorted((numbers & named).difference(labels))
+    if not strays or (named - numbers).intersection(labels):
+        return labels
+    # With labels 1 to 4, wire 0 may be an ancilla, unless it is measured with no gate on it.
+    if named.intersection(labels) and set(strays).issubset(acted):
+        warnings.warn(
+            f"The state has the wires {labels}, and the circuit also acts on {strays}. "
+            f"Its wires are taken for the site numbers 0 to {width - 1}. Say so by "
+            f"wires=range({width}), or give wires=state.wires if those others start in |0>.",
+            stacklevel=2,
+        )
+    return range(width)
 
 
 def _is_target(state: MPS, plan: Plan) -> bool:

@@ -3,10 +3,16 @@
 Many states go through the same gates in one run, as lanes: 2^b of them are one state on b more
 wires. The gradient with respect to a state is 2 U†HU|ψ>, and that for the angles comes on the way
 back. Nothing is factorised or dropped, so this is exact at every point and in every gauge.
+
+The slopes of the angles come a tier of gates side by side at a time.
+Let ψ be the state before a gate, and λ the gradient for it. The angle of a word P there has the
+slope Im tr(PT) / 2, where T is |ψ><λ| traced down to the gate's wires. So the device undoes one
+tier after another on ψ and λ. Within a tier, one pass over the amplitudes gives T for a group of a
+few wires, and small matrices carry that through all the gates of the group.
 """
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,16 +24,16 @@ from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import refuse_second_order
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import Array, dagger, padded, qubits
+from pl_mpsprep._linalg import Array, dagger, padded, pauli_coefficients, qubits
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
-from pl_mpsprep._training.devices import opened, shared_out
+from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.gates import MatrixGate
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.tapes import device_operators, fused
-from pl_mpsprep._training.tiers import pulled_back
 
 _RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
+_GROUP_WIRES = 4
 
 
 class Run(NamedTuple):
@@ -55,6 +61,99 @@ def evolved(device: Device, states: Array, gates: Sequence[MatrixGate]) -> Array
     return np.concatenate(parts, axis=1) if parts[1:] else parts[0]
 
 
+class _Group(NamedTuple):
+    wires: frozenset[int]
+    positions: list[int]
+
+
+class _Tier(NamedTuple):
+    """The group on each wire, and the positions of the fixed gates that follow the groups."""
+
+    groups: dict[int, _Group]
+    fixed: list[int]
+
+
+def _joined(groups: Sequence[_Group]) -> _Group:
+    wires = frozenset[int]().union(*(group.wires for group in groups))
+    return _Group(wires, sorted({k for group in groups for k in group.positions}))
+
+
+def _tiers(gates: Sequence[MatrixGate]) -> list[_Tier]:
+    """Return a circuit's tiers from last to first. Each gate is in the latest that can take it."""
+    tiers, reached = list[_Tier](), dict[int, int]()
+    for position in reversed(range(len(gates))):
+        own = _Group(frozenset(gates[position].support), [position])
+        number = max(reached.get(wire, 0) for wire in own.wires)
+        known = tiers[number].groups if tiers else {}
+        group = _joined([own, *(met := [known[wire] for wire in own.wires if wire in known])])
+        if met and len(group.wires) > _GROUP_WIRES:
+            number, group, met = number + 1, own, []
+        if number == len(tiers):
+            tiers.append(_Tier({}, []))
+        reached.update(dict.fromkeys(own.wires, number))
+        if met or len(gates[position].words):
+            tiers[number].groups.update(dict.fromkeys(group.wires, group))
+        else:
+            tiers[number].fixed.append(position)
+    return tiers
+
+
+def _packed(tier: _Tier) -> list[_Group]:
+    """Return a tier's groups, with small neighbours sharing a pass."""
+    result: list[_Group] = []
+    for wire, group in sorted(tier.groups.items()):
+        if wire == min(group.wires):
+            fits = result and len(result[-1].wires) + len(group.wires) <= _GROUP_WIRES
+            result.append(_joined([result.pop(), group]) if fits else group)
+    return result
+
+
+def _transition(gate: MatrixGate, states: Array, pulled: Array) -> Array:
+    kets, bras = (gate.rows(part).reshape(len(gate.matrix), -1) for part in (states, pulled))
+    return kets @ dagger(bras)
+
+
+def _group_slopes(gates: Sequence[MatrixGate], states: Array, pulled: Array) -> Iterator[Array]:
+    """Yield the slopes of each gate of a group, from ψ and λ before the first."""
+    if len(gates) > 1:
+        wires = sorted({wire for gate in gates for wire in gate.support})
+        identity = np.eye(1 << len(wires))
+        states, pulled = _transition(MatrixGate(identity, tuple(wires)), states, pulled), identity
+        gates = [gate.moved({wire: k for k, wire in enumerate(wires)}) for gate in gates]
+    for number, gate in enumerate(gates, 1):
+        if len(gate.words):
+            traces = pauli_coefficients(_transition(gate, states, pulled)) * len(gate.matrix)
+            yield traces[gate.words].imag / 2
+        if number < len(gates):
+            states, pulled = gate.applied(states), gate.applied(pulled)
+
+
+def pulled_back(
+    gates: Sequence[MatrixGate],
+    evolved: Callable[[Array, Sequence[MatrixGate]], Array],
+    starts: Array,
+    ends: Array,
+    pulled: Array,
+) -> tuple[Array, Array]:
+    """Return the gradients for the first states and for the angles, from that for the last states.
+
+    States are (amplitude, lane), and `evolved` runs gates on them.
+    """
+    states, slopes, tiers = ends, dict[int, Array](), _tiers(gates)
+    for tier in tiers:
+        groups = _packed(tier)
+        positions = sorted([*tier.fixed, *(k for group in groups for k in group.positions)])
+        undoing = [gates[k].inverse() for k in reversed(positions)]
+        if tier is tiers[-1]:
+            states, pulled = starts, evolved(pulled, undoing)
+        else:
+            states, pulled = np.hsplit(evolved(np.hstack([states, pulled]), undoing), 2)
+        for _, own in groups:
+            found = _group_slopes([gates[k] for k in own], states, pulled)
+            slopes.update(zip([k for k in own if len(gates[k].words)], found))
+    return pulled, np.concatenate([np.zeros(0), *(slopes[k] for k in sorted(slopes))])
+
+
 def _columns(states: Array) -> Array:
     """Turn (sample, amplitude, lane) into (amplitude, lane)."""
     return states.swapaxes(0, 1).reshape(states.shape[1], -1)
@@ -64,31 +163,29 @@ def _samples(columns: Array, count: int) -> Array:
     return np.ascontiguousarray(columns.reshape(len(columns), count, -1).swapaxes(0, 1))
 
 
-def _forward(tasks: Sequence[tuple[Run, Array, bool]], device: Any) -> Iterator[tuple[Array, Any]]:
-    """Yield the matrix elements of each run, and its last states if they are to be kept."""
-    device = opened(device)
-    for run, states, keep in tasks:
-        ends = _samples(evolved(device, _columns(states), run.gates), len(states))
-        yield run.readout.grams(ends), ends if keep else None
+def _forward(task: tuple[Run, Array, bool], device: Device) -> tuple[Array, Array | None]:
+    """Return the matrix elements of a run, and its last states if they are to be kept."""
+    run, states, keep = task
+    ends = _samples(evolved(device, _columns(states), run.gates), len(states))
+    return run.readout.grams(ends), ends if keep else None
 
 
-def _backward(tasks: Sequence[tuple[Run, Array, Any, Array]], device: Any) -> Iterator[Any]:
-    """Yield each run's gradient for its states and for its angles."""
-    evolve = partial(evolved, opened(device))
-    for run, starts, ends, cotangents in tasks:
-        pulled = run.readout.applied(ends, cotangents + dagger(cotangents))
-        pulled, slopes = pulled_back(run.gates, evolve, *map(_columns, (starts, ends, pulled)))
-        yield _samples(pulled, len(starts)), slopes
+def _backward(task: tuple[Run, Array, Array, Array], device: Device) -> tuple[Array, Array]:
+    """Return a run's gradient for its states and for its angles."""
+    (run, starts, ends, cotangents), evolve = task, partial(evolved, device)
+    pulled = run.readout.applied(ends, cotangents + dagger(cotangents))
+    pulled, slopes = pulled_back(run.gates, evolve, *map(_columns, (starts, ends, pulled)))
+    return _samples(pulled, len(starts)), slopes
 
 
 class _Grams(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, runs: Sequence[Run], where: Any, *inputs: torch.Tensor) -> Any:
+    def forward(ctx: Any, runs: Sequence[Run], backend: Backend, *inputs: torch.Tensor) -> Any:
         angles, *states = inputs
-        ctx.runs, ctx.where, ctx.count = runs, where, len(angles)
+        ctx.runs, ctx.backend, ctx.count = runs, backend, len(angles)
         keeps = [moves or bool(run.indices) for run, moves in zip(runs, ctx.needs_input_grad[3:])]
         starts = [as_numpy(state) for state in states]
-        results = shared_out(_forward, list(zip(runs, starts, keeps)), *where)
+        results = backend.shared_out(_forward, list(zip(runs, starts, keeps)))
         ctx.kept = {k: (starts[k], ends) for k, (_, ends) in enumerate(results) if keeps[k]}
         return tuple(torch.from_numpy(grams) for grams, _ in results)
 
@@ -98,18 +195,14 @@ class _Grams(torch.autograd.Function):
         tasks = [(ctx.runs[k], *kept, as_numpy(gradients[k])) for k, kept in ctx.kept.items()]
         to_states: list[torch.Tensor | None] = [None] * len(ctx.runs)
         to_angles = np.zeros(ctx.count)
-        for k, (pulled, slopes) in zip(ctx.kept, shared_out(_backward, tasks, *ctx.where)):
+        for k, (pulled, slopes) in zip(ctx.kept, ctx.backend.shared_out(_backward, tasks)):
             to_states[k] = torch.from_numpy(pulled)
             to_angles[list(ctx.runs[k].indices)] += slopes
         return None, None, torch.from_numpy(to_angles), *to_states
 
 
 def grams(
-    runs: Sequence[Run],
-    states: Sequence[torch.Tensor],
-    angles: torch.Tensor,
-    device: Any,
-    executor: Executor | None = None,
+    runs: Sequence[Run], states: Sequence[torch.Tensor], angles: torch.Tensor, backend: Backend
 ) -> Sequence[torch.Tensor]:
     """Return <ψ_p|U† O U|ψ_q> as (sample, output, p, q), for each run.
 
@@ -120,6 +213,6 @@ def grams(
         spare = (1 << run.readout.width) // own.shape[1]
         own = torch.nn.functional.pad(own[:, :, None], (0, 0, 0, spare - 1)) if spare > 1 else own
         whole.append(own.reshape(len(own), -1, own.shape[-1]).to(torch.complex128))
-    if len(getattr(device, "wires", None) or ()) > MAX_DENSE_WIRES:
-        device = device.name  # it would hold all its wires, however few are used
-    return _Grams.apply(runs, (device, executor), angles, *whole) if runs else ()
+    if len(getattr(backend.device, "wires", None) or ()) > MAX_DENSE_WIRES:
+        backend = replace(backend, device=backend.name)  # it would hold all its wires
+    return _Grams.apply(runs, backend, angles, *whole) if runs else ()

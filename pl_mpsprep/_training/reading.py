@@ -14,20 +14,21 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
+from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._interface.leaves import Projection
 from pl_mpsprep._interface.stages import MaybeHeralded
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate
+from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate, WireMap
 from pl_mpsprep._training.matrices import Call, circuit_of, no_gradient, not_unitary
 
 _NARROW = 6  # wires, up to which a matrix is taken before any decomposition
 _MAX_MATRIX_WIRES = 12
-_generic: set[tuple[type, int, int]] = set()
-"""The lengths that decompositions are known to have at generic values, by class and width."""
+_RIGID = (MPSAnsatz, qml.AngleEmbedding, qml.BasicEntanglerLayers, qml.StronglyEntanglingLayers)
+"""Templates that are known to have the same gates at any angles."""
 
 
-def recorded(circuit: Callable[[], Any] | None) -> MatrixCircuit:
+def recorded(circuit: Callable[[], Any] | None) -> list[Operator]:
     """Return the gates that a user's function queues."""
     with unrecorded():
         tape = qml.tape.make_qscript(circuit or (lambda: None))()
@@ -38,10 +39,20 @@ def recorded(circuit: Callable[[], Any] | None) -> MatrixCircuit:
         prepares = isinstance(operator, qml.operation.StatePrepBase)
         if prepares and not isinstance(operator, qml.BasisState):
             raise _not_a_gate(operator)
-    result = read(tape.operations)
-    if any(isinstance(gate.source, Projection) for gate in result.gates):
-        raise not_unitary("projection from qpd.channel")
-    return result
+        if isinstance(operator, Projection):
+            raise not_unitary("projection from qpd.channel")
+        _check(operator)
+    return tape.operations
+
+
+def own_copies(operators: Sequence[Operator]) -> list[Operator]:
+    """Return operators that PennyLane may change, and the caller may not. Torch follows them."""
+
+    def copied(tensor: torch.Tensor) -> torch.Tensor:
+        as_numpy(tensor)  # refuses the modes of torch that would lose a gradient
+        return as_torch(tensor).clone()
+
+    return private_copy(list(operators), copied)
 
 
 def read(operators: Iterable[Operator]) -> MatrixCircuit:
@@ -53,6 +64,18 @@ def read(operators: Iterable[Operator]) -> MatrixCircuit:
 def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
     """Return the gates of operators that do not train."""
     return list(read(operators).gates)
+
+
+def innermost(operators: Iterable[Operator], position: WireMap) -> list[Operator]:
+    """Return an operator for each gate of `read`, on other wires. Templates may move wrongly."""
+    result = []
+    with unrecorded():
+        for base, controls, inverse in (c for op in operators for c in _calls(op, (), False)):
+            own = base.map_wires({wire: position[wire] for wire in base.wires})
+            own = qml.adjoint(own) if inverse else own
+            wires, values = [position[wire] for wire, _ in controls], [bit for _, bit in controls]
+            result.append(qml.ctrl(own, wires, values) if controls else own)
+    return result
 
 
 def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Call]:
@@ -147,10 +170,9 @@ def _own_parts(operator: Operator) -> Sequence[Operator]:
         if any(live):
             raise no_gradient(operator, "torch cannot follow its decomposition") from error
         return private_copy(operator, lambda tensor: as_numpy(tensor).copy()).decomposition()
-    kind = type(operator), len(operator.wires)
-    if not any(live) or isinstance(operator, MaybeHeralded) or (*kind, len(found)) in _generic:
+    if not any(live) or isinstance(operator, MaybeHeralded) or type(operator) in _RIGID:
         return found
-    _generic.add((*kind, count := len(parts(1e-4))))
+    count = len(parts(1e-4))
     if len(found) < count and len(found := parts(1e-13)) < count:
         raise no_gradient(operator, "its decomposition leaves out a gate at these values")
     return found

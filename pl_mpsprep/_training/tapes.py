@@ -1,4 +1,4 @@
-"""Gates as operators for a device: matrices for a simulator, CNOTs and rotations for any other."""
+"""Matrix gates as operators for a plain simulator."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
+from pennylane.operation import Operation, Operator
 from scipy.linalg import schur
 
 from pl_mpsprep._interface.internals import NamedUnitary
-from pl_mpsprep._interface.leaves import gate_operators
-from pl_mpsprep._linalg import PAULIS, Array, apply_on, dagger
-from pl_mpsprep._synthesis.isometry import synthesise
-from pl_mpsprep._synthesis.target import Shape, Target
-from pl_mpsprep._training.gates import Controls, MatrixGate
+from pl_mpsprep._linalg import PAULIS, dagger, pauli_word
+from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate, WireMap
 
 _ROTATIONS = (qml.RX, qml.RY, qml.RZ)
 _FOLDED_WIRES = 6  # up to which controls become part of a matrix
@@ -38,9 +35,7 @@ def fused(gates: Iterable[MatrixGate]) -> list[MatrixGate]:
     return result
 
 
-def device_operators(
-    gates: Iterable[MatrixGate], labels: Sequence[Hashable], *, lowered: bool = False
-) -> list[Operator]:
+def device_operators(gates: Iterable[MatrixGate], labels: WireMap) -> list[Operator]:
     """Return the operators of some gates, with wire k on labels[k]."""
     result: list[Operator] = []
     for gate in (gate.moved(labels) for gate in gates):
@@ -48,13 +43,43 @@ def device_operators(
         if gate.is_noise:
             result.append(qml.QubitChannel(list(gate.matrix), wires))
         elif not gate.controls and isinstance(source, NamedUnitary):
-            own = source.map_wires(dict(zip(source.wires, wires)))
-            result += _basic(own) if lowered else [own]
+            result.append(source.map_wires(dict(zip(source.wires, wires))))
         elif not gate.controls and source and type(source) in _ROTATIONS:
             result.append(type(source)(float(source.data[0]), wires))
         elif np.abs(gate.matrix - np.eye(len(gate.matrix))).max() > _ROUNDING:
-            for part in _unfolded(gate):
-                result += _lowered(part) if lowered else [_simulated(part)]
+            result += map(_simulated, _unfolded(gate))
+    return result
+
+
+class Turn(Operation):
+    """A rotation about a Pauli `word`, where its first wires have the control `values`."""
+
+    def __init__(self, angle: Any, wires: Any, word: str, values: Sequence[int]) -> None:
+        self._hyperparameters = {"word": word, "values": values}
+        super().__init__(angle, wires=wires)
+
+    @property
+    def parameter_frequencies(self) -> list[tuple[float, ...]]:
+        # Under controls a generator has the eigenvalue 0 beside ±1/2.
+        return [(0.5, 1) if self.hyperparameters["values"] else (1,)]
+
+    @staticmethod
+    def compute_decomposition(
+        angle: Any, wires: Any, word: str, values: Sequence[int]
+    ) -> list[Operator]:
+        own, controls = tuple(range(len(values), len(wires))), tuple(enumerate(values))
+        gate = MatrixGate(qml.PauliRot.compute_matrix(angle, word), own, controls)
+        return device_operators([gate], wires)
+
+
+def trainable_operators(circuit: MatrixCircuit, labels: WireMap) -> list[Operator]:
+    """Return what `device_operators` does, with each gate behind the rotations of its angles."""
+    result, angles = list[Operator](), iter(circuit.angles)
+    for gate in circuit.gates:
+        wires, values = list(gate.moved(labels).support), [value for _, value in gate.controls]
+        words = (pauli_word(int(word), len(gate.wires)) for word in gate.words)
+        result += [Turn(next(angles), wires, word, values) for word in words]
+        result += device_operators([gate], labels)
     return result
 
 
@@ -97,41 +122,3 @@ def _phase(phase: float, pattern: Controls) -> Iterator[MatrixGate]:
         yield from [MatrixGate(half, (wire,)), *flip, MatrixGate(half.conj(), (wire,)), *flip]
         phase /= 2
     yield MatrixGate(np.exp(1j * phase) * np.eye(2), (pattern[0][0],))
-
-
-def _basic(operator: Operator) -> list[Operator]:
-    """Return an operator's own decomposition, down to CNOTs, rotations and measurements."""
-    if type(operator) in (qml.CNOT, *_ROTATIONS) or isinstance(operator, qml.ops.MidMeasure):
-        return [operator]
-    parts = () if type(operator) is qml.GlobalPhase else operator.decomposition()
-    return [gate for part in parts for gate in _basic(part)]
-
-
-def _lowered(gate: MatrixGate) -> list[Operator]:
-    """Return PennyLane's decomposition if it has the gate's matrix, and else our own synthesis."""
-    if _is_flip(gate):
-        return _basic(_simulated(gate))
-    matrix, wires = gate.whole_matrix(), gate.support
-    if gate.source:
-        controls = [f"control {k}" for k in range(len(gate.controls))]
-        own, values = [*controls, *gate.source.wires], [value for _, value in gate.controls]
-        try:
-            parts = _basic(qml.ctrl(gate.source, controls, values) if controls else gate.source)
-        except Exception:  # PennyLane has none, or fails at it
-            parts = []
-        if _have_matrix(parts, own, matrix):
-            return [part.map_wires(dict(zip(own, wires))) for part in parts]
-    shape = Shape(len(wires), tuple(range(len(wires))), len(matrix))
-    left, _, right = np.linalg.svd(matrix)  # it may have been made in single precision
-    gates, _ = synthesise(Target(shape, np.eye(len(matrix)), left @ right), "analytic", 0)
-    return [basic for part in gate_operators(gates, wires) for basic in _basic(part)]
-
-
-def _have_matrix(parts: Sequence[Operator], wires: list[Any], matrix: Array) -> bool:
-    """Tell whether some operators multiply to a matrix, up to a global phase."""
-    if not all(wire in wires for part in parts for wire in part.wires):
-        return False
-    rest = dagger(matrix)
-    for part in parts:
-        rest = apply_on(part.matrix(), [*map(wires.index, part.wires)], rest)
-    return bool(np.abs(rest - rest[0, 0] * np.eye(len(rest))).max() < 1e-9)

@@ -10,10 +10,9 @@ linear in each gap, so gradients are exact whatever the ranks.
 
 import math
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from concurrent.futures import Executor
 from functools import reduce
 from itertools import groupby, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +23,7 @@ from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.tensors import as_numpy, as_torch, zero_norm
 from pl_mpsprep._mps.value import MPS, cell_of
 from pl_mpsprep._training.cones import Cone, run_of
+from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.pullback import grams
 
@@ -73,11 +73,7 @@ def run_size(width: int, bonds: Sequence[int]) -> int:
 
 
 def window_values(
-    cones: Sequence[Cone],
-    windows: Sequence[Window],
-    circuit: MatrixCircuit,
-    device: Any,
-    executor: Executor | None,
+    cones: Sequence[Cone], windows: Sequence[Window], circuit: MatrixCircuit, backend: Backend
 ) -> Iterator[tuple[torch.Tensor, list[int]]]:
     """Yield each cone's values as (output, *open), the last its norm, and where the others go."""
     runs = [run_of(cone, circuit) for cone in cones]
@@ -97,7 +93,7 @@ def window_values(
             bras = [Cluster(part.tensor.conj(), [*map(bra, part.labels)]) for part in segments]
             states.append(torch.eye(size)[None])
             networks.append((wires, [*segments, *bras, *rest]))
-    results = grams([run for run, _ in runs], states, circuit.angles, device, executor)
+    results = grams([run for run, _ in runs], states, circuit.angles, backend)
     for result, (lanes, rest), window, (_, targets) in zip(results, networks, windows, runs):
         tensor = result.reshape(-1, *[*lanes.values()] * 2)
         first = Cluster(tensor, ["output", *map(bra, lanes), *lanes])
@@ -205,17 +201,12 @@ def _rescaled(transfer: torch.Tensor) -> torch.Tensor:
 
 
 def local_values(
-    strand: Strand,
-    cones: Sequence[Cone],
-    count: int,
-    circuit: MatrixCircuit,
-    device: Any,
-    executor: Executor | None,
+    strand: Strand, cones: Sequence[Cone], count: int, circuit: MatrixCircuit, backend: Backend
 ) -> torch.Tensor:
     """Return `count` outputs, each the sum of its terms in every cone."""
     windows = [strand.window(cone.wires) for cone in cones]
     parts, places = [torch.zeros(0, dtype=torch.float64)], []
-    for values, targets in window_values(cones, windows, circuit, device, executor):
+    for values, targets in window_values(cones, windows, circuit, backend):
         if not values.detach()[-1].real > 0:
             raise zero_norm()
         parts.append(values[:-1].real / values[-1].real)

@@ -37,11 +37,21 @@ def decompose(correction: Any) -> Array:
 
     The 16 × 16 inverse is applied along one qubit's axis at a time.
 
-    >>> import numpy as np
-    >>> import pl_mpsprep as mp
-    >>> gamma = mp.qpd.decompose(np.diag([1.0, 0.0]))
-    >>> np.flatnonzero(abs(gamma) > 1e-12).tolist()
-    [12]
+    Args:
+        correction: a matrix C on n qubits.
+
+    Returns:
+        The real coefficients, with n axes of 16.
+
+    Raises:
+        ValueError: if C is no such matrix, or n is above 6.
+
+    Example:
+        >>> import numpy as np
+        >>> import pl_mpsprep as mp
+        >>> gamma = mp.qpd.decompose(np.diag([1.0, 0.0]))
+        >>> np.flatnonzero(abs(gamma) > 1e-12).tolist()
+        [12]
     """
     matrix = as_numpy(numbers("correction", correction))
     width = qubits(len(matrix)) if matrix.ndim else 0
@@ -96,6 +106,17 @@ def channel(index: int, wire: Hashable, idle_wire: Hashable | None = None) -> li
         index: 0 to 15.
         wire: the wire to act on.
         idle_wire: any other wire. default.tensor needs one beside a projection to be correct.
+
+    Returns:
+        The gates in the order of time.
+
+    Raises:
+        ValueError: for any other index.
+
+    Example:
+        >>> import pl_mpsprep as mp
+        >>> abs(mp.qpd.channel(12, wire=0)[0].matrix()).tolist()
+        [[1.0, 0.0], [0.0, 0.0]]
     """
     if whole("index", index, 0) > 15:
         raise ValueError(f"index must be from 0 to 15; got {index}.")

@@ -1,18 +1,122 @@
-"""Each distinct block's J as torch tensors, one for each wire, whether they train or not."""
+"""Each distinct block's J as torch tensors, one for each wire, whether they train or not.
+
+Any fixed gauge is valid, so as tensors train, the pairs and the gauge keep their present values.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import torch
 
-from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.live import wire_sites
-from pl_mpsprep._mps.tensors import Tensor
+from pl_mpsprep._constructions.block import Block
+from pl_mpsprep._gradients import inexact
+from pl_mpsprep._linalg import Array, joined, ordered_product, qubits
+from pl_mpsprep._mps.chain import Chain
+from pl_mpsprep._mps.live import unit_scale, wire_sites
+from pl_mpsprep._mps.ring import mirrored, transfer_matrix
+from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
+from pl_mpsprep._planning.blocks.partition import Partition
 from pl_mpsprep._training.windows import extended, unit_transfer
-from pl_mpsprep.qpd._isometries import levels
-from pl_mpsprep.qpd._live import LiveChain, check_gram
+from pl_mpsprep.qpd._isometries import Live, levels
 from pl_mpsprep.qpd._scheme import Scheme
+
+_DEGENERATE = "the state's gauge is degenerate, as it is when it has several sectors"
+
+
+def _overlaps(bras: Sequence[Array], kets: Sequence[Array]) -> list[Array]:
+    """Return for each bond the overlap of all that lies left of it, as a matrix (bra, ket)."""
+    overlap = np.ones((1, 1), dtype=complex)
+    if len(bras[0]) * len(kets[0]) > 1:
+        around = np.eye(len(bras[0]) * len(kets[0]))
+        for bra, ket in zip(bras, kets):
+            around = around @ transfer_matrix(ket, bra)
+            around /= np.abs(around).max()
+        values, vectors = np.linalg.eig(around.T)
+        overlap = vectors[:, np.abs(values).argmax()].reshape(len(bras[0]), -1)
+    result = []
+    for bra, ket in zip(bras, kets):
+        result.append(overlap / np.linalg.norm(overlap))
+        overlap = np.einsum("asb,asd->bd", bra.conj(), np.tensordot(result[-1], ket, 1))
+    return result
+
+
+class LiveChain:
+    """Finds the planner's chain inside the user's tensors."""
+
+    def __init__(self, cell: Sequence[Tensor], chain: Chain) -> None:
+        if chain.label_width:
+            raise inexact("the state has several sectors, which a small change would mix")
+        self._cell = [unit_scale(as_torch(tensor)) for tensor in cell]
+        self._sites = wire_sites(self._cell)
+        self._raw = [as_numpy(tensor) for tensor in self._sites]
+        self._starts = np.cumsum([0, *(qubits(tensor.shape[1]) for tensor in self._raw)])
+        spans = list(pairwise(self._starts.tolist()))
+        self._lefts = lefts = [reduce(joined, chain.tensors(a, b - a)) for a, b in spans]
+        rights = [
+            tensor * chain.bond(b).pair / chain.bond(a).pair[:, None, None]
+            for tensor, (a, b) in zip(lefts, spans)
+        ]
+        self._into = _overlaps(lefts, self._raw)
+        backwards = _overlaps(mirrored(rights), mirrored(self._raw))
+        outs = [backwards[-k].T for k in range(len(spans))]
+        self._out = [out @ np.linalg.pinv(into @ out) for into, out in zip(self._into, outs)]
+
+    def _check(self, bond: int) -> None:
+        """Refuse a bond where cutting back to the true rank would lose part of the gradient."""
+        lost = np.eye(len(self._out[bond])) - self._out[bond] @ self._into[bond]
+        before, after = self._raw[bond - 1], self._raw[bond]
+        leaks = (before @ lost, before), (np.tensordot(lost, after, 1), after)
+        square = self._out[bond].shape[0] == self._out[bond].shape[1]
+        if not square and any(np.abs(a).max() > 1e-10 * np.abs(b).max() for a, b in leaks):
+            raise inexact(
+                f"the bond before wire {self._starts[bond]} is of lower rank than its tensors reach"
+            )
+
+    def block(self, block: Block) -> Live:
+        """Return the map from the trainable tensors to the tensors of a block's J."""
+        period, wires = len(self._raw), int(self._starts[-1])
+        first, stop = (
+            wire // wires * period + int(self._starts.searchsorted(wire % wires))
+            for wire in (block.start, block.start + block.size)
+        )
+        sites, last = [k % period for k in range(first, stop)], stop % period
+        self._check(first)
+        self._check(last)
+        enter = torch.tensor(block.left.enter @ self._into[first])
+        leave = torch.tensor(self._out[last] @ block.right.leave)
+        # Each site is scaled to match the planner's, so that a long block cannot overflow.
+        sizes = {
+            k: np.linalg.norm(
+                np.tensordot(self._into[k], self._raw[k], 1) @ self._out[(k + 1) % period]
+            )
+            for k in set(sites)
+        }
+        if not all(sizes.values()):
+            raise inexact(_DEGENERATE)
+        scales = {k: np.linalg.norm(self._lefts[k]) / size for k, size in sizes.items()}
+
+        def tensors(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+            live = self._sites if cell is self._cell else wire_sites(cell)
+            chain = [live[k] * float(scales[k]) for k in sites]
+            chain[0] = torch.tensordot(enter, chain[0], 1)
+            return [*chain[:-1], chain[-1] @ leave]
+
+        return Live(self._cell, tensors)
+
+
+def _check_gram(block: Block, gram: torch.Tensor) -> torch.Tensor:
+    """Return a block's live J†J if it is the one that the terms were drawn for."""
+    if not np.allclose(as_numpy(gram), block.gram, rtol=0, atol=1e-6 * block.spectrum[-1]):
+        raise inexact(_DEGENERATE)
+    return gram
+
+
+def norm(partition: Partition, grams: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Return ‖ψ‖² from the J†J of each distinct block."""
+    transfers = [block.across(gram) for block, gram in zip(partition.blocks, grams)]
+    return ordered_product(transfers, partition.kinds).trace().real
 
 
 class Blocks:
@@ -56,7 +160,7 @@ class Blocks:
     def gram(self, kind: int) -> torch.Tensor:
         """Return J†J."""
         block, whole = self._plain[kind], self.transfer(kind, 0, self._plain[kind].size)
-        return check_gram(block, whole.swapaxes(1, 2).flatten(2).flatten(0, 1))
+        return _check_gram(block, whole.swapaxes(1, 2).flatten(2).flatten(0, 1))
 
     def inverse(self, place: int) -> Array:
         """Return C₀⁻¹, from the wires of a block's register to the levels (α, β)."""

@@ -7,6 +7,8 @@ nothing that is measured, so its operations change only the norm, which is compu
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
+from pennylane.operation import Operator
+
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, placed
 from pl_mpsprep._circuit.odds import Odds
@@ -14,8 +16,6 @@ from pl_mpsprep._constructions.reference import labelled, pair, reference
 from pl_mpsprep._interface.leaves import Projection, operators
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.cones import Past
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
-from pl_mpsprep._training.reading import gates_of, read
 from pl_mpsprep.qpd._basis import turned_gates
 from pl_mpsprep.qpd._draw import Corrections
 from pl_mpsprep.qpd._isometries import Realised, realise
@@ -77,7 +77,7 @@ class Circuits:
         self._isometries = placed(seen, number)
         steps = (*self._reference, *self._isometries)
         self.compiler = Compiler(Circuit(len(order), (), (), steps, tuple(units), Odds()), Style())
-        self._sampled: dict[tuple[int, int], list[MatrixGate]] = {}
+        self._sampled: dict[tuple[int, int], list[Operator]] = {}
 
     def _name(self, block: int, wire: int) -> int:
         """Return a wire's place along the chain. Work wires come just after their block."""
@@ -117,10 +117,10 @@ class Circuits:
         ]
 
     @cached_property
-    def _opening(self) -> list[MatrixGate]:
-        return gates_of(operators(self.compiler, self._reference, range(len(self.labels))))
+    def _opening(self) -> list[Operator]:
+        return operators(self.compiler, self._reference, range(len(self.labels)))
 
-    def head(self, numbers: Sequence[int]) -> list[MatrixGate]:
+    def head(self, numbers: Sequence[int]) -> list[Operator]:
         """Return the pairs, and the sampled operations that take the bonds to some states."""
         gates = list(self._opening)
         for key, (left, right) in zip(enumerate(numbers), self._halves):
@@ -131,13 +131,13 @@ class Circuits:
                     left + right,
                     right + left,
                 )
-                self._sampled[key] = gates_of(
+                self._sampled[key] = [
                     gate for column in zip(*own) for gate in turned_gates(*column)
-                )
+                ]
             gates += self._sampled[key]
         return gates
 
-    def isometries(self, *, heralded: bool) -> MatrixCircuit:
+    def isometries(self, *, heralded: bool) -> list[Operator]:
         """Return the gates after the sampled ones, and if `heralded` the flags' projections."""
         result = operators(self.compiler, leaves(self._isometries), range(len(self.labels)))
-        return read(result + [Projection([flag, flag - 1]) for flag in self.flags if heralded])
+        return result + [Projection([flag, flag - 1]) for flag in self.flags if heralded]

@@ -16,7 +16,7 @@ import torch
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._training.shots import REPLICAS
+from pl_mpsprep._training.measuring import BINS
 from pl_mpsprep.qpd._running import Results, ShotNoise
 from pl_mpsprep.qpd._sampling import Samples
 
@@ -53,11 +53,8 @@ class _Sum:
 
     def _shares(self, part: ShotNoise) -> tuple[Array, Array, Array]:
         """Return each circuit's coefficient, that of its draws, and the sum of their squares."""
-        which, outside, count = (
-            part.experiment.which + 1,
-            part.experiment.outside,
-            len(part.experiment),
-        )
+        experiment = part.experiment
+        which, outside, count = experiment.which + 1, experiment.outside, len(experiment)
         each = self._each.detach().numpy() * outside
         weights = (
             self._factors.detach().numpy() * outside,
@@ -73,8 +70,9 @@ class _Sum:
         noise = within = np.zeros(scores.shape[1])
         for part in self._noise:
             whole, drawn, squares = self._shares(part)
-            noise = noise + whole**2 @ part.variances
-            within = within + (squares - drawn**2 / max(1, total)) @ part.variances
+            variances = part.deviations.detach()[:, :, 0, :-1].square().sum(dim=1).numpy()
+            noise = noise + whole**2 @ variances
+            within = within + (squares - drawn**2 / max(1, total)) @ variances
         if not total:
             return noise
         spread = self._draws @ (scores - self._draws @ scores / total) ** 2
@@ -85,7 +83,7 @@ class _Sum:
     def deviations(self) -> Iterator[torch.Tensor]:
         """Yield replicas of the error. Their gradients' squares add up to the variance."""
         rng, total = np.random.default_rng(0), int(self._draws.sum())
-        count = min(REPLICAS, total)
+        count = min(BINS, total)
         drawn = rng.permutation(np.repeat(np.arange(len(self._draws)), self._draws))
         for group in np.array_split(drawn, count) if count > 1 else ():
             counts = (
@@ -97,8 +95,9 @@ class _Sum:
             whole, _, squares = self._shares(part)
             # The groups of draws have shown their part of the shot noise already.
             unseen = np.maximum(1 - squares / np.where(whole, whole, 1) ** 2, 0)
-            noise = part.experiment.tabulated(part.outcomes, "noise")
-            noises.append(noise * np.sqrt(unseen / REPLICAS)[:, None, None])
+            # Random signs keep circuits apart whose one shot stands for its own deviation.
+            factors = np.sqrt(unseen) * rng.choice([-1, 1], (BINS, len(unseen)))
+            noises.append(part.deviations.movedim(1, 0) * torch.tensor(factors)[:, :, None, None])
         for tables in zip(*noises):
             terms = (part.experiment.values(table) for part, table in zip(self._noise, tables))
             yield self._factors @ sum(terms)
@@ -189,7 +188,24 @@ class Estimate:
 
 @eager
 def combine(samples: Samples, results: Results) -> Estimate:
-    """Return the estimate that the results of these samples give."""
+    """Return the estimate that the results of these samples give.
+
+    Args:
+        samples, results: what `sample` returned, and what `run` made of it.
+
+    Returns:
+        The values with their standard errors.
+
+    Raises:
+        ValueError: if the results are those of other samples.
+
+    Example:
+        >>> import pennylane as qml
+        >>> import pl_mpsprep as mp
+        >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
+        >>> round(mp.qpd.combine(drawn, mp.qpd.run(drawn)).value.item(), 2)
+        0.33
+    """
     if not isinstance(results, Results) or results._samples is not samples:
         raise ValueError("results must be what qpd.run returned for these very samples.")
     total = _Sum(results)

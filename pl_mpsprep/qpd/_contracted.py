@@ -7,18 +7,17 @@ the registers, and a term's value is its expectation in that term's pairs.
 
 import math
 from collections.abc import Collection, Hashable, Iterator
-from concurrent.futures import Executor
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import torch
 
 from pl_mpsprep._circuit.network import Cluster
 from pl_mpsprep._linalg import Array, joined
-from pl_mpsprep._training.cones import cones_of, summands
-from pl_mpsprep._training.devices import capacity
+from pl_mpsprep._training.cones import cones_of
+from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.exact import state_values
+from pl_mpsprep._training.observables import summands
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.windows import Window, bra, gap, run_size, spans, window_values
 from pl_mpsprep.qpd._draw import Corrections, Draw
@@ -118,19 +117,19 @@ def _in_pairs(corrections: Corrections, touched: list[int], matrices: torch.Tens
     return values * torch.tensor(around.outside)[:, None]
 
 
-def contracted_values(draw: Draw, device: Any, executor: Executor | None) -> torch.Tensor:
+def contracted_values(draw: Draw, backend: Backend) -> torch.Tensor:
     """Return each term's value of each observable, not renormalised, or raise `ConeTooWide`."""
     if not (corrections := draw.corrections):
         readout = Readout(
             draw.observables, max(draw.state.num_wires, max(draw.labels, default=0) + 1)
         )
-        return state_values([draw.state], draw.circuit, readout, draw.labels, device, executor)
-    size, most = partial(_size, draw, corrections), int(capacity(device))
+        return state_values([draw.state], draw.circuit, readout, draw.labels, backend)
+    size, most = partial(_size, draw, corrections), int(backend.capacity)
     cones = cones_of(summands(draw.observables), draw.circuit.gates, size, most, draw.labels)
     windows = [_window(draw, corrections, cone.wires) for cone in cones]
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
     shared: dict[tuple[int, ...], list[tuple[torch.Tensor, list[int]]]] = {}
-    for cone, result in zip(cones, window_values(cones, windows, draw.circuit, device, executor)):
+    for cone, result in zip(cones, window_values(cones, windows, draw.circuit, backend)):
         shared.setdefault(tuple(draw.blocks_of(cone.wires)), []).append(result)
     for touched, results in shared.items():
         outputs, index = np.unique(

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 
+from pl_mpsprep._interface.internals import private_copy
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.value import MPS
 from pl_mpsprep._training.gates import MatrixCircuit
@@ -30,7 +33,9 @@ class Draw:
     """The chosen terms of one estimate. Without `corrections` there is only one.
 
     Attributes:
-        observables: without their constant terms, which are in `constants`.
+        operators, measurements: the user's own, on the user's labels.
+        circuit, observables: the same as matrices and Pauli words, on numbered wires. The constant
+            terms are apart, in `constants`.
         wires: the labels of the state's wires.
         labels: the user's label of each wire that is touched.
         samples: how many were asked for.
@@ -38,6 +43,8 @@ class Draw:
     """
 
     state: MPS
+    operators: Sequence[Operator]
+    measurements: Sequence[MeasurementProcess]
     circuit: MatrixCircuit
     observables: Sequence[PauliSentence]
     constants: Sequence[float]
@@ -66,6 +73,11 @@ class Draw:
             return self
         pairs = self.corrections.pairs
         return replace(self, corrections=Corrections(Blocks(pairs.scheme, None), pairs, None))
+
+    def with_fixed_circuit(self) -> "Draw":
+        """Return the same terms, without gradients for the user's gates."""
+        operators = private_copy(self.operators, torch.Tensor.detach)
+        return replace(self, operators=operators, circuit=self.circuit.fixed())
 
     def blocks_of(self, wires: Sequence[int] | set[int]) -> list[int]:
         """Return the blocks that some wires touch."""

@@ -52,10 +52,10 @@ def expval(
         isometry: "seq", "tree" (fixed tensors only), or "bell", which adds work wires.
         max_overhead: by default 10 when blocks are chosen, and 10⁶ when they are given.
         heavy: terms of at least this probability are summed exactly. 1 gives plain sampling.
-        wires: the labels of the state's wires, by default 0, 1, …. Other wires start in |0>.
-        seed: fixes the result, for any number of workers.
+        wires: the labels of the state's wires, as for `MPSLayer`. Other wires start in |0>.
+        seed: fixes the result, for any number of workers and on a device object too.
         device: a PennyLane device or its name. On lightning.qubit and default.qubit, local terms
-            need only their light cones, at any length.
+            need only their light cones, at any length. Any noise or transform on it is applied.
         shots: shots for each sample. A projection is then a real measurement, and a shot that
             fails it counts as 0.
         executor: a `concurrent.futures` executor that runs the circuits.
@@ -63,11 +63,20 @@ def expval(
             values far sooner, from one run for each light cone, on lightning.qubit or default.qubit
             without shots. "auto" contracts where it can, and `Estimate.method` tells which it did.
 
-    >>> import pennylane as qml
-    >>> import pl_mpsprep as mp
-    >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
-    >>> bool(abs(result.value - 1 / 3) < 4 * result.stderr), result.overhead < 10
-    (True, True)
+    Returns:
+        The values with their standard errors.
+
+    Raises:
+        ValueError: if the bond or the overhead is too large, if `wires` would permute the state's
+            own, or if the device cannot take the seed, the method or the circuits.
+        RuntimeError: if every shot fails a projection.
+
+    Example:
+        >>> import pennylane as qml
+        >>> import pl_mpsprep as mp
+        >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
+        >>> print(f"{result.value:.2f} ± {result.stderr:.2f}, at overhead {result.overhead:.1f}")
+        0.31 ± 0.01, at overhead 3.5
     """
     if samples is not None and precision is not None:
         raise ValueError("Give either samples or precision, not both.")
@@ -87,7 +96,9 @@ def expval(
             seed=rng,
         )
         where = {"device": device, "shots": shots, "executor": executor}
-        return combine(drawn, run(drawn, seed=rng, method=method, **where))
+        # With no seed, a device object draws its shots as it was told to when it was made.
+        results = run(drawn, seed=None if seed is None else rng, method=method, **where)
+        return combine(drawn, results)
 
     if precision is None:
         return estimate(DEFAULT_SAMPLES if samples is None else samples)

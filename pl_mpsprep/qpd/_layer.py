@@ -4,14 +4,14 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
+from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import one_of
 from pl_mpsprep._interface.internals import without_state
 from pl_mpsprep._training.module import StateModule
-from pl_mpsprep._training.observables import sentences
+from pl_mpsprep._training.observables import checked_measurements, measured
 from pl_mpsprep.qpd._combining import Estimate, gradient_errors, output_weights
 from pl_mpsprep.qpd._expval import expval
 
@@ -29,6 +29,16 @@ class QPDLayer(StateModule):
 
     Attributes:
         stderr: the standard errors of the last output.
+
+    Raises:
+        ValueError: for a setting that `expval` lacks, and when called, whatever it refuses.
+
+    Example:
+        >>> import pennylane as qml
+        >>> import pl_mpsprep as mp
+        >>> layer = mp.qpd.QPDLayer(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
+        >>> round(layer().item(), 2)
+        0.33
     """
 
     _last: Sequence[Estimate] = ()
@@ -47,11 +57,13 @@ class QPDLayer(StateModule):
     ) -> None:
         if mps is None:
             raise ValueError("QPDLayer needs an mps; to load inputs as the state, use MPSLayer.")
-        super().__init__(mps, circuit, weights, trainable, dtype)
+        super().__init__(mps, circuit, weights, trainable, dtype, seed)
         for name in settings:
             one_of("setting", name, list(inspect.signature(expval).parameters)[3:])
-        self._observables, self._single = observables, sentences(observables)[1]
-        self._settings, self._seeds = settings, np.random.default_rng(seed)
+        for measurement in checked_measurements(observables, probs=False):
+            measured(measurement)  # refuses what is not Hermitian
+        self._observables, self._single = observables, isinstance(observables, Operator)
+        self._settings = settings
         self.stderr: torch.Tensor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,8 +74,9 @@ class QPDLayer(StateModule):
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the estimates, with the batch axes of the inputs."""
+        seeds = self._seeds_for(self._settings.get("device", ""), self._settings.get("shots"))
         self._last = estimates = [
-            expval(self.mps, self._observables, circuit=bound, seed=self._seeds, **self._settings)
+            expval(self.mps, self._observables, circuit=bound, seed=seeds, **self._settings)
             for bound in self._circuits(inputs)
         ]
         self.stderr = self._shaped(

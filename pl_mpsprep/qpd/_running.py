@@ -1,9 +1,8 @@
 """Step 2: find every term's value, by running its circuit or by one contraction for them all."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
-from itertools import islice
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +12,9 @@ from pl_mpsprep._autograd import change, eager
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
-from pl_mpsprep._training.cones import ConeTooWide, cones_of, summands
-from pl_mpsprep._training.devices import (
-    STATE_VECTOR,
-    capacity,
-    check_device,
-    check_noise,
-    device_name,
-    gives_amplitudes,
-    opened,
-    shared_out,
-)
-from pl_mpsprep._training.execution import Job, Outcome, evaluate
+from pl_mpsprep._training.cones import ConeTooWide, cones_of
+from pl_mpsprep._training.devices import STATE_VECTOR, Backend
+from pl_mpsprep._training.observables import summands
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.qpd._contracted import contracted_values
 from pl_mpsprep.qpd._draw import Draw
@@ -37,11 +27,10 @@ _JOINED_WIRES = 12
 
 
 class ShotNoise(NamedTuple):
-    """An experiment, the variance of each circuit's values, and what its jobs gave."""
+    """An experiment, and the rows of deviations that its run gave."""
 
     experiment: Experiment
-    variances: Array
-    outcomes: Sequence[Sequence[Outcome]]
+    deviations: torch.Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +55,10 @@ class Results:
         return self._terms.detach().numpy()[terms] / circuits.outside[terms, None]
 
 
-def _evaluated(jobs: Sequence[Job], device: Any) -> Iterator[Outcome]:
-    device = device if jobs[0].shots else opened(device)
-    return (evaluate(job, device) for job in jobs)
-
-
-def _groups(draw: Draw, device: Any) -> list[Experiment]:
+def _groups(draw: Draw, backend: Backend) -> list[Experiment]:
     """Return an experiment for each group of neighbouring terms."""
     # Cones are joined up to the size of `_JOINED_WIRES`, so a smaller device counts sizes higher.
-    scarce = max(0, _JOINED_WIRES - capacity(device))
+    scarce = max(0, _JOINED_WIRES - backend.capacity)
 
     def size(wires: Collection[int]) -> float:
         """Return about the amplitudes of a circuit: a staircase reaches a wire from its left."""
@@ -92,12 +76,12 @@ def _groups(draw: Draw, device: Any) -> list[Experiment]:
     return [Experiment(draw, cone) for cone in cones]
 
 
-def _experiments(draw: Draw, width: int, device: Any) -> list[Experiment]:
+def _experiments(draw: Draw, width: int, backend: Backend) -> list[Experiment]:
     """Return the whole circuits, of some width, or groups of terms if those are narrower."""
-    quick = _WHOLE_WIRES if device_name(device) in STATE_VECTOR else width
-    if width > min(quick, capacity(device)):
+    quick = _WHOLE_WIRES if backend.is_plain and backend.name in STATE_VECTOR else width
+    if width > min(quick, backend.capacity):
         try:
-            groups = _groups(draw, device)
+            groups = _groups(draw, backend)
         except ConeTooWide:
             groups = None
         if groups is not None and all(len(group.labels) < width for group in groups):
@@ -105,62 +89,49 @@ def _experiments(draw: Draw, width: int, device: Any) -> list[Experiment]:
     return [Experiment(draw)]
 
 
-def _with_shots(
-    draw: Draw, experiment: Experiment, shots: int, rng: np.random.Generator
-) -> list[list[Job]]:
-    """Return the jobs, each with the shots of every sample that its circuit stands for."""
+def _shots(draw: Draw, experiment: Experiment, shots: int | None) -> list[int | None]:
+    """Return for each circuit the shots of every sample that it stands for."""
     _, shares, draws = draw.chosen
     stands = np.where(draws, draws, np.ceil(shares * draw.samples))
-    totals = shots * np.bincount(experiment.which + 1, stands, len(experiment) + 1)[1:]
-    return [
-        [job._replace(shots=int(total), seed=int(rng.integers(1 << 31))) for job in jobs]
-        for total, jobs in zip(totals, experiment.jobs())
-    ]
+    totals = np.bincount(experiment.which + 1, stands, len(experiment) + 1)[1:]
+    return [shots and shots * int(total) for total in totals]
 
 
-def _by_circuits(
-    draw: Draw, width: int, device: Any, shots: int | None, executor: Executor | None, seed: Any
-) -> tuple[torch.Tensor, list[ShotNoise]]:
-    experiments, rng = _experiments(draw, width, device), np.random.default_rng(seed)
-    check_device(device, max((len(own.labels) for own in experiments), default=0), shots)
-    jobs = [_with_shots(draw, own, shots, rng) if shots else own.jobs() for own in experiments]
-    flat = [job for circuits in jobs for own in circuits for job in own]
-    outcomes = shared_out(_evaluated, flat, device, executor)
-    if shots and flat and not any(outcome.passed for outcome in outcomes):
+def _by_circuits(draw: Draw, width: int, backend: Backend) -> tuple[torch.Tensor, list[ShotNoise]]:
+    experiments = [own for own in _experiments(draw, width, backend) if len(own)]
+    backend.check_width(max((len(own.labels) for own in experiments), default=0))
+    tables = [own.run(backend, _shots(draw, own, backend.shots)) for own in experiments]
+    if backend.shots and tables and not any(table[:, 0, :, -1].any() for table in tables):
         norms = np.concatenate([experiment.norms for experiment in experiments])
         raise RuntimeError(
             f"Every shot failed a projection; their success probability is {norms.mean():.3g} or "
             "less on average. Use more shots or samples."
         )
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
-    noise, stream = [], iter(outcomes)
-    for experiment, circuits in zip(experiments, jobs):
-        own = [list(islice(stream, len(circuit))) for circuit in circuits]
-        total = total + experiment.values(experiment.tabulated(own))
-        if shots and own:
-            noise.append(ShotNoise(experiment, np.array([main.variances for main, *_ in own]), own))
-    return total, noise
+    total = sum((own.values(table[:, 0]) for own, table in zip(experiments, tables)), total)
+    noise = [ShotNoise(own, table[:, 1:]) for own, table in zip(experiments, tables)]
+    return total, noise if backend.shots else []
 
 
-def _exact_terms(samples: Samples, method: str, device: Any, executor: Executor | None) -> Results:
+def _exact_terms(samples: Samples, method: str, backend: Backend) -> Results:
     def values(draw: Draw) -> torch.Tensor:
         if method == "contraction":
-            return contracted_values(draw, device, executor)
-        return _by_circuits(draw, len(samples.wires), device, None, executor, None)[0]
+            return contracted_values(draw, backend)
+        return _by_circuits(draw, len(samples.wires), backend)[0]
 
     draw = samples._draw
     if not (draw.corrections and draw.slopes and draw.corrections.pairs.scheme.completions):
         return Results(samples, values(draw), (), method)
     # Blocks that train are completed otherwise than those of `Samples.circuits`, on the levels that
     # no pair fills. Either is unbiased, so they give only their gradient.
-    live = values(replace(draw, circuit=draw.circuit.fixed()))
+    live = values(draw.with_fixed_circuit())
     return Results(samples, values(draw.with_fixed_tensors()) + change(live), (), method)
 
 
-def _no_contraction(draw: Draw, device: Any, shots: int | None) -> str:
+def _no_contraction(draw: Draw, backend: Backend) -> str:
     """Return why there can be no contraction, or nothing."""
-    if not gives_amplitudes(device, shots):
-        return f"it needs {' or '.join(STATE_VECTOR)}, without shots"
+    if not backend.gives_amplitudes:
+        return f"it needs {' or '.join(STATE_VECTOR)} with no transform, without shots"
     if draw.corrections and draw.corrections.pairs.scheme.partition.chain.label_width:
         return "the state has several sectors, which entangle all its pairs"
     return ""
@@ -176,29 +147,50 @@ def run(
     seed: Any = None,
     method: str = "auto",
 ) -> Results:
-    """Find the value of each circuit. See `expval` for the arguments."""
+    """Find the value of each circuit.
+
+    Args:
+        samples: what `sample` returned.
+        device, shots, executor, method: as for `expval`.
+        seed: fixes the shots.
+
+    Returns:
+        The values, for `combine`.
+
+    Raises:
+        ValueError: if the device cannot take the seed, the method or the circuits.
+        RuntimeError: if every shot fails a projection.
+
+    Example:
+        >>> import pennylane as qml
+        >>> import pl_mpsprep as mp
+        >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, samples=20, seed=0)
+        >>> mp.qpd.run(drawn, method="circuits").values[0].round(3)
+        array([0.333])
+    """
     if not isinstance(samples, Samples):
         raise ValueError(f"samples must come from qpd.sample; got {type(samples).__name__}.")
-    shots, executor = None if shots is None else whole("shots", shots), checked_executor(executor)
     draw, width, method = samples._draw, len(samples.wires), one_of("method", method, METHODS)
-    check_device(device, 0, shots, projects=True)
-    check_noise(device, draw.circuit.gates)
-    if shots and executor and not isinstance(device, str):
+    shots = None if shots is None else whole("shots", shots)
+    seeds = None if seed is None else np.random.default_rng(seed)
+    backend = Backend(device, shots, checked_executor(executor), seeds)
+    backend.check_noise(draw.circuit.gates)
+    if getattr(device, "method", None) == "tn":
         raise ValueError(
-            "With shots, copies of one device object would repeat its random numbers in every "
-            "worker. Give the device by name, or leave out the executor."
+            "default.tensor's method='tn' takes every gate for unitary, and QPD's projections are "
+            "not. Use method='mps'."
         )
-    if (reason := _no_contraction(draw, device, shots)) and method == "contraction":
+    if (reason := _no_contraction(draw, backend)) and method == "contraction":
         raise ValueError(f"method='contraction' cannot run here: {reason}. Use method='circuits'.")
     with torch.set_grad_enabled(draw.differentiable):
         if shots:
-            return Results(samples, *_by_circuits(draw, width, device, shots, executor, seed))
+            return Results(samples, *_by_circuits(draw, width, backend))
         # A device that was made narrower than circuits which it could hold is taken at its word.
-        is_short = capacity(device) < width <= MAX_DENSE_WIRES
+        is_short = backend.capacity < width <= MAX_DENSE_WIRES
         if method == "contraction" or (method == "auto" and not (reason or is_short)):
             try:
-                return _exact_terms(samples, "contraction", device, executor)
+                return _exact_terms(samples, "contraction", backend)
             except ConeTooWide:
                 if method == "contraction" or not draw.corrections:
                     raise
-        return _exact_terms(samples, "circuits", device, executor)
+        return _exact_terms(samples, "circuits", backend)

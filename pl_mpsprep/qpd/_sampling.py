@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import torch
-from pennylane.pauli import PauliWord
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
-from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.template import checked_wires
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, ring_of, trains
 from pl_mpsprep._planning.blocks.partition import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
-from pl_mpsprep._training.observables import expectation, sentences
-from pl_mpsprep._training.reading import recorded
-from pl_mpsprep._training.tapes import device_operators
+from pl_mpsprep._training.observables import checked_measurements, measured
+from pl_mpsprep._training.preparation import state_wires
+from pl_mpsprep._training.reading import own_copies, read, recorded
 from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._experiment import Experiment
@@ -56,15 +56,7 @@ class Samples:
     def circuits(self) -> list[qml.tape.QuantumScript]:
         """The circuits. A projection keeps its loss of norm, and lowers to a measurement."""
         with torch.set_grad_enabled(self._draw.differentiable):
-            jobs = [job for job, *_ in self._whole.jobs()]
-        measurements = [
-            expectation(observable, 0) for job in jobs[:1] for observable in job.observables
-        ]
-        with unrecorded():
-            gates = [device_operators(job.gates, range(len(self.wires))) for job in jobs]
-            # A device may order the wires by first use, or renumber those that a tape skips.
-            everywhere = qml.Identity(range(len(self.wires)))
-        return [qml.tape.QuantumScript([everywhere, *own], measurements) for own in gates]
+            return self._whole.tapes()
 
     def cnot_depth(self) -> int:
         """Return the CNOT depth of the preparation in these circuits, from compiled gates."""
@@ -88,17 +80,38 @@ def sample(
     wires: Sequence[Hashable] | None = None,
     seed: Any = None,
 ) -> Samples:
-    """Choose the circuits of an estimate. See `expval` for the arguments."""
-    state, (observables, single) = as_mps(mps), sentences(observable)
+    """Choose the circuits of an estimate.
+
+    Args:
+        mps, observable, circuit, samples, block_size, isometry, max_overhead, heavy, wires: as for
+            `expval`.
+        seed: fixes the terms.
+
+    Returns:
+        The distinct circuits, for `run` and `combine`.
+
+    Raises:
+        ValueError: if the bond or the overhead is too large, or if `wires` would permute the
+            state's own.
+
+    Example:
+        >>> import pennylane as qml
+        >>> import pl_mpsprep as mp
+        >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, samples=20, seed=0)
+        >>> drawn.blocks, round(drawn.overhead, 2)
+        ((4, 4), 3.92)
+    """
+    state, measurements = as_mps(mps), checked_measurements(observable, probs=False)
+    observables: list[PauliSentence] = [*map(measured, measurements)]
     samples, heavy = whole("samples", samples, 2), between("heavy", heavy, 0, 1)
     one_of("isometry", isometry, ("seq", "tree", "bell"))
     if isometry == "tree" and trains(state):
         raise ValueError("isometry='tree' has no gradient for the tensors; use 'seq' or 'bell'.")
-    gates, width = recorded(circuit), state.num_wires
-    own = range(width) if wires is None else checked_wires(wires, width)
-    position = _positions(
-        [*(wire for item in observables for wire in item.wires), *gates.wires], own
-    )
+    operators, width = own_copies(recorded(circuit)), state.num_wires
+    gates, named = read(operators), [wire for item in observables for wire in item.wires]
+    given = None if wires is None else checked_wires(wires, width).labels
+    own = state_wires(state.wires, given, width, gates.wires, named)
+    position = _positions([*named, *gates.wires], own)
     observed = tuple(sorted(k for k in position.values() if k < width)) or (0,)
 
     tensors = frozen(state)
@@ -124,30 +137,28 @@ def sample(
         state = ring_of([as_torch(tensor).clone() for tensor in cell_of(state)], len(state))
 
     constants = [observable.pop(PauliWord({}), 0.0) for observable in observables]
-    labels = {k: label for label, k in position.items()}
-    measured = [observable.map_wires(position) for observable in observables]
-    recording = torch.is_grad_enabled()
     draw = Draw(
         state,
+        operators,
+        measurements,
         gates.moved(position),
-        measured,
+        [observable.map_wires(position) for observable in observables],
         constants,
         own,
-        labels,
+        {k: label for label, k in position.items()},
         chosen,
         weights,
         corrections,
         samples,
-        recording,
+        torch.is_grad_enabled(),
     )
     experiment = Experiment(draw.with_fixed_tensors())
     names = map(draw.label, experiment.labels)
     blocks = tuple(
         (scheme.partition.sizes if scheme else requested_sizes(size, len(state))).tolist()
     )
-    return Samples(
-        blocks, scheme.overhead if scheme else 1.0, tuple(names), draw, experiment, single
-    )
+    overhead, single = scheme.overhead if scheme else 1.0, isinstance(observable, Operator)
+    return Samples(blocks, overhead, tuple(names), draw, experiment, single)
 
 
 def _positions(touched: Sequence[Hashable], own: Sequence[Hashable]) -> dict[Hashable, int]:

@@ -15,8 +15,7 @@ import torch
 from pl_mpsprep._autograd import change
 from pl_mpsprep._gradients import inexact
 from pl_mpsprep._linalg import Array
-from pl_mpsprep.qpd._blocks import Blocks
-from pl_mpsprep.qpd._live import norm
+from pl_mpsprep.qpd._blocks import Blocks, norm
 from pl_mpsprep.qpd._pairs import SampledPairs, Surroundings
 
 _MAX_CONDITION = 3e6

@@ -1,10 +1,13 @@
-"""Drawn circuits on every route, against a plain contraction of each gate's own matrix.
+"""Drawn circuits on every route. Set PL_MPSPREP_CIRCUITS for a longer run of both tests.
 
-Gradients are compared along a drawn direction with a difference quotient of that contraction. Set
-PL_MPSPREP_CIRCUITS for a longer run.
+On plain simulators the judge is a contraction of each gate's own matrix, and for gradients its
+difference quotient along a drawn direction. On any other device it is a plain QNode there.
 """
 
 import os
+from contextlib import suppress
+from functools import partial, reduce
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,10 +18,13 @@ import torch
 import pl_mpsprep as mp
 from pl_mpsprep._training import cones, exact, reading, tapes
 from tests import oracle
-from tests.plugins import Plugin
+from tests.plugins import Drifting, Plugin, after, on_readout, real_gates
 from tests.training.forms import FORMS
 
 CASES = int(os.environ.get("PL_MPSPREP_CIRCUITS", len(FORMS)))
+DEVICE_CASES = int(os.environ.get("PL_MPSPREP_CIRCUITS", 21))
+KINDS = ["fixed", "qpd", "plan", "angles", "qpd", "tensors", "inputs"]
+OTHERS = ["subclass", "plugin", "mixed readout", "reference.qubit"]
 WIDTH, STEP = 5, 2e-6
 LABELS = [0, 1, 2, 3, 4, "a", "b", -1, 17]
 # The costly routes come less often.
@@ -145,7 +151,11 @@ def layer_of(case):
     if case.route == "circuits":
         return mp.qpd.QPDLayer(*model, method=case.route, block_size=5, **shared)
     if case.route == "plugin":
-        shared |= {"device": Plugin(case.wires[::-1]), "shots": 1, "protocol": "sequential"}
+        shared |= {
+            "device": Plugin(case.wires[::-1], ("CNOT", "RX", "RY", "RZ")),
+            "shots": 1,
+            "protocol": "sequential",
+        }
         model = state, qml.Z(case.wires[0]), *model[2:]
     return mp.MPSLayer(*model, **shared)
 
@@ -199,3 +209,126 @@ def test_every_route_gives_what_the_matrices_give(number, monkeypatch):
     found = (g @ [1, 1j] if g.ndim == 4 else g for g in found)
     got = sum(np.vdot(g, nudge).real for g, nudge in zip(found, [turn, *case.nudges]))
     assert got == pytest.approx(slope, abs=2e-7 + 20 * rounding, rel=2e-7 + rounding), label
+
+
+def overturned(op, **_):
+    type(op)(0.1 * op.data[0], op.wires)
+
+
+def drawn_transform(rng, wires, channels):
+    """Return a name, and a function from a device to one with noise or another transform."""
+    channel, size = pick(rng, channels), rng.uniform(0.05, 0.3)
+    gate = pick(rng, [qml.CNOT, qml.RY, qml.RZ, qml.Hadamard])
+    models = {
+        "gate": after(qml.noise.op_eq(gate), channel, size),
+        "wire": after(qml.noise.wires_in([pick(rng, wires)]), channel, size),
+        "readout": on_readout(pick(rng, [qml.expval, qml.probs]), channel, size),
+        "overturn": qml.NoiseModel({qml.noise.op_in([qml.RX, qml.RY]): overturned}),
+    }
+    transforms = {name: partial(qml.add_noise, noise_model=m) for name, m in models.items()}
+    for position in ("start", "all", "end"):
+        transforms[position] = partial(
+            qml.noise.insert, op=channel, op_args=size, position=position
+        )
+    transforms["merged"] = qml.transforms.merge_rotations
+    transforms["split"] = qml.transforms.split_non_commuting
+    return pick(rng, list(transforms.items()))
+
+
+def drawn_device(rng, wires):
+    """Return a description, and a function that makes equal devices with equal seeds."""
+    name = pick(rng, ["default.mixed"] * 3 + ["default.qubit", "lightning.qubit"] * 2 + OTHERS)
+    own = pick(rng, [None, wires[::-1], ["spare", *wires]])
+    channels = [qml.RX, qml.PhaseShift]
+    if "mixed" in name:
+        channels += [qml.AmplitudeDamping, qml.BitFlip, qml.DepolarizingChannel]
+    count = rng.integers(2) + (name not in OTHERS)
+    transforms = [drawn_transform(rng, wires, channels) for _ in range(count)]
+
+    def made():
+        if name in ("subclass", "plugin"):
+            device = Drifting(own, seed=1) if name == "subclass" else Plugin(own)
+        elif name == "mixed readout":
+            device = qml.device("default.mixed", wires=own, seed=1, readout_prob=0.1)
+        else:
+            device = qml.device(name, wires=own, seed=1)
+        return reduce(lambda device, step: step[1](device), transforms, device)
+
+    return [name, own, *(step[0] for step in transforms)], made
+
+
+def drawn_model(rng, number):
+    """Return a layer on a device that is not plain, its inputs, and a QNode that equals it."""
+    wires = pick(rng, [[0, 1, 2, 3], [1, 2, 3, 4], [LABELS[k] for k in rng.permutation(9)[:4]]])
+    own, kind = wires[: pick(rng, [3, 3, 4])], KINDS[number % len(KINDS)]
+    kind = "fixed" if kind == "tensors" and len(own) > 3 else kind
+    count = int(rng.integers(1, 3))
+    gates, steps = drawn_circuit(rng, pick(rng, list(FORMS)), wires, count)
+    a, b, c, d = (wires[k] for k in rng.permutation(4))
+
+    def circuit(p):
+        qml.RY(p[0, 0], a), qml.Hadamard(d), qml.CNOT([d, b]), gates(p)
+
+    observables = [qml.Z(a) @ qml.X(b) + 0.5 * qml.Y(c) + 0.2 * qml.I(a), qml.Z(d)]
+    observables += [qml.probs([c, a])] * int(kind != "qpd" and rng.random() < 0.3)
+    description, device = drawn_device(rng, wires)
+    shots = 50 if description[0] == "plugin" or (kind != "qpd" and rng.random() < 0.2) else None
+    kind = "fixed" if shots and kind != "plan" else kind
+    state = mp.MPS(oracle.random_tensors(len(own), 2, seed=rng.integers(1 << 30)))
+    settings = {"device": device(), "shots": shots, "dtype": torch.float64}
+    if kind != "inputs" and rng.random() < 0.5:
+        field = [qml.X(u) @ qml.Y(v) + rng.normal() * qml.Z(v) for u, v in pairwise(own)]
+        state = mp.MPS.ground_state(qml.sum(*field, 0.7 * qml.X(own[0])), wires=own)
+        # The gates might name only labels that are also the numbers of sites.
+        settings |= {} if {*own} - {*range(len(own))} & {a, b, c, d} else {"wires": own}
+    else:
+        settings["wires"] = own
+    model = observables, circuit, {"p": rng.normal(size=(count, 6))}
+    inputs = [torch.tensor(oracle.gaussian(rng, 1 << len(own)))] if kind == "inputs" else []
+    if kind == "qpd":
+        layer = mp.qpd.QPDLayer(state, *model, block_size=len(own), **settings)
+    else:
+        start = {"plan": mp.plan, "inputs": lambda _: None}.get(kind, lambda same: same)(state)
+        trainable = {"angles": "angles", "tensors": True}.get(kind, False)
+        layer = mp.MPSLayer(start, *model, trainable=trainable, **settings)
+
+    @qml.qnode(device(), shots=shots)
+    def qnode():
+        if kind == "angles":
+            real_gates(mp.MPSAnsatz(layer.angles, mp.plan(state, min_success=1), own))
+        elif kind == "inputs":
+            real_gates(mp.MPSEmbedding(inputs[0], own))
+        elif kind in ("tensors", "qpd"):
+            real_gates(mp.MPSStatePrep(layer.mps, own, protocol="sequential"))
+        else:
+            real_gates(mp.MPSStatePrep(layer.plan, own))
+        circuit(layer.weights["p"].clone())
+        return [qml.apply(o) if o in observables[2:] else qml.expval(o) for o in observables]
+
+    return layer, inputs, qnode, (kind, shots, wires, description, steps)
+
+
+def with_gradients(values, layer):
+    mix = torch.linspace(0.5, 2, len(values), dtype=torch.float64)
+    slopes = torch.autograd.grad(
+        values.double() @ mix, [*layer.parameters()], materialize_grads=True
+    )
+    return torch.cat([values, *(slope.flatten() for slope in slopes)]).detach()
+
+
+# PennyLane warns of its own casts, and of gates that it cannot differentiate.
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("number", range(DEVICE_CASES))
+def test_any_other_device_gives_what_a_qnode_gives(number):
+    rng = np.random.default_rng(number)
+    for _ in range(30):
+        layer, inputs, qnode, label = drawn_model(rng, number)
+        with suppress(Exception):  # PennyLane cannot run or differentiate every form
+            wanted = with_gradients(torch.cat([one.flatten() for one in qnode()]), layer)
+            if wanted.isfinite().all():
+                break
+    else:
+        pytest.fail("No drawn QNode ran.")
+    got = with_gradients(layer(*inputs), layer)
+    assert got.tolist() == pytest.approx(wanted.tolist(), abs=1e-7), label

@@ -119,3 +119,13 @@ class Opaque(qml.operation.Operation):
 def test_a_gate_that_cannot_run_is_named(make, circuit, message):
     with pytest.raises(ValueError, match=message):
         make(oracle.random_tensors(2, 2), qml.Z(0), circuit, {"p": [0.3]})()
+
+
+def test_an_earlier_decomposition_does_not_hide_a_dropped_gate():
+    class Turns(qml.operation.Operation):
+        @staticmethod
+        def compute_decomposition(angles, wires):
+            return [qml.RY(angle, wire) for angle, wire in zip(angles, wires) if angle != 0]
+
+    for start in ([0.3, 0.2], [0.0, 0.4, 0.5]):
+        assert_exact(lambda p: Turns(p, wires=range(3)), np.array(start))
