@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from itertools import permutations
@@ -190,27 +191,56 @@ class MPS:
     @classmethod
     @eager
     def ground_state(
-        cls, hamiltonian: Any, max_bond: int | None = None, wires: Any = None, start: Any = None
+        cls,
+        hamiltonian: Any,
+        max_bond: int | None = None,
+        wires: Any = None,
+        start: Any = None,
+        *,
+        conserve: Any = None,
     ) -> "MPS":
         """Return the ground state of a PennyLane Hamiltonian, which is real if that is.
 
-        Up to 65,536 basis states are diagonalised exactly. More need DMRG, from the extra "dmrg",
-        which warns if it has not converged.
+        About a million basis states are diagonalised exactly. More need DMRG, from the extra
+        "dmrg", which runs from several starts. Any reason to doubt the result is a warning.
 
         Args:
             hamiltonian: any Hermitian operator on qubits, or a fermionic sentence.
             max_bond: a cap on the bond dimension. Without one DMRG takes up to 64.
             wires: the wire of each site. By default they are the Hamiltonian's own, sorted if
                 they are integers.
-            start: a bit for each wire, as "1100", or a state. The result keeps its particle number
-                and its spin, each if the Hamiltonian conserves it.
+            start: a bit for each wire, as "1100", or a state.
+            conserve: the operators whose eigenvalues on the start are kept; [] keeps none. By
+                default they are the number of ones and the spin of fermions, where conserved.
+
+        Returns:
+            The state, with the labels of its sites in `wires`.
+
+        Raises:
+            ValueError: if an operator is not Hermitian, or one to conserve does not commute with
+                the Hamiltonian or has no definite value on the start.
+            RuntimeError: if no state with the start's eigenvalues is found.
+            ImportError: if DMRG is needed and TeNPy is missing.
+
+        >>> import pennylane as qml
+        >>> hop = qml.X(0) @ qml.X(1) + qml.Y(0) @ qml.Y(1) + 3 * qml.Z(0) + 3 * qml.Z(1)
+        >>> one = MPS.ground_state(hop, start="10", conserve=[qml.Z(0) + qml.Z(1)])
+        >>> (one.to_vector().round(3) + 0).tolist()
+        [0.0, 0.707, -0.707, 0.0]
         """
-        paulis, labels = read(hamiltonian, wires)
+        paulis, labels = read("hamiltonian", hamiltonian, wires)
         first = None if start is None else as_mps(bits_as_tensors(start))
         _shared_labels([labels, first.wires if first else None])
-        tensors, error = ground_chain(
-            paulis, len(labels), frozen(first) if first else None, truncation(max_bond, None)[0]
+        tensors, error, doubts = ground_chain(
+            paulis,
+            labels,
+            frozen(first) if first else None,
+            conserve,
+            truncation(max_bond, None)[0],
+            is_fermionic=type(hamiltonian).__name__ in ("FermiSentence", "FermiWord"),
         )
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
         return cls(tensors)._cut(error)._labelled(labels)
 
     @classmethod

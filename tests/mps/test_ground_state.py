@@ -8,14 +8,12 @@ import torch
 
 import pl_mpsprep as mp
 from tests import oracle
+from tests.mps.hamiltonians import SOLVERS, force
 
 
-@pytest.fixture(params=["dense", "lanczos", "dmrg"])
+@pytest.fixture(params=SOLVERS)
 def solver(request, monkeypatch):
-    if request.param == "lanczos":
-        monkeypatch.setattr("pl_mpsprep._mps.ground.diagonalisation._DENSE", 3)
-    if request.param == "dmrg":
-        monkeypatch.setattr("pl_mpsprep._mps.ground.solve.MAX_STATES", 0)
+    force(request.param, monkeypatch)
 
 
 def matrix_of(hamiltonian, wires):
@@ -189,9 +187,10 @@ def test_a_long_chain_has_the_energy_of_its_free_fermions(capfd):
 )
 def test_unconverged_dmrg_warns(monkeypatch, limit, advice):
     monkeypatch.setattr(f"pl_mpsprep._mps.ground.dmrg.{limit}", 2)
-    hamiltonian = qml.spin.heisenberg("chain", [20], coupling=[1, 1, 1])
+    force("dmrg", monkeypatch)
+    hamiltonian = qml.spin.heisenberg("chain", [10], coupling=[1, 1, 1])
     with pytest.warns(UserWarning, match=f"not converged.*{advice}") as caught:
-        mp.MPS.ground_state(hamiltonian, start="1" * 10 + "0" * 10)
+        mp.MPS.ground_state(hamiltonian, start="1" * 5 + "0" * 5)
     assert caught[0].filename == __file__
 
 
@@ -210,6 +209,13 @@ def test_unconverged_dmrg_warns(monkeypatch, limit, advice):
         (qml.X(0), {"start": "2"}, "a bit for each wire"),
         (qml.X(0), {"start": np.array([0.6, 0.8])}, "from_vector"),
         (qml.X(0), {"max_bond": 0}, "max_bond"),
+        (qml.X(0), {"conserve": [qml.X(0)]}, "give start"),
+        (qml.X(0), {"start": "0", "conserve": [qml.Z(0)]}, r"not conserve conserve\[0\]"),
+        (qml.X(0), {"start": "0", "conserve": [qml.I(0), qml.X(0)]}, r"\[1\] has no definite"),
+        (qml.Z(0), {"start": mp.MPS.from_vector([99, 1]), "conserve": [qml.Z(0)]}, "no definite"),
+        (qml.Z(0), {"start": "0", "conserve": [qml.Z(1)]}, r"conserve\[0\] acts on \[1\]"),
+        (qml.Z(0), {"start": "0", "conserve": [qml.S(0)]}, r"conserve\[0\] is not Hermitian"),
+        (qml.Z(0), {"start": "0", "conserve": "spin"}, "PennyLane operator"),
     ],
 )
 def test_bad_input(hamiltonian, options, message):

@@ -1,15 +1,25 @@
-"""Charges: numbers Σ weights[k] · bit k that a Hamiltonian may conserve.
+"""Basis states under diagonal conditions, and chains that keep their charges.
 
-An array of weights has a row for each site and a column for each charge.
+A basis state is an integer whose most significant bit is the first wire. A charge is a number
+Σ weights[k] · bit k, or its parity. Weights have a row for each site and a column for each charge.
 """
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
 from pl_mpsprep._linalg import Array, dagger, svd
-from pl_mpsprep._mps.ground.paulis import Paulis, commutators
+from pl_mpsprep._mps.ground.paulis import Paulis, combination, largest, signs_on, sites_in
 
-_BROKEN = 1e-9  # the least commutator that breaks a symmetry
-_SPREAD = 0.05  # the mean square by which a start, say a fitted one, may miss its charge
+MAX_WIDTH = 62
+"""On more wires a basis state is one of Python's own integers, which are far slower."""
+
+_BEAM = 1 << 12
+_EQUAL = 1e-9  # two values of a condition
 
 
 def number_and_spin(width: int) -> Array:
@@ -17,69 +27,115 @@ def number_and_spin(width: int) -> Array:
     return np.stack([np.ones(width, int), 1 - 2 * (np.arange(width) % 2)], axis=1)
 
 
-def conserved(paulis: Paulis, width: int) -> Array:
-    """Return the weights of the particle number and of 2 S_z, each if the sum conserves it.
-
-    The wires may also hold the two spins in another order, if the sum leaves no doubt of it.
-    """
-    changes, (number, spin) = commutators(paulis, width), number_and_spin(width).T
-
-    def holds(weights: Array) -> bool:
-        return bool(np.abs(changes @ weights).max() < _BROKEN)
-
-    if holds(number) and not holds(spin):
-        values, vectors = np.linalg.eigh((changes.T.conj() @ changes).real.toarray())
-        if (free := vectors[:, values < _BROKEN]).shape[1] == 2:
-            spin = np.where(np.abs(free - free[0]).max(axis=1) < 1e-6, 1, -1)
-    kept = [holds(number), holds(spin) and not spin.sum()]  # an orbital has a wire of each spin
-    return np.stack([number, spin], axis=1)[:, kept]
+def as_integers(states: Sequence[int], width: int) -> Array:
+    """Return basis states as an array of a type that holds them."""
+    return np.array(states, int if width <= MAX_WIDTH else object)
 
 
-def likely_bits(rights: list[Array]) -> Array:
-    """Return a basis state of a right-canonical chain, each bit the likelier given those before."""
-    row, bits = np.ones(1), []
-    for tensor in rights:
-        rows = np.tensordot(row, tensor, 1)
-        sizes = np.linalg.norm(rows, axis=1)
-        bits.append(int(sizes[1] > sizes[0] + 1e-9))
-        row = rows[bits[-1]] / sizes[bits[-1]]
-    return np.array(bits)
+def fields(weights: Array) -> Paulis:
+    """Return Σ weights[k] · bit k, less a constant."""
+    return {(0, 1 << k): -weight / 2 for k, weight in enumerate(weights[::-1].tolist()) if weight}
 
 
-def is_definite(rights: list[Array], weights: Array, bits: Array) -> bool:
-    """Tell whether a normalised chain has the same value of one charge as its basis state."""
-    moments = np.array([1.0, 0, 0]).reshape(3, 1, 1)
-    for tensor, weight, bit in zip(rights, weights, bits):
-        same, other = (dagger(tensor[:, k]) @ moments @ tensor[:, k] for k in (bit, 1 - bit))
-        step = weight * (1 - 2 * bit)
-        binomials = np.array([[1, 0, 0], [step, 1, 0], [step**2, 2 * step, 1]])
-        moments = same + np.tensordot(binomials, other, 1)
-    return bool(moments[2, 0, 0].real < _SPREAD)
+def charges_in(conditions: Sequence[Paulis], width: int) -> tuple[Array, Array]:
+    """Return the weights of the diagonal conditions that are charges, and which are parities."""
+    columns, is_parity = [], []
+    for condition in conditions:
+        words, column = {s: value.real for (_, s), value in condition.items() if s}, np.zeros(width)
+        for signs, value in words.items():
+            column[sites_in(signs, width)] = value
+        if len(words) == 1 or all(signs.bit_count() == 1 for signs in words):
+            unit = min(words.values(), key=abs)
+            multiples = np.outer(range(1, 13), column / unit)
+            for whole in multiples[np.abs(multiples - multiples.round()).max(axis=1) < _EQUAL][:1]:
+                columns.append(whole.round())
+                is_parity.append(len(words) == 1)
+    return np.array(columns, int).reshape(-1, width).T, np.array(is_parity, bool)
 
 
-def basis_with(weights: Array, charges: Array, most: int) -> Array | None:
-    """Return the basis states of some charges as sorted integers, or None if they are too many."""
-    if len(weights) > 62:
-        return None
-    steps = [tuple(row) for row in weights.tolist()]
-    reachable = [{(0,) * weights.shape[1]}]  # by the last 0, 1, 2, … sites
-    for step in steps[:0:-1]:
-        reachable.append(reachable[-1] | {tuple(np.add(q, step).tolist()) for q in reachable[-1]})
-    lacking = {tuple(charges.tolist()): np.zeros(1, int)}
-    for step, allowed in zip(steps, reachable[::-1]):
-        grown: dict[tuple[int, ...], list[Array]] = {}
-        for charge, states in lacking.items():
-            for bit, rest in enumerate([charge, tuple(np.subtract(charge, step).tolist())]):
-                if rest in allowed:
-                    grown.setdefault(rest, []).append(2 * states + bit)
-        lacking = {rest: np.concatenate(parts) for rest, parts in grown.items()}
-        if sum(map(len, lacking.values())) > most:
+def _growth(sums: Sequence[Paulis], width: int) -> Iterator[tuple[int, list, Array]]:
+    """Yield each site's bit, the diagonal words that end there, and what later ones can add."""
+    ending, slack = defaultdict(list), np.zeros((width + 1, len(sums)))
+    for column, paulis in enumerate(sums):
+        for (flips, signs), value in paulis.items():
+            if not flips:
+                site = width - (signs & -signs).bit_length() if signs else 0
+                ending[site].append((column, signs, value.real))
+                slack[:site, column] += abs(value)
+    return ((1 << width - 1 - site, ending[site], slack[site]) for site in range(width))
+
+
+def _extended(
+    states: Array, sums: Array, bit: int, words: list, slack: Array
+) -> tuple[Array, Array]:
+    """Give each beginning of a basis state one more bit, and drop those that cannot end well."""
+    states, sums = np.stack([states, states | bit], axis=1).ravel(), sums.repeat(2, axis=1)
+    for row, signs, value in words:
+        sums[row] += value * signs_on(states, signs)
+    kept = (np.abs(sums) <= slack[:, None] + _EQUAL).all(axis=0)
+    return states[kept], sums[:, kept]
+
+
+def _sharpened(conditions: Sequence[Paulis]) -> list[Paulis]:
+    """Add sums and differences, since N ± 2 S_z rule out a beginning sooner than N and S_z do."""
+    pairs = itertools.combinations(conditions, 2)
+    linked = [(one, other) for one, other in pairs if any(map(any, one.keys() & other.keys()))]
+    return [*conditions, *(combination([(1, a), (s, b)]) for a, b in linked for s in (1, -1))]
+
+
+def basis_with(conditions: Sequence[Paulis], width: int, most: int) -> Array | None:
+    """Return the sorted basis states that meet some conditions, or None if they are too many."""
+    conditions = _sharpened(conditions)
+    states, sums = as_integers([0], width), np.zeros((len(conditions), 1))
+    for step in _growth(conditions, width):
+        states, sums = _extended(states, sums, *step)
+        if len(states) > most:
             return None
-    return np.sort(lacking.popitem()[1])
+    return states
+
+
+def lowest_bits(
+    paulis: Paulis, conditions: Sequence[Paulis], near: Array, most: int = _BEAM
+) -> tuple[Array, float, bool]:
+    """Minimise the diagonal words over the basis states that meet some conditions.
+
+    This is dynamic programming: of the beginnings that later words cannot tell apart, only the
+    lowest goes on. If more than `most` remain, it becomes a beam search, which proves nothing.
+    Of equally low states it takes the nearest to `near`, which meets the conditions.
+
+    Returns:
+        The bits, their energy in units of the largest coefficient, and whether none is lower.
+    """
+    width, is_proven = len(near), True
+    energy = {word: value / largest(paulis) for word, value in paulis.items() if any(word)}
+    energy = combination([(1, energy), (1e-12, fields(1 - 2 * near))])
+    steps = list(_growth([energy, *_sharpened(conditions)], width))
+    states, sums = as_integers([0], width), np.zeros((len(steps[0][2]), 1))
+    needed = [0]  # the bits that the words of the last 0, 1, 2, … sites read
+    for _, words, slack in steps[::-1]:
+        slack[0] = np.inf  # the energy is no condition
+        needed.append(reduce(or_, (signs for _, signs, _ in words), needed[-1]))
+    for step, mask in zip(steps, needed[-2::-1]):
+        states, sums = _extended(states, sums, *step)
+        if not len(states):
+            return near, np.inf, False
+        keys = [*sums[1:].round(10), np.unique(states & mask, return_inverse=True)[1]]
+        order = np.lexsort([sums[0], *keys])
+        kept = order[np.any([np.diff(key[order], prepend=np.nan) != 0 for key in keys], axis=0)]
+        if len(kept) > most:
+            most, is_proven = _BEAM, False
+            kept = kept[np.argsort(sums[0, kept], kind="stable")[:most]]
+        states, sums = states[kept], sums[:, kept]
+    return np.array(list(f"{states[sums[0].argmin()]:0{width}b}"), int), sums[0].min(), is_proven
 
 
 def chain_of(
-    basis: Array, amplitudes: Array, weights: Array, max_bond: int | None, noise: float
+    basis: Array,
+    amplitudes: Array,
+    weights: Array,
+    max_bond: int | None,
+    noise: float,
+    is_parity: Array | bool = False,
 ) -> tuple[list[Array], float]:
     """Return left-canonical tensors of a normalised state of definite charges, and 1 - fidelity.
 
@@ -87,12 +143,13 @@ def chain_of(
     """
     tensors, rest, charges = [], amplitudes[None], np.zeros((1, weights.shape[1]), int)
     for site, weight in enumerate(weights):
-        bits, endings = np.divmod(basis, 1 << len(weights) - 1 - site)
-        basis, columns = np.unique(endings, return_inverse=True)
+        shift = len(weights) - 1 - site
+        bits = (basis >> shift).astype(int)
+        basis, columns = np.unique(basis & (1 << shift) - 1, return_inverse=True)
         matrix = np.zeros((2 * len(rest), len(basis)), rest.dtype)
         matrix.reshape(len(rest), 2, -1)[:, bits, columns] = rest
         charges = np.stack([charges, charges + weight], axis=1).reshape(len(matrix), -1)
-        levels = []
+        charges, levels = np.where(is_parity, charges % 2, charges), []
         for charge in sorted(set(map(tuple, charges.tolist()))):
             rows = (charges == charge).all(axis=1)
             block = matrix[rows]

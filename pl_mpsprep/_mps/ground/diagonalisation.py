@@ -1,79 +1,168 @@
 """The lowest eigenvector in a space that is small enough to list."""
 
-import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from itertools import islice
+from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.linalg import eigh, eigh_tridiagonal, get_blas_funcs
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.ground.paulis import Paulis, largest, matrix_on
+from pl_mpsprep._mps.ground.paulis import Paulis, largest, matrix_on, signs_on, spin_squared
 from pl_mpsprep._workers import progress
 
+Map = Callable[[Array], Array]
+
 MAX_STATES = 1 << 16
+"""The most basis states on which a matrix is stored."""
+
 NOISE = 1e-9
 """Schmidt values below this are the eigensolver's errors."""
 
 _DENSE = 500
 _DEGENERATE = 1e-13  # of the width of the spectrum
-# ARPACK draws a vector when its Krylov space runs out; SciPy takes a seed for that from 1.17 on.
-_SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
+_RESIDUAL, _ROUGH_RESIDUAL = 1e-14, 1e-10  # likewise, with a stored matrix and without
+_STEPS = 10_000
+_KRYLOV = 1 << 25  # the most entries of Lanczos vectors that are kept, and not computed again
+_PENALTIES = (0, *(0.005 * 16**k for k in range(7)))
+_BLOCK = 1024
 
 
-def _spin_flips(basis: Array, width: int) -> csr_array:
-    """Return S₋S₊ = S² - S_z(S_z + 1), for the wires up, down, up, …."""
-    shifts = np.arange(0, width, 2)
-    columns, orbitals = np.nonzero(basis[:, None] >> shifts & 3 == 0b01)
-    raised, rows = np.unique(basis[columns] ^ 3 << shifts[orbitals], return_inverse=True)
-    raising = csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(raised), len(basis)))
-    return csr_array(raising.T @ raising)
+def _add_flips(
+    basis: Array, flips: Array, signs: Array, values: Array, vector: Array, out: Array
+) -> None:
+    """Add Σ values[t] Z^signs[t] X^flips[t] · vector to `out`. Equal flips stand together."""
+    size, entries = len(basis), np.zeros(_BLOCK, values.dtype)
+    is_whole = basis[-1] == size - 1 and not size & size - 1  # so that a state is its own index
+    for first in range(0, size, _BLOCK):
+        states, sums = basis[first : first + _BLOCK], out[first : first + _BLOCK]
+        for term, flip in enumerate(flips):
+            mask, value = signs[term], values[term]
+            for row in range(len(states)):
+                rest, ones = states[row] & mask, 0
+                while rest:  # which compiles to one instruction
+                    rest, ones = rest & rest - 1, ones + 1
+                entries[row] += value * (1 - 2 * (ones & 1))
+            if term + 1 < len(flips) and flips[term + 1] == flip:
+                continue
+            if is_whole and flip < size:
+                for row in range(len(states)):
+                    sums[row] += entries[row] * vector[np.uint64(states[row] ^ flip)]
+                    entries[row] = 0
+                continue
+            column = first
+            for row in range(len(states)):
+                entry, target, entries[row] = entries[row], states[row] ^ flip, 0
+                if abs(entry.real) + abs(entry.imag) > 1e-13:
+                    # A flip keeps most neighbours together, so bisect only around the last hit.
+                    column = min(column + 1, size - 1)
+                    reach = abs(basis[column] - target)
+                    column, high = max(0, column - reach), min(size - 1, column + reach)
+                    while column < high:
+                        middle = column + high >> 1
+                        is_low = basis[middle] < target
+                        column, high = (middle + 1, high) if is_low else (column, middle)
+                    if basis[column] == target:
+                        sums[row] += entry * vector[column]
 
 
-def _spin_projector(
-    matrix: csr_array, basis: Array, width: int, start: Array, probe: Array
-) -> tuple[Callable[[Array], Array], csr_array] | None:
-    """Return the projector on the start's total spin and S₋S₊, if it has one that is conserved."""
-    flips = _spin_flips(basis, width)
-    first = int(basis[0])
-    twice_z = 2 * (first >> 1 & (1 << width) // 3).bit_count() - first.bit_count()
-    twice = np.arange(abs(twice_z), width // 2 + 1, 2)
-    values = (twice * (twice + 2) - twice_z * (twice_z + 2)) / 4
-    own = values[np.abs(values - np.vdot(start, flips @ start)).argmin()]
-    commutator = matrix @ (flips @ probe) - flips @ (matrix @ probe)
-    if np.linalg.norm(flips @ start - own * start) > 1e-3 or np.linalg.norm(commutator) > 1e-7:
-        return None
+@cache
+def _compiled() -> Any:
+    import numba
 
-    def project(vectors: Array) -> Array:
-        for other in values[values != own][::-1]:
-            vectors = (flips @ vectors - other * vectors) / (own - other)
-        return vectors
-
-    return project, flips
+    try:
+        return numba.njit(_add_flips, cache=True)
+    except RuntimeError:  # no folder can be written
+        return numba.njit(_add_flips)
 
 
-def _lowest(apply: Callable[[Array], Array], guess: Array) -> Array:
-    """Return the part of a guess in the lowest eigenspace, for eigenvalues from -1 to 0."""
-    size = len(guess)
-    if size <= _DENSE:
+def _as_map(paulis: Paulis, basis: Array) -> Map:
+    """Return an operator's action on the span of some basis states."""
+    if len(basis) <= MAX_STATES:
+        return matrix_on(paulis, basis).dot
+    diagonal = sum(c * signs_on(basis, signs) for (flips, signs), c in paulis.items() if not flips)
+    words = sorted(word for word in paulis if word[0])
+    values = np.array([paulis[f, s] * (-1) ** (f & s).bit_count() for f, s in words])
+    flips, signs = np.array(words, int).reshape(-1, 2).T.copy()
+
+    def apply(vector: Array) -> Array:
+        out = diagonal * vector
+        _compiled()(basis, flips, signs, values, vector, out)
+        return out
+
+    return apply
+
+
+def _krylov(apply: Map, vector: Array) -> Iterator[tuple[Array, float, float]]:
+    """Yield the vectors of Lanczos, each with its two entries of the tridiagonal matrix."""
+    last, link, add = vector, 0.0, get_blas_funcs("axpy", [vector])
+    while True:
+        image = add(last, apply(vector), a=-link)
+        mean = np.vdot(vector, image).real
+        image = add(vector, image, a=-mean)
+        link = float(np.linalg.norm(image))
+        yield vector, mean, link
+        image /= link
+        last, vector = vector, image
+
+
+def _lowest(apply: Map, guess: Array) -> Array:
+    """Return the normalised part of a guess in the lowest eigenspace.
+
+    ARPACK orthogonalises each vector against dozens, which costs more than a chain's Hamiltonian
+    does. For the lowest eigenvalue the plain recurrence is enough.
+    """
+    size, guess = len(guess), guess / np.linalg.norm(guess)
+    if size <= min(_DENSE, MAX_STATES):
         values, vectors = eigh(apply(np.eye(size)))
-        space = vectors[:, values < values[0] + _DEGENERATE]
-        return space @ (guess @ space.conj())
+        space = vectors[:, values < values[0] + _DEGENERATE * (1 + np.ptp(values))]
+        vector = space @ (guess @ space.conj())
+        return vector / np.linalg.norm(vector)
+    residual = _RESIDUAL if size <= MAX_STATES else _ROUGH_RESIDUAL
+    kept, means, links = [], [], []
     with progress("Diagonalising", None, "step") as bar:
-
-        def step(vector: Array) -> Array:
+        for vector, mean, link in islice(_krylov(apply, guess), _STEPS):
+            kept += [vector] if len(kept) * size < _KRYLOV else []
+            means.append(mean)
+            value, shares = eigh_tridiagonal(means, links, select="i", select_range=(0, 0))
+            links.append(link)
             bar.update()
-            return apply(vector)
+            if link * abs(shares[-1, 0]) < (allowed := residual * (1 + abs(value[0]) + max(links))):
+                break
+        again = kept if len(kept) == len(means) else (step[0] for step in _krylov(apply, guess))
+        total = np.zeros_like(guess)
+        for share, vector in zip(shares[:, 0], again):
+            total += share * vector
+    total /= np.linalg.norm(total)
+    if (error := np.linalg.norm(apply(total) - value * total)) > max(1e3 * allowed, NOISE):
+        message = f"The diagonalisation has not converged: its residual is {error:.1e}."
+        warnings.warn(message, stacklevel=2)
+    return total
 
-        operator = LinearOperator((size, size), step, dtype=guess.dtype)
-        kind = "SR" if np.iscomplexobj(guess) else "SA"
-        return eigsh(operator, 1, which=kind, v0=guess, ncv=40, tol=1e-14, **_SEED)[1][:, 0]
+
+def _scaled(paulis: Paulis) -> Paulis:
+    scale = largest(paulis)
+    return {word: value / scale for word, value in paulis.items() if any(word)}
+
+
+def _reached(maps: Sequence[Map], seed: int, noise: Array) -> Array:
+    """Tell which basis states some operators lead to from one of them."""
+    reached, count = np.arange(len(noise)) == seed, 0
+    while count < (count := reached.sum()) < len(noise):
+        reached = np.any([reached, *(apply(noise * reached) for apply in maps)], axis=0)
+    return reached
 
 
 def lowest_vector(
-    paulis: Paulis, width: int, basis: Array, start: Array | None, *, has_spin: bool
+    paulis: Paulis,
+    width: int,
+    basis: Array,
+    start: Array | None,
+    kept: Sequence[Paulis] = (),
+    *,
+    has_spin: bool = False,
 ) -> Array:
     """Return the normalised ground state on some basis states, with a positive largest entry.
 
@@ -81,28 +170,42 @@ def lowest_vector(
         paulis, width: the Hamiltonian, and its sites.
         basis: sorted integers, whose span the Hamiltonian keeps.
         start: normalised amplitudes on them. Among equally low states, one near it is preferred.
-        has_spin: whether the basis is that of fermions of one number and S_z. Then the start's
-            total spin is kept, if it has one and the Hamiltonian conserves it.
+        kept: conserved operators Q whose eigenvalue q on the start is kept. If the lowest state
+            has another, each (Q - q)² is added to the Hamiltonian, with a rising weight.
+        has_spin: whether the total spin of the wires up, down, up, … is one of those too.
     """
-    scale = largest(paulis)
-    matrix = matrix_on({word: value / scale for word, value in paulis.items() if any(word)}, basis)
-    guess = np.random.default_rng(0).normal(size=len(basis)).astype(matrix.dtype)
-    guess /= np.linalg.norm(guess)
-    links = abs(matrix)
-    bound = 1 + links.sum(axis=1).max()
-    spin = None
+    if has_spin:
+        order = [1 << k for k in reversed(range(width))]
+        kept = [*kept, spin_squared(order, [(k, k + 1) for k in range(0, width, 2)])]
+    energy, *operators = maps = [_as_map(_scaled(terms), basis) for terms in (paulis, *kept)]
+    is_complex = any(np.iscomplexobj(list(terms.values())) for terms in (paulis, *kept))
+    guess = noise = np.random.default_rng(0).normal(size=len(basis)) + (0j if is_complex else 0)
+    own = np.zeros_like(noise) if start is None else start.astype(np.result_type(start, noise))
     if start is not None:
-        spin = _spin_projector(matrix, basis, width, start, guess) if has_spin else None
-        aligned = start / np.sign(start[np.abs(start).argmax()])
-        guess = 0.1 * guess + (aligned if np.iscomplexobj(guess) else aligned.real)
-    project, links = (spin[0], links + spin[1]) if spin else (np.asarray, links)
-    # Every wanted eigenvalue is shifted below the zeros that the projector leaves.
-    vector = project(_lowest(lambda v: project(matrix @ v / bound - v) / 2, project(guess)))
+        aligned = own / np.sign(own[np.abs(own).argmax()])
+        guess = 0.1 * noise / np.linalg.norm(noise) + (aligned if is_complex else aligned.real)
+    conditions = [(operator, np.vdot(own, operator(own)).real) for operator in operators]
 
-    # Its part on any set of states that the matrix does not leave is as low, and less entangled.
-    labels = connected_components(links, directed=False)[1]
-    shares = np.bincount(labels, np.abs(vector) ** 2)
-    liking = 1 + np.bincount(labels, np.abs(np.zeros(len(basis)) if start is None else start) ** 2)
-    vector = vector * (labels == np.argmax(liking * (shares > 1e-6 * shares.max())))
+    def penalised(weight: float, vectors: Array) -> Array:
+        image = energy(vectors)
+        for operator, value in conditions if weight else ():
+            miss = operator(vectors) - value * vectors
+            image = image + weight * (operator(miss) - value * miss)
+        return image
+
+    for weight in _PENALTIES:
+        vector = _lowest(partial(penalised, weight), guess)
+        if all(np.linalg.norm(q(vector) - value * vector) < 1e-5 for q, value in conditions):
+            break
+    else:
+        raise RuntimeError(
+            "No state was found that keeps the start's eigenvalues, as others lie too near them. "
+            "Give other operators in conserve=, if possible diagonal ones."
+        )
+
+    # Its part on any set of states that the operators do not leave is as low, and less entangled.
+    sizes = np.abs(vector)
+    liking = sizes + 1e6 * np.abs(own) * (sizes > 1e-3 * sizes.max())
+    vector = vector * _reached(maps, int(np.argmax(liking > 0.999 * liking.max())), noise)
     sizes = np.abs(vector)
     return vector / np.sign(vector[np.argmax(sizes > 0.999 * sizes.max())]) / np.linalg.norm(vector)

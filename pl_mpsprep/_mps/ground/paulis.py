@@ -21,6 +21,7 @@ Paulis = dict[tuple[int, int], complex]
 
 _ROUNDING = 1e-13  # of the largest coefficient
 _ASYMMETRY = 1e-9  # likewise: how far an operator may be from Hermitian
+_BROKEN = 1e-7  # likewise: the least commutator that breaks a symmetry
 _WALSH = np.array([[0.5, 0.5], [0.5, -0.5]])
 
 
@@ -54,13 +55,13 @@ def largest(paulis: Paulis) -> float:
     return max((abs(value) for word, value in paulis.items() if any(word)), default=0) or 1.0
 
 
-def hermitian(paulis: Paulis) -> Paulis:
+def hermitian(paulis: Paulis, name: str = "The operator") -> Paulis:
     """Return a Hermitian sum without its rounding errors, and refuse any other."""
     scale, result = largest(paulis), {}
     for (flips, signs), value in paulis.items():
         phase = 1j if (flips & signs).bit_count() % 2 else 1
         if abs((value / phase).imag) > _ASYMMETRY * scale:
-            raise ValueError("The operator is not Hermitian; give its Hermitian part.")
+            raise ValueError(f"{name} is not Hermitian; give its Hermitian part.")
         if abs(value := (value / phase).real) > _ROUNDING * scale:
             result[flips, signs] = value * phase
     return result
@@ -75,16 +76,47 @@ def sites_in(mask: int, width: int) -> list[int]:
     return sites
 
 
-def commutators(paulis: Paulis, width: int) -> csr_array:
-    """Return the map from weights to the words of [sum, Σ weights[k] Z_k], on a scale of 1."""
-    words: dict[tuple[int, int], int] = {}
-    scale, entries = largest(paulis), [(0j, 0, 0)]
-    for (flips, signs), value in paulis.items():
-        for site in sites_in(flips, width):
-            row = words.setdefault((flips, signs ^ 1 << width - 1 - site), len(words))
-            entries.append((value / scale, row, site))
-    values, *places = zip(*entries)
-    return csr_array((values, tuple(places)), shape=(len(words) + 1, width))
+def is_diagonal(paulis: Paulis) -> bool:
+    """Tell whether no word flips a bit."""
+    return not any(flips for flips, _ in paulis)
+
+
+def is_chain(paulis: Paulis) -> bool:
+    """Tell whether each word acts on one site, or on two neighbours."""
+    supports = (flips | signs for flips, signs in paulis)
+    return all(mask <= 3 * (mask & -mask) for mask in supports)
+
+
+def commute(left: Paulis, right: Paulis) -> bool:
+    """Tell whether two sums commute."""
+    total: Paulis = defaultdict(float)
+    for (flips, signs), value in left.items():
+        for (other_flips, other_signs), other in right.items():
+            if (signs & other_flips ^ flips & other_signs).bit_count() & 1:
+                sign = (-1) ** (signs & other_flips).bit_count()
+                total[flips ^ other_flips, signs ^ other_signs] += sign * value * other
+    return max(map(abs, total.values()), default=0) < _BROKEN * largest(left) * largest(right)
+
+
+def spin_squared(order: Sequence[int], orbitals: Iterable[tuple[int, int]]) -> Paulis:
+    """Return the total spin S² of fermions.
+
+    Args:
+        order: the bit of each spin-orbital, along the Jordan-Wigner string.
+        orbitals: the places in it of each orbital's two spins, the earlier one first.
+    """
+    x, y, z = parts = [Paulis() for _ in range(3)]
+    for first, second in orbitals:
+        up, down, string = order[first], order[second], sum(order[first + 1 : second])
+        x |= {(up | down, string): 1, (up | down, string | up | down): -1}
+        y |= {(up | down, string | up): 1j, (up | down, string | down): -1j}
+        z |= {(0, up): -1, (0, down): 1}
+    return hermitian(combination((1 / 16, product(part, part)) for part in parts))
+
+
+def signs_on(states: Array, mask: int) -> Array:
+    """Return the eigenvalue of Z^mask on each basis state."""
+    return 1 - 2 * (np.bitwise_count(states & mask).astype(np.int8) & 1)
 
 
 def matrix_on(paulis: Paulis, basis: Array) -> csr_array:
@@ -97,7 +129,7 @@ def matrix_on(paulis: Paulis, basis: Array) -> csr_array:
         rows = np.searchsorted(basis, basis ^ flips) % len(basis)
         columns = np.flatnonzero(basis[rows] == basis ^ flips)
         states = basis[columns]
-        values = sum(np.where(np.bitwise_count(states & z) & 1, -c, c) for z, c in terms)
+        values = sum(value * signs_on(states, signs) for signs, value in terms)
         kept = np.abs(values) > floor
         indices = np.array([rows[columns[kept]], columns[kept]], np.int32)
         entries.append((np.asarray(values)[kept], *indices))
@@ -105,17 +137,16 @@ def matrix_on(paulis: Paulis, basis: Array) -> csr_array:
     return csr_array((data, tuple(places)), shape=(len(basis),) * 2)
 
 
-def read(hamiltonian: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]:
-    """Return a Hamiltonian as a Hermitian sum, and the wire of each site."""
-    if not comes_from(hamiltonian, "pennylane") or not (
-        isinstance(hamiltonian, Mapping) or hasattr(hamiltonian, "pauli_rep")
+def read(name: str, operator: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]:
+    """Return an operator as a Hermitian sum, and the wire of each site."""
+    if not comes_from(operator, "pennylane") or not (
+        isinstance(operator, Mapping) or hasattr(operator, "pauli_rep")
     ):
         raise ValueError(
-            "hamiltonian must be a PennyLane operator, such as qml.X(0) @ qml.X(1) + qml.Z(0); got "
-            f"{type(hamiltonian).__name__}. Wrap a matrix in qml.Hermitian or "
-            "qml.SparseHamiltonian."
+            f"{name} must be a PennyLane operator, such as qml.X(0) @ qml.X(1) + qml.Z(0); got "
+            f"{type(operator).__name__}. Wrap a matrix in qml.Hermitian or qml.SparseHamiltonian."
         )
-    own = list(hamiltonian.wires)
+    own = list(operator.wires)
     if wires is None and all(isinstance(wire, Integral) for wire in own):
         wires = sorted(own)
     if wires is not None and (isinstance(wires, str) or not isinstance(wires, Iterable)):
@@ -125,12 +156,12 @@ def read(hamiltonian: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]:
     if not order or len(bits) < len(order):
         raise ValueError(f"wires must name at least one wire, and none twice; got {order}.")
     if missing := [wire for wire in own if wire not in bits]:
-        raise ValueError(f"The Hamiltonian acts on {missing}, which wires lacks.")
-    return hermitian(_paulis(hamiltonian, bits)), tuple(order)
+        raise ValueError(f"{name} acts on {missing}, which wires lacks.")
+    return hermitian(_paulis(operator, bits), name), tuple(order)
 
 
 def _number(value: Any) -> complex:
-    return complex(as_numpy(numbers("A coefficient of the Hamiltonian", value)).item())
+    return complex(as_numpy(numbers("A coefficient of an operator", value)).item())
 
 
 def _paulis(op: Any, bits: dict[Any, int]) -> Paulis:
@@ -153,7 +184,7 @@ def _paulis(op: Any, bits: dict[Any, int]) -> Paulis:
     if "SProd" in kinds:
         return combination([(_number(op.scalar), _paulis(op.base, bits))])
     if not op.has_matrix and not op.has_sparse_matrix:
-        raise ValueError(f"{op.name} has no matrix; write the Hamiltonian in Pauli operators.")
+        raise ValueError(f"{op.name} has no matrix; write it in Pauli operators.")
     name = f"The matrix of {op.name}"
     matrix = as_numpy(numbers(name, op.matrix())) if op.has_matrix else op.sparse_matrix()
     return _decomposed(coo_array(matrix), [bits[wire] for wire in op.wires], name)
