@@ -7,7 +7,17 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import budgets, circuits, data, molecules, planning, qpd, search, training
+from benchmarks import (
+    budgets,
+    circuits,
+    data,
+    functions,
+    molecules,
+    planning,
+    qpd,
+    search,
+    training,
+)
 from benchmarks.harness import fill
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -30,6 +40,7 @@ SECTIONS = {
     "digits": data.digits,
     "scaling": data.scaling,
     "classifier": partial(data.classifier, DOCS),
+    "functions": partial(functions.functions, DOCS),
     "molecules": molecules.molecules,
     "peers": circuits.against_peers,
     "length": partial(circuits.depth_against_length, DOCS),
@@ -54,4 +65,5 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:
         text = SECTIONS[name]()
         print(text, end="\n\n", flush=True)
-        fill(DOCS / "benchmarks.md", name, text)
+        (page,) = (p for p in DOCS.glob("*.md") if f"<!-- {name} -->" in p.read_text("utf-8"))
+        fill(page, name, text)

@@ -12,6 +12,7 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 """
 
 from pl_mpsprep.data._circuits import decode, encode, shared_plan
+from pl_mpsprep.data._functions import from_distribution, from_function
 from pl_mpsprep.data._images import flatten_image, unflatten_image
 from pl_mpsprep.data._states import from_image, from_images, from_vectors
 
@@ -19,6 +20,8 @@ __all__ = [
     "decode",
     "encode",
     "flatten_image",
+    "from_distribution",
+    "from_function",
     "from_image",
     "from_images",
     "from_vectors",
