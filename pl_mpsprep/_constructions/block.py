@@ -1,15 +1,13 @@
-"""What a block is, and what every construction of its isometry gives back."""
+"""A block of a chain, as the map J from its two bonds to its wires."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from pl_mpsprep._circuit.description import Step, Unit
-from pl_mpsprep._constructions.factor import Factored, factored
-from pl_mpsprep._constructions.skeleton import Ranks, end_registers
+from pl_mpsprep._constructions.factor import Factored, Ranks, end_registers, factored
 from pl_mpsprep._linalg import Array, realigned
 from pl_mpsprep._mps.chain import Bond, Chain
 
@@ -106,10 +104,3 @@ class Block:
 def schmidt_block(chain: Chain, start: int, size: int) -> Block:
     """Return a block in the Schmidt gauge."""
     return Block(chain, start, size, chain.bond(start), chain.bond(start + size))
-
-
-class Built(NamedTuple):
-    """A block's isometry, and its pieces by the unit in which they are synthesised."""
-
-    steps: list[Step]
-    units: list[Unit]

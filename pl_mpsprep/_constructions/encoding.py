@@ -56,7 +56,7 @@ def is_diagonal(gram: Array) -> bool:
     return bool(np.abs(cosines - np.eye(len(cosines))).max() < 1e-10)
 
 
-def encode(matrix: Array, *, after_frames: bool = False) -> Encoding:
+def block_encoding(matrix: Array, *, after_frames: bool = False) -> Encoding:
     """Split a matrix whose columns are the basis states of a register.
 
     Orthogonal columns need no W†, unless it has to undo the frames of earlier pieces.

@@ -49,7 +49,7 @@ class Blueprint:
     connectivity: str = "all"
 
 
-class _Stages:
+class _Builder:
     """Places the stages of each block on the chain's wires, and builds equal ones once."""
 
     def __init__(self, blueprint: Blueprint) -> None:
@@ -132,24 +132,24 @@ def _heralded(steps: list[Step], ancillas: list[int]) -> list[Step]:
 
 def build(blueprint: Blueprint) -> Circuit:
     """Return the circuit of a blueprint."""
-    stages, count = _Stages(blueprint), len(blueprint.recipes)
+    builder, count = _Builder(blueprint), len(blueprint.recipes)
 
     def corrected(number: int, first: int, stop: int, last: int) -> list[Step]:
-        steps, ancillas = stages.corrections(range(first, last))
-        steps = stages.reference(range(first, stop), weighted=not number) + steps
+        steps, ancillas = builder.corrections(range(first, last))
+        steps = builder.reference(range(first, stop), weighted=not number) + steps
         if not (blueprint.log_amplified and ancillas):
             return _heralded(steps, ancillas)
         amplitude = math.exp(blueprint.log_amplified[number] / 2)
-        return amplify(steps, amplitude, (), ancillas, stages.wires(first, last), least_rounds=1)
+        return amplify(steps, amplitude, (), ancillas, builder.wires(first, last), least_rounds=1)
 
     if blueprint.splits:
         spans = list(pairwise(blueprint.splits))
         parts = (corrected(k, first, stop, stop - 1) for k, (first, stop) in enumerate(spans))
         splits = tuple(routine(steps) for steps in parts if steps)
-        attempt = _heralded(*stages.corrections([stop - 1 for _, stop in spans]))
+        attempt = _heralded(*builder.corrections([stop - 1 for _, stop in spans]))
     else:
         splits, attempt = (), corrected(0, 0, count, count)
-    units = tuple(unit for unit in stages.units if unit)
-    branch = stages.branch(blueprint) if blueprint.odds.log_success else Branch()
-    phases = splits, tuple(attempt), stages.isometries()
+    units = tuple(unit for unit in builder.units if unit)
+    branch = builder.branch(blueprint) if blueprint.odds.log_success else Branch()
+    phases = splits, tuple(attempt), builder.isometries()
     return Circuit(blueprint.chain.wires, *phases, units, blueprint.odds, branch)

@@ -16,7 +16,7 @@ from pl_mpsprep._circuit.description import (
     routine,
 )
 from pl_mpsprep._linalg import Array, padded, qubits
-from pl_mpsprep._synthesis.routing import Cnots, copied, path
+from pl_mpsprep._synthesis.gates import Cnots, copied, path
 from pl_mpsprep._synthesis.target import Shape
 
 PAIR, SECTOR_LABEL, LABEL_COPY = "FixedPointPair", "SectorLabel", "LabelCopy"

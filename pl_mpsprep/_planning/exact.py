@@ -13,9 +13,8 @@ from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
 from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes, trace_distance
 from pl_mpsprep._planning.blocks.partitions import Partitions, beyond_blocks, blocks_apply
-from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
-from pl_mpsprep._planning.blocks.protocol_costs import variants
-from pl_mpsprep._planning.blocks.size_search import SizeSearch, best_candidate
+from pl_mpsprep._planning.blocks.protocol_costs import PricedPartition, variants
+from pl_mpsprep._planning.blocks.size_search import SizeSearch
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.sequential import renamed, sequential, sequential_by_ranks
@@ -84,7 +83,7 @@ def _searched(partitions: Partitions, options: Options, bar: float) -> list[Cand
     return result
 
 
-def _priced_partitions(
+def _prices(
     partitions: Partitions, partition: Partition, options: Options
 ) -> list[PricedPartition]:
     """Price the partition with each isometry that can be built, or say why none can."""
@@ -97,10 +96,8 @@ def _priced_partitions(
     first = options.isometries[0]
     if not roomy and (block := partitions.cramped(partition, first, correct=correct)):
         raise partitions.too_small(block, first, int(correct))
-    priced_partitions = [
-        partitions.priced(partition, isometry, correct=correct) for isometry in roomy
-    ]
-    if built := [priced for priced in priced_partitions if priced.stages.isometry_depth < math.inf]:
+    prices = [partitions.priced(partition, isometry, correct=correct) for isometry in roomy]
+    if built := [priced for priced in prices if priced.stages.isometry_depth < math.inf]:
         return built
     raise ValueError(
         f"isometry={options.isometry!r} is past a limit on these blocks: {MAX_WIDTH} wires for one "
@@ -111,25 +108,18 @@ def _priced_partitions(
 
 def _given(partitions: Partitions, partition: Partition, options: Options) -> list[Candidate]:
     """Return the candidates for blocks that the user chose."""
-    priced_partitions = _priced_partitions(partitions, partition, options)
+    prices = _prices(partitions, partition, options)
     if options.protocol == "approximate":
-        found = _uncorrected(priced_partitions, options)
+        found = _uncorrected(prices, options)
         if options.error and found.error > options.error:
             raise ValueError(
                 f"These blocks leave a trace distance of {found.error:.3g}, above "
                 f"error={options.error}. Leave out block_size, or make it larger."
             )
         return [found]
-    if candidates := [
-        best for priced in priced_partitions if (best := best_candidate(priced, options))
-    ]:
-        return candidates
-    tried = [
-        priced.candidate(variant, options)
-        for priced in priced_partitions
-        for variant in variants(options)
-    ]
-    if logs := [offer.odds.log_success for offer in tried if offer and offer.depth < math.inf]:
+    if offers := [best for priced in prices if (best := priced.best_candidate(options))]:
+        return offers
+    if logs := [one.odds.log_success for priced in prices for one in priced.candidates(options)]:
         raise ValueError(
             f"These blocks succeed with probability {math.exp(max(logs)):.3g}, below "
             f"min_success={options.floor}. Use a larger block_size, a lower min_success, or "
@@ -137,16 +127,16 @@ def _given(partitions: Partitions, partition: Partition, options: Options) -> li
         )
     tight = min(partition.blocks, key=lambda block: len(block.spare) + block.is_staircase * 2)
     if len(tight.spare) < 2:
-        raise partitions.too_small(tight, priced_partitions[0].isometry, ancillas=2)
-    log_success = priced_partitions[0].stages.log_success
+        raise partitions.too_small(tight, prices[0].isometry, ancillas=2)
+    log_success = prices[0].stages.log_success
     raise ValueError(
         f"These blocks succeed with probability exp({log_success:.0f}), too "
         "small to herald or amplify. Use a larger block_size, or protocol='sequential'."
     )
 
 
-def _uncorrected(priced_partitions: list[PricedPartition], options: Options) -> Candidate:
-    best = min(priced_partitions, key=lambda priced: priced.stages.isometry_depth)
+def _uncorrected(prices: list[PricedPartition], options: Options) -> Candidate:
+    best = min(prices, key=lambda priced: priced.stages.isometry_depth)
     depth, _ = best.stages.expected_depth(variants(options)[0], {})
     sizes = tuple(best.partition.sizes.tolist())
     circuit = partial(best.circuit, Odds(), [], ())
@@ -164,5 +154,5 @@ def _smallest(partitions: Partitions, options: Options) -> list[Candidate]:
         if partitions.cramped(partition, options.isometries[0], correct=False):
             continue
         if trace_distance(partition) <= (options.error or 0):
-            return [_uncorrected(_priced_partitions(partitions, partition, options), options)]
+            return [_uncorrected(_prices(partitions, partition, options), options)]
     return []

@@ -18,15 +18,14 @@ from pl_mpsprep._circuit.description import (
     Routine,
 )
 from pl_mpsprep._constructions.encoding import rotation_shape
+from pl_mpsprep._constructions.factor import Ranks, gathering, register_width, skeleton
 from pl_mpsprep._constructions.reference import amplitude_shape
-from pl_mpsprep._constructions.skeleton import Ranks, gathering, register_width, skeleton
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._synthesis.analytic import emitted_wire
-from pl_mpsprep._synthesis.gates import advance
+from pl_mpsprep._synthesis.fitted import patterns
+from pl_mpsprep._synthesis.gates import advance, copied, path
 from pl_mpsprep._synthesis.isometry import FITTED_LEAF_WIDTH, Method, method
-from pl_mpsprep._synthesis.patterns import attempts
 from pl_mpsprep._synthesis.reflection import reflection
-from pl_mpsprep._synthesis.routing import copied, path
 from pl_mpsprep._synthesis.target import Register, Shape, Style
 
 _ANALYTIC_OVERLAP = 0.985
@@ -39,7 +38,7 @@ def piece_cost(shape: Shape, style: Style, *, counting: bool) -> int:
     shape = shape._replace(line=style.line)
     how, inputs = method(shape, style.effort), len(shape.inputs)
     if how is Method.FIT:
-        layers = next(attempts(shape))
+        layers = next(patterns(shape))
         return sum(map(len, layers)) if counting else max(_after(shape, style, [0] * shape.width))
     if how is Method.CLOSED_FORM:
         return 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
@@ -88,7 +87,7 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
 def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
     shape = shape._replace(line=style.line)
     if method(shape, style.effort) is Method.FIT:
-        return advance(times, (pair for layer in next(attempts(shape)) for pair in layer))
+        return advance(times, (pair for layer in next(patterns(shape)) for pair in layer))
     return [max(times) + piece_depth(shape, style)] * len(times)
 
 

@@ -15,9 +15,8 @@ import numpy as np
 from scipy.linalg import cossin, schur
 
 from pl_mpsprep._linalg import HADAMARD, PAULIS, Array, completed, dagger, qubits, spread
-from pl_mpsprep._synthesis.gates import Draft, rotation
+from pl_mpsprep._synthesis.gates import Draft, moved, path, rotation, routed
 from pl_mpsprep._synthesis.multiplexer import controlled_z, multiplexed
-from pl_mpsprep._synthesis.routing import moved, path, routed
 from pl_mpsprep._synthesis.target import Shape, Target
 
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)

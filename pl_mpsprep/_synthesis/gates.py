@@ -1,10 +1,14 @@
-"""Gate lists: a draft of CNOTs and one-qubit matrices, and its final form in rotations."""
+"""Gate lists: a draft of CNOTs and one-qubit matrices, and its final form in rotations.
+
+On a line, a CNOT between distant wires is made of CNOTs between neighbours.
+"""
 
 import cmath
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +18,7 @@ from pl_mpsprep._linalg import Array, dagger
 _NEGLIGIBLE_ANGLE = 1e-14
 _Matrix = tuple[complex, complex, complex, complex]
 _IDENTITY: _Matrix = (1, 0, 0, 1)
+Cnots = list[tuple[int, int]]
 
 
 class Gate(NamedTuple):
@@ -181,3 +186,41 @@ def advance(times: list[int], cnots: Iterable[Sequence[int]]) -> list[int]:
     for control, target in cnots:
         times[control] = times[target] = max(times[control], times[target]) + 1
     return times
+
+
+def path(start: int, stop: int) -> range:
+    """Return the wires from one to another, both included."""
+    return range(start, stop + 1) if start <= stop else range(start, stop - 1, -1)
+
+
+def bridged(wires: Sequence[int]) -> Cnots:
+    """Return a CNOT from the first wire to the last, which takes four for each wire between."""
+    links = list(pairwise(wires))
+    inner = links[1:]
+    return [*links, *reversed(links[:-1]), *inner, *reversed(inner[:-1])]
+
+
+def moved(wires: Sequence[int]) -> Cnots:
+    """Move a qubit from the first wire to the last, through wires in |0>.
+
+    Each wire takes two CNOTs, but the clearing trails the copying, so the depth grows by only one.
+    """
+    links = list(pairwise(wires))
+    return [*links, *((ahead, behind) for behind, ahead in links)]
+
+
+def copied(wires: Sequence[int], occupied: Collection[int]) -> Cnots:
+    """Return a CNOT from the first wire onto the last, which like all not `occupied` is in |0>."""
+    landing = 1 + max(k for k, wire in enumerate(wires[:-1]) if not k or wire in occupied)
+    return [*bridged(wires[: landing + 1]), *moved(wires[landing:])]
+
+
+def routed(draft: Draft) -> Draft:
+    """Return the same circuit with CNOTs between neighbours only."""
+    result = Draft(draft.width)
+    result.phase = draft.phase
+    for wire, item in draft.items:
+        result.items += (
+            [(wire, item)] if isinstance(item, np.ndarray) else bridged(path(wire, item))
+        )
+    return result

@@ -8,9 +8,8 @@ import numpy as np
 
 from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry
 from pl_mpsprep._synthesis.analytic import analytic, two_qubit, two_qubit_up_to_phases
-from pl_mpsprep._synthesis.fitted import fit
+from pl_mpsprep._synthesis.fitted import fit, patterns
 from pl_mpsprep._synthesis.gates import Draft, Gates
-from pl_mpsprep._synthesis.patterns import attempts
 from pl_mpsprep._synthesis.target import Shape, Target, is_weak
 
 MAX_WIDTH = 10
@@ -72,7 +71,7 @@ def _solve(target: Target, how: Method, rng: np.random.Generator) -> _Solution:
     if how is Method.FITTED_LEAVES:
         return analytic(target, leaf, FITTED_LEAF_WIDTH)
     if how is Method.FIT:
-        for pattern in attempts(target.shape, weak=is_weak(target.shape, target.image)):
+        for pattern in patterns(target.shape, weak=is_weak(target.shape, target.image)):
             if solution := fit(target, pattern, rng):
                 return solution
     if target.shape.width <= 2:

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pl_mpsprep._linalg import HADAMARD, Array, per_axis, qubits
-from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
-from pl_mpsprep._synthesis.routing import routed
+from pl_mpsprep._synthesis.gates import Draft, Gates, rotation, routed
 
 
 def controlled_z(draft: Draft, control: int, target: int) -> None:

@@ -10,7 +10,7 @@ import pennylane as qml
 import pytest
 
 import pl_mpsprep as mp
-from pl_mpsprep._circuit import frames
+from pl_mpsprep._circuit import compiler
 from pl_mpsprep._interface import plan as planning
 from tests import oracle
 
@@ -28,7 +28,7 @@ REQUESTS = [
 def test_a_saved_plan_keeps_its_gates(options, tmp_path, monkeypatch):
     plan = mp.plan(RING, **options)
     plan.save(path := tmp_path / "state.plan")
-    for module, name in ((frames, "synthesise"), (planning, "choose"), (pickle, "loads")):
+    for module, name in ((compiler, "synthesise"), (planning, "choose"), (pickle, "loads")):
         monkeypatch.setattr(module, name, None)
     loaded = mp.Plan.load(path)
     assert loaded == plan and loaded.to_qasm() == plan.to_qasm()

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep._circuit import frames
+from pl_mpsprep._circuit import compiler
 from tests import oracle
 
 TENSORS = oracle.random_tensors(8, 2, periodic=True)
@@ -41,7 +41,7 @@ def qnode(device, options, **settings):
 )
 def test_simulators_agree_and_never_synthesise(device, options, graph, monkeypatch):
     mp.plan(RING, **options)  # a fresh plan, with no gates yet
-    monkeypatch.setattr(frames, "synthesise", None)
+    monkeypatch.setattr(compiler, "synthesise", None)
     assert qnode(device, options)() == pytest.approx(EXACT, abs=1e-10)
     if device != "default.tensor":
         assert qnode(device, options, shots=20_000)() == pytest.approx(EXACT, abs=0.04)

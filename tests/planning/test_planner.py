@@ -7,7 +7,7 @@ import pytest
 
 import pl_mpsprep as mp
 from demos.models import disordered_heisenberg, ground_state, ising
-from pl_mpsprep._circuit import frames
+from pl_mpsprep._circuit import compiler
 from pl_mpsprep._synthesis import isometry as synthesis
 from pl_mpsprep.paper import CostModel
 from tests import oracle, states
@@ -87,8 +87,8 @@ def test_gauge_cuts_the_loss_on_dmrg_states(hamiltonian):
 
 
 def test_planning_synthesises_nothing_and_repeats_count_once(monkeypatch):
-    calls, synthesise = [], frames.synthesise
-    monkeypatch.setattr(frames, "synthesise", lambda *args: calls.append(1) or synthesise(*args))
+    calls, synthesise = [], compiler.synthesise
+    monkeypatch.setattr(compiler, "synthesise", lambda *args: calls.append(1) or synthesise(*args))
     plan = mp.plan(haar_ring(10**6, 2))
     assert plan.estimate() < 100 and "1,000,000 sites" in str(plan) and not calls
     assert plan.resources().cnot_count > 10**6

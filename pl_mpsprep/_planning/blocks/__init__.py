@@ -1,6 +1,6 @@
 """The paper's block protocols: where to cut a chain, in which gauge, and at what depth.
 
 `size_search` proposes sizes and places the cuts. `partitions` makes each a `partition`, finds its
-`gauge` and prices it by `isometry_costs`. A `priced_partition` then offers one candidate for each
-protocol, by `protocol_costs`.
+`gauge` and prices it by `isometry_costs`. `protocol_costs` then offers one candidate for each
+protocol.
 """

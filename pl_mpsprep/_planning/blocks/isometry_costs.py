@@ -8,17 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS, reflection_of, rounds_for
-from pl_mpsprep._constructions.amplified_blocks import ANCILLAS, handover_shape
+from pl_mpsprep._constructions.assembly import AMPLIFIED, ANCILLAS, handover_shape
 from pl_mpsprep._constructions.block import Block, schmidt_block
 from pl_mpsprep._constructions.encoding import SINGULAR, rotation_shape
-from pl_mpsprep._constructions.skeleton import skeleton
+from pl_mpsprep._constructions.factor import skeleton
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._planning import piece_costs as costs
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH
 from pl_mpsprep._synthesis.target import Shape, Style
-
-AMPLIFIED = ("seq_aa", "ren_aa")
 
 # The share of the reflections that runs beside staircases, whose wires come free one by one.
 _OVERLAP = 0.28

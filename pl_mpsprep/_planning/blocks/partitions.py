@@ -4,13 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pl_mpsprep._constructions.assembly import AMPLIFIED
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain
 from pl_mpsprep._planning.blocks.gauge import optimised
-from pl_mpsprep._planning.blocks.isometry_costs import AMPLIFIED, IsometryCosts, Priced
+from pl_mpsprep._planning.blocks.isometry_costs import IsometryCosts, Priced
 from pl_mpsprep._planning.blocks.partition import Partition
-from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
+from pl_mpsprep._planning.blocks.protocol_costs import PricedPartition
 from pl_mpsprep._planning.sequential import Staircases
 from pl_mpsprep._synthesis.target import Style
 

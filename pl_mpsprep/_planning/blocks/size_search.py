@@ -12,15 +12,15 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pl_mpsprep._constructions.assembly import AMPLIFIED
 from pl_mpsprep._constructions.block import FLAT, Block
 from pl_mpsprep._linalg import Array, padded
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._planning import piece_costs as costs
 from pl_mpsprep._planning.blocks.gauge import schmidt_floor
-from pl_mpsprep._planning.blocks.isometry_costs import AMPLIFIED, even_sizes, trial_sizes
+from pl_mpsprep._planning.blocks.isometry_costs import even_sizes, trial_sizes
 from pl_mpsprep._planning.blocks.partitions import Partitions
-from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
-from pl_mpsprep._planning.blocks.protocol_costs import Stages, variants
+from pl_mpsprep._planning.blocks.protocol_costs import StageCosts, variants
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
 
@@ -29,7 +29,7 @@ _TABLE_SIZE = 48
 _SAMPLED_BLOCKS = 6
 _LARGEST_AMPLIFIED = 512
 # What the best gauge may leave of the loss: less where small Schmidt values dominate it.
-_HOPED_LOSS = {False: 0.3, True: 0.03}
+_GAUGED_LOSS = {False: 0.3, True: 0.03}
 _PRICINGS = 8
 _PRICINGS_UNTIL_FEASIBLE = 24
 
@@ -130,24 +130,11 @@ class Placement:
         return np.diff(np.unique([0, *cuts])), float(total[last])
 
 
-def best_candidate(priced_partition: PricedPartition, options: Options) -> Candidate | None:
-    """Return the partition under its shallowest protocol that meets the floor."""
-    candidates = (priced_partition.candidate(variant, options) for variant in variants(options))
-    feasible = [
-        candidate
-        for candidate in candidates
-        if candidate
-        and candidate.depth < math.inf
-        and math.exp(candidate.odds.log_success) >= options.floor
-    ]
-    return min(feasible, key=lambda candidate: round(candidate.depth, 6), default=None)
-
-
 @dataclass(eq=False)
 class _Proposal:
     isometry: str
     sizes: Array
-    stages: Stages
+    stages: StageCosts
 
     def depth(self, options: Options, loss_factor: float, depth_factor: float) -> float:
         stages = replace(
@@ -182,45 +169,45 @@ class SizeSearch:
         options, partitions = self._options, self._partitions
         factors = {
             isometry: (
-                1.0 if isometry in AMPLIFIED else _HOPED_LOSS[self._placement.is_floored],
+                1.0 if isometry in AMPLIFIED else _GAUGED_LOSS[self._placement.is_floored],
                 1.0,
             )
             for isometry in options.isometries
         }
-        hopes = {
+        guesses = {
             proposal: proposal.depth(options, *factors[proposal.isometry]) for proposal in proposals
         }
         best, bar = None, self._bar
-        priced = dict.fromkeys(factors, 0)
-        while hopes:
-            proposal = min(hopes, key=hopes.__getitem__)
+        pricings = dict.fromkeys(factors, 0)
+        while guesses:
+            proposal = min(guesses, key=guesses.__getitem__)
             isometry = proposal.isometry
-            if hopes.pop(proposal) >= 0.99 * bar:
+            if guesses.pop(proposal) >= 0.99 * bar:
                 break
-            if priced[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
+            if pricings[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
                 continue
             partition = partitions.partition(proposal.sizes)
             if partitions.cramped(partition, isometry):
                 continue
-            priced[isometry] += 1
-            priced_partition = partitions.priced(partition, isometry)
-            if (candidate := best_candidate(priced_partition, options)) and candidate.depth < bar:
+            pricings[isometry] += 1
+            priced = partitions.priced(partition, isometry)
+            if (candidate := priced.best_candidate(options)) and candidate.depth < bar:
                 best, bar = candidate, candidate.depth
-            rough, exact = proposal.stages, priced_partition.stages
+            rough, exact = proposal.stages, priced.stages
             if (
                 rough.log_success < 0
                 and rough.isometry_depth > 0
                 and exact.isometry_depth < math.inf
             ):
                 # With small Schmidt values the gain varies widely from partition to partition.
-                hope = 0.5 if self._placement.is_floored else 1
+                caution = 0.5 if self._placement.is_floored else 1
                 factors[isometry] = (
-                    exact.log_success / rough.log_success * hope,
+                    exact.log_success / rough.log_success * caution,
                     exact.isometry_depth / rough.isometry_depth,
                 )
-                for other in hopes:
+                for other in guesses:
                     if other.isometry == isometry:
-                        hopes[other] = other.depth(options, *factors[isometry])
+                        guesses[other] = other.depth(options, *factors[isometry])
         return best
 
     def _scan(self) -> list[_Proposal]:
@@ -241,8 +228,8 @@ class SizeSearch:
                 least = min(partitions.costs.least_depth(sample, isometry) for sample in samples)
                 if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
-                hopeful = any(self._has_time(block, bar - least) for block in samples)
-                proposal = self._propose(isometry, size, samples) if hopeful else None
+                has_time = any(self._has_time(block, bar - least) for block in samples)
+                proposal = self._propose(isometry, size, samples) if has_time else None
                 if proposal and (key := proposal.sizes.tobytes()) not in seen:
                     seen.add(key)
                     proposals.append(proposal)
@@ -300,11 +287,10 @@ class SizeSearch:
         correction = (
             costs.correction_depth(block.ranks, partitions.style) if block.spare else math.inf
         )
-        stages = Stages(
+        stages = StageCosts(
+            chain,
             pairs=len(sizes) - chain.is_open,
             corrections=0 if flat else inner,
-            sectors=len(chain.weights),
-            is_open=chain.is_open,
             registers=sum(block.widths),
             spare=len(block.spare),
             log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
@@ -313,6 +299,5 @@ class SizeSearch:
             join_depth=correction if chain.label_width or not flat else 0,
             isometry_depth=depth,
             style=partitions.style,
-            wires=chain.wires,
         )
         return _Proposal(isometry, sizes, stages)
