@@ -8,14 +8,15 @@ The complex pattern loses no freedom. Of three Euler rotations after a CNOT, the
 it (Z with the control, X with the target) and joins the gates before. On |0> it is only a phase.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._synthesis.gates import Gate, Gates, cnot_permutation, euler_angles, rotation
+from pl_mpsprep._synthesis.gates import Gate, Gates, euler_angles, rotation
 
 _SIDE_BY_SIDE = 1 << 15  # amplitudes that stay in the cache
 
@@ -47,7 +48,11 @@ class Ansatz:
 
     def gates(self, angles: Array) -> Gates:
         """Return the circuit at `size` angles. Rotations by zero are kept."""
-        values = iter(np.asarray(angles, float).reshape(self.size).tolist())
+        return self.filled(np.asarray(angles, float).reshape(self.size).tolist())
+
+    def filled(self, angles: Iterable[Any]) -> Gates:
+        """Return the circuit with angles of any type, such as those that train, or batches."""
+        values = iter(angles)
         gates = (
             Gate(name, on, 0.0 if name == "CNOT" else next(values)) for name, on in self.pattern
         )
@@ -56,26 +61,12 @@ class Ansatz:
     def states(self, angles: Array) -> Array:
         """Return the state vector of each row of angles."""
         vectors = np.zeros((len(angles), 1 << self.width), float if self.is_real else complex)
+        vectors[:, 0] = 1
         for first in range(0, len(angles), size := max(1, _SIDE_BY_SIDE >> self.width)):
-            vectors[first : first + size] = self._run(angles[first : first + size].T / 2).T
+            rows = slice(first, first + size)
+            states = self.filled(angles[rows].T).apply(vectors[rows].T).T
+            vectors[rows] = states.real if self.is_real else states
         return vectors
-
-    def _run(self, halves: Array) -> Array:
-        """Run the gates with the samples along the last axis, which numpy vectorises."""
-        state = np.zeros((1 << self.width, halves.shape[1]), float if self.is_real else complex)
-        state[0], turns = 1, zip(np.cos(halves), np.sin(halves))
-        for name, wires in self.pattern:
-            if name == "CNOT":
-                state = state.take(cnot_permutation(wires[0], wires[1], self.width), axis=0)
-                continue
-            cos, sin = next(turns)
-            low, high = state.reshape(1 << wires[0], 2, -1, len(cos)).swapaxes(0, 1)
-            if name == "RZ":
-                low[:], high[:] = (cos - 1j * sin) * low, (cos + 1j * sin) * high
-            else:
-                up, down = (-sin, sin) if name == "RY" else (-1j * sin,) * 2
-                low[:], high[:] = cos * low + up * high, down * low + cos * high
-        return state
 
     @classmethod
     def of(cls, gates: Gates, is_real: bool | None = None) -> tuple["Ansatz", Array]:
@@ -92,10 +83,10 @@ class Ansatz:
         ansatz = cls(gates.width, cnots, only_ry if is_real is None else is_real)
         if tuple(gate[:2] for gate in gates.gates) == ansatz.pattern:
             return ansatz, np.array([gate.angle for gate in rotations], float)
-        return ansatz, (_summed if ansatz.is_real else _gathered)(gates)
+        return ansatz, (_real_angles if ansatz.is_real else _complex_angles)(gates)
 
 
-def _summed(gates: Gates) -> Array:
+def _real_angles(gates: Gates) -> Array:
     """Return the angles of the real pattern."""
     angles, latest = [0.0] * gates.width, list(range(gates.width))
     for name, wires, angle in gates.gates:
@@ -107,7 +98,7 @@ def _summed(gates: Gates) -> Array:
     return np.array(angles)
 
 
-def _gathered(gates: Gates) -> Array:
+def _complex_angles(gates: Gates) -> Array:
     """Return the angles of the complex pattern, from the last gate to the first."""
     later = [np.eye(2, dtype=complex)] * gates.width
     backwards: list[float] = []

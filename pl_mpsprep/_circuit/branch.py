@@ -53,7 +53,7 @@ def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Move:
     return Move(dagger(matrix), wires)
 
 
-def staircase(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, range]]:
+def site_unitaries(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, range]]:
     """Yield unitaries that prepare left-canonical chains of qubits, one for each, and their wires.
 
     They grow from the last wire, with each bond on the wires before it.
@@ -64,8 +64,8 @@ def staircase(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, range]
         yield np.array([completed(column) for column in columns]), range(last + 1 - width, last + 1)
 
 
-def _staircase(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Move]:
-    for (matrix,), on in staircase([open_chain(ring).cell]):
+def _preparing(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Move]:
+    for (matrix,), on in site_unitaries([open_chain(ring).cell]):
         yield Move(matrix, tuple(wires[k] for k in on))
 
 
@@ -91,8 +91,8 @@ def outline(compiler: Compiler) -> list[Stage]:
         stages.append(Stage(step))
     if heralds:
         wires, before, after = circuit.branch
-        undone = [Move(dagger(step.matrix), step.wires) for step in _staircase(before, wires)]
-        heralds[last := max(heralds)] += [*reversed(undone), *_staircase(after, wires)]
+        undone = [Move(dagger(step.matrix), step.wires) for step in _preparing(before, wires)]
+        heralds[last := max(heralds)] += [*reversed(undone), *_preparing(after, wires)]
         width = max(len(move.wires) for moves in heralds.values() for move in moves)
         for number, moves in heralds.items():
             stages[number] = _herald(moves, width, circuit.width)

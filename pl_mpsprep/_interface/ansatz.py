@@ -7,11 +7,10 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_mpsprep._checks import unmasked
-from pl_mpsprep._interface.internals import OwnOperation, values_of
+from pl_mpsprep._interface.internals import OwnOperation, add_rule, values_of
+from pl_mpsprep._interface.leaves import GATES, gate_operators
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
-
-_GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
 
 class MPSAnsatz(OwnOperation):
@@ -68,11 +67,8 @@ class MPSAnsatz(OwnOperation):
     @staticmethod
     def compute_decomposition(angles: Any, wires: Any, plan: Plan) -> list[Operator]:
         """Return the rotations and CNOTs."""
-        columns = iter(qml.math.transpose(angles) if qml.math.ndim(angles) == 2 else angles)
-        return [
-            _GATES[name](*[] if name == "CNOT" else [next(columns)], wires=[wires[k] for k in on])
-            for name, on in ansatz_of(plan).pattern
-        ]
+        columns = qml.math.transpose(angles) if qml.math.ndim(angles) == 2 else angles
+        return gate_operators(ansatz_of(plan).filled(columns), wires)
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or "MPSAnsatz"
@@ -81,7 +77,7 @@ class MPSAnsatz(OwnOperation):
 def gate_counts(plan: Plan) -> tuple[int, ...]:
     """Return how often each kind of gate occurs in a layout."""
     names = [name for name, _ in ansatz_of(plan).pattern]
-    return tuple(map(names.count, _GATES))
+    return tuple(map(names.count, GATES))
 
 
 def _checked(angles: Any, plan: Plan) -> Any:
@@ -100,11 +96,6 @@ def _stacked(items: Any) -> Any:
     return qml.math.stack([*map(_stacked, items)]) if isinstance(items, list | tuple) else items
 
 
-@qml.register_resources(
-    lambda counts: {gate: count for gate, count in zip(_GATES.values(), counts) if count}
+add_rule(
+    MPSAnsatz, lambda counts: {gate: n for gate, n in zip(GATES.values(), counts) if n}, exact=True
 )
-def _ansatz_rule(angles: Any, wires: Any, plan: Plan) -> None:
-    MPSAnsatz.compute_decomposition(angles, wires, plan)
-
-
-qml.add_decomps(MPSAnsatz, _ansatz_rule)

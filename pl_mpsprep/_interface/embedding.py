@@ -10,9 +10,9 @@ import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._circuit.branch import staircase
+from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
-from pl_mpsprep._interface.internals import OwnOperation
+from pl_mpsprep._interface.internals import OwnOperation, add_rule
 from pl_mpsprep._interface.loading import Loading
 from pl_mpsprep._interface.template import MPSStatePrep, checked_wires
 from pl_mpsprep._mps.canonical import canonical
@@ -132,7 +132,7 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
             angles = np.stack(recipe.fits(state))
             return [MPSAnsatz(angles if is_batch else angles[0], loading.layout, wires)]
         if is_batch:
-            return list(_batch_staircase(state, wires, loading))
+            return list(_batch_operators(state, wires, loading))
         if loading.options.is_budgeted:
             return [MPSStatePrep(recipe.fits(state)[0], wires)]
         return [MPSStatePrep(loading.chain(state), wires, **vars(loading.options))]
@@ -169,7 +169,7 @@ class _ForSimulators(OwnOperation, qml.QubitUnitary):
         )
 
 
-def _batch_staircase(states: Any, wires: Sequence[Any], loading: Loading) -> Iterator[Operator]:
+def _batch_operators(states: Any, wires: Sequence[Any], loading: Loading) -> Iterator[Operator]:
     if is_trainable(states) and torch.is_grad_enabled():
         raise ValueError(
             "A batch of trainable features has a gradient only if MPSEmbedding is the first gate, "
@@ -178,7 +178,7 @@ def _batch_staircase(states: Any, wires: Sequence[Any], loading: Loading) -> Ite
         )
     chains = [canonical(frozen(loading.chain(state)).sites).tensors for state in as_numpy(states)]
     yield from (qml.Identity(wire) for wire in wires)  # which fixes their order on a device
-    for matrices, on in staircase(chains):
+    for matrices, on in site_unitaries(chains):
         yield _ForSimulators(matrices, [wires[k] for k in on])
 
 
@@ -188,12 +188,7 @@ def _resources(counts: tuple[int, ...] | None) -> dict[Any, int]:
     return {qml.resource_rep(MPSAnsatz, counts=counts): 1}
 
 
-@qml.register_resources(_resources, exact=False)
-def _embedding_rule(state: Any, wires: Any, recipe: Embedding) -> None:
-    MPSEmbedding.compute_decomposition(state, wires, recipe)
-
-
-qml.add_decomps(MPSEmbedding, _embedding_rule)
+add_rule(MPSEmbedding, _resources)
 qml.ops.functions.bind_new_parameters.register(
     MPSEmbedding, lambda operator, data: MPSEmbedding._unflatten(data, operator._flatten()[1])
 )

@@ -112,6 +112,18 @@ def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
     return result
 
 
+def add_rule(kind: type[Operator], resources: Any, *, exact: bool = False) -> None:
+    """Offer an operator's own decomposition to graph decomposition, which takes only rules.
+
+    Unless `exact`, the `resources` only name the kinds of gates: counting them needs synthesis.
+    """
+
+    def rule(*parameters: Any, **settings: Any) -> None:
+        kind.compute_decomposition(*parameters, **settings)
+
+    qml.add_decomps(kind, qml.register_resources(resources, exact=exact)(rule))
+
+
 def holds(operator: Operator, test: Callable[[Operator], bool]) -> bool:
     """Tell whether an operator passes a test, or any that it wraps or multiplies."""
     if isinstance(operator, qml.ops.SymbolicOp):

@@ -26,15 +26,13 @@ from pl_mpsprep._interface.internals import NamedUnitary, OwnOperation
 from pl_mpsprep._linalg import Array, dagger, widened
 from pl_mpsprep._synthesis.gates import Gates
 
-_ROTATIONS = {"RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
+GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
 
 
 def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
     """Return gates as PennyLane operators, with wire k on wires[k]."""
     operators = [
-        qml.CNOT([wires[k] for k in on])
-        if name == "CNOT"
-        else _ROTATIONS[name](angle, [wires[on[0]]])
+        GATES[name](*() if name == "CNOT" else (angle,), [wires[k] for k in on])
         for name, on, angle in gates.gates
     ]
     if gates.phase:
@@ -59,7 +57,7 @@ def tangent_operators(
         on = [wire for letter, wire in zip(word, wires) if letter != "I"]
         angle = -angle if step.inverse else angle
         operators += [gate([wires[k], wires[k - 1]]) for gate, k in bridges]
-        single = _ROTATIONS.get(f"R{letters}")
+        single = GATES.get(f"R{letters}")
         rotation = single(angle, on) if single else qml.PauliRot(angle, letters, on)
         operators += _on_single_wires(rotation) if controlled else [rotation]
         operators += [gate([wires[k], wires[k - 1]]) for gate, k in reversed(bridges)]

@@ -1,7 +1,5 @@
 """From samples to what prepares them. Each is compressed and fitted once, by its content."""
 
-import hashlib
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,51 +7,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from cachetools import LRUCache
 
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered, request_of, state_of
+from pl_mpsprep._interface.plan import Plan, ansatz_of, once, planned, state_of
 from pl_mpsprep._interface.template import check_trainable
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.features import loaded
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_numpy, noise_of
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, noise_of
 from pl_mpsprep._mps.value import MPS, frozen, thawed
 from pl_mpsprep._planning.options import Options
-
-_KEPT_BYTES = 1 << 28
-_ENTRY_BYTES, _GATE_BYTES_A_WIRE = 1 << 9, 1 << 12  # estimates
-
-
-def _bytes(kept: Plan | Array) -> int:
-    if not isinstance(kept, Plan):
-        return min(_KEPT_BYTES, _ENTRY_BYTES + kept.nbytes)
-    tensors = sum(tensor.nbytes for tensor in request_of(kept)[0].cell)
-    return min(_KEPT_BYTES, 2 * tensors + _GATE_BYTES_A_WIRE * kept.num_wires)
-
-
-# A QNode builds its template anew on every call, so this belongs to no object.
-_kept: LRUCache[bytes, Any] = LRUCache(_KEPT_BYTES, _bytes)
-_lock = threading.Lock()
-
-
-def _once(
-    samples: Sequence[bytes], kind: object, make: Callable[[list[int]], Sequence[Any]]
-) -> list[Any]:
-    """Return a result of some `kind` for each sample. `make` gets the places of the new ones."""
-    salt = hashlib.blake2b(repr(kind).encode()).digest()
-    keys = [hashlib.blake2b(sample, key=salt, digest_size=24).digest() for sample in samples]
-    with _lock:
-        known = {key: _kept[key] for key in keys if key in _kept}
-    if new := {key: place for place, key in enumerate(keys) if key not in known}:
-        known |= (made := dict(zip(new, make([*new.values()]))))
-        with _lock:
-            _kept.update(made)
-    return [known[key] for key in keys]
-
-
-def sample_plan(tensors: Tensors, options: Options) -> Plan:
-    """Return the plan of one state among many."""
-    return _once([tensors.digest.encode()], options, lambda _: [remembered(tensors, options)])[0]
 
 
 @dataclass(frozen=True)
@@ -81,7 +43,7 @@ class Loading:
             return make(as_numpy(loaded(rows[places], self.max_bond, self.max_error, given)))
 
         kind = self, rows.dtype, noise_of(given)
-        return _once([row.tobytes() for row in as_numpy(rows)], kind, made)
+        return once([row.tobytes() for row in as_numpy(rows)], kind, made)
 
     def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
         """Return each row compressed and normalised, and under a budget as its gates make it."""
@@ -116,7 +78,7 @@ class Loading:
         return torch.from_numpy(np.stack(vectors))
 
     def _plan(self, vector: Array) -> Plan:
-        return remembered(frozen(self.chain(vector)), self.options)
+        return planned(frozen(self.chain(vector)), self.options)
 
     def _angles(self, layout: Plan, vectors: Array) -> list[Array]:
         """Return each vector's angles, followed by their fidelity."""

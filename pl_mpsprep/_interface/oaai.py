@@ -9,8 +9,8 @@ from pennylane.wires import Wires
 
 from pl_mpsprep._checks import between, positive, whole
 from pl_mpsprep._constructions.amplification import phases, reflection_of, rounds_for
-from pl_mpsprep._interface.internals import OwnOperation
-from pl_mpsprep._interface.leaves import gate_operators
+from pl_mpsprep._interface.internals import OwnOperation, add_rule
+from pl_mpsprep._interface.leaves import GATES, gate_operators
 from pl_mpsprep._synthesis.reflection import reflection
 
 
@@ -129,12 +129,7 @@ class OAAI(OwnOperation):
 def _resources(base_class: type, base_params: dict[str, Any]) -> dict[Any, int]:
     forward = qml.resource_rep(base_class, **base_params)
     backward = qml.decomposition.adjoint_resource_rep(base_class, base_params)
-    return dict.fromkeys([forward, backward, qml.CNOT, qml.RX, qml.RY, qml.RZ, qml.GlobalPhase], 1)
-
-
-@qml.register_resources(_resources, exact=False)
-def _rule(*parameters: Any, wires: Any, **settings: Any) -> None:
-    OAAI.compute_decomposition(*parameters, wires=wires, **settings)
+    return dict.fromkeys([forward, backward, *GATES.values(), qml.GlobalPhase], 1)
 
 
 def _bound(operator: OAAI, parameters: Any) -> OAAI:
@@ -142,5 +137,5 @@ def _bound(operator: OAAI, parameters: Any) -> OAAI:
     return OAAI(qml.ops.functions.bind_new_parameters(unitary, parameters), *others)
 
 
-qml.add_decomps(OAAI, _rule)
+add_rule(OAAI, _resources)
 qml.ops.functions.bind_new_parameters.register(OAAI, _bound)

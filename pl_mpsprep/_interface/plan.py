@@ -6,7 +6,7 @@ import math
 import reprlib
 import threading
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields
 from functools import cached_property
@@ -35,7 +35,8 @@ from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._workers import checked_executor
 
-_REMEMBERED = 16
+_KEPT_BYTES, _LEAST_KEPT_PLANS = 1 << 28, 16
+_ENTRY_BYTES, _WIRE_BYTES, _CNOT_BYTES = 1 << 9, 1 << 10, 1 << 10  # estimates
 _CHOICES = [field.name for field in fields(Candidate) if field.name != "build"]
 
 
@@ -376,27 +377,53 @@ def _revived(stored: Stored) -> Plan:
     return Plan(stored.tensors, stored.options, prepared)._labelled(stored.wires)
 
 
-# A QNode builds its template anew on every call, so recent plans are kept by their request.
-_recent: LRUCache[tuple[str, Options], tuple[Plan, Executor | None]] = LRUCache(_REMEMBERED)
+def _bytes(kept: Plan | Array) -> int:
+    """Return what an entry takes, with the gates that a plan may yet get."""
+    if not isinstance(kept, Plan):
+        return min(_KEPT_BYTES, _ENTRY_BYTES + kept.nbytes)
+    cnots = kept._candidate.cnots or kept.estimate() * kept.num_wires / 2
+    size = 2 * sum(tensor.nbytes for tensor in kept._tensors.cell) + _WIRE_BYTES * kept.num_wires
+    return int(min(_KEPT_BYTES / _LEAST_KEPT_PLANS, size + _CNOT_BYTES * cnots))
+
+
+# A QNode builds its template anew on every call, so this belongs to no object.
+_kept: LRUCache[bytes, Any] = LRUCache(_KEPT_BYTES, _bytes)
 _lock = threading.Lock()
 
 
-def _planned(tensors: Tensors, options: Options, executor: Executor | None) -> Plan:
+def once(
+    contents: Sequence[bytes], kind: object, make: Callable[[list[int]], Any], *, anew: bool = False
+) -> list[Any]:
+    """Return a plan or an array for each content, from the one cache of results unless `anew`.
+
+    `make` gets the places of the new contents. The repr of `kind` holds all else that it reads.
+    """
+    salt = hashlib.blake2b(repr(kind).encode()).digest()
+    keys = [hashlib.blake2b(content, key=salt, digest_size=24).digest() for content in contents]
+    with _lock:
+        known = {key: _kept[key] for key in keys if key in _kept and not anew}
+    if new := {key: place for place, key in enumerate(keys) if key not in known}:
+        known |= (made := dict(zip(new, make([*new.values()]))))
+        with _lock:
+            _kept.update(made)
+    return [known[key] for key in keys]
+
+
+def planned(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:
+    """Return a new plan for a request."""
     made = Plan(tensors, options, choose(tensors, options, checked_executor(executor)))
     # A search is too long to run again for a pickle, and a later release's may end elsewhere.
     made._is_reproducible = not (options.is_budgeted and made._prepared.is_compiled)
-    with _lock:
-        _recent[tensors.digest, options] = made, executor
     return made
 
 
-def remembered(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:
+def remembered(
+    tensors: Tensors, options: Options, executor: Executor | None = None, *, anew: bool = False
+) -> Plan:
     """Return a recent plan for a request, or else a new one. Pickles name this function too."""
-    with _lock:
-        known, used = _recent.get((tensors.digest, options), (None, None))
-    if known and (used is executor or options.is_budgeted):
-        return known
-    return _planned(tensors, options, executor)
+    # An exact plan synthesises later, so it holds on to its executor, whose id stays its own.
+    content, kind = [tensors.digest.encode()], (options, options.is_budgeted or id(executor))
+    return once(content, kind, lambda _: [planned(tensors, options, executor)], anew=anew)[0]
 
 
 def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
@@ -434,7 +461,7 @@ def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
     (1.0, True)
     """
     checked, state = Options.parse(options), as_mps(mps)
-    return _planned(frozen(state), checked, executor)._labelled(state.wires)
+    return remembered(frozen(state), checked, executor, anew=True)._labelled(state.wires)
 
 
 def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> list[Plan]:

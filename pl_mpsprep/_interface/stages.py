@@ -11,8 +11,9 @@ from pennylane.operation import Operator
 from pl_mpsprep._circuit.branch import Move, outline
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Fixed, Herald, Routine, Step, Tangent
-from pl_mpsprep._interface.internals import Wrappable, with_parameters
+from pl_mpsprep._interface.internals import Wrappable, add_rule, with_parameters
 from pl_mpsprep._interface.leaves import (
+    GATES,
     StandIn,
     gate_operators,
     heralded_error,
@@ -95,14 +96,6 @@ class StageOperator(MaybeHeralded):
         return base_label or _LABELS.get(self.name, self.name) + "†" * inverse
 
 
-# Counting the gates would need synthesis, so the rule only names the kinds that may come.
-@qml.register_resources(
-    {qml.CNOT: 1, qml.RX: 1, qml.RY: 1, qml.RZ: 1, qml.GlobalPhase: 1}, exact=False
-)
-def _stage_rule(*angles: Any, wires: Any, part: Part) -> None:
-    StageOperator.compute_decomposition(*angles, wires=wires, part=part)
-
-
 # The generic rule would wrap each innermost operator in a lazy Adjoint, and lightning's adjoint
 # method gets the gradient of Adjoint(PauliRot) wrong. Declaring no cost makes this rule win.
 @qml.register_resources({}, exact=False)
@@ -110,7 +103,7 @@ def _inverse_rule(*_: Any, base: StageOperator, **__: Any) -> None:
     base.adjoint()
 
 
-qml.add_decomps(StageOperator, _stage_rule)
+add_rule(StageOperator, dict.fromkeys([*GATES.values(), qml.GlobalPhase], 1))
 qml.add_decomps("Adjoint(StageOperator)", _inverse_rule)
 qml.ops.functions.bind_new_parameters.register(StageOperator, with_parameters)
 

@@ -15,7 +15,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, units_alone
 from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._gradients import state_staircase
-from pl_mpsprep._interface.internals import with_parameters
+from pl_mpsprep._interface.internals import add_rule, with_parameters
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._interface.stages import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch
@@ -217,12 +217,5 @@ def _trainable_tensors(state: Any, options: Options) -> Sequence[Any]:
     return cell_of(state)
 
 
-@qml.register_resources(
-    {qml.resource_rep(StageOperator, stage=True): 1, qml.GlobalPhase: 1}, exact=False
-)
-def _template_rule(*tensors: Any, wires: Any, request: Request) -> None:
-    MPSStatePrep.compute_decomposition(*tensors, wires=wires, request=request)
-
-
-qml.add_decomps(MPSStatePrep, _template_rule)
+add_rule(MPSStatePrep, {qml.resource_rep(StageOperator, stage=True): 1, qml.GlobalPhase: 1})
 qml.ops.functions.bind_new_parameters.register(MPSStatePrep, with_parameters)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,15 +22,16 @@ Cnots = list[tuple[int, int]]
 
 
 class Gate(NamedTuple):
-    """CNOT, RX, RY or RZ, in PennyLane's convention."""
+    """CNOT, RX, RY or RZ, in PennyLane's convention. In a batch, the angle is an array."""
 
     name: str
     wires: tuple[int, ...]
-    angle: float = 0.0
+    angle: Any = 0.0
 
 
-def _entries(name: str, angle: float) -> _Matrix:
-    cos, sin = math.cos(angle / 2), math.sin(angle / 2)
+def _entries(name: str, angle: Any) -> _Matrix:
+    library = np if isinstance(angle, np.ndarray) else math
+    cos, sin = library.cos(angle / 2), library.sin(angle / 2)
     if name == "RX":
         return cos, -1j * sin, -1j * sin, cos
     return (cos, -sin, sin, cos) if name == "RY" else (cos - 1j * sin, 0, 0, cos + 1j * sin)
@@ -65,25 +66,32 @@ class Gates:
         return Gates(self.width, tuple(undone), -self.phase)
 
     def apply(self, states: Array) -> Array:
-        """Run the gates on each column of `states`."""
+        """Run the gates on each column of `states`. A batch has an angle for each column."""
         shape = states.shape
         waiting: dict[int, _Matrix] = {}
 
         def flushed(states: Array, wires: Iterable[int]) -> Array:
             for wire in wires:
                 if matrix := waiting.pop(wire, None):
-                    states = np.array(matrix).reshape(2, 2) @ states.reshape(1 << wire, 2, -1)
+                    states = _turned(np.array(matrix), states.reshape(1 << wire, 2, -1))
             return states.reshape(shape)
 
         for name, wires, angle in self.gates:
             if name == "CNOT":
-                states = flushed(states, wires).take(
-                    cnot_permutation(wires[0], wires[1], self.width), axis=0
-                )
+                order = cnot_permutation(wires[0], wires[1], self.width)
+                states = flushed(states, wires).take(order, axis=0)
             else:
                 earlier = waiting.get(wires[0], _IDENTITY)
                 waiting[wires[0]] = _product(_entries(name, angle), earlier)
         return flushed(states, range(self.width)) * cmath.exp(1j * self.phase)
+
+
+def _turned(entries: Array, states: Array) -> Array:
+    """Apply a matrix of four entries to the middle axis, or one for each column of a batch."""
+    if entries.ndim == 1:
+        return entries.reshape(2, 2) @ states
+    halves = states.reshape(len(states), 2, -1, entries.shape[1])
+    return np.einsum("abn,xbyn->xayn", entries.reshape(2, 2, -1), halves)
 
 
 @lru_cache(maxsize=1024)

@@ -12,8 +12,14 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.loading import sample_plan
-from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, request_of, state_of
+from pl_mpsprep._interface.plan import (
+    Plan,
+    ansatz_of,
+    checked_angles,
+    remembered,
+    request_of,
+    state_of,
+)
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._mps.value import MPS, Labels, cell_of, frozen, thawed, trains
@@ -166,7 +172,7 @@ class Preparation:
         """Return the source for a state. Exact options need no plan until gates are asked for."""
         if trains(state):
             self.check_trainable()
-        return sample_plan(frozen(state), self.options) if self._approximates else state
+        return remembered(frozen(state), self.options) if self._approximates else state
 
     def of_own(self, state: MPS) -> MPS | Plan:
         """Return the source for a layer's own state. A search's plan stays with the layer."""

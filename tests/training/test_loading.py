@@ -10,7 +10,7 @@ import torch
 from cachetools import LRUCache
 
 import pl_mpsprep as mp
-from pl_mpsprep._interface import loading
+from pl_mpsprep._interface import plan as planning
 from pl_mpsprep._planning import encoding
 from tests import oracle
 from tests.plugins import Plugin
@@ -82,7 +82,7 @@ def test_shuffled_epochs_fit_each_sample_once(load, on_layout, monkeypatch):
     options, fitted = {"min_fidelity": 0.5, "protocol": "sequential"}, []
     if on_layout:
         options = {"like": layout(), "effort": 0.1}
-    module, name = (encoding, "encoded") if on_layout else (loading, "remembered")
+    module, name = (encoding, "encoded") if on_layout else (planning, "choose")
     fit = getattr(module, name)
 
     def counted(samples, *arguments):
@@ -90,7 +90,7 @@ def test_shuffled_epochs_fit_each_sample_once(load, on_layout, monkeypatch):
         return fit(samples, *arguments)
 
     monkeypatch.setattr(module, name, counted)
-    monkeypatch.setattr(loading, "_kept", LRUCache(1000))
+    monkeypatch.setattr(planning, "_kept", LRUCache(1000))
     for epoch in range(2):
         for batch in np.split(np.random.default_rng(epoch).permutation(ROWS), 3):
             load(batch, **options)
@@ -98,7 +98,7 @@ def test_shuffled_epochs_fit_each_sample_once(load, on_layout, monkeypatch):
 
 
 def test_the_memory_of_samples_is_bounded_and_tells_options_apart(monkeypatch):
-    monkeypatch.setattr(loading, "_kept", kept := LRUCache(5000, loading._bytes))
+    monkeypatch.setattr(planning, "_kept", kept := LRUCache(5000, planning._bytes))
     whole, cut = by_layer(ROWS), by_layer(ROWS, max_bond=1)
     assert 0 < len(kept) < len(ROWS) and not torch.allclose(whole, cut, atol=0.01)
     assert torch.allclose(by_layer(ROWS), whole)
