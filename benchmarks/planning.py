@@ -12,7 +12,7 @@ from demos.models import disordered_heisenberg, ground_state, ising
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.value import frozen
 from pl_mpsprep._planning.blocks.gauge import total_loss
-from pl_mpsprep._planning.blocks.partitions import Partitions
+from pl_mpsprep._planning.blocks.partition import Partitions
 from pl_mpsprep._synthesis.target import Style
 
 

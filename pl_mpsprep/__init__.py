@@ -37,7 +37,9 @@ __all__ = [
     "states",
 ]
 
-_MOVED: dict[str, str] = {}
+_MOVED: dict[str, str] = {
+    "_interface.loading:Loading": "_interface.embedding:Loading",
+}
 """For each private name that a release's pickles hold and that has moved, where it is now.
 
 A row reads "_old.module:OldName": "_new.module:NewName".

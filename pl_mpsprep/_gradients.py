@@ -19,7 +19,6 @@ from scipy.linalg import block_diag
 
 from pl_mpsprep._autograd import change
 from pl_mpsprep._circuit.description import Isometry, Step, Tangent
-from pl_mpsprep._constructions.encoding import polar
 from pl_mpsprep._linalg import (
     TO_PAULIS,
     Array,
@@ -28,6 +27,7 @@ from pl_mpsprep._linalg import (
     padded,
     pauli_coefficients,
     pauli_word,
+    polar,
     qubits,
     spread,
 )
@@ -61,14 +61,14 @@ def carrying(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     return [*result[:-1], result[-1] @ identity.reshape(-1, 1)]
 
 
-class Staircase(NamedTuple):
+class LiveStaircase(NamedTuple):
     """J ∝ V · remainder, with inputs as columns. At the present tensors V is J's polar factor."""
 
     steps: list[Step]
     remainder: torch.Tensor
 
 
-class _Frame:
+class _BasePoint:
     """The fixed tensors against which the live ones are contracted."""
 
     def __init__(self, chain: Sequence[Array]) -> None:
@@ -132,7 +132,7 @@ def _log_norm(chain: Sequence[Array]) -> float:
         return -math.inf
 
 
-def _check_span(frame: _Frame, cell: Sequence[torch.Tensor], chainer: Chainer) -> None:
+def _check_span(base: _BasePoint, cell: Sequence[torch.Tensor], chainer: Chainer) -> None:
     """Refuse tensors at which a random change of them falls outside what the rotations reach."""
     rng = np.random.default_rng(0)
     cell = [tensor.detach() for tensor in cell]
@@ -140,10 +140,10 @@ def _check_span(frame: _Frame, cell: Sequence[torch.Tensor], chainer: Chainer) -
     chain, shifted = ([as_numpy(tensor) for tensor in chainer(sites)] for sites in (cell, moved))
     inputs = len(chain[0])
     wanted = _doubled(chain, [b - a for a, b in zip(chain, shifted)], np.eye(inputs, 2 * inputs))
-    along, parts = frame.project([torch.tensor(tensor) for tensor in wanted])
-    first = np.hstack([frame.rights[0][0], as_numpy(along)]) * frame.scales[0]
-    reached = _doubled(frame.rights[1:], [as_numpy(part) for part in parts], -first)
-    wanted = [tensor / scale for tensor, scale in zip(wanted, frame.scales[1:])]
+    along, parts = base.project([torch.tensor(tensor) for tensor in wanted])
+    first = np.hstack([base.rights[0][0], as_numpy(along)]) * base.scales[0]
+    reached = _doubled(base.rights[1:], [as_numpy(part) for part in parts], -first)
+    wanted = [tensor / scale for tensor, scale in zip(wanted, base.scales[1:])]
     both = [
         np.stack([block_diag(a[:, s], b[:, s]) for s in range(a.shape[1])], axis=1)
         for a, b in zip(wanted, reached)
@@ -175,18 +175,20 @@ def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) ->
     return [Step(Tangent(words, change(angles)), wires), Step(unitary, wires)]
 
 
-def staircase(cell: Sequence[torch.Tensor], chainer: Chainer, inputs: tuple[int, ...]) -> Staircase:
+def live_staircase(
+    cell: Sequence[torch.Tensor], chainer: Chainer, inputs: tuple[int, ...]
+) -> LiveStaircase:
     """Return the staircase of the chain that `chainer` makes of `cell`, on the wires 0, 1, …."""
     chain = chainer(cell)
     numbers = [as_numpy(tensor) for tensor in chain]
-    frame = _Frame(numbers)
-    if not frame.spans_every_change(numbers):
-        _check_span(frame, cell, chainer)
-    along, parts = frame.project(chain)
+    base = _BasePoint(numbers)
+    if not base.spans_every_change(numbers):
+        _check_span(base, cell, chainer)
+    along, parts = base.project(chain)
     first = padded(polar(as_numpy(along).T), (along.shape[1], 1 << len(inputs)))
     steps: list[Step] = []
     held, stop = inputs, 0
-    for fixed, part in zip(frame.rights[1:], parts):
+    for fixed, part in zip(base.rights[1:], parts):
         rank, physical, following = fixed.shape
         emitted = range(stop, stop := stop + qubits(physical))
         ahead = dict.fromkeys(
@@ -204,7 +206,7 @@ def staircase(cell: Sequence[torch.Tensor], chainer: Chainer, inputs: tuple[int,
         source = np.eye(rank) if steps else dagger(first)
         steps += _with_tangent(image, spread(source, [*map(wires.index, held)], len(wires)), wires)
         held = register
-    return Staircase(steps, torch.tensor(dagger(first)[: len(along)]) @ along.T)
+    return LiveStaircase(steps, torch.tensor(dagger(first)[: len(along)]) @ along.T)
 
 
 def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
@@ -217,5 +219,5 @@ def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
         first, *others = carrying(chain)
         return [first[:: ring + 1].sum(dim=0, keepdim=True), *others]
 
-    steps, remainder = staircase([unit_scale(tensor) for tensor in cell], chainer, ())
+    steps, remainder = live_staircase([unit_scale(tensor) for tensor in cell], chainer, ())
     return [Step(Tangent(("Z",), change(-2 * remainder[0].imag)), (0,)), *steps]

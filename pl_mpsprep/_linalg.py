@@ -54,6 +54,12 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
+def polar(matrix: Array) -> Array:
+    """Return the partial isometry U W† of a matrix U S W†."""
+    left, _, right = svd(matrix)
+    return left @ right
+
+
 def orthonormalised(columns: Array) -> Array:
     """Return Gram-Schmidt of the columns, so that no column is moved by a later one."""
     basis, triangle = np.linalg.qr(columns)

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_mpsprep._checks import one_of, positive, whole
-from pl_mpsprep._circuit.odds import rounds
+from pl_mpsprep._circuit.description import mean_tries
 from pl_mpsprep._constructions.block import Block, schmidt_block
 from pl_mpsprep._linalg import Array, qubits, square_root
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
@@ -128,7 +128,7 @@ class CostModel:
             losses = self._losses(size)
             runs = np.split(losses, range(span, len(losses), span))
             splits, joins = Counter(-run[:-1].sum() for run in runs), sum(run[-1] for run in runs)
-        retried = (self._pair + self._correction) * rounds(splits) + self._correction
+        retried = (self._pair + self._correction) * mean_tries(splits) + self._correction
         return retried * math.exp(min(joins, 600)) + rest
 
     def _least(self, isometry: str, depth: Callable[[int], Optimum]) -> Optimum:

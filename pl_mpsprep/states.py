@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pl_mpsprep._checks import positive, whole
-from pl_mpsprep._linalg import HADAMARD, Array, haar_isometry
+from pl_mpsprep._linalg import HADAMARD, Array, haar_isometry, polar
 from pl_mpsprep._mps.ring import transfer_matrix
 from pl_mpsprep._mps.value import MPS
 
@@ -133,7 +133,7 @@ def _draw(bond: int, physical: int, length: float | None, rng: np.random.Generat
     for _ in range(60):
         middle = (near + far) / 2
         mix = ((1 - middle) * tensor + middle * extreme).reshape(-1, bond)
-        trial = np.matmul(*np.linalg.svd(mix, full_matrices=False)[::2]).reshape(shape)
+        trial = polar(mix).reshape(shape)
         if low <= (reached := _second_eigenvalue(trial)) <= high:
             return trial
         near, far = (middle, far) if (reached < low) == (value < low) else (near, middle)

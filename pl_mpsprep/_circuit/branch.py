@@ -27,7 +27,7 @@ from pl_mpsprep._mps.chain import open_chain
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class Unitary:
     """A unitary on some wires. Any beyond those that its matrix takes are idle."""
 
     matrix: Array
@@ -35,13 +35,13 @@ class Move:
 
 
 class Stage(NamedTuple):
-    """A named step. A herald has moves on its step's wires, the first with the ancilla first."""
+    """A named step. A herald has unitaries on its wires, the first with the ancilla first."""
 
     step: Step
-    moves: tuple[Move, ...] = ()
+    unitaries: tuple[Unitary, ...] = ()
 
 
-def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Move:
+def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Unitary:
     wires = tuple(sorted(correction.wires, key=lambda wire: wire != ancilla))
     matrix = np.eye(1 << len(wires), dtype=complex)
     for step in leaves([correction._replace(wires=[*map(wires.index, correction.wires)])]):
@@ -50,7 +50,7 @@ def _undoing(compiler: Compiler, correction: Step, ancilla: int) -> Move:
         else:
             gate = compiler.gates(step).apply(np.eye(1 << len(step.wires), dtype=complex))
         matrix = apply_on(gate, step.wires, matrix)
-    return Move(dagger(matrix), wires)
+    return Unitary(dagger(matrix), wires)
 
 
 def site_unitaries(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, range]]:
@@ -64,16 +64,19 @@ def site_unitaries(chains: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, r
         yield np.array([completed(column) for column in columns]), range(last + 1 - width, last + 1)
 
 
-def _preparing(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Move]:
+def _preparing(ring: Sequence[Array], wires: Sequence[int]) -> Iterator[Unitary]:
     for (matrix,), on in site_unitaries([open_chain(ring).cell]):
-        yield Move(matrix, tuple(wires[k] for k in on))
+        yield Unitary(matrix, tuple(wires[k] for k in on))
 
 
-def _herald(moves: Sequence[Move], width: int, limit: int) -> Stage:
-    """Give all moves one width, so that a rule which lowers by size takes all or none."""
-    spans = [with_neighbours(move.wires, width, limit) for move in moves]
+def _herald(unitaries: Sequence[Unitary], width: int, limit: int) -> Stage:
+    """Give all unitaries one width, so that a rule which lowers by size takes all or none."""
+    spans = [with_neighbours(unitary.wires, width, limit) for unitary in unitaries]
     position = {wire: k for k, wire in enumerate(dict.fromkeys(w for on in spans for w in on))}
-    local = (Move(move.matrix, tuple(position[w] for w in on)) for move, on in zip(moves, spans))
+    local = (
+        Unitary(unitary.matrix, tuple(position[w] for w in on))
+        for unitary, on in zip(unitaries, spans)
+    )
     return Stage(Step(Herald(), tuple(position)), tuple(local))
 
 
@@ -83,7 +86,7 @@ def outline(compiler: Compiler) -> list[Stage]:
     circuit = compiler.circuit
     stages: list[Stage] = []
     latest: dict[int, Step] = {}
-    heralds: dict[int, list[Move]] = {}
+    heralds: dict[int, list[Unitary]] = {}
     for step in leaves(circuit.splits + circuit.attempt, stop_at_names=True):
         if isinstance(step.operation, Herald):
             heralds[len(stages)] = [_undoing(compiler, latest[step.wires[0]], step.wires[0])]
@@ -91,10 +94,10 @@ def outline(compiler: Compiler) -> list[Stage]:
         stages.append(Stage(step))
     if heralds:
         wires, before, after = circuit.branch
-        undone = [Move(dagger(step.matrix), step.wires) for step in _preparing(before, wires)]
+        undone = [Unitary(dagger(step.matrix), step.wires) for step in _preparing(before, wires)]
         heralds[last := max(heralds)] += [*reversed(undone), *_preparing(after, wires)]
-        width = max(len(move.wires) for moves in heralds.values() for move in moves)
-        for number, moves in heralds.items():
-            stages[number] = _herald(moves, width, circuit.width)
+        width = max(len(unitary.wires) for unitaries in heralds.values() for unitary in unitaries)
+        for number, unitaries in heralds.items():
+            stages[number] = _herald(unitaries, width, circuit.width)
         stages.append(stages.pop(last))  # it needs the pairs of every later split
     return stages + [Stage(step) for step in leaves(circuit.finish, stop_at_names=True)]

@@ -27,8 +27,7 @@ from pl_mpsprep._circuit.description import (
 )
 from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
 from pl_mpsprep._synthesis.gates import Gate, Gates
-from pl_mpsprep._synthesis.isometry import MAX_WIDTH, Method, method, synthesise
-from pl_mpsprep._synthesis.multiplexer import damping, dilation
+from pl_mpsprep._synthesis.isometry import MAX_WIDTH, Method, damping, dilation, method, synthesise
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target, is_weak
 from pl_mpsprep._workers import mapped
@@ -133,14 +132,14 @@ def _turning_point(unit: Sequence[Step], style: Style) -> int:
             later.shape,
             [{wires[k] for k in register} for register in piece.shape.registers],
         )
-        is_fitted = shape.width >= _LEAST_WIDTH and method(shape, style.effort) is Method.FIT
+        is_fitted = shape.width >= _LEAST_WIDTH and method(shape, style.synthesis) is Method.FIT
         is_linked = not piece.shape.free_phases and handed == [{places[k] for k in shape.inputs}]
         if not (is_linked and (is_fitted or len(shape.inputs) == shape.width)):
             break
         alone = piece.shape._replace(free=())
         if (
             alone.width >= _LEAST_WIDTH
-            and method(alone, style.effort) is Method.FIT
+            and method(alone, style.synthesis) is Method.FIT
             and is_weak(piece.shape, piece.matrix)
         ):
             turn = number
@@ -161,7 +160,7 @@ def _backwards(steps: Sequence[Step], style: Style) -> tuple[list[Gates], Array]
                 width, tuple(range(width)), rank, (Register(inputs, rank),), line=style.line
             )
             undoing, (frame,) = synthesise(
-                Target(shape, target.image, target.source), style.effort, number
+                Target(shape, target.image, target.source), style.synthesis, number
             )
             gates = undoing.inverse()
         places = [list(steps[number - 1].wires).index(steps[number].wires[k]) for k in inputs]
@@ -187,7 +186,7 @@ def _compile_unit(unit: Sequence[Step], style: Style) -> Iterator[Gates]:
                 positions = [inputs.index(wire) for wire in register]
                 undoing = apply_on(frames.pop(register), positions, undoing)
             target = _target(piece, dagger(undoing), line=style.line)
-            gates, left = synthesise(target, style.effort, seed)
+            gates, left = synthesise(target, style.synthesis, seed)
             for register, frame in zip(piece.shape.registers, left):
                 frames[tuple(wires[k] for k in register)] = frame
             yield gates

@@ -35,7 +35,7 @@ from pl_mpsprep._synthesis.gates import Gates, rotation
 
 _PROBES = 6
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
-MAX_WIRES = 200_000
+MAX_VERIFIED_WIRES = 200_000
 _FUSED_WIDTH = 8
 _ZERO = np.array([1.0, 0.0])
 

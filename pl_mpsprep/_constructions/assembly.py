@@ -20,11 +20,10 @@ import numpy as np
 
 from pl_mpsprep._circuit.description import Isometry, Routine, Step, Unit, cnots, placed, routine
 from pl_mpsprep._constructions.amplification import amplify, damped
-from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.encoding import SINGULAR, Encoding, block_encoding, polar
+from pl_mpsprep._constructions.block import SINGULAR, Block, BlockEncoding, block_encoding
 from pl_mpsprep._constructions.factor import Factored, factored, gathered_register, gathering
 from pl_mpsprep._constructions.reference import pair, reference
-from pl_mpsprep._linalg import Array, orthonormalised, padded
+from pl_mpsprep._linalg import Array, orthonormalised, padded, polar
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._synthesis.target import Register, Shape
 
@@ -182,7 +181,7 @@ def _ren_aa(block: Block, inverse: Array, cuts: tuple[int, ...]) -> _Built:
     parts = [block.part(first, stop) for first, stop in pairwise((0, *cuts, block.size))]
     pairs = [pair(part.left.pair, len(chain.weights)) for part in parts[1:]]
     units: list[Unit] = [made.unit for made in pairs]
-    known: dict[tuple[int, int], tuple[Encoding, list[Step], list[Step]]] = {}
+    known: dict[tuple[int, int], tuple[BlockEncoding, list[Step], list[Step]]] = {}
     corrections: list[Step] = []
     rest: list[Step] = []
     undo = block_encoding(inverse)

@@ -1,5 +1,10 @@
-"""A block of a chain, as the map J from its two bonds to its wires."""
+"""A block of a chain, as the map J = V C from its two bonds to its wires.
 
+The correction C is block-encoded with only the gates that its herald needs. With C = U S W†, only
+W† and a multiplexed RY come before the herald. U joins the next isometry.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,11 +12,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from pl_mpsprep._circuit.description import Damping, Isometry, Step
 from pl_mpsprep._constructions.factor import Factored, Ranks, end_registers, factored
-from pl_mpsprep._linalg import Array, realigned
+from pl_mpsprep._linalg import Array, dagger, orthonormalised, padded, realigned, svd
 from pl_mpsprep._mps.chain import Bond, Chain
+from pl_mpsprep._synthesis.target import Shape
 
 FLAT = 1e-11
+SINGULAR = 3e-7
+"""An inverse leaves out singular values below this fraction of the largest. They hold a part of
+the state whose weight is the square of this."""
+
+_EMPTY = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +116,59 @@ class Block:
 def schmidt_block(chain: Chain, start: int, size: int) -> Block:
     """Return a block in the Schmidt gauge."""
     return Block(chain, start, size, chain.bond(start), chain.bond(start + size))
+
+
+def rotation_shape(width: int, rank: int, *, inner: bool = True) -> Shape:
+    """Return the shape of W†.
+
+    Inside a block's isometry, the piece after the damping undoes its phases. A block's own
+    correction is exact instead, so that each stage that users see can be lowered on its own.
+    """
+    return Shape(width, tuple(range(width)), rank, free_phases=inner)
+
+
+@dataclass(frozen=True)
+class BlockEncoding:
+    """matrix = norm · rest · diag(amplitudes) · rotation, with no rotation if none is needed."""
+
+    rotation: Array | None
+    amplitudes: Array
+    rest: Array
+    norm: float
+
+    def steps(
+        self, register: Sequence[int], ancilla: int, scale: float = 1.0, *, inner: bool = True
+    ) -> list[Step]:
+        """Return steps that apply scale · diag(amplitudes) · rotation if the ancilla reads 0."""
+        steps = [Step(Damping(np.minimum(1, scale * self.amplitudes)), (*register, ancilla))]
+        if self.rotation is not None:
+            shape = rotation_shape(len(register), int(self.rotation.any(axis=1).sum()), inner=inner)
+            steps.insert(0, Step(Isometry(self.rotation, shape), tuple(register)))
+        return steps
+
+
+def has_orthogonal_columns(gram: Array) -> bool:
+    """Tell whether M†M shows the columns of M to be orthogonal, but for those that are empty."""
+    norms = np.sqrt(np.abs(gram.diagonal()))
+    kept = norms > _EMPTY * norms.max()
+    cosines = gram[np.ix_(kept, kept)] / np.outer(norms[kept], norms[kept])
+    return bool(np.abs(cosines - np.eye(len(cosines))).max() < 1e-10)
+
+
+def block_encoding(matrix: Array, *, after_frames: bool = False) -> BlockEncoding:
+    """Split a matrix whose columns are the basis states of a register.
+
+    Orthogonal columns need no W†, unless it has to undo the frames of earlier pieces.
+    """
+    rows, size = matrix.shape
+    norms = np.linalg.norm(matrix, axis=0)
+    if not after_frames and has_orthogonal_columns(dagger(matrix) @ matrix):
+        kept = norms > _EMPTY * norms.max()
+        rest = np.zeros((rows, size), dtype=complex)
+        rest[:, kept] = orthonormalised(matrix[:, kept])
+        return BlockEncoding(None, norms * kept / norms.max(), rest, float(norms.max()))
+    left, values, right = svd(matrix)
+    amplitudes = padded(values / values[0], (size,))
+    return BlockEncoding(
+        padded(right, (size, size)), amplitudes, padded(left, (rows, size)), values[0]
+    )

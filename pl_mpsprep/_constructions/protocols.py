@@ -16,8 +16,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from pl_mpsprep._circuit.description import Branch, Circuit, Herald, Step, Unit, placed, routine
-from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.description import (
+    Branch,
+    Circuit,
+    Herald,
+    Odds,
+    Step,
+    Unit,
+    placed,
+    routine,
+)
 from pl_mpsprep._constructions.amplification import amplify
 from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block

@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._checks import unmasked
 from pl_mpsprep._interface.internals import OwnOperation, add_rule, values_of
-from pl_mpsprep._interface.leaves import GATES, gate_operators
+from pl_mpsprep._interface.operators import GATES, gate_operators
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
 

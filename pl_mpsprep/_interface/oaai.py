@@ -10,7 +10,7 @@ from pennylane.wires import Wires
 from pl_mpsprep._checks import between, positive, whole
 from pl_mpsprep._constructions.amplification import phases, reflection_of, rounds_for
 from pl_mpsprep._interface.internals import OwnOperation, add_rule
-from pl_mpsprep._interface.leaves import GATES, gate_operators
+from pl_mpsprep._interface.operators import GATES, gate_operators
 from pl_mpsprep._synthesis.reflection import reflection
 
 

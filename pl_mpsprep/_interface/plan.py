@@ -22,7 +22,7 @@ from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
-from pl_mpsprep._circuit.verifier import MAX_WIRES, verify
+from pl_mpsprep._circuit.verifier import MAX_VERIFIED_WIRES, verify
 from pl_mpsprep._interface.exports import qiskit_circuit, qiskit_program, to_qasm2, to_qasm3
 from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load, storable, write_whole
 from pl_mpsprep._linalg import Array, one_thread
@@ -167,10 +167,10 @@ class Plan:
 
     def verify(self) -> float:
         """Return the fidelity of the compiled gates with the tensors, by tensor contraction."""
-        if self.num_wires > MAX_WIRES:
+        if self.num_wires > MAX_VERIFIED_WIRES:
             raise ValueError(
-                f"verify() is limited to {MAX_WIRES:,} wires. Verify a shorter chain of the same "
-                "tensor with the same block_size, which has the same blocks."
+                f"verify() is limited to {MAX_VERIFIED_WIRES:,} wires. Verify a shorter chain of "
+                "the same tensor with the same block_size, which has the same blocks."
             )
         with one_thread():
             return verify(self._prepared.compiler, self._tensors).fidelity

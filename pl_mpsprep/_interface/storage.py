@@ -30,7 +30,7 @@ import numpy as np
 
 from pl_mpsprep._circuit import description as parts
 from pl_mpsprep._circuit.budget import Noise
-from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.description import Odds
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._mps.value import Labels
@@ -114,16 +114,16 @@ class _Writer:
         return {"object": len(self.objects) - 1}
 
 
-def _is_plain(label: Any) -> bool:
+def _fits_json(label: Any) -> bool:
     if isinstance(label, tuple):
-        return all(map(_is_plain, label))
+        return all(map(_fits_json, label))
     plain = label.item() if isinstance(label, np.number | np.bool_) else label
     return isinstance(plain, str | int | float | None)
 
 
 def storable(wires: Labels | None) -> Labels | None:
     """Return labels that a file can hold. Others are dropped, with a warning."""
-    if _is_plain(wires):
+    if _fits_json(wires):
         return wires
     warnings.warn(
         "A plan's file holds labels that are strings, real numbers or tuples of those, so it will "

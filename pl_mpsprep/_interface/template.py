@@ -12,12 +12,11 @@ from pennylane.queuing import QueuingManager
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, units_alone
-from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.internals import add_rule, with_parameters
+from pl_mpsprep._interface.operators import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
-from pl_mpsprep._interface.stages import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._mps.value import Labels, as_mps, cell_of, frozen, trains
 from pl_mpsprep._planning.options import Options
@@ -130,7 +129,7 @@ class MPSStatePrep(MaybeHeralded):
         """
         queue = context.active_context() if context is QueuingManager else context
         earlier = list(queue.queue) if self._heralded and queue is not None else []
-        first = next((k for k, op in enumerate(earlier) if _is_trainable(op)), len(earlier))
+        first = next((k for k, op in enumerate(earlier) if _has_trainable_data(op)), len(earlier))
         noise = [op for op in earlier if isinstance(op, qml.operation.Channel)]
         if any(set(op.wires) & set(self.wires) for op in earlier[first:] + noise):
             raise ValueError(
@@ -185,7 +184,7 @@ def warn_if_permuted(wires: qml.wires.Wires, labels: Labels | None) -> None:
         )
 
 
-def _is_trainable(operator: Any) -> bool:
+def _has_trainable_data(operator: Any) -> bool:
     return any(qml.math.requires_grad(value) for value in getattr(operator, "data", ()))
 
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._circuit.description import FITTED, Circuit, Fixed, Routine, Step
-from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.description import FITTED, Circuit, Fixed, Odds, Routine, Step
 from pl_mpsprep._circuit.verifier import log_projection
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import Tensors

@@ -5,14 +5,20 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.description import Odds
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS
 from pl_mpsprep._mps.canonical import balanced, is_large, wire_ranks
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
-from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes, trace_distance
-from pl_mpsprep._planning.blocks.partitions import Partitions, beyond_blocks, blocks_apply
+from pl_mpsprep._planning.blocks.partition import (
+    Partition,
+    Partitions,
+    beyond_blocks,
+    blocks_apply,
+    requested_sizes,
+    trace_distance,
+)
 from pl_mpsprep._planning.blocks.protocol_costs import PricedPartition, variants
 from pl_mpsprep._planning.blocks.size_search import SizeSearch
 from pl_mpsprep._planning.candidate import Candidate
@@ -96,7 +102,9 @@ def _prices(
     first = options.isometries[0]
     if not roomy and (block := partitions.cramped(partition, first, correct=correct)):
         raise partitions.too_small(block, first, int(correct))
-    prices = [partitions.priced(partition, isometry, correct=correct) for isometry in roomy]
+    prices = [
+        PricedPartition.of(partitions, partition, isometry, correct=correct) for isometry in roomy
+    ]
     if built := [priced for priced in prices if priced.stages.isometry_depth < math.inf]:
         return built
     raise ValueError(

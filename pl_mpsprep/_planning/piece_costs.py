@@ -7,6 +7,9 @@ compiled gates, and the tests hold them to it.
 import math
 from dataclasses import astuple
 from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
 
 from pl_mpsprep._circuit.description import (
     Amplified,
@@ -17,13 +20,13 @@ from pl_mpsprep._circuit.description import (
     Reflection,
     Routine,
 )
-from pl_mpsprep._constructions.encoding import rotation_shape
+from pl_mpsprep._constructions.block import rotation_shape
 from pl_mpsprep._constructions.factor import Ranks, gathering, register_width, skeleton
 from pl_mpsprep._constructions.reference import amplitude_shape
-from pl_mpsprep._linalg import qubits
+from pl_mpsprep._linalg import Array, qubits
 from pl_mpsprep._synthesis.analytic import emitted_wire
 from pl_mpsprep._synthesis.fitted import patterns
-from pl_mpsprep._synthesis.gates import advance, copied, path
+from pl_mpsprep._synthesis.gates import Cnots, advance, copied, path
 from pl_mpsprep._synthesis.isometry import FITTED_LEAF_WIDTH, Method, method
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style
@@ -32,38 +35,49 @@ _ANALYTIC_OVERLAP = 0.985
 _ROUTED = 5  # CNOTs on a line for each of a multiplexed rotation
 
 
+class GateCount(NamedTuple):
+    """The CNOT depth of a part on its own, and its CNOTs."""
+
+    depth: int
+    cnots: int
+
+
+def _counted(cnots: Cnots, width: int) -> GateCount:
+    return GateCount(max(advance([0] * width, cnots), default=0), len(cnots))
+
+
+def _fitted_cnots(shape: Shape) -> Cnots:
+    return [pair for layer in next(patterns(shape)) for pair in layer]
+
+
 @cache
-def piece_cost(shape: Shape, style: Style, *, counting: bool) -> int:
-    """Return the depth of one isometry on its own, or if `counting` its CNOTs."""
+def piece_cost(shape: Shape, style: Style) -> GateCount:
+    """Return the cost of one isometry."""
     shape = shape._replace(line=style.line)
-    how, inputs = method(shape, style.effort), len(shape.inputs)
+    how, inputs = method(shape, style.synthesis), len(shape.inputs)
     if how is Method.FIT:
-        layers = next(patterns(shape))
-        return sum(map(len, layers)) if counting else max(_after(shape, style, [0] * shape.width))
+        return _counted(_fitted_cnots(shape), shape.width)
     if how is Method.CLOSED_FORM:
-        return 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
+        cnots = 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
+        return GateCount(cnots, cnots)
     leaf = FITTED_LEAF_WIDTH if how is Method.FITTED_LEAVES else 2
 
     def rotations(controls: int) -> int:
         return (1 << controls) * (_ROUTED if style.line and controls > 1 else 1)
 
-    def unitary(width: int) -> int:
+    def unitary(width: int) -> Array:
+        """Return the depth and the CNOTs, to which a multiplexed rotation adds the same."""
         if width > leaf:
             return 4 * unitary(width - 1) + 3 * rotations(width - 1) - 2
         shape = rotation_shape(width, 1 << width)
-        return width and piece_cost(shape, style._replace(effort="auto"), counting=counting)
+        return np.array(piece_cost(shape, style._replace(synthesis="auto")) if width else (0, 0))
 
     cost = unitary(inputs)
     for width in range(inputs, shape.width):
         cost += unitary(inputs) + rotations(inputs) - 1 + rotations(width) + unitary(width)
     if emitted_wire(shape) is not None:
         cost -= unitary(shape.width - 1) - 2 * (inputs < shape.width)
-    return cost if counting else round(_ANALYTIC_OVERLAP * cost)
-
-
-def piece_depth(shape: Shape, style: Style) -> int:
-    """Return the depth of one isometry on its own."""
-    return piece_cost(shape, style, counting=False)
+    return GateCount(round(_ANALYTIC_OVERLAP * cost[0]), int(cost[1]))
 
 
 def circuit_cnots(circuit: Circuit, style: Style) -> int:
@@ -74,7 +88,7 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
         if isinstance(operation, Routine | Amplified):
             return sum(cnots(step.operation) for step in operation.steps)
         if isinstance(operation, Isometry):
-            return piece_cost(operation.shape, style, counting=True)
+            return piece_cost(operation.shape, style).cnots
         if isinstance(operation, Damping):
             return damping_depth(qubits(len(operation.amplitudes)), line=style.line)
         if isinstance(operation, Reflection):
@@ -86,9 +100,9 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
 
 def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
     shape = shape._replace(line=style.line)
-    if method(shape, style.effort) is Method.FIT:
-        return advance(times, (pair for layer in next(patterns(shape)) for pair in layer))
-    return [max(times) + piece_depth(shape, style)] * len(times)
+    if method(shape, style.synthesis) is Method.FIT:
+        return advance(times, _fitted_cnots(shape))
+    return [max(times) + piece_cost(shape, style).depth] * len(times)
 
 
 @lru_cache(maxsize=8192)
@@ -114,46 +128,30 @@ def isometry_depth(
 
 
 @cache
-def step_cost(before: int, after: int, copies: bool, style: Style) -> tuple[int, int]:
-    """Return the depth and CNOTs that one step between bonds of these ranks adds to a staircase."""
+def step_cost(before: int, after: int, copies: bool, style: Style) -> GateCount:
+    """Return what one step between bonds of these ranks adds to a staircase."""
     inputs, outputs = qubits(before), qubits(after)
     free = (Register(tuple(range(1, outputs + 1)), after),) if outputs else ()
     shape = Shape(max(inputs, outputs + 1), tuple(range(inputs)), before, free)
     shape = shape._replace(copies=copies and shape.may_copy)
     first = _after(shape, style, [0] * shape.width)
     depth = max(_after(shape, style, [*first[1:], 0])) - max(first) if inputs else max(first)
-    return depth, piece_cost(shape, style, counting=True)
+    return GateCount(depth, piece_cost(shape, style).cnots)
 
 
 @cache
-def _copying(width: int, line: bool) -> tuple[int, int]:
-    """Return the depth and the CNOTs of copying a register to its mirror image."""
-    if not (line and width):
-        return min(width, 1), width
-    pairs = [
-        cnot
-        for k in reversed(range(width))
-        for cnot in copied(path(width + k, width - 1 - k), range(width, 2 * width))
-    ]
-    return max(advance([0] * 2 * width, pairs)), len(pairs)
-
-
-def pair_cnots(rank: int, style: Style) -> int:
-    """Return the CNOTs of a pair in one sector."""
-    width = qubits(rank)
-    return (
-        width
-        and piece_cost(amplitude_shape(width, 1), style, counting=True)
-        + _copying(width, style.line)[1]
-    )
-
-
-def pair_depth(ranks: tuple[int, ...], style: Style) -> int:
-    """Return the depth of a fixed-point pair."""
-    width = register_width(ranks)
-    has_amplitudes = width > qubits(len(ranks))
-    amplitudes = piece_depth(amplitude_shape(width, len(ranks)), style) if has_amplitudes else 0
-    return amplitudes + _copying(width, style.line)[0]
+def pair_cost(ranks: tuple[int, ...], style: Style) -> GateCount:
+    """Return the cost of a fixed-point pair: amplitudes on a register, copied to its mirror."""
+    width, sectors = register_width(ranks), len(ranks)
+    ways = [path(width + k, width - 1 - k) for k in reversed(range(width))]
+    copies = [(way[0], way[-1]) for way in ways]
+    if style.line:
+        copies = [cnot for way in ways for cnot in copied(way, range(width, 2 * width))]
+    copying = _counted(copies, 2 * width)
+    if width == qubits(sectors):
+        return copying
+    amplitudes = piece_cost(amplitude_shape(width, sectors), style)
+    return GateCount(amplitudes.depth + copying.depth, amplitudes.cnots + copying.cnots)
 
 
 def label_depth(sectors: int, bonds: int, spacing: float, style: Style) -> float:
@@ -163,7 +161,7 @@ def label_depth(sectors: int, bonds: int, spacing: float, style: Style) -> float
     spreading = (
         (bonds - 1) * (spacing + 3 * qubits(sectors)) if style.line else qubits(max(1, bonds))
     )
-    return piece_depth(Shape(qubits(sectors), (), 1), style) + spreading
+    return piece_cost(Shape(qubits(sectors), (), 1), style).depth + spreading
 
 
 def damping_depth(width: int, *, line: bool = False) -> int:
@@ -172,14 +170,14 @@ def damping_depth(width: int, *, line: bool = False) -> int:
 
 
 @lru_cache(maxsize=8192)
-def _gathering_depth(size: int, left: int, right: int) -> int:
-    return max(advance([0] * size, gathering(size, left, right)))
+def _moving_depth(size: int, left: int, right: int) -> int:
+    return _counted(gathering(size, left, right), size).depth
 
 
 def gathering_depth(ranks: Ranks, style: Style) -> int:
     """Return the depth of moving a block's α and β side by side, if they have to be."""
     widths = register_width(ranks[0]), register_width(ranks[-1])
-    return _gathering_depth(len(ranks) - 1, *widths) if style.line else 0
+    return _moving_depth(len(ranks) - 1, *widths) if style.line else 0
 
 
 def correction_depth(
@@ -189,7 +187,9 @@ def correction_depth(
     width = register_width(ranks[0]) + register_width(ranks[-1])
     rank = min(sum(a * b for a, b in zip(ranks[0], ranks[-1])), 1 << min(width, len(ranks) - 1))
     rotation = (
-        piece_depth(rotation_shape(width, rank, inner=inner), style) if width and rotates else 0
+        piece_cost(rotation_shape(width, rank, inner=inner), style).depth
+        if width and rotates
+        else 0
     )
     return gathering_depth(ranks, style) + rotation + damping_depth(width, line=style.line)
 

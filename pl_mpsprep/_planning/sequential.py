@@ -16,7 +16,7 @@ from pl_mpsprep._mps.canonical import check_bond, qubit_sites
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Chain, open_chain, unrolled
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
-from pl_mpsprep._planning.piece_costs import isometry_depth, pair_cnots, pair_depth, step_cost
+from pl_mpsprep._planning.piece_costs import isometry_depth, pair_cost, step_cost
 from pl_mpsprep._synthesis.target import Style, copies
 
 _SHORT_RING = 64
@@ -24,7 +24,7 @@ _PRICED_EXACTLY = 256
 _MAX_UNROLLED_ENTRIES = 1 << 28
 
 
-class Staircases:
+class StaircaseCosts:
     """The depth of staircases along a chain, in both directions."""
 
     def __init__(self, dims: Array, copying: Array, style: Style) -> None:
@@ -34,7 +34,7 @@ class Staircases:
         self._leftward, self._rightward = (costs[:, 0] for costs in self._running)
 
     @classmethod
-    def along(cls, chain: Chain, style: Style) -> "Staircases":
+    def along(cls, chain: Chain, style: Style) -> "StaircaseCosts":
         """Price the cell of an open chain."""
         values = [*chain.schmidt_values, chain.schmidt_values[0]]
         copying = np.zeros((2, len(chain.cell)), dtype=bool)
@@ -86,15 +86,15 @@ class Staircases:
         _, firsts, middles = np.array(self.centres, int).T
         (_, left), (_, right) = (costs.T for costs in self._running)
         stops = np.append(firsts[1:], len(self._dims) - 1)
-        pairs = sum(pair_cnots(rank, self._style) for rank in self._dims[middles].tolist())
+        pairs = sum(pair_cost((rank,), self._style).cnots for rank in self._dims[middles].tolist())
         return pairs + int((left[middles] - left[firsts] + right[stops] - right[middles]).sum())
 
     def _grown(self, first: int, centre: int, stop: int) -> float:
-        start = pair_depth((int(self._dims[centre]),), self._style)
+        start = pair_cost((int(self._dims[centre]),), self._style).depth
         return start + max(self.depth(centre, first), self.depth(centre, stop))
 
 
-def _circuit(chain: Chain, stairs: Staircases, style: Style) -> Circuit:
+def _circuit(chain: Chain, stairs: StaircaseCosts, style: Style) -> Circuit:
     period = len(chain.cell)
     cuts = sorted({cut for _, *both in stairs.centres for cut in both})
     blocks = (schmidt_block(chain, a, b - a) for a, b in pairwise([*cuts, period]))
@@ -110,7 +110,7 @@ def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style:
             f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
         )
     chain = unrolled(ring) if ring else open_chain(tensors.sites, tensors.noise)
-    return _circuit(chain, Staircases.along(chain, style), style)
+    return _circuit(chain, StaircaseCosts.along(chain, style), style)
 
 
 def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
@@ -122,7 +122,7 @@ def _unrolled_dims(tensors: Tensors, ring: Chain | None) -> Array:
 
 
 def _candidate(
-    tensors: Tensors, stairs: Staircases, circuit: Callable[..., Circuit], repeats: int = 1
+    tensors: Tensors, stairs: StaircaseCosts, circuit: Callable[..., Circuit], repeats: int = 1
 ) -> Candidate:
     depth, _, centre = max(stairs.centres)
     left = int(np.searchsorted(tensors.offsets, centre))
@@ -135,7 +135,7 @@ def sequential_by_ranks(
 ) -> Candidate:
     """Plan the sequential circuit from the ranks alone, and leave its factorisations for later."""
     check_bond(int(dims.max()), int(dims.argmax()))
-    stairs = Staircases(dims, np.zeros((2, len(dims) - 1), dtype=bool), style)
+    stairs = StaircaseCosts(dims, np.zeros((2, len(dims) - 1), dtype=bool), style)
     entries = 0 if tensors.is_open else 2 * int(dims @ dims)
     return _candidate(tensors, stairs, partial(_unrolled_circuit, tensors, ring, entries, style))
 
@@ -148,7 +148,7 @@ def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate
     if is_ring and tensors.offsets[-1] > _SHORT_RING:
         return sequential_by_ranks(tensors, chain, _unrolled_dims(tensors, chain), style)
     chain = chain if chain and chain.is_open else open_chain(tensors.sites, tensors.noise)
-    stairs = Staircases.along(chain, style)
+    stairs = StaircaseCosts.along(chain, style)
     circuit = partial(_circuit, chain, stairs, style)
     return _candidate(tensors, stairs, circuit, chain.wires // len(chain.cell))
 

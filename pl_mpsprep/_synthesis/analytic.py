@@ -16,7 +16,6 @@ from scipy.linalg import cossin, schur
 
 from pl_mpsprep._linalg import HADAMARD, PAULIS, Array, completed, dagger, qubits, spread
 from pl_mpsprep._synthesis.gates import Draft, moved, path, rotation, routed
-from pl_mpsprep._synthesis.multiplexer import controlled_z, multiplexed
 from pl_mpsprep._synthesis.target import Shape, Target
 
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)
@@ -25,7 +24,7 @@ _SIGNS = np.einsum("ji,kjl,li->ki", _MAGIC.conj(), DOUBLES, _MAGIC).real
 _ORDERS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 _S = np.diag([1, 1j])
 _ZZ = np.array([1, -1, -1, 1])
-Leaf = Callable[[Array, bool], tuple[Draft, Array]]
+LeafSolver = Callable[[Array, bool], tuple[Draft, Array]]
 """Makes diag(phases) @ unitary and returns the phases, which are all 1 if asked to be exact."""
 
 _Parts = Iterator[Draft | Array]
@@ -90,7 +89,7 @@ def two_qubit(unitary: Array) -> Draft:
         draft.cnot(0, 1)
         draft.single(1, _S)
         draft.single(0, rotation("RX", 2 * b) @ _S)
-        controlled_z(draft, 0, 1)
+        draft.cz(0, 1)
     draft.single(0, rotation("RX", -2 * a))
     draft.single(1, rotation("RZ", -2 * c))
     draft.cnot(0, 1)
@@ -118,7 +117,7 @@ def emitted_wire(shape: Shape) -> int | None:
     return None if shape.line and wire else wire
 
 
-def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[Array]]:
+def analytic(target: Target, leaf: LeafSolver, leaf_width: int) -> tuple[Draft, list[Array]]:
     """Return gates for the target, up to a phase, and the frames that they leave."""
     shape = target.shape
     width, inputs, emitted = shape.width, list(shape.inputs), emitted_wire(shape)
@@ -146,7 +145,7 @@ def analytic(target: Target, leaf: Leaf, leaf_width: int) -> tuple[Draft, list[A
     top = _isometry(matrix, shape) if fresh else _unitary(matrix, shape)
     parts: list[Draft | Array] = list(top) if width > leaf_width or fresh else [matrix]
     absorbed = parts.pop() if emitted is not None and len(parts) > 1 else None
-    body, phases = _joined(
+    body, phases = _chained(
         parts, shape, leaf, leaf_width, shape.free_phases or absorbed is not None
     )
     draft.extend(routed(body) if shape.line else body, order)
@@ -167,8 +166,8 @@ def _reordered(rows: Array, order: list[int]) -> Array:
     return tensor.transpose(*order, len(order)).reshape(rows.shape)
 
 
-def _joined(
-    parts: list[Draft | Array], shape: Shape, leaf: Leaf, leaf_width: int, free_phases: bool
+def _chained(
+    parts: list[Draft | Array], shape: Shape, leaf: LeafSolver, leaf_width: int, free_phases: bool
 ) -> tuple[Draft, Array]:
     """Expand the parts down to leaves and chain those; return the diagonal left at the end."""
 
@@ -204,7 +203,7 @@ def _demultiplexed(first: Array, second: Array) -> tuple[Array, Array, Array]:
 def _rotations(axis: str, angles: Array, target: int, shape: Shape, *, closed: bool) -> Draft:
     draft, nearest = Draft(shape.width), 1 if shape.line else -1
     controls = range(shape.width - qubits(len(angles)), shape.width)
-    multiplexed(draft, axis, angles, controls, target, closed=closed, nearest=nearest)
+    draft.multiplexed(axis, angles, controls, target, closed=closed, nearest=nearest)
     return draft
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._linalg import Array, dagger
+from pl_mpsprep._linalg import HADAMARD, Array, dagger, per_axis
 
 _NEGLIGIBLE_ANGLE = 1e-14
 _Matrix = tuple[complex, complex, complex, complex]
@@ -116,6 +116,41 @@ class Draft:
     def cnot(self, control: int, target: int) -> None:
         """Append a CNOT."""
         self.items.append((control, target))
+
+    def cz(self, control: int, target: int) -> None:
+        """Append a CZ, at the price of one CNOT."""
+        self.single(target, HADAMARD)
+        self.cnot(control, target)
+        self.single(target, HADAMARD)
+
+    def multiplexed(
+        self,
+        axis: str,
+        angles: Array,
+        controls: Sequence[int],
+        target: int,
+        *,
+        closed: bool = True,
+        nearest: int = -1,
+    ) -> None:
+        """Append RY or RZ by angles[k] when the controls read k, walking a Gray code.
+
+        Unless `closed`, the last gate is left out: a CNOT for RZ and a CZ for RY, from controls[0].
+        The control that acts most often is the `nearest`: the last, or else with 1 the second.
+        """
+        if nearest == 1 and len(controls) > 2:
+            axes = [0, *range(len(controls) - 1, 0, -1)]
+            angles = angles.reshape((2,) * len(controls)).transpose(axes).ravel()
+            controls = [controls[axis] for axis in axes]
+        link = self.cz if axis == "RY" else self.cnot
+        walsh = per_axis(np.array([[0.5, 0.5], [0.5, -0.5]]), angles)
+        for step in range(len(angles)):
+            self.single(target, rotation(axis, walsh[step ^ (step >> 1)]))
+            changed = ((step + 1) & ~step).bit_length()
+            if step + 1 < len(angles):
+                link(controls[-changed], target)
+            elif closed and controls:
+                link(controls[0], target)
 
     def extend(self, other: "Draft", wires: Sequence[int] | None = None) -> None:
         """Append another draft, with its wire k on wires[k]."""

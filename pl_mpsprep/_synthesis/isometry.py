@@ -1,15 +1,16 @@
-"""Choose a method for an isometry by its predicted work, run it, and check the gates."""
+"""The checked gates of a piece: an isometry, by a method chosen for its work, or a damping."""
 
 from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry
+from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry, qubits
 from pl_mpsprep._synthesis.analytic import analytic, two_qubit, two_qubit_up_to_phases
 from pl_mpsprep._synthesis.fitted import fit, patterns
-from pl_mpsprep._synthesis.gates import Draft, Gates
+from pl_mpsprep._synthesis.gates import Draft, Gates, rotation, routed
 from pl_mpsprep._synthesis.target import Shape, Target, is_weak
 
 MAX_WIDTH = 10
@@ -105,3 +106,26 @@ def _closed_form(target: Target) -> _Solution:
         draft.single(shape.inputs[0] if shape.inputs else 0, np.diag(phases[:2]))
         draft.extend(undoing.inverse())
     return draft, frames
+
+
+def dilation(amplitudes: Array) -> Array:
+    """Return the unitary of `damping`: |k>|0> → a_k |k>|0> ± sqrt(1 - a_k²) |k>|1>."""
+    unitary = block_diag(*(rotation("RY", angle) for angle in 2 * np.arccos(amplitudes)))
+    if len(amplitudes) > 1:
+        unitary[len(amplitudes) + 1 :: 2] *= -1  # the closing CZ that the gates leave out
+    return unitary
+
+
+def damping(amplitudes: Array, *, line: bool = False) -> Gates:
+    """Return gates that scale |k> by amplitudes[k] when the last wire starts and ends in |0>."""
+    width = qubits(len(amplitudes))
+    draft = Draft(width + 1)
+    # The closing CZ would only change the branch that fails.
+    draft.multiplexed("RY", 2 * np.arccos(amplitudes), range(width), width, closed=False)
+    gates = (routed(draft) if line else draft).finish()
+    # The success branch is diagonal, so one input with every amplitude tests all of it.
+    probe = np.exp(1j * np.arange(len(amplitudes)))
+    result = gates.apply(np.kron(probe, [1, 0])[:, None])[::2, 0]
+    if not np.allclose(result, probe * amplitudes, rtol=0, atol=1e-10):
+        raise ArithmeticError("A damping's gates do not match its amplitudes.")
+    return gates

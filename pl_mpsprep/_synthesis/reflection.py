@@ -14,7 +14,6 @@ import numpy as np
 
 from pl_mpsprep._linalg import HADAMARD, PAULIS
 from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
-from pl_mpsprep._synthesis.multiplexer import controlled_z, multiplexed
 
 _X = PAULIS[1]
 _EIGHTH = rotation("RY", math.pi / 4)
@@ -56,7 +55,7 @@ def _phase_on_ones(
 ) -> None:
     is_sign = abs(phase) == math.pi
     if len(bits) == 2 and is_sign:
-        controlled_z(draft, *bits)
+        draft.cz(*bits)
     elif len(bits) > 3 and clean:
         gather = Draft(draft.width)
         roots = _gather(gather, bits, clean)
@@ -67,7 +66,7 @@ def _phase_on_ones(
         for last in reversed(range(len(bits))):
             angles = np.zeros(1 << last)
             angles[-1], phase = phase, phase / 2
-            multiplexed(draft, "RZ", angles, bits[:last], bits[last])
+            draft.multiplexed("RZ", angles, bits[:last], bits[last])
         draft.phase += phase
     elif is_sign and borrowed:
         # The two signs cancel unless the Toffoli flips the borrowed wire between them.

@@ -13,7 +13,7 @@ _WEAK = 0.2  # the least singular value of a bond's levels, against the largest
 class Style(NamedTuple):
     """How gates are made: the options `synthesis` and `connectivity`."""
 
-    effort: str = "auto"
+    synthesis: str = "auto"
     connectivity: str = "all"
 
     @property

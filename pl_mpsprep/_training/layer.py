@@ -13,8 +13,8 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
+from pl_mpsprep._interface.embedding import Loading
 from pl_mpsprep._interface.internals import unrecorded, without_state
-from pl_mpsprep._interface.loading import Loading
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits

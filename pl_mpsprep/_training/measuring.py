@@ -24,7 +24,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 from torch.overrides import TorchFunctionMode
 
-from pl_mpsprep._interface.leaves import Projection
+from pl_mpsprep._interface.operators import Projection
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._training.devices import STATE_VECTOR, is_plain, simulator

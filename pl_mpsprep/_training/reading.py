@@ -16,8 +16,7 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import private_copy, unrecorded
-from pl_mpsprep._interface.leaves import Projection
-from pl_mpsprep._interface.stages import MaybeHeralded
+from pl_mpsprep._interface.operators import MaybeHeralded, Projection
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate, WireMap
 from pl_mpsprep._training.matrices import Call, circuit_of, no_gradient, not_unitary

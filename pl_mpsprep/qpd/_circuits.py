@@ -10,10 +10,9 @@ from functools import cached_property
 from pennylane.operation import Operator
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, placed
-from pl_mpsprep._circuit.odds import Odds
+from pl_mpsprep._circuit.description import Circuit, Odds, Step, Unit, leaves, placed
 from pl_mpsprep._constructions.reference import labelled, pair, reference
-from pl_mpsprep._interface.leaves import Projection, operators
+from pl_mpsprep._interface.operators import Projection, operators
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.cones import Past
 from pl_mpsprep.qpd._basis import turned_gates

@@ -20,7 +20,7 @@ from pennylane.tape import QuantumScript
 from pl_mpsprep._autograd import change
 from pl_mpsprep._circuit.resources import count
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.leaves import Projection
+from pl_mpsprep._interface.operators import Projection
 from pl_mpsprep._linalg import PAULIS, kron_all, one_thread, pauli_word
 from pl_mpsprep._training.cones import Cone, Past, measured_in
 from pl_mpsprep._training.devices import Backend

@@ -23,22 +23,21 @@ from pl_mpsprep._circuit.description import (
     CNOT,
     Circuit,
     Fixed,
+    Odds,
     Step,
     Unit,
     amplification_gain,
     leaves,
     units_alone,
 )
-from pl_mpsprep._circuit.odds import Odds
 from pl_mpsprep._constructions.amplification import amplify, phases, rounds_for
 from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.encoding import polar
 from pl_mpsprep._constructions.factor import factored
-from pl_mpsprep._gradients import Chainer, carrying, staircase
+from pl_mpsprep._gradients import Chainer, carrying, live_staircase
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.leaves import operators
-from pl_mpsprep._linalg import Array, completed, dagger, joined, padded, square_root
+from pl_mpsprep._interface.operators import operators
+from pl_mpsprep._linalg import Array, completed, dagger, joined, padded, polar, square_root
 from pl_mpsprep._mps.live import wire_sites
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
@@ -120,7 +119,7 @@ def realise(block: Block, isometry: str, live: Live | None) -> Realised:
         first, *others = carrying(live.tensors(cell))
         return [torch.tensordot(_inclusion(block, first.dtype), first, 1), *others]
 
-    steps, remainder = staircase(live.cell, chainer, block.register)
+    steps, remainder = live_staircase(live.cell, chainer, block.register)
     operator = completed_operator(block, _scaled(remainder, live.tensors(live.cell)))
     return Realised(steps, units_alone(steps), block.register, operator)
 
@@ -237,7 +236,7 @@ def _with_bell(block: Block, live: Live | None) -> Realised:
         def chainer(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
             return bell.open_ended(filled(live.tensors(cell)))
 
-        steps, remainder = staircase(live.cell, chainer, bell.register[: block.widths[0]])
+        steps, remainder = live_staircase(live.cell, chainer, bell.register[: block.widths[0]])
         units, remainder = units_alone(steps), _scaled(remainder, tensors)
     else:
         chain = [as_numpy(tensor) for tensor in bell.open_ended(tensors)]

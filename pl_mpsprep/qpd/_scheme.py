@@ -22,8 +22,13 @@ from pl_mpsprep._linalg import (
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors, as_numpy
 from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
-from pl_mpsprep._planning.blocks.partition import Partition, requested_sizes
-from pl_mpsprep._planning.blocks.partitions import Partitions, beyond_blocks, blocks_apply
+from pl_mpsprep._planning.blocks.partition import (
+    Partition,
+    Partitions,
+    beyond_blocks,
+    blocks_apply,
+    requested_sizes,
+)
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._basis import check_width, decompose
 from pl_mpsprep.qpd._isometries import circuit_tensors, fixed_correction, realise

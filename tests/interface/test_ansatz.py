@@ -11,7 +11,7 @@ import torch
 import pl_mpsprep as mp
 from pl_mpsprep._circuit import sweep
 from pl_mpsprep._circuit.ansatz import Ansatz
-from pl_mpsprep._interface.leaves import gate_operators
+from pl_mpsprep._interface.operators import gate_operators
 from pl_mpsprep._interface.plan import identity_of, joined_gates, state_of
 from pl_mpsprep._mps.value import frozen
 from pl_mpsprep._planning.candidate import angled

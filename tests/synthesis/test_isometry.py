@@ -4,8 +4,8 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import unitary_group
 
-from pl_mpsprep._interface.leaves import gate_operators
-from pl_mpsprep._planning.piece_costs import piece_depth
+from pl_mpsprep._interface.operators import gate_operators
+from pl_mpsprep._planning.piece_costs import piece_cost
 from pl_mpsprep._synthesis import isometry
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target
 from tests import oracle
@@ -56,7 +56,7 @@ def test_generic_isometry_and_its_predicted_depth(shape, synthesis, cnots):
         shape, unitary_group.rvs(1 << shape.width, random_state=1), synthesis
     )
     assert count <= cnots
-    assert piece_depth(shape, Style(synthesis)) == pytest.approx(depth, rel=0.06)
+    assert piece_cost(shape, Style(synthesis)).depth == pytest.approx(depth, rel=0.06)
 
 
 def _nearly_trivial(width, angle):

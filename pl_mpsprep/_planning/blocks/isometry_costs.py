@@ -9,8 +9,7 @@ import numpy as np
 
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS, reflection_of, rounds_for
 from pl_mpsprep._constructions.assembly import AMPLIFIED, ANCILLAS, handover_shape
-from pl_mpsprep._constructions.block import Block, schmidt_block
-from pl_mpsprep._constructions.encoding import SINGULAR, rotation_shape
+from pl_mpsprep._constructions.block import SINGULAR, Block, rotation_shape, schmidt_block
 from pl_mpsprep._constructions.factor import skeleton
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.chain import Chain
@@ -63,20 +62,20 @@ class IsometryCosts:
 
     def __init__(self, chain: Chain, unit: int, style: Style) -> None:
         self._chain, self._unit, self._style = chain, unit, style
-        self.period = len(chain.cell)
+        self._period = len(chain.cell)
         self._blocks: dict[tuple[int, int], Block] = {}
         self._prices: dict[tuple[Block, str, bool], Priced] = {}
 
     def block(self, start: int, size: int) -> Block:
         """Return a block in the Schmidt gauge, the same object for equal blocks."""
-        key = start % self.period, size
+        key = start % self._period, size
         if key not in self._blocks:
             self._blocks[key] = schmidt_block(self._chain, *key)
         return self._blocks[key]
 
     def least_sites(self, isometry: str, ancillas: int = 1) -> int:
         """Return a block size, in sites, that has room for the construction at any bond."""
-        registers = 2 * max(map(self._chain.width, range(self.period)))
+        registers = 2 * max(map(self._chain.width, range(self._period)))
 
         def sites(spare: int) -> int:
             return -(-(registers + spare) // self._unit)
@@ -146,7 +145,7 @@ class IsometryCosts:
         width = sum(block.widths)
         call = body.depth + costs.damping_depth(width)
         if rotate and width:
-            call += costs.piece_depth(rotation_shape(width, 1 << width), self._style)
+            call += costs.piece_cost(rotation_shape(width, 1 << width), self._style).depth
         tested = body.ancillas, block.size - width - body.idle
         leaves = (reflection_of(math.pi, size, body.idle, width) for size in tested)
         reflections = sum(map(costs.reflection_depth, leaves))
@@ -171,7 +170,7 @@ class IsometryCosts:
                 continue
             sides = (side for side in (ranks[: first + 1], ranks[stop:][::-1]) if len(side) > 1)
             stairs = max(costs.isometry_depth(side, style, open_end=True) for side in sides)
-            depth = stairs + costs.piece_depth(handover, style)
+            depth = stairs + costs.piece_cost(handover, style).depth
             depth += costs.correction_depth(middle.ranks, style, inner=True)
             yield _Body(
                 (first, stop), [middle], depth, ANCILLAS, len(middle.spare) - ANCILLAS, stairs
@@ -180,7 +179,7 @@ class IsometryCosts:
     def _ren_aa(self, block: Block) -> Iterator[_Body]:
         ranks, sites, style = block.ranks, block.size // self._unit, self._style
         width, rank = sum(block.widths), sum(a * b for a, b in zip(ranks[0], ranks[-1]))
-        undo = costs.piece_depth(Shape(width, tuple(range(width)), rank), style)
+        undo = costs.piece_cost(Shape(width, tuple(range(width)), rank), style).depth
         sizes = trial_sizes(max(1, (min(block.widths) + 1) // self._unit), sites // 2)
         counts = (count for size in sizes for count in (-(-sites // size), sites // size))
         for count in sorted(set(counts), reverse=True):
@@ -189,7 +188,7 @@ class IsometryCosts:
             spare = [len(part.spare) for part in parts]
             if min(spare) < 1 or max(spare) < 2:
                 continue
-            pairs = max(costs.pair_depth(ranks[edge], style) for edge in edges[1:-1])
+            pairs = max(costs.pair_cost(ranks[edge], style).depth for edge in edges[1:-1])
             # With sectors, the fresh pairs wait for α's label.
             depth = undo + (pairs + qubits(count) if self._chain.label_width else 0)
             depth += max(costs.correction_depth(part.ranks, style, inner=True) for part in parts)

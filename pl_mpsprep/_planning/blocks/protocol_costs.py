@@ -14,19 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._circuit.description import Circuit
-from pl_mpsprep._circuit.odds import Odds, rounds
+from pl_mpsprep._circuit.description import Circuit, Odds, mean_tries
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS, reflection_of, rounds_for
-from pl_mpsprep._constructions.assembly import Recipe
-from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._constructions.encoding import is_diagonal
+from pl_mpsprep._constructions.assembly import AMPLIFIED, Recipe
+from pl_mpsprep._constructions.block import Block, has_orthogonal_columns
 from pl_mpsprep._constructions.protocols import Blueprint, build
 from pl_mpsprep._linalg import Array, ordered_product
 from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._planning import piece_costs as costs
-from pl_mpsprep._planning.blocks.gauge import total_loss
+from pl_mpsprep._planning.blocks.gauge import optimised, total_loss
 from pl_mpsprep._planning.blocks.isometry_costs import Priced, even_sizes
-from pl_mpsprep._planning.blocks.partition import Partition
+from pl_mpsprep._planning.blocks.partition import Partition, Partitions
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.target import Style
@@ -107,7 +105,7 @@ class StageCosts:
         if variant.amplified:
             first, log_success = self.amplified_depth(first, min(log_splits), 1 / splits), log_join
         else:
-            first *= rounds(log_splits)
+            first *= mean_tries(log_splits)
         return Odds(log_join).expected_depth(0, first + join, self.isometry_depth), log_success
 
     def least_depth(self, variant: Variant) -> float:
@@ -154,6 +152,23 @@ class PricedPartition:
     prices: list[Priced]
     style: Style
 
+    @classmethod
+    def of(
+        cls, partitions: Partitions, partition: Partition, isometry: str, *, correct: bool = True
+    ) -> "PricedPartition":
+        """Price a partition, in the best gauge that the isometry allows."""
+        corrected = [correct and not block.is_flat for block in partition.blocks]
+        prices = [
+            partitions.price(block, isometry, corrected=needed)
+            for block, needed in zip(partition.blocks, corrected)
+        ]
+        # An amplified isometry inverts C, and its staircases need the Schmidt gauge.
+        if any(corrected) and isometry not in AMPLIFIED:
+            if (key := partition.sizes.tobytes()) not in partitions.gauged:
+                partitions.gauged[key] = optimised(partition, corrected)
+            partition = partitions.gauged[key]
+        return cls(partition, isometry, corrected, prices, partitions.style)
+
     @cached_property
     def stages(self) -> StageCosts:
         """The depths of the stages, each at its deepest block."""
@@ -162,7 +177,7 @@ class PricedPartition:
         needs = zip(partition.blocks, corrected)
         corrections = np.array([self._correction_depth(b) if needed else 0 for b, needed in needs])
         joins = map(self._correction_depth, partition.blocks) if chain.label_width else corrections
-        pairs = [costs.pair_depth(block.ranks[0], self.style) for block in partition.blocks]
+        pairs = [costs.pair_cost(block.ranks[0], self.style).depth for block in partition.blocks]
         inner = partition.counts * corrected if corrected.any() else partition.counts
         return StageCosts(
             chain,
@@ -184,7 +199,9 @@ class PricedPartition:
     def _correction_depth(self, block: Block) -> float:
         if not block.spare:
             return math.inf
-        return costs.correction_depth(block.ranks, self.style, rotates=not is_diagonal(block.gram))
+        return costs.correction_depth(
+            block.ranks, self.style, rotates=not has_orthogonal_columns(block.gram)
+        )
 
     def candidates(self, options: Options) -> list[Candidate]:
         """Return one for each protocol that can be built, or none if rounding would spoil them."""

@@ -19,8 +19,8 @@ from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._planning import piece_costs as costs
 from pl_mpsprep._planning.blocks.gauge import schmidt_floor
 from pl_mpsprep._planning.blocks.isometry_costs import even_sizes, trial_sizes
-from pl_mpsprep._planning.blocks.partitions import Partitions
-from pl_mpsprep._planning.blocks.protocol_costs import StageCosts, variants
+from pl_mpsprep._planning.blocks.partition import Partitions
+from pl_mpsprep._planning.blocks.protocol_costs import PricedPartition, StageCosts, variants
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
 
@@ -190,7 +190,7 @@ class SizeSearch:
             if partitions.cramped(partition, isometry):
                 continue
             pricings[isometry] += 1
-            priced = partitions.priced(partition, isometry)
+            priced = PricedPartition.of(partitions, partition, isometry)
             if (candidate := priced.best_candidate(options)) and candidate.depth < bar:
                 best, bar = candidate, candidate.depth
             rough, exact = proposal.stages, priced.stages
@@ -255,7 +255,7 @@ class SizeSearch:
     def _has_time(self, block: Block, depth: float) -> bool:
         """Tell whether a block's pair and correction fit within a depth."""
         style = self._partitions.style
-        depth -= costs.pair_depth(block.ranks[0], style)
+        depth -= costs.pair_cost(block.ranks[0], style).depth
         return depth > 0 and (depth > costs.correction_depth(block.ranks, style) or block.is_flat)
 
     def _samples(self, size: int) -> list[Block]:
@@ -294,7 +294,7 @@ class SizeSearch:
             registers=sum(block.widths),
             spare=len(block.spare),
             log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
-            pair_depth=costs.pair_depth(block.ranks[0], partitions.style),
+            pair_depth=costs.pair_cost(block.ranks[0], partitions.style).depth,
             correction_depth=0 if flat else correction,
             join_depth=correction if chain.label_width or not flat else 0,
             isometry_depth=depth,

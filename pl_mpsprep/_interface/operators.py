@@ -1,32 +1,49 @@
-"""The innermost PennyLane operators: small matrices for simulators, which lower to our gates.
+"""The one way down from a circuit's steps to PennyLane's operators.
 
-Devices accept operators by name. These keep the name QubitUnitary, so simulators apply their
-matrices and never pay for synthesis, while `decomposition()` gives the compiled gates.
+    stages              the named operators of a preparation, which draw like the paper's figures
+    operators           what a stage decomposes into: small matrices for simulators
+    gate_operators      what those lower to: CNOTs and rotations
+
+Devices accept operators by name. The innermost keep the name QubitUnitary, so simulators apply
+their matrices and never pay for synthesis, while `decomposition()` gives the compiled gates.
 """
 
+import math
 import uuid
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pl_mpsprep._circuit.branch import Move
+from pl_mpsprep._circuit.branch import Unitary, outline
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
     Damping,
+    Fixed,
+    Herald,
     Isometry,
+    Routine,
     Step,
     Tangent,
     leaves,
     with_neighbours,
 )
-from pl_mpsprep._interface.internals import NamedUnitary, OwnOperation
+from pl_mpsprep._interface.internals import (
+    NamedUnitary,
+    OwnOperation,
+    Wrappable,
+    add_rule,
+    with_parameters,
+)
 from pl_mpsprep._linalg import Array, dagger, widened
 from pl_mpsprep._synthesis.gates import Gates
 
 GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
+_ZERO_STATE = "ZeroState"
+_LABELS = {_ZERO_STATE: "|0⟩", "FixedPointPair": "Pair", "BlockIsometry": "Isometry"}
 
 
 def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
@@ -165,9 +182,11 @@ class StandIn(NamedUnitary):
     of its first wire. The others lower to nothing. An inverse can only be simulated.
     """
 
-    def __init__(self, move: Move, probability: float | None, inverse: bool, wires: Any) -> None:
-        matrix = widened(dagger(move.matrix) if inverse else move.matrix, len(wires))
-        super().__init__(np.ascontiguousarray(matrix), wires, move, probability, inverse)
+    def __init__(
+        self, unitary: Unitary, probability: float | None, inverse: bool, wires: Any
+    ) -> None:
+        matrix = widened(dagger(unitary.matrix) if inverse else unitary.matrix, len(wires))
+        super().__init__(np.ascontiguousarray(matrix), wires, unitary, probability, inverse)
         self.probability = probability
 
     def decomposition(self) -> list[Operator]:
@@ -178,8 +197,8 @@ class StandIn(NamedUnitary):
         return [HeraldMeasurement([self.wires[0]], postselect=0, meas_uid=str(uuid.uuid4()))]
 
     def adjoint(self) -> "StandIn":
-        move, probability, inverse = self.arguments
-        return StandIn(move, probability, not inverse, self.wires)
+        unitary, probability, inverse = self.arguments
+        return StandIn(unitary, probability, not inverse, self.wires)
 
 
 class Projection(NamedUnitary):
@@ -205,3 +224,112 @@ def heralded_error(what: str) -> ValueError:
         f"{what} cannot act on a heralded MPSStatePrep, which measures. Pass min_success=1 for a "
         "circuit without measurements."
     )
+
+
+class MaybeHeralded(Wrappable):
+    """An operator that refuses to be inverted or controlled if it measures."""
+
+    grad_method = None
+    _heralded = False
+
+    def wrapped_by(self, wrapper: Operator) -> None:
+        if self._heralded:
+            raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A step of a circuit on its own wires. Its `identity` stands for it in hashes and equality."""
+
+    name: str
+    identity: str
+    compiler: Compiler = field(compare=False, repr=False)
+    step: Step = field(compare=False, repr=False)
+    unitaries: tuple[Unitary, ...] = field(default=(), compare=False, repr=False)
+    probability: float = 1.0
+    controlled: bool = False
+
+
+class StageOperator(MaybeHeralded):
+    """One named stage. It decomposes straight into innermost operators."""
+
+    resource_keys = {"stage"}
+
+    def __init__(self, *angles: Any, wires: Any, part: Part) -> None:
+        self._hyperparameters = {"part": part}
+        self._heralded = isinstance(part.step.operation, Herald)
+        super().__init__(*angles, wires=wires)
+        self.name = part.name
+
+    @property
+    def resource_params(self) -> dict[str, bool]:
+        # Any key but num_wires makes graph decomposition hand the hyperparameters to the rule.
+        return {"stage": True}
+
+    @staticmethod
+    def compute_decomposition(*angles: Any, wires: Any, part: Part) -> list[Operator]:
+        if part.name == _ZERO_STATE:
+            # A device without wires of its own orders them by first use.
+            return [qml.Identity(wire) for wire in wires]
+        if isinstance(part.step.operation, Herald):
+            return [
+                StandIn(
+                    unitary, None if k else part.probability, False, wires.subset(unitary.wires)
+                )
+                for k, unitary in enumerate(part.unitaries)
+            ]
+        if isinstance(part.step.operation, Tangent):
+            kind = {"line": part.compiler.style.line, "controlled": part.controlled}
+            return tangent_operators(part.step, angles[0], wires.labels, **kind)
+        return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
+
+    def wrapped_by(self, wrapper: Operator) -> None:
+        super().wrapped_by(wrapper)
+        if isinstance(wrapper, qml.ops.Controlled):
+            self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}
+
+    def adjoint(self) -> "StageOperator":
+        part = self.hyperparameters["part"]
+        step = part.step._replace(inverse=not part.step.inverse)
+        undone = replace(part, identity=part.identity + "†", step=step)
+        return StageOperator(*self.data, wires=self.wires, part=undone)
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        inverse = self.hyperparameters["part"].step.inverse
+        return base_label or _LABELS.get(self.name, self.name) + "†" * inverse
+
+
+# The generic rule would wrap each innermost operator in a lazy Adjoint, and lightning's adjoint
+# method gets the gradient of Adjoint(PauliRot) wrong. Declaring no cost makes this rule win.
+@qml.register_resources({}, exact=False)
+def _inverse_rule(*_: Any, base: StageOperator, **__: Any) -> None:
+    base.adjoint()
+
+
+add_rule(StageOperator, dict.fromkeys([*GATES.values(), qml.GlobalPhase], 1))
+qml.add_decomps("Adjoint(StageOperator)", _inverse_rule)
+qml.ops.functions.bind_new_parameters.register(StageOperator, with_parameters)
+
+
+def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list[Operator]:
+    """Return the stages of a circuit's successful branch, with wire k on wires[k]."""
+    circuit = compiler.circuit
+    steps = outline(compiler)
+    # The adjoint method of default.qubit opens only what trains, and takes the rest for matrices.
+    # So if any stage has angles, the fixed ones hold some too, which they ignore.
+    idle = [s.step.operation.angles for s in steps if isinstance(s.step.operation, Tangent)][:1]
+    start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
+    result: list[Operator] = [StageOperator(*idle, wires=wires, part=start)]
+    # Only the product of the heralds' probabilities is ever reported.
+    probability = math.exp(circuit.odds.log_success / max(1, sum(bool(s.unitaries) for s in steps)))
+    for number, (step, unitaries) in enumerate(steps):
+        operation, labels = step.operation, [wires[k] for k in step.wires]
+        if isinstance(operation, Fixed):
+            result += gate_operators(compiler.gates(step), labels)
+            continue
+        name = operation.name if isinstance(operation, Routine) else type(operation).__name__
+        local = step._replace(wires=range(len(step.wires)))
+        part = Part(name, f"{identity}:{number}", compiler, local, unitaries, probability)
+        angles = [operation.angles] if isinstance(operation, Tangent) else idle
+        result.append(StageOperator(*angles, wires=labels, part=part))
+    return result
