@@ -19,7 +19,7 @@ def figure(columns: int, rows: int = 1) -> tuple[Figure, list]:
 def save(result: Figure, folder: Path, name: str) -> None:
     """Add legends, and write a PNG."""
     for axes in result.axes:
-        if axes.get_legend_handles_labels()[0]:
+        if axes.get_legend_handles_labels()[0] and not axes.get_legend():
             axes.legend(fontsize="small")
     folder.mkdir(parents=True, exist_ok=True)
     result.savefig(folder / f"{name}.png", dpi=110)

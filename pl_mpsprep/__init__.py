@@ -8,7 +8,7 @@ import pkgutil as _pkgutil
 import sys as _sys
 from types import ModuleType as _Module
 
-from pl_mpsprep import data, qchem, qpd, states
+from pl_mpsprep import data, plot, qchem, qpd, states
 from pl_mpsprep._circuit.budget import Noise
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.embedding import MPSEmbedding
@@ -32,6 +32,7 @@ __all__ = [
     "frontier",
     "lower",
     "plan",
+    "plot",
     "qchem",
     "qpd",
     "states",

@@ -12,7 +12,7 @@ def run(demo, folder, plots=1):
 
 
 def test_prepare(tmp_path, brief_search):
-    results = run(prepare, tmp_path, plots=0)
+    results = run(prepare, tmp_path, plots=2)
     assert results["energy error"] < 1e-9 and results["fidelity"] > 1 - 1e-10
     assert results["gain"] > 1.2 and results["depth ratio"] < 0.3
 

@@ -68,7 +68,7 @@ def members(name, value):
 def signatures():
     """Return each public name with its parameters, or with None if it cannot be called."""
     found = dict(members("Resources", type(mp.plan(CHAIN).resources())))
-    for module in (mp, mp.states, mp.data, mp.qpd, mp.qchem, paper):
+    for module in (mp, mp.states, mp.data, mp.qpd, mp.qchem, mp.plot, paper):
         for name in module.__all__:
             found.update(members(f"{module.__name__}.{name}", getattr(module, name)))
     return found

@@ -1,0 +1,17 @@
+"""What the docstrings' examples take for granted."""
+
+import os
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+
+import pl_mpsprep as mp
+
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def usual_imports(doctest_namespace: dict[str, object]) -> None:
+    doctest_namespace.update(mp=mp, np=np, qml=qml, torch=torch)
