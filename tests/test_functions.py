@@ -1,7 +1,11 @@
 """Functions and distributions as states, judged by plain contractions and by quadrature."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 import pl_mpsprep as mp
@@ -133,6 +137,34 @@ def test_probabilities_are_the_masses_of_the_bins(distribution, domain, masses):
     assert np.allclose(np.abs(got) ** 2, masses / masses.sum(), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("bits", [40, 52])
+def test_the_bins_at_a_pole_far_from_zero_hold_their_masses(bits):
+    beta, back = stats.beta(2, 0.2), np.r_[1:20, 2 ** np.arange(5, 20)]
+    got = amplitudes(from_distribution(beta, (0, 1), bits), binary(2**bits - back, bits))
+    masses = beta.sf(1 - back / 2**bits) - beta.sf(1 - (back - 1) / 2**bits)
+    assert np.allclose(got, np.sqrt(masses), rtol=0, atol=1e-7)
+
+
+def test_one_bit():
+    got = oracle.state(from_function(lambda x: x, (0, 1), 1).tensors)
+    assert np.allclose(got, np.array([1, 3]) / 10**0.5)
+
+
+@pytest.mark.parametrize(
+    "spoil", [np.float32, lambda y: y * (1 + 1e-6 * np.sin(1e13 * y))], ids=["single", "noisy"]
+)
+def test_noise_in_the_values_is_not_fitted(spoil):
+    mps = from_function(lambda x: spoil(np.exp(-(x**2))), (-4, 4), 30)
+    assert mps.max_bond < 12 and mps.truncation_error < 1e-7
+    assert infidelity(mps, stats.norm(0, 0.5), (-4, 4)) < 1e-7
+
+
+@pytest.mark.slow
+def test_importing_the_package_does_not_load_numba():
+    code = "import sys, pl_mpsprep; assert not {'teneva', 'numba'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 @pytest.mark.parametrize("limit", [{"max_bond": 2}, {"max_error": 1e-6}])
 def test_truncation_error_is_the_true_one(limit):
     mps = from_distribution(*DENSITIES["log-normal"], 40, **limit)
@@ -200,6 +232,7 @@ def test_bad_functions(arguments, message):
         (stats.norm([0, 1]), (0, 1), "1 variable"),
         (stats.multivariate_normal([0, 0]), (0, 1), "1 variable"),
         (stats.norm.pdf, (0, 1), "from_function"),
+        (torch.distributions.Normal(0, 1), (0, 1), "SciPy"),
     ],
 )
 def test_bad_distributions(distribution, domain, message):

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import teneva
 from numpy.random import Generator
 from scipy.linalg import block_diag
 
@@ -67,7 +66,7 @@ class _Grid:
         cut, halves = coarse[depth // 2], []
         for some in np.split(coarse, [depth // 2]):
             halves.append(rng.integers(2, size=(1 << len(some), self.width)))
-            halves[-1][:, some[::-1]] = np.arange(1 << len(some))[:, None] >> range(len(some)) & 1
+            halves[-1][:, some] = np.indices([2] * len(some)).reshape(-1, len(halves[-1])).T
         first, rest = halves[0][:, :cut], halves[1][:, cut:]
         points = (first @ self.weights[:cut])[:, None] + rest @ self.weights[cut:]
         return points.reshape(-1, len(self.bits)), first, rest
@@ -144,6 +143,8 @@ def _crossed(
     grid: _Grid, target: Callable, train: list[Array], seeds: Array, aim: float, parts: Array
 ) -> tuple[list[Array], float]:
     """Return a better train, normalised, and its norm. It is real, with a last site for `parts`."""
+    import teneva  # which loads numba
+
     sizes, kick = [2] * grid.width + [len(parts)], max(8, max(map(len, train), default=0) // 4)
     for bits in grid.bits_of(seeds):
         seed = [np.eye(2)[None, bit, :, None] for bit in bits] + [np.ones((1, len(parts), 1))]
@@ -186,9 +187,9 @@ def _state(
     def target(points: Array) -> Array:
         return _values(name, function, grid, points) / height
 
-    parts, bond, train = np.array([1, 1j] if np.iscomplexobj(values) else [1]), 1, list[Array]()
+    parts, train = np.array([1, 1j] if np.iscomplexobj(values) else [1]), list[Array]()
+    aim, before, limit = _FINE, np.inf, max_error or _WORST
     for _ in tracked(range(_ROUNDS), "Interpolating", "round"):
-        aim = _FINE if bond < _SMALL_BOND else (max_error or 10 * _COARSE) / 10
         with one_thread():
             train, norm = _crossed(grid, target, train, seeds, aim, parts)
         chain = [*train[:-2], train[-2] @ train[-1][:, :, 0] @ parts[:, None]]
@@ -204,8 +205,12 @@ def _state(
         is_hidden = bond >= _SMALL_BOND and error <= state.truncation_error / 100
         if error <= aim or is_hidden or bond > _LARGE_BOND:
             break
-        seeds = np.vstack([seeds, points[misses.argmax()]])
-    if not error <= max(max_error or _WORST, state.truncation_error / 10):
+        if bond >= _SMALL_BOND:
+            aim = max(aim, limit / 10 if max_error else _COARSE)
+            if before <= min(limit, error / 10):  # a larger bond did harm, so it has fitted noise
+                aim, train = limit / 10, []
+        seeds, before = np.vstack([seeds, points[misses.argmax()]]), error
+    if not error <= max(limit, state.truncation_error / 10):
         point = grid.middles(seeds[0]).tolist()
         where = "of its mass" if mass and error == lost else f"near {point}"
         raise ValueError(
@@ -286,7 +291,7 @@ def from_distribution(
     [0.142, 0.358, 0.358, 0.142]
     """
     grid, limits = _Grid(domain, bits, order), (max_bond, max_error)
-    inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+    inverse = getattr(distribution, "icdf" if hasattr(distribution, "ccdf") else "ppf", None)
     if len(grid.bits) > 1 and hasattr(distribution, "rvs") and hasattr(distribution, "pdf"):
         draws = distribution.rvs(size=_DRAWS, random_state=np.random.default_rng(0))
         if draws.shape == (_DRAWS, len(grid.bits)):
@@ -308,8 +313,11 @@ def from_distribution(
         low, high = (grid.low + (points[:, 0] + end) * grid.step for end in (0, 1))
         mass, tail = _masses(distribution, median, low, high)
         if hasattr(distribution, "pdf"):  # which is better where rounding spoils a difference
-            density = distribution.pdf(grid.middles(points[:, 0]))
-            rounding = 2e-15 * (abs(low) + abs(median)) * density + 1e-13 * total
+            middle = grid.middles(points[:, 0])
+            left, density, right = distribution.pdf(np.stack([low, middle, high]))
+            bend = (left - density) * (high - middle) + (right - density) * (middle - low)
+            is_straight = abs(bend) <= 1e-6 * density * (high - low)  # unlike near a pole
+            rounding = 2e-15 * (abs(low) + abs(median)) * density * is_straight + 1e-13 * total
             is_noisy = (mass <= 1e-7 * tail) | (abs(mass - density * grid.step) <= rounding)
             mass = np.where(is_noisy & np.isfinite(density), density * grid.step, mass)
         return np.sqrt(mass)
