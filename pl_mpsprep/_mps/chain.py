@@ -14,8 +14,7 @@ import numpy as np
 
 from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.canonical import Canonical, balanced, canonical, qubit_sites
-from pl_mpsprep._mps.ring import reduced, schmidt_gauge, transfer_matrix
-from pl_mpsprep._mps.sectors import sectors
+from pl_mpsprep._mps.ring import reduced, schmidt_gauge, sectors, transfer_matrix
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors
 
 MAX_BLOCK_BOND = 16

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from pl_mpsprep._linalg import Array, dagger, svd
 from pl_mpsprep._mps.canonical import balanced, is_large, right_canonical, swept
-from pl_mpsprep._mps.overlap import log_overlap
+from pl_mpsprep._mps.live import log_overlap
 from pl_mpsprep._mps.ring import mirrored, reduced, schmidt_gauge
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_torch, narrowed
 

@@ -14,16 +14,12 @@ from scipy.sparse import issparse
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._linalg import one_thread, qubits
-from pl_mpsprep._mps import importers
-from pl_mpsprep._mps.amplitudes import Determinants, sparse_amplitudes
+from pl_mpsprep._mps import importers, live
 from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed, compressed_chain, within
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.ground.paulis import read
 from pl_mpsprep._mps.ground.solve import bits_as_tensors, ground_chain
-from pl_mpsprep._mps.live import padded_site, unit_scale, wire_sites
-from pl_mpsprep._mps.overlap import conditioned, log_fidelity
-from pl_mpsprep._mps.sums import superposed
 from pl_mpsprep._mps.tensors import (
     NEGLIGIBLE,
     Tensor,
@@ -123,7 +119,7 @@ class MPS:
         0.36
         """
         if issparse(x) and max(x.shape) == math.prod(x.shape) > _LONGEST_MADE_DENSE:
-            return cls.from_amplitudes(sparse_amplitudes(x)).compress(max_bond, max_error)
+            return cls.from_amplitudes(importers.sparse_amplitudes(x)).compress(max_bond, max_error)
         importers.refuse_unreadable(x)
         vector = numbers("The vector x", x)
         vector = vector.reshape(-1) if vector.ndim == 2 and 1 in vector.shape else vector
@@ -185,7 +181,7 @@ class MPS:
         >>> MPS.from_amplitudes({"0110": 0.9, "1001": -0.1})
         MPS(sites=4, wires=4, max_bond=2, periodic=False)
         """
-        exact = _FromAmplitudes(Determinants.of(amplitudes))
+        exact = _FromAmplitudes(importers.Determinants.of(amplitudes))
         return exact if max_bond is max_error is None else exact.compress(max_bond, max_error)
 
     @classmethod
@@ -272,7 +268,7 @@ class MPS:
         labels = _shared_labels(state.wires for state in listed)
         is_open = not any(state.periodic for state in listed)
         rings = [(cell_of(state), state._repeats) for state in listed]
-        sites, length = superposed(rings, weights, is_open=is_open)
+        sites, length = live.superposed(rings, weights, is_open=is_open)
         given = [site if site.requires_grad else as_numpy(site) for site in sites]
         mps = cls(given) if is_open else ring_of(given, length)
         mps.fidelity(mps)  # refuses a sum that cancels
@@ -328,7 +324,7 @@ class MPS:
             )
         frozen(self)  # checks trainable tensors, which may have changed
         sites = [as_torch(tensor) for tensor in self._sites()]
-        batch = [(padded_site(site) if padded else site)[None] for site in sites]
+        batch = [(live.padded_site(site) if padded else site)[None] for site in sites]
         vector = contract(batch * self._repeats)[0]
         return vector if any(isinstance(t, torch.Tensor) for t in self._cell) else vector.numpy()
 
@@ -382,12 +378,12 @@ class MPS:
         _check_widths(states)
         _shared_labels(state.wires for state in states)
         cells = [
-            wire_sites([unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
+            live.wire_sites([live.unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
             if trains(state)
-            else conditioned(frozen(state))
+            else live.conditioned(frozen(state))
             for state in states
         ]
-        fidelity = log_fidelity(cells[0], cells[1], self.num_wires).exp()
+        fidelity = live.log_fidelity(cells[0], cells[1], self.num_wires).exp()
         return fidelity if fidelity.requires_grad else min(1.0, fidelity.item())
 
     def _cut(self, error: Any) -> "MPS":
@@ -440,7 +436,7 @@ class MPS:
 class _FromAmplitudes(MPS):
     """Its tensors are mostly zeros, so they are made dense only when something needs them."""
 
-    def __init__(self, determinants: Determinants) -> None:
+    def __init__(self, determinants: importers.Determinants) -> None:
         self._determinants = determinants
         self._shapes = [(site.shape[0], 2, site.shape[2]) for site in determinants.sites()]
         self._periodic, self._repeats, self._truncation_error = False, 1, 0.0

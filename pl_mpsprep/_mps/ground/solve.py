@@ -21,7 +21,7 @@ from pl_mpsprep._mps.ground.paulis import (
     product,
 )
 from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, Sector, moments
-from pl_mpsprep._mps.overlap import log_fidelity
+from pl_mpsprep._mps.live import log_fidelity
 from pl_mpsprep._mps.tensors import Tensors, as_torch, narrowed
 
 if TYPE_CHECKING:
