@@ -100,6 +100,13 @@ def test_moved_atoms_are_refused_until_the_next_run():
     assert energy(field.reset().run()) == near(fci.FCI(rhf("Li 0 0 0; H 0 0 2.4")).kernel()[0])
 
 
+def test_a_charge_that_was_changed_after_the_run_warns():
+    field = rhf(LIH)
+    field.mol.set(charge=2).build()
+    with pytest.warns(UserWarning, match="run with 4 electrons.*now has 2"):
+        energy(field, electrons=2, size=2)
+
+
 def test_what_has_not_converged_warns(water):
     field = scf.RHF(atoms(WATER)).run(max_cycle=1, init_guess="1e")
     with pytest.warns(UserWarning, match="Hartree-Fock has not converged"):
@@ -155,7 +162,15 @@ def by_avas(field):
     return mcscf.CASCI(field, size, electrons).set(mo_coeff=orbitals)
 
 
+def by_solver_spin(spin):
+    cas = mcscf.CASCI(rhf(LIH), 3, 2)
+    cas.fcisolver.spin = spin
+    return cas
+
+
 CAS = {
+    "the solver's spin": lambda _: by_solver_spin(2),
+    "the solver's spin down": lambda _: by_solver_spin(-2),
     "CASSCF": lambda water: mcscf.CASSCF(water, 4, 4),
     "AVAS": lambda _: by_avas(rhf(WATER)),
     "density fitting": lambda water: mcscf.DFCASCI(water, 4, 4),
@@ -171,6 +186,12 @@ CAS = {
 def test_cas_objects_give_their_own_energy(name, water):
     cas = CAS[name](water).run()
     assert energy(cas) == near(np.min(getattr(cas, "e_states", cas.e_tot)))
+
+
+def test_a_ci_vector_of_slightly_mixed_spin_keeps_its_main_one():
+    triplet = mcscf.CASCI(rhf(CH2), 4, 4).run()
+    triplet.ci = triplet.ci + np.random.default_rng(0).normal(0, 0.01, triplet.ci.shape)
+    assert energy(triplet) == near(triplet.e_tot)
 
 
 def test_a_casci_need_not_have_run_and_is_left_so():
@@ -223,6 +244,7 @@ FORMS = {
     "no letter in an exponent": lambda text: text.replace("&END", "&END\n 0.1-100 4 3 2 1"),
     "one line": with_header("$FCI NORB = 4 NELEC = 4 ORBSYM = 4*1 ISYM=0 $END"),
     "many lines": with_header("&FCI\nNORB=\n4,\nNELEC=4,\nUHF=.FALSE.,\nORBSYM=1,1,\n1,1,\n&END"),
+    "quotes and an index": with_header("&FCI TITLE='HF/STO' NORB=4 NELEC=4 ORBSYM(1)=4*1 ISYM=0 /"),
     "orbital energies": lambda text: text + "".join(f"-0.5 {k} 0 0 0\n" for k in (1, 2, 3, 4)),
     "Windows": lambda text: "\ufeff" + text.replace("\n", "\r\n"),
     "blank lines and comments": lambda text: "# a/b\n" + text.replace("\n", " ! note\n\n"),
@@ -255,6 +277,8 @@ def test_fcidump_in_utf16_by_a_string_path(dump, tmp_path):
         (with_header("&FCI NORB=100000,NELEC=4 /"), "limit of 64"),
         (lambda _: "&FCI NORB=40,NELEC=4 /\nnever read", "12 orbitals"),
         (with_header(""), "header"),
+        (lambda text: text.replace("&END\n", "&END"), "same line"),
+        (lambda text: re.sub(r".* [1-4] +0 +0\n", "", text), "no one-electron"),
         (lambda text: text[: text.index("&END") + 5], "cut off"),
         (lambda text: "\n".join(text.splitlines()[:-1]), "cut off"),
         (lambda text: "\n".join(constant_first(text).splitlines()[:-1]), "cut off"),

@@ -16,7 +16,7 @@ import numpy as np
 
 from pl_mpsprep._checks import whole
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.ground.charges import chain_of, number_and_spin
+from pl_mpsprep._mps.ground.charges import factorised
 from pl_mpsprep._mps.ground.diagonalisation import NOISE
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._mps.value import MPS
@@ -79,8 +79,9 @@ class Space:
 
     def chain(self, ci: Array, max_bond: int | None = None) -> list[Array]:
         """Return left-canonical tensors of a normalised CI matrix, one for each wire."""
-        amplitudes, weights = ci.ravel() * self.on_wires[1], number_and_spin(2 * self.orbitals)
-        return chain_of(self.indices, amplitudes, weights, max_bond, NOISE)[0]
+        amplitudes = ci.ravel() * self.on_wires[1]
+        weights = np.tile([[1, 1], [1, -1]], (self.orbitals, 1))  # of the number, and of 2 S_z
+        return factorised(self.indices, amplitudes, weights, max_bond, NOISE)[0]
 
 
 def _occupations(string: Any, orbitals: int | None) -> list[int]:

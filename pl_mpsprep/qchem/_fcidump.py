@@ -21,6 +21,7 @@ MAX_FILE_ORBITALS = 64
 
 _Lines = Iterator[tuple[int, str]]
 _COMMENT = re.compile("[!#].*")
+_QUOTED = re.compile("'.*?'|\".*?\"")
 _HEADER_LINES = 200
 _ROUNDING = 1e-6  # by which two lines may differ on one integral
 _UNRESTRICTED = "it is unrestricted; write the integrals of RHF, ROHF or CASSCF orbitals"
@@ -60,12 +61,14 @@ def _opened(path: Path) -> Iterator[_Lines]:
 def _header(lines: _Lines) -> Header:
     text = ""
     for _, line in islice(lines, _HEADER_LINES):
-        text += f" {line}"
-        if found := re.search(r"[&$]FCI(.*?)(/|[&$]END|[&$]$)", text):
+        text += " " + _QUOTED.sub("", line)
+        if found := re.search(r"[&$]FCI(.*?)(?:/|[&$]END|[&$]$)(.*)", text):
             break
     else:
         raise ValueError("it must begin with a header from &FCI to / or &END")
-    parts = re.split(r"([A-Z]\w*)\s*=", found[1])
+    if re.search(r"\d", found[2]):
+        raise ValueError(f"{found[2].strip()[:80]!r} follows the header's end on the same line")
+    parts = re.split(r"([A-Z]\w*)(?:\(1\))?\s*=", found[1])
     entries = {key: value.replace(",", " ").split() for key, value in zip(parts[1::2], parts[2::2])}
     for key, cause in _UNREADABLE.items():
         if any(not re.fullmatch(r"\.?F.*|(\d+\*)?0", value) for value in entries.get(key, [])):
@@ -139,6 +142,8 @@ def integrals(path: Path) -> tuple[float, Array, Array]:
                 "it seems cut off, as it does not end with the constant. If it is whole and has "
                 "none, add the line `0.0 0 0 0 0`"
             )
+        if two.any() and not one.any():
+            raise ValueError("it seems cut off, as it has no one-electron integrals")
         if (gaps := np.abs(table[p, q, r, s] - values) > _ROUNDING).any():
             raise ValueError(
                 f"it has two values for the integral {entries[gaps][0, 1:].astype(int)} and its "

@@ -91,6 +91,12 @@ def is_cas(molecule: Any) -> bool:
     return comes_from(molecule, "pyscf") and hasattr(molecule, "get_h1eff")
 
 
+def _cas_electrons(cas: Any) -> tuple[int, int]:
+    """Return the active up and down electrons. In PySCF the solver's own `spin` wins."""
+    total, spin = sum(cas.nelecas), getattr(cas.fcisolver, "spin", None)
+    return cas.nelecas if spin is None else ((total + spin) // 2, (total - spin) // 2)
+
+
 def counts(molecule: Any) -> tuple[int, int, int]:
     """Return the orbitals on offer, and their up and down electrons, without any integral."""
     if isinstance(molecule, qml.qchem.Molecule):
@@ -112,13 +118,13 @@ def counts(molecule: Any) -> tuple[int, int, int]:
         )
     size = _pyscf_orbitals(molecule).shape[1]
     if is_cas(molecule):
-        size, electrons = molecule.ncas, molecule.nelecas
+        size, electrons = molecule.ncas, _cas_electrons(molecule)
     else:
         electrons = getattr(molecule, "nelec", None) or molecule.mol.nelec
     return int(size), int(max(electrons)), int(min(electrons))
 
 
-def read(molecule: Any, *, is_whole: bool) -> Record:
+def record_of(molecule: Any, *, is_whole: bool) -> Record:
     """Return the record of what `counts` accepts, and leave that as it was.
 
     Unless the whole space on offer is to be used, the quality and order of the orbitals matter.
@@ -176,6 +182,8 @@ def _from_field(field: Any, is_whole: bool) -> Record:
     def doubts(_: Array) -> Iterator[str]:
         if not is_whole and not field.converged:
             yield _UNCONVERGED
+        if (own := round(np.sum(field.mo_occ))) != (now := sum(counts(field)[1:])):
+            yield f"The mean field was run with {own} electrons, but its molecule now has {now}."
         yield from _lost_energy(field)
 
     orbitals, one = _pyscf_orbitals(field), np.asarray(field.get_hcore())
@@ -218,7 +226,7 @@ def _from_cas(cas: Any) -> Record:
     core, active, _ = np.hsplit(_pyscf_orbitals(cas), [cas.ncore, cas.ncore + size])
     energies = np.atleast_1d(getattr(solved, "e_states", solved.e_tot))
     own = solved.ci[energies.argmin()] if isinstance(solved.ci, list | tuple) else solved.ci
-    own = np.transpose(own) if cas.nelecas[0] < cas.nelecas[1] else own
+    own = np.transpose(own) if _cas_electrons(cas)[0] < up else own
 
     def hamiltonian(core: Array, active: Array) -> Integrals:
         one, constant = cas.get_h1eff(np.hstack([core, active]))

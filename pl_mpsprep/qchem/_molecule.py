@@ -14,7 +14,16 @@ from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._interface.plan import plan
 from pl_mpsprep._linalg import Array, one_thread, square_root, svd
 from pl_mpsprep._mps.ground.diagonalisation import lowest_vector
-from pl_mpsprep._mps.ground.paulis import Paulis, combination, hermitian, ladder, product
+from pl_mpsprep._mps.ground.paulis import (
+    IDENTITY,
+    Paulis,
+    combination,
+    hermitian,
+    ladder,
+    matrix_on,
+    product,
+    spin_squared,
+)
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._mps.value import MPS
 from pl_mpsprep.qchem import _orbitals
@@ -25,7 +34,7 @@ from pl_mpsprep.qchem._integrals import (
     from_arrays,
     is_cas,
     is_orthonormal,
-    read,
+    record_of,
     transformed,
 )
 
@@ -88,7 +97,7 @@ def ground_state(
     else:
         orbitals = _coefficients(orbitals)
     with one_thread():
-        record = read(molecule, is_whole=space.orbitals == size)
+        record = record_of(molecule, is_whole=space.orbitals == size)
         core, active, _ = np.hsplit(record.orbitals, [frozen, frozen + space.orbitals])
         if not isinstance(orbitals, str):
             core, active = _as_given(record, down, orbitals, core, active)
@@ -101,7 +110,7 @@ def ground_state(
         if isinstance(orbitals, str):
             rotation = _chosen(orbitals, space, ci, square_root(record.overlap) @ active)
         else:
-            rotation = _orbitals.carried(space, ci, active.T @ record.overlap @ orbitals)
+            rotation = _orbitals.continued(space, ci, active.T @ record.overlap @ orbitals)
         paulis = _qubit_form(constant, transformed(one, rotation), transformed(two, rotation))
         state = _state(space, ci, rotation)
         return _as_operator(paulis, state.num_wires), state, active @ rotation
@@ -142,7 +151,7 @@ def observable(molecule: Any, orbitals: Any, integrals: Any) -> Operator:
             "Two-electron integrals must be (pq|rs), with the symmetries of that order."
         )
     if active.shape[1] < len(active):
-        record = read(molecule, is_whole=False)
+        record = record_of(molecule, is_whole=False)
         if len(active) != len(record.overlap) or not is_orthonormal(
             (shares := record.orbitals.T @ record.overlap @ active).T @ shares
         ):
@@ -235,13 +244,16 @@ def _as_given(
 
 
 def _full_ci(paulis: Paulis, space: Space, like: Array | None) -> Array:
-    """Return the lowest CI matrix with the spin of another, or else with S = S_z."""
-    order, signs = np.argsort(space.indices), space.on_wires[1]
+    """Return the lowest CI matrix with the spin nearest to another's, or else with S = S_z."""
+    order, signs, width = np.argsort(space.indices), space.on_wires[1], 2 * space.orbitals
     start = (order == 0).astype(float) if like is None else (like.ravel() * signs)[order]
-    ci = np.empty(len(order))
-    ci[order] = lowest_vector(
-        paulis, 2 * space.orbitals, space.indices[order], start, has_spin=True
-    )
+    basis, ci = space.indices[order], np.empty(len(order))
+    total = spin_squared([1 << k for k in range(width)], [(k, k + 1) for k in range(0, width, 2)])
+    # Where spin states lie close together, as in stretched bonds, a solver leaves them mixed.
+    spins = np.arange(space.orbitals) + np.ptp(space.electrons) / 2
+    own = start @ matrix_on(total, basis) @ start / (start @ start)
+    value = min((spins * (spins + 1)).tolist(), key=lambda value: abs(value - own))
+    ci[order] = lowest_vector(paulis, basis, start, [combination([(1, total), (-value, IDENTITY)])])
     return (ci * signs).reshape(space.shape)
 
 
@@ -289,7 +301,7 @@ def _qubit_form(constant: float, one: Array, two: Array) -> Paulis:
     def one_body(matrix: Array) -> Paulis:
         return combination((matrix[pair].item(), hop) for pair, hop in hops.items())
 
-    parts = [(constant, {(0, 0): complex(1)}), (1.0, one_body(one - two.trace(0, 1, 2) / 2))]
+    parts = [(constant, IDENTITY), (1.0, one_body(one - two.trace(0, 1, 2) / 2))]
     # (pq|rs) is symmetric in p and q, so half of the products do.
     for p, q in itertools.combinations_with_replacement(range(len(one)), 2):
         both = combination((0.5, hops[pair]) for pair in {(p, q), (q, p)})

@@ -41,7 +41,7 @@ def lowdin(on_atoms: Array) -> Array:
     return polar(on_atoms[chosen].T)[0]
 
 
-def carried(space: Space, ci: Array, overlaps: Array) -> Array:
+def continued(space: Space, ci: Array, overlaps: Array) -> Array:
     """Return the set that continues another geometry's, given the overlaps with its orbitals.
 
     The nearest orthogonal matrix would mix a little valence into a full or an empty orbital, and

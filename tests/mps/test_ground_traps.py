@@ -47,17 +47,55 @@ def maxcut(graph):
     ("hamiltonian", "start", "energy"),
     [
         (maxcut(nx.cycle_graph(8)), "11110000", -8),
+        (maxcut(nx.cycle_graph(4)), "1100", -4),
+        (maxcut(nx.complete_bipartite_graph(4, 4)), "10101010", -16),
+        (fields([1, 1, -1, -1]), "1010", -4),
         (chain(6, zz=1), "111000", -5),
         (chain(6, 1, -1), "101010", -4 * np.cos(np.pi * np.arange(1, 4) / 7).sum()),
         (chain(17, zz=-1) + fields([0.1] * 17), None, -17.7),
         (chain(80, zz=-1) + fields([0.1] * 80), None, -87),
         (fields(np.linspace(-1, 1, 22)), "1" * 11 + "0" * 11, -242 / 21),
     ],
-    ids=["maxcut", "ising", "pairing", "ferromagnet", "long-ferromagnet", "free-spins"],
+    ids=[
+        "maxcut",
+        "square",
+        "bipartite",
+        "paired-fields",
+        "ising",
+        "pairing",
+        "ferromagnet",
+        "long-ferromagnet",
+        "free-spins",
+    ],
 )
 def test_spins_are_not_taken_for_fermions_and_need_no_dmrg(monkeypatch, hamiltonian, start, energy):
     monkeypatch.setitem(sys.modules, "pl_mpsprep._mps.ground.dmrg", None)
     assert found(hamiltonian, start=start) == pytest.approx(energy, abs=1e-9)
+
+
+def test_hubbards_atomic_limit_keeps_its_spin():
+    atoms = qml.spin.fermi_hubbard("chain", [4], hopping=0.0, coulomb=4.0)
+    mps = mp.MPS.ground_state(atoms, start="11101000")
+    assert [mean(atoms, mps), mean(qml.qchem.spinz(8), mps)] == pytest.approx([0, 1])
+
+
+@pytest.mark.filterwarnings("ignore:DMRG may be in a local minimum")
+@pytest.mark.parametrize(("kind", "sign"), [(X, 1), (X, -1), (Y, 1), (Y, -1)])
+def test_dmrg_finds_the_direction_of_a_magnet_along_any_axis(monkeypatch, kind, sign):
+    force("dmrg", monkeypatch)
+    magnet = qml.sum(*(-kind(k) @ kind(k + 1) for k in range(9)), sign * 0.01 * kind(9))
+    assert found(magnet) == pytest.approx(-9.01)
+
+
+def test_bosons_are_kept_by_their_number_once_they_are_on_qubits():
+    def hop(to, away):
+        return qml.BoseWord({(0, to): "+", (1, away): "-"})
+
+    hopping, number = hop(0, 1) + hop(1, 0), hop(0, 0) + hop(1, 1)
+    with pytest.raises(ValueError, match="bosonic.*binary_mapping"):
+        mp.MPS.ground_state(hopping)
+    hopping, number = (qml.binary_mapping(op, n_states=4, ps=False) for op in (hopping, number))
+    assert found(hopping, start="1010", conserve=[number]) == pytest.approx(-2)
 
 
 def test_maxcut_against_every_cut():

@@ -22,11 +22,6 @@ _BEAM = 1 << 12
 _EQUAL = 1e-9  # two values of a condition
 
 
-def number_and_spin(width: int) -> Array:
-    """Return the weights of the particle number, and of 2 S_z with the wires up, down, up, …."""
-    return np.stack([np.ones(width, int), 1 - 2 * (np.arange(width) % 2)], axis=1)
-
-
 def as_integers(states: Sequence[int], width: int) -> Array:
     """Return basis states as an array of a type that holds them."""
     return np.array(states, int if width <= MAX_WIDTH else object)
@@ -129,7 +124,7 @@ def lowest_bits(
     return np.array(list(f"{states[sums[0].argmin()]:0{width}b}"), int), sums[0].min(), is_proven
 
 
-def chain_of(
+def factorised(
     basis: Array,
     amplitudes: Array,
     weights: Array,

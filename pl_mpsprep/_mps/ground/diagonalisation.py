@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh, eigh_tridiagonal, get_blas_funcs
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.ground.paulis import Paulis, largest, matrix_on, signs_on, spin_squared
+from pl_mpsprep._mps.ground.paulis import Paulis, combination, largest, matrix_on, signs_on
 from pl_mpsprep._workers import progress
 
 Map = Callable[[Array], Array]
@@ -142,11 +142,6 @@ def _lowest(apply: Map, guess: Array) -> Array:
     return total
 
 
-def _scaled(paulis: Paulis) -> Paulis:
-    scale = largest(paulis)
-    return {word: value / scale for word, value in paulis.items() if any(word)}
-
-
 def _reached(maps: Sequence[Map], seed: int, noise: Array) -> Array:
     """Tell which basis states some operators lead to from one of them."""
     reached, count = np.arange(len(noise)) == seed, 0
@@ -156,46 +151,33 @@ def _reached(maps: Sequence[Map], seed: int, noise: Array) -> Array:
 
 
 def lowest_vector(
-    paulis: Paulis,
-    width: int,
-    basis: Array,
-    start: Array | None,
-    kept: Sequence[Paulis] = (),
-    *,
-    has_spin: bool = False,
+    paulis: Paulis, basis: Array, start: Array | None, conditions: Sequence[Paulis]
 ) -> Array:
     """Return the normalised ground state on some basis states, with a positive largest entry.
 
     Args:
-        paulis, width: the Hamiltonian, and its sites.
+        paulis: the Hamiltonian.
         basis: sorted integers, whose span the Hamiltonian keeps.
         start: normalised amplitudes on them. Among equally low states, one near it is preferred.
-        kept: conserved operators Q whose eigenvalue q on the start is kept. If the lowest state
-            has another, each (Q - q)² is added to the Hamiltonian, with a rising weight.
-        has_spin: whether the total spin of the wires up, down, up, … is one of those too.
+        conditions: conserved operators that must send the result to zero. If they do not, their
+            squares are added to the Hamiltonian, with a rising weight.
     """
-    if has_spin:
-        order = [1 << k for k in reversed(range(width))]
-        kept = [*kept, spin_squared(order, [(k, k + 1) for k in range(0, width, 2)])]
-    energy, *operators = maps = [_as_map(_scaled(terms), basis) for terms in (paulis, *kept)]
-    is_complex = any(np.iscomplexobj(list(terms.values())) for terms in (paulis, *kept))
+    sums = [{word: value for word, value in paulis.items() if any(word)}, *conditions]
+    maps = [_as_map(combination([(1 / largest(terms), terms)]), basis) for terms in sums]
+    energy, *misses = maps
+    is_complex = any(np.iscomplexobj(list(terms.values())) for terms in sums)
     guess = noise = np.random.default_rng(0).normal(size=len(basis)) + (0j if is_complex else 0)
-    own = np.zeros_like(noise) if start is None else start.astype(np.result_type(start, noise))
     if start is not None:
-        aligned = own / np.sign(own[np.abs(own).argmax()])
+        aligned = start / np.sign(start[np.abs(start).argmax()])
         guess = 0.1 * noise / np.linalg.norm(noise) + (aligned if is_complex else aligned.real)
-    conditions = [(operator, np.vdot(own, operator(own)).real) for operator in operators]
 
     def penalised(weight: float, vectors: Array) -> Array:
-        image = energy(vectors)
-        for operator, value in conditions if weight else ():
-            miss = operator(vectors) - value * vectors
-            image = image + weight * (operator(miss) - value * miss)
-        return image
+        squares = (weight * miss(miss(vectors)) for miss in misses if weight)
+        return sum(squares, energy(vectors))
 
     for weight in _PENALTIES:
         vector = _lowest(partial(penalised, weight), guess)
-        if all(np.linalg.norm(q(vector) - value * vector) < 1e-5 for q, value in conditions):
+        if all(np.linalg.norm(miss(vector)) < 1e-5 for miss in misses):
             break
     else:
         raise RuntimeError(
@@ -205,7 +187,7 @@ def lowest_vector(
 
     # Its part on any set of states that the operators do not leave is as low, and less entangled.
     sizes = np.abs(vector)
-    liking = sizes + 1e6 * np.abs(own) * (sizes > 1e-3 * sizes.max())
+    liking = sizes + (0 if start is None else 1e6 * np.abs(start) * (sizes > 1e-3 * sizes.max()))
     vector = vector * _reached(maps, int(np.argmax(liking > 0.999 * liking.max())), noise)
     sizes = np.abs(vector)
     return vector / np.sign(vector[np.argmax(sizes > 0.999 * sizes.max())]) / np.linalg.norm(vector)

@@ -19,6 +19,8 @@ from pl_mpsprep._mps.tensors import as_numpy, numbers
 
 Paulis = dict[tuple[int, int], complex]
 
+IDENTITY: Paulis = {(0, 0): 1.0}
+
 _ROUNDING = 1e-13  # of the largest coefficient
 _ASYMMETRY = 1e-9  # likewise: how far an operator may be from Hermitian
 _BROKEN = 1e-7  # likewise: the least commutator that breaks a symmetry
@@ -79,6 +81,15 @@ def sites_in(mask: int, width: int) -> list[int]:
 def is_diagonal(paulis: Paulis) -> bool:
     """Tell whether no word flips a bit."""
     return not any(flips for flips, _ in paulis)
+
+
+def along(paulis: Paulis, axis: str) -> Paulis:
+    """Return the words that have no letter but "X", "Y" or "Z", with that letter turned into Z."""
+    return {
+        (0, flips | signs): (value / 1j ** ((flips & signs).bit_count() % 4)).real
+        for (flips, signs), value in paulis.items()
+        if {"X": not signs, "Y": flips == signs, "Z": not flips}[axis]
+    }
 
 
 def is_chain(paulis: Paulis) -> bool:
@@ -146,6 +157,8 @@ def read(name: str, operator: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]
             f"{name} must be a PennyLane operator, such as qml.X(0) @ qml.X(1) + qml.Z(0); got "
             f"{type(operator).__name__}. Wrap a matrix in qml.Hermitian or qml.SparseHamiltonian."
         )
+    if type(operator).__name__ in ("BoseWord", "BoseSentence"):
+        raise ValueError(f"{name} is bosonic; put it on qubits first, as by qml.binary_mapping.")
     own = list(operator.wires)
     if wires is None and all(isinstance(wire, Integral) for wire in own):
         wires = sorted(own)
@@ -165,14 +178,14 @@ def _number(value: Any) -> complex:
 
 
 def _paulis(op: Any, bits: dict[Any, int]) -> Paulis:
-    kinds, one = {cls.__name__ for cls in type(op).__mro__}, {(0, 0): complex(1)}
+    kinds = {cls.__name__ for cls in type(op).__mro__}
     if "PauliWord" in kinds:
         flips, signs = (sum(bits[w] for w in op if op[w] in pair) for pair in ("XY", "YZ"))
         return {(flips, signs): 1j ** ((flips & signs).bit_count() % 4)}
     if "FermiWord" in kinds:
         steps = sorted(op.items())
         factors = (ladder(bits[w], len(bits), creates=kind == "+") for (_, w), kind in steps)
-        return reduce(product, factors, one)
+        return reduce(product, factors, IDENTITY)
     if isinstance(op, Mapping):
         return combination((_number(value), _paulis(word, bits)) for word, value in op.items())
     if op.pauli_rep is not None:
@@ -180,7 +193,7 @@ def _paulis(op: Any, bits: dict[Any, int]) -> Paulis:
     if "Sum" in kinds:
         return combination((1, _paulis(part, bits)) for part in op.operands)
     if "Prod" in kinds:
-        return reduce(product, (_paulis(part, bits) for part in op.operands), one)
+        return reduce(product, (_paulis(part, bits) for part in op.operands), IDENTITY)
     if "SProd" in kinds:
         return combination([(_number(op.scalar), _paulis(op.base, bits))])
     if not op.has_matrix and not op.has_sparse_matrix:

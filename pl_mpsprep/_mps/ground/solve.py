@@ -12,6 +12,7 @@ from pl_mpsprep._mps.ground import charges, symmetries
 from pl_mpsprep._mps.ground.diagonalisation import MAX_STATES, NOISE, lowest_vector
 from pl_mpsprep._mps.ground.paulis import (
     Paulis,
+    along,
     combination,
     commute,
     hermitian,
@@ -20,7 +21,7 @@ from pl_mpsprep._mps.ground.paulis import (
     largest,
     product,
 )
-from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, Sector, moments
+from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, SymmetrySector, moments
 from pl_mpsprep._mps.live import log_fidelity
 from pl_mpsprep._mps.tensors import Tensors, as_torch, narrowed
 
@@ -32,11 +33,16 @@ _SMALLEST = 1e-6  # Schmidt value that is kept of such a state
 _PENALTIES = (1, 8, 64)  # in DMRG, in units of the largest coefficient
 _CUT = 1e-8  # a lost weight that may spoil a condition
 _MAX_SQUARED = 150  # words of a condition
+_EIGENVECTORS: dict[str, Array] = {  # as rows, that of +1 first
+    "Z": np.eye(2),
+    "X": np.array([[1, 1], [1, -1]]) / 2**0.5,
+    "Y": np.array([[1, 1j], [1, -1j]]) / 2**0.5,
+}
 _ADVICE = "Name the operators to keep in conserve=, or give conserve=[] to keep none."
 
 
-def _product(bits: Iterable[Any]) -> list[Array]:
-    return [np.eye(2)[int(bit)].reshape(1, 2, 1) for bit in bits]
+def _product(bits: Iterable[Any], axis: str = "Z") -> list[Array]:
+    return [np.array(_EIGENVECTORS[axis][int(bit)]).reshape(1, 2, 1) for bit in bits]
 
 
 def bits_as_tensors(start: Any) -> Any:
@@ -95,7 +101,7 @@ class _Problem:
     def __init__(
         self,
         paulis: Paulis,
-        sector: Sector,
+        sector: SymmetrySector,
         start: list[Array] | None,
         bits: Array,
         max_bond: int | None,
@@ -130,9 +136,9 @@ class _Problem:
                 if is_whole and outcome.is_unanimous and not outcome.doubts:
                     return outcome.tensors, 0.0
         guess = _amplitudes(self.start, basis) if self.start else None
-        vector = lowest_vector(self.paulis, self.width, basis, guess, self.unlisted)
+        vector = lowest_vector(self.paulis, basis, guess, self.unlisted)
         (weights, is_parity), noise = self.charges, _SMALLEST if len(basis) > MAX_STATES else NOISE
-        chain, error = charges.chain_of(basis, vector, weights, self.max_bond, noise, is_parity)
+        chain, error = charges.factorised(basis, vector, weights, self.max_bond, noise, is_parity)
         if error > _CUT:  # the vector itself has been checked
             self.verify(chain, error)
         return chain, error
@@ -146,7 +152,7 @@ class _Problem:
         return _product(bits) if is_proven and not self.unlisted else None
 
     def starts(self, is_penalised: bool) -> Iterator[list[Array]]:
-        """Yield the caller's start, the lowest state of the diagonal words, and random states."""
+        """Yield the caller's start, the classical ground states, and random states."""
         rng, is_charged = np.random.default_rng(0), bool(self.charges[0].size)
         # A basis state has the blocks that TeNPy wants under a charge, and keeps a real problem so.
         is_real = not any(isinstance(value, complex) for value in self.paulis.values())
@@ -154,11 +160,25 @@ class _Problem:
         if is_charged or (is_real and np.iscomplexobj(chain[0]) and not is_penalised):
             chain = _product(self.bits)
         yield chain if is_charged or is_penalised else _shaken(chain, noise, rng)
-        energy, noise = self.paulis, 0.02
+        for chain in self.classical_states("Z" if self.listed else "ZX" if is_real else "ZXY"):
+            yield chain if is_charged else _shaken(chain, 0.02, rng)
         while True:
+            energy = charges.fields(rng.normal(size=self.width))
             chain = _product(charges.lowest_bits(energy, self.listed, self.bits)[0])
-            yield chain if is_charged else _shaken(chain, noise, rng)
-            energy, noise = charges.fields(rng.normal(size=self.width)), 0.02 if self.listed else 1
+            yield chain if is_charged else _shaken(chain, 0.02 if self.listed else 1, rng)
+
+    def classical_states(self, axes: str) -> list[list[Array]]:
+        """Return the ground state of the words along each axis, from the lowest up.
+
+        A magnet may order along any axis, and from a random start DMRG takes either direction.
+        """
+        found = []
+        for axis in axes:
+            words = along(self.paulis, axis)
+            if axis == "Z" or any(signs.bit_count() > 1 for _, signs in words):
+                bits, energy, _ = charges.lowest_bits(words, self.listed, self.bits)
+                found.append((energy * largest(words), _product(bits, axis)))
+        return [chain for _, chain in sorted(found, key=lambda pair: pair[0])]
 
     def run(self, paulis: Paulis, is_penalised: bool = False) -> "Outcome":
         """Run DMRG under the charges."""

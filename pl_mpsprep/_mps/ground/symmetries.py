@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.ground.charges import as_integers, chain_of, fields
+from pl_mpsprep._mps.ground.charges import as_integers, factorised, fields
 from pl_mpsprep._mps.ground.paulis import (
+    IDENTITY,
     Paulis,
     combination,
     commute,
@@ -27,12 +28,12 @@ SHARP = 1e-6
 SPREAD = 0.05
 """The mean square by which a start, say a fitted one, may miss a charge that is inferred."""
 
-_IDENTITY = np.eye(2).reshape(1, 2, 2, 1)
+_EMPTY_SITE = np.eye(2).reshape(1, 2, 2, 1)
 _LETTERS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1], [1, 0]]])
 _ONE_BY_ONE = ["einsum_path", (0, 1), (0, 3), (0, 2), (0, 1)]
 
 
-class Sector(NamedTuple):
+class SymmetrySector(NamedTuple):
     """Conditions by the name of their operator, each scaled to a largest coefficient of 1/2."""
 
     conditions: dict[str, Paulis]
@@ -47,12 +48,12 @@ def moments(chain: Sequence[Array], paulis: Paulis) -> tuple[float, float]:
     width, values = len(chain), np.array(list(paulis.values()))
     words = [2 * int(f"{flips:b}", 4) + int(f"{signs:b}", 4) for flips, signs in paulis]
     size, no_charges = float(np.linalg.norm(values)), np.zeros((2 * width, 0), int)
-    halves = chain_of(as_integers(words, 2 * width), values / size, no_charges, None, 1e-12)[0]
+    halves = factorised(as_integers(words, 2 * width), values / size, no_charges, None, 1e-12)[0]
     edges = [np.ones((1, 1, 1, 1))] * 2
     for tensor, flip, sign in zip(chain, halves[::2], halves[1::2]):
         letters = np.tensordot(flip, sign, 1).reshape(len(flip), 4, -1)
         site = np.einsum("lkr,kpq->lpqr", letters, _LETTERS)
-        steps = zip(edges, (_IDENTITY, site))
+        steps = zip(edges, (_EMPTY_SITE, site))
         factors = [(edge, tensor, site, second, tensor.conj()) for edge, second in steps]
         edges = [
             np.einsum("abcd,dpe,cqpf,brqg,arh->hgfe", *f, optimize=_ONE_BY_ONE) for f in factors
@@ -77,12 +78,12 @@ def _condition(
         value = sum(c.real * (-1) ** (signs & state).bit_count() for (_, signs), c in words.items())
         allowed = max(spread * (2 * min(map(abs, words.values()))) ** 2, 1e-9)
     is_definite = square - 2 * mean * value + value**2 < allowed
-    return combination([(1, words), (-value, {(0, 0): 1})]) if is_definite else None
+    return combination([(1, words), (-value, IDENTITY)]) if is_definite else None
 
 
 def given(
     conserve: Any, paulis: Paulis, labels: Sequence[Any], start: list[Array] | None, bits: Array
-) -> Sector:
+) -> SymmetrySector:
     """Return the sector of the start under the caller's operators."""
     # A sum of operators is iterable too, but stands for one.
     is_one = isinstance(conserve, Mapping | str) or hasattr(conserve, "pauli_rep")
@@ -105,7 +106,7 @@ def given(
                     "eigenstates, or leave that operator out."
                 )
             conditions[name] = condition
-    return Sector(conditions)
+    return SymmetrySector(conditions)
 
 
 def _conserved_weights(paulis: Paulis, width: int) -> Array:
@@ -150,6 +151,18 @@ class _Spin(NamedTuple):
     weights: Array  # of 2 S_z
     total: Paulis  # S², or nothing if that is not conserved
     alternates: bool  # up, down, up, …
+    is_evident: bool  # the Hamiltonian shows that these are fermions, even without strings
+
+
+def _is_atomic(paulis: Paulis, orbitals: list[int]) -> bool:
+    """Tell whether a diagonal sum couples each orbital's two wires, and ignores their spin.
+
+    Hubbard's atomic limit does. MaxCut on a square and a ramp of fields merely conserve an S².
+    """
+    return all(
+        (0, both) in paulis and commute(paulis, {(both, 0): 1, (both, both): -1})
+        for both in orbitals
+    )
 
 
 def _spins(paulis: Paulis, orders: list[Array], free: Array) -> Iterator[_Spin]:
@@ -160,23 +173,20 @@ def _spins(paulis: Paulis, orders: list[Array], free: Array) -> Iterator[_Spin]:
         weights = np.zeros(width, int)
         weights[order[np.array(pairs)]] = 1, -1
         if commute(paulis, fields(weights)):
-            total = spin_squared(_bits(order), pairs)
-            yield _Spin(weights, total if commute(paulis, total) else {}, alternates)
+            total = spin_squared(bits := _bits(order), pairs)
+            total = total if commute(paulis, total) else {}
+            orbitals = [bits[up] | bits[down] for up, down in pairs]
+            is_evident = not is_diagonal(paulis) or _is_atomic(paulis, orbitals)
+            yield _Spin(weights, total, alternates, is_evident and bool(total))
     if free.shape[1] == 2:
         weights = np.where(np.abs(free - free[0]).max(axis=1) < 1e-6, 1, -1)
         if not weights.sum() and commute(paulis, fields(weights)):
-            yield _Spin(weights, {}, alternates=False)
-
-
-def _shows(spin: _Spin, paulis: Paulis) -> bool:
-    """Tell whether a conserved S² is a sign of fermions. Even a mere ramp of fields has one."""
-    zeeman = sum(value * paulis.get(word, 0) for word, value in fields(spin.weights).items())
-    return bool(spin.total) and (not is_diagonal(paulis) or abs(zeeman) < 1e-9 * largest(paulis))
+            yield _Spin(weights, {}, alternates=False, is_evident=False)
 
 
 def inferred(
     paulis: Paulis, labels: Sequence[Any], start: list[Array], bits: Array, *, is_fermionic: bool
-) -> Sector:
+) -> SymmetrySector:
     """Return the sector of the start under the number of ones, and under the spin of fermions.
 
     The wires are taken for spin-orbitals if the Hamiltonian conserves their total spin, or if it
@@ -191,7 +201,7 @@ def inferred(
     if commute(paulis, number):
         operators["the number of ones"] = number
         is_partial = free.shape[1] > 1 and not is_diagonal(paulis)
-    spins = [spin for spin in _spins(paulis, orders, free) if is_fermionic or _shows(spin, paulis)]
+    spins = [spin for spin in _spins(paulis, orders, free) if is_fermionic or spin.is_evident]
     if spins:
         spin = max(spins, key=lambda spin: (bool(spin.total), spin.alternates))
         operators |= {"S_z": fields(spin.weights), "the total spin": spin.total}
@@ -199,4 +209,4 @@ def inferred(
         # Blocks without strings are also a ladder of spins, whose lowest state has the least S_z.
         is_guessed = not (is_fermionic or spin.alternates) and abs(bits @ spin.weights) > 1
     found = {name: _condition(op, start, bits, SPREAD) for name, op in operators.items() if op}
-    return Sector({name: c for name, c in found.items() if c}, True, is_partial, is_guessed)
+    return SymmetrySector({name: c for name, c in found.items() if c}, True, is_partial, is_guessed)
