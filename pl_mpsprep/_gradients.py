@@ -99,9 +99,8 @@ class _BasePoint:
         for k, (tensor, half) in enumerate(zip(chain, halves[::-1]), start=1):
             part = torch.tensor(self.inverses[k] / self.scales[0]) @ overlap @ half
             parts.append((part - part @ rights[k].mH @ rights[k]).reshape(self.rights[k].shape))
-            overlap = torch.tensor(self.lefts[k]).mH @ (overlap @ tensor.flatten(1)).reshape(
-                -1, tensor.shape[2]
-            )
+            grown = (overlap @ tensor.flatten(1)).reshape(-1, tensor.shape[2])
+            overlap = torch.tensor(self.lefts[k]).mH @ grown
         return environment / self.scales[0], parts
 
     def spans_every_change(self, chain: Sequence[Array]) -> bool:
@@ -191,16 +190,12 @@ def live_staircase(
     for fixed, part in zip(base.rights[1:], parts):
         rank, physical, following = fixed.shape
         emitted = range(stop, stop := stop + qubits(physical))
-        ahead = dict.fromkeys(
-            [*(w for w in held if w >= stop), *range(stop, stop + qubits(following))]
-        )
+        kept = [wire for wire in held if wire >= stop]
+        ahead = dict.fromkeys([*kept, *range(stop, stop + qubits(following))])
         register = tuple(sorted([*ahead][: qubits(following)]))
         wires = tuple(sorted({*held, *emitted, *register}))
-        rows = spread(
-            np.eye(physical << len(register)),
-            [*map(wires.index, (*emitted, *register))],
-            len(wires),
-        )
+        outputs = [*map(wires.index, (*emitted, *register))]
+        rows = spread(np.eye(physical << len(register)), outputs, len(wires))
         rows = rows.reshape(len(rows), physical, -1)[:, :, :following].reshape(len(rows), -1)
         image = torch.tensor(rows) @ (torch.tensor(fixed) + part - part.detach()).flatten(1).T
         source = np.eye(rank) if steps else dagger(first)

@@ -13,6 +13,8 @@ from scipy.linalg.lapack import zgeqrf, zungqr
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+Controls = tuple[tuple[Any, int], ...]
+"""Wires, each with the value under which a gate acts."""
 
 PAULIS: Array = np.array(
     [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
@@ -96,13 +98,23 @@ def spread(rows: Array, wires: Sequence[int], width: int) -> Array:
     return result
 
 
-def apply_on(gate: Array, wires: Sequence[int], states: Array) -> Array:
-    """Apply a gate on some wires to each column of `states`."""
-    count = len(wires)
-    tensor = states.reshape((2,) * qubits(len(states)) + (-1,))
-    moved = np.moveaxis(tensor, wires, range(count))
-    result = (gate @ moved.reshape(len(gate), -1)).reshape(moved.shape)
-    return np.moveaxis(result, range(count), wires).reshape(states.shape)
+def wires_first(states: Array, wires: Sequence[int], controls: Controls = ()) -> Array:
+    """Return a view of columns of amplitudes where the controls hold, with an axis for each wire.
+
+    The axes of `wires` come first, and that of the columns last.
+    """
+    width, leading = qubits(len(states)), [*(wire for wire, _ in controls), *wires]
+    order = [*leading, *(axis for axis in range(width + 1) if axis not in leading)]
+    tensor = states.reshape((2,) * width + (-1,)).transpose(order)
+    return tensor[tuple(value for _, value in controls)]
+
+
+def apply_on(gate: Array, wires: Sequence[int], states: Array, controls: Controls = ()) -> Array:
+    """Apply a matrix on some wires to each column of `states`, where the controls hold."""
+    result = np.array(states, np.result_type(gate, states), order="C")
+    rows = wires_first(result, wires, controls)
+    rows[...] = (gate @ rows.reshape(len(gate), -1)).reshape(rows.shape)
+    return result
 
 
 def per_axis(matrix: Any, tensor: Any) -> Any:
@@ -203,8 +215,3 @@ def ordered_product(matrices: Sequence[Any], order: Array) -> Any:
             products.append(matrices[order[-1]])
         matrices, order = products, merged
     return matrices[order[0]]
-
-
-def realigned(matrix: Any, left: int, right: int) -> Any:
-    """Regroup an operator on (α, β) as a map between the index pairs (α, α') and (β, β')."""
-    return matrix.reshape(left, right, left, right).swapaxes(1, 2).reshape(left**2, right**2)

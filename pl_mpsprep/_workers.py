@@ -38,11 +38,8 @@ def _is_watched() -> bool:
 
 def progress(description: str, total: int | None, unit: str) -> tqdm:
     """Return a bar that shows once the work has proved long, and only where somebody watches."""
-    quiet = {
-        "delay": _QUIET_SECONDS,
-        "leave": False,
-        "disable": not (description and _is_watched()),
-    }
+    is_shown = description and _is_watched()
+    quiet = {"delay": _QUIET_SECONDS, "leave": False, "disable": not is_shown}
     return tqdm(total=total, desc=description, unit=unit, **quiet)
 
 

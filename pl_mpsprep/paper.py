@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
     split_size: int | None = None
 
 
-def _cnots(inputs: int, outputs: int) -> float:
+def _least_cnots(inputs: int, outputs: int) -> float:
     """Return the bound N_iso. Its arguments are qubits, where the paper writes dimensions."""
     return max(0, 2 ** (inputs + outputs + 1) - 4**inputs - 2 * outputs - inputs - 1) / 4
 
@@ -65,12 +65,13 @@ class CostModel:
         self._blocks: dict[tuple[int, int], Block] = {}
         bond = max(map(chain.width, self._offsets[: len(tensors.cell)].tolist()))
         site = max(qubits(tensor.shape[1]) for tensor in tensors.cell)
-        self._pair, self._correction = _cnots(0, 2 * bond), _cnots(2 * bond + 1, 2 * bond + 1)
-        self._site, self._doubled_site = (
-            _cnots(bond, bond + site),
-            _cnots(2 * bond, 2 * bond + site),
+        self._pair, self._correction = (
+            _least_cnots(0, 2 * bond),
+            _least_cnots(2 * bond + 1, 2 * bond + 1),
         )
-        self._tree_level = _cnots(2 * bond, 4 * bond)
+        self._site = _least_cnots(bond, bond + site)
+        self._doubled_site = _least_cnots(2 * bond, 2 * bond + site)
+        self._tree_level = _least_cnots(2 * bond, 4 * bond)
         self._sizes = range(max(1, -(-2 * bond // site)), min(_LARGEST_BLOCK, self._length) + 1)
 
     def _block(self, first: int, stop: int) -> Block:

@@ -121,6 +121,10 @@ def _target(piece: Isometry, matrix: Array, *, line: bool = False) -> Target:
     return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
 
 
+def _is_wide_fit(shape: Shape, style: Style) -> bool:
+    return shape.width >= _LEAST_WIDTH and method(shape, style.synthesis) is Method.FIT
+
+
 def _turning_point(unit: Sequence[Step], style: Style) -> int:
     """Return the first piece that leaves its frame to the next, or else the last piece."""
     turn = len(unit) - 1
@@ -128,20 +132,13 @@ def _turning_point(unit: Sequence[Step], style: Style) -> int:
         (piece, wires, _), (later, places, _) = unit[number : number + 2]
         if not (isinstance(piece, Isometry) and isinstance(later, Isometry)):
             break
-        shape, handed = (
-            later.shape,
-            [{wires[k] for k in register} for register in piece.shape.registers],
-        )
-        is_fitted = shape.width >= _LEAST_WIDTH and method(shape, style.synthesis) is Method.FIT
+        shape = later.shape
+        handed = [{wires[k] for k in register} for register in piece.shape.registers]
         is_linked = not piece.shape.free_phases and handed == [{places[k] for k in shape.inputs}]
-        if not (is_linked and (is_fitted or len(shape.inputs) == shape.width)):
+        if not (is_linked and (_is_wide_fit(shape, style) or len(shape.inputs) == shape.width)):
             break
         alone = piece.shape._replace(free=())
-        if (
-            alone.width >= _LEAST_WIDTH
-            and method(alone, style.synthesis) is Method.FIT
-            and is_weak(piece.shape, piece.matrix)
-        ):
+        if _is_wide_fit(alone, style) and is_weak(piece.shape, piece.matrix):
             turn = number
     return turn
 
@@ -156,12 +153,10 @@ def _backwards(steps: Sequence[Step], style: Style) -> tuple[list[Gates], Array]
         if len(inputs) == width:
             gates, frame, inputs = Gates(width, ()), target.unitary(), tuple(range(width))
         else:
-            shape = Shape(
-                width, tuple(range(width)), rank, (Register(inputs, rank),), line=style.line
-            )
-            undoing, (frame,) = synthesise(
-                Target(shape, target.image, target.source), style.synthesis, number
-            )
+            free = (Register(inputs, rank),)
+            shape = Shape(width, tuple(range(width)), rank, free, line=style.line)
+            inverse = Target(shape, target.image, target.source)
+            undoing, (frame,) = synthesise(inverse, style.synthesis, number)
             gates = undoing.inverse()
         places = [list(steps[number - 1].wires).index(steps[number].wires[k]) for k in inputs]
         matrix, result = apply_on(frame, places, pieces[number - 1].matrix), [gates, *result]

@@ -102,10 +102,8 @@ def assemble(recipe: Recipe) -> Assembled:
         encoding = block_encoding(factors.remainder)
         correction = encoding.steps(wires, ancilla, inner=False)
         rotation = operator if encoding.rotation is None else encoding.rotation
-        first, operator = (
-            encoding.rest,
-            (encoding.amplitudes[:, None] * rotation)[np.ix_(states, states)],
-        )
+        first = encoding.rest
+        operator = (encoding.amplitudes[:, None] * rotation)[np.ix_(states, states)]
     elif not block.is_staircase:
         first = polar(factors.remainder)
     if isometry in AMPLIFIED:
@@ -137,14 +135,10 @@ def _seq_aa(block: Block, inverse: Array, cuts: tuple[int, ...]) -> _Built:
     middle = block.part(first, stop)
     tensors, ranks = block.tensors(), block.ranks
     # Each staircase ends in the middle's gauge.
+    left, right = middle.left, middle.right
     sides = (
-        (tensors[:first], middle.left.leave * middle.left.pair, ranks, block.wires),
-        (
-            mirrored(tensors[stop:]),
-            middle.right.enter.T * middle.right.pair,
-            ranks[::-1],
-            block.wires[::-1],
-        ),
+        (tensors[:first], left.leave * left.pair, ranks, block.wires),
+        (mirrored(tensors[stop:]), right.enter.T * right.pair, ranks[::-1], block.wires[::-1]),
     )
     stairs: list[Step] = []
     remainders = []

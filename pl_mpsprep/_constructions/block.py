@@ -14,7 +14,7 @@ import torch
 
 from pl_mpsprep._circuit.description import Damping, Isometry, Step
 from pl_mpsprep._constructions.factor import Factored, Ranks, end_registers, factored
-from pl_mpsprep._linalg import Array, dagger, orthonormalised, padded, realigned, svd
+from pl_mpsprep._linalg import Array, dagger, orthonormalised, padded, svd
 from pl_mpsprep._mps.chain import Bond, Chain
 from pl_mpsprep._synthesis.target import Shape
 
@@ -104,7 +104,9 @@ class Block:
         """
         left, right = self.left.pair, self.right.pair
         weights = np.outer(right, right).ravel()
-        transfer = realigned(operator, len(left), len(right))
+        # The indices (α, β; α', β') are regrouped as (α, α'; β, β').
+        regrouped = operator.reshape((len(left), len(right)) * 2).swapaxes(1, 2)
+        transfer = regrouped.reshape(len(left) ** 2, -1)
         return transfer * (torch.tensor(weights) if torch.is_tensor(operator) else weights)
 
     @property

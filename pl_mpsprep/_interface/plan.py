@@ -259,10 +259,9 @@ class Plan:
         return self._tensors.digest, self._options, mark
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plan) and (self._key, self._renamed) == (
-            other._key,
-            other._renamed,
-        )
+        if not isinstance(other, Plan):
+            return False
+        return self._key == other._key and self._renamed == other._renamed
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -69,13 +69,10 @@ _TYPES = {kind.__name__: kind for kind in (*_OBJECTS, *_TUPLES, Tensors, Options
 class _Writer:
     def __init__(self) -> None:
         self.objects: list[Any] = []
-        self.pools: dict[str, list[Array]] = {
-            name: [np.zeros(0, kind)] for name, kind in _POOLS.items()
-        }
+        self.pools = {name: [np.zeros(0, kind)] for name, kind in _POOLS.items()}
         self._sizes = dict.fromkeys(_POOLS, 0)
-        self._known: dict[
-            int, tuple[Any, Any]
-        ] = {}  # with the object, so that its id stays its own
+        # Each entry keeps its object, so that the id stays its own.
+        self._known: dict[int, tuple[Any, Any]] = {}
 
     def encoded(self, value: Any) -> Any:
         if value is None or isinstance(value, str | bool | int | float | np.generic):
@@ -102,15 +99,10 @@ class _Writer:
             del values["wires"]
         if isinstance(value, Gates):
             rows = [(_GATE_NAMES.index(name), on[0], on[-1]) for name, on, _ in value.gates]
-            values["gates"] = (
-                np.array(rows, int),
-                np.array([gate.angle for gate in value.gates], float),
-            )
-        entry = [
-            type(value).__name__,
-            {name: self.encoded(item) for name, item in values.items()},
-        ]
-        self.objects.append(entry)
+            angles = [gate.angle for gate in value.gates]
+            values["gates"] = np.array(rows, int), np.array(angles, float)
+        encoded = {name: self.encoded(item) for name, item in values.items()}
+        self.objects.append([type(value).__name__, encoded])
         return {"object": len(self.objects) - 1}
 
 
@@ -147,9 +139,8 @@ def dumps(stored: Stored) -> bytes:
     header = {"format": FORMAT, "version": VERSION, "objects": writer.objects, "root": root}
     pools: dict[str, Any] = {name: np.concatenate(arrays) for name, arrays in writer.pools.items()}
     text = json.dumps({**header, "checksum": _checksum(header, pools)})
-    np.savez_compressed(
-        file := io.BytesIO(), header=np.frombuffer(text.encode(), np.uint8), **pools
-    )
+    file = io.BytesIO()
+    np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **pools)
     return file.getvalue()
 
 

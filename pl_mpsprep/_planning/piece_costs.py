@@ -117,9 +117,8 @@ def isometry_depth(
 ) -> int:
     """Return the depth of a block's isometry. The steps at `copying` wires need one CNOT."""
     times = [0] * (len(ranks) + register_width(ranks[-1]))
-    for node, wires, _, shape in skeleton(
-        ranks, tree=tree, open_end=open_end, gathered=gathered
-    ).slots:
+    slots = skeleton(ranks, tree=tree, open_end=open_end, gathered=gathered).slots
+    for node, wires, _, shape in slots:
         if node.start in copying and shape.may_copy:
             shape = shape._replace(copies=True)
         for wire, time in zip(wires, _after(shape, style, [times[wire] for wire in wires])):

@@ -14,7 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cossin, schur
 
-from pl_mpsprep._linalg import HADAMARD, PAULIS, Array, completed, dagger, qubits, spread
+from pl_mpsprep._linalg import (
+    HADAMARD,
+    PAULIS,
+    Array,
+    completed,
+    dagger,
+    qubits,
+    spread,
+    wires_first,
+)
 from pl_mpsprep._synthesis.gates import Draft, moved, path, rotation, routed
 from pl_mpsprep._synthesis.target import Shape, Target
 
@@ -162,8 +171,7 @@ def analytic(target: Target, leaf: LeafSolver, leaf_width: int) -> tuple[Draft, 
 
 def _reordered(rows: Array, order: list[int]) -> Array:
     """Return the rows with wire order[k] moved to position k."""
-    tensor = rows.reshape((2,) * len(order) + (-1,))
-    return tensor.transpose(*order, len(order)).reshape(rows.shape)
+    return wires_first(rows, order).reshape(rows.shape)
 
 
 def _chained(

@@ -327,17 +327,15 @@ def fit(
     while point.error > _CONVERGED and len(history) < _MAX_STEPS:
         jacobian, normal = equations = equations or tables.linearised(point)
         damped = normal.copy(order="F")
-        damped.T.reshape(-1)[:: len(normal) + 1] += (
-            damping * point.error * math.sqrt(shape.rank) + 1e-11
-        )
+        shift = damping * point.error * math.sqrt(shape.rank) + 1e-11
+        damped.T.reshape(-1)[:: len(normal) + 1] += shift
         factorise, solve = get_lapack_funcs(("potrf", "potrs"), dtype=normal.dtype)
         factor, failed = factorise(damped, lower=1, clean=0, overwrite_a=1)
         best = trial = point
         # A factorisation serves further steps for as long as they gain a lot.
         for _ in range(0 if failed else 8):
-            step = solve(factor, jacobian.dot(tables.wanted(trial).astype(normal.dtype)), lower=1)[
-                0
-            ]
+            gradient = jacobian.dot(tables.wanted(trial).astype(normal.dtype))
+            step = solve(factor, gradient, lower=1)[0]
             last, trial = trial, tables.evaluate(*tables.moved(trial, step), basis, target.image)
             best = min(best, trial, key=lambda point: point.error)
             if trial.error < _CONVERGED or trial.error > 0.2 * last.error:

@@ -206,13 +206,8 @@ def euler_angles(matrix: Sequence[complex], axis: str) -> tuple[float, float, fl
     a, b, c, d = matrix
     if axis == "RX":
         # Conjugation by a Hadamard swaps X with Z and negates Y.
-        turned = (
-            (a + b + c + d) / 2,
-            (a - b + c - d) / 2,
-            (a + b - c - d) / 2,
-            (a - b - c + d) / 2,
-        )
-        phase, first, middle, last = euler_angles(turned, "RZ")
+        doubled = a + b + c + d, a - b + c - d, a + b - c - d, a - b - c + d
+        phase, first, middle, last = euler_angles([entry / 2 for entry in doubled], "RZ")
         return phase, first, -middle, last
     phase = cmath.phase(a * d - b * c) / 2
     unphase = cmath.exp(-1j * phase)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._linalg import Array, completed, dagger
+from pl_mpsprep._linalg import Array, completed, dagger, wires_first
 
 _WEAK = 0.2  # the least singular value of a bond's levels, against the largest
 
@@ -87,8 +87,8 @@ def is_weak(shape: Shape, image: Array) -> bool:
     """Tell whether an isometry leaves its first free register in nearly a subspace."""
     if not shape.free:
         return False
-    (wires, rank), tensor = shape.free[0], image.reshape((2,) * shape.width + (-1,))
-    levels = np.moveaxis(tensor, wires, range(len(wires))).reshape(1 << len(wires), -1)
+    wires, rank = shape.free[0]
+    levels = wires_first(image, wires).reshape(1 << len(wires), -1)
     values = np.linalg.svd(levels, compute_uv=False)[:rank]
     return bool(values[-1] < _WEAK * values[0])
 

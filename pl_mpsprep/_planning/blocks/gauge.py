@@ -103,20 +103,25 @@ def _loss(vector: Array, gauges: Gauges, sharpness: float) -> tuple[float, Array
     inverse_q, inverse_p = np.linalg.inv(matrices)
     pairs = inverse_q * gauges.pairs[:, None, :] @ inverse_p.swapaxes(1, 2)
     norms = (np.abs(pairs) ** 2).sum(axis=(1, 2))
-    gradient = (
-        np.stack(
-            [
-                dagger(inverse_q) @ pairs @ dagger(pairs),
-                dagger(inverse_p) @ (dagger(pairs) @ pairs).conj(),
-            ]
-        )
-        * (-gauges.pair_counts / norms)[:, None, None]
-    )
+    by_q = dagger(inverse_q) @ pairs @ dagger(pairs)
+    by_p = dagger(inverse_p) @ (dagger(pairs) @ pairs).conj()
+    gradient = np.stack([by_q, by_p]) * (-gauges.pair_counts / norms)[:, None, None]
     np.add.at(gradient[0], gauges.rights, np.einsum("nabcd,nac->nbd", pulled, left.conj()))
     np.add.at(gradient[1], gauges.lefts, np.einsum("nabcd,nbd->nac", pulled, right.conj()))
     true = gauges.block_counts @ np.log(values[:, -1]) + gauges.pair_counts @ np.log(norms)
     smooth = true + gauges.block_counts @ np.log(totals) / sharpness
     return smooth, 2 * (gradient * gauges.mask).ravel().view(float), true
+
+
+def _descended(start: Array, gauges: Gauges, sharpness: float, scale: float) -> Array:
+    """Return a gauge of less smoothed loss, found in units of `scale`."""
+
+    def scaled(vector: Array) -> tuple[float, Array]:
+        smooth, gradient, _ = _loss(vector * scale, gauges, sharpness / scale)
+        return smooth / scale, gradient
+
+    limits = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 3e-4}
+    return minimize(scaled, start / scale, jac=True, method="L-BFGS-B", options=limits).x * scale
 
 
 def optimised(partition: Partition, corrected: Sequence[bool]) -> Partition:
@@ -131,17 +136,7 @@ def optimised(partition: Partition, corrected: Sequence[bool]) -> Partition:
         # The optimum moves by about the loss of one block, which sets every scale.
         excess = max(least - chain.log_norm, 1e-9)
         scale = min(1.0, excess / gauges.block_counts.sum())
-
-        def scaled(
-            x: Array, beta: float = sharpness / scale, s: float = scale
-        ) -> tuple[float, Array]:
-            smooth, gradient, _ = _loss(x * s, gauges, beta)
-            return smooth / s, gradient
-
-        limits = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 3e-4}
-        trial = (
-            minimize(scaled, best / scale, jac=True, method="L-BFGS-B", options=limits).x * scale
-        )
+        trial = _descended(best, gauges, sharpness, scale)
         if (loss := _loss(trial, gauges, 1.0)[2]) < least:
             best, least = trial, loss
     return min(partition, gauges.partition(best), key=total_loss)

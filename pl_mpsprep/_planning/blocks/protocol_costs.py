@@ -179,20 +179,21 @@ class PricedPartition:
         joins = map(self._correction_depth, partition.blocks) if chain.label_width else corrections
         pairs = [costs.pair_cost(block.ranks[0], self.style).depth for block in partition.blocks]
         inner = partition.counts * corrected if corrected.any() else partition.counts
+        log_success = 0.0
+        if corrected.any():
+            log_success = min(_NEARLY_CERTAIN, chain.log_norm - total_loss(partition))
+        deepest = max(corrections + [price.depth for price in self.prices])
         return StageCosts(
             chain,
             pairs=len(partition.kinds) - chain.is_open,
             corrections=int(partition.counts @ corrected),
             registers=np.average([sum(block.widths) for block in partition.blocks], weights=inner),
             spare=np.average([len(block.spare) for block in partition.blocks], weights=inner),
-            log_success=min(_NEARLY_CERTAIN, chain.log_norm - total_loss(partition))
-            if corrected.any()
-            else 0.0,
+            log_success=log_success,
             pair_depth=max(pairs),
             correction_depth=corrections.max(),
             join_depth=max(joins),
-            isometry_depth=max(corrections + [price.depth for price in self.prices])
-            - corrections.max(),
+            isometry_depth=deepest - corrections.max(),
             style=self.style,
         )
 
@@ -240,16 +241,10 @@ class PricedPartition:
     def circuit(self, odds: Odds, splits: list[int], amplified: tuple[float, ...]) -> Circuit:
         """Return the circuit; see `Blueprint` for the arguments."""
         partition = self.partition
-        kinds = [
-            Recipe(
-                block,
-                corrected,
-                "seq" if block.is_staircase else self.isometry,
-                price.cuts,
-                self.style.line,
-            )
-            for block, corrected, price in zip(partition.blocks, self.corrected, self.prices)
-        ]
+        kinds = []
+        for block, corrected, price in zip(partition.blocks, self.corrected, self.prices):
+            isometry = "seq" if block.is_staircase else self.isometry
+            kinds.append(Recipe(block, corrected, isometry, price.cuts, self.style.line))
         recipes = [kinds[kind] for kind in partition.kinds.tolist()]
         # A concatenation has to compare the sectors' labels, even where C is the identity.
         for stop in splits[1:] if len(splits) > 2 and partition.chain.label_width else ():

@@ -99,10 +99,9 @@ class Placement:
             self._running = self._running[:-1] @ sites[done:] if done else sites
             scale = enter[: -done - 1, :, None] * leave[done + 1 :, None, :]
             grams = self._running.reshape(-1, *(bond,) * 4).swapaxes(2, 3)
-            grams = (grams * scale[..., None, None] * scale[:, None, None]).reshape(
-                self._running.shape
-            )
-            self._table.append(np.log(np.maximum(np.linalg.eigvalsh(grams)[:, -1], 1e-300)))
+            grams = grams * scale[..., None, None] * scale[:, None, None]
+            tops = np.linalg.eigvalsh(grams.reshape(self._running.shape))[:, -1]
+            self._table.append(np.log(np.maximum(tops, 1e-300)))
 
     def _best(self, size: int, left: int, right: int) -> tuple[Array, float] | None:
         self._extend(size)
@@ -167,13 +166,9 @@ class SizeSearch:
 
     def _refined(self, proposals: list[_Proposal]) -> Candidate | None:
         options, partitions = self._options, self._partitions
-        factors = {
-            isometry: (
-                1.0 if isometry in AMPLIFIED else _GAUGED_LOSS[self._placement.is_floored],
-                1.0,
-            )
-            for isometry in options.isometries
-        }
+        gauged = _GAUGED_LOSS[self._placement.is_floored]
+        # For each isometry, how the exact loss and depth compare with the rough ones.
+        factors = {name: (1.0 if name in AMPLIFIED else gauged, 1.0) for name in options.isometries}
         guesses = {
             proposal: proposal.depth(options, *factors[proposal.isometry]) for proposal in proposals
         }
@@ -194,11 +189,7 @@ class SizeSearch:
             if (candidate := priced.best_candidate(options)) and candidate.depth < bar:
                 best, bar = candidate, candidate.depth
             rough, exact = proposal.stages, priced.stages
-            if (
-                rough.log_success < 0
-                and rough.isometry_depth > 0
-                and exact.isometry_depth < math.inf
-            ):
+            if rough.log_success < 0 < rough.isometry_depth and exact.isometry_depth < math.inf:
                 # With small Schmidt values the gain varies widely from partition to partition.
                 caution = 0.5 if self._placement.is_floored else 1
                 factors[isometry] = (
@@ -214,14 +205,9 @@ class SizeSearch:
         partitions, proposals, bar = self._partitions, [], self._bar
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
             seen = set()
-            for size in trial_sizes(
-                1, min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
-            ):
-                samples = [
-                    sample
-                    for sample in self._samples(size)
-                    if partitions.costs.has_room(sample, isometry)
-                ]
+            largest = min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
+            for size in trial_sizes(1, largest):
+                samples = [b for b in self._samples(size) if partitions.costs.has_room(b, isometry)]
                 if not samples:
                     continue
                 # Depth grows with the size, but for the dips of a tree at full levels.
