@@ -44,7 +44,7 @@ MAX_BYTES = 1 << 31
 
 _HEADER_WEIGHT = 8  # JSON takes about so many times its size once it is parsed
 _OPENING = 4096  # bytes of an entry, which hold numpy's own header and the start of ours
-_POOLS = {"complexes": complex, "reals": float, "integers": np.int64}
+_POOLS: dict[str, type[Any]] = {"complexes": complex, "reals": float, "integers": np.int64}
 _GATE_NAMES = ("CNOT", "RX", "RY", "RZ")
 
 
