@@ -40,6 +40,7 @@ __all__ = [
 
 _MOVED: dict[str, str] = {
     "_interface.loading:Loading": "_interface.embedding:Loading",
+    "qpd._layer:QPDLayer": "qpd._expval:QPDLayer",
 }
 """For each private name that a release's pickles hold and that has moved, where it is now.
 

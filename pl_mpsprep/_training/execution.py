@@ -26,7 +26,7 @@ from pl_mpsprep._interface.lowering import GATE_SET
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._training.devices import Backend, opened, seeded, simulator
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, Turn, trainable_operators
 from pl_mpsprep._training.measuring import (
     Meter,
     exact_values,
@@ -34,11 +34,9 @@ from pl_mpsprep._training.measuring import (
     preprocessed,
     sampled_values,
 )
-from pl_mpsprep._training.observables import Marginal, Measured, measured, measurement_of
+from pl_mpsprep._training.observables import Marginal, Measured, Readout, measured, measurement_of
 from pl_mpsprep._training.pullback import evolved, pulled_back
 from pl_mpsprep._training.reading import gates_of, innermost, read
-from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.tapes import Turn, trainable_operators
 
 
 class Head(NamedTuple):

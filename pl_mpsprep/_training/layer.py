@@ -22,7 +22,7 @@ from pl_mpsprep._mps.features import check_norms, feature_rows
 from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, truncation
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._training.angled import too_deep
+from pl_mpsprep._training.chains import too_deep
 from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.exact import state_values, vector_values
@@ -30,6 +30,7 @@ from pl_mpsprep._training.execution import Head, device_values, matrix_values
 from pl_mpsprep._training.module import StateModule, is_states
 from pl_mpsprep._training.observables import (
     Marginal,
+    Readout,
     checked_measurements,
     measured,
     measurement_of,
@@ -44,7 +45,6 @@ from pl_mpsprep._training.preparation import (
     state_wires,
 )
 from pl_mpsprep._training.reading import own_copies, read, recorded
-from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._workers import checked_executor
 
 

@@ -24,8 +24,7 @@ from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._mps.value import MPS, Labels, cell_of, frozen, thawed, trains
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._training.angled import angled_chain
-from pl_mpsprep._training.chains import prepared_chain
+from pl_mpsprep._training.chains import angled_chain, prepared_chain
 from pl_mpsprep._training.module import stored_state
 from pl_mpsprep._training.reading import gates_of
 

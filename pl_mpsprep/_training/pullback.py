@@ -28,9 +28,8 @@ from pl_mpsprep._linalg import Array, dagger, padded, pauli_coefficients, qubits
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.gates import MatrixGate
-from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.tapes import device_operators, fused
+from pl_mpsprep._training.gates import MatrixGate, device_operators, fused
+from pl_mpsprep._training.observables import Readout
 
 _RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
 _GROUP_WIRES = 4

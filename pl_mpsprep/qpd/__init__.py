@@ -6,8 +6,7 @@ one-qubit operations, `channel` their gates, and `decompose` writes a correction
 
 from pl_mpsprep.qpd._basis import OPERATIONS, channel, decompose
 from pl_mpsprep.qpd._combining import Estimate, combine
-from pl_mpsprep.qpd._expval import expval
-from pl_mpsprep.qpd._layer import QPDLayer
+from pl_mpsprep.qpd._expval import QPDLayer, expval
 from pl_mpsprep.qpd._running import Results, run
 from pl_mpsprep.qpd._sampling import Samples, sample
 

@@ -14,12 +14,10 @@ import torch
 
 from pl_mpsprep._circuit.network import Cluster
 from pl_mpsprep._linalg import Array, joined
-from pl_mpsprep._training.cones import cones_of
+from pl_mpsprep._training.cones import Window, bra, cones_of, gap, run_size, spans, window_values
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.exact import state_values
-from pl_mpsprep._training.observables import summands
-from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.windows import Window, bra, gap, run_size, spans, window_values
+from pl_mpsprep._training.observables import Readout, summands
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._pairs import Surroundings
 

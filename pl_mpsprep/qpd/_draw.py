@@ -14,9 +14,8 @@ from pl_mpsprep._interface.internals import private_copy
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.value import MPS
 from pl_mpsprep._training.gates import MatrixCircuit
-from pl_mpsprep.qpd._blocks import Blocks
+from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._pairs import SampledPairs
-from pl_mpsprep.qpd._slopes import Slopes
 from pl_mpsprep.qpd._terms import Chosen
 
 

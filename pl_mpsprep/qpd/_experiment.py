@@ -25,11 +25,10 @@ from pl_mpsprep._linalg import PAULIS, kron_all, one_thread, pauli_word
 from pl_mpsprep._training.cones import Cone, Past, measured_in
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.execution import Head, device_values, matrix_values
-from pl_mpsprep._training.gates import MatrixCircuit
+from pl_mpsprep._training.gates import MatrixCircuit, device_operators
 from pl_mpsprep._training.observables import measurement_of, summands
 from pl_mpsprep._training.preparation import source_template
 from pl_mpsprep._training.reading import innermost, read
-from pl_mpsprep._training.tapes import device_operators
 from pl_mpsprep.qpd._circuits import Circuits
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._pairs import Surroundings

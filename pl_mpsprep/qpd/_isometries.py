@@ -43,8 +43,8 @@ from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.chains import prepared_chain
+from pl_mpsprep._training.cones import extended, unit_transfer
 from pl_mpsprep._training.reading import gates_of
-from pl_mpsprep._training.windows import extended, unit_transfer
 
 _TO_Z = Fixed(Gates(1, (Gate("RY", (0,), -math.pi / 2),)))
 

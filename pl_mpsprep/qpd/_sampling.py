@@ -21,12 +21,11 @@ from pl_mpsprep._planning.options import checked_block_size
 from pl_mpsprep._training.observables import checked_measurements, measured
 from pl_mpsprep._training.preparation import state_wires
 from pl_mpsprep._training.reading import own_copies, read, recorded
-from pl_mpsprep.qpd._blocks import Blocks
+from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._experiment import Experiment
 from pl_mpsprep.qpd._pairs import SampledPairs
 from pl_mpsprep.qpd._scheme import DEFAULT_MAX_OVERHEAD, Scheme, SchemeKey, scheme_for
-from pl_mpsprep.qpd._slopes import Slopes
 from pl_mpsprep.qpd._terms import Chosen, Product
 
 DEFAULT_SAMPLES = 1000

@@ -11,7 +11,7 @@ import torch
 
 import pl_mpsprep as mp
 from pl_mpsprep._circuit.ansatz import Ansatz
-from pl_mpsprep._training import angled
+from pl_mpsprep._training import chains
 from tests import oracle
 from tests.plugins import Plugin
 
@@ -62,7 +62,7 @@ def test_any_layout_is_a_chain_of_its_angles(width, count, is_real):
         qml.CNOT(on) if name == "CNOT" else getattr(qml, name)(next(values), on)
         for name, on in layout.pattern
     ]
-    chain = angled.angled_chain(layout, torch.tensor(angles))
+    chain = chains.angled_chain(layout, torch.tensor(angles))
     assert np.allclose(oracle.state(chain.tensors), oracle.simulate(gates, range(width)))
 
 
@@ -77,7 +77,7 @@ def test_any_layout_is_a_chain_of_its_angles(width, count, is_real):
 )
 def test_the_bond_is_the_least_that_the_shape_allows(pairs, bond):
     layout = Ansatz(30, tuple(pairs), True)
-    assert max(map(len, angled.angled_chain(layout, torch.ones(layout.size)).tensors)) == bond
+    assert max(map(len, chains.angled_chain(layout, torch.ones(layout.size)).tensors)) == bond
 
 
 @pytest.mark.parametrize("route", ["chain", "gates", "default.qubit", "shots", "plugin"])
@@ -86,7 +86,7 @@ def test_values_and_gradients_are_those_of_the_gates(route, monkeypatch):
     if route in ("chain", "gates"):
         plan = mp.plan(TENSORS)
     if route == "gates":
-        monkeypatch.setattr(angled, "_sites", lambda _: None)
+        monkeypatch.setattr(chains, "_sites", lambda _: None)
     if route in ("shots", "plugin"):
         settings = {"shots": 4000, "seed": 0}
     if "." in route or route == "plugin":
@@ -127,11 +127,11 @@ def test_a_long_chain_trains_exactly(bond):
 
 def test_deep_brickwork_is_no_chain():
     layout = Ansatz(40, tuple((k, k + 1) for s in (0, 1) * 9 for k in range(s, 39, 2)), True)
-    assert angled.angled_chain(layout, torch.ones(layout.size)) is None
+    assert chains.angled_chain(layout, torch.ones(layout.size)) is None
 
 
 def test_a_circuit_too_deep_for_its_width_is_refused(monkeypatch):
-    monkeypatch.setattr(angled, "_sites", lambda _: None)
+    monkeypatch.setattr(chains, "_sites", lambda _: None)
     layer = layer_of(long_plan(2), qml.X(0) @ qml.X(39))
     for use in (layer, lambda: layer.mps):
         with pytest.raises(ValueError, match="too deep for its width.*max_cnots"):

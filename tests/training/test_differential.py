@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep._training import cones, exact, reading, tapes
+from pl_mpsprep._training import cones, exact, reading
 from tests import oracle
 from tests.plugins import Drifting, Plugin, after, on_readout, real_gates
 from tests.training.forms import FORMS
@@ -162,7 +162,7 @@ def layer_of(case):
 
 def force(case, patch):
     # Operators on more wires than these are decomposed, or have their controls unfolded.
-    patch.setattr(tapes, "_FOLDED_WIRES", case.narrow)
+    patch.setattr("pl_mpsprep._training.gates._FOLDED_WIRES", case.narrow)
     patch.setattr(reading, "_NARROW", case.narrow)
     if case.route == "cones":
         patch.setattr(exact, "_ALWAYS_WHOLE", 0)
