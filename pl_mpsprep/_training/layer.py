@@ -1,9 +1,9 @@
 """MPSLayer."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -18,16 +18,17 @@ from pl_mpsprep._interface.internals import unrecorded, without_state
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
-from pl_mpsprep._mps.features import check_norms, feature_rows
+from pl_mpsprep._mps.features import check_norms
 from pl_mpsprep._mps.tensors import as_torch
-from pl_mpsprep._mps.value import MPS, as_mps, frozen, thawed, truncation
+from pl_mpsprep._mps.value import MPS, Labels, as_mps, frozen, thawed, truncation
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.chains import too_deep
 from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.exact import state_values, vector_values
 from pl_mpsprep._training.execution import Head, device_values, matrix_values
-from pl_mpsprep._training.module import StateModule, is_states
+from pl_mpsprep._training.gates import MatrixCircuit
+from pl_mpsprep._training.module import Batch, StateModule
 from pl_mpsprep._training.observables import (
     Marginal,
     Readout,
@@ -46,6 +47,16 @@ from pl_mpsprep._training.preparation import (
 )
 from pl_mpsprep._training.reading import own_copies, read, recorded
 from pl_mpsprep._workers import checked_executor
+
+_States: TypeAlias = list[Source] | torch.Tensor
+"""What prepares each state of a call, or all of them as rows of amplitudes."""
+
+
+def _for_device(sources: Iterable[Source], backend: Backend) -> list[Source]:
+    """Return sources as their states if the device takes amplitudes, and else as they are."""
+    if not backend.gives_amplitudes:
+        return list(sources)
+    return [source_state(source) or source for source in sources]
 
 
 class MPSLayer(StateModule):
@@ -206,57 +217,57 @@ class MPSLayer(StateModule):
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the expectation values, with the batch axes of the inputs."""
-        # Check: the inputs are either the states, or go to the circuit row by row.
+        # Check. The inputs go to the circuit row by row, or are themselves the states.
         backend, own = self._backend(), self._source()
-        circuits = self._circuits(inputs) if own else [self._bound()]
-        # Prepare: states for a device that takes amplitudes, and else what has their gates.
-        states = [own] if own else self._loaded(inputs, backend)
-        if isinstance(states, list) and backend.gives_amplitudes:
-            states = [source_state(source) or source for source in states]
-        # Run: by the plain route, unless the device is known to allow a shortcut.
-        run = self._by_matrices if backend.is_plain else self._by_gates
-        rows = [
-            run(states, operators, self._state_wires(states, inputs, operators), backend)
-            for operators in map(recorded, circuits)
-        ]
+        batch = self._batch(inputs, None if own else self._width)
+        circuits = self._circuits(batch) if own else [self._bound()]
+        # Prepare.
+        states = _for_device([own], backend) if own else self._loaded(batch, backend)
+        # Run, by the plain route unless the device is known to allow a shortcut.
+        run, rows = self._by_matrices if backend.is_plain else self._by_gates, []
+        for operators in map(recorded, circuits):
+            wires = self._state_wires(states, batch, operators)
+            rows.append(run(states, operators, wires, backend))
         # Read out.
-        return self._shaped(torch.cat(rows), inputs, self._single)
+        return batch.shaped(torch.cat(rows), self._single)
 
-    def _loaded(self, inputs: Any, backend: Backend) -> list[Source] | torch.Tensor:
-        """Return the states to load: as rows of amplitudes, unless tensors or gates are needed."""
-        if inputs is None:
-            raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
+    @property
+    def _width(self) -> int | None:
+        """The wires that input vectors are to fill, if the layer was told."""
+        layout = self._preparation.settings.get("like")
+        return len(self._wires) if self._wires else layout and layout.num_wires
+
+    def _loaded(self, batch: Batch, backend: Backend) -> _States:
+        """Return the inputs as states, compressed and fitted as the layer was told."""
         preparation, layout = self._preparation, self._preparation.settings.get("like")
-        if isinstance(inputs, MPS) or is_states(inputs):
-            states = [inputs] if isinstance(inputs, MPS) else inputs
-            return [preparation.of_sample(as_mps(state)) for state in states]
-        width = len(self._wires) if self._wires else layout and layout.num_wires
-        check_norms("inputs", rows := feature_rows("inputs", inputs, width))
+        if batch.states:
+            return _for_device(map(preparation.of_sample, batch.states), backend)
+        if batch.rows is None:
+            raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
+        check_norms("inputs", batch.rows)
         loading = Loading(*self._limits, preparation.options, layout)
-        if backend.gives_amplitudes and preparation.options.protocol != "approximate":
-            return loading.vectors(rows, inputs)
-        if preparation.options.is_budgeted:
-            fits = loading.fits(rows, inputs)
+        if preparation.options.is_budgeted and not backend.gives_amplitudes:
+            fits = loading.fits(batch.rows, batch.given)
             return [Angled(layout, as_torch(fit)) if layout else fit for fit in fits]
-        return [preparation.of_sample(loading.chain(row)) for row in loading.vectors(rows, inputs)]
+        vectors = loading.vectors(batch.rows, batch.given)
+        if backend.gives_amplitudes and preparation.options.protocol != "approximate":
+            return vectors
+        return _for_device(map(preparation.of_sample, map(loading.chain, vectors)), backend)
 
-    def _state_wires(
-        self, states: Any, inputs: Any, operators: Sequence[Operator]
-    ) -> tuple[Hashable, ...]:
+    def _state_wires(self, states: _States, batch: Batch, operators: Sequence[Operator]) -> Labels:
         """Return the wires that the states go on."""
-        is_dense = isinstance(states, torch.Tensor)
-        widths = [qubits(states.shape[1])] if is_dense else [state.num_wires for state in states]
+        if isinstance(states, torch.Tensor):
+            widths = [qubits(states.shape[1])]
+        else:
+            widths = [state.num_wires for state in states]
         count = len(self._wires) if self._wires else widths[0]
         if wrong := [width for width in widths if width != count]:
             raise ValueError(
                 f"A state takes {wrong[0]} wires where {count} are expected; check wires."
             )
-        samples = inputs if is_states(inputs) else [inputs]
-        labels = {sample.wires if isinstance(sample, MPS) else self._labels for sample in samples}
-        acted = {wire for operator in operators for wire in operator.wires}
-        observed = {wire for item in self._observables for wire in item.wires}
         own, *others = {
-            tuple(state_wires(one, self._wires or None, count, acted, observed)) for one in labels
+            tuple(state_wires(labels, self._wires or None, count, operators, self._measurements))
+            for labels in {state.wires for state in batch.states} or [self._labels]
         }
         if others:
             raise ValueError(
@@ -266,7 +277,7 @@ class MPSLayer(StateModule):
         return own
 
     def _by_gates(
-        self, states: Any, operators: list[Operator], own: tuple[Hashable, ...], backend: Backend
+        self, states: Any, operators: list[Operator], own: Labels, backend: Backend
     ) -> torch.Tensor:
         """Return a row for each state, from its real gates and the user's own operators."""
         given = self._measurements or [measurement_of(item, own[0]) for item in self._observables]
@@ -282,35 +293,37 @@ class MPSLayer(StateModule):
         return torch.stack(rows)
 
     def _by_matrices(
-        self, states: Any, operators: list[Operator], own: tuple[Hashable, ...], backend: Backend
+        self, states: Any, operators: list[Operator], own: Labels, backend: Backend
     ) -> torch.Tensor:
         """Return a row for each state, on a plain simulator."""
-        circuit, is_dense = read(operators), isinstance(states, torch.Tensor)
+        circuit, readout, labels = self._numbered(read(operators), own)
+        backend.check_noise(circuit.gates)
+        if isinstance(states, torch.Tensor):
+            backend.check_width(len(labels))
+            return vector_values(states, circuit, readout, backend)
+        if backend.gives_amplitudes and isinstance(states[0], MPS):
+            return state_values(states, circuit, readout, labels, backend)
+        wholes = (read([source_template(state, **self._settings)]) + circuit for state in states)
+        if backend.gives_amplitudes:  # angles that are too deep for a chain
+            zeros = [MPS([np.eye(2, 1)[None]] * len(own))]
+            try:
+                rows = [state_values(zeros, one, readout, labels, backend) for one in wholes]
+            except ConeTooWide:
+                raise too_deep() from None
+            return torch.cat(rows)
+        backend.check_width(len(labels))
+        heads, shared = [Head((), self._shots)], (readout.items, len(labels), backend)
+        found = [matrix_values(heads, one, *shared, discards=True) for one in wholes]
+        return torch.cat(found)[:, 0, :-1]
+
+    def _numbered(
+        self, circuit: MatrixCircuit, own: Labels
+    ) -> tuple[MatrixCircuit, Readout, Labels]:
+        """Return the circuit and the readout on the wires 0, 1, …, and the labels of those."""
         observed = (wire for item in self._observables for wire in item.wires)
         labels = tuple(dict.fromkeys([*own, *circuit.wires, *observed]))
-        backend.check_width(len(labels) * (is_dense or not backend.gives_amplitudes))
-        backend.check_noise(circuit.gates)
         position = {label: k for k, label in enumerate(labels)}
         if (key := (len(own), *labels)) not in self._readouts:
             items = [Marginal(own) if item == Marginal(()) else item for item in self._observables]
             self._readouts[key] = Readout([item.map_wires(position) for item in items], len(labels))
-        circuit, readout = circuit.moved(position), self._readouts[key]
-        if is_dense:
-            return vector_values(states, circuit, readout, backend)
-        if backend.gives_amplitudes and isinstance(states[0], MPS):
-            return state_values(states, circuit, readout, labels, backend)
-        rows, heads = [], [Head((), self._shots)]
-        for state in states:
-            both = read([source_template(state, **self._settings)]) + circuit
-            if not backend.gives_amplitudes:
-                found = matrix_values(
-                    heads, both, readout.items, len(labels), backend, discards=True
-                )
-                rows.append(found[0, :, :-1])
-                continue
-            try:  # angles that are too deep for a chain
-                zeros = MPS([np.eye(2, 1)[None]] * len(own))
-                rows.append(state_values([zeros], both, readout, labels, backend))
-            except ConeTooWide:
-                raise too_deep() from None
-        return torch.cat(rows)
+        return circuit.moved(position), self._readouts[key], labels

@@ -14,16 +14,16 @@ Fixed and trainable tensors have the same keys, so either loads into the other.
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from pl_mpsprep._checks import whole
-from pl_mpsprep._mps.features import feature_rows
+from pl_mpsprep._mps.features import as_array, feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
 from pl_mpsprep._mps.value import MPS, Labels, as_mps, cell_of, ring_of
 
@@ -43,6 +43,26 @@ def stored_state(tensors: Iterable[torch.Tensor], length: int, periodic: bool) -
     stored = map(as_torch, tensors)
     cell = [torch.complex(*tensor.unbind(3)) if tensor.ndim == 4 else tensor for tensor in stored]
     return None if not cell else ring_of(cell, length) if periodic else MPS(cell)
+
+
+class Batch(NamedTuple):
+    """The checked inputs of one call: `rows` of numbers, or `states`, or neither.
+
+    Attributes:
+        shape: the axes of the batch.
+        like: a tensor with the precision and the device of the output.
+        given: the inputs as they came, whose type tells how they were rounded.
+    """
+
+    shape: tuple[int, ...]
+    like: torch.Tensor
+    states: Sequence[MPS] = ()
+    rows: torch.Tensor | None = None
+    given: Any = None
+
+    def shaped(self, values: torch.Tensor, single: bool) -> torch.Tensor:
+        """Return rows of values as the output. That of a `single` observable has no last axis."""
+        return values.reshape(self.shape if single else (*self.shape, -1)).to(self.like)
 
 
 class StateModule(torch.nn.Module):
@@ -128,31 +148,27 @@ class StateModule(torch.nn.Module):
         weights = {name: as_torch(value) for name, value in self.weights.items()}
         return self._circuit and partial(self._circuit, **inputs, **weights)
 
-    def _circuits(self, inputs: Any) -> list[Callable[[], Any] | None]:
+    def _batch(self, inputs: Any, width: int | None = None) -> Batch:
+        """Check the inputs of a call. Rows are padded to fill `width` wires, if that is given."""
+        like = self._precision
+        if inputs is None:
+            return Batch((), like)
+        if isinstance(inputs, MPS):
+            return Batch((), like, [inputs])
+        if isinstance(inputs, list | tuple) and any(isinstance(one, MPS) for one in inputs):
+            return Batch((len(inputs),), like, [*map(as_mps, inputs)])
+        if isinstance(inputs, torch.Tensor) and (inputs.is_floating_point() or inputs.is_complex()):
+            like = inputs.real
+        rows = feature_rows("inputs", array := as_array("inputs", inputs), width)
+        return Batch(tuple(array.shape[:-1]), like, rows=rows, given=inputs)
+
+    def _circuits(self, batch: Batch) -> list[Callable[[], Any] | None]:
         """Return the circuit for each row of the inputs, or once if the circuit takes none."""
-        if self._takes_inputs != (inputs is not None):
+        if batch.states or self._takes_inputs != (batch.rows is not None):
             raise ValueError(
                 "A layer with its own MPS takes inputs exactly when its circuit has an argument "
                 "named inputs. To load the inputs as the state, make the layer with mps=None."
             )
-        if inputs is None:
+        if batch.rows is None:
             return [self._bound()]
-        return [self._bound(inputs=row) for row in feature_rows("inputs", inputs, None)]
-
-    def _shaped(self, values: torch.Tensor, inputs: Any, single: bool) -> torch.Tensor:
-        """Give rows of values the batch shape, precision and device of the inputs."""
-        like = self._precision
-        if isinstance(inputs, torch.Tensor) and (inputs.is_floating_point() or inputs.is_complex()):
-            like = inputs.real
-        if inputs is None or isinstance(inputs, MPS):
-            batch: tuple[int, ...] = ()
-        elif is_states(inputs):
-            batch = (len(inputs),)
-        else:
-            batch = tuple(np.shape(inputs)[:-1])
-        return values.reshape(batch if single else (*batch, -1)).to(like)
-
-
-def is_states(inputs: Any) -> bool:
-    """Tell whether inputs are a batch of MPS objects."""
-    return isinstance(inputs, list | tuple) and any(isinstance(sample, MPS) for sample in inputs)
+        return [self._bound(inputs=row) for row in batch.rows]

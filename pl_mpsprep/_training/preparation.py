@@ -1,13 +1,14 @@
 """What prepares a layer's state, as tensors or as gates, and the wires that it goes on."""
 
 import warnings
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
 from pl_mpsprep._interface.ansatz import MPSAnsatz
@@ -77,13 +78,13 @@ def state_wires(
     labels: Labels | None,
     given: Labels | None,
     width: int,
-    acted: Collection[Hashable] = (),
-    observed: Collection[Hashable] = (),
+    operators: Sequence[Operator] = (),
+    measurements: Sequence[MeasurementProcess] = (),
 ) -> Sequence[Hashable]:
     """Return the wires of a state: those `given`, or its labels, or the numbers of its sites.
 
-    The numbers are meant if the wires that are `acted` on or `observed` hold a number that is no
-    label, and no label that is not also a number.
+    The numbers are meant if the operators and measurements name a number that is no label, and no
+    label that is not also a number.
     """
     if given is not None:
         if labels and given != labels and set(given) == set(labels):
@@ -95,7 +96,8 @@ def state_wires(
         return given
     if labels is None:
         return range(width)
-    named, numbers = {*acted, *observed}, set(range(width))
+    acted, numbers = {wire for one in operators for wire in one.wires}, set(range(width))
+    named = acted.union(*(one.wires for one in measurements))
     strays = sorted((numbers & named).difference(labels))
     if not strays or (named - numbers).intersection(labels):
         return labels

@@ -49,11 +49,11 @@ class Draw:
     constants: Sequence[float]
     wires: Sequence[Hashable]
     labels: dict[int, Hashable]
-    chosen: Chosen
-    weights: Array
-    corrections: Corrections | None
     samples: int
     differentiable: bool
+    chosen: Chosen
+    weights: Array
+    corrections: Corrections | None = None
 
     @property
     def slopes(self) -> Slopes | None:

@@ -178,16 +178,13 @@ class QPDLayer(StateModule):
     def forward(self, inputs: Any = None) -> torch.Tensor:
         """Return the estimates, with the batch axes of the inputs."""
         seeds = self._seeds_for(self._settings.get("device", ""), self._settings.get("shots"))
+        batch = self._batch(inputs)
         self._last = estimates = [
             expval(self.mps, self._observables, circuit=bound, seed=seeds, **self._settings)
-            for bound in self._circuits(inputs)
+            for bound in self._circuits(batch)
         ]
-        self.stderr = self._shaped(
-            torch.stack([estimate.stderr for estimate in estimates]), inputs, self._single
-        )
-        return self._shaped(
-            torch.stack([estimate.value for estimate in estimates]), inputs, self._single
-        )
+        self.stderr = batch.shaped(torch.stack([one.stderr for one in estimates]), self._single)
+        return batch.shaped(torch.stack([one.value for one in estimates]), self._single)
 
     def gradient_stderr(self, grad_outputs: Any = None) -> dict[str, torch.Tensor]:
         """Return the standard errors of the last output's gradient, for each parameter by name.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._interface.template import checked_wires
 from pl_mpsprep._linalg import one_thread
-from pl_mpsprep._mps.tensors import as_torch
+from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, ring_of, trains
 from pl_mpsprep._planning.blocks.partition import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
@@ -25,7 +26,7 @@ from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._experiment import Experiment
 from pl_mpsprep.qpd._pairs import SampledPairs
-from pl_mpsprep.qpd._scheme import DEFAULT_MAX_OVERHEAD, Scheme, SchemeKey, scheme_for
+from pl_mpsprep.qpd._scheme import DEFAULT_MAX_OVERHEAD, Scheme, scheme_for
 from pl_mpsprep.qpd._terms import Chosen, Product
 
 DEFAULT_SAMPLES = 1000
@@ -100,64 +101,67 @@ def sample(
         >>> drawn.blocks, round(drawn.overhead, 2)
         ((4, 4), 3.92)
     """
-    state, measurements = as_mps(mps), checked_measurements(observable, probs=False)
-    observables: list[PauliSentence] = [*map(measured, measurements)]
-    samples, heavy = whole("samples", samples, 2), between("heavy", heavy, 0, 1)
-    one_of("isometry", isometry, ("seq", "tree", "bell"))
-    if isometry == "tree" and trains(state):
+    # Check.
+    draw = _checked(as_mps(mps), observable, circuit, wires, whole("samples", samples, 2))
+    state, heavy = draw.state, between("heavy", heavy, 0, 1)
+    if one_of("isometry", isometry, ("seq", "tree", "bell")) == "tree" and trains(state):
         raise ValueError("isometry='tree' has no gradient for the tensors; use 'seq' or 'bell'.")
-    operators, width = own_copies(recorded(circuit)), state.num_wires
-    gates, named = read(operators), [wire for item in observables for wire in item.wires]
-    given = None if wires is None else checked_wires(wires, width).labels
-    own = state_wires(state.wires, given, width, gates.wires, named)
-    position = _positions([*named, *gates.wires], own)
-    observed = tuple(sorted(k for k in position.values() if k < width)) or (0,)
-
-    tensors = frozen(state)
-    if trains(state) and len(cell_of(state)) > len(tensors.cell):
-        # Tensors that happen to be equal still have separate gradients.
-        tensors = replace(tensors, cell=tensors.sites)
     limit = (
         DEFAULT_MAX_OVERHEAD if max_overhead is None else between("max_overhead", max_overhead, 1)
     )
-    key = SchemeKey(
-        tensors.digest, observed, isometry, checked_block_size(block_size), limit, tensors
-    )
-    size, scheme = scheme_for(key)
-    chosen, weights, corrections = Chosen([()], np.ones(1), np.zeros(1, int)), np.ones(1), None
+    # Cut the chain into blocks.
+    observed = tuple(sorted(k for k in draw.labels if k < state.num_wires)) or (0,)
+    schemes = partial(scheme_for, _frozen(state), observed, isometry, limit)
+    size, scheme = schemes(checked_block_size(block_size))
+    # Draw the terms of their corrections.
     if scheme:
         with one_thread():
-            chosen = _chosen(key, scheme, samples, heavy, max_overhead, seed)
-            weights, corrections = (
-                scheme.weights(chosen.terms),
-                _corrections(scheme, chosen, state),
-            )
+            terms = Product([one.table.probabilities for one in scheme.mixtures], scheme.kinds[1])
+            if not terms.takes_all(min(draw.samples, MAX_SAMPLES), heavy):
+                if scheme.overhead > (max_overhead or _HOPELESS):
+                    raise _too_noisy(scheme.overhead, schemes(None)[0], limit)
+                _check_count(draw.samples)
+            chosen = terms.choose(draw.samples, heavy, np.random.default_rng(seed))
+            draw = _with_terms(draw, scheme, chosen)
+        sizes, overhead = scheme.partition.sizes, scheme.overhead
     else:  # the run will read the tensors, and must find them as they are now
-        state = ring_of([as_torch(tensor).clone() for tensor in cell_of(state)], len(state))
+        cell = [as_torch(tensor).clone() for tensor in cell_of(state)]
+        draw = replace(draw, state=ring_of(cell, len(state)))
+        sizes, overhead = requested_sizes(size, len(state)), 1.0
+    experiment, single = Experiment(draw.with_fixed_tensors()), isinstance(observable, Operator)
+    names = tuple(map(draw.label, experiment.labels))
+    return Samples(tuple(sizes.tolist()), overhead, names, draw, experiment, single)
 
-    constants = [observable.pop(PauliWord({}), 0.0) for observable in observables]
-    draw = Draw(
+
+def _checked(
+    state: MPS,
+    observable: Any,
+    circuit: Callable[[], Any] | None,
+    wires: Sequence[Hashable] | None,
+    samples: int,
+) -> Draw:
+    """Return what a user asks for, on numbered wires, with the one term of no correction."""
+    measurements = checked_measurements(observable, probs=False)
+    observables: list[PauliSentence] = [*map(measured, measurements)]
+    constants = [one.pop(PauliWord({}), 0.0) for one in observables]
+    gates = read(operators := own_copies(recorded(circuit)))
+    given = None if wires is None else checked_wires(wires, state.num_wires).labels
+    own = state_wires(state.wires, given, state.num_wires, operators, measurements)
+    position = _positions([*(wire for one in observables for wire in one.wires), *gates.wires], own)
+    return Draw(
         state,
         operators,
         measurements,
         gates.moved(position),
-        [observable.map_wires(position) for observable in observables],
+        [one.map_wires(position) for one in observables],
         constants,
         own,
         {k: label for label, k in position.items()},
-        chosen,
-        weights,
-        corrections,
         samples,
         torch.is_grad_enabled(),
+        Chosen([()], np.ones(1), np.zeros(1, int)),
+        np.ones(1),
     )
-    experiment = Experiment(draw.with_fixed_tensors())
-    names = map(draw.label, experiment.labels)
-    blocks = tuple(
-        (scheme.partition.sizes if scheme else requested_sizes(size, len(state))).tolist()
-    )
-    overhead, single = scheme.overhead if scheme else 1.0, isinstance(observable, Operator)
-    return Samples(blocks, overhead, tuple(names), draw, experiment, single)
 
 
 def _positions(touched: Sequence[Hashable], own: Sequence[Hashable]) -> dict[Hashable, int]:
@@ -175,32 +179,32 @@ def _positions(touched: Sequence[Hashable], own: Sequence[Hashable]) -> dict[Has
     return position
 
 
-def _chosen(
-    key: SchemeKey,
-    scheme: Scheme,
-    samples: int,
-    heavy: float,
-    max_overhead: float | None,
-    seed: Any,
-) -> Chosen:
-    terms = Product([mixture.table.probabilities for mixture in scheme.mixtures], scheme.kinds[1])
-    if not terms.takes_all(min(samples, MAX_SAMPLES), heavy):
-        if scheme.overhead > (max_overhead or _HOPELESS):
-            size, _ = scheme_for(replace(key, block_size=None))
-            raise ValueError(
-                f"These blocks have a sampling overhead of {scheme.overhead:.3g}, too large to "
-                f"sample. Use block_size={size}, which brings it under {key.limit:g}, or raise "
-                "max_overhead."
-            )
-        if samples > MAX_SAMPLES:
-            raise ValueError(
-                f"This takes {samples:.3g} samples, above the limit of {MAX_SAMPLES:,}. Use a "
-                "larger block_size, fewer samples or a looser precision."
-            )
-    return terms.choose(samples, heavy, np.random.default_rng(seed))
+def _frozen(state: MPS) -> Tensors:
+    """Return the present numbers. Trainable tensors that happen to be equal stay apart."""
+    tensors = frozen(state)
+    is_merged = len(cell_of(state)) > len(tensors.cell)
+    return replace(tensors, cell=tensors.sites) if is_merged and trains(state) else tensors
 
 
-def _corrections(scheme: Scheme, chosen: Chosen, state: MPS) -> Corrections:
-    blocks = Blocks(scheme, cell_of(state) if trains(state) else None)
-    pairs = SampledPairs(scheme, chosen.terms)
-    return Corrections(blocks, pairs, Slopes(blocks, pairs) if trains(state) else None)
+def _too_noisy(overhead: float, size: object, limit: float) -> ValueError:
+    return ValueError(
+        f"These blocks have a sampling overhead of {overhead:.3g}, too large to sample. Use "
+        f"block_size={size}, which brings it under {limit:g}, or raise max_overhead."
+    )
+
+
+def _check_count(samples: int) -> None:
+    if samples > MAX_SAMPLES:
+        raise ValueError(
+            f"This takes {samples:.3g} samples, above the limit of {MAX_SAMPLES:,}. Use a larger "
+            "block_size, fewer samples or a looser precision."
+        )
+
+
+def _with_terms(draw: Draw, scheme: Scheme, chosen: Chosen) -> Draw:
+    cell = cell_of(draw.state) if trains(draw.state) else None
+    blocks, pairs = Blocks(scheme, cell), SampledPairs(scheme, chosen.terms)
+    corrections = Corrections(blocks, pairs, Slopes(blocks, pairs) if cell else None)
+    return replace(
+        draw, chosen=chosen, weights=scheme.weights(chosen.terms), corrections=corrections
+    )

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from dataclasses import dataclass
+from functools import cached_property
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 from scipy.spatial.transform import Rotation
 
 from pl_mpsprep._constructions.block import Block
@@ -155,7 +157,7 @@ class Scheme:
         return first * self.overhead**0.5 * np.array(flips)
 
 
-class Schemes:
+class _Schemes:
     """Makes one state's schemes for some touched wires. None stands for no correction at all."""
 
     def __init__(self, tensors: Tensors, wires: tuple[int, ...], isometry: str) -> None:
@@ -208,23 +210,17 @@ class Schemes:
         return min(high, length), best
 
 
-@dataclass(frozen=True)
-class SchemeKey:
-    """What a scheme depends on. Tensors count by their content."""
-
-    digest: str
-    wires: tuple[int, ...]
-    isometry: str
-    block_size: int | tuple[int, ...] | None
-    limit: float
-    tensors: Tensors = field(compare=False)
-
-
-@lru_cache(maxsize=2)
-def scheme_for(key: SchemeKey) -> tuple[int | tuple[int, ...], Scheme | None]:
+@cached(LRUCache(2), key=lambda tensors, *others: (tensors.digest, *others), lock=Lock())
+def scheme_for(
+    tensors: Tensors,
+    wires: tuple[int, ...],
+    isometry: str,
+    limit: float,
+    block_size: int | tuple[int, ...] | None,
+) -> tuple[int | tuple[int, ...], Scheme | None]:
     """Return the block size and the scheme, remembered for the next call of a training loop."""
     with one_thread():
-        schemes = Schemes(key.tensors, key.wires, key.isometry)
-        if key.block_size is None:
-            return schemes.smallest(key.limit)
-        return key.block_size, schemes.given(key.block_size)
+        schemes = _Schemes(tensors, wires, isometry)
+        if block_size is None:
+            return schemes.smallest(limit)
+        return block_size, schemes.given(block_size)
