@@ -59,7 +59,7 @@ class ConeTooWide(ValueError):
         )
 
 
-def _axes(gate: MatrixGate) -> Axes:
+def commuting_axes(gate: MatrixGate) -> Axes:
     """Return for each wire of a gate a Pauli that commutes with it there, however it trains."""
     axes: Axes = dict.fromkeys(gate.support)
     if gate.is_noise or isinstance(gate.source, NamedUnitary):  # whose gates may leave a frame
@@ -79,7 +79,7 @@ def _axes(gate: MatrixGate) -> Axes:
     return axes
 
 
-class Past:
+class _Past:
     """A circuit, given by the axes of its gates, and read from last to first along each wire."""
 
     def __init__(self, gates: Iterable[Axes]) -> None:
@@ -114,16 +114,23 @@ class Past:
         return set(seen), gates
 
 
+def in_past(steps: Sequence[Any], wires: Iterable[Any]) -> list[Any]:
+    """Return the operators or steps that can affect some wires, whatever they do on their own."""
+    _, kept = _Past(dict.fromkeys(step.wires) for step in steps).behind(dict.fromkeys(wires))
+    return [steps[k] for k in sorted(kept)]
+
+
 def cones_of(
     terms: Iterator[Summand],
-    gates: Sequence[MatrixGate],
+    gates: Iterable[Axes],
     size: Size,
     most: int,
     labels: WireMap,
 ) -> list[Cone]:
     """Return the terms' cones, joined along the chain for as long as a run stays cheap.
 
-    No run has more than `most` wires. An error names the wires by their `labels`.
+    The gates are given by their axes. No run has more than `most` wires. An error names the
+    wires by their `labels`.
     """
 
     def joins(first: Cone, second: Cone) -> bool:
@@ -133,7 +140,7 @@ def cones_of(
             _SHARED_SIZE, size(first.wires), size(second.wires)
         )
 
-    past, single = Past(map(_axes, gates)), []
+    past, single = _Past(gates), []
     for term in terms:
         cone = Cone([term], *past.behind(term.letters, most))
         if len(cone.wires) > most or size(cone.wires) > _LARGEST_SIZE:

@@ -18,6 +18,7 @@ from pl_mpsprep._training.cones import (
     ConeTooWide,
     Span,
     Window,
+    commuting_axes,
     cones_of,
     extended,
     gap,
@@ -183,7 +184,8 @@ def _worthwhile_cones(
     """Return the cones, unless the whole vector fits and is the cheaper."""
     fits = readout.width <= most
     try:
-        cones = cones_of(summands(readout.items), circuit.gates, strand.size, most, labels)
+        axes = map(commuting_axes, circuit.gates)
+        cones = cones_of(summands(readout.items), axes, strand.size, most, labels)
     except ConeTooWide:
         if fits:
             return None

@@ -120,7 +120,7 @@ def _matrices(group: Sequence[_Copy]) -> tuple[Array, list[Any], list[torch.Tens
         word = int(letters.translate(str.maketrans("IXYZ", "0123")), 4)
         return matrices, [[word]], [as_torch(operator.data[0]).reshape(1) * (-1) ** inverse]
     live, sources = _live_matrices(group, fixed)
-    turns = _pauli_coefficients(torch.tensor(dagger(matrices)) @ (live.mH if inverse else live))
+    turns = pauli_weights(torch.tensor(dagger(matrices)) @ (live.mH if inverse else live))
     moving = _moving(operator, turns, sources)
     moving[:, 0] &= bool(controls)  # or else it is a global phase
     return matrices, [*map(np.flatnonzero, moving)], [-2 * turns.imag[torch.tensor(moving)]]
@@ -215,7 +215,8 @@ def _power(operator: Operator) -> torch.Tensor:
     return torch.tensor(matrix) + basis @ moved @ basis.mH
 
 
-def _pauli_coefficients(matrices: torch.Tensor) -> torch.Tensor:
+def pauli_weights(matrices: torch.Tensor) -> torch.Tensor:
+    """Return `pauli_coefficients` of each of a stack of torch matrices."""
     count, size, _ = matrices.shape
     result = matrices.flatten(1)[:, by_qubit(np.arange(size**2).reshape(size, size))]
     for _ in range(qubits(size)):

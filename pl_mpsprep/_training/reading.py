@@ -57,7 +57,8 @@ def own_copies(operators: Sequence[Operator]) -> list[Operator]:
 def read(operators: Iterable[Operator]) -> MatrixCircuit:
     """Return the same circuit up to a global phase, sharing no memory with the operators."""
     with unrecorded():
-        return circuit_of([call for operator in operators for call in _calls(operator, (), False)])
+        calls = (call for operator in operators for call in _calls(operator, (), False))
+        return circuit_of([call for call in calls if type(call.operator) is not qml.Identity])
 
 
 def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
@@ -65,15 +66,19 @@ def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
     return list(read(operators).gates)
 
 
-def innermost(operators: Iterable[Operator], position: WireMap) -> list[Operator]:
-    """Return an operator for each gate of `read`, on other wires. Templates may move wrongly."""
+def innermost(operators: Iterable[Operator], position: WireMap | None = None) -> list[Operator]:
+    """Return an operator for each gate of `read`, and each identity, which noise may look for.
+
+    They go to a new `position` if there is one. A whole template may move wrongly.
+    """
     result = []
     with unrecorded():
         for base, controls, inverse in (c for op in operators for c in _calls(op, (), False)):
-            own = base.map_wires({wire: position[wire] for wire in base.wires})
-            own = qml.adjoint(own) if inverse else own
-            wires, values = [position[wire] for wire, _ in controls], [bit for _, bit in controls]
-            result.append(qml.ctrl(own, wires, values) if controls else own)
+            if position is not None:
+                base = base.map_wires({wire: position[wire] for wire in base.wires})
+                controls = tuple((position[wire], value) for wire, value in controls)
+            own = qml.adjoint(base) if inverse else base
+            result.append(qml.ctrl(own, *map(list, zip(*controls))) if controls else own)
     return result
 
 
@@ -94,7 +99,11 @@ def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Ca
             (wire, value), controls = controls[-1], controls[:-1]
             flips = [] if value else [qml.X(wire)]
             parts = [*flips, qml.PhaseShift(-operator.data[0], [wire]), *flips]
-    elif type(operator) is not qml.Identity:
+    elif type(operator) is qml.Identity:
+        yield from (
+            Call(qml.Identity([wire]), (), False) for wire in operator.wires if not controls
+        )
+    else:
         if (found := _decomposition(operator)) is None:
             yield Call(operator, controls, inverse)
         parts = found or ()

@@ -17,7 +17,8 @@ import torch
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._training.measuring import BINS
-from pl_mpsprep.qpd._running import Results, ShotNoise
+from pl_mpsprep.qpd._experiment import ShotNoise
+from pl_mpsprep.qpd._running import Results
 from pl_mpsprep.qpd._sampling import Samples
 
 _LEAST_DRAWS = 16

@@ -14,7 +14,16 @@ import torch
 
 from pl_mpsprep._circuit.network import Cluster
 from pl_mpsprep._linalg import Array, joined
-from pl_mpsprep._training.cones import Window, bra, cones_of, gap, run_size, spans, window_values
+from pl_mpsprep._training.cones import (
+    Window,
+    bra,
+    commuting_axes,
+    cones_of,
+    gap,
+    run_size,
+    spans,
+    window_values,
+)
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.exact import state_values
 from pl_mpsprep._training.observables import Readout, summands
@@ -123,7 +132,8 @@ def contracted_values(draw: Draw, backend: Backend) -> torch.Tensor:
         )
         return state_values([draw.state], draw.circuit, readout, draw.labels, backend)
     size, most = partial(_size, draw, corrections), int(backend.capacity)
-    cones = cones_of(summands(draw.observables), draw.circuit.gates, size, most, draw.labels)
+    axes = map(commuting_axes, draw.circuit.gates)
+    cones = cones_of(summands(draw.observables), axes, size, most, draw.labels)
     windows = [_window(draw, corrections, cone.wires) for cone in cones]
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
     shared: dict[tuple[int, ...], list[tuple[torch.Tensor, list[int]]]] = {}

@@ -1,14 +1,8 @@
-"""The value of every term from circuits alone, as a device with shots has to get it.
+"""The value of every term from circuits alone, as a device with shots has to get it."""
 
-To first order, trainable tensors put 1 + K on each block's register, with K = Σ (a + ib) P over the
-Pauli words. The derivative for b is the difference of two rotations about P, and that for a of the
-two outcomes of measuring P. What K cannot do is carried by rotations in the isometry.
-"""
-
-import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import cached_property
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -17,13 +11,19 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
-from pl_mpsprep._autograd import change
 from pl_mpsprep._circuit.resources import count
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.operators import Projection
-from pl_mpsprep._linalg import PAULIS, kron_all, one_thread, pauli_word
-from pl_mpsprep._training.cones import Cone, Past, measured_in
-from pl_mpsprep._training.devices import Backend
+from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
+from pl_mpsprep._training.cones import (
+    Cone,
+    ConeTooWide,
+    commuting_axes,
+    cones_of,
+    in_past,
+    measured_in,
+)
+from pl_mpsprep._training.devices import STATE_VECTOR, Backend
 from pl_mpsprep._training.execution import Head, device_values, matrix_values
 from pl_mpsprep._training.gates import MatrixCircuit, device_operators
 from pl_mpsprep._training.observables import measurement_of, summands
@@ -33,8 +33,9 @@ from pl_mpsprep.qpd._circuits import Circuits
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._pairs import Surroundings
 
+_WHOLE_WIRES = 16  # above which a state vector is quicker on groups of terms than on all at once
+_JOINED_WIRES = 12
 _MAX_FOLDED_FLAGS = 10
-_INTO_Z = {"X": [qml.Hadamard], "Y": [qml.Z, qml.S, qml.Hadamard], "Z": []}
 
 
 def _flagged(observable: PauliSentence, flags: Sequence[int]) -> PauliSentence:
@@ -47,18 +48,6 @@ def _flagged(observable: PauliSentence, flags: Sequence[int]) -> PauliSentence:
     for flag in flags:
         observable = observable @ PauliSentence({PauliWord({}): 0.5, PauliWord({flag: "Z"}): 0.5})
     return PauliSentence({word: complex(value).real for word, value in observable.items()})
-
-
-def _probes(word: str, wires: Sequence[int], rotates: bool) -> Iterator[list[Operator]]:
-    """Yield two insertions, whose values differ by the derivative for a or for b."""
-    letters = [(wire, letter) for wire, letter in zip(wires, word) if letter != "I"]
-    opening = [gate(wire) for wire, letter in letters for gate in _INTO_Z[letter]]
-    opening += [qml.CNOT([first, second]) for (first, _), (second, _) in pairwise(letters)]
-    last, closing = letters[-1][0], [qml.adjoint(gate, lazy=False) for gate in reversed(opening)]
-    projection = Projection([last, last - 1 if last else 1])
-    middles = [[projection], [qml.X(last), projection, qml.X(last)]]
-    for middle in [[qml.RZ(sign * math.pi / 2, last)] for sign in (-1, 1)] if rotates else middles:
-        yield [*opening, *middle, *closing]
 
 
 class Experiment:
@@ -88,11 +77,8 @@ class Experiment:
                 self._circuits = Circuits(draw.corrections, around, observed, bool(self._slopes))
             own = self._circuits.labels
         elif cone:
-            steps = innermost([self._template()], range(width))
-            wires, kept = Past(dict.fromkeys(op.wires) for op in steps).behind(
-                dict.fromkeys(observed)
-            )
-            own, self._steps = sorted(wires), [steps[k] for k in sorted(kept)]
+            self._steps = in_past(innermost([self._template()]), observed)
+            own = sorted({*observed}.union(*(step.wires for step in self._steps)))
         self.labels = [*own, *sorted(wire for wire in self._cone.wires if wire >= width)]
         self._position = {label: k for k, label in enumerate(self.labels)}
 
@@ -144,32 +130,10 @@ class Experiment:
 
     @cached_property
     def _insertions(self) -> tuple[list[list[Operator]], torch.Tensor]:
-        """The probes in pairs, and for each term the coefficient of its value and of each pair."""
-        terms, slopes = len(self.which), self._slopes
-        around, circuits = self._around, self._circuits
-        if not (slopes and around and circuits and self._draw.corrections):
-            return [], torch.ones(terms, 1, dtype=torch.float64)
-        probes: list[list[Operator]] = []
-        scale, columns = 1 + slopes.far_drift(around), []
-        scheme = self._draw.corrections.pairs.scheme
-        for block in (*around.touched, *around.neighbours):
-            if is_touched := block in around.touched:
-                inverse = np.linalg.inv(scheme.mixtures[scheme.kinds[1][block]].correction)
-                inserted = change(circuits.realised[block].operator @ torch.tensor(inverse))[None]
-            else:
-                inserted = slopes.inserted(block, around.bonds, np.arange(terms))
-            wires = circuits.register(block)
-            for word in (pauli_word(k, len(wires)) for k in range(4 ** len(wires))):
-                matrix = torch.tensor(kron_all(PAULIS[["IXYZ".index(letter) for letter in word]]))
-                weight = ((inserted * matrix.T).sum(dim=(1, 2)) / len(matrix)).expand(terms)
-                if not word.strip("I"):
-                    scale = scale + 2 * weight.real
-                    continue
-                for rotates in (False, True)[: 1 + is_touched]:  # a neighbour's K is Hermitian
-                    with unrecorded():
-                        probes += _probes(word, wires, rotates)
-                    columns.append(weight.imag if rotates else 2 * weight.real)
-        return probes, torch.stack([scale, *columns], dim=1)
+        """What `Circuits.insertions` returns. Fixed tensors need no probes."""
+        if self._circuits and self._slopes:
+            return self._circuits.insertions(self._slopes)
+        return [], torch.ones(len(self.which), 1, dtype=torch.float64)
 
     def tapes(self) -> list[QuantumScript]:
         """Return the circuits, as a plain simulator takes them."""
@@ -193,8 +157,9 @@ class Experiment:
         idle = [wire for wire in dict.fromkeys(named) if wire not in labels]
         if not self._is_whole or self._folded_flags or width + len(idle) > backend.capacity:
             labels = [f"work {k}" if label is None else label for k, label in enumerate(labels)]
-            every = innermost(operators, {label: label for label in draw.labels.values()})
-            operators, idle = [every[k] for k in sorted(self._cone.gates)], []
+            terms = (wire for term in self._cone.terms for wire in term.letters)
+            seen = map(draw.label, self._cone.wires if self._is_whole else terms)
+            operators, idle = in_past(innermost(operators), seen), []
             moved = (one.map_wires(dict(enumerate(labels))) for one in self._observables())
             measurements = [measurement_of(one, labels[0]) for one in moved]
             constants = [0.0] * len(measurements)
@@ -226,3 +191,73 @@ class Experiment:
         numbers = torch.cat([row, torch.zeros_like(row[:1])])[self.which, :, :-1]
         weights = self._insertions[1] * torch.tensor(self.outside)[:, None]
         return (numbers * weights[:, :, None]).sum(dim=1)
+
+
+class ShotNoise(NamedTuple):
+    """An experiment, and the rows of deviations that its run gave."""
+
+    experiment: Experiment
+    deviations: torch.Tensor
+
+
+def _groups(draw: Draw, backend: Backend) -> list[Experiment]:
+    """Return an experiment for each group of neighbouring terms."""
+    # Cones are joined up to the size of `_JOINED_WIRES`, so a smaller device counts sizes higher.
+    scarce = max(0, _JOINED_WIRES - backend.capacity)
+
+    def size(wires: Collection[int]) -> float:
+        """Return about the amplitudes of a circuit: a staircase reaches a wire from its left."""
+        width = len(wires)
+        if draw.corrections:
+            scheme = draw.corrections.pairs.scheme
+            width, cuts = sum(wire >= draw.state.num_wires for wire in wires), scheme.partition.cuts
+            for k in draw.blocks_of(set(wires)):
+                last = max(wire for wire in wires if wire < cuts[k + 1])
+                width += last - int(cuts[k]) + 1 + sum(scheme.block(k).widths)
+        return 2.0 ** min(MAX_DENSE_WIRES - 2, width + scarce)
+
+    # A gate that commutes with a term may still bring noise that does not.
+    gates = draw.circuit.gates
+    axes = (commuting_axes(g) if backend.is_plain else dict.fromkeys(g.support) for g in gates)
+    cones = cones_of(summands(draw.observables), axes, size, MAX_DENSE_WIRES, draw.labels)
+    return [Experiment(draw, cone) for cone in cones]
+
+
+def _experiments(draw: Draw, width: int, backend: Backend) -> list[Experiment]:
+    """Return the whole circuits, of some width, or groups of terms if those are narrower."""
+    quick = _WHOLE_WIRES if backend.is_plain and backend.name in STATE_VECTOR else width
+    if width > min(quick, backend.capacity):
+        try:
+            groups = _groups(draw, backend)
+        except ConeTooWide:
+            groups = None
+        if groups is not None and all(len(group.labels) < width for group in groups):
+            return groups
+    return [Experiment(draw)]
+
+
+def _shots(draw: Draw, experiment: Experiment, shots: int | None) -> list[int | None]:
+    """Return for each circuit the shots of every sample that it stands for."""
+    _, shares, draws = draw.chosen
+    stands = np.where(draws, draws, np.ceil(shares * draw.samples))
+    totals = np.bincount(experiment.which + 1, stands, len(experiment) + 1)[1:]
+    return [shots and shots * int(total) for total in totals]
+
+
+def circuit_values(
+    draw: Draw, width: int, backend: Backend
+) -> tuple[torch.Tensor, list[ShotNoise]]:
+    """Return each term's value of each observable, not renormalised, and any noise of shots."""
+    experiments = [own for own in _experiments(draw, width, backend) if len(own)]
+    backend.check_width(max((len(own.labels) for own in experiments), default=0))
+    tables = [own.run(backend, _shots(draw, own, backend.shots)) for own in experiments]
+    if backend.shots and tables and not any(table[:, 0, :, -1].any() for table in tables):
+        norms = np.concatenate([experiment.norms for experiment in experiments])
+        raise RuntimeError(
+            f"Every shot failed a projection; their success probability is {norms.mean():.3g} or "
+            "less on average. Use more shots or samples."
+        )
+    total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
+    total = sum((own.values(table[:, 0]) for own, table in zip(experiments, tables)), total)
+    noise = [ShotNoise(own, table[:, 1:]) for own, table in zip(experiments, tables)]
+    return total, noise if backend.shots else []

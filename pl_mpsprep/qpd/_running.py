@@ -1,9 +1,9 @@
 """Step 2: find every term's value, by running its circuit or by one contraction for them all."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,25 +12,15 @@ from pl_mpsprep._autograd import change, eager
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
-from pl_mpsprep._training.cones import ConeTooWide, cones_of
+from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
-from pl_mpsprep._training.observables import summands
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.qpd._contracted import contracted_values
 from pl_mpsprep.qpd._draw import Draw
-from pl_mpsprep.qpd._experiment import Experiment
+from pl_mpsprep.qpd._experiment import ShotNoise, circuit_values
 from pl_mpsprep.qpd._sampling import Samples
 
 METHODS = ("auto", "circuits", "contraction")
-_WHOLE_WIRES = 16  # above which a state vector is quicker on groups of terms than on all at once
-_JOINED_WIRES = 12
-
-
-class ShotNoise(NamedTuple):
-    """An experiment, and the rows of deviations that its run gave."""
-
-    experiment: Experiment
-    deviations: torch.Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,69 +45,11 @@ class Results:
         return self._terms.detach().numpy()[terms] / circuits.outside[terms, None]
 
 
-def _groups(draw: Draw, backend: Backend) -> list[Experiment]:
-    """Return an experiment for each group of neighbouring terms."""
-    # Cones are joined up to the size of `_JOINED_WIRES`, so a smaller device counts sizes higher.
-    scarce = max(0, _JOINED_WIRES - backend.capacity)
-
-    def size(wires: Collection[int]) -> float:
-        """Return about the amplitudes of a circuit: a staircase reaches a wire from its left."""
-        width = len(wires)
-        if draw.corrections:
-            scheme = draw.corrections.pairs.scheme
-            width, cuts = sum(wire >= draw.state.num_wires for wire in wires), scheme.partition.cuts
-            for k in draw.blocks_of(set(wires)):
-                last = max(wire for wire in wires if wire < cuts[k + 1])
-                width += last - int(cuts[k]) + 1 + sum(scheme.block(k).widths)
-        return 2.0 ** min(MAX_DENSE_WIRES - 2, width + scarce)
-
-    terms = summands(draw.observables)
-    cones = cones_of(terms, draw.circuit.gates, size, MAX_DENSE_WIRES, draw.labels)
-    return [Experiment(draw, cone) for cone in cones]
-
-
-def _experiments(draw: Draw, width: int, backend: Backend) -> list[Experiment]:
-    """Return the whole circuits, of some width, or groups of terms if those are narrower."""
-    quick = _WHOLE_WIRES if backend.is_plain and backend.name in STATE_VECTOR else width
-    if width > min(quick, backend.capacity):
-        try:
-            groups = _groups(draw, backend)
-        except ConeTooWide:
-            groups = None
-        if groups is not None and all(len(group.labels) < width for group in groups):
-            return groups
-    return [Experiment(draw)]
-
-
-def _shots(draw: Draw, experiment: Experiment, shots: int | None) -> list[int | None]:
-    """Return for each circuit the shots of every sample that it stands for."""
-    _, shares, draws = draw.chosen
-    stands = np.where(draws, draws, np.ceil(shares * draw.samples))
-    totals = np.bincount(experiment.which + 1, stands, len(experiment) + 1)[1:]
-    return [shots and shots * int(total) for total in totals]
-
-
-def _by_circuits(draw: Draw, width: int, backend: Backend) -> tuple[torch.Tensor, list[ShotNoise]]:
-    experiments = [own for own in _experiments(draw, width, backend) if len(own)]
-    backend.check_width(max((len(own.labels) for own in experiments), default=0))
-    tables = [own.run(backend, _shots(draw, own, backend.shots)) for own in experiments]
-    if backend.shots and tables and not any(table[:, 0, :, -1].any() for table in tables):
-        norms = np.concatenate([experiment.norms for experiment in experiments])
-        raise RuntimeError(
-            f"Every shot failed a projection; their success probability is {norms.mean():.3g} or "
-            "less on average. Use more shots or samples."
-        )
-    total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
-    total = sum((own.values(table[:, 0]) for own, table in zip(experiments, tables)), total)
-    noise = [ShotNoise(own, table[:, 1:]) for own, table in zip(experiments, tables)]
-    return total, noise if backend.shots else []
-
-
 def _exact_terms(samples: Samples, method: str, backend: Backend) -> Results:
     def values(draw: Draw) -> torch.Tensor:
         if method == "contraction":
             return contracted_values(draw, backend)
-        return _by_circuits(draw, len(samples.wires), backend)[0]
+        return circuit_values(draw, len(samples.wires), backend)[0]
 
     draw = samples._draw
     if not (draw.corrections and draw.slopes and draw.corrections.pairs.scheme.completions):
@@ -184,7 +116,7 @@ def run(
         raise ValueError(f"method='contraction' cannot run here: {reason}. Use method='circuits'.")
     with torch.set_grad_enabled(draw.differentiable):
         if shots:
-            return Results(samples, *_by_circuits(draw, width, backend))
+            return Results(samples, *circuit_values(draw, width, backend))
         # A device that was made narrower than circuits which it could hold is taken at its word.
         is_short = backend.capacity < width <= MAX_DENSE_WIRES
         if method == "contraction" or (method == "auto" and not (reason or is_short)):
