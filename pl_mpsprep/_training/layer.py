@@ -80,8 +80,9 @@ class MPSLayer(StateModule):
             train those of the plan's own circuit, whose CNOTs stay as they are.
         max_bond, max_error: how input vectors are compressed; see `MPS.from_vector`. Inputs that
             need no gradient are compressed and fitted once, and remembered.
-        wires: the labels of the state's wires. By default they are its own `wires`, or 0, 1, … if
-            it has none or if you name its sites by number. Other wires start in |0>.
+        wires: the labels of the state's wires. By default they are its own `wires`, else those of
+            `like=`; or 0, 1, … if there are none or if you name its sites by number. Other wires
+            start in |0>.
         device: a PennyLane device or its name.
         shots: sample each value, with gradients by parameter shift.
         seed: fixes the shots of the whole sequence of calls, on a device object too.
@@ -147,6 +148,8 @@ class MPSLayer(StateModule):
             self._labels = state.wires
             self._hold_angles(plan := plan or remembered(frozen(state), certain))
         self._preparation = Preparation(options, plan)
+        if mps is None and options.get("like"):
+            self._labels = options["like"].wires  # for inputs that have none of their own
         self._limits = truncation(max_bond, max_error)
         if trainable and not self._trains_angles:
             self._preparation.check_trainable()
@@ -267,7 +270,7 @@ class MPSLayer(StateModule):
             )
         own, *others = {
             tuple(state_wires(labels, self._wires or None, count, operators, self._measurements))
-            for labels in {state.wires for state in batch.states} or [self._labels]
+            for labels in {state.wires or self._labels for state in batch.states} or [self._labels]
         }
         if others:
             raise ValueError(

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from pl_mpsprep._checks import whole
+from pl_mpsprep._checks import unmasked, whole
 from pl_mpsprep._mps.features import as_array, feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
 from pl_mpsprep._mps.value import MPS, Labels, as_mps, cell_of, ring_of
@@ -123,7 +123,8 @@ class StateModule(torch.nn.Module):
                 ]
                 start = math.tau * torch.rand(shape, dtype=torch.float64)
             else:
-                start = as_torch(numbers(f"The weight {name!r}", given)).detach()
+                title = f"The weight {name!r}"
+                start = as_torch(numbers(title, unmasked(title, given))).detach()
             self.weights[name] = torch.nn.Parameter(start.to(dtype).clone())
 
     @property

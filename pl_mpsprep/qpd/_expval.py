@@ -47,7 +47,7 @@ def expval(
     The value is differentiable in torch, in the circuit's parameters and in the tensors.
 
     Args:
-        mps: anything that `MPSStatePrep` takes, up to bond dimension 8.
+        mps: an `MPS` or its tensors, up to bond dimension 8.
         observable: one observable, or a list of them.
         circuit: a function of no arguments that queues gates after the preparation.
         samples: the terms to take, 1,000 by default. If that covers all, the result is exact.

@@ -1,6 +1,7 @@
 import numpy as np
 import pennylane as qml
 import pytest
+import scipy.sparse
 import torch
 
 import pl_mpsprep as mp
@@ -103,3 +104,8 @@ def test_a_deep_circuit_is_undone_on_the_device_tier_by_tier(device, trainable):
     assert 1 < tracker.totals["simulations"] <= 4
     for got, wanted in zip(slopes, torch.autograd.grad(expected @ mix, sources), strict=True):
         assert wanted.abs().max() > 1e-3 and torch.allclose(got, wanted, rtol=0, atol=1e-10)
+
+
+def test_a_list_of_sparse_rows_is_a_batch():
+    rows = [scipy.sparse.coo_array(np.array(row)) for row in ([1.0, 2, 2, 4], [4.0, 0, 0, 3])]
+    assert mp.MPSLayer(None, qml.Z(0))(rows).tolist() == pytest.approx([-0.6, 0.28])

@@ -192,6 +192,28 @@ def test_a_narrow_device_gets_groups_of_terms():
     assert of_layer(layer(narrow)) == pytest.approx(of_layer(layer("default.qubit")))
 
 
+@pytest.mark.parametrize("gate", [qml.S, qml.Identity])
+def test_groups_keep_the_noise_of_a_gate_that_commutes_with_them(gate):
+    def circuit():
+        for wire in range(8):
+            gate(wire)
+
+    state, device = [np.array([0.6, 0.8])[None, :, None]] * 8, damped_after(gate, 4)
+    found = mp.qpd.expval(state, Z(0) + Z(7), circuit=circuit, device=device)
+    assert found.value.item() == pytest.approx(2 * (1 - 2 * 0.64 * 0.6))
+
+
+@pytest.mark.parametrize("make", LAYERS)
+def test_an_idle_wire_gets_its_noise_on_a_device_that_lacks_its_label(make):
+    device = damped_after(qml.Identity, 3)
+    layer = make(CHAIN, Z("a"), lambda: qml.Identity("a"), wires=list("abc"), device=device)
+    assert layer().item() == pytest.approx(0.4 + 0.6 * make(CHAIN, Z(0))().item())
+
+
+def damped_after(gate, wires):
+    return mixed(after(qml.noise.op_eq(gate), qml.AmplitudeDamping, 0.4), wires)
+
+
 def test_a_gate_that_pennylane_cannot_send_goes_as_its_matrix():
     def circuit(p):
         qml.pow(qml.ISWAP([0, 1]), p[0]), qml.Hadamard(0)

@@ -173,6 +173,9 @@ def test_format_1_stays_loadable():
     [
         (lambda: mp.MPSLayer(TENSORS, qml.expval(qml.Z(0))), "without expval"),
         (lambda: mp.MPSLayer(TENSORS, 1j * qml.Z(0)), "not Hermitian"),
+        (lambda: mp.MPSLayer(TENSORS, np.nan * qml.Z(0)), "NaN"),
+        (lambda: mp.MPSLayer(TENSORS, 2 * qml.Projector([0] * 9, range(9))), "limited to 8"),
+        (lambda: mp.MPSLayer(TENSORS, qml.Z(0), print, {"p": np.ma.masked_all(2)}), "masked"),
         (
             lambda: mp.MPSLayer(TENSORS, torch.ones((), requires_grad=True) * qml.Z(0)),
             "trainable coeff",

@@ -95,3 +95,18 @@ def test_inputs_bring_their_labels():
         layer([state, ground(4, 3, 2, 1)])
     sites = mp.MPSLayer(None, ising(0, 1, 2, 3), dtype=torch.float64)
     assert sites([state, ground(*"abcd"), mp.MPS(state.tensors)]).tolist() == [LOWEST] * 3
+
+
+def test_a_layout_lends_its_labels_to_inputs_without_any():
+    state = ground(1, 2, 3, 4)
+    for energy in (ising(1, 2, 3, 4), ising(0, 1, 2, 3)):
+        layer = mp.MPSLayer(None, energy, like=mp.plan(state), dtype=torch.float64)
+        for inputs in (state.to_vector(), mp.MPS(state.tensors)):
+            assert layer(inputs).item() == pytest.approx(LOWEST.expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", FEW)
+def test_a_term_of_weight_zero_still_names_its_wire(name):
+    state = ground(1, 2, 3, 4)
+    wanted = mp.MPSLayer(state.tensors, X(1))().item()
+    assert MAKERS[name](state, 0 * Z(0) + X(1))().item() == pytest.approx(wanted)
