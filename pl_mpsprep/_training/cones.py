@@ -30,7 +30,6 @@ _SHARED_SIZE = 1 << 12  # the amplitudes up to which setting up a run costs more
 
 _LARGEST_SIZE = 1 << 26
 
-Span = tuple[int, int]
 Axes = dict[int, str | None]
 """Some wires, each with a Pauli that commutes with an operator there, if one does."""
 Size = Callable[[Collection[int]], float]
@@ -186,7 +185,7 @@ def bra(label: Hashable) -> Hashable:
     return "bra", label
 
 
-def spans(wires: Collection[int]) -> list[Span]:
+def spans(wires: Collection[int]) -> list[tuple[int, int]]:
     """Return the runs of neighbouring wires, each as (first, stop)."""
     runs = (list(run) for _, run in groupby(enumerate(sorted(wires)), lambda k: k[1] - k[0]))
     return [(run[0][1], run[-1][1] + 1) for run in runs]

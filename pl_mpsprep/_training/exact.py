@@ -16,7 +16,6 @@ from pl_mpsprep._mps.value import MPS, cell_of, frozen
 from pl_mpsprep._training.cones import (
     Cone,
     ConeTooWide,
-    Span,
     Window,
     commuting_axes,
     cones_of,
@@ -89,13 +88,13 @@ class _Strand:
             _aligned([unit_scale(as_torch(site)) for site in cell_of(state)]), most=2
         )
         self.width, self._bond = state.num_wires, max(map(len, self._cell))
-        self._transfers: dict[Span, torch.Tensor] = {}
+        self._transfers: dict[tuple[int, int], torch.Tensor] = {}
         self._ends: list[list[torch.Tensor]] = []
 
     def _site(self, wire: int) -> torch.Tensor:
         return self._cell[wire % len(self._cell)]
 
-    def _spans(self, wires: Collection[int]) -> list[Span]:
+    def _spans(self, wires: Collection[int]) -> list[tuple[int, int]]:
         return spans([wire for wire in wires if wire < self.width])
 
     def size(self, wires: Collection[int]) -> int:

@@ -36,7 +36,7 @@ from pl_mpsprep._training.measuring import (
 )
 from pl_mpsprep._training.observables import Marginal, Measured, Readout, measured, measurement_of
 from pl_mpsprep._training.pullback import evolved, pulled_back
-from pl_mpsprep._training.reading import gates_of, innermost, read
+from pl_mpsprep._training.reading import gates_of, innermost, matrix_circuit
 
 
 class Head(NamedTuple):
@@ -152,7 +152,9 @@ def _as_sent(operator: Operator, wires: Sequence[Hashable], device: Device) -> l
         (tail, *_), *_ = _shifts([], [operator], wires)
         if preprocessed(QuantumScript(tail, [qml.sample(wires=wires)], 1), device):
             return [operator]
-    return _lowered(trainable_operators(read([operator]), {wire: wire for wire in wires}), "Turn")
+    return _lowered(
+        trainable_operators(matrix_circuit([operator]), {wire: wire for wire in wires}), "Turn"
+    )
 
 
 def _shifts(

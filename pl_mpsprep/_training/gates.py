@@ -66,23 +66,22 @@ class MatrixGate(NamedTuple):
         """Return the fixed gate that undoes this one."""
         return MatrixGate(dagger(self.matrix), self.wires, self.controls)
 
+    def whole_matrix(self) -> Array:
+        """Return the matrix on all of `support`."""
+        if not self.controls:
+            return self.matrix
+        size, count = len(self.matrix), len(self.controls)
+        first = size * sum(bit << count - k for k, (_, bit) in enumerate(self.controls, 1))
+        whole = np.eye(size << count, dtype=complex)
+        whole[first : first + size, first : first + size] = self.matrix
+        return whole
+
     def rows(self, states: Array) -> Array:
         """Return a view of states (amplitude, lane) where the controls hold, own wires first."""
         width, support = qubits(len(states)), self.support
         order = [*support, *(axis for axis in range(width + 1) if axis not in support)]
         tensor = states.reshape((2,) * width + (-1,)).transpose(order)
         return tensor[tuple(value for _, value in self.controls)]
-
-    def applied(self, states: Array) -> Array:
-        """Return states (amplitude, lane) after the gate."""
-        rows = self.rows(result := np.array(states, complex, order="C"))
-        rows[...] = (self.matrix @ rows.reshape(len(self.matrix), -1)).reshape(rows.shape)
-        return result
-
-    def whole_matrix(self) -> Array:
-        """Return the matrix on all of `support`."""
-        local = self.moved({wire: k for k, wire in enumerate(self.support)})
-        return local.applied(np.eye(1 << len(self.support))) if self.controls else self.matrix
 
 
 @dataclass(frozen=True, eq=False)

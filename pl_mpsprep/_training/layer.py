@@ -45,7 +45,7 @@ from pl_mpsprep._training.preparation import (
     source_template,
     state_wires,
 )
-from pl_mpsprep._training.reading import own_copies, read, recorded
+from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
 from pl_mpsprep._workers import checked_executor
 
 _States: TypeAlias = list[Source] | torch.Tensor
@@ -299,14 +299,16 @@ class MPSLayer(StateModule):
         self, states: Any, operators: list[Operator], own: Labels, backend: Backend
     ) -> torch.Tensor:
         """Return a row for each state, on a plain simulator."""
-        circuit, readout, labels = self._numbered(read(operators), own)
+        circuit, readout, labels = self._numbered(matrix_circuit(operators), own)
         backend.check_noise(circuit.gates)
         if isinstance(states, torch.Tensor):
             backend.check_width(len(labels))
             return vector_values(states, circuit, readout, backend)
         if backend.gives_amplitudes and isinstance(states[0], MPS):
             return state_values(states, circuit, readout, labels, backend)
-        wholes = (read([source_template(state, **self._settings)]) + circuit for state in states)
+        wholes = (
+            matrix_circuit([source_template(state, **self._settings)]) + circuit for state in states
+        )
         if backend.gives_amplitudes:  # angles that are too deep for a chain
             zeros = [MPS([np.eye(2, 1)[None]] * len(own))]
             try:

@@ -24,7 +24,7 @@ from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import refuse_second_order
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import Array, dagger, padded, pauli_coefficients, qubits
+from pl_mpsprep._linalg import Array, apply_on, dagger, padded, pauli_coefficients, qubits
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.devices import Backend
@@ -124,7 +124,8 @@ def _group_slopes(gates: Sequence[MatrixGate], states: Array, pulled: Array) -> 
             traces = pauli_coefficients(_transition(gate, states, pulled)) * len(gate.matrix)
             yield traces[gate.words].imag / 2
         if number < len(gates):
-            states, pulled = gate.applied(states), gate.applied(pulled)
+            matrix = gate.whole_matrix()
+            states, pulled = (apply_on(matrix, gate.support, part) for part in (states, pulled))
 
 
 def pulled_back(

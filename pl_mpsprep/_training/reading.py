@@ -54,7 +54,7 @@ def own_copies(operators: Sequence[Operator]) -> list[Operator]:
     return private_copy(list(operators), copied)
 
 
-def read(operators: Iterable[Operator]) -> MatrixCircuit:
+def matrix_circuit(operators: Iterable[Operator]) -> MatrixCircuit:
     """Return the same circuit up to a global phase, sharing no memory with the operators."""
     with unrecorded():
         calls = (call for operator in operators for call in _calls(operator, (), False))
@@ -63,13 +63,13 @@ def read(operators: Iterable[Operator]) -> MatrixCircuit:
 
 def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
     """Return the gates of operators that do not train."""
-    return list(read(operators).gates)
+    return list(matrix_circuit(operators).gates)
 
 
 def innermost(operators: Iterable[Operator], position: WireMap | None = None) -> list[Operator]:
-    """Return an operator for each gate of `read`, and each identity, which noise may look for.
+    """Return an operator for each gate of `matrix_circuit`, and for each identity.
 
-    They go to a new `position` if there is one. A whole template may move wrongly.
+    Noise may look for those. All go to any new `position`, where a whole template may move wrongly.
     """
     result = []
     with unrecorded():

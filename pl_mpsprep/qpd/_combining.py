@@ -7,7 +7,7 @@ That is done only where the draws fall on the observed blocks: elsewhere they wo
 and the error bar would be blind to the few terms that matter.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -108,10 +108,7 @@ def gradient_errors(
     sums: Sequence[_Sum], inputs: Sequence[torch.Tensor], grad_outputs: torch.Tensor
 ) -> tuple[torch.Tensor, ...]:
     """Return the standard errors of the gradient of a weighted sum of independent estimates."""
-    variances = [
-        torch.zeros_like(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
-        for tensor in inputs
-    ]
+    variances = [*map(torch.zeros_like, inputs)]
     with torch.enable_grad():
         for total, weights in zip(sums, grad_outputs.double().reshape(len(sums), -1)):
             for deviation in (each for each in total.deviations() if each.requires_grad):
@@ -127,16 +124,15 @@ def gradient_errors(
                         "before it, or pass it retain_graph=True."
                     ) from error
                 for variance, gradient in zip(variances, gradients):
-                    variance += (
-                        torch.view_as_real(gradient.resolve_conj())
-                        if gradient.is_complex()
-                        else gradient
-                    ) ** 2
-    roots = (variance.sqrt() for variance in variances)
-    return tuple(
-        torch.view_as_complex(root) if tensor.is_complex() else root
-        for tensor, root in zip(inputs, roots)
-    )
+                    variance += _by_parts(torch.square, gradient)
+    return tuple(_by_parts(torch.sqrt, variance) for variance in variances)
+
+
+def _by_parts(function: Callable[..., torch.Tensor], value: torch.Tensor) -> torch.Tensor:
+    """Apply a function to the real and imaginary parts, each for itself."""
+    if value.is_complex():
+        return torch.complex(function(value.real), function(value.imag))
+    return function(value)
 
 
 def output_weights(shape: torch.Size, grad_outputs: Any) -> torch.Tensor:

@@ -28,7 +28,7 @@ from pl_mpsprep._training.execution import Head, device_values, matrix_values
 from pl_mpsprep._training.gates import MatrixCircuit, device_operators
 from pl_mpsprep._training.observables import measurement_of, summands
 from pl_mpsprep._training.preparation import source_template
-from pl_mpsprep._training.reading import innermost, read
+from pl_mpsprep._training.reading import innermost, matrix_circuit
 from pl_mpsprep.qpd._circuits import Circuits
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._pairs import Surroundings
@@ -114,7 +114,7 @@ class Experiment:
     def _matrices(self) -> MatrixCircuit:
         """Return the preparation, and then the user's gates in the cone."""
         own = self._draw.circuit.part(sorted(self._cone.gates))
-        return read(self._preparation()) + own.moved(self._position)
+        return matrix_circuit(self._preparation()) + own.moved(self._position)
 
     @property
     def _folded_flags(self) -> list[int]:

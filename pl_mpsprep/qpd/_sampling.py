@@ -21,7 +21,7 @@ from pl_mpsprep._planning.blocks.partition import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
 from pl_mpsprep._training.observables import checked_measurements, measured
 from pl_mpsprep._training.preparation import state_wires
-from pl_mpsprep._training.reading import own_copies, read, recorded
+from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
 from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._experiment import Experiment
@@ -144,7 +144,7 @@ def _checked(
     measurements = checked_measurements(observable, probs=False)
     observables: list[PauliSentence] = [*map(measured, measurements)]
     constants = [one.pop(PauliWord({}), 0.0) for one in observables]
-    gates = read(operators := own_copies(recorded(circuit)))
+    gates = matrix_circuit(operators := own_copies(recorded(circuit)))
     given = None if wires is None else checked_wires(wires, state.num_wires).labels
     own = state_wires(state.wires, given, state.num_wires, operators, measurements)
     position = _positions([*(wire for one in observables for wire in one.wires), *gates.wires], own)
