@@ -168,7 +168,15 @@ def by_solver_spin(spin):
     return cas
 
 
+def over_two_spins(text):
+    field = rhf(text)
+    solvers = [fci.direct_spin1.FCI(field.mol).set(spin=2), fci.direct_spin0.FCI(field.mol)]
+    return mcscf.state_average_mix(mcscf.CASSCF(field, 2, 2), solvers, [0.5, 0.5])
+
+
 CAS = {
+    "a mix with the singlet lowest": lambda _: over_two_spins(LIH),
+    "a mix with the triplet lowest": lambda _: over_two_spins(CH2),
     "the solver's spin": lambda _: by_solver_spin(2),
     "the solver's spin down": lambda _: by_solver_spin(-2),
     "CASSCF": lambda water: mcscf.CASSCF(water, 4, 4),

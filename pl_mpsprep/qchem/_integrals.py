@@ -92,8 +92,12 @@ def is_cas(molecule: Any) -> bool:
 
 
 def _cas_electrons(cas: Any) -> tuple[int, int]:
-    """Return the active up and down electrons. In PySCF the solver's own `spin` wins."""
-    total, spin = sum(cas.nelecas), getattr(cas.fcisolver, "spin", None)
+    """Return the active up and down electrons. The `spin` of the lowest root's solver wins."""
+    solver = cas.fcisolver
+    if hasattr(solver, "fcisolvers"):  # an average over several spins or symmetries
+        owners = [each for each in solver.fcisolvers for _ in range(each.nroots)]
+        solver = None if cas.e_cas is None else owners[np.argmin(cas.e_states)]
+    total, spin = sum(cas.nelecas), getattr(solver, "spin", None)
     return cas.nelecas if spin is None else ((total + spin) // 2, (total - spin) // 2)
 
 
