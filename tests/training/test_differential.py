@@ -292,7 +292,8 @@ def drawn_model(rng, number):
         trainable = {"angles": "angles", "tensors": True}.get(kind, False)
         layer = mp.MPSLayer(start, *model, trainable=trainable, **settings)
 
-    @qml.qnode(device(), shots=shots)
+    # Under shots, a gate that PennyLane cannot shift would get a difference quotient of noise.
+    @qml.qnode(device(), shots=shots, gradient_kwargs={"fallback_fn": None} if shots else None)
     def qnode():
         if kind == "angles":
             real_gates(mp.MPSAnsatz(layer.angles, mp.plan(state, min_success=1), own))
