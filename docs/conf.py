@@ -23,6 +23,7 @@ myst_heading_anchors = 4
 default_role = "literal"
 autosummary_generate = False
 autodoc_member_order = "bysource"
+autodoc_default_options = {"exclude-members": "compute_decomposition, queue"}  # PennyLane's hooks
 autodoc_inherit_docstrings = False
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
@@ -100,7 +101,7 @@ def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
 def escape_kets(app: Sphinx, what: str, name: str, *rest: object) -> None:
     """Keep reStructuredText from taking a ket's bar for a substitution."""
     lines = rest[-1]
-    lines[:] = [re.sub(r"(?<!\S)\|(?=\S)", r"\\|", line) for line in lines]
+    lines[:] = [re.sub(r"(?<!\S)\|(?=[^\s\\]*>)", r"\\|", line) for line in lines]
 
 
 def spellings() -> dict[str, str]:
@@ -126,7 +127,7 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
     for code in list(tree.findall(nodes.literal)):
         text = code.astext()
         target = SPELLINGS.get(text) or SPELLINGS.get(text.partition("(")[0])
-        if target and isinstance(code.parent, nodes.paragraph):
+        if target and not isinstance(code.parent, nodes.title | nodes.reference | pending_xref):
             link = pending_xref(
                 "", code.deepcopy(), refdomain="py", reftype="obj", reftarget=target
             )
