@@ -66,6 +66,12 @@ def test_links_lead_somewhere():
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
+def test_every_file_that_the_architecture_names_exists():
+    names = set(re.findall(r"[\w/]+\.py\b", PAGES[ROOT / "docs/architecture.md"]))
+    files = [path for top in ("pl_mpsprep", "tests") for path in (ROOT / top).rglob("*.py")]
+    assert names and [name for name in names if not any(f.match(name) for f in files)] == []
+
+
 def test_api_page_lists_every_public_name():
     modules = mp, mp.states, mp.data, mp.qchem, mp.qpd, mp.plot, paper
     names = [name for module in modules for name in module.__all__]

@@ -222,14 +222,14 @@ def factored(tensors: list[Array], ranks: Ranks, wires: Sequence[int], **kind: b
         for part in node.parts[1:]:
             merged = joined(merged, remainders.pop(part))
         if node.is_register or node is nodes[-1]:
-            bases[node], merged = _compressed(merged, node)
+            bases[node], merged = _onto_register(merged, node)
         remainders[node] = merged
     root = remainders[nodes[-1]][:, : nodes[-1].rank].swapaxes(0, 1)
     shape = (len(root), 1 << qubits(root.shape[1]), 1 << qubits(root.shape[2]))
     return Factored(padded(root, shape).reshape(len(root), -1), slots, bases, wires)
 
 
-def _compressed(merged: Array, node: Node) -> tuple[Array, Array]:
+def _onto_register(merged: Array, node: Node) -> tuple[Array, Array]:
     left, rows, right = merged.shape
     matrix = merged.swapaxes(0, 1).reshape(rows, -1)
     # Columns of equal norm keep levels with tiny Schmidt values as accurate as the others.

@@ -53,14 +53,14 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
         if len(sizes) == 1 and partitions.cramped(partition, options.isometries[0]):
             # A ring too short for a pair around it is its own single block.
             return [replace(renamed(whole(), protocol, options.isometry), blocks=(tensors.length,))]
-        return _given(partitions, partition, options)
+        return _on_blocks(partitions, partition, options)
     if options.error:
         found = _smallest(partitions, options)
     else:
         found = [whole()] if options.allows_sequential else []
         # On an open chain no blocks have fewer CNOTs than the sequential circuit.
         if options.weighs_depth or not (found and chain.is_open):
-            found += _searched(partitions, options, found[0].depth if found else math.inf)
+            found += _on_best_blocks(partitions, options, found[0].depth if found else math.inf)
     if found:
         return found
     if tensors.length <= _SHORT_CHAIN:
@@ -73,7 +73,7 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
     )
 
 
-def _searched(partitions: Partitions, options: Options, bar: float) -> list[Candidate]:
+def _on_best_blocks(partitions: Partitions, options: Options, bar: float) -> list[Candidate]:
     """Return the shallowest blocks, and where CNOTs count, longer ones with each isometry too."""
     if not options.weighs_cnots:
         return [found] if (found := SizeSearch(partitions, options, bar).run()) else []
@@ -85,7 +85,7 @@ def _searched(partitions: Partitions, options: Options, bar: float) -> list[Cand
             for size in (2 * max(found.blocks), 4 * max(found.blocks)):
                 with suppress(ValueError):  # these blocks are past a limit
                     partition = partitions.partition(requested_sizes(size, partitions.length))
-                    result += _given(partitions, partition, chosen)
+                    result += _on_blocks(partitions, partition, chosen)
     return result
 
 
@@ -114,7 +114,7 @@ def _prices(
     )
 
 
-def _given(partitions: Partitions, partition: Partition, options: Options) -> list[Candidate]:
+def _on_blocks(partitions: Partitions, partition: Partition, options: Options) -> list[Candidate]:
     """Return the candidates for blocks that the user chose."""
     prices = _prices(partitions, partition, options)
     if options.protocol == "approximate":

@@ -32,7 +32,7 @@ def checked_effort(value: Any) -> float:
     return float(value)
 
 
-def _gates_of(like: Any) -> Gates | None:
+def _pattern(like: Any) -> Gates | None:
     """Return the layout of a `Plan` at its angles. That class is above this one, so it is asked."""
     if like is None or isinstance(like, Gates):
         return like
@@ -67,7 +67,7 @@ class Options:
         """Return the options, or raise an error that names the faulty one."""
         for name in given:
             one_of("option", name, [field.name for field in fields(cls)])
-        block_size, like = checked_block_size(given.get("block_size")), _gates_of(given.get("like"))
+        block_size, like = checked_block_size(given.get("block_size")), _pattern(given.get("like"))
         options = cls(**{**given, "block_size": block_size, "like": like})
         options._check()
         return options

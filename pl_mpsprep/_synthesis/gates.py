@@ -73,7 +73,7 @@ class Gates:
         def flushed(states: Array, wires: Iterable[int]) -> Array:
             for wire in wires:
                 if matrix := waiting.pop(wire, None):
-                    states = _turned(np.array(matrix), states.reshape(1 << wire, 2, -1))
+                    states = _on_middle_axis(np.array(matrix), states.reshape(1 << wire, 2, -1))
             return states.reshape(shape)
 
         for name, wires, angle in self.gates:
@@ -86,7 +86,7 @@ class Gates:
         return flushed(states, range(self.width)) * cmath.exp(1j * self.phase)
 
 
-def _turned(entries: Array, states: Array) -> Array:
+def _on_middle_axis(entries: Array, states: Array) -> Array:
     """Apply a matrix of four entries to the middle axis, or one for each column of a batch."""
     if entries.ndim == 1:
         return entries.reshape(2, 2) @ states

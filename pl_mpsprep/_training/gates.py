@@ -19,15 +19,13 @@ from pennylane.operation import Operation, Operator
 from scipy.linalg import schur
 
 from pl_mpsprep._interface.internals import NamedUnitary
-from pl_mpsprep._linalg import PAULIS, Array, dagger, pauli_word, qubits
+from pl_mpsprep._linalg import PAULIS, Array, Controls, dagger, pauli_word, qubits
 
 _ROTATIONS = (qml.RX, qml.RY, qml.RZ)
 _FOLDED_WIRES = 6  # up to which controls become part of a matrix
 _FLIP = PAULIS[1]
 _ROUNDING = 1e-14  # within which a gate is the identity, as the rotations of a staircase are
 
-Controls = tuple[tuple[Any, int], ...]
-"""Wires, each with the value under which a gate acts."""
 WireMap = Mapping[Any, Hashable] | Sequence[Hashable]
 """Gives each wire another label."""
 

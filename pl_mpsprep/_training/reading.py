@@ -17,8 +17,9 @@ from pennylane.operation import Operator
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._interface.operators import MaybeHeralded, Projection
+from pl_mpsprep._linalg import Controls
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._training.gates import Controls, MatrixCircuit, MatrixGate, WireMap
+from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, WireMap
 from pl_mpsprep._training.matrices import Call, circuit_of, no_gradient, not_unitary
 
 _NARROW = 6  # wires, up to which a matrix is taken before any decomposition

@@ -113,7 +113,7 @@ def _loss(vector: Array, gauges: Gauges, sharpness: float) -> tuple[float, Array
     return smooth, 2 * (gradient * gauges.mask).ravel().view(float), true
 
 
-def _descended(start: Array, gauges: Gauges, sharpness: float, scale: float) -> Array:
+def _improved(start: Array, gauges: Gauges, sharpness: float, scale: float) -> Array:
     """Return a gauge of less smoothed loss, found in units of `scale`."""
 
     def scaled(vector: Array) -> tuple[float, Array]:
@@ -136,7 +136,7 @@ def optimised(partition: Partition, corrected: Sequence[bool]) -> Partition:
         # The optimum moves by about the loss of one block, which sets every scale.
         excess = max(least - chain.log_norm, 1e-9)
         scale = min(1.0, excess / gauges.block_counts.sum())
-        trial = _descended(best, gauges, sharpness, scale)
+        trial = _improved(best, gauges, sharpness, scale)
         if (loss := _loss(trial, gauges, 1.0)[2]) < least:
             best, least = trial, loss
     return min(partition, gauges.partition(best), key=total_loss)
