@@ -1,14 +1,16 @@
 """Contract a circuit of two-qubit gates from its first wire to its last.
 
 Between two steps stands one tensor, with an axis for each stretch of wire that is cut. A step
-absorbs a gate, or reaches the end of a wire. Steps that cut no more wires go first, so the cut
-follows a staircase along its slope, at a factor of 2 for each layer, and crosses brickwork at 4.
+absorbs a gate, or reaches the end of a wire. At each end the cut is a minimum one. So it follows
+staircases along their slope, whichever way they run, at a factor of 2 for each, and it crosses
+brickwork at 4. Gates among the wires of such a cut, which is a sliding window, do not widen it.
 """
 
 import cmath
 import heapq
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,9 @@ _FEW_ENTRIES, _MAX_ENTRIES, _MAX_OVERLAP_ENTRIES = 1 << 14, 1 << 21, 1 << 25
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
 _REVERSED_CNOT = np.eye(4)[[0, 3, 2, 1]]
 
+_Links = Sequence[Sequence[tuple[int, int]]]
+"""For each gate, its stretches that lead to other gates, with those gates."""
+
 
 class Visit(NamedTuple):
     """A gate with its stretches (out, out, in, in), or else the end of a wire with its last one.
@@ -32,32 +37,98 @@ class Visit(NamedTuple):
     stretches: Sequence[int | None]
 
 
-def visits(pairs: Sequence[Sequence[int]], width: int) -> Iterator[Visit]:
-    """Yield every gate and the end of every wire, those in order. Each pair has its lower first."""
-    last: list[int | None] = [None] * width
-    legs = []
-    for gate, (first, second) in enumerate(pairs):
-        legs.append((2 * gate, 2 * gate + 1, last[first], last[second]))
-        last[first], last[second] = 2 * gate, 2 * gate + 1
-    reader = {leg: gate for gate, own in enumerate(legs) for leg in own[2:]}
-    growth = {gate: 4 - own.count(None) for gate, own in enumerate(legs)}
-    waiting = [(True, pairs[gate][0], grows, gate) for gate, grows in growth.items()]
-    heapq.heapify(waiting)
+def _by_cones(links: _Links, last: Sequence[int | None]) -> list[int]:
+    """Return for each gate the first wire whose end depends on it."""
+    due = [len(last)] * len(links)
     for wire, end in enumerate(last):
-        while (end is not None and end // 2 in growth) or (growth and wire == width - 1):
-            *_, grows, gate = heapq.heappop(waiting)
+        if end is not None:
+            due[end // 2] = min(due[end // 2], wire)
+    for gate in reversed(range(len(links))):
+        for _, other in links[gate]:
+            if other > gate:
+                due[gate] = min(due[gate], due[other])
+    return due
+
+
+def _by_cuts(links: _Links, last: Sequence[int | None]) -> list[int]:
+    """Return for each gate the wire before whose end it must go for every cut to be least.
+
+    A unit may flow along each stretch. The last gate of each wire in turn sends all that it can to
+    the ends of later wires, and what it still reaches then lies on its side of a minimum cut.
+    """
+    due, sender = [-1] * len(links), dict[int, int]()
+    exits: dict[int, list[int]] = {}
+    for wire, end in enumerate(last):
+        if end is not None:
+            exits.setdefault(end // 2, []).append(wire)
+    for wire, source in ((wire, end // 2) for wire, end in enumerate(last) if end is not None):
+        while due[source] < 0:
+            reached, before = [source], {source: (source, -1)}
+            for gate in reached:
+                if exits.get(gate) and exits[gate][-1] > wire:
+                    exits[gate].pop()
+                    break
+                for leg, other in links[gate]:
+                    if other not in before and due[other] < 0 and sender.get(leg) != gate:
+                        before[other] = gate, leg
+                        reached.append(other)
+            else:
+                for gate in reached:
+                    due[gate] = wire
+                break
+            while gate != source:
+                gate, leg = before[gate]
+                if sender.pop(leg, None) is None:  # or it cancels a flow the other way
+                    sender[leg] = gate
+    return [wire % len(last) for wire in due]
+
+
+def _in_order(
+    legs: Sequence[Sequence[int | None]], links: _Links, last: Sequence[int | None], due: list[int]
+) -> tuple[int, list[Visit]]:
+    """Return the entries of all the tensors of a sweep, and its visits.
+
+    Gates that cut no more wires go first. Of those that are due, the least widening go next, and
+    of equals the next in time, in the direction from which the sweep has met them.
+    """
+    growth = {gate: 4 - own.count(None) for gate, own in enumerate(legs)}
+    waiting = sorted((due[gate], grows, gate, gate) for gate, grows in growth.items())
+    order, cut, entries = [], 0, 0
+    for wire, end in enumerate(last):
+        while (end is not None and end // 2 in growth) or (growth and wire == len(last) - 1):
+            _, grows, _, gate = heapq.heappop(waiting)
             if growth.get(gate) != grows:
                 continue
-            del growth[gate]
-            yield Visit(gate, legs[gate])
-            earlier = (leg // 2 for leg in legs[gate][2:] if leg is not None)
-            for other in (*earlier, *map(reader.get, legs[gate][:2])):
-                if other is not None and other in growth:
-                    growth[other] -= 2
-                    heapq.heappush(
-                        waiting, (growth[other] > 0, pairs[other][0], growth[other], other)
-                    )
-        yield Visit(None, [end])
+            cut += growth.pop(gate)
+            entries += 1 << cut
+            order.append(Visit(gate, legs[gate]))
+            for _, other in links[gate]:
+                if other in growth:
+                    growth[other] = grows = growth[other] - 2
+                    turn = other if other > gate else -other
+                    heapq.heappush(waiting, (due[other] if grows > 0 else -1, grows, turn, other))
+        order.append(Visit(None, [end]))
+        cut -= end is not None
+    return entries, order
+
+
+def visits(pairs: Sequence[Sequence[int]], width: int) -> list[Visit]:
+    """Return every gate and the end of every wire, those in order.
+
+    Minimum cuts suit any circuit. But where staircases start at the first wire, the narrow cuts
+    through their corner are a dead end, and light cones do better.
+    """
+    last: list[int | None] = [None] * width
+    legs, links = [], [list[tuple[int, int]]() for _ in pairs]
+    for gate, (first, second) in enumerate(pairs):
+        legs.append((2 * gate, 2 * gate + 1, last[first], last[second]))
+        for leg in (last[first], last[second]):
+            if leg is not None:
+                links[gate].append((leg, leg // 2))
+                links[leg // 2].append((leg, gate))
+        last[first], last[second] = 2 * gate, 2 * gate + 1
+    sweeps = (_in_order(legs, links, last, rule(links, last)) for rule in (_by_cuts, _by_cones))
+    return min(sweeps, key=itemgetter(0))[1]
 
 
 def _clusters(gates: Gates) -> Iterator[tuple[Cluster, bool]]:
