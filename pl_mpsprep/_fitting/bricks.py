@@ -93,7 +93,7 @@ class Bricks:
     @property
     def tails(self) -> Array:
         """The depth from the start of each brick to the end of all that waits for it."""
-        return finishing_times(self.pairs[::-1].copy(), self.cnots[::-1].copy(), self.width)[::-1]
+        return finishing_times(self.pairs[::-1], self.cnots[::-1], self.width)[::-1]
 
     @property
     def depth(self) -> int:
@@ -138,12 +138,14 @@ class Bricks:
     def fused(self) -> "Bricks":
         """Return the same circuit in the fewest bricks. Only an idle wire keeps an empty one."""
         firsts = np.minimum(np.arange(self.width), self.width - 2)
-        room = np.zeros((self.count, 2), np.int64)
-        spare = Bricks.idle(
-            self.width, np.vstack([np.array([firsts, firsts + 1]).T, room]), self.gates
-        )
-        used = _fuse(self.pairs, self.cnots, self.layers, spare.pairs, spare.cnots, spare.layers)
-        return spare.taken(np.flatnonzero(used))
+        pairs = np.vstack([np.array([firsts, firsts + 1]).T, np.zeros((self.count, 2), int)])
+        new = Bricks.idle(self.width, pairs, np.zeros(len(self.gates), complex))
+        latest, layers = np.arange(self.width), self.layers.astype(complex)
+        _fuse(self.pairs, self.cnots, layers, new.pairs, new.cnots, new.layers, latest)
+        used = new.cnots > 0
+        used[latest] = True
+        gates = new.gates if self.gates.dtype.kind == "c" else new.gates.real
+        return replace(new, gates=gates.astype(self.gates.dtype)).taken(np.flatnonzero(used))
 
     @property
     def ansatz(self) -> Ansatz:
@@ -182,17 +184,23 @@ class Bricks:
 
 @compiled
 def _fuse(
-    pairs: Array, cnots: Array, layers: Array, new_pairs: Array, new_cnots: Array, new_layers: Array
-) -> Array:
-    """Fill new bricks, of which the first are one for each wire. Return which are used."""
-    width = len(new_pairs) - cnots.sum()
-    latest, used, count = np.arange(width), np.zeros(len(new_pairs), np.bool_), width
+    pairs: Array,
+    cnots: Array,
+    layers: Array,
+    new_pairs: Array,
+    new_cnots: Array,
+    new_layers: Array,
+    latest: Array,
+) -> None:
+    """Fill new bricks, of which the first are one for each wire, and note each wire's latest."""
+    count = width = len(latest)
     for brick in range(len(pairs)):
         low, high = pairs[brick, 0], pairs[brick, 1]
         for layer in range(cnots[brick] + 1):
             if layer and (latest[low] != latest[high] or new_cnots[latest[low]] == 3):
-                new_pairs[count, 0], new_pairs[count, 1], used[count] = low, high, True
-                for side, wire in enumerate((low, high)):
+                new_pairs[count, 0], new_pairs[count, 1] = low, high
+                for side in range(2):
+                    wire = pairs[brick, side]
                     for target in range(len(layers) if latest[wire] < width else 0):
                         for row in range(2):
                             waiting = new_layers[target, wire, 0, wire - new_pairs[wire, 0], row]
@@ -201,28 +209,21 @@ def _fuse(
                 count += 1
             if layer:
                 new_cnots[latest[low]] += 1
-            for side, wire in enumerate((low, high)):
+            for side in range(2):
+                wire = pairs[brick, side]
                 own = latest[wire]
                 for target in range(len(layers)):
                     gate = new_layers[target, own, new_cnots[own], int(wire != new_pairs[own, 0])]
-                    a, b = (
-                        layers[target, brick, layer, side, 0],
-                        layers[target, brick, layer, side, 1],
-                    )
-                    c, d = gate[0], gate[1]
-                    gate[0], gate[1] = a * c - np.conj(b) * d, b * c + np.conj(a) * d
-    for wire in range(width):
-        used[wire] = latest[wire] == wire
-    return used
+                    turn = layers[target, brick, layer, side]
+                    a, b, c, d = turn[0], turn[1], gate[0], gate[1]
+                    gate[0], gate[1] = a * c - b.conjugate() * d, b * c + a.conjugate() * d
 
 
-@compiled
 def finishing_times(pairs: Array, cnots: Array, width: int) -> Array:
     """Return the CNOT depth at which each brick ends, when all run as early as they can."""
-    times, result = np.zeros(width, np.int64), np.empty(len(pairs), np.int64)
-    for brick in range(len(pairs)):
-        first, second = pairs[brick, 0], pairs[brick, 1]
-        result[brick] = max(times[first], times[second]) + cnots[brick]
-        if cnots[brick]:
-            times[first] = times[second] = result[brick]
-    return result
+    times, result = [0] * width, []
+    for (first, second), count in zip(pairs.tolist(), cnots.tolist()):
+        result.append(max(times[first], times[second]) + count)
+        if count:
+            times[first] = times[second] = result[-1]
+    return np.array(result, int)

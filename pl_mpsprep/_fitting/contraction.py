@@ -1,6 +1,11 @@
 """The kernels that run a `Program`'s steps on a vector of packs, forwards and backwards.
 
-Each axis of the vector is a bit of the pack's index, except those that lie along the pack itself.
+    v_k = M_k v_(k-1),   overlap = end · v_n,   w_n = end,   w_(k-1) = M_kᵀ w_k
+
+`forward` writes each v_k after the last on one tape. `backward` carries w_k, and reads off each
+brick's environment d overlap / d M_k = w_k v_(k-1)ᵀ, summed over the axes that it leaves alone.
+
+Each axis of a vector is a bit of the pack's index, except those that lie along the pack itself.
 A step takes some axes away and puts its new ones on top. It is a row of integers:
 
     KIND, BEFORE, AFTER    one of the three below, and the packs of the vector on either side
@@ -19,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_mpsprep._fitting.packs import compiled, conjugate, leaf, load, store, total, zeros
+from pl_mpsprep._fitting.packs import aligned, conjugate, leaf, load, store, total, zeros
 from pl_mpsprep._linalg import Array
 
 BRICK, SITE, REGROUP = range(3)
@@ -27,16 +32,8 @@ KIND, BEFORE, AFTER, ROWS, COLUMNS, MASK, SOURCE, OFFSETS = range(8)
 ENTRIES = OFFSETS + 16
 
 
-@compiled
-def aligned(packs: int, like: Array) -> Array:
-    """Return room for some packs that starts on a cache line."""
-    room = np.empty(16 * packs + 16, like.dtype)
-    skip = np.int64(-np.int64(room.ctypes.data) % 64) // room.itemsize
-    return room[skip : skip + 16 * packs]
-
-
 @leaf
-def blocks_of(bond: int) -> int:
+def _blocks_of(bond: int) -> int:
     """Return the packs that a bond takes, which are a power of two."""
     blocks = 1
     while 16 * blocks < bond:
@@ -129,7 +126,7 @@ def _pull_brick(
 @leaf
 def _apply_site(step: Array, numbers: Array, tape: Array, source: int, out: int) -> float:
     """Absorb a site and normalise the result, lest a long chain underflow. Return the factor."""
-    blocks, mask, base = blocks_of(step[ROWS]), step[MASK], 0
+    blocks, mask, base = _blocks_of(step[ROWS]), step[MASK], 0
     left, leg, start = step[COLUMNS], 16 * step[OFFSETS + 1], step[SOURCE]
     squares = zero = zeros(tape)
     for k in range(out, out + step[AFTER], 2 * blocks):  # two at once, to keep the processor busy
@@ -158,12 +155,12 @@ def _apply_site(step: Array, numbers: Array, tape: Array, source: int, out: int)
 
 @leaf
 def _pull_site(step: Array, numbers: Array, scale: float, pulled: Array, out: Array) -> None:
-    blocks, mask, base = blocks_of(step[ROWS]), step[MASK], 0
+    blocks, mask, base = _blocks_of(step[ROWS]), step[MASK], 0
     right, leg = step[ROWS], step[OFFSETS + 1]
     start = step[SOURCE] + 2 * step[COLUMNS] * blocks  # the same site, packed along its left bond
     for first in range(0, 16 * step[AFTER], 32 * blocks):
         other, second = (base - mask) & mask, first + 16 * blocks * (mask > 0)
-        for block in range(blocks_of(step[COLUMNS])):
+        for block in range(_blocks_of(step[COLUMNS])):
             a = b = c = d = zeros(out)
             for level in range(right):
                 at = start + 2 * (right * block + level)
@@ -190,20 +187,19 @@ def _regroup(step: Array, before: Array, after: Array, backwards: bool) -> None:
         base = (base - mask) & mask
 
 
-@compiled
-def workspace(steps: Array, like: Array) -> Any:
-    """Return a tape for every vector on the way, two more vectors, the scales and a matrix."""
-    length = longest = np.int64(steps[0, BEFORE] if len(steps) else 0)
-    for size in steps[:, AFTER]:
-        length, longest = length + size, max(longest, size)
-    vectors = aligned(longest, like), aligned(longest, like)
-    return aligned(length, like), vectors, np.ones(len(steps)), aligned(1, like)
+def workspace(steps: Array, dtype: Any) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the tape, two vectors for the way back, a scale for each step, and a matrix."""
+    sizes = np.append(steps[:1, BEFORE], steps[:, AFTER])
+    length, longest = 16 * int(sizes.sum()), 16 * int(sizes.max(initial=0))
+    room = aligned((16 + 2 * longest + length,), dtype)
+    matrix, vectors, tape = room[:16], room[16 : 16 + 2 * longest], room[16 + 2 * longest :]
+    return tape, vectors[:longest], vectors[longest:], np.ones(len(steps)), matrix
 
 
 @leaf
 def forward(steps: Array, numbers: Array, gates: Array, start: Array, room: Any) -> None:
     """Run the steps on a vector. The tape ends with the result, times the room's scales."""
-    tape, _, scales, matrix = room
+    tape, _, _, scales, matrix = room
     source, brick = np.int64(0), 0
     for k in range(steps[0, BEFORE]):
         store(tape, k, load(start, k))
@@ -224,11 +220,11 @@ def forward(steps: Array, numbers: Array, gates: Array, start: Array, room: Any)
 
 @leaf
 def backward(steps: Array, numbers: Array, gates: Array, end: Array, room: Any, out: Array) -> None:
-    """Pull a vector back after `forward`. The room's vector len(steps) % 2 has the result.
+    """Pull a vector back after `forward`, into the room's entry 1 + len(steps) % 2.
 
     `out` gets each brick's environment: the derivative of end · (the last vector) by its entries.
     """
-    tape, (pulled, spare), scales, matrix = room
+    tape, pulled, spare, scales, matrix = room
     source, brick = len(tape) // 16 - steps[-1, AFTER], len(gates)
     for k in range(steps[-1, AFTER]):
         store(pulled, k, load(end, k))
@@ -251,23 +247,13 @@ def backward(steps: Array, numbers: Array, gates: Array, end: Array, room: Any, 
 
 
 @leaf
-def loss_and_environments(
-    steps: Array, numbers: Array, gates: Array, ends: Any, room: Any, out: Array
-) -> float:
-    """Return -ln |overlap|² between two end vectors, and fill `out` with d ln overlap / d brick.
-
-    With no steps, there is one brick, and the first end is its environment.
-    """
-    if len(steps):
-        forward(steps, numbers, gates, ends[0], room)
-        backward(steps, numbers, gates, ends[1], room, out)
-    else:
-        store(out, 0, load(ends[0], 0))
+def normalised_loss(gates: Array, scales: Array, out: Array) -> float:
+    """Return -ln |overlap|², and divide the environments in `out` by the overlap."""
     overlap = total(load(out, 0) * load(gates, 0)) + 1e-18
     for brick in range(len(out)):
         store(out, brick, (1 / overlap) * load(out, brick))
     log, scale = 0.0, 1 / abs(overlap)
-    for factor in room[2]:
+    for factor in scales:
         scale *= factor
         if not 1e-100 < scale < 1e100:
             log, scale = log + math.log(scale), 1.0

@@ -1,33 +1,37 @@
 """L-BFGS on the angles of some bricks, for the loss -ln |overlap|².
 
-It is preconditioned by each brick's metric: on weakly entangled wires, curvatures differ by as much
-as Schmidt weights do. Every array of an entry point has one row for each of several targets.
+    step = -H slope,  where H is γ G⁻¹ after an update for each stored (move, change of slope)
+
+G is block-diagonal, with each brick's metric: on weakly entangled wires, curvatures differ by as
+much as Schmidt weights do. A step that does not lower the loss is shortened.
+
+    gates, environments            (row, brick, 16), where each row is a problem of its own
+    slope, step, move, change      (brick, 16), real
+    inverses of the metrics        (brick, 16, 16), real
+
+There is one entry point, since each would compile the whole contraction again.
 """
 
+import logging
 from typing import Any
 
 import numpy as np
+from numba.core import event
 
-from pl_mpsprep._fitting.contraction import (
-    aligned,
-    backward,
-    forward,
-    loss_and_environments,
-    workspace,
-)
+from pl_mpsprep._fitting.contraction import backward, forward, normalised_loss, workspace
 from pl_mpsprep._fitting.geometry import (
     fill_inverse_metrics,
     fill_matrices,
     fill_slopes,
     fill_turned,
 )
-from pl_mpsprep._fitting.packs import compiled, leaf, load, store, total, zeros
+from pl_mpsprep._fitting.packs import aligned, compiled, leaf, load, store, total, zeros
 from pl_mpsprep._linalg import Array
 
 _MEMORY = 12
 _REFRESH = 12  # steps between two updates of the metrics
 _SPAN = 6  # steps over which the rate of progress is measured
-_LONGEST_STEP = 0.6
+_LONGEST_STEP, _SHORTENINGS = 0.6, 6
 
 
 @leaf
@@ -83,60 +87,82 @@ def _fill_direction(slope: Array, inverses: Array, memory: Any, stored: int, ste
     _combine(-_LONGEST_STEP / np.sqrt(longest), step, 0.0, step)
 
 
+@leaf
+def _remembered(slope: Array, following: Array, step: Array, memory: Any, stored: int) -> bool:
+    """Store a move with its change of slope, if the loss curves upwards along it."""
+    _combine(-1.0, slope, 1.0, following)
+    curvature = _inner(step, slope)
+    if curvature > 1e-30:
+        _copy(step, memory[0][stored % _MEMORY])
+        _copy(slope, memory[1][stored % _MEMORY])
+        memory[2][stored % _MEMORY] = curvature
+    return curvature > 1e-30
+
+
 @compiled
 def _descend(
-    steps: Array, numbers: Array, ends: Any, gates: Array, cnots: Array, limits: Any, out: Array
-) -> tuple[float, int]:
-    """Improve the gates in place, and fill `out` with their environments."""
-    most, least_gain, least_share, goal = limits
-    count, room, spare = len(cnots), workspace(steps, gates), aligned(16, gates)
-    own = aligned(3 * count, gates).reshape(3, count, 16)
-    trial, matrices, tried = own[0], own[1], own[2]
-    reals = aligned((2 * _MEMORY + 19) * count, np.empty(0, gates.real.dtype)).reshape(
-        -1, count, 16
-    )
-    slope, following, step, inverses = reals[0], reals[1], reals[2], reals[3:19].reshape(-1, 16, 16)
-    moves, changes = reals[19 : 19 + _MEMORY], reals[19 + _MEMORY :]
-    memory, history = (moves, changes, np.empty(_MEMORY), np.empty(_MEMORY)), np.empty(_SPAN)
-
-    loss = fill_matrices(gates, cnots, matrices)
-    loss += loss_and_environments(steps, numbers, matrices, ends, room, out)
-    fill_slopes(gates, cnots, matrices, out, slope)
-    stored, used, done = np.int64(0), 1, 0
-    while used < most:
-        if done % _REFRESH == 0:
-            fill_inverse_metrics(gates, cnots, matrices, out, spare, inverses)
-        _fill_direction(slope, inverses, memory, stored, step)
-        for _ in range(6):
-            fill_turned(gates, cnots, step, trial)
+    steps: Array, problems: Any, results: Any, limits: Any, room: Any, own: Any, memory: Any
+) -> int:
+    """Run a descent for each row of the problems. Return the evaluations made."""
+    numbers, starts, ends, all_gates, all_cnots, goals = problems
+    (losses, environments), (most, least_gain, least_share) = results, limits
+    trial, matrices, tried, spare, slope, following, step, inverses, history = own
+    evaluations = 0
+    for row in range(len(all_gates)):
+        gates, cnots, out = all_gates[row], all_cnots[row], environments[row]
+        loss, stored, used, done, failures = np.inf, np.int64(0), 0, -1, 0
+        _copy(gates, trial)
+        while True:
             lower = fill_matrices(trial, cnots, matrices)
-            lower += loss_and_environments(steps, numbers, matrices, ends, room, tried)
+            if len(steps):
+                forward(steps, numbers[row], matrices, starts[row], room)
+                backward(steps, numbers[row], matrices, ends[row], room, tried)
+            else:
+                store(tried, 0, load(starts, row))
+            lower += normalised_loss(matrices, room[3], tried)
             used += 1
-            if lower < loss or -_inner(step, slope) < least_gain:
-                break
-            _combine(0.3, step, 0.0, step)
-        if not lower < loss:
-            break
-        _copy(trial, gates)
-        _copy(tried, out)
-        fill_slopes(gates, cnots, matrices, out, following)
-        _combine(-1.0, slope, 1.0, following)
-        curvature = _inner(step, slope)
-        if curvature > 1e-30:
-            _copy(step, moves[stored % _MEMORY])
-            _copy(slope, changes[stored % _MEMORY])
-            memory[2][stored % _MEMORY] = curvature
-            stored += 1
-        history[done % _SPAN] = loss
-        loss, slope, following, done = lower, following, slope, done + 1
-        if done >= _SPAN:
-            gain = (history[done % _SPAN] - loss) / _SPAN
-            if gain < least_gain + least_share * loss or loss - goal > gain * (20 + done):
-                break
-    return loss, used
+            if lower < loss or done < 0:
+                _copy(trial, gates)
+                _copy(tried, out)
+                fill_slopes(gates, cnots, matrices, out, following)
+                if done >= 0:
+                    stored += _remembered(slope, following, step, memory, stored)
+                    history[done % _SPAN] = loss
+                loss, slope, following, done, failures = lower, following, slope, done + 1, 0
+                gain = (history[done % _SPAN] - loss) / _SPAN if done >= _SPAN else np.inf
+                is_hopeless = loss - goals[row] > gain * (20 + done)
+                if used >= most or gain < least_gain + least_share * loss or is_hopeless:
+                    break
+                if done % _REFRESH == 0:
+                    fill_inverse_metrics(gates, cnots, matrices, out, spare, inverses)
+                _fill_direction(slope, inverses, memory, stored, step)
+            else:
+                failures += 1
+                if failures == _SHORTENINGS or -_inner(step, slope) < least_gain:
+                    break
+                _combine(0.3, step, 0.0, step)
+            fill_turned(gates, cnots, step, trial)
+        losses[row], evaluations = loss, evaluations + used
+    return evaluations
 
 
-@compiled
+class _Notice(event.Listener):
+    """Tells the user why the first fit takes so long. A kernel that is cached sends no event."""
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is _descend:
+            logging.getLogger("pl_mpsprep").warning(
+                "pl_mpsprep is compiling its kernels for this kind of state. That takes about 20 "
+                "seconds, and the result is cached."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
 def descend(
     steps: Array, numbers: Array, ends: Any, gates: Array, cnots: Array, limits: Any, goals: Array
 ) -> tuple[Array, Array, int]:
@@ -144,65 +170,48 @@ def descend(
 
     The limits are the evaluations, the least gain of one that is worth having, and the same as a
     share of the loss. A descent also gives up once its goal, a loss to beat, is out of sight.
+    With no steps, each row has one brick, and the first end is its environment.
     """
-    losses, environments, used = np.empty(len(gates)), np.empty_like(gates), 0
-    for k in range(len(gates)):
-        own, stops = (ends[0][k], ends[1][k]), (limits[0], limits[1], limits[2], goals[k])
-        losses[k], more = _descend(steps, numbers[k], own, gates[k], cnots, stops, environments[k])
-        used += more
-    return losses, environments, used
+    results = np.empty(len(gates)), np.empty_like(gates)
+    problems = numbers, *ends, gates, cnots, goals
+    return *results, _run(steps, problems, results, limits, workspace(steps, gates.dtype))
+
+
+def _run(steps: Array, problems: Any, results: Any, limits: Any, room: Any) -> int:
+    count, dtype = results[1].shape[1], results[1].dtype
+    bricks = aligned((3 * count + 16, 16), dtype)
+    reals = aligned((2 * _MEMORY + 19, count, 16), np.finfo(dtype).dtype)
+    scalars = np.empty((3, _MEMORY))
+    own = (
+        *bricks[16:].reshape(3, count, 16),
+        bricks[:16],
+        *reals[:3],
+        reals[3:19].reshape(count, 16, 16),
+        scalars[0],
+    )
+    memory = reals[19:-_MEMORY], reals[-_MEMORY:], scalars[1], scalars[2]
+    return _descend(steps, problems, results, (*map(float, limits),), room, own, memory)
+
+
+def carried(steps: Array, numbers: Array, ends: Any, gates: Array, cnots: Array) -> list[Array]:
+    """Return both end vectors, each moved across the steps to the other side and normalised."""
+    room, results = workspace(steps, gates.dtype), (np.empty(1), np.empty_like(gates[:1]))
+    moved = [np.empty_like(end) for end in ends[::-1]]
+    for row in range(len(gates)):
+        problem = [array[row : row + 1] for array in (numbers, *ends, gates)]
+        _run(steps, (*problem, cnots[None], np.zeros(1)), results, (1, 0, 0), room)
+        moved[0][row] = room[0][-moved[0].shape[1] :]
+        moved[1][row] = room[1 + len(steps) % 2][: moved[1].shape[1]]
+    return [end / (np.linalg.norm(end, axis=1, keepdims=True) + 1e-30) for end in moved]
 
 
 @compiled
-def descend_alone(
-    environments: Array, cnots: Array, guesses: Array, numbers: Array, most: float
-) -> tuple[Array, Array, int]:
-    """Fit single bricks in fixed environments, each from the best of its random guesses.
-
-    Return their gates, their losses and the evaluations made. `numbers` only gives a dtype.
-    """
-    best, losses, used = np.empty_like(environments), np.full(len(cnots), np.inf), 0
-    steps, spare = np.zeros((0, 0), np.int64), np.empty_like(environments[:1])
-    still = np.zeros((1, 16), np.empty(0, guesses.real.dtype).dtype)
-    for brick in range(len(cnots)):
-        ends, own = (environments[brick], environments[brick]), cnots[brick : brick + 1]
-        for guess in range(guesses.shape[1] if own[0] else 1):
-            gates = guesses[brick, guess : guess + 1]
-            for k in range(4 * own[0] + 4, 16):
-                gates[0, k] = 1 - k % 2
-            fill_turned(gates, own, still, gates)  # which normalises them
-            loss, more = _descend(
-                steps, numbers, ends, gates, own, (most, 1e-7, 1e-2, np.inf), spare
-            )
-            used += more
-            if loss < losses[brick] or not guess:
-                losses[brick] = loss
-                _copy(gates, best[brick : brick + 1])
-    return best, losses, used
+def _fill_matrices(gates: Array, cnots: Array, out: Array) -> None:
+    fill_matrices(gates, cnots, out)
 
 
-@compiled
-def carried(
-    steps: Array, numbers: Array, vectors: Array, gates: Array, cnots: Array, backwards: bool
-) -> Array:
-    """Return end vectors moved across some steps, up to a factor."""
-    matrices, room = np.empty_like(gates[0]), workspace(steps, gates[0])
-    room[0][:] = 0
-    out = np.empty((len(gates), 16 * (steps[0, 1] if backwards else steps[-1, 2])), gates.dtype)
-    for k in range(len(gates)):
-        fill_matrices(gates[k], cnots, matrices)
-        if backwards:
-            backward(steps, numbers[k], matrices, vectors[k], room, np.empty_like(matrices))
-            _copy(room[1][len(steps) % 2][: out.shape[1]], out[k])
-        else:
-            forward(steps, numbers[k], matrices, vectors[k], room)
-            _copy(room[0][-out.shape[1] :], out[k])
-    return out
-
-
-@compiled
 def matrices_of(gates: Array, cnots: Array) -> Array:
     """Return each brick of one target as a matrix."""
     matrices = np.empty_like(gates)
-    fill_matrices(gates, cnots, matrices)
+    _fill_matrices(gates, cnots, matrices)
     return matrices.reshape(-1, 4, 4)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pl_mpsprep._circuit.budget import Cost
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.descent import carried, descend, descend_alone
+from pl_mpsprep._fitting.descent import carried, descend
 from pl_mpsprep._fitting.network import Program, Span, cheapest
 from pl_mpsprep._fitting.targets import Model, Targets
 from pl_mpsprep._linalg import Array
@@ -21,8 +21,10 @@ STEPS = 1000
 _LEAST_SHARE = 5e-5  # of the loss, which an evaluation must gain
 _DESCENT_SHARE = 0.12  # of the allowance, for one descent of a large circuit
 _GUESSES, _ALONE_STEPS = 3, 20
+_NO_STEPS = np.zeros((0, 32), np.int64)
 # Work is in about nanoseconds. These are what Python spends on a call, and on a brick of a network.
-_CALL_WORK, _NETWORK_WORK = 40_000, 20_000
+_CALL_WORK, _NETWORK_WORK = 60_000, 20_000
+_LONGEST_CALL = 6e8  # a kernel does not see Ctrl-C, so a longer descent is made in parts
 
 
 class Intractable(Exception):
@@ -67,22 +69,25 @@ class Fitter:
     ) -> tuple[Array, Array]:
         """Fit the gates of a window in place. Return their losses and environments."""
         goals = np.full(len(gates), np.inf) if goals is None else goals
-        losses, environments, used = descend(
-            window.steps, window.numbers, window.ends, gates, cnots, (*map(float, limits),), goals
-        )
-        self.work += _CALL_WORK + window.work * (used / len(gates) + 1)
+        most, gains, cnots = max(1, limits[0]), limits[1:], np.tile(cnots, (len(gates), 1))
+        each = window.work / len(gates)
+        quota, parts = max(8.0, _LONGEST_CALL / each), []
+        for first in range(0, len(gates), size := max(1, int(quota / most))):
+            rows, left = slice(first, first + size), most
+            arrays = window.numbers[rows], [end[rows] for end in window.ends], gates[rows]
+            while left > 0:
+                limits = min(left, quota), *gains
+                *found, used = descend(window.steps, *arrays, cnots[rows], limits, goals[rows])
+                self.work += _CALL_WORK + each * used
+                left = left - used if size == 1 and used >= quota else 0
+            parts.append(found)
+        losses, environments = map(np.concatenate, zip(*parts))
         return losses, environments
 
-    def carried(
-        self, network: Program, bricks: Bricks, part: slice, vectors: Array, *, backwards: bool
-    ) -> Array:
-        """Return end vectors moved across some bricks, which are in the network's order."""
-        window, gates = network.window(part), bricks.gates[:, part].copy()
-        vectors = carried(
-            window.steps, window.numbers, vectors, gates, bricks.cnots[part], backwards
-        )
-        self.work += 2 * _CALL_WORK + window.work
-        return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-30)
+    def carried(self, window: Span, gates: Array, cnots: Array) -> list[Array]:
+        """Return a window's two end vectors, each moved across it."""
+        self.work += 2 * _CALL_WORK * len(gates) + window.work
+        return carried(window.steps, window.numbers, window.ends, gates.copy(), cnots)
 
     def descended(self, bricks: Bricks, model: Model, steps: float) -> tuple[Bricks, Array, Array]:
         """Fit every angle at once. Return a new circuit, its losses and its environments."""
@@ -106,15 +111,19 @@ class Fitter:
     def alone(self, environments: Array, cnots: Array | int) -> tuple[Array, Array]:
         """Return the bricks of some CNOTs that best suit environments (…, 16), and their losses."""
         shape, dtype = environments.shape[:-1], environments.dtype
-        counts, reals = np.broadcast_to(cnots, shape).flatten(), np.finfo(dtype).dtype
-        size = len(counts), _GUESSES, 16 * dtype.itemsize // reals.itemsize
-        guesses = self.rng.standard_normal(size, reals).view(dtype)
+        counts = np.broadcast_to(cnots, shape).repeat(_GUESSES).reshape(-1, 1)
+        size = len(counts), 4, 2, 4 if dtype.kind == "c" else 2
+        layers = self.rng.standard_normal(size, np.finfo(dtype).dtype)
+        layers = (layers / np.sqrt(np.square(layers).sum(axis=3, keepdims=True))).view(dtype)
+        layers[np.arange(4) > counts] = 1, 0
         # Two CZs can cancel. With that as one guess, a new brick of two never starts as a defect.
-        first = guesses[:, 0].reshape(-1, 4, 2, 2)
-        undoing = np.stack([first[:, 0, :, 0].conj(), -first[:, 0, :, 1]], axis=-1)
-        first[counts == 2, 1], first[counts == 2, 2] = (1, 0), undoing[counts == 2]
-        flat = np.ascontiguousarray(environments).reshape(-1, 16)
-        numbers = np.empty(0, self.targets.numbers_for(dtype))
-        gates, losses, used = descend_alone(flat, counts, guesses, numbers, float(_ALONE_STEPS))
+        idle = _GUESSES * np.flatnonzero(counts[::_GUESSES] == 2)
+        layers[idle, 1], layers[idle, 2] = (1, 0), layers[idle, 0] * [1, -1]
+        layers[idle, 2, :, 0] = layers[idle, 0, :, 0].conj()
+        gates, ends = layers.reshape(-1, 1, 16), environments.reshape(-1, 16).repeat(_GUESSES, 0)
+        numbers = np.empty((len(gates), 0), self.targets.numbers_for(dtype))
+        limits, goals = (_ALONE_STEPS, 1e-7, 1e-2), np.full(len(gates), np.inf)
+        losses, _, used = descend(_NO_STEPS, numbers, (ends, ends), gates, counts, limits, goals)
         self.work += 3 * _CALL_WORK + 1000 * used
-        return gates.reshape(*shape, 16), losses.reshape(shape)
+        best = np.arange(0, len(gates), _GUESSES) + losses.reshape(-1, _GUESSES).argmin(axis=1)
+        return gates[best].reshape(*shape, 16), losses[best].reshape(shape)

@@ -1,8 +1,15 @@
 """The kernels for single bricks: their matrices, the loss's slopes, their metric and a step.
 
-A brick's one-qubit gates are one pack, with the axes (layer, wire, row): the first column (a, b) of
-each gate [[a, -b*], [b, a*]]. A step turns each gate from the right by Paulis, so no choice of
-angles is singular. Z commutes with CZ, so only the first layer needs it. Real gates need only Y.
+    brick      U = L_n CZ … L_1 CZ L_0,  where a layer L is a one-qubit gate on each wire
+    gate       [[a, -b*], [b, a*]], of which the first column (a, b) is stored
+    one pack   all the columns of a brick, with the axes (layer, wire, row) = (4, 2, 2)
+    step       g → g (1 + Σ_k x_k T_k), normalised, where T_k is i times a Pauli matrix
+    slope      d loss / d x_k = -2 Re tr(Eᵀ U G_k), for the environment E, and T_k moved to the
+               brick's input as G_k
+    metric     2 Re <G_j† G_k> - 2 Re <G_j†><G_k>, on the density of the brick's input
+
+Steps turn each gate from the right, so no choice of angles is singular. Z commutes with CZ, so only
+the first layer needs it, and a brick's angles fit one real pack. Real gates need only Y.
 """
 
 from typing import Any

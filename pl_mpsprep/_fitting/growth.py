@@ -50,7 +50,7 @@ def _ahead(fitter: Fitter, fit: Fit, cuts: Sequence[int], root: float, cnots: in
 
 def staircase(fitter: Fitter, fit: Fit, root: float, cnots: int) -> Bricks:
     """Add a layer that runs to both ends from a share of the length: few CNOTs, at any range."""
-    bricks = _ahead(fitter, fit, [0, fit.bricks.width], root, cnots if fit.bricks.count else 2)
+    bricks = _ahead(fitter, fit, [0, fit.bricks.width], root, cnots if fit.bricks.count else min(cnots, 2))
     if not fitter.targets.closes:
         return bricks
     bricks = bricks.inserted(len(bricks), _on_bonds([bricks.width - 1], bricks))

@@ -1,13 +1,20 @@
 """Sixteen real or complex numbers as one numba value, which lives in vector registers.
 
+    in memory      pack k of a contiguous array is its entries 16 k to 16 k + 15, its lanes
+    in registers   one vector of the 16 real parts, and one of the imaginary parts if there are any
+    as a matrix    lane 4 i + j is the entry (i, j), and `@` is the product of two such matrices
+
 A pack serves as 16 levels of a bond, as a 4 × 4 matrix, or as the angles of a brick. The kernels'
 loops are too short for the compiler to vectorise them alone. LLVM maps these operations to whatever
 registers the machine has, so one kernel serves every processor, precision and kind of number.
 """
 
+import hashlib
+import math
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,24 +23,53 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from pl_mpsprep._linalg import Array
+
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "Fitted circuits need numba's compiler, which NUMBA_DISABLE_JIT has switched off. Unset "
+        "that variable, or plan with protocol='sequential', which fits nothing."
+    )
+
 LANES = np.arange(16)
 ROW, COLUMN = np.divmod(LANES, 4)
 
+CALLEES = "packs.py", "geometry.py", "contraction.py"
+"""The files whose code ends up in the kernels of other files."""
+
 _FAST = ("contract", "reassoc", "nsz")
+_SETTINGS = {"error_model": "numpy", "fastmath": set(_FAST), "no_cfunc_wrapper": True}
 _Parts = list[Any]  # the vector of real parts, and that of imaginary parts if there is one
 
 
-def compiled(function: Callable[..., Any], **options: bool) -> Any:
-    """Compile a kernel on first use, and cache it on disk if any folder can be written."""
-    settings = {"nogil": True, "error_model": "numpy", "fastmath": set(_FAST), **options}
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a kernel on first use, and cache it on disk if any folder can be written.
+
+    numba checks only the kernel's own file, so the name carries a digest of the callees. A kernel
+    returns no array: wrapping one runs Python code, which turns a Ctrl-C into a SystemError.
+    """
+    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in CALLEES)
+    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
     try:
-        return numba.njit(function, cache=True, **settings)
+        return numba.njit(function, cache=True, nogil=True, _nrt=False, **_SETTINGS)
     except RuntimeError:
-        return numba.njit(function, **settings)
+        return numba.njit(function, nogil=True, _nrt=False, **_SETTINGS)
 
 
-leaf = partial(compiled, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-"""Compile a kernel that only kernels call. It allocates nothing, so it counts no references."""
+leaf = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_SETTINGS)
+"""Compile a part of kernels. It allocates nothing, so it counts no references.
+
+It is always inlined. Otherwise each kernel brings its own optimised copy, the one that is loaded
+first serves them all, and so an earlier search changes the rounding of a later one.
+"""
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return an empty array that starts on a cache line."""
+    size = math.prod(shape)
+    room = np.empty(size + 16, dtype)
+    skip = -room.__array_interface__["data"][0] % 64 // room.itemsize
+    return room[skip : skip + size].reshape(shape)
 
 
 class Pack(types.Type):

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from pl_mpsprep._fitting.bricks import Bricks
+from pl_mpsprep._fitting.contraction import AFTER
 from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._fitting.network import Span
 from pl_mpsprep._linalg import Array
@@ -51,12 +52,23 @@ def pruned(
     sweep = _Sweep(fitter, price, ceiling - fit.loss, bricks.count - floor)
     marks = sorted({0, *range(fitter.rng.integers(_STRIDE), len(bricks), _STRIDE), len(bricks)})
     strides = [slice(*ends) for ends in pairwise(marks)]
-    left, rights = network.ends[0], [network.ends[1]]
+
+    def across(stride: slice, left: Array, right: Array | None = None) -> list[Array]:
+        window = network.window(stride)
+        if right is None:
+            right = model.unit(window.steps[-1, AFTER])
+        window = replace(window, ends=(left, right))
+        return fitter.carried(window, bricks.gates[:, stride], bricks.cnots[stride])
+
+    lefts, rights = [network.ends[0]], [network.ends[1]]
+    for stride in strides[:-1]:
+        lefts.append(across(stride, lefts[-1])[0])
     for stride in strides[::-1]:
-        rights.append(fitter.carried(network, bricks, stride, rights[-1], backwards=True))
+        rights.append(across(stride, lefts.pop(), rights[-1])[1])
+    left = network.ends[0]
     for k, middle in enumerate(strides):
         if k > 1:
-            left = fitter.carried(network, bricks, strides[k - 2], left, backwards=False)
+            left = across(strides[k - 2], left)[0]
         last = min(k + 2, len(strides))
         part = slice(marks[max(0, k - 1)], marks[last])
         window = replace(network.window(part), ends=(left, rights[-1 - last]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_mpsprep._fitting.contraction import aligned
+from pl_mpsprep._fitting.packs import aligned
 from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.compression import compressed_chain, within
 
@@ -52,7 +52,7 @@ class Model:
         return len(self.sites[0])
 
     def _typed(self, array: Array, dtype: Any) -> Array:
-        result = aligned(array.size // 16, np.empty(0, dtype)).reshape(len(array), -1)
+        result = aligned((len(array), array.size // len(array)), dtype)
         result[:] = array.conj().reshape(result.shape)
         return result
 
