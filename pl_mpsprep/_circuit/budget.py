@@ -88,6 +88,11 @@ class Budget:
         """What is to be least: "loss", under noise if there is any, or else the objective."""
         return "loss" if self.noise or self.max_loss == math.inf else self.objective
 
+    @property
+    def minds_depth(self) -> bool:
+        """Whether depth is limited or sought."""
+        return self.seeks == "depth" or self.max_depth < math.inf
+
     def allows(self, cost: Cost) -> bool:
         """Tell whether a cost is within every limit."""
         return cost.loss <= self.max_loss and self.affords(cost)
@@ -95,6 +100,11 @@ class Budget:
     def affords(self, cost: Cost) -> bool:
         """Tell whether a cost is within the limits on gates."""
         return cost.cnots <= self.max_cnots and cost.depth <= self.max_depth
+
+    def is_outgrown_by(self, cost: Cost) -> bool:
+        """Tell whether a growing circuit has what is sought, or has no room left to gain in."""
+        is_full = cost.cnots >= self.max_cnots or cost.depth >= self.max_depth
+        return cost.loss <= self.max_loss and (self.seeks != "loss" or is_full)
 
     def price(self, cost: Cost) -> tuple[float, float]:
         """Return the objective, and then the other count of gates."""

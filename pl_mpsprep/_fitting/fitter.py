@@ -1,7 +1,7 @@
 """Fit the angles of a whole circuit, or of single bricks, and count the work."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ STEPS = 1000
 _LEAST_SHARE = 5e-5  # of the loss, which an evaluation must gain
 _DESCENT_SHARE = 0.12  # of the allowance, for one descent of a large circuit
 _GUESSES, _ALONE_STEPS = 3, 20
+_KICK = 0.002  # on a symmetric state, a new brick that does nothing is often a saddle
 _NO_STEPS = np.zeros((0, 32), np.int64)
 # Work is in about nanoseconds. These are what Python spends on a call, and on a brick of a network.
 _CALL_WORK, _NETWORK_WORK = 60_000, 20_000
@@ -102,8 +103,8 @@ class Fitter:
         """Fit every angle, starting on the model for about some loss, and measure the true loss."""
         model = self.model(loss)
         bricks, losses, _ = self.descended(bricks, model, share * STEPS)
-        if model is not (judge := self.targets.judge(model)):
-            losses = self.descended(bricks, judge, 1)[1]
+        if model is not (exact := self.targets.exact(model)):
+            losses = self.descended(bricks, exact, 1)[1]
         found = max(1e-14, float(losses.min() - np.log(np.exp(losses.min() - losses).mean())))
         is_too_coarse = found < loss and self.model(found) is not model
         return self.polished(bricks, found, share) if is_too_coarse else Fit(bricks, found)
@@ -127,3 +128,16 @@ class Fitter:
         self.work += 3 * _CALL_WORK + 1000 * used
         best = np.arange(0, len(gates), _GUESSES) + losses.reshape(-1, _GUESSES).argmin(axis=1)
         return gates[best].reshape(*shape, 16), losses[best].reshape(shape)
+
+    def environments_at(self, bricks: Bricks, model: Model, places: Array, idle: Bricks) -> Array:
+        """Return the environments of idle bricks, each before the brick at its rising place."""
+        environments = self.descended(bricks.inserted(places, idle), model, 1)[2]
+        return environments[:, places + np.arange(len(places))]
+
+    def with_bricks(
+        self, bricks: Bricks, model: Model, places: Array, idle: Bricks, cnots: int
+    ) -> Bricks:
+        """Insert bricks of some CNOTs, each fitted as if it were the only change."""
+        gates = self.alone(self.environments_at(bricks, model, places, idle), cnots)[0]
+        new = replace(idle, cnots=idle.cnots + cnots, gates=gates).kicked(self.rng, _KICK)
+        return bricks.cast(model.dtype).inserted(places, new).fused()

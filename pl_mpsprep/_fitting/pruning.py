@@ -21,7 +21,7 @@ _TRIAL_STEPS = 120
 _LEAST_GAIN = 2e-3  # of a step, in units of the price
 # A refit wins back most of the loss of a cut, so one is tried if that loss is below this many
 # prices. A random factor varies the order from one sweep to the next.
-_HOPE, _SPREAD = 150, 1.2
+_MOST_PRICES, _SPREAD = 150, 1.2
 _FAILURES = 4  # in one window
 
 
@@ -97,9 +97,9 @@ class _Sweep:
             which, counts, offers, alone = _cuts(fitter, cnots[middle], environments[:, middle])
             which += middle.start
             saved = cnots[which] - counts
-            doubts = alone / (price * saved) * fitter.rng.lognormal(0, _SPREAD, len(which))
-            for k in np.argsort(doubts).tolist():
-                if doubts[k] > _HOPE or len(failed) == _FAILURES:
+            predicted = alone / (price * saved) * fitter.rng.lognormal(0, _SPREAD, len(which))
+            for k in np.argsort(predicted).tolist():
+                if predicted[k] > _MOST_PRICES or len(failed) == _FAILURES:
                     return gates, cnots
                 if (which[k], counts[k]) in failed or saved[k] > self.spare:
                     continue

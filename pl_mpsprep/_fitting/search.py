@@ -1,56 +1,65 @@
-"""The search for a budget: take the best circuit, move it, fit and prune, and keep what is better.
+"""The search for a budget: a beam of circuits, their successors, and a ranking.
 
-Each start gets one attempt, the surest first, so the aim is met early. The rest of the work goes to
-moves from the best circuit so far. Work is counted, not timed, and every attempt has its own seed,
-so the result does not depend on the machine's speed or on the number of workers.
+Each family of layers grows a beam from no gates, a level at a time. A successor has one more layer,
+or more bricks inside its windows. The best is cut back to the budget, and the rest of the work goes
+to growing and cutting back the best circuit again. Work is counted, not timed, and every successor
+has its own seed, so the result does not depend on the machine's speed or on the number of workers.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from pl_mpsprep._circuit.budget import Budget, Cost
-from pl_mpsprep._fitting.attempt import EXACT, Move, Task, attempts, kept, minds_depth, ruined
+from pl_mpsprep._fitting.attempt import Move, Task, attempts, ruined
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
-from pl_mpsprep._fitting.growth import enriched
+from pl_mpsprep._fitting.growth import brickwork, pairs_ahead, staircase
+from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._workers import mapped, progress
 
-FEW_WIRES = 20
-"""Up to this many, luck decides much, so several starts are screened. It averages out on more."""
+_SEED = 0
+_EXACT = 1e-10  # the loss below which nothing is left to gain
+_MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of a longer chain
+_SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
+_LEVELS = 12  # that a beam's work is spread over
+_SUCCESSORS = 16  # of one level, at most; a third of them are the next beam
+_LAYERS_FIRST = 3  # since a window must be wide enough before it is filled
+_CUT_SHARE = 0.25  # of the work, for cutting a circuit back
+_PATIENCE = 24  # successors of the best circuit that gain nothing, at an effort of 1
+_SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
+_ROOTS = 0, 0.3, 0.5, 0.7, 1
+LOG = None
 
-# At an effort of 1 a search has the work of its longest start this many times over, up to a few
-# seconds' worth. That cap grows with the length of a long chain.
-_ATTEMPTS, _MOST_WORK, _LONG = 40, 9e9, 400
-_SYNTHESIS_WORK = 1e6  # for each CNOT of a start
-_SCREENED = 9
-# The shares of the work for a round of screening, for a further start, and for the CNOTs of a
-# circuit that was chosen for its depth.
-_SCREEN_SHARE, _START_SHARE, _FINISH_SHARE = 0.15, 0.3, 0.1
-_GAIN = 1e-3  # in merit, after which the leader's moves begin again with the likeliest
 
-
-class Start(NamedTuple):
-    """How to make a first circuit, the layers that it grows by, and the least that it may cost.
-
-    The loss of that `hope` is the first circuit's own, and is infinite if it has no gates. On few
-    wires, the starts that are screened compete for one attempt.
-    """
+class Truncation(NamedTuple):
+    """How to make the circuit of a compressed state; its loss, and the least that it prunes to."""
 
     bricks: Callable[[], Bricks]
-    layer: Move
-    hope: Cost
-    is_screened: bool = False
+    lower_bound: Cost
 
 
-class _Job(NamedTuple):
-    start: Start
-    fit: Fit | None = None
-    move: Move | None = None
+class _Node(NamedTuple):
+    """A circuit, with the CNOTs of each brick of its staircases and the root of the latest.
+
+    Brickwork has no staircases.
+    """
+
+    fit: Fit
+    cnots: tuple[int, ...]
+    root: float = 0.5
+
+
+def _score(cost: Cost, budget: Budget, exponent: float) -> float:
+    """Return about the log of the gates that a circuit would need for a loss of 1."""
+    sought, other = budget.price(cost)
+    return math.log(sought + 1) + math.log(other + 1) / 16 + exponent * math.log(cost.loss)
 
 
 def _merit(cost: Cost, budget: Budget) -> float:
@@ -76,126 +85,204 @@ class _Search:
     executor: Executor | None
     show: Callable[[float], object]
     total: float
+    rng: np.random.Generator
     spent: float = 0.0
-    longest: float = 0.0  # the work of one attempt
-    seeds: int = 0
     front: dict[Cost, Fit] = field(default_factory=dict)
-    leader: tuple[float, _Job] | None = None  # the circuit of least merit, and that merit
-    children: int = 0  # of the leader
+    leader: _Node | None = None  # the circuit of least merit
 
-    def run(self, starts: Sequence[Start]) -> None:
-        budget, is_few = self.budget, self.targets.width <= FEW_WIRES
-        rivals = [start for start in starts if is_few and start.is_screened]
-        if promising := [*filter(self._is_promising, rivals)]:
-            survivor = self._screened(promising)
-            self._try(survivor, max(self.total - self.spent, _START_SHARE * self.total))
-        for start in filter(self._is_promising, (one for one in starts if one not in rivals)):
-            share = _START_SHARE if self._is_met else 1 - self.spent / self.total
-            self._try([_Job(start)], max(_START_SHARE, share) * self.total)
-        self.total = min(self.total, self.effort * _ATTEMPTS * self.longest)
-        stop = self.total * (1 - _FINISH_SHARE * (budget.seeks == "depth"))
-        while (
-            self.leader and not self._is_perfect and (left := stop - self.spent) > self.longest / 8
-        ):
-            count = int(min(4, max(1, left / self.longest / 4)))
-            self._try([self._child(self.leader[1]) for _ in range(count)], left / count)
-        if budget.seeks == "depth" and self.best and (fit := self.front.get(self.best)):
-            self._try([_Job(starts[0], fit, kept)], _FINISH_SHARE * self.total)
-
-    @property
-    def _is_met(self) -> bool:
-        return any(map(self.budget.allows, self.front))
-
-    @property
-    def _is_perfect(self) -> bool:
-        best, budget = self.best, self.budget
-        if best and budget.seeks == "loss":
-            return best.loss_under(budget.noise) < EXACT
-        return bool(best and not best.cnots)
-
-    def _is_promising(self, start: Start) -> bool:
-        budget, hope = self.budget, start.hope._replace(loss=0.0)
-        if self._is_perfect or not budget.affords(hope):
-            return False
-        if budget.seeks == "loss" or not self.best:
-            return True
-        return budget.price(hope) < budget.price(self.best)
-
-    def _screened(self, starts: Sequence[Start]) -> list[_Job]:
-        """Grow many circuits a little, and the best third further: successive halving."""
-
-        def outlook(job: _Job) -> float:
-            cost = job.fit.cost if job.fit else job.start.hope
-            return math.log(self.budget.price(cost)[0] + 1) + math.log(cost.loss) / 3
-
-        jobs = [_Job(starts[k % len(starts)]) for k in range(_SCREENED)]
-        while len(jobs) > 1 and not self._is_perfect:
-            jobs = self._try(jobs, _SCREEN_SHARE * self.total / len(jobs), may_overrun=False)
-            jobs = sorted(jobs, key=outlook)[: max(1, len(jobs) // 3)]
-        return jobs[:1]
-
-    def _child(self, leader: _Job) -> _Job:
-        layer, self.children = leader.start.layer, self.children + 1
-        moves = (layer, ruined) if minds_depth(self.budget) else (ruined, enriched, layer)
-        return leader._replace(move=moves[(self.children - 1) % len(moves)])
-
-    def _task(self, job: _Job, allowance: float, overtime: float) -> Task:
-        start, fit, move = job
-        if not fit:
-            fit = Fit(start.bricks(), min(start.hope.loss, 50.0))
-            move = kept if fit.bricks.count else None
+    def run(self, truncation: Truncation | None) -> None:
+        budget, width = self.budget, self.targets.width
+        families = [((1,), 0.12), ((2, 3), 0.8)]
+        if budget.minds_depth or self.targets.closes or (budget.noise and budget.noise.idle):
+            is_first = width > _SHORT
+            families.insert(0 if is_first else 1, ((), 0.6 if is_first else 0.15))
+        for cnots, share in families:
+            if self._may_win(Cost(0, 0, width / 4 if cnots else 0)):
+                self._grow(cnots, share)
+        if truncation and self._may_win(truncation.lower_bound):
+            fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
             self.spent += _SYNTHESIS_WORK * fit.bricks.count
-        self.seeds += 1
-        return Task(fit, start.layer, move, allowance, overtime, self.total, self.seeds)
+            self._try([(_Node(fit, (2,)), [])], _CUT_SHARE)
+        self._improve()
+        if budget.seeks == "depth" and self.best in self.front:
+            lean = replace(budget, objective="cnots")
+            self._try([(_Node(self.front[self.best], ()), [])], _CUT_SHARE / 2, lean)
 
-    def _try(self, jobs: list[_Job], allowance: float, *, may_overrun: bool = True) -> list[_Job]:
-        """Run attempts side by side, with an allowance each. Return where they have come."""
-        # Until the aim is met, growth may take twice its work, or that of the default effort.
-        overtime = max(2, 1 / self.effort) if may_overrun and not self._is_met else 1
-        tasks = [[self._task(job, allowance, overtime)] for job in jobs]
-        run, reached = partial(attempts, targets=self.targets, budget=self.budget), []
-        for job, (passed, work) in zip(jobs, mapped(run, tasks, self.executor)):
-            self.longest = max(self.longest, work + _SYNTHESIS_WORK)
-            self.spent += work + _SYNTHESIS_WORK
+    def _may_win(self, lower_bound: Cost) -> bool:
+        """Tell whether a circuit of at least some gates, and about some loss, may be the best."""
+        budget, best = self.budget, self.best
+        if not best or not budget.affords(lower_bound):
+            return budget.affords(lower_bound)
+        if budget.seeks == "loss":
+            return max(_EXACT, lower_bound.loss / 3) < best.loss_under(budget.noise)
+        return budget.price(lower_bound) < budget.price(best)
+
+    def _grow(self, cnots: tuple[int, ...], share: float) -> None:
+        """Grow a beam until it meets the aim, and cut its best circuit back."""
+        like = np.zeros(len(self.targets.chains), self.targets.dtype)
+        beam = [_Node(Fit(Bricks.idle(self.targets.width, [], like), 50.0), cnots)]
+        work = min(share * self.total, max(self.total - self.spent, share * self.total / 2))
+        # Until some circuit meets the aim, the likeliest family may take twice the default's work.
+        is_needed = share > 0.5 and not any(map(self.budget.allows, self.front))
+        stop = self.spent + work * (2 / min(1, self.effort) if is_needed else 1)
+        # What a layer and an insertion last gained, and the work of a successor.
+        rates, each, level = {False: math.inf, True: 0.0}, 2e6 * self.targets.width, 0
+        while self.spent + each < stop and any(rates.values()):
+            if level == _LAYERS_FIRST or (cnots and not rates[False] and level < _LAYERS_FIRST):
+                rates[True] = 2.5
+            rates[True] *= bool(cnots)
+            count = int(np.clip(work / _LEVELS / each, 1, _SUCCESSORS))
+            beam, begun = beam[: max(1, round(count / 3))], self.spent
+            better, worse = sorted(rates, key=rates.__getitem__, reverse=True)
+            kinds = [worse if k % 3 == 2 and rates[worse] else better for k in range(count)]
+            parents = [beam[k // 3 % len(beam)] for k in range(count)]
+            jobs = [self._successor(*job, k % 3 == 0) for k, job in enumerate(zip(parents, kinds))]
+            children, each = self._try(jobs), 1.3 * (self.spent - begun) / count
+            gains = [self._rate(*pair, each) for pair in zip(parents, children)]
+            for kind in {*kinds}:
+                rate = max(gain for gain, own in zip(gains, kinds) if own == kind)
+                rates[kind] = rate if rate or level >= _LAYERS_FIRST else float(any(children))
+            gained = [child for child, gain in zip(children, gains) if child and gain]
+            if level < _LAYERS_FIRST:
+                beam = sorted(filter(None, children), key=lambda node: node.fit.loss) or beam
+            else:
+                beam = sorted(gained, key=lambda n: _score(n.fit.cost, self.budget, 0.5)) or beam
+            level += 1
+            if LOG:
+                c = beam[0].fit.cost
+                LOG(f"{count}{'si'[better]}{beam[0].root:g}:{c.loss:.4f}@{c.cnots}/{c.depth}")
+            if self._is_grown(beam[0].fit.cost):
+                break
+        if LOG:
+            LOG(f"[{self.spent/1e9:.1f}]")
+        if beam[0].fit.loss <= self.budget.max_loss and beam[0].fit.bricks.count:
+            if self._may_win(self._pruned_bound(beam[0].fit.cost)):
+                (n,) = self._try([(beam[0], [])], _CUT_SHARE * min(1, 3 * share))
+                if LOG and n:
+                    LOG(f"cut {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]")
+        if LOG:
+            LOG("\n")
+
+    def _pruned_bound(self, cost: Cost) -> Cost:
+        """Return what a circuit may at best be cut back to."""
+        budget = self.budget
+        share = 0.75 * (cost.loss / budget.max_loss) ** (1 / 3) if budget.seeks != "loss" else 0
+        return Cost(cost.loss * (budget.seeks == "loss"), share * cost.cnots, share * cost.depth)
+
+    def _is_grown(self, cost: Cost) -> bool:
+        """Tell whether more gates are of no use to a growing circuit."""
+        budget, best = self.budget, self.best
+        if budget.noise and best and cost.loss <= budget.max_loss:
+            if cost._replace(loss=0).loss_under(budget.noise) > best.loss_under(budget.noise):
+                return True
+        is_beaten = best and budget.seeks != "loss" and budget.price(cost)[0] > 1.3 * budget.price(best)[0]
+        return bool(cost.loss < _EXACT or budget.is_outgrown_by(cost) or is_beaten)
+
+    def _rate(self, parent: _Node, child: _Node | None, work: float) -> float:
+        """Return how fast the log of the loss fell with that of the gates, or 0 if it hardly did."""
+        if not child or child.fit.loss > 0.98 * parent.fit.loss:
+            return 0.0
+        growth = _score(child.fit.cost, self.budget, 0) - _score(parent.fit.cost, self.budget, 0)
+        return math.log(parent.fit.loss / child.fit.loss) / (max(0.1, growth) + work / self.total)
+
+    def _insertion(self, cost: Cost) -> Move:
+        budget = self.budget
+        if budget.seeks == "loss":
+            share = budget.max_cnots / (cost.cnots + 1) - 0.85
+        else:
+            share = (cost.loss / budget.max_loss) ** (1 / 2) - 0.9
+        weight = 2 if budget.minds_depth else 0.1
+        return partial(inserted, share=np.clip(share, 0.12, 0.3), depth_weight=weight)
+
+    def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> tuple[_Node, list[Move]]:
+        """Draw a move. Staircases from one root keep the contraction narrow, and others add luck."""
+        cost, rng = node.fit.cost, self.rng
+        if inserts:
+            return node, [self._insertion(cost)]
+        if not node.cnots:
+            is_thin = not cost.cnots or self.budget.max_depth - cost.depth == 1 or not keeps_root
+            return node, [pairs_ahead if is_thin else brickwork]
+        if not keeps_root:
+            near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
+            node = node._replace(root=near if self.budget.minds_depth else rng.choice(_ROOTS))
+        cnots = rng.choice(node.cnots) if cost.cnots else min(node.cnots)
+        return node, [partial(staircase, root=node.root, cnots=int(cnots))]
+
+    def _improve(self) -> None:
+        """Grow the best circuit, perhaps after a ruin, and cut it back, for as long as that gains."""
+        failures, turn, each = 0, 0, 0.05 * self.total
+        while (
+            (leader := self.leader)
+            and self._may_win(Cost(0, 0, 0))
+            and failures < _PATIENCE * self.effort
+            and (left := self.total - self.spent) > each / 2
+        ):
+            count, begun = int(np.clip(left / each / 6, 1, 4)), self.spent
+            jobs, insertion = [], self._insertion(leader.fit.cost)
+            for turn in range(turn, turn + count):
+                node, layer = self._successor(leader, False, turn % 2 == 0)
+                regrowth = [insertion] * 3 if leader.cnots else layer
+                moves = ([insertion], [ruined, *regrowth], layer)[turn % 3]
+                jobs.append((node, moves))
+            R = self._try(jobs, min(_CUT_SHARE, left / self.total / count))
+            if LOG:
+                for k, n in enumerate(R):
+                    LOG(n and f"{'irl'[(turn-count+1+k)%3]}{n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth}")
+            merits = (_merit(node.fit.cost, self.budget) for node in (leader, self.leader))
+            failures = 0 if np.subtract(*merits) > 1e-3 else failures + count
+            turn, each = turn + 1, (self.spent - begun) / count
+
+    def _try(
+        self,
+        jobs: Sequence[tuple[_Node, Sequence[Move]]],
+        share: float = 0,
+        budget: Budget | None = None,
+    ) -> list[_Node | None]:
+        """Make successors side by side. With a share of the work, each is cut back to the budget."""
+        limits = budget or self.budget, share * self.total, self.total
+        tasks = [
+            [Task(node.fit, moves, len(node.cnots) > 0, *limits, self.rng.integers(1 << 32))]
+            for node, moves in jobs
+        ]
+        results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
+        for (node, _), (passed, work) in zip(jobs, results):
+            self.spent += work
             for fit in passed:
-                self._note(fit)
-            if passed:
-                fit = min(passed, key=lambda fit: _merit(fit.cost, self.budget))
-                merit = _merit(fit.cost, self.budget)
-                reached.append(_Job(job.start, fit if self.budget.allows(fit.cost) else passed[-1]))
-                least = self.leader[0] if self.leader else math.inf
-                if merit <= least:
-                    self.leader = merit, _Job(job.start, fit)
-                    self.children *= merit > least - _GAIN
+                self._note(node._replace(fit=fit))
         self.show(min(1.0, self.spent / self.total))
-        return reached
+        return [
+            node._replace(fit=passed[-1]) if passed else None
+            for (node, _), (passed, _) in zip(jobs, results)
+        ]
 
-    def _note(self, fit: Fit) -> None:
+    def _note(self, node: _Node) -> None:
+        fit, budget = node.fit, self.budget
         if not any(_covers(other, fit.cost) for other in self.front):
             self.front = {own: one for own, one in self.front.items() if not _covers(fit.cost, own)}
             self.front[fit.cost] = fit
-        if self.budget.allows(fit.cost):
-            self.best = min(self.best or fit.cost, fit.cost, key=self.budget.rank)
+        if budget.allows(fit.cost):
+            self.best = min(self.best or fit.cost, fit.cost, key=budget.rank)
+        self.leader = min(node, self.leader or node, key=lambda one: _merit(one.fit.cost, budget))
 
 
 def search(
     targets: Targets,
-    starts: Sequence[Start],
     budget: Budget,
-    bar: Cost | None,
     effort: float,
     executor: Executor | None,
+    truncation: Truncation | None = None,
+    best: Cost | None = None,
 ) -> list[Fit]:
     """Return the circuits found that no other beats in loss, CNOTs and depth at once.
 
-    `bar` is the best cost within the budget that is known already.
+    `best` is the best cost within the budget that is known already.
     """
-    total = effort * _MOST_WORK * max(1, targets.width / _LONG)
+    total, rng = effort * _MOST_WORK * max(1, targets.width / _LONG), np.random.default_rng(_SEED)
     with progress("Fitting", 100, "%") as shown:
 
         def show(share: float) -> None:
             shown.update(round(100 * share) - shown.n)
 
-        state = _Search(targets, budget, bar, effort, executor, show, total)
-        state.run(starts)
+        state = _Search(targets, budget, best, effort, executor, show, total, rng)
+        state.run(truncation)
     return [*state.front.values()]

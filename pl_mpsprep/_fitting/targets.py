@@ -92,13 +92,20 @@ class Model:
 class Targets:
     """Right-canonical chains on the same wires, and the cheaper models that stand in for them.
 
-    A brick may join the two ends if `closes`. `real_gates` need real chains.
+    A brick may join neighbours, the two ends if `closes`, or `any_pair`. `real_gates` need real
+    chains.
     """
 
     def __init__(
-        self, chains: Sequence[Sequence[Array]], *, closes: bool = False, real_gates: bool = False
+        self,
+        chains: Sequence[Sequence[Array]],
+        *,
+        any_pair: bool = False,
+        closes: bool = False,
+        real_gates: bool = False,
     ) -> None:
-        self.chains, self.width, self.closes = chains, len(chains[0]), closes
+        self.chains, self.width = chains, len(chains[0])
+        self.any_pair, self.closes = any_pair, closes
         self._dtypes = (np.float32, np.float64) if real_gates else (np.complex64, np.complex128)
         self._is_real = all(np.isrealobj(site) for chain in chains for site in chain)
         self._bond = max(len(site) for chain in chains for site in chain)
@@ -125,7 +132,7 @@ class Targets:
         bond = next(close, self._bond if self._bond <= 2 * bonds[-1] else bonds[-1])
         return self._target(bond, self._dtypes[int(is_fine(loss, self.width))])
 
-    def judge(self, model: Model) -> Model:
+    def exact(self, model: Model) -> Model:
         """Return the chains themselves, in the precision of a model."""
         return self._target(self._bond, model.dtype)
 

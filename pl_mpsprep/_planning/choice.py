@@ -74,7 +74,7 @@ class Prepared:
         return Cost(loss_of(self.candidate.fidelity), *gates)
 
     @property
-    def hope(self) -> Cost:
+    def lower_bound(self) -> Cost:
         """A cost below which the gates will hardly come."""
         loss, cnots, depth, *_ = self.estimate
         return Cost(loss, _OPTIMISM * cnots - 4, _OPTIMISM * depth - 4)
@@ -83,11 +83,11 @@ class Prepared:
 def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
     """Return the best offer within the budget. Only those that might be it are compiled."""
     best = None
-    for offer in sorted(offers, key=lambda offer: budget.rank(offer.hope)):
-        if best and budget.rank(offer.hope) >= budget.rank(best.cost):
+    for offer in sorted(offers, key=lambda offer: budget.rank(offer.lower_bound)):
+        if best and budget.rank(offer.lower_bound) >= budget.rank(best.cost):
             break
         with suppress(TooWide):
-            if budget.allows(offer.hope) and budget.allows(offer.cost):
+            if budget.allows(offer.lower_bound) and budget.allows(offer.cost):
                 best = min(best or offer, offer, key=lambda offer: budget.rank(offer.cost))
     return best
 
@@ -209,7 +209,7 @@ def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> 
     budgets += [replace(limits, max_loss=math.inf)] * is_limited  # the most that the gates allow
     with one_thread():
         offers = _offers(tensors, options, executor, budgets)
-        estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.hope)}
+        estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.lower_bound)}
         few = min(limits.max_cnots + limits.max_depth, _FRONTIER_COMPILED * tensors.offsets[-1])
         costs: dict[Prepared, Cost] = {}
         for offer in reversed(list(_undominated(estimates, limits))):

@@ -15,7 +15,7 @@ from pl_mpsprep._fitting.refit import refit_stack
 from pl_mpsprep._fitting.search import search
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array, dagger, qubits
-from pl_mpsprep._planning.fitted import layered_starts, shortlist
+from pl_mpsprep._planning.fitted import shortlist
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._workers import streamed
@@ -110,10 +110,10 @@ def _layouts(
 ) -> Iterator[tuple[int, Gates, Array]]:
     """Yield layouts, each with the row whose angles it has and the fidelities of all rows."""
     budget, chains = options.budget, [*zip(*_stacked_sites(rows[:_SEARCHED]))]
-    targets = Targets(chains, real_gates=np.isrealobj(rows))
+    targets = Targets(chains, any_pair=options.connectivity == "all", real_gates=np.isrealobj(rows))
     aim, effort = budget, _SEARCH_EFFORT * options.effort
     for _ in range(_SEARCHES):
-        found = search(targets, layered_starts(targets, aim), aim, None, effort, executor)
+        found = search(targets, aim, effort, executor)
         if not (listed := [fit for fit in shortlist(found, aim) if budget.affords(fit.cost)]):
             aim = replace(aim, max_loss=math.inf)  # the most that the limits on gates allow
             continue

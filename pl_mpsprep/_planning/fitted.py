@@ -4,19 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._fitting.attempt import minds_depth
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
-from pl_mpsprep._fitting.growth import brickwork, staircase
 from pl_mpsprep._fitting.refit import refit_chain
-from pl_mpsprep._fitting.search import FEW_WIRES, Start, search
+from pl_mpsprep._fitting.search import Truncation, search
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
@@ -31,8 +28,6 @@ from pl_mpsprep._synthesis.target import Style
 MAX_WIRES = 10_000
 _RING_BOND, _START_BOND = 5, 8
 _PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
-_LEAN = 5  # CNOTs for each wire, below which a pruned truncation is likelier to win than layers
-_SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
 _SPACING = 1.08  # between the costs of two circuits of a frontier
 
 
@@ -47,33 +42,13 @@ def chain_for(truncations: Truncations) -> tuple[list[Array], float]:
     return right_canonical(cell * (int(tensors.offsets[-1]) // len(cell))), error
 
 
-def layered_starts(targets: Targets, budget: Budget) -> list[Start]:
-    """Return the starts from no gates, the likeliest first."""
-    width = targets.width
-    empty = partial(Bricks.idle, width, [], np.zeros(len(targets.chains), targets.dtype))
-    # On few wires, a staircase from one end finds other circuits, at twice the depth. On many, any
-    # defect spoils the whole. Bricks of three CNOTs leave fewer defects, but are deeper.
-    is_few = width <= FEW_WIRES
-    roots = (0.5, 0, 1) if is_few and budget.seeks != "depth" else (0.5,)
-    layers = (
-        partial(staircase, root=root, cnots=2 if is_few or minds_depth(budget) else 3)
-        for root in roots
-    )
-    starts = [Start(empty, layer, Cost(math.inf, 0, width / 4), True) for layer in layers]
-    idles = budget.noise and budget.noise.idle
-    if minds_depth(budget) or idles or targets.closes:
-        starts.insert(width <= _SHORT, Start(empty, brickwork, Cost(math.inf, 0, 0)))
-    return starts
-
-
-def _truncated_start(chain: list[Array], error: float, budget: Budget, style: Style) -> Start:
-    """Return the start from the sequential circuit of a compression, which is made on demand."""
+def _truncation(chain: list[Array], error: float, budget: Budget, style: Style) -> Truncation:
+    """Return the sequential circuit of a compression, which is synthesised on demand."""
     more = 0.0
     if max(map(len, chain)) > _START_BOND:
         chain, more = compressed_chain(right_canonical(chain), within(0, _START_BOND, None), 2)
     candidate = sequential(Tensors.freeze(chain, len(chain)), None, style)
 
-    @cache
     def bricks() -> Bricks:
         circuit = candidate.circuit
         gates = Compiler(circuit, style).joined(circuit.steps, circuit.width)
@@ -83,8 +58,7 @@ def _truncated_start(chain: list[Array], error: float, budget: Budget, style: St
     _, cnots, depth, *_ = candidate.estimate(style)
     loss = loss_of(1 - error - more) + 1e-6
     share = _PRUNED * max(1, loss / budget.max_loss) ** (1 / 3)
-    layer = partial(staircase, root=0.5, cnots=2)
-    return Start(bricks, layer, Cost(loss, share * cnots, share * depth))
+    return Truncation(bricks, Cost(loss, share * cnots, share * depth))
 
 
 def shortlist(found: Sequence[Fit], budget: Budget, *, whole: bool = False) -> list[Fit]:
@@ -126,15 +100,13 @@ def fitted_candidates(
         return
     closes = not tensors.is_open and options.connectivity != "line" and width > 2
     chain, error = chain_for(truncations)
-    targets = Targets([chain], closes=closes)
-    starts = layered_starts(targets, budget)
+    targets = Targets([chain], any_pair=options.connectivity == "all", closes=closes)
+    truncation = None
     if tensors.is_open:
-        start = _truncated_start(*truncations.priced(budget), budget, options.style)
-        is_lean = start.hope.cnots < _LEAN * width and budget.seeks != "depth"
-        starts.insert(0 if is_lean else len(starts), start)
+        truncation = _truncation(*truncations.priced(budget), budget, options.style)
     # The search's own losses are rounded in single precision.
     aim = replace(budget, max_loss=max(budget.max_loss * (1 - 5e-4) - error, 1e-12))
-    found = search(targets, starts, aim, bar, options.effort, executor)
+    found = search(targets, aim, options.effort, executor, truncation, bar)
     for fit in shortlist(found, aim, whole=whole):
         ansatz = fit.bricks.ansatz
         candidate = angled(ansatz.gates(fit.bricks.angles(ansatz)[0]), tensors)
