@@ -15,6 +15,7 @@ from pl_mpsprep._fitting.targets import Targets
 Move = Callable[[Fitter, Fit], Bricks]
 
 _PRICE = 0.35  # of a CNOT while a circuit grows, as a share of what the last ones gained
+_FIRST = 2.5
 _RISE = 1.8  # of the price from one sweep to the next
 _REPOLISH = 0.15  # the share of the usual steps that follow a sweep
 _RUINED = 0.75, 0.95  # the shares of its CNOTs between which a ruin leaves a circuit
@@ -63,6 +64,7 @@ class _Attempt:
                 break
         if not self._task.moves:
             self._accept(self._fit.bricks)
+        self.fitter.widest *= 8  # the order of contraction may suit fewer bricks less well
         if self._allowance and self._fit.loss <= self._budget.max_loss:
             self._allowance += self.fitter.work
             self._flatten()
@@ -116,7 +118,7 @@ class _Attempt:
         if budget.noise:
             price = worth = -math.log1p(-budget.noise.cnot)
         elif budget.seeks == "cnots":
-            price, worth = max(price, self._fit.mean_loss), math.inf
+            price, worth = max(price, _FIRST * self._fit.mean_loss), math.inf
         else:
             price = worth = min(price, self._fit.mean_loss / 1000)  # only what does nothing
         while self._has_work() and (count := self._fit.bricks.count):
@@ -124,7 +126,7 @@ class _Attempt:
                 return
             price = min(_RISE * price, most)
             self._accept(pruned(fitter, self._fit, price, ceiling=budget.max_loss))
-            if price == most and self._fit.bricks.count == count:
+            if price == most and self._fit.bricks.count > 0.99 * count:
                 return
 
 

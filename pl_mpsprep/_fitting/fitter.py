@@ -56,12 +56,12 @@ class Fitter:
 
     def __init__(self, targets: Targets, seed: int, allowance: float = math.inf) -> None:
         self.targets, self.model, self._allowance = targets, targets.model, allowance
-        self.rng, self.work = np.random.default_rng(seed), 0.0
+        self.rng, self.work, self.widest = np.random.default_rng(seed), 0.0, _WIDEST
 
-    def network(self, bricks: Bricks, model: Model, most: int = _WIDEST) -> Program:
+    def network(self, bricks: Bricks, model: Model, slack: int = 1) -> Program:
         """Return the contraction of a circuit with a model."""
         self.work += _NETWORK_WORK * len(bricks) + 10 * _CALL_WORK
-        if network := cheapest(bricks, model, most):
+        if network := cheapest(bricks, model, slack * self.widest):
             return network
         raise Intractable
 
@@ -92,7 +92,7 @@ class Fitter:
 
     def descended(self, bricks: Bricks, model: Model, steps: float) -> tuple[Bricks, Array, Array]:
         """Fit every angle at once. Return a new circuit, its losses and its environments."""
-        network = self.network(bricks, model, _WIDEST * (16 if steps == 1 else 1))
+        network = self.network(bricks, model, 16 if steps == 1 else 1)
         ordered, back = bricks.taken(network.order).cast(model.dtype), np.argsort(network.order)
         affordable = max(STEPS / 8, _DESCENT_SHARE * self._allowance / network.work())
         limits = min(steps, steps / STEPS * affordable + 1), 1e-15, _LEAST_SHARE

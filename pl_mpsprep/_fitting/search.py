@@ -30,12 +30,16 @@ _MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of 
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
 _LEVELS = 12  # that a beam's work is spread over
 _SUCCESSORS = 16  # of one level, at most; a third of them are the next beam
-_LAYERS_FIRST = 3  # since a window must be wide enough before it is filled
+_LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
 _CUT_SHARE = 0.25  # of the work, for cutting a circuit back
 _PATIENCE = 24  # successors of the best circuit that gain nothing, at an effort of 1
 _SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
 _ROOTS = 0, 0.3, 0.5, 0.7, 1
-LOG = None
+LOG = LOG2 = None
+_SLOW = 2.5, 0.8
+_EARLY = 4
+_INS = 0.2, 0.3
+_THIN = 0.12
 
 
 class Truncation(NamedTuple):
@@ -54,6 +58,7 @@ class _Node(NamedTuple):
     fit: Fit
     cnots: tuple[int, ...]
     root: float = 0.5
+    inserts: bool = False
 
 
 def _score(cost: Cost, budget: Budget, exponent: float) -> float:
@@ -92,12 +97,12 @@ class _Search:
 
     def run(self, truncation: Truncation | None) -> None:
         budget, width = self.budget, self.targets.width
-        families = [((1,), 0.12), ((2, 3), 0.8)]
+        families = [((1,), _THIN), ((2, 3), 0.8)]
         if budget.minds_depth or self.targets.closes or (budget.noise and budget.noise.idle):
             is_first = width > _SHORT
             families.insert(0 if is_first else 1, ((), 0.6 if is_first else 0.15))
         for cnots, share in families:
-            if self._may_win(Cost(0, 0, width / 4 if cnots else 0)):
+            if share and self._may_win(Cost(0, 0, width / 4 if cnots else 0)):
                 self._grow(cnots, share)
         if truncation and self._may_win(truncation.lower_bound):
             fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
@@ -120,44 +125,34 @@ class _Search:
     def _grow(self, cnots: tuple[int, ...], share: float) -> None:
         """Grow a beam until it meets the aim, and cut its best circuit back."""
         like = np.zeros(len(self.targets.chains), self.targets.dtype)
-        beam = [_Node(Fit(Bricks.idle(self.targets.width, [], like), 50.0), cnots)]
+        beam = [_Node(Fit(Bricks.idle(self.targets.width, [], like), 50.0), cnots, 0.5 if self.budget.minds_depth or cnots == (1,) else 0)]
         work = min(share * self.total, max(self.total - self.spent, share * self.total / 2))
         # Until some circuit meets the aim, the likeliest family may take twice the default's work.
         is_needed = share > 0.5 and not any(map(self.budget.allows, self.front))
         stop = self.spent + work * (2 / min(1, self.effort) if is_needed else 1)
-        # What a layer and an insertion last gained, and the work of a successor.
-        rates, each, level = {False: math.inf, True: 0.0}, 2e6 * self.targets.width, 0
-        while self.spent + each < stop and any(rates.values()):
-            if level == _LAYERS_FIRST or (cnots and not rates[False] and level < _LAYERS_FIRST):
-                rates[True] = 2.5
-            rates[True] *= bool(cnots)
-            count = int(np.clip(work / _LEVELS / each, 1, _SUCCESSORS))
-            beam, begun = beam[: max(1, round(count / 3))], self.spent
-            better, worse = sorted(rates, key=rates.__getitem__, reverse=True)
-            kinds = [worse if k % 3 == 2 and rates[worse] else better for k in range(count)]
+        each, level, failures = 2e6 * self.targets.width, 0, 0
+        while self.spent + each < stop and failures < 2 and not self._is_grown(beam[0].fit.cost):
+            count = int(np.clip(work / _LEVELS / each, 1, _SUCCESSORS if level else 3))
             parents = [beam[k // 3 % len(beam)] for k in range(count)]
-            jobs = [self._successor(*job, k % 3 == 0) for k, job in enumerate(zip(parents, kinds))]
-            children, each = self._try(jobs), 1.3 * (self.spent - begun) / count
-            gains = [self._rate(*pair, each) for pair in zip(parents, children)]
-            for kind in {*kinds}:
-                rate = max(gain for gain, own in zip(gains, kinds) if own == kind)
-                rates[kind] = rate if rate or level >= _LAYERS_FIRST else float(any(children))
-            gained = [child for child, gain in zip(children, gains) if child and gain]
-            if level < _LAYERS_FIRST:
-                beam = sorted(filter(None, children), key=lambda node: node.fit.loss) or beam
-            else:
-                beam = sorted(gained, key=lambda n: _score(n.fit.cost, self.budget, 0.5)) or beam
-            level += 1
+            may_insert, begun = bool(cnots) and (level >= _LAYERS_FIRST or failures), self.spent
+            jobs = [
+                self._successor(node, bool(may_insert and node.inserts != (k % 3 == 2)), k % 3 == 0)
+                for k, node in enumerate(parents)
+            ]
+            children = [self._steered(*pair) for pair in zip(parents, self._try(jobs))]
+            each, level = 1.3 * (self.spent - begun) / count, level + 1
+            gained = [one for one, node in zip(children, parents) if one.fit is not node.fit]
+            exponent = 0.5 if may_insert else _EARLY
+            beam = sorted(gained or children, key=lambda one: _score(one.fit.cost, self.budget, exponent))
+            failures = 0 if gained else failures + 1
             if LOG:
                 c = beam[0].fit.cost
-                LOG(f"{count}{'si'[better]}{beam[0].root:g}:{c.loss:.4f}@{c.cnots}/{c.depth}")
-            if self._is_grown(beam[0].fit.cost):
-                break
+                LOG(f"{count}{'si'[jobs[children.index(beam[0])][0].inserts]}{beam[0].root:g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
         if LOG:
             LOG(f"[{self.spent/1e9:.1f}]")
         if beam[0].fit.loss <= self.budget.max_loss and beam[0].fit.bricks.count:
             if self._may_win(self._pruned_bound(beam[0].fit.cost)):
-                (n,) = self._try([(beam[0], [])], _CUT_SHARE * min(1, 3 * share))
+                (n,) = self._try([(beam[0], [])], max(_CUT_SHARE, 1 - self.spent / self.total) * min(1, 1.25 * share))
                 if LOG and n:
                     LOG(f"cut {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]")
         if LOG:
@@ -178,12 +173,13 @@ class _Search:
         is_beaten = best and budget.seeks != "loss" and budget.price(cost)[0] > 1.3 * budget.price(best)[0]
         return bool(cost.loss < _EXACT or budget.is_outgrown_by(cost) or is_beaten)
 
-    def _rate(self, parent: _Node, child: _Node | None, work: float) -> float:
-        """Return how fast the log of the loss fell with that of the gates, or 0 if it hardly did."""
+    def _steered(self, parent: _Node, child: _Node | None) -> _Node:
+        """Return a successor, or its parent if it hardly gained, with the kind of its next move."""
         if not child or child.fit.loss > 0.98 * parent.fit.loss:
-            return 0.0
+            return parent._replace(inserts=not parent.inserts)
         growth = _score(child.fit.cost, self.budget, 0) - _score(parent.fit.cost, self.budget, 0)
-        return math.log(parent.fit.loss / child.fit.loss) / (max(0.1, growth) + work / self.total)
+        is_slow = math.log(parent.fit.loss / child.fit.loss) < _SLOW[child.inserts] * growth
+        return child._replace(inserts=child.inserts != is_slow)
 
     def _insertion(self, cost: Cost) -> Move:
         budget = self.budget
@@ -192,20 +188,21 @@ class _Search:
         else:
             share = (cost.loss / budget.max_loss) ** (1 / 2) - 0.9
         weight = 2 if budget.minds_depth else 0.1
-        return partial(inserted, share=np.clip(share, 0.12, 0.3), depth_weight=weight)
+        return partial(inserted, share=np.clip(share, *_INS), depth_weight=weight)
 
     def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> tuple[_Node, list[Move]]:
         """Draw a move. Staircases from one root keep the contraction narrow, and others add luck."""
         cost, rng = node.fit.cost, self.rng
         if inserts:
-            return node, [self._insertion(cost)]
+            return node._replace(inserts=True), [self._insertion(cost)]
+        node = node._replace(inserts=False)
         if not node.cnots:
             is_thin = not cost.cnots or self.budget.max_depth - cost.depth == 1 or not keeps_root
             return node, [pairs_ahead if is_thin else brickwork]
         if not keeps_root:
             near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
             node = node._replace(root=near if self.budget.minds_depth else rng.choice(_ROOTS))
-        cnots = rng.choice(node.cnots) if cost.cnots else min(node.cnots)
+        cnots = rng.choice(node.cnots) if cost.cnots else max(node.cnots)
         return node, [partial(staircase, root=node.root, cnots=int(cnots))]
 
     def _improve(self) -> None:
