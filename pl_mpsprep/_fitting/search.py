@@ -26,7 +26,7 @@ from pl_mpsprep._workers import mapped, progress
 
 _SEED = 0
 _EXACT = 1e-10  # the loss below which nothing is left to gain
-_MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of a longer chain
+_MOST_WORK, _LONG = 1.25e10, 400  # at an effort of 1; it grows with the length of a longer chain
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
 _LEVELS = 12  # that a beam's work is spread over
 _SUCCESSORS = 16  # of one level, at most; a third of them are the next beam
@@ -39,7 +39,6 @@ LOG = LOG2 = None
 _SLOW = 2.5, 0.8
 _EARLY = 4
 _INS = 0.2, 0.3
-_THIN = 0.12
 
 
 class Truncation(NamedTuple):
@@ -49,16 +48,34 @@ class Truncation(NamedTuple):
     lower_bound: Cost
 
 
-class _Node(NamedTuple):
-    """A circuit, with the CNOTs of each brick of its staircases and the root of the latest.
+class _Family(NamedTuple):
+    """A kind of layer, and the share of the work that its beam may take.
 
-    Brickwork has no staircases.
+    Attributes:
+        cnots: those that a staircase's bricks may have. Brickwork has no staircases.
+        is_plain: whether all staircases have one root and keep their idle CNOTs. That gives the
+            narrowest contraction, and a window that insertions can fill.
     """
 
-    fit: Fit
     cnots: tuple[int, ...]
+    share: float
+    is_plain: bool = False
+
+
+_PLAIN, _MIXED, _THIN = _Family((3,), 0.25, True), _Family((2, 3), 0.4), _Family((1,), 0.12)
+
+
+class _Node(NamedTuple):
+    """A circuit, with its family, its latest staircase's root and the kind of its next move."""
+
+    fit: Fit
+    family: _Family = _MIXED
     root: float = 0.5
     inserts: bool = False
+
+    @property
+    def thins(self) -> bool:
+        return bool(self.family.cnots) and (self.inserts or not self.family.is_plain)
 
 
 def _score(cost: Cost, budget: Budget, exponent: float) -> float:
@@ -97,21 +114,30 @@ class _Search:
 
     def run(self, truncation: Truncation | None) -> None:
         budget, width = self.budget, self.targets.width
-        families = [((1,), _THIN), ((2, 3), 0.8)]
+        families = [_PLAIN, _MIXED, _THIN]
         if budget.minds_depth or self.targets.closes or (budget.noise and budget.noise.idle):
             is_first = width > _SHORT
-            families.insert(0 if is_first else 1, ((), 0.6 if is_first else 0.15))
-        for cnots, share in families:
-            if share and self._may_win(Cost(0, 0, width / 4 if cnots else 0)):
-                self._grow(cnots, share)
+            families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
+        grown = []
+        for family in families:
+            if self._may_win(Cost(0, 0, width / 4 if family.cnots else 0)):
+                grown.append(self._grown(family))
+        for node in sorted(grown, key=lambda one: budget.rank(self._pruned_bound(one.fit.cost))):
+            if node.fit.loss <= budget.max_loss and node.fit.bricks.count:
+                if self._may_win(self._pruned_bound(node.fit.cost)):
+                    (n,) = self._try([(node, [])], max(_CUT_SHARE / 2, 0.9 - self.spent / self.total))
+                    if LOG and n:
+                        LOG(f"cut {n.family.cnots} {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]\n")
+                if self.spent > 0.9 * self.total:
+                    break
         if truncation and self._may_win(truncation.lower_bound):
             fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
             self.spent += _SYNTHESIS_WORK * fit.bricks.count
-            self._try([(_Node(fit, (2,)), [])], _CUT_SHARE)
+            self._try([(_Node(fit), [])], _CUT_SHARE)
         self._improve()
         if budget.seeks == "depth" and self.best in self.front:
             lean = replace(budget, objective="cnots")
-            self._try([(_Node(self.front[self.best], ()), [])], _CUT_SHARE / 2, lean)
+            self._try([(_Node(self.front[self.best]), [])], _CUT_SHARE / 2, lean)
 
     def _may_win(self, lower_bound: Cost) -> bool:
         """Tell whether a circuit of at least some gates, and about some loss, may be the best."""
@@ -122,21 +148,24 @@ class _Search:
             return max(_EXACT, lower_bound.loss / 3) < best.loss_under(budget.noise)
         return budget.price(lower_bound) < budget.price(best)
 
-    def _grow(self, cnots: tuple[int, ...], share: float) -> None:
-        """Grow a beam until it meets the aim, and cut its best circuit back."""
+    def _grown(self, family: _Family) -> _Node:
+        """Grow a beam until it meets the aim or falls behind the others. Return its best."""
         like = np.zeros(len(self.targets.chains), self.targets.dtype)
-        beam = [_Node(Fit(Bricks.idle(self.targets.width, [], like), 50.0), cnots, 0.5 if self.budget.minds_depth or cnots == (1,) else 0)]
-        work = min(share * self.total, max(self.total - self.spent, share * self.total / 2))
-        # Until some circuit meets the aim, the likeliest family may take twice the default's work.
-        is_needed = share > 0.5 and not any(map(self.budget.allows, self.front))
+        root = 0.5 if self.budget.minds_depth or family is _THIN else 0
+        beam = [_Node(Fit(Bricks.idle(self.targets.width, [], like), 50.0), family, root)]
+        work, rivals, cnots = family.share * self.total, [*self.front], family.cnots
+        # Until some circuit meets the aim, a beam may take twice the default's work.
+        is_needed = family is not _THIN and not any(map(self.budget.allows, self.front))
         stop = self.spent + work * (2 / min(1, self.effort) if is_needed else 1)
         each, level, failures = 2e6 * self.targets.width, 0, 0
         while self.spent + each < stop and failures < 2 and not self._is_grown(beam[0].fit.cost):
             count = int(np.clip(work / _LEVELS / each, 1, _SUCCESSORS if level else 3))
+            if family.is_plain and level < _LAYERS_FIRST:
+                count = 1
             parents = [beam[k // 3 % len(beam)] for k in range(count)]
             may_insert, begun = bool(cnots) and (level >= _LAYERS_FIRST or failures), self.spent
             jobs = [
-                self._successor(node, bool(may_insert and node.inserts != (k % 3 == 2)), k % 3 == 0)
+                self._successor(node, bool(may_insert and (node.inserts or family.is_plain and level == _LAYERS_FIRST) != (k % 3 == 2)), k % 3 == 0)
                 for k, node in enumerate(parents)
             ]
             children = [self._steered(*pair) for pair in zip(parents, self._try(jobs))]
@@ -144,19 +173,18 @@ class _Search:
             gained = [one for one, node in zip(children, parents) if one.fit is not node.fit]
             exponent = 0.5 if may_insert else _EARLY
             beam = sorted(gained or children, key=lambda one: _score(one.fit.cost, self.budget, exponent))
-            failures = 0 if gained else failures + 1
+            cost = beam[0].fit.cost
+            is_behind = level > 1 and any(
+                self.budget.price(one)[0] <= 1.25 * self.budget.price(cost)[0] and one.loss < cost.loss
+                for one in rivals
+            )
+            failures = 0 if gained and not is_behind else failures + 1
             if LOG:
                 c = beam[0].fit.cost
                 LOG(f"{count}{'si'[jobs[children.index(beam[0])][0].inserts]}{beam[0].root:g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
         if LOG:
-            LOG(f"[{self.spent/1e9:.1f}]")
-        if beam[0].fit.loss <= self.budget.max_loss and beam[0].fit.bricks.count:
-            if self._may_win(self._pruned_bound(beam[0].fit.cost)):
-                (n,) = self._try([(beam[0], [])], max(_CUT_SHARE, 1 - self.spent / self.total) * min(1, 1.25 * share))
-                if LOG and n:
-                    LOG(f"cut {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]")
-        if LOG:
-            LOG("\n")
+            LOG(f"[{self.spent/1e9:.1f}]\n")
+        return beam[0]
 
     def _pruned_bound(self, cost: Cost) -> Cost:
         """Return what a circuit may at best be cut back to."""
@@ -196,13 +224,13 @@ class _Search:
         if inserts:
             return node._replace(inserts=True), [self._insertion(cost)]
         node = node._replace(inserts=False)
-        if not node.cnots:
+        if not node.family.cnots:
             is_thin = not cost.cnots or self.budget.max_depth - cost.depth == 1 or not keeps_root
             return node, [pairs_ahead if is_thin else brickwork]
-        if not keeps_root:
+        if not keeps_root and not node.family.is_plain:
             near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
             node = node._replace(root=near if self.budget.minds_depth else rng.choice(_ROOTS))
-        cnots = rng.choice(node.cnots) if cost.cnots else max(node.cnots)
+        cnots = rng.choice(node.family.cnots) if cost.cnots else max(node.family.cnots)
         return node, [partial(staircase, root=node.root, cnots=int(cnots))]
 
     def _improve(self) -> None:
@@ -218,7 +246,7 @@ class _Search:
             jobs, insertion = [], self._insertion(leader.fit.cost)
             for turn in range(turn, turn + count):
                 node, layer = self._successor(leader, False, turn % 2 == 0)
-                regrowth = [insertion] * 3 if leader.cnots else layer
+                regrowth = [insertion] * 3 if leader.family.cnots else layer
                 moves = ([insertion], [ruined, *regrowth], layer)[turn % 3]
                 jobs.append((node, moves))
             R = self._try(jobs, min(_CUT_SHARE, left / self.total / count))
@@ -238,7 +266,7 @@ class _Search:
         """Make successors side by side. With a share of the work, each is cut back to the budget."""
         limits = budget or self.budget, share * self.total, self.total
         tasks = [
-            [Task(node.fit, moves, len(node.cnots) > 0, *limits, self.rng.integers(1 << 32))]
+            [Task(node.fit, moves, node.thins, *limits, self.rng.integers(1 << 32))]
             for node, moves in jobs
         ]
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
