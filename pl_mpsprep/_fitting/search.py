@@ -26,7 +26,7 @@ from pl_mpsprep._workers import mapped, progress
 
 _SEED = 0
 _EXACT = 1e-10  # the loss below which nothing is left to gain
-_MOST_WORK, _LONG = 1.25e10, 400  # at an effort of 1; it grows with the length of a longer chain
+_MOST_WORK, _LONG = 0.9e10, 400  # at an effort of 1; it grows with the length of a longer chain
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
 _LEVELS = 12  # that a beam's work is spread over
 _SUCCESSORS = 16  # of one level, at most; a third of them are the next beam
@@ -38,7 +38,11 @@ _ROOTS = 0, 0.3, 0.5, 0.7, 1
 LOG = LOG2 = None
 _SLOW = 2.5, 0.8
 _EARLY = 4
-_INS = 0.2, 0.3
+_INSERTED = 0.2, 0.3
+_LATE = 0.5
+_STALLS = 3
+_PLAIN_RUNS = 8
+_TRIES, _POOL = 8, 4
 
 
 class Truncation(NamedTuple):
@@ -94,6 +98,14 @@ def _merit(cost: Cost, budget: Budget) -> float:
     return math.log(budget.price(cost)[0] + 1) + math.log(cost.loss / budget.max_loss + 0.1) / 8
 
 
+def _forecast(cost: Cost, budget: Budget) -> float:
+    """Return about the best merit to which a grown circuit may be cut back."""
+    if budget.seeks == "loss":
+        excess = max(1, cost.cnots / (budget.max_cnots + 1), cost.depth / (budget.max_depth + 1))
+        return math.log(cost.loss_under(budget.noise) * excess) / 3
+    return math.log(0.75 * budget.price(cost)[0] + 1) + math.log(cost.loss / budget.max_loss) / 3
+
+
 def _covers(first: Cost, second: Cost) -> bool:
     return all(a <= b for a, b in zip(first[:3], second[:3]))
 
@@ -110,7 +122,6 @@ class _Search:
     rng: np.random.Generator
     spent: float = 0.0
     front: dict[Cost, Fit] = field(default_factory=dict)
-    leader: _Node | None = None  # the circuit of least merit
 
     def run(self, truncation: Truncation | None) -> None:
         budget, width = self.budget, self.targets.width
@@ -121,23 +132,16 @@ class _Search:
         grown = []
         for family in families:
             if self._may_win(Cost(0, 0, width / 4 if family.cnots else 0)):
-                grown.append(self._grown(family))
-        for node in sorted(grown, key=lambda one: budget.rank(self._pruned_bound(one.fit.cost))):
-            if node.fit.loss <= budget.max_loss and node.fit.bricks.count:
-                if self._may_win(self._pruned_bound(node.fit.cost)):
-                    (n,) = self._try([(node, [])], max(_CUT_SHARE / 2, 0.9 - self.spent / self.total))
-                    if LOG and n:
-                        LOG(f"cut {n.family.cnots} {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]\n")
-                if self.spent > 0.9 * self.total:
-                    break
+                grown += self._grown(family)
+        pool = self._cut_back(grown)
         if truncation and self._may_win(truncation.lower_bound):
             fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
             self.spent += _SYNTHESIS_WORK * fit.bricks.count
-            self._try([(_Node(fit), [])], _CUT_SHARE)
-        self._improve()
+            pool += filter(None, self._try([(_Node(fit), [])], _CUT_SHARE))
+        self._improve(pool)
         if budget.seeks == "depth" and self.best in self.front:
             lean = replace(budget, objective="cnots")
-            self._try([(_Node(self.front[self.best]), [])], _CUT_SHARE / 2, lean)
+            self._try([(_Node(self.front[self.best]), [])], _CUT_SHARE, lean)
 
     def _may_win(self, lower_bound: Cost) -> bool:
         """Tell whether a circuit of at least some gates, and about some loss, may be the best."""
@@ -148,49 +152,54 @@ class _Search:
             return max(_EXACT, lower_bound.loss / 3) < best.loss_under(budget.noise)
         return budget.price(lower_bound) < budget.price(best)
 
-    def _grown(self, family: _Family) -> _Node:
-        """Grow a beam until it meets the aim or falls behind the others. Return its best."""
-        like = np.zeros(len(self.targets.chains), self.targets.dtype)
-        root = 0.5 if self.budget.minds_depth or family is _THIN else 0
-        beam = [_Node(Fit(Bricks.idle(self.targets.width, [], like), 50.0), family, root)]
-        work, rivals, cnots = family.share * self.total, [*self.front], family.cnots
+    def _grown(self, family: _Family) -> list[_Node]:
+        """Grow a beam until it meets the aim or falls behind the others. Return its best two."""
+        budget, like = self.budget, np.zeros(len(self.targets.chains), self.targets.dtype)
+        empty = Fit(Bricks.idle(self.targets.width, [], like), 50.0)
+        beam = [_Node(empty, family, 0.5 if budget.minds_depth or family is _THIN else 0)]
+        work, rivals, start = family.share * self.total, [*self.front], self.spent
         # Until some circuit meets the aim, a beam may take twice the default's work.
-        is_needed = family is not _THIN and not any(map(self.budget.allows, self.front))
-        stop = self.spent + work * (2 / min(1, self.effort) if is_needed else 1)
+        is_needed = family is not _THIN and not any(map(budget.allows, rivals))
+        stop = start + work * (2 / min(1, self.effort) if is_needed else 1)
         each, level, failures = 2e6 * self.targets.width, 0, 0
-        while self.spent + each < stop and failures < 2 and not self._is_grown(beam[0].fit.cost):
-            count = int(np.clip(work / _LEVELS / each, 1, _SUCCESSORS if level else 3))
-            if family.is_plain and level < _LAYERS_FIRST:
-                count = 1
-            parents = [beam[k // 3 % len(beam)] for k in range(count)]
-            may_insert, begun = bool(cnots) and (level >= _LAYERS_FIRST or failures), self.spent
+        while self.spent + each < stop and failures < _STALLS and not self._is_grown(beam[0].fit.cost):
+            most = _SUCCESSORS if level > 1 else 3 + 3 * level
+            count = int(np.clip(work / _LEVELS / each, 1, 1 if family.is_plain else most))
+            parents, begun = [beam[k // 3 % len(beam)] for k in range(count)], self.spent
+            may_insert = bool(family.cnots) and (level >= _LAYERS_FIRST or failures > 0)
+            is_due = family.is_plain and level == _LAYERS_FIRST
+            if budget.minds_depth:
+                # Bricks in a window follow one another, so they are the last resort for depth.
+                may_insert &= is_due or beam[0].inserts or failures > 0
+                is_due = is_due and each > work / 8
             jobs = [
-                self._successor(node, bool(may_insert and (node.inserts or family.is_plain and level == _LAYERS_FIRST) != (k % 3 == 2)), k % 3 == 0)
+                self._successor(node, may_insert and (node.inserts or is_due) != (k % 3 == 2), k % 3 == 0)
                 for k, node in enumerate(parents)
             ]
-            children = [self._steered(*pair) for pair in zip(parents, self._try(jobs))]
+            pairs = [*zip(parents, self._try(jobs))]
             each, level = 1.3 * (self.spent - begun) / count, level + 1
-            gained = [one for one, node in zip(children, parents) if one.fit is not node.fit]
-            exponent = 0.5 if may_insert else _EARLY
-            beam = sorted(gained or children, key=lambda one: _score(one.fit.cost, self.budget, exponent))
-            cost = beam[0].fit.cost
-            is_behind = level > 1 and any(
-                self.budget.price(one)[0] <= 1.25 * self.budget.price(cost)[0] and one.loss < cost.loss
-                for one in rivals
+            # On a symmetric state one move may gain nothing where two do.
+            gained = [(node, one) for node, one in pairs if one and one.fit.loss < 0.98 * node.fit.loss]
+            exponent = _LATE if may_insert else _EARLY
+            beam = sorted(
+                (self._steered(*pair) for pair in gained or pairs),
+                key=lambda one: _score(one.fit.cost, budget, exponent),
             )
-            failures = 0 if gained and not is_behind else failures + 1
+            is_behind = level > 2 and any(self._outruns(one, beam[0].fit.cost) for one in rivals)
+            failures = failures + 1 + is_behind if is_behind or not gained else 0
             if LOG:
                 c = beam[0].fit.cost
-                LOG(f"{count}{'si'[jobs[children.index(beam[0])][0].inserts]}{beam[0].root:g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
+                LOG(f"{count}{'si'[jobs[0][0].inserts]}{beam[0].root:.1g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
+        if family.is_plain:
+            self.total = float(np.clip(_PLAIN_RUNS * (self.spent - start), self.total, 2 * self.total))
         if LOG:
-            LOG(f"[{self.spent/1e9:.1f}]\n")
-        return beam[0]
+            LOG(f"[{self.spent/1e9:.1f}/{self.total/1e9:.1f}]\n")
+        return [node for node in beam[:2] if node.fit.bricks.count]
 
-    def _pruned_bound(self, cost: Cost) -> Cost:
-        """Return what a circuit may at best be cut back to."""
-        budget = self.budget
-        share = 0.75 * (cost.loss / budget.max_loss) ** (1 / 3) if budget.seeks != "loss" else 0
-        return Cost(cost.loss * (budget.seeks == "loss"), share * cost.cnots, share * cost.depth)
+    def _outruns(self, rival: Cost, cost: Cost) -> bool:
+        """Tell whether a circuit of about as many gates, or fewer, has a lower loss."""
+        prices = (np.array([one.cnots, self.budget.price(one)[0]]) for one in (rival, cost))
+        return rival.loss < cost.loss and all(next(prices) <= 1.25 * next(prices))
 
     def _is_grown(self, cost: Cost) -> bool:
         """Tell whether more gates are of no use to a growing circuit."""
@@ -202,8 +211,8 @@ class _Search:
         return bool(cost.loss < _EXACT or budget.is_outgrown_by(cost) or is_beaten)
 
     def _steered(self, parent: _Node, child: _Node | None) -> _Node:
-        """Return a successor, or its parent if it hardly gained, with the kind of its next move."""
-        if not child or child.fit.loss > 0.98 * parent.fit.loss:
+        """Return a successor, or the parent of a failed one, with the kind of its next move."""
+        if not child or child.fit.loss > 1.02 * parent.fit.loss:
             return parent._replace(inserts=not parent.inserts)
         growth = _score(child.fit.cost, self.budget, 0) - _score(parent.fit.cost, self.budget, 0)
         is_slow = math.log(parent.fit.loss / child.fit.loss) < _SLOW[child.inserts] * growth
@@ -216,14 +225,13 @@ class _Search:
         else:
             share = (cost.loss / budget.max_loss) ** (1 / 2) - 0.9
         weight = 2 if budget.minds_depth else 0.1
-        return partial(inserted, share=np.clip(share, *_INS), depth_weight=weight)
+        return partial(inserted, share=np.clip(share, *_INSERTED), depth_weight=weight)
 
     def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> tuple[_Node, list[Move]]:
         """Draw a move. Staircases from one root keep the contraction narrow, and others add luck."""
-        cost, rng = node.fit.cost, self.rng
+        cost, rng, node = node.fit.cost, self.rng, node._replace(inserts=inserts)
         if inserts:
-            return node._replace(inserts=True), [self._insertion(cost)]
-        node = node._replace(inserts=False)
+            return node, [self._insertion(cost)]
         if not node.family.cnots:
             is_thin = not cost.cnots or self.budget.max_depth - cost.depth == 1 or not keeps_root
             return node, [pairs_ahead if is_thin else brickwork]
@@ -233,29 +241,46 @@ class _Search:
         cnots = rng.choice(node.family.cnots) if cost.cnots else max(node.family.cnots)
         return node, [partial(staircase, root=node.root, cnots=int(cnots))]
 
-    def _improve(self) -> None:
-        """Grow the best circuit, perhaps after a ruin, and cut it back, for as long as that gains."""
-        failures, turn, each = 0, 0, 0.05 * self.total
+    def _cut_back(self, grown: list[_Node]) -> list[_Node]:
+        """Cut back the likeliest circuits, and all of them if that is cheap. Return the pool."""
+        budget, pool, cheap = self.budget, [], self.spent + _CUT_SHARE / 2 * self.total
+        for node in sorted(grown, key=lambda one: _forecast(one.fit.cost, budget)):
+            left, forecast = 0.9 - self.spent / self.total, _forecast(node.fit.cost, budget)
+            merits = [_merit(one.fit.cost, budget) for one in pool]
+            is_likely = not pool or min(merits) > 100 or (left > _CUT_SHARE and forecast < min(merits))
+            if node.fit.loss > budget.max_loss:
+                pool.append(node)
+            elif is_likely or self.spent < cheap:
+                pool += filter(None, self._try([(node, [])], max(_CUT_SHARE, left)))
+                if LOG:
+                    n=pool[-1];LOG(f"cut {n.family.cnots} {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]\n")
+        return pool
+
+    def _improve(self, pool: list[_Node]) -> None:
+        """Grow the best circuits, perhaps after a ruin, and cut them back, while that gains."""
+        budget, failures, turn, each = self.budget, 0, 0, 0.03 * self.total
+        end = self.total * (1 - _CUT_SHARE * (budget.seeks == "depth"))
         while (
-            (leader := self.leader)
+            pool
             and self._may_win(Cost(0, 0, 0))
             and failures < _PATIENCE * self.effort
-            and (left := self.total - self.spent) > each / 2
+            and (left := end - self.spent) > each / 2
         ):
-            count, begun = int(np.clip(left / each / 6, 1, 4)), self.spent
-            jobs, insertion = [], self._insertion(leader.fit.cost)
-            for turn in range(turn, turn + count):
-                node, layer = self._successor(leader, False, turn % 2 == 0)
-                regrowth = [insertion] * 3 if leader.family.cnots else layer
-                moves = ([insertion], [ruined, *regrowth], layer)[turn % 3]
-                jobs.append((node, moves))
-            R = self._try(jobs, min(_CUT_SHARE, left / self.total / count))
-            if LOG:
-                for k, n in enumerate(R):
-                    LOG(n and f"{'irl'[(turn-count+1+k)%3]}{n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth}")
-            merits = (_merit(node.fit.cost, self.budget) for node in (leader, self.leader))
-            failures = 0 if np.subtract(*merits) > 1e-3 else failures + count
-            turn, each = turn + 1, (self.spent - begun) / count
+            pool = sorted(pool, key=lambda one: _merit(one.fit.cost, budget))
+            pool, begun, jobs = pool[: int(np.clip(left / each / _TRIES, 1, _POOL))], self.spent, []
+            for node in pool:
+                growth = self._successor(node, False, turn % 2 == 0)
+                regrowth = growth if budget.minds_depth else self._successor(node, True, True)
+                ruin = regrowth[0], [ruined, *regrowth[1] * 2, *growth[1]]
+                jobs.append((regrowth, ruin, growth)[turn % 3])
+            failures += len(pool)
+            for k, child in enumerate(self._try(jobs, min(_CUT_SHARE, left / self.total / len(pool)))):
+                if LOG and child:
+                    LOG(f"{'irl'[turn%3]}{k}:{child.fit.loss:.4f}@{child.fit.cost.cnots}/{child.fit.cost.depth}")
+                if child:
+                    gain = _merit(pool[k].fit.cost, budget) - _merit(child.fit.cost, budget)
+                    pool[k], failures = child if gain > 0 else pool[k], failures * (gain < 1e-3)
+            turn, each = turn + 1, (self.spent - begun) / len(pool)
 
     def _try(
         self,
@@ -270,24 +295,25 @@ class _Search:
             for node, moves in jobs
         ]
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
-        for (node, _), (passed, work) in zip(jobs, results):
+        for passed, work in results:
             self.spent += work
             for fit in passed:
-                self._note(node._replace(fit=fit))
+                self._note(fit)
+        merit = lambda fit: _merit(fit.cost, self.budget)
+        chosen = lambda fits: min(fits, key=merit) if share else fits[-1]
         self.show(min(1.0, self.spent / self.total))
         return [
-            node._replace(fit=passed[-1]) if passed else None
+            node._replace(fit=chosen(passed)) if passed else None
             for (node, _), (passed, _) in zip(jobs, results)
         ]
 
-    def _note(self, node: _Node) -> None:
-        fit, budget = node.fit, self.budget
+    def _note(self, fit: Fit) -> None:
+        budget = self.budget
         if not any(_covers(other, fit.cost) for other in self.front):
             self.front = {own: one for own, one in self.front.items() if not _covers(fit.cost, own)}
             self.front[fit.cost] = fit
         if budget.allows(fit.cost):
             self.best = min(self.best or fit.cost, fit.cost, key=budget.rank)
-        self.leader = min(node, self.leader or node, key=lambda one: _merit(one.fit.cost, budget))
 
 
 def search(
