@@ -26,7 +26,7 @@ from pl_mpsprep._workers import mapped, progress
 
 _SEED = 0
 _EXACT = 1e-10  # the loss below which nothing is left to gain
-_MOST_WORK, _LONG = 0.9e10, 400  # at an effort of 1; it grows with the length of a longer chain
+_MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of a longer chain
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
 _LEVELS = 12  # that a beam's work is spread over
 _SUCCESSORS = 16  # of one level, at most; a third of them are the next beam
@@ -41,7 +41,7 @@ _EARLY = 4
 _INSERTED = 0.2, 0.3
 _LATE = 0.5
 _STALLS = 3
-_PLAIN_RUNS = 8
+_PLAIN_RUNS = 9
 _TRIES, _POOL = 8, 4
 
 
@@ -95,7 +95,7 @@ def _merit(cost: Cost, budget: Budget) -> float:
         return 100 + sum(math.log(max(1, own / (limit + 1e-9))) for own, limit in zip(cost, limits))
     if budget.seeks == "loss":
         return math.log(cost.loss_under(budget.noise)) / 3
-    return math.log(budget.price(cost)[0] + 1) + math.log(cost.loss / budget.max_loss + 0.1) / 8
+    return math.log(budget.price(cost)[0] + 1) + math.log((2 * cost.loss / budget.max_loss + 1) / 3) / 8
 
 
 def _forecast(cost: Cost, budget: Budget) -> float:
@@ -125,7 +125,7 @@ class _Search:
 
     def run(self, truncation: Truncation | None) -> None:
         budget, width = self.budget, self.targets.width
-        families = [_PLAIN, _MIXED, _THIN]
+        families = [_PLAIN, _Family((2,), 0.4) if budget.minds_depth else _MIXED, _THIN]
         if budget.minds_depth or self.targets.closes or (budget.noise and budget.noise.idle):
             is_first = width > _SHORT
             families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
@@ -177,7 +177,7 @@ class _Search:
                 for k, node in enumerate(parents)
             ]
             pairs = [*zip(parents, self._try(jobs))]
-            each, level = 1.3 * (self.spent - begun) / count, level + 1
+            each, level = max(each, 1.3 * (self.spent - begun) / count), level + 1
             # On a symmetric state one move may gain nothing where two do.
             gained = [(node, one) for node, one in pairs if one and one.fit.loss < 0.98 * node.fit.loss]
             exponent = _LATE if may_insert else _EARLY
@@ -259,7 +259,7 @@ class _Search:
     def _improve(self, pool: list[_Node]) -> None:
         """Grow the best circuits, perhaps after a ruin, and cut them back, while that gains."""
         budget, failures, turn, each = self.budget, 0, 0, 0.03 * self.total
-        end = self.total * (1 - _CUT_SHARE * (budget.seeks == "depth"))
+        end = self.total * (1 - _CUT_SHARE / 2 * (budget.seeks == "depth"))
         while (
             pool
             and self._may_win(Cost(0, 0, 0))
