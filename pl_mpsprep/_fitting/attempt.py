@@ -15,7 +15,7 @@ from pl_mpsprep._fitting.targets import Targets
 Move = Callable[[Fitter, Fit], Bricks]
 
 _PRICE = 0.35  # of a CNOT while a circuit grows, as a share of what the last ones gained
-_FIRST = 2.5
+_FIRST = 2.5  # the least price of a first sweep, in units of the loss for each CNOT
 _RISE = 1.8  # of the price from one sweep to the next
 _REPOLISH = 0.15  # the share of the usual steps that follow a sweep
 _RUINED = 0.75, 0.95  # the shares of its CNOTs between which a ruin leaves a circuit

@@ -1,9 +1,9 @@
-"""The search for a budget: a beam of circuits, their successors, and a ranking.
+"""The search for a budget: beams of circuits, and then a pool of the best that they found.
 
 Each family of layers grows a beam from no gates, a level at a time. A successor has one more layer,
-or more bricks inside its windows. The best is cut back to the budget, and the rest of the work goes
-to growing and cutting back the best circuit again. Work is counted, not timed, and every successor
-has its own seed, so the result does not depend on the machine's speed or on the number of workers.
+or more bricks inside its windows. The best circuits are cut back to the budget, and the rest of the
+work goes to growing and cutting them back again. Work is counted, not timed, and every successor has
+its own seed, so the result does not depend on the machine's speed or on the number of workers.
 """
 
 import math
@@ -27,22 +27,26 @@ from pl_mpsprep._workers import mapped, progress
 _SEED = 0
 _EXACT = 1e-10  # the loss below which nothing is left to gain
 _MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of a longer chain
+_PLAIN_RUNS = 9  # a hard state gets the work of so many plain beams, up to twice the usual
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
-_LEVELS = 12  # that a beam's work is spread over
-_SUCCESSORS = 16  # of one level, at most; a third of them are the next beam
-_LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
 _CUT_SHARE = 0.25  # of the work, for cutting a circuit back
-_PATIENCE = 24  # successors of the best circuit that gain nothing, at an effort of 1
-_SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
+_OUTSIDE = 100  # the least merit of a circuit that the budget does not allow
+
+_LEVELS = 12  # that a beam's work is spread over
+_SUCCESSORS = 16  # of one level, at most; each circuit of the beam has three
+_STALLS = 3  # levels in a row that gain too little, after which a beam ends
+_LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
 _ROOTS = 0, 0.3, 0.5, 0.7, 1
-LOG = LOG2 = None
-_SLOW = 2.5, 0.8
-_EARLY = 4
-_INSERTED = 0.2, 0.3
-_LATE = 0.5
-_STALLS = 3
-_PLAIN_RUNS = 9
-_TRIES, _POOL = 8, 4
+_SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
+# A beam is ranked by gates × lossᵃ. Early on a is large: a defect stays, but spare gates can go.
+_EXPONENTS = 4, 0.5
+# The other kind of move follows a layer, or an insertion, whose -d ln(loss) / d ln(gates) is less.
+_SLOPES = 2.5, 0.8
+_INSERTED = 0.2, 0.3  # the least and the most that an insertion adds, as shares of the CNOTs
+
+_POOL, _TRIES = 4, 8  # the circuits that are improved, if each can have so many attempts
+_PATIENCE = 24  # attempts in a row that gain nothing, at an effort of 1
+LOG = None
 
 
 class Truncation(NamedTuple):
@@ -66,36 +70,43 @@ class _Family(NamedTuple):
     is_plain: bool = False
 
 
-_PLAIN, _MIXED, _THIN = _Family((3,), 0.25, True), _Family((2, 3), 0.4), _Family((1,), 0.12)
-
-
 class _Node(NamedTuple):
     """A circuit, with its family, its latest staircase's root and the kind of its next move."""
 
     fit: Fit
-    family: _Family = _MIXED
+    family: _Family = _Family((2, 3), 0)
     root: float = 0.5
     inserts: bool = False
 
-    @property
-    def thins(self) -> bool:
-        return bool(self.family.cnots) and (self.inserts or not self.family.is_plain)
+
+_Job = tuple[_Node, list[Move]]
 
 
-def _score(cost: Cost, budget: Budget, exponent: float) -> float:
-    """Return about the log of the gates that a circuit would need for a loss of 1."""
+def _families(targets: Targets, budget: Budget) -> list[_Family]:
+    """Return the families in the order of their beams. An early one may make a later one idle."""
+    mixed = _Family((2,) if budget.minds_depth else (2, 3), 0.4)
+    families = [_Family((3,), 0.25, is_plain=True), mixed, _Family((1,), 0.12)]
+    if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
+        is_first = targets.width > _SHORT
+        families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
+    return families
+
+
+def _size(cost: Cost, budget: Budget) -> float:
+    """Return the log of the gates that the budget minds, with a little weight on the others."""
     sought, other = budget.price(cost)
-    return math.log(sought + 1) + math.log(other + 1) / 16 + exponent * math.log(cost.loss)
+    return math.log(sought + 1) + math.log(other + 1) / 16
 
 
 def _merit(cost: Cost, budget: Budget) -> float:
-    """Return about the log of the gates that a circuit like this one needs. Lower is better."""
-    limits = budget.max_loss, budget.max_cnots, budget.max_depth
+    """Return about the log of the gates that a cut-back circuit needs. Lower is better."""
     if not budget.allows(cost):
-        return 100 + sum(math.log(max(1, own / (limit + 1e-9))) for own, limit in zip(cost, limits))
+        limits = zip(cost, (budget.max_loss, budget.max_cnots, budget.max_depth))
+        return _OUTSIDE + sum(math.log(max(1, own / (limit + 1e-9))) for own, limit in limits)
     if budget.seeks == "loss":
         return math.log(cost.loss_under(budget.noise)) / 3
-    return math.log(budget.price(cost)[0] + 1) + math.log((2 * cost.loss / budget.max_loss + 1) / 3) / 8
+    spare = math.log((2 * cost.loss / budget.max_loss + 1) / 3)
+    return math.log(budget.price(cost)[0] + 1) + spare / 8
 
 
 def _forecast(cost: Cost, budget: Budget) -> float:
@@ -108,6 +119,21 @@ def _forecast(cost: Cost, budget: Budget) -> float:
 
 def _covers(first: Cost, second: Cost) -> bool:
     return all(a <= b for a, b in zip(first[:3], second[:3]))
+
+
+def _outruns(rival: Cost, cost: Cost, budget: Budget) -> bool:
+    """Tell whether a circuit of about as many gates, or fewer, has a lower loss."""
+    sizes = (rival.cnots, cost.cnots), (budget.price(rival)[0], budget.price(cost)[0])
+    return rival.loss < cost.loss and all(theirs <= 1.25 * own for theirs, own in sizes)
+
+
+def _steered(parent: _Node, child: _Node | None, budget: Budget) -> _Node:
+    """Return a successor, or the parent of a failed one, with the kind of its next move."""
+    if not child or child.fit.loss > 1.02 * parent.fit.loss:
+        return parent._replace(inserts=not parent.inserts)
+    growth = _size(child.fit.cost, budget) - _size(parent.fit.cost, budget)
+    is_slow = math.log(parent.fit.loss / child.fit.loss) < _SLOPES[child.inserts] * growth
+    return child._replace(inserts=child.inserts != is_slow)
 
 
 @dataclass
@@ -124,15 +150,11 @@ class _Search:
     front: dict[Cost, Fit] = field(default_factory=dict)
 
     def run(self, truncation: Truncation | None) -> None:
-        budget, width = self.budget, self.targets.width
-        families = [_PLAIN, _Family((2,), 0.4) if budget.minds_depth else _MIXED, _THIN]
-        if budget.minds_depth or self.targets.closes or (budget.noise and budget.noise.idle):
-            is_first = width > _SHORT
-            families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
-        grown = []
-        for family in families:
-            if self._may_win(Cost(0, 0, width / 4 if family.cnots else 0)):
-                grown += self._grown(family)
+        budget, grown = self.budget, list[_Node]()
+        for family in _families(self.targets, budget):
+            has_work = family.is_plain or self.spent < 0.7 * self.total or not self.best
+            if has_work and self._may_win(Cost(0, 0, self.targets.width / 4 * any(family.cnots))):
+                grown += self._beam(family)
         pool = self._cut_back(grown)
         if truncation and self._may_win(truncation.lower_bound):
             fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
@@ -152,105 +174,95 @@ class _Search:
             return max(_EXACT, lower_bound.loss / 3) < best.loss_under(budget.noise)
         return budget.price(lower_bound) < budget.price(best)
 
-    def _grown(self, family: _Family) -> list[_Node]:
-        """Grow a beam until it meets the aim or falls behind the others. Return its best two."""
+    def _beam(self, family: _Family) -> list[_Node]:
+        """Grow a beam until it meets the aim, stalls or falls behind. Return its best two."""
         budget, like = self.budget, np.zeros(len(self.targets.chains), self.targets.dtype)
         empty = Fit(Bricks.idle(self.targets.width, [], like), 50.0)
-        beam = [_Node(empty, family, 0.5 if budget.minds_depth or family is _THIN else 0)]
+        beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == (1,) else 0)]
         work, rivals, start = family.share * self.total, [*self.front], self.spent
-        # Until some circuit meets the aim, a beam may take twice the default's work.
-        is_needed = family is not _THIN and not any(map(budget.allows, rivals))
+        # Until some circuit meets the aim, a strong family may take twice the default's work.
+        is_needed = max(family.cnots, default=0) > 1 and not any(map(budget.allows, rivals))
         stop = start + work * (2 / min(1, self.effort) if is_needed else 1)
-        each, level, failures = 2e6 * self.targets.width, 0, 0
-        while self.spent + each < stop and failures < _STALLS and not self._is_grown(beam[0].fit.cost):
-            most = _SUCCESSORS if level > 1 else 3 + 3 * level
-            count = int(np.clip(work / _LEVELS / each, 1, 1 if family.is_plain else most))
-            parents, begun = [beam[k // 3 % len(beam)] for k in range(count)], self.spent
-            may_insert = bool(family.cnots) and (level >= _LAYERS_FIRST or failures > 0)
-            is_due = family.is_plain and level == _LAYERS_FIRST
-            if budget.minds_depth:
-                # Bricks in a window follow one another, so they are the last resort for depth.
-                may_insert &= is_due or beam[0].inserts or failures > 0
-                is_due = is_due and each > work / 8
-            jobs = [
-                self._successor(node, may_insert and (node.inserts or is_due) != (k % 3 == 2), k % 3 == 0)
-                for k, node in enumerate(parents)
-            ]
-            pairs = [*zip(parents, self._try(jobs))]
+        each, level, stalls = 2e6 * self.targets.width, 0, 0
+        while self.spent + each < stop and stalls < _STALLS and not self._is_grown(beam[0]):
+            most = 1 if family.is_plain else _SUCCESSORS if level > 1 else 3 + 3 * level
+            count, begun = int(np.clip(work / _LEVELS / each, 1, most)), self.spent
+            if family.is_plain and level == _LAYERS_FIRST:
+                beam = [beam[0]._replace(inserts=True)]
+            # Bricks in a window follow one another, so they are the last resort for depth.
+            is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
+            beam, has_gained = self._level(beam, count, any(family.cnots) and (is_late or stalls > 0))
             each, level = max(each, 1.3 * (self.spent - begun) / count), level + 1
-            # On a symmetric state one move may gain nothing where two do.
-            gained = [(node, one) for node, one in pairs if one and one.fit.loss < 0.98 * node.fit.loss]
-            exponent = _LATE if may_insert else _EARLY
-            beam = sorted(
-                (self._steered(*pair) for pair in gained or pairs),
-                key=lambda one: _score(one.fit.cost, budget, exponent),
-            )
-            is_behind = level > 2 and any(self._outruns(one, beam[0].fit.cost) for one in rivals)
-            failures = failures + 1 + is_behind if is_behind or not gained else 0
+            is_behind = level > 2 and any(_outruns(one, beam[0].fit.cost, budget) for one in rivals)
+            stalls = stalls + 1 + is_behind if is_behind or not has_gained else 0
             if LOG:
                 c = beam[0].fit.cost
-                LOG(f"{count}{'si'[jobs[0][0].inserts]}{beam[0].root:.1g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
+                LOG(f"{count}{'si'[beam[0].inserts]}{beam[0].root:.1g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
         if family.is_plain:
-            self.total = float(np.clip(_PLAIN_RUNS * (self.spent - start), self.total, 2 * self.total))
+            self.total = min(max(self.total, _PLAIN_RUNS * (self.spent - start)), 2 * self.total)
         if LOG:
             LOG(f"[{self.spent/1e9:.1f}/{self.total/1e9:.1f}]\n")
         return [node for node in beam[:2] if node.fit.bricks.count]
 
-    def _outruns(self, rival: Cost, cost: Cost) -> bool:
-        """Tell whether a circuit of about as many gates, or fewer, has a lower loss."""
-        prices = (np.array([one.cnots, self.budget.price(one)[0]]) for one in (rival, cost))
-        return rival.loss < cost.loss and all(next(prices) <= 1.25 * next(prices))
+    def _level(self, beam: list[_Node], count: int, may_insert: bool) -> tuple[list[_Node], bool]:
+        """Return some successors of a beam, the best first, and whether they gain enough."""
+        budget, parents = self.budget, [beam[k // 3 % len(beam)] for k in range(count)]
+        jobs = [
+            self._successor(node, may_insert and node.inserts != (k % 3 == 2), k % 3 == 0)
+            for k, node in enumerate(parents)
+        ]
+        pairs = [*zip(parents, self._try(jobs))]
+        # Enough is 2%, and a pace that reaches the aim in 20 levels.
+        pace = min(0.98, (min(1, budget.max_loss / beam[0].fit.loss)) ** (1 / 20))
+        gained = [(node, one) for node, one in pairs if one and one.fit.loss < pace * node.fit.loss]
+        # The others go on if none gains, since a symmetric state may need two moves.
+        children = [_steered(*pair, budget) for pair in gained or pairs]
+        exponent = _EXPONENTS[may_insert]
+        children.sort(key=lambda one: _size(one.fit.cost, budget) + exponent * math.log(one.fit.loss))
+        return children, bool(gained)
 
-    def _is_grown(self, cost: Cost) -> bool:
+    def _is_grown(self, node: _Node) -> bool:
         """Tell whether more gates are of no use to a growing circuit."""
-        budget, best = self.budget, self.best
+        budget, best, cost = self.budget, self.best, node.fit.cost
         if budget.noise and best and cost.loss <= budget.max_loss:
             if cost._replace(loss=0).loss_under(budget.noise) > best.loss_under(budget.noise):
                 return True
-        is_beaten = best and budget.seeks != "loss" and budget.price(cost)[0] > 1.3 * budget.price(best)[0]
-        return bool(cost.loss < _EXACT or budget.is_outgrown_by(cost) or is_beaten)
+        if best and budget.seeks != "loss":
+            # Pruning takes up to half of a window that insertions have filled.
+            if budget.price(cost)[0] > (2 if node.inserts else 1.3) * budget.price(best)[0]:
+                return True
+        return cost.loss < _EXACT or budget.is_outgrown_by(cost)
 
-    def _steered(self, parent: _Node, child: _Node | None) -> _Node:
-        """Return a successor, or the parent of a failed one, with the kind of its next move."""
-        if not child or child.fit.loss > 1.02 * parent.fit.loss:
-            return parent._replace(inserts=not parent.inserts)
-        growth = _score(child.fit.cost, self.budget, 0) - _score(parent.fit.cost, self.budget, 0)
-        is_slow = math.log(parent.fit.loss / child.fit.loss) < _SLOW[child.inserts] * growth
-        return child._replace(inserts=child.inserts != is_slow)
-
-    def _insertion(self, cost: Cost) -> Move:
-        budget = self.budget
-        if budget.seeks == "loss":
-            share = budget.max_cnots / (cost.cnots + 1) - 0.85
-        else:
-            share = (cost.loss / budget.max_loss) ** (1 / 2) - 0.9
-        weight = 2 if budget.minds_depth else 0.1
-        return partial(inserted, share=np.clip(share, *_INSERTED), depth_weight=weight)
-
-    def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> tuple[_Node, list[Move]]:
-        """Draw a move. Staircases from one root keep the contraction narrow, and others add luck."""
-        cost, rng, node = node.fit.cost, self.rng, node._replace(inserts=inserts)
+    def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> _Job:
+        """Draw a move. Staircases from one root keep the contraction narrow; others add luck."""
+        budget, cost, rng = self.budget, node.fit.cost, self.rng
+        node, family = node._replace(inserts=inserts), node.family
         if inserts:
-            return node, [self._insertion(cost)]
-        if not node.family.cnots:
-            is_thin = not cost.cnots or self.budget.max_depth - cost.depth == 1 or not keeps_root
+            if budget.seeks == "loss":
+                share = budget.max_cnots / (cost.cnots + 1) - 0.85
+            else:
+                share = math.sqrt(cost.loss / budget.max_loss) - 0.9
+            weight = 2 if budget.minds_depth else 0.1
+            return node, [partial(inserted, share=np.clip(share, *_INSERTED), depth_weight=weight)]
+        if not family.cnots:
+            is_thin = not cost.cnots or budget.max_depth - cost.depth == 1 or not keeps_root
             return node, [pairs_ahead if is_thin else brickwork]
-        if not keeps_root and not node.family.is_plain:
+        if not keeps_root and not family.is_plain:
             near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
-            node = node._replace(root=near if self.budget.minds_depth else rng.choice(_ROOTS))
-        cnots = rng.choice(node.family.cnots) if cost.cnots else max(node.family.cnots)
+            node = node._replace(root=near if budget.minds_depth else rng.choice(_ROOTS))
+        cnots = rng.choice(family.cnots) if cost.cnots else max(family.cnots)
         return node, [partial(staircase, root=node.root, cnots=int(cnots))]
 
     def _cut_back(self, grown: list[_Node]) -> list[_Node]:
         """Cut back the likeliest circuits, and all of them if that is cheap. Return the pool."""
-        budget, pool, cheap = self.budget, [], self.spent + _CUT_SHARE / 2 * self.total
+        budget, pool, cheap = self.budget, list[_Node](), self.spent + _CUT_SHARE / 2 * self.total
         for node in sorted(grown, key=lambda one: _forecast(one.fit.cost, budget)):
-            left, forecast = 0.9 - self.spent / self.total, _forecast(node.fit.cost, budget)
-            merits = [_merit(one.fit.cost, budget) for one in pool]
-            is_likely = not pool or min(merits) > 100 or (left > _CUT_SHARE and forecast < min(merits))
+            left = 0.9 - self.spent / self.total
+            merit = min((_merit(one.fit.cost, budget) for one in pool), default=_OUTSIDE)
+            is_likely = left > _CUT_SHARE and _forecast(node.fit.cost, budget) < merit
             if node.fit.loss > budget.max_loss:
                 pool.append(node)
-            elif is_likely or self.spent < cheap:
+            elif merit >= _OUTSIDE or is_likely or self.spent < cheap:
                 pool += filter(None, self._try([(node, [])], max(_CUT_SHARE, left)))
                 if LOG:
                     n=pool[-1];LOG(f"cut {n.family.cnots} {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]\n")
@@ -267,53 +279,49 @@ class _Search:
             and (left := end - self.spent) > each / 2
         ):
             pool = sorted(pool, key=lambda one: _merit(one.fit.cost, budget))
-            pool, begun, jobs = pool[: int(np.clip(left / each / _TRIES, 1, _POOL))], self.spent, []
-            for node in pool:
-                growth = self._successor(node, False, turn % 2 == 0)
-                regrowth = growth if budget.minds_depth else self._successor(node, True, True)
-                ruin = regrowth[0], [ruined, *regrowth[1] * 2, *growth[1]]
-                jobs.append((regrowth, ruin, growth)[turn % 3])
-            failures += len(pool)
-            for k, child in enumerate(self._try(jobs, min(_CUT_SHARE, left / self.total / len(pool)))):
+            pool, begun = pool[: int(np.clip(left / each / _TRIES, 1, _POOL))], self.spent
+            jobs, failures = [self._revision(node, turn) for node in pool], failures + len(pool)
+            share = min(_CUT_SHARE, left / self.total / len(pool))
+            for k, child in enumerate(self._try(jobs, share)):
                 if LOG and child:
                     LOG(f"{'irl'[turn%3]}{k}:{child.fit.loss:.4f}@{child.fit.cost.cnots}/{child.fit.cost.depth}")
-                if child:
-                    gain = _merit(pool[k].fit.cost, budget) - _merit(child.fit.cost, budget)
-                    pool[k], failures = child if gain > 0 else pool[k], failures * (gain < 1e-3)
+                gain = child and _merit(pool[k].fit.cost, budget) - _merit(child.fit.cost, budget)
+                if child and gain and gain > 0:
+                    pool[k], failures = child, failures * (gain < 1e-3)
             turn, each = turn + 1, (self.spent - begun) / len(pool)
 
+    def _revision(self, node: _Node, turn: int) -> _Job:
+        """Return in turn an insertion, a ruin with the moves that may mend it, and a layer."""
+        layer = self._successor(node, False, turn % 2 == 0)
+        mends = layer if self.budget.minds_depth else self._successor(node, True, True)
+        return (mends, (mends[0], [ruined, *mends[1], *mends[1], *layer[1]]), layer)[turn % 3]
+
     def _try(
-        self,
-        jobs: Sequence[tuple[_Node, Sequence[Move]]],
-        share: float = 0,
-        budget: Budget | None = None,
+        self, jobs: Sequence[_Job], share: float = 0, budget: Budget | None = None
     ) -> list[_Node | None]:
         """Make successors side by side. With a share of the work, each is cut back to the budget."""
-        limits = budget or self.budget, share * self.total, self.total
-        tasks = [
-            [Task(node.fit, moves, node.thins, *limits, self.rng.integers(1 << 32))]
-            for node, moves in jobs
-        ]
+        limits, tasks = (budget or self.budget, share * self.total, self.total), []
+        for node, moves in jobs:
+            thins = any(node.family.cnots) and (node.inserts or not node.family.is_plain)
+            tasks.append([Task(node.fit, moves, thins, *limits, self.rng.integers(1 << 32))])
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
-        for passed, work in results:
+        children = list[_Node | None]()
+        for (node, _), (passed, work) in zip(jobs, results):
             self.spent += work
             for fit in passed:
                 self._note(fit)
-        merit = lambda fit: _merit(fit.cost, self.budget)
-        chosen = lambda fits: min(fits, key=merit) if share else fits[-1]
+            if share:
+                passed.sort(key=lambda fit: -_merit(fit.cost, self.budget))
+            children.append(node._replace(fit=passed[-1]) if passed else None)
         self.show(min(1.0, self.spent / self.total))
-        return [
-            node._replace(fit=chosen(passed)) if passed else None
-            for (node, _), (passed, _) in zip(jobs, results)
-        ]
+        return children
 
     def _note(self, fit: Fit) -> None:
-        budget = self.budget
         if not any(_covers(other, fit.cost) for other in self.front):
             self.front = {own: one for own, one in self.front.items() if not _covers(fit.cost, own)}
             self.front[fit.cost] = fit
-        if budget.allows(fit.cost):
-            self.best = min(self.best or fit.cost, fit.cost, key=budget.rank)
+        if self.budget.allows(fit.cost):
+            self.best = min(self.best or fit.cost, fit.cost, key=self.budget.rank)
 
 
 def search(
