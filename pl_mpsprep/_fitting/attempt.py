@@ -96,11 +96,12 @@ class _Attempt:
         while self._fit.bricks.depth > budget.max_depth and self._has_work(2):
             self._accept(shallower(self.fitter, self._fit), 2 * _REPOLISH)
         is_sought = budget.seeks == "depth"
-        if is_sought and self._task.thins:
-            # Cheap CNOTs go first, since that shortens many paths at once.
-            self._accept(
-                pruned(self.fitter, self._fit, self._fit.mean_loss, ceiling=budget.max_loss)
-            )
+        # Cheap CNOTs go first, for as long as that shortens many paths at once.
+        depth, price = math.inf, self._fit.mean_loss
+        while is_sought and self._task.thins and self._fit.bricks.depth < 0.9 * depth:
+            depth = self._fit.bricks.depth
+            self._accept(pruned(self.fitter, self._fit, price, ceiling=budget.max_loss))
+            price *= _RISE
         while is_sought and failures < _FAILURES and self._has_work() and self._fit.bricks.count:
             before = self._fit
             self._accept(shallower(self.fitter, before), 2 * _REPOLISH)

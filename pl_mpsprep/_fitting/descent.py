@@ -130,8 +130,8 @@ def _descend(
                     history[done % _SPAN] = loss
                 loss, slope, following, done, failures = lower, following, slope, done + 1, 0
                 gain = (history[done % _SPAN] - loss) / _SPAN if done >= _SPAN else np.inf
-                is_hopeless = loss - goals[row] > gain * (20 + done)
-                if used >= most or gain < least_gain + least_share * loss or is_hopeless:
+                is_too_slow = loss - goals[row] > gain * (20 + done)
+                if used >= most or gain < least_gain + least_share * loss or is_too_slow:
                     break
                 if done % _REFRESH == 0:
                     fill_inverse_metrics(gates, cnots, matrices, out, spare, inverses)

@@ -46,7 +46,6 @@ _INSERTED = 0.2, 0.3  # the least and the most that an insertion adds, as shares
 
 _POOL, _TRIES = 4, 8  # the circuits that are improved, if each can have so many attempts
 _PATIENCE = 24  # attempts in a row that gain nothing, at an effort of 1
-LOG = None
 
 
 class Truncation(NamedTuple):
@@ -85,7 +84,7 @@ _Job = tuple[_Node, list[Move]]
 def _families(targets: Targets, budget: Budget) -> list[_Family]:
     """Return the families in the order of their beams. An early one may make a later one idle."""
     mixed = _Family((2,) if budget.minds_depth else (2, 3), 0.4)
-    families = [_Family((3,), 0.25, is_plain=True), mixed, _Family((1,), 0.12)]
+    families = [_Family((3,), 0.25, is_plain=True), mixed, _Family((1,), 0.2)]
     if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
         is_first = targets.width > _SHORT
         families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
@@ -180,28 +179,27 @@ class _Search:
         empty = Fit(Bricks.idle(self.targets.width, [], like), 50.0)
         beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == (1,) else 0)]
         work, rivals, start = family.share * self.total, [*self.front], self.spent
-        # Until some circuit meets the aim, a strong family may take twice the default's work.
-        is_needed = max(family.cnots, default=0) > 1 and not any(map(budget.allows, rivals))
-        stop = start + work * (2 / min(1, self.effort) if is_needed else 1)
+        is_needed = not any(map(budget.allows, rivals))
         each, level, stalls = 2e6 * self.targets.width, 0, 0
-        while self.spent + each < stop and stalls < _STALLS and not self._is_grown(beam[0]):
+        while stalls < _STALLS and not self._is_grown(beam[0]):
+            # A beam that may be the first to meet the aim gets more work, even at a low effort.
+            is_near = beam[0].fit.loss < 4 * budget.max_loss < math.inf
+            is_longer = is_needed and (is_near or family.is_plain or not self.best)
+            if self.spent + each - start > work * (3 / min(1, self.effort) if is_longer else 1):
+                break
             most = 1 if family.is_plain else _SUCCESSORS if level > 1 else 3 + 3 * level
             count, begun = int(np.clip(work / _LEVELS / each, 1, most)), self.spent
             if family.is_plain and level == _LAYERS_FIRST:
                 beam = [beam[0]._replace(inserts=True)]
             # Bricks in a window follow one another, so they are the last resort for depth.
             is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
-            beam, has_gained = self._level(beam, count, any(family.cnots) and (is_late or stalls > 0))
-            each, level = max(each, 1.3 * (self.spent - begun) / count), level + 1
+            may_insert = any(family.cnots) and (is_late or stalls > 0)
+            beam, has_gained = self._level(beam, count, may_insert)
+            each, level = max(each / 2, 1.3 * (self.spent - begun) / count), level + 1
             is_behind = level > 2 and any(_outruns(one, beam[0].fit.cost, budget) for one in rivals)
             stalls = stalls + 1 + is_behind if is_behind or not has_gained else 0
-            if LOG:
-                c = beam[0].fit.cost
-                LOG(f"{count}{'si'[beam[0].inserts]}{beam[0].root:.1g}:{c.loss:.4f}@{c.cnots}/{c.depth}({(self.spent-begun)/1e9:.1f})")
         if family.is_plain:
             self.total = min(max(self.total, _PLAIN_RUNS * (self.spent - start)), 2 * self.total)
-        if LOG:
-            LOG(f"[{self.spent/1e9:.1f}/{self.total/1e9:.1f}]\n")
         return [node for node in beam[:2] if node.fit.bricks.count]
 
     def _level(self, beam: list[_Node], count: int, may_insert: bool) -> tuple[list[_Node], bool]:
@@ -212,13 +210,11 @@ class _Search:
             for k, node in enumerate(parents)
         ]
         pairs = [*zip(parents, self._try(jobs))]
-        # Enough is 2%, and a pace that reaches the aim in 20 levels.
-        pace = min(0.98, (min(1, budget.max_loss / beam[0].fit.loss)) ** (1 / 20))
-        gained = [(node, one) for node, one in pairs if one and one.fit.loss < pace * node.fit.loss]
+        gained = [(node, one) for node, one in pairs if one and one.fit.loss < 0.98 * node.fit.loss]
         # The others go on if none gains, since a symmetric state may need two moves.
         children = [_steered(*pair, budget) for pair in gained or pairs]
-        exponent = _EXPONENTS[may_insert]
-        children.sort(key=lambda one: _size(one.fit.cost, budget) + exponent * math.log(one.fit.loss))
+        power = _EXPONENTS[may_insert]
+        children.sort(key=lambda one: _size(one.fit.cost, budget) + power * math.log(one.fit.loss))
         return children, bool(gained)
 
     def _is_grown(self, node: _Node) -> bool:
@@ -264,8 +260,6 @@ class _Search:
                 pool.append(node)
             elif merit >= _OUTSIDE or is_likely or self.spent < cheap:
                 pool += filter(None, self._try([(node, [])], max(_CUT_SHARE, left)))
-                if LOG:
-                    n=pool[-1];LOG(f"cut {n.family.cnots} {n.fit.loss:.4f}@{n.fit.cost.cnots}/{n.fit.cost.depth} [{self.spent/1e9:.1f}]\n")
         return pool
 
     def _improve(self, pool: list[_Node]) -> None:
@@ -283,11 +277,9 @@ class _Search:
             jobs, failures = [self._revision(node, turn) for node in pool], failures + len(pool)
             share = min(_CUT_SHARE, left / self.total / len(pool))
             for k, child in enumerate(self._try(jobs, share)):
-                if LOG and child:
-                    LOG(f"{'irl'[turn%3]}{k}:{child.fit.loss:.4f}@{child.fit.cost.cnots}/{child.fit.cost.depth}")
-                gain = child and _merit(pool[k].fit.cost, budget) - _merit(child.fit.cost, budget)
-                if child and gain and gain > 0:
-                    pool[k], failures = child, failures * (gain < 1e-3)
+                old, new = (_merit(one.fit.cost, budget) for one in (pool[k], child or pool[k]))
+                if child and new < old:
+                    pool[k], failures = child, 0 if new < old - 1e-3 else failures
             turn, each = turn + 1, (self.spent - begun) / len(pool)
 
     def _revision(self, node: _Node, turn: int) -> _Job:

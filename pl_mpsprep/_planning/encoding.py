@@ -139,8 +139,8 @@ def shared_layout(
         ansatz = Ansatz(1, (), np.isrealobj(stack))
         return stack[0], ansatz.gates(refit_stack([stack[:1]], ansatz, np.zeros(0), 1))
     for row, gates, fidelities in _layouts(stack, options, executor):
-        doubt = 0 if is_whole else 2 * fidelities.std() / math.sqrt(len(fidelities))
-        if fidelities.mean() - doubt >= (options.min_fidelity or 0):
+        margin = 0 if is_whole else 2 * fidelities.std() / math.sqrt(len(fidelities))
+        if fidelities.mean() - margin >= (options.min_fidelity or 0):
             return stack[row], gates
         means.append(fidelities.mean())
     limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
