@@ -1,4 +1,4 @@
-"""The layers by which a circuit grows. Bond k joins wire k to the next, or the last to the first."""
+"""The layers by which a circuit grows. Bond k joins wire k to the next, cyclically."""
 
 from collections.abc import Iterable, Sequence
 

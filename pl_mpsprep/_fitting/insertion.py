@@ -1,8 +1,8 @@
 """Insert bricks where they gain most, between wires that the contraction cuts together.
 
-Such a brick does not widen the contraction, so a fit's cost stays linear in the CNOTs. An idle brick
-is offered at each such place. One pass reads all their environments E, and the best gate there
-raises the overlap by the factor |E|, the sum of its singular values.
+Such a brick does not widen the contraction, so a fit's cost stays linear in the CNOTs. An idle
+brick is offered at each such place. One pass reads all their environments E, and the best gate
+there raises the overlap by the factor |E|, the sum of its singular values.
 """
 
 import numpy as np

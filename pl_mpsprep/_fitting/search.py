@@ -2,8 +2,8 @@
 
 Each family of layers grows a beam from no gates, a level at a time. A successor has one more layer,
 or more bricks inside its windows. The best circuits are cut back to the budget, and the rest of the
-work goes to growing and cutting them back again. Work is counted, not timed, and every successor has
-its own seed, so the result does not depend on the machine's speed or on the number of workers.
+work goes to growing and cutting them back again. Work is counted, not timed, and each successor
+has its own seed, so the result depends neither on the machine's speed nor on the number of workers.
 """
 
 import math
@@ -220,14 +220,14 @@ class _Search:
     def _is_grown(self, node: _Node) -> bool:
         """Tell whether more gates are of no use to a growing circuit."""
         budget, best, cost = self.budget, self.best, node.fit.cost
-        if budget.noise and best and cost.loss <= budget.max_loss:
-            if cost._replace(loss=0).loss_under(budget.noise) > best.loss_under(budget.noise):
-                return True
+        if cost.loss < _EXACT or budget.is_outgrown_by(cost):
+            return True
         if best and budget.seeks != "loss":
             # Pruning takes up to half of a window that insertions have filled.
-            if budget.price(cost)[0] > (2 if node.inserts else 1.3) * budget.price(best)[0]:
-                return True
-        return cost.loss < _EXACT or budget.is_outgrown_by(cost)
+            return budget.price(cost)[0] > (2 if node.inserts else 1.3) * budget.price(best)[0]
+        if best and budget.noise and cost.loss <= budget.max_loss:
+            return cost._replace(loss=0).loss_under(budget.noise) > best.loss_under(budget.noise)
+        return False
 
     def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> _Job:
         """Draw a move. Staircases from one root keep the contraction narrow; others add luck."""
@@ -291,11 +291,11 @@ class _Search:
     def _try(
         self, jobs: Sequence[_Job], share: float = 0, budget: Budget | None = None
     ) -> list[_Node | None]:
-        """Make successors side by side. With a share of the work, each is cut back to the budget."""
+        """Make successors side by side. With a share of the work, each is also cut back."""
         limits, tasks = (budget or self.budget, share * self.total, self.total), []
         for node, moves in jobs:
             thins = any(node.family.cnots) and (node.inserts or not node.family.is_plain)
-            tasks.append([Task(node.fit, moves, thins, *limits, self.rng.integers(1 << 32))])
+            tasks.append([Task(node.fit, moves, thins, *limits, int(self.rng.integers(1 << 32)))])
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
         children = list[_Node | None]()
         for (node, _), (passed, work) in zip(jobs, results):

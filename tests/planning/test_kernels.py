@@ -8,12 +8,14 @@ import pytest
 
 import pl_mpsprep as mp
 from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._circuit.sweep import visits
 from pl_mpsprep._fitting import network
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.depth import minimum_cut
 from pl_mpsprep._fitting.descent import matrices_of
 from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._fitting.growth import staircase
+from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.packs import compiled
 from pl_mpsprep._fitting.residue import undone
 from pl_mpsprep._fitting.targets import Model, Targets
@@ -93,6 +95,38 @@ def test_one_layer_finds_an_excitation_at_any_distance(root):
     empty = Fit(Bricks.idle(12, [], np.zeros(1, np.complex64)), 1.0)
     bricks = fitter.polished(staircase(fitter, empty, root, 2), 1.0, 0.05).bricks
     assert loss_of(bricks.ansatz, bricks.angles(bricks.ansatz)[0], mps.tensors) < 1e-4
+
+
+def widest_cut(pairs, width):
+    """Return the most stretches of wire that a sweep holds open at once."""
+    cut, widest = set(), 0
+    for _, stretches in visits(pairs, width):
+        cut ^= {*stretches} - {None}
+        widest = max(widest, len(cut))
+    assert not cut
+    return widest
+
+
+@pytest.mark.parametrize("root", [0, 19])
+@pytest.mark.parametrize("layers", [2, 5, 8])
+def test_each_staircase_cuts_one_more_wire_whichever_way_it_runs(root, layers):
+    bonds = [*range(root, 19), *reversed(range(root))]
+    assert widest_cut([(k, k + 1) for k in bonds] * layers, 20) <= layers + 2
+
+
+@pytest.mark.parametrize("any_pair", [False, True])
+@pytest.mark.parametrize("root", [0, 0.5, 1])
+def test_insertion_gains_within_the_window_and_the_connectivity(root, any_pair):
+    tensors = [t * [1, 0.6, 0.4, 0.3][: t.shape[2]] for t in oracle.random_tensors(12, 4)]
+    fitter = Fitter(Targets([right_canonical(tensors)], any_pair=any_pair), 0)
+    fit = Fit(Bricks.idle(12, [], np.zeros(1, np.complex64)), 1.0)
+    for _ in range(3):
+        fit = fitter.polished(staircase(fitter, fit, root, 1), fit.loss, 0.1)
+    fuller = fitter.polished(inserted(fitter, fit, 0.5, 0), fit.loss, 0.1).bricks
+    assert loss_of(fuller.ansatz, fuller.angles(fuller.ansatz)[0], tensors) < 0.8 * fit.loss
+    assert (np.ptp(fuller.pairs, axis=1).max() > 1) == any_pair
+    widths = [widest_cut(bricks.pairs.tolist(), 12) for bricks in (fit.bricks, fuller)]
+    assert widths[1] <= widths[0] + 1
 
 
 @pytest.mark.parametrize("seed", range(4))
