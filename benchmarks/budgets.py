@@ -18,6 +18,7 @@ from sklearn.datasets import load_sample_image
 
 import pl_mpsprep as mp
 from benchmarks.harness import isolated, table, timed
+from benchmarks.search import hubbard
 from demos import peers
 from demos.common import figure, save
 from demos.models import ground_state, heisenberg, ising
@@ -38,6 +39,7 @@ def _states() -> dict[str, tuple[mp.MPS, float]]:
     photograph = load_sample_image("flower.jpg").mean(axis=2)[85:341:4, 192:448:4]
     spins, field = ground_state(heisenberg(20), 16)[1], ground_state(ising(60, 1.1), 8)[1]
     return {
+        "Hubbard, 24 wires": (hubbard(), 0.99),
         "Heisenberg, 20 sites": (mp.MPS.from_quimb(spins), 0.99),
         "Ising at field 1.1, 60 sites": (mp.MPS.from_quimb(field), 0.99),
         "photograph, 12 qubits": (mp.data.from_image(photograph), 0.95),

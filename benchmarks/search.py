@@ -1,7 +1,9 @@
-"""The search on a dozen varied states, and what each of its heuristics is worth."""
+"""The search on varied states, and what each of its heuristics is worth."""
 
 import math
 import time
+import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -9,30 +11,65 @@ from unittest.mock import patch
 
 import numpy as np
 import pennylane as qml
+import quimb.tensor as qtn
 from sklearn.datasets import load_sample_image
 
 import pl_mpsprep as mp
 from benchmarks.harness import table
 from demos.data_loading import digits
 from demos.models import Chain, disordered_heisenberg, ground_state, heisenberg, ising
-from pl_mpsprep._fitting.attempt import kept
+from pl_mpsprep._fitting.search import _families
 
-_EFFORT = 0.4  # for the table of heuristics, which takes a search for each of them and each state
+_EFFORT = 0.3  # for the table of heuristics, which takes a search for each of them and each state
+
+
+def _without_family(is_dropped: Callable[[Any], bool]) -> dict[str, Any]:
+    def families(*arguments: Any) -> list[Any]:
+        return [family for family in _families(*arguments) if not is_dropped(family)]
+
+    return {"_fitting.search._families": families}
+
+
+def _unchanged(_: Any, fit: Any, *__: Any, **___: Any) -> Any:
+    return fit.bricks
+
 
 _WITHOUT: dict[str, dict[str, Any]] = {
-    "screening of starts": {"_fitting.search._SCREENED": 1},
-    "staircases from one end": {"_planning.fitted.FEW_WIRES": 0},
+    "nothing, but with another seed": {"_fitting.search._SEED": 1},
+    "beams of several circuits": {"_fitting.search._SUCCESSORS": 1},
+    "insertion": {"_fitting.search.inserted": _unchanged},
+    "insertion between distant wires": {"_fitting.insertion._REACH": 1},
+    "plain staircases": _without_family(lambda family: family.is_plain),
+    "mixed staircases": _without_family(lambda family: 2 in family.cnots),
+    "thin staircases": _without_family(lambda family: 1 in family.cnots),
+    "brickwork": _without_family(lambda family: not family.cnots),
     "the start from a truncation": {"_planning.fitted._PRUNED": 1e9},
-    "brickwork": {"_fitting.attempt._DEEPEST": 0},
-    "pruning while growing": {"_fitting.attempt._PRICE": 1e-3},
-    "a kick for new bricks": {"_fitting.growth._KICK": 0},
-    "moves that add single CNOTs": {"_fitting.growth._ENRICHED": 0},
-    "moves that ruin": {"_fitting.search.ruined": kept},
+    "thinning while growing": {"_fitting.attempt.thinned": _unchanged},
+    "a kick for new bricks": {"_fitting.fitter._KICK": 0},
+    "moves that ruin": {"_fitting.search.ruined": _unchanged},
     "a polish after each sweep": {"_fitting.attempt._REPOLISH": 0},
     "random order of cuts": {"_fitting.pruning._SPREAD": 0, "_fitting.depth._SPREAD": 0},
     "several guesses for a brick": {"_fitting.fitter._GUESSES": 1},
     "single precision": {"_fitting.targets._SINGLE_LOSS": math.inf},
 }
+
+
+@cache
+def hubbard() -> mp.MPS:
+    """Return the half-filled Hubbard chain of 12 sites at U = 4, with wires up, down, up, …"""
+    hamiltonian = qml.spin.fermi_hubbard("chain", [12], hopping=1, coulomb=4)
+    conserve = [qml.qchem.particle_number(24), qml.qchem.spinz(24)]
+    with warnings.catch_warnings(action="ignore"):  # that the bond limits the energy
+        start = [1, 0, 0, 1] * 6
+        return mp.MPS.ground_state(hamiltonian, max_bond=48, start=start, conserve=conserve)
+
+
+def _spin_one(length: int, bond: int) -> mp.MPS:
+    start = qtn.MPS_rand_state(length, bond, phys_dim=3, seed=0)
+    solver = qtn.DMRG2(qtn.MPO_ham_heis(length, S=1), bond_dims=bond, cutoffs=0.0, p0=start)
+    solver.opts["local_eig_ham_dense"] = True
+    solver.solve(tol=1e-8, max_sweeps=8)
+    return mp.MPS.from_quimb(solver.state)
 
 
 def _chain(chain: Chain, bond: int) -> mp.MPS:
@@ -51,6 +88,8 @@ def _cases() -> dict[str, tuple[mp.MPS, float, str]]:
     photograph = load_sample_image("flower.jpg").mean(axis=2)[85:341:4, 192:448:4]
     x = np.linspace(-4, 4, 4096)
     return {
+        "Hubbard, 24 wires": (hubbard(), 0.99, "cnots"),
+        "spin-1 chain, χ = 5, 20 sites": (_spin_one(20, 5), 0.99, "cnots"),
         "Heisenberg, 20 sites": (_chain(heisenberg(20), 16), 0.99, "depth"),
         "XXZ, 24 sites": (_chain(xxz, 16), 0.99, "cnots"),
         "Ising at field 1.1, 40 sites": (_chain(ising(40, 1.1), 8), 0.99, "cnots"),
