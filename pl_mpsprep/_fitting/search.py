@@ -86,7 +86,7 @@ def _families(targets: Targets, budget: Budget) -> list[_Family]:
     mixed = _Family((2,) if budget.minds_depth else (2, 3), 0.4)
     families = [_Family((3,), 0.25, is_plain=True), mixed, _Family((1,), 0.2)]
     if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
-        is_first = targets.width > _SHORT
+        is_first = targets.width > min(_SHORT, 2 * budget.max_depth)
         families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
     return families
 
@@ -179,13 +179,13 @@ class _Search:
         empty = Fit(Bricks.idle(self.targets.width, [], like), 50.0)
         beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == (1,) else 0)]
         work, rivals, start = family.share * self.total, [*self.front], self.spent
-        is_needed = not any(map(budget.allows, rivals))
-        each, level, stalls = 2e6 * self.targets.width, 0, 0
-        while stalls < _STALLS and not self._is_grown(beam[0]):
-            # A beam that may be the first to meet the aim gets more work, even at a low effort.
-            is_near = beam[0].fit.loss < 4 * budget.max_loss < math.inf
-            is_longer = is_needed and (is_near or family.is_plain or not self.best)
-            if self.spent + each - start > work * (3 / min(1, self.effort) if is_longer else 1):
+        # A beam that may be the first to meet the aim gets more work, even at a low effort.
+        longer = 1 if any(map(budget.allows, rivals)) else 3 / min(1, self.effort)
+        longer = min(longer, 3) if budget.seeks == "loss" else longer
+        each, level, stalls = 1e6 * self.targets.width, 0, 0
+        while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
+            is_likely = family.is_plain or not self.best or beam[0].fit.loss < 4 * budget.max_loss
+            if level and self.spent + each - start > work * (longer if is_likely else 1):
                 break
             most = 1 if family.is_plain else _SUCCESSORS if level > 1 else 3 + 3 * level
             count, begun = int(np.clip(work / _LEVELS / each, 1, most)), self.spent
