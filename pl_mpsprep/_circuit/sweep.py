@@ -214,7 +214,7 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
     clusters = list(_clusters(gates))
     swept = len(sites[0]) * max(map(len, sites)) << _widest_cut(clusters)
     entries = min(swept, len(sites[0]) ** 2 << gates.width)
-    if entries > _FEW_ENTRIES:
+    if entries > max(_FEW_ENTRIES, 4 * max(site.size for site in sites)):
         with suppress(OverLimit):
             return _back_in_time(clusters, sites, min(entries // 4, _MAX_OVERLAP_ENTRIES))
     if entries > _MAX_OVERLAP_ENTRIES:

@@ -29,7 +29,7 @@ from pl_mpsprep._circuit.description import (
 from pl_mpsprep._circuit.network import Cluster, Network
 from pl_mpsprep._circuit.sweep import log_amplitude
 from pl_mpsprep._linalg import PAULIS, Array, apply_on, dagger, padded, qubits, spread
-from pl_mpsprep._mps.canonical import balanced, qubit_sites, right_sweep
+from pl_mpsprep._mps.canonical import Gauged, balanced, qubit_sites, right_sweep
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._synthesis.gates import Gates, rotation
 
@@ -204,6 +204,8 @@ def _registers(step: Step) -> tuple[Sequence[int], Sequence[int]]:
 
 def log_projection(gates: Gates, target: Tensors) -> complex:
     """Return the complex logarithm of the overlap of the normalised target with fitted gates."""
+    if isinstance(target, Gauged):
+        return log_amplitude(gates, qubit_sites(target.cell))
     cell = qubit_sites(balanced(target.cell))
     sites = cell * (target.length // len(target.cell))
     return log_amplitude(gates, sites) - math.fsum(scale for _, scale in right_sweep(sites))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_mpsprep._linalg import Array, padded, qubits, svd
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, narrowed, rescaled, zero_norm
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, narrowed, rescaled, zero_norm
 from pl_mpsprep._workers import tracked
 
 CANCELLED = 1e-14
@@ -26,6 +26,10 @@ class Canonical(NamedTuple):
     tensors: list[Array]
     schmidt_values: list[Array]
     log_scale: float
+
+
+class Gauged(Tensors):
+    """An open chain that is normalised and right-canonical, and real if it was given so."""
 
 
 def qubit_sites(tensors: Sequence[Array]) -> list[Array]:
@@ -100,6 +104,17 @@ def right_canonical(tensors: Sequence[Array]) -> list[Array]:
     return [tensor for tensor, _ in right_sweep(tensors)][::-1]
 
 
+def gauged(tensors: Tensors) -> Gauged:
+    """Return an open chain as `Gauged`, at the memory of one copy. Its global phase is kept."""
+    if isinstance(tensors, Gauged):
+        return tensors
+    # Only `sites` holds the tensors, so each is freed when the next step replaces it.
+    sites = balanced(iter(narrowed(tensors.cell)))
+    for back, (tensor, _) in enumerate(right_sweep(sites)):
+        sites[-1 - back] = tensor
+    return Gauged(tuple(sites), tensors.length, tensors.noise)
+
+
 def canonical(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Canonical:
     """Return the normalised state as an open chain, global phase included."""
     rights = list(right_sweep(tensors))
@@ -117,23 +132,23 @@ def canonical(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Canonical:
     return Canonical(result, schmidt_values[:-1], sum(scale for _, scale in rights))
 
 
-def wire_ranks(tensors: Sequence[Array], noise: float) -> Array:
+def wire_ranks(tensors: Tensors) -> Array:
     """Return the rank of each bond between an open chain's wires, in about three sweeps' time.
 
     Within a site the ranks are the generic ones.
     """
-    rights, ranks, carry = right_canonical(narrowed(tensors)), [1], np.ones((1, 1))
+    rights, ranks, carry = gauged(tensors).cell, [1], np.ones((1, 1))
     for site in swept(rights, range(len(rights))):
         tensor = rights[site]
         rows = (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
         carry = np.asarray(np.linalg.qr(rows, "r"))
-        left, right = ranks[-1], int((np.linalg.svd(carry, compute_uv=False) > noise).sum())
+        left, right = ranks[-1], int((np.linalg.svd(carry, compute_uv=False) > tensors.noise).sum())
         width = qubits(tensor.shape[1])
         ranks += [min(left << k, right << width - k) for k in range(1, width + 1)]
     return np.array(ranks)
 
 
-def balanced(tensors: Sequence[Array]) -> list[Array]:
+def balanced(tensors: Iterable[Array]) -> list[Array]:
     """Return the same state, up to a positive factor, with each level of a bond evenly scaled.
 
     Only powers of two are moved across the bonds, so nothing is rounded.

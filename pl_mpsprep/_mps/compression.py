@@ -11,10 +11,10 @@ import torch
 from scipy.optimize import minimize
 
 from pl_mpsprep._linalg import Array, dagger, svd
-from pl_mpsprep._mps.canonical import balanced, is_large, right_canonical, swept
+from pl_mpsprep._mps.canonical import balanced, gauged, is_large, swept
 from pl_mpsprep._mps.live import log_overlap
 from pl_mpsprep._mps.ring import mirrored, reduced, schmidt_gauge
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_torch, narrowed
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, as_torch
 
 _SWEEPS = 12
 _WORTHWHILE = 1e-3  # the share of the error that a sweep has to remove for another to follow
@@ -136,11 +136,11 @@ def _compressed_ring(
     tensors: Tensors, max_bond: int | None, max_error: float | None
 ) -> tuple[list[Array], float]:
     cell = reduced(balanced(tensors.cell), tensors.noise)
-    full, gauged = max(map(len, cell)), schmidt_gauge(cell).tensors
+    full, sites = max(map(len, cell)), schmidt_gauge(cell).tensors
 
     @cache
     def at(bond: int) -> tuple[list[Array], float]:
-        return (cell, 0.0) if bond == full else _fitted_ring(gauged, bond, tensors.length)
+        return (cell, 0.0) if bond == full else _fitted_ring(sites, bond, tensors.length)
 
     low, high = 0, min(full, max_bond or full)
     while max_error and high - low > 1:
@@ -155,7 +155,7 @@ def compressed(
     """Return the cell of a smaller state, and 1 - fidelity. The cap wins over the error."""
     if not tensors.is_open:
         return _compressed_ring(tensors, max_bond, max_error)
-    rights = right_canonical(narrowed(balanced(tensors.cell)))
+    rights = gauged(tensors).cell
     return compressed_chain(
         rights, within(len(rights) - 1, max_bond, max_error), noise=tensors.noise
     )

@@ -300,7 +300,7 @@ class Determinants:
         if values.ndim != 1 or not values.any():
             raise ValueError("amplitudes needs one number for each key, and not all of them zero.")
         bits = np.frombuffer("".join(keys).encode(), np.uint8).reshape(len(keys), -1) - ord("0")
-        scaled = rescaled(values) if np.iscomplexobj(values) else rescaled(values).real
+        scaled = rescaled(values)
         return cls(bits[values != 0].astype(int), scaled[values != 0] / np.linalg.norm(scaled))
 
     def sites(self, centre: int | None = None) -> list[SparseSite]:

@@ -165,9 +165,10 @@ def narrowed(tensors: Sequence[Array]) -> list[Array]:
 
 
 def rescaled(array: Array) -> Array:
-    """Return a complex array with entries of order 1, scaled exactly by a power of two."""
-    parts = np.ascontiguousarray(array, dtype=complex).view(float)
-    return np.ldexp(parts, -np.frexp(np.abs(parts).max())[1]).view(complex)
+    """Return an array with entries of order 1, scaled exactly by a power of two."""
+    kind = complex if np.iscomplexobj(array) else float
+    parts = np.ascontiguousarray(array, kind).view(float)
+    return np.ldexp(parts, -np.frexp(np.abs(parts).max())[1]).view(kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +202,7 @@ class Tensors:
                     f"The tensor of site {site} is all zeros, so the state has norm zero; "
                     "give it a non-zero entry."
                 )
-            arrays.append(rescaled(array))
+            arrays.append(rescaled(array).astype(complex, copy=False))
         uniform = all(np.array_equal(array, arrays[0]) for array in arrays)
         return cls(tuple(arrays[:1] if uniform else arrays), length, noise)
 

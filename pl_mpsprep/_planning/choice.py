@@ -124,14 +124,15 @@ def _offers(
         return [Prepared(candidate, options, executor) for candidate in candidates]
 
     offers, refusal = [], None
+    budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
+    truncations = Truncations(tensors, options)
     try:
-        offers = prepared(exact_candidates(tensors, options))
+        if not (budgets and truncations.rules_out_exact(options.budget)):
+            offers = prepared(exact_candidates(tensors, options))
     except ValueError as error:  # a compressed state may yet be within the limit that this names
         refusal = error
-    budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
     # No circuit is more faithful than an exact one.
     budgets = [b for b in budgets if b.seeks != "loss" or b.noise or not _best(offers, b)]
-    truncations = Truncations(tensors, options)
     for budget in budgets:
         offers += prepared(truncations.candidates(budget))
         if options.allows_fitted:

@@ -7,7 +7,7 @@ from functools import partial
 
 from pl_mpsprep._circuit.description import Odds
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS
-from pl_mpsprep._mps.canonical import balanced, is_large, wire_ranks
+from pl_mpsprep._mps.canonical import is_large, wire_ranks
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
@@ -36,7 +36,7 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
     if options.block_size is not None:
         sizes = requested_sizes(options.block_size, tensors.length)
     if tensors.is_open and is_large(tensors.cell) and options.allows_sequential:
-        ranks = wire_ranks(balanced(tensors.cell), tensors.noise)
+        ranks = wire_ranks(tensors)
         if ranks.max() > MAX_BLOCK_BOND:
             return [sequential_by_ranks(tensors, None, ranks, options.style)]
     chain = chain_of(tensors)

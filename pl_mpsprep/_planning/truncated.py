@@ -1,7 +1,7 @@
 """The exact circuits of compressed states."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -11,10 +11,10 @@ import numpy as np
 
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
-from pl_mpsprep._mps.canonical import LARGE_BOND, balanced, is_large, qubit_sites, right_canonical
+from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.compression import compressed, compressed_chain, refitted, within
 from pl_mpsprep._mps.ring import mirrored
-from pl_mpsprep._mps.tensors import Tensors, narrowed
+from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
 from pl_mpsprep._planning.options import Options
@@ -27,35 +27,58 @@ _QUICK_SWEEPS = 2
 
 
 class Truncations:
-    """The compressions of one state, each made once."""
+    """The compressions of one state, each made once.
+
+    Small ranks of a large state are cut from its compression to LARGE_BOND. Only their last sweep,
+    which measures them, reads it in full.
+    """
 
     def __init__(self, tensors: Tensors, options: Options) -> None:
-        self.tensors, self.options = tensors, options
+        self._given, self.options = tensors, options
         self._uniform: dict[int, tuple[list[Array], float]] = {}
         self._priced: dict[Budget, tuple[list[Array], float]] = {}
 
     @cached_property
-    def _rights(self) -> list[Array]:
-        return right_canonical(narrowed(balanced(self.tensors.cell)))
+    def tensors(self) -> Tensors:
+        """The whole state. An open chain is gauged here, once for all who read it."""
+        return gauged(self._given) if self._given.is_open else self._given
+
+    @cached_property
+    def _rights(self) -> Sequence[Array]:
+        cell = self.tensors.cell
+        return right_canonical(self.uniform(LARGE_BOND)[0]) if is_large(cell) else cell
 
     @cached_property
     def wire_rights(self) -> list[Array]:
         """An open chain, right-canonical, with a site for each wire and with no large bond."""
-        rights = self._rights
-        if is_large(rights):
-            rights = right_canonical(self.uniform(LARGE_BOND)[0])
-        plain = all(tensor.shape[1] == 2 for tensor in rights)
-        return rights if plain else right_canonical(qubit_sites(rights))
+        plain = all(tensor.shape[1] == 2 for tensor in self._rights)
+        return list(self._rights) if plain else right_canonical(qubit_sites(self._rights))
+
+    def _measured(self, sites: list[Array], error: float) -> tuple[list[Array], float]:
+        """Return a compression of `_rights` as one of the whole state, with its own error."""
+        if not is_large(cell := self.tensors.cell):
+            return sites, error
+        sites = [site[:, : tensor.shape[1]] for site, tensor in zip(sites, cell)]
+        return refitted(cell, mirrored(right_canonical(mirrored(sites))), 1.0, 1)
 
     def uniform(self, rank: int) -> tuple[list[Array], float]:
         """Return the cell with no bond between sites above `rank`, and 1 - fidelity."""
         if rank not in self._uniform:
             self._uniform[rank] = (
-                compressed_chain(self._rights, within(0, rank, None))
-                if self.tensors.is_open
+                self._measured(*compressed_chain(self._rights, within(0, rank, None)))
+                if self.tensors.is_open and rank <= LARGE_BOND // 4
                 else compressed(self.tensors, rank, None)
             )
         return self._uniform[rank]
+
+    def rules_out_exact(self, budget: Budget) -> bool:
+        """Tell whether even the compression of a large state needs far more gates than allowed."""
+        is_limited = min(budget.max_cnots, budget.max_depth) < math.inf
+        if not (is_limited and self.tensors.is_open and is_large(self.tensors.cell)):
+            return False
+        chain, error = self.uniform(LARGE_BOND)
+        is_full = max(map(len, chain)) == LARGE_BOND  # so no protocol but the sequential one runs
+        return is_full and not budget.affords(_discounted(_cost(chain, error)))
 
     def priced(self, budget: Budget) -> tuple[list[Array], float]:
         """Return `wire_rights` with the ranks that best suit a budget, and 1 - fidelity."""
@@ -89,13 +112,7 @@ class Truncations:
                 reduce(joined, chain[a:b]) if a < b else np.eye(len(chain[a % len(chain)]))[:, None]
                 for a, b in ends
             ]
-            if is_large(self._rights):  # so far they were fitted to a compression
-                levels = zip(sites, self._rights)
-                sites = [site[:, : tensor.shape[1]] for site, tensor in levels]
-                sites, error = refitted(
-                    self._rights, mirrored(right_canonical(mirrored(sites))), 1.0, 2
-                )
-            yield from self._offers(sites, error)
+            yield from self._offers(*self._measured(sites, error))
 
     def _offers(self, cell: list[Array], error: float) -> Iterator[Candidate]:
         state = Tensors.freeze(cell, self.tensors.length)
@@ -106,6 +123,11 @@ class Truncations:
 
 def _discounted(cost: Cost) -> Cost:
     return Cost(cost.loss, cost.cnots / 2, cost.depth / 2)
+
+
+def _cost(chain: list[Array], error: float) -> Cost:
+    cnots = float(sum(_RANK_COSTS[len(tensor) - 1] for tensor in chain))
+    return Cost(loss_of(1 - error), cnots, cnots / 4)
 
 
 def _priced_ranks(rights: list[Array], budget: Budget) -> tuple[list[Array], float]:
@@ -119,9 +141,7 @@ def _priced_ranks(rights: list[Array], budget: Budget) -> tuple[list[Array], flo
         return compressed_chain(rights, rank, *sweeps)
 
     def cost(log_price: float) -> Cost:
-        chain, error = at(log_price, _QUICK_SWEEPS)
-        cnots = float(sum(_RANK_COSTS[len(tensor) - 1] for tensor in chain))
-        return Cost(loss_of(1 - error), cnots, cnots / 4)
+        return _cost(*at(log_price, _QUICK_SWEEPS))
 
     if budget.noise and budget.allows(cost(price := math.log(budget.noise.cnot + 1e-12))):
         return at(price)
