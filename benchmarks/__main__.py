@@ -49,6 +49,7 @@ SECTIONS = {
     "paper": circuits.against_the_paper,
     "planning": planning.planning,
     "large_bonds": planning.large_bonds,
+    "large_budget": planning.large_budget,
     "determinants": planning.determinants,
     "real_tensors": planning.real_tensors,
     "gauge": planning.gauge,

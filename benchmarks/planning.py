@@ -1,13 +1,14 @@
 """The time and memory of planning, compressing and compiling, and what the gauge gains."""
 
 import math
+import time
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 import pl_mpsprep as mp
-from benchmarks.harness import isolated, table, timed
+from benchmarks.harness import isolated, peak_megabytes, table, timed
 from demos.models import disordered_heisenberg, ground_state, ising
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.value import frozen
@@ -55,6 +56,28 @@ def large_bonds() -> str:
         rows.append([bond, length, sweep, *(timed(work)[0] / sweep for work in works)])
     header = ["`plan`", "`compress(max_bond=16)`", "`compress(max_error=1e-4)`"]
     return table(["bond", "sites", "QR sweep, s", *header], rows)
+
+
+def _falling(bond: int, length: int) -> mp.MPS:
+    """Return a random real chain whose squared Schmidt values fall about as k⁻³."""
+    rng = np.random.default_rng(0)
+    levels = (np.arange(1.0, 1 + min(bond, 2**k, 2 ** (length - k))) for k in range(length + 1))
+    scales = (a[:, None] ** 1.5 / np.maximum.outer(a, b) ** 2 for a, b in pairwise(levels))
+    return mp.MPS(rng.normal(size=(len(s), 2, s.shape[1])) * s[:, None] for s in scales)
+
+
+def _budgeted(bond: int) -> list[object]:
+    mp.plan(_falling(20, 24), max_cnots=30)  # loads the search's kernels
+    mps, start = _falling(bond, 40), time.process_time()
+    held, plan = peak_megabytes(), mp.plan(mps, max_cnots=100)
+    return [bond, f"{plan.fidelity:.4f}", time.process_time() - start, round(held)]
+
+
+def large_budget() -> str:
+    """Plan 100 CNOTs for 40 wires of a large bond, in a new process."""
+    row, peak, _ = isolated(_budgeted, 1000)
+    header = ["bond", "fidelity", "CPU time, s", "peak memory before planning, MB", "after, MB"]
+    return table(header, [[*row, round(peak)]])
 
 
 def determinants() -> str:

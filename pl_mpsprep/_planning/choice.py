@@ -116,9 +116,17 @@ def _unmet(offers: list[Prepared], options: Options) -> ValueError:
 
 
 def _offers(
-    tensors: Tensors, options: Options, executor: Executor | None, budgets: list[Budget]
+    tensors: Tensors,
+    options: Options,
+    executor: Executor | None,
+    budgets: list[Budget],
+    *,
+    whole: bool = False,
 ) -> list[Prepared]:
-    """Return the exact circuits, and what the other families find for each of the budgets."""
+    """Return the exact circuits, and what the other families find for each of the budgets.
+
+    A frontier asks for the `whole` range. Otherwise offers that cannot be the best may be left out.
+    """
 
     def prepared(candidates: Iterable[Candidate]) -> list[Prepared]:
         return [Prepared(candidate, options, executor) for candidate in candidates]
@@ -127,7 +135,7 @@ def _offers(
     budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
     truncations = Truncations(tensors, options)
     try:
-        if not (budgets and truncations.rules_out_exact(options.budget)):
+        if whole or not (budgets and truncations.rules_out_exact(options.budget)):
             offers = prepared(exact_candidates(tensors, options))
     except ValueError as error:  # a compressed state may yet be within the limit that this names
         refusal = error
@@ -139,7 +147,7 @@ def _offers(
             from pl_mpsprep._planning.fitted import fitted_candidates  # numba is slow to load
 
             allowed = (offer.estimate for offer in offers if budget.allows(offer.estimate))
-            bar, whole = min(allowed, key=budget.rank, default=None), len(budgets) > 1
+            bar = min(allowed, key=budget.rank, default=None)
             offers += prepared(fitted_candidates(truncations, budget, bar, executor, whole=whole))
     # With no limit on gates to blame, the refusal is why no offer is faithful enough.
     needed = options.budget.max_loss if options.limits.keys() == {"min_fidelity"} else math.inf
@@ -209,7 +217,7 @@ def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> 
     is_limited = min(limits.max_cnots, limits.max_depth) < math.inf
     budgets += [replace(limits, max_loss=math.inf)] * is_limited  # the most that the gates allow
     with one_thread():
-        offers = _offers(tensors, options, executor, budgets)
+        offers = _offers(tensors, options, executor, budgets, whole=True)
         estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.lower_bound)}
         few = min(limits.max_cnots + limits.max_depth, _FRONTIER_COMPILED * tensors.offsets[-1])
         costs: dict[Prepared, Cost] = {}

@@ -12,6 +12,7 @@ import numpy as np
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
 from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
+from pl_mpsprep._mps.chain import MAX_BLOCK_BOND
 from pl_mpsprep._mps.compression import compressed, compressed_chain, refitted, within
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import Tensors
@@ -72,13 +73,14 @@ class Truncations:
         return self._uniform[rank]
 
     def rules_out_exact(self, budget: Budget) -> bool:
-        """Tell whether even the compression of a large state needs far more gates than allowed."""
-        is_limited = min(budget.max_cnots, budget.max_depth) < math.inf
-        if not (is_limited and self.tensors.is_open and is_large(self.tensors.cell)):
+        """Tell whether a large state's compression is too dear, or else faithful enough."""
+        if not (self.tensors.is_open and is_large(self.tensors.cell)):
             return False
         chain, error = self.uniform(LARGE_BOND)
-        is_full = max(map(len, chain)) == LARGE_BOND  # so no protocol but the sequential one runs
-        return is_full and not budget.affords(_discounted(_cost(chain, error)))
+        cost = _cost(chain, error)
+        enough = budget.seeks != "loss" and cost.loss <= budget.max_loss
+        has_blocks = max(map(len, chain)) <= MAX_BLOCK_BOND  # which may be far shallower
+        return not has_blocks and (enough or not budget.affords(_discounted(cost)))
 
     def priced(self, budget: Budget) -> tuple[list[Array], float]:
         """Return `wire_rights` with the ranks that best suit a budget, and 1 - fidelity."""
