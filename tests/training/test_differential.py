@@ -14,6 +14,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from pennylane.ops.op_math import controlled
 
 import pl_mpsprep as mp
 from pl_mpsprep._training import cones, exact, reading
@@ -321,7 +322,10 @@ def with_gradients(values, layer):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.usefixtures("double_precision")
 @pytest.mark.parametrize("number", range(DEVICE_CASES))
-def test_any_other_device_gives_what_a_qnode_gives(number):
+def test_any_other_device_gives_what_a_qnode_gives(number, monkeypatch):
+    # PennyLane decomposes a rotation under several controls in one way for numpy and in another
+    # for torch, and noise tells the two apart.
+    monkeypatch.setattr(controlled, "ctrl_decomp_bisect", controlled.ctrl_decomp_zyz)
     rng = np.random.default_rng(number)
     for _ in range(30):
         layer, inputs, qnode, label = drawn_model(rng, number)
