@@ -50,7 +50,7 @@ def _by_cones(links: _Links, last: Sequence[int | None]) -> list[int]:
     return due
 
 
-def _by_cuts(links: _Links, last: Sequence[int | None]) -> list[int]:
+def minimum_cuts(links: _Links, last: Sequence[int | None]) -> list[int]:
     """Return for each gate the wire before whose end it must go for every cut to be least.
 
     A unit may flow along each stretch. The last gate of each wire in turn sends all that it can to
@@ -127,7 +127,7 @@ def visits(pairs: Sequence[Sequence[int]], width: int) -> list[Visit]:
                 links[gate].append((leg, leg // 2))
                 links[leg // 2].append((leg, gate))
         last[first], last[second] = 2 * gate, 2 * gate + 1
-    sweeps = (_in_order(legs, links, last, rule(links, last)) for rule in (_by_cuts, _by_cones))
+    sweeps = (_in_order(legs, links, last, rule(links, last)) for rule in (minimum_cuts, _by_cones))
     return min(sweeps, key=itemgetter(0))[1]
 
 

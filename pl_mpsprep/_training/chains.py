@@ -22,6 +22,7 @@ import torch
 
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.network import Cluster, contracted
+from pl_mpsprep._circuit.sweep import minimum_cuts
 from pl_mpsprep._linalg import PAULIS, Array, svd
 from pl_mpsprep._mps.value import MPS
 from pl_mpsprep._training.gates import MatrixGate
@@ -114,36 +115,15 @@ def _edges_of(ansatz: Ansatz) -> list[list[Edge]]:
     return edges
 
 
-def _reached(
-    edges: list[list[Edge]], sources: list[int], done: set[int], flow: set[tuple[int, int]]
-) -> dict[int, int]:
-    """Return the new nodes that can take more flow, each with its parent, up to a later end.
-
-    The first source is the latest end, so any node above it is a later one.
-    """
-    parents, waiting = dict[int, int](), list(sources)
-    for node in waiting:
-        for other in (sum(edge) - node for edge in edges[node]):
-            if not (other in done or other in parents or (node, other) in flow):
-                parents[other] = node
-                waiting.append(other)
-                if other > sources[0]:
-                    return parents
-    return parents
-
-
 def _regions(edges: list[list[Edge]], width: int) -> Iterator[_Region]:
-    """Yield the site of each wire, by Ford and Fulkerson's augmenting paths."""
-    done, bond = set[int](), list[Edge]()
-    for end in range(len(edges) - width, len(edges)):
-        sources = [end, *(node for edge in bond for node in edge if node in done)]
-        done.add(end)
-        flow = set[tuple[int, int]]()
-        while (node := max(parents := _reached(edges, sources, done, flow), default=end)) > end:
-            while node in parents:
-                step, node = (parents[node], node), parents[node]
-                flow ^= {step[::-1] if step[::-1] in flow else step}
-        done.update(nodes := [*sorted(parents), end])
+    """Yield the site of each wire. To the sweep, every node is a gate."""
+    count, done, bond = len(edges), set[int](), list[Edge]()
+    links = [[(a * count + b, a + b - node) for a, b in own] for node, own in enumerate(edges)]
+    sites: list[list[int]] = [[] for _ in range(width)]
+    for node, wire in enumerate(minimum_cuts(links, range(2 * (count - width), 2 * count, 2))):
+        sites[wire].append(node)
+    for nodes in sites:
+        done.update(nodes)
         touched = [*bond, *(edge for node in nodes for edge in edges[node])]
         bond = [edge for edge in touched if not done.issuperset(edge)]
         yield _Region(nodes, bond)
