@@ -121,7 +121,9 @@ def _lowest(apply: Map, guess: Array) -> Array:
         vector = space @ (guess @ space.conj())
         return vector / np.linalg.norm(vector)
     residual = _RESIDUAL if size <= MAX_STATES else _ROUGH_RESIDUAL
-    kept, means, links = [], [], []
+    kept: list[Array] = []
+    means: list[float] = []
+    links: list[float] = []
     with progress("Diagonalising", None, "step") as bar:
         for vector, mean, link in islice(_krylov(apply, guess), _STEPS):
             kept += [vector] if len(kept) * size < _KRYLOV else []

@@ -207,6 +207,6 @@ def inferred(
         operators |= {"S_z": fields(spin.weights), "the total spin": spin.total}
         is_partial &= not (spin.total or spin.alternates)
         # Blocks without strings are also a ladder of spins, whose lowest state has the least S_z.
-        is_guessed = not (is_fermionic or spin.alternates) and abs(bits @ spin.weights) > 1
+        is_guessed = not (is_fermionic or spin.alternates) and abs(int(bits @ spin.weights)) > 1
     found = {name: _condition(op, start, bits, SPREAD) for name, op in operators.items() if op}
     return SymmetrySector({name: c for name, c in found.items() if c}, True, is_partial, is_guessed)
