@@ -27,7 +27,7 @@ from pl_mpsprep._workers import mapped, progress
 _SEED = 0
 _EXACT = 1e-10  # the loss below which nothing is left to gain
 _MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of a longer chain
-_PLAIN_RUNS = 9  # a hard state gets the work of so many plain beams, up to twice the usual
+_PLAIN_LINES = 9  # a hard state gets the work of so many plain circuits, up to twice the usual
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
 _CUT_SHARE = 0.25  # of the work, for cutting a circuit back
 _OUTSIDE = 100  # the least merit of a circuit that the budget does not allow
@@ -83,8 +83,9 @@ _Job = tuple[_Node, list[Move]]
 
 def _families(targets: Targets, budget: Budget) -> list[_Family]:
     """Return the families in the order of their beams. An early one may make a later one idle."""
-    mixed = _Family((2,) if budget.minds_depth else (2, 3), 0.4)
-    families = [_Family((3,), 0.25, is_plain=True), mixed, _Family((1,), 0.2)]
+    families = [_Family((3,), 0.4, is_plain=True), _Family((2, 3), 0.3), _Family((1,), 0.2)]
+    if budget.minds_depth:  # a staircase's depth grows with the CNOTs of its bricks
+        families[:2] = _Family((3,), 0.2, is_plain=True), _Family((2,), 0.4)
     if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
         is_first = targets.width > min(_SHORT, 2 * budget.max_depth)
         families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
@@ -182,24 +183,25 @@ class _Search:
         # A beam that may be the first to meet the aim gets more work, even at a low effort.
         longer = 1 if any(map(budget.allows, rivals)) else 3 / min(1, self.effort)
         longer = min(longer, 3) if budget.seeks == "loss" else longer
-        each, level, stalls = 1e6 * self.targets.width, 0, 0
+        each, line, level, stalls = 1e6 * self.targets.width, 0.0, 0, 0
         while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
             is_likely = family.is_plain or not self.best or beam[0].fit.loss < 4 * budget.max_loss
             if level and self.spent + each - start > work * (longer if is_likely else 1):
                 break
-            most = 1 if family.is_plain else _SUCCESSORS if level > 1 else 3 + 3 * level
+            most = _SUCCESSORS if level > 1 else 3 + 3 * level
             count, begun = int(np.clip(work / _LEVELS / each, 1, most)), self.spent
             if family.is_plain and level == _LAYERS_FIRST:
-                beam = [beam[0]._replace(inserts=True)]
+                beam = [node._replace(inserts=True) for node in beam]
             # Bricks in a window follow one another, so they are the last resort for depth.
             is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
             may_insert = any(family.cnots) and (is_late or stalls > 0)
             beam, has_gained = self._level(beam, count, may_insert)
             each, level = max(each / 2, 1.3 * (self.spent - begun) / count), level + 1
+            line += (self.spent - begun) / count
             is_behind = level > 2 and any(_outruns(one, beam[0].fit.cost, budget) for one in rivals)
             stalls = stalls + 1 + is_behind if is_behind or not has_gained else 0
         if family.is_plain:
-            self.total = min(max(self.total, _PLAIN_RUNS * (self.spent - start)), 2 * self.total)
+            self.total = min(max(self.total, _PLAIN_LINES * line), 2 * self.total)
         return [node for node in beam[:2] if node.fit.bricks.count]
 
     def _level(self, beam: list[_Node], count: int, may_insert: bool) -> tuple[list[_Node], bool]:
