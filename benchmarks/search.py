@@ -3,7 +3,6 @@
 import math
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -23,9 +22,9 @@ from pl_mpsprep._fitting.search import _families
 _EFFORT = 0.3  # for the table of heuristics, which takes a search for each of them and each state
 
 
-def _without_family(is_dropped: Callable[[Any], bool]) -> dict[str, Any]:
+def _without_family(cnots: int) -> dict[str, Any]:
     def families(*arguments: Any) -> list[Any]:
-        return [family for family in _families(*arguments) if not is_dropped(family)]
+        return [family for family in _families(*arguments) if family.cnots != cnots]
 
     return {"_fitting.search._families": families}
 
@@ -39,10 +38,10 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     "beams of several circuits": {"_fitting.search._SUCCESSORS": 1},
     "insertion": {"_fitting.search.inserted": _unchanged},
     "insertion between distant wires": {"_fitting.insertion._REACH": 1},
-    "plain staircases": _without_family(lambda family: family.is_plain),
-    "mixed staircases": _without_family(lambda family: 2 in family.cnots),
-    "thin staircases": _without_family(lambda family: 1 in family.cnots),
-    "brickwork": _without_family(lambda family: not family.cnots),
+    "staircases of three CNOTs a brick": _without_family(3),
+    "staircases of two": _without_family(2),
+    "staircases of one": _without_family(1),
+    "brickwork": _without_family(0),
     "the start from a truncation": {"_planning.fitted._PRUNED": 1e9},
     "thinning while growing": {"_fitting.attempt.thinned": _unchanged},
     "a kick for new bricks": {"_fitting.fitter._KICK": 0},

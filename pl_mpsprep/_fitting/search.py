@@ -41,7 +41,7 @@ _SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be t
 # A beam is ranked by gates × lossᵃ. Early on a is large: a defect stays, but spare gates can go.
 _EXPONENTS = 4, 0.5
 # The other kind of move follows a layer, or an insertion, whose -d ln(loss) / d ln(gates) is less.
-_SLOPES = 2.5, 0.8
+_SLOPES = 2.5, 1.4
 _INSERTED = 0.2, 0.3  # the least and the most that an insertion adds, as shares of the CNOTs
 
 _POOL, _TRIES = 4, 8  # the circuits that are improved, if each can have so many attempts
@@ -56,24 +56,22 @@ class Truncation(NamedTuple):
 
 
 class _Family(NamedTuple):
-    """A kind of layer, and the share of the work that its beam may take.
+    """The CNOTs of each brick of some staircases, or 0 for brickwork, and a share of the work."""
 
-    Attributes:
-        cnots: those that a staircase's bricks may have. Brickwork has no staircases.
-        is_plain: whether all staircases have one root and keep their idle CNOTs. That gives the
-            narrowest contraction, and a window that insertions can fill.
-    """
-
-    cnots: tuple[int, ...]
+    cnots: int
     share: float
-    is_plain: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its staircases keep one root and their idle CNOTs, for insertions to fill."""
+        return self.cnots == 3
 
 
 class _Node(NamedTuple):
     """A circuit, with its family, its latest staircase's root and the kind of its next move."""
 
     fit: Fit
-    family: _Family = _Family((2, 3), 0)
+    family: _Family = _Family(2, 0)
     root: float = 0.5
     inserts: bool = False
 
@@ -83,12 +81,11 @@ _Job = tuple[_Node, list[Move]]
 
 def _families(targets: Targets, budget: Budget) -> list[_Family]:
     """Return the families in the order of their beams. An early one may make a later one idle."""
-    families = [_Family((3,), 0.4, is_plain=True), _Family((2, 3), 0.3), _Family((1,), 0.2)]
-    if budget.minds_depth:  # a staircase's depth grows with the CNOTs of its bricks
-        families[:2] = _Family((3,), 0.2, is_plain=True), _Family((2,), 0.4)
+    plain = _Family(3, 0.2 if budget.minds_depth else 0.3)
+    families = [plain, _Family(2, 0.45), _Family(1, 0.2)]
     if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
         is_first = targets.width > min(_SHORT, 2 * budget.max_depth)
-        families.insert(0 if is_first else 2, _Family((), 0.6 if is_first else 0.15))
+        families.insert(0 if is_first else 2, _Family(0, 0.6 if is_first else 0.15))
     return families
 
 
@@ -150,10 +147,10 @@ class _Search:
     front: dict[Cost, Fit] = field(default_factory=dict)
 
     def run(self, truncation: Truncation | None) -> None:
-        budget, grown = self.budget, list[_Node]()
+        budget, grown, late = self.budget, list[_Node](), 0.6 * self.total
         for family in _families(self.targets, budget):
-            has_work = family.is_plain or self.spent < 0.7 * self.total or not self.best
-            if has_work and self._may_win(Cost(0, 0, self.targets.width / 4 * any(family.cnots))):
+            has_work = family.is_plain or self.spent < late or not self.best
+            if has_work and self._may_win(Cost(0, 0, self.targets.width / 4 * (family.cnots > 0))):
                 grown += self._beam(family)
         pool = self._cut_back(grown)
         if truncation and self._may_win(truncation.lower_bound):
@@ -178,7 +175,7 @@ class _Search:
         """Grow a beam until it meets the aim, stalls or falls behind. Return its best two."""
         budget, like = self.budget, np.zeros(len(self.targets.chains), self.targets.dtype)
         empty = Fit(Bricks.idle(self.targets.width, [], like), 50.0)
-        beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == (1,) else 0)]
+        beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == 1 else 0)]
         work, rivals, start = family.share * self.total, [*self.front], self.spent
         # A beam that may be the first to meet the aim gets more work, even at a low effort.
         longer = 1 if any(map(budget.allows, rivals)) else 3 / min(1, self.effort)
@@ -190,11 +187,9 @@ class _Search:
                 break
             most = _SUCCESSORS if level > 1 else 3 + 3 * level
             count, begun = int(np.clip(work / _LEVELS / each, 1, most)), self.spent
-            if family.is_plain and level == _LAYERS_FIRST:
-                beam = [node._replace(inserts=True) for node in beam]
             # Bricks in a window follow one another, so they are the last resort for depth.
             is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
-            may_insert = any(family.cnots) and (is_late or stalls > 0)
+            may_insert = family.cnots > 0 and (is_late or stalls > 0)
             beam, has_gained = self._level(beam, count, may_insert)
             each, level = max(each / 2, 1.3 * (self.spent - begun) / count), level + 1
             line += (self.spent - begun) / count
@@ -248,8 +243,7 @@ class _Search:
         if not keeps_root and not family.is_plain:
             near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
             node = node._replace(root=near if budget.minds_depth else rng.choice(_ROOTS))
-        cnots = rng.choice(family.cnots) if cost.cnots else max(family.cnots)
-        return node, [partial(staircase, root=node.root, cnots=int(cnots))]
+        return node, [partial(staircase, root=node.root, cnots=family.cnots)]
 
     def _cut_back(self, grown: list[_Node]) -> list[_Node]:
         """Cut back the likeliest circuits, and all of them if that is cheap. Return the pool."""
@@ -296,7 +290,7 @@ class _Search:
         """Make successors side by side. With a share of the work, each is also cut back."""
         limits, tasks = (budget or self.budget, share * self.total, self.total), []
         for node, moves in jobs:
-            thins = any(node.family.cnots) and (node.inserts or not node.family.is_plain)
+            thins = node.family.cnots > 0 and (node.inserts or not node.family.is_plain)
             tasks.append([Task(node.fit, moves, thins, *limits, int(self.rng.integers(1 << 32)))])
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
         children = list[_Node | None]()
