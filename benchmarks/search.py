@@ -43,7 +43,6 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     "staircases of one": _without_family(1),
     "brickwork": _without_family(0),
     "the start from a truncation": {"_planning.fitted._PRUNED": 1e9},
-    "thinning while growing": {"_fitting.attempt.thinned": _unchanged},
     "a kick for new bricks": {"_fitting.fitter._KICK": 0},
     "moves that ruin": {"_fitting.search.ruined": _unchanged},
     "a polish after each sweep": {"_fitting.attempt._REPOLISH": 0},

@@ -9,13 +9,14 @@ from pl_mpsprep._circuit.budget import Budget
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.depth import shallower
 from pl_mpsprep._fitting.fitter import Fit, Fitter, Intractable
-from pl_mpsprep._fitting.pruning import pruned, thinned
+from pl_mpsprep._fitting.pruning import pruned
 from pl_mpsprep._fitting.targets import Targets
 
 Move = Callable[[Fitter, Fit], Bricks]
 
-_PRICE = 0.35  # of a CNOT while a circuit grows, as a share of what the last ones gained
-_FIRST = 2.5  # the least price of a first sweep, in units of the loss for each CNOT
+# The price of a CNOT before the first sweep, in units of the loss for each CNOT: on the way to a
+# limit on CNOTs, and where the fewest are sought.
+_PRICE, _FEWEST_PRICE = 0.5, 2.5
 _RISE = 1.8  # of the price from one sweep to the next
 _REPOLISH = 0.15  # the share of the usual steps that follow a sweep
 _RUINED = 0.75, 0.95  # the shares of its CNOTs between which a ruin leaves a circuit
@@ -27,14 +28,14 @@ class Task(NamedTuple):
 
     Attributes:
         fit, moves: a circuit and its moves. Those after the first are for a loss that is too high.
-        thins: whether the new CNOTs that have not paid are taken out after each move.
+        has_staircases: whether its paths are long, so that pruning lowers its depth.
         budget, allowance: what the circuit is then cut back to, and the work for that, if any.
         total: the work of the whole search, which bounds that of one descent.
     """
 
     fit: Fit
     moves: Sequence[Move]
-    thins: bool
+    has_staircases: bool
     budget: Budget
     allowance: float
     total: float
@@ -55,11 +56,11 @@ class _Attempt:
     def __init__(self, task: Task, targets: Targets) -> None:
         self._task, self._budget, self._allowance = task, task.budget, task.allowance
         self.fitter, self.passed = Fitter(targets, task.seed, task.total), list[Fit]()
-        self._fit, self._price = task.fit, task.fit.mean_loss
+        self._fit = task.fit
 
     def run(self) -> None:
         for move in self._task.moves:
-            self._apply(move)
+            self._accept(move(self.fitter, self._fit), 1.0)
             if self._budget.is_outgrown_by(self._fit.cost):
                 break
         if not self._task.moves:
@@ -77,19 +78,6 @@ class _Attempt:
         self._fit = self.fitter.polished(bricks, self._fit.loss, share)
         self.passed.append(self._fit)
 
-    def _apply(self, move: Move) -> None:
-        before, fitter = self._fit, self.fitter
-        self._accept(move(fitter, before), 1.0)
-        if (added := self._fit.bricks.count - before.bricks.count) <= 0:
-            return
-        gain, mean = (before.loss - self._fit.loss) / added, self._fit.mean_loss
-        self._price = _PRICE * min(max(gain, mean / 50), 2 * mean)
-        # A first layer needs its idle CNOTs once the next is there.
-        if before.bricks.count and self._task.thins:
-            bricks = thinned(fitter, self._fit, self._price)
-            if bricks.count < self._fit.bricks.count:
-                self._accept(bricks, 2 * _REPOLISH)
-
     def _flatten(self) -> None:
         """Lower the depth to its limit, or as far as the loss allows if depth is the objective."""
         budget, failures = self._budget, 0
@@ -98,7 +86,7 @@ class _Attempt:
         is_sought = budget.seeks == "depth"
         # Cheap CNOTs go first, for as long as that shortens many paths at once.
         depth, price = math.inf, self._fit.mean_loss
-        while is_sought and self._task.thins and self._fit.bricks.depth < 0.9 * depth:
+        while is_sought and self._task.has_staircases and self._fit.bricks.depth < 0.9 * depth:
             depth = self._fit.bricks.depth
             self._accept(pruned(self.fitter, self._fit, price, ceiling=budget.max_loss))
             price *= _RISE
@@ -110,7 +98,7 @@ class _Attempt:
 
     def _prune(self) -> None:
         """Sweep at a rising price, to the limit on CNOTs and then for as long as that pays."""
-        budget, fitter, price = self._budget, self.fitter, self._price
+        budget, fitter, price = self._budget, self.fitter, _PRICE * self._fit.mean_loss
         while self._fit.bricks.count > budget.max_cnots:
             # Far above the limit, or out of work, there is no time for small steps.
             is_urgent = self._fit.bricks.count > 2 * budget.max_cnots or not self._has_work()
@@ -119,7 +107,7 @@ class _Attempt:
         if budget.noise:
             price = worth = -math.log1p(-budget.noise.cnot)
         elif budget.seeks == "cnots":
-            price, worth = max(price, _FIRST * self._fit.mean_loss), math.inf
+            price, worth = max(price, _FEWEST_PRICE * self._fit.mean_loss), math.inf
         else:
             price = worth = min(price, self._fit.mean_loss / 1000)  # only what does nothing
         while self._has_work() and (count := self._fit.bricks.count):

@@ -53,7 +53,7 @@ def pairs_ahead(fitter: Fitter, fit: Fit) -> Bricks:
     cuts = [0] if taken else [*range(1 + fitter.rng.integers(1 + (width > 2)))]
     while cuts[-1] < width:
         cuts.append(min(width, cuts[-1] + (1 if cuts[-1] in taken else 2)))
-    return _ahead(fitter, fit, cuts, 0, 1)
+    return _ahead(fitter, fit, cuts, 0, 1) if len(cuts) <= width else bricks
 
 
 def brickwork(fitter: Fitter, fit: Fit) -> Bricks:

@@ -14,7 +14,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from pathlib import Path
+from importlib import resources
 from typing import Any
 
 import numba
@@ -48,7 +48,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     numba checks only the kernel's own file, so the name carries a digest of the callees. A kernel
     returns no array: wrapping one runs Python code, which turns a Ctrl-C into a SystemError.
     """
-    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in CALLEES)
+    sources = b"".join((resources.files(__package__) / name).read_bytes() for name in CALLEES)
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
     try:
         return numba.njit(function, cache=True, nogil=True, _nrt=False, **_SETTINGS)

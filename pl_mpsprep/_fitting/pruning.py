@@ -32,16 +32,6 @@ def _cuts(fitter: Fitter, cnots: Array, environments: Array) -> tuple[Array, Arr
     return which, counts, gates, np.maximum(losses.mean(axis=0), 0)
 
 
-def thinned(fitter: Fitter, fit: Fit, price: float) -> Bricks:
-    """Take out the CNOTs that are not worth the price even if no other brick makes up for them."""
-    bricks, _, environments = fitter.descended(fit.bricks, fitter.model(fit.loss), 1)
-    which, counts, gates, losses = _cuts(fitter, bricks.cnots, environments)
-    savings = price * (bricks.cnots[which] - counts) - losses
-    for k in np.argsort(savings)[np.sort(savings) > 0]:
-        bricks.cnots[which[k]], bricks.gates[:, which[k]] = counts[k], gates[:, k]
-    return bricks.fused()
-
-
 def pruned(
     fitter: Fitter, fit: Fit, price: float, *, ceiling: float = math.inf, floor: float = 0
 ) -> Bricks:

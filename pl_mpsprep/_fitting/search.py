@@ -63,7 +63,7 @@ class _Family(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether its staircases keep one root and their idle CNOTs, for insertions to fill."""
+        """Whether its staircases all have one root, which gives the narrowest window."""
         return self.cnots == 3
 
 
@@ -84,8 +84,8 @@ def _families(targets: Targets, budget: Budget) -> list[_Family]:
     plain = _Family(3, 0.2 if budget.minds_depth else 0.3)
     families = [plain, _Family(2, 0.45), _Family(1, 0.2)]
     if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
-        is_first = targets.width > min(_SHORT, 2 * budget.max_depth)
-        families.insert(0 if is_first else 2, _Family(0, 0.6 if is_first else 0.15))
+        is_long = targets.width > min(_SHORT, 2 * budget.max_depth)
+        families.insert(0, _Family(0, 0.6 if is_long else 0.2))
     return families
 
 
@@ -288,10 +288,11 @@ class _Search:
         self, jobs: Sequence[_Job], share: float = 0, budget: Budget | None = None
     ) -> list[_Node | None]:
         """Make successors side by side. With a share of the work, each is also cut back."""
-        limits, tasks = (budget or self.budget, share * self.total, self.total), []
-        for node, moves in jobs:
-            thins = node.family.cnots > 0 and (node.inserts or not node.family.is_plain)
-            tasks.append([Task(node.fit, moves, thins, *limits, int(self.rng.integers(1 << 32)))])
+        limits = budget or self.budget, share * self.total, self.total
+        tasks = [
+            [Task(node.fit, moves, node.family.cnots > 0, *limits, int(self.rng.integers(1 << 32)))]
+            for node, moves in jobs
+        ]
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
         children = list[_Node | None]()
         for (node, _), (passed, work) in zip(jobs, results):

@@ -23,6 +23,7 @@ NAMED = {
     "neel": mp.states.neel(6),
     "w": mp.states.w(7),
     "two wires": mp.MPS.from_vector([1, 2j, 0.5, -1]),
+    "Bell": mp.MPS.from_vector([1.0, 0, 0, 1]),
     "one wire": mp.MPS.from_vector([1, 2j]),
 }
 BUDGETS = [
