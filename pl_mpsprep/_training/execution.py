@@ -21,7 +21,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import change
-from pl_mpsprep._interface.internals import unrecorded
+from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._interface.lowering import GATE_SET
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
@@ -173,7 +173,9 @@ def _shifts(
     every = tape.get_parameters(trainable_only=False)
     live = sorted(qml.math.get_trainable_indices(every)) if torch.is_grad_enabled() else []
     angles = torch.cat([torch.zeros(0).double(), *(as_torch(every[k]).flatten() for k in live)])
-    (plain,), _ = qml.transforms.convert_to_numpy_parameters(tape)
+    # PennyLane's own conversion rebinds, which drops the control values of a controlled matrix.
+    numbers = private_copy(tape.operations, lambda tensor: as_numpy(tensor).copy()[()])
+    plain = QuantumScript(numbers, tape.measurements)
     plain.trainable_params = live
     # The fallback is a difference quotient, which of sampled values would be only noise.
     shifted, slopes = qml.gradients.param_shift(plain, fallback_fn=None) if live else ([], np.array)

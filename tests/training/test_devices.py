@@ -214,6 +214,13 @@ def damped_after(gate, wires):
     return mixed(after(qml.noise.op_eq(gate), qml.AmplitudeDamping, 0.4), wires)
 
 
+def test_a_controlled_matrix_keeps_its_control_values_under_shots():
+    def circuit():
+        qml.ControlledQubitUnitary(torch.tensor([[0j, 1], [1, 0]]), ["a", "b"], [0])
+
+    assert mp.MPSLayer(CHAIN, Z("b"), circuit, device=Plugin(), shots=5)().item() == -1
+
+
 def test_a_gate_that_pennylane_cannot_send_goes_as_its_matrix():
     def circuit(p):
         qml.pow(qml.ISWAP([0, 1]), p[0]), qml.Hadamard(0)

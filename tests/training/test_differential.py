@@ -186,7 +186,9 @@ def test_every_route_gives_what_the_matrices_give(number, monkeypatch):
         values = layer(*inputs).flatten() / case.unit
     assert np.array_equal(weights.detach().numpy(), angles)
     if case.route == "plugin":
-        gates = layer._device.tapes[0].operations
+        (tape, *_) = layer._device.tapes
+        gates = [gate for gate in tape.operations if gate.name != "Identity"]
+        layer._device.tapes = [tape.copy(operations=gates)]
         assert layer._device.cnots()
         overlap = np.vdot(finals[0], oracle.simulate(gates, case.wires))
         assert abs(overlap) == pytest.approx(1, abs=1e-9), label
