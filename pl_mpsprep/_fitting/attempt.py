@@ -61,7 +61,7 @@ class _Attempt:
     def run(self) -> None:
         for move in self._task.moves:
             self._accept(move(self.fitter, self._fit), 1.0)
-            if self._budget.is_outgrown_by(self._fit.cost):
+            if self._budget.is_outgrown_by(self._fit.cost) or not self._has_work():
                 break
         if not self._task.moves:
             self._accept(self._fit.bricks)

@@ -179,7 +179,7 @@ class _Search:
         work, rivals, start = family.share * self.total, [*self.front], self.spent
         # A beam that may be the first to meet the aim gets more work, even at a low effort.
         longer = 1 if any(map(budget.allows, rivals)) else 3 / min(1, self.effort)
-        longer = min(longer, 3) if budget.seeks == "loss" else longer
+        longer = float(np.clip(longer / 3, 1, 3)) if budget.seeks == "loss" else longer
         each, line, level, stalls = 1e6 * self.targets.width, 0.0, 0, 0
         while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
             is_likely = family.is_plain or not self.best or beam[0].fit.loss < 4 * budget.max_loss
@@ -325,6 +325,8 @@ def search(
 
     `best` is the best cost within the budget that is known already.
     """
+    if budget.seeks == "loss":  # then circuits are measured by the count that is limited
+        budget = replace(budget, objective="depth" if budget.minds_depth else "cnots")
     total, rng = effort * _MOST_WORK * max(1, targets.width / _LONG), np.random.default_rng(_SEED)
     with progress("Fitting", 100, "%") as shown:
 
