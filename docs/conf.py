@@ -11,6 +11,7 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
+from sphinx.util.nodes import make_refnode
 from sphinx.writers.html5 import HTML5Translator
 
 import pl_mpsprep as mp
@@ -39,6 +40,7 @@ html_static_path = html_css_files = ["site.css"]
 DOCS = Path(__file__).parent
 GENERATED = DOCS / "generated"
 WALK_THROUGHS = ("data", "warm-starts", "qpd")
+ALIASES = ("State", "Wires", "Observables", "Device", "Workers", "PlanOptions")
 MODULES = (mp, mp.states, mp.data, mp.qchem, mp.qpd, mp.plot, paper)
 PUBLIC = {
     f"{module.__name__}.{name}": value
@@ -134,6 +136,13 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
             code.replace_self(link)
 
 
+def link_alias(app: Sphinx, env: object, link: pending_xref, text: nodes.Element) -> object:
+    """Link a signature's aliases to the page that explains them."""
+    if link["reftarget"].rpartition(".")[2] in ALIASES:
+        return make_refnode(app.builder, "generated/reference", "api", "types", text)
+    return None
+
+
 def typeset(writer: HTML5Translator, node: nodes.Element) -> None:
     """Write maths as MathML, which browsers typeset with no script to fetch."""
     if isinstance(node, nodes.math_block):
@@ -152,4 +161,5 @@ def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
     app.connect("source-read", complete_page)
     app.connect("autodoc-process-docstring", escape_kets)
+    app.connect("missing-reference", link_alias)
     app.connect("doctree-read", link_names)

@@ -2,6 +2,8 @@
 
 The method is that of Murota, Sauvage, Ballarin, Matos and Rinaldi, "Exact log-depth preparation of
 highly entangled matrix product states".
+
+The examples take `import pl_mpsprep as mp` for granted, and likewise `np`, `qml` and `torch`.
 """
 
 import pkgutil as _pkgutil

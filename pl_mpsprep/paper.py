@@ -4,12 +4,6 @@ The paper is Murota, Sauvage, Ballarin, Matos and Rinaldi, "Exact log-depth prep
 entangled matrix product states". It prices every isometry by the lower bound of Iten et al. on its
 CNOT count, takes L/q blocks whether or not q divides L, and counts no reflection. No figure here
 comes from compiled gates.
-
->>> import pl_mpsprep as mp
->>> from pl_mpsprep.paper import CostModel
->>> model = CostModel(mp.states.aklt(1000))
->>> model.best_all_at_once().block_size
-5
 """
 
 import math
@@ -26,6 +20,7 @@ from pl_mpsprep._constructions.block import Block, schmidt_block
 from pl_mpsprep._linalg import Array, qubits, square_root
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
 from pl_mpsprep._mps.value import as_mps, frozen
+from pl_mpsprep._types import Isometry, State
 
 __all__ = ["CostModel", "Optimum"]
 
@@ -50,9 +45,19 @@ class CostModel:
 
     The norms of the corrections are taken in the Schmidt gauge. For a uniform ring they are the
     paper's; for other chains they replace its approximate fixed points.
+
+    Args:
+        mps: the state.
+
+    Raises:
+        ValueError: if it has several sectors, or a bond above 16.
+
+    >>> from pl_mpsprep.paper import CostModel
+    >>> CostModel(mp.states.aklt(1000)).best_all_at_once().block_size
+    5
     """
 
-    def __init__(self, mps: Any) -> None:
+    def __init__(self, mps: State) -> None:
         tensors = frozen(as_mps(mps))
         chain = chain_of(tensors)
         if not chain or chain.label_width or chain.dims.max() > MAX_BLOCK_BOND:
@@ -92,8 +97,16 @@ class CostModel:
         if not self._uniform:
             raise ValueError(f"The paper estimates {what} only for MPS.uniform; use plan(mps).")
 
-    def isometry_depth(self, block_size: int, isometry: str = "seq") -> float:
-        """Return D_V. Amplification takes the smallest inner blocks that pass half the time."""
+    def isometry_depth(self, block_size: int, isometry: Isometry = "seq") -> float:
+        """Return D_V. Amplification takes the smallest inner blocks that pass half the time.
+
+        Args:
+            block_size: q, the sites in a block.
+            isometry: as for `mp.plan`.
+
+        Raises:
+            ValueError: if it is amplified, and the state is no uniform ring.
+        """
         size = min(whole("block_size", block_size), self._length)
         if one_of("isometry", isometry, ("seq", "tree", "seq_aa", "ren_aa")) == "seq":
             return size * self._doubled_site
@@ -111,14 +124,23 @@ class CostModel:
                     return 3 * body + nested
         return math.inf
 
-    def all_at_once(self, block_size: int, isometry: str = "seq") -> float:
-        """Return (D_∞ + D_C) / p + D_V."""
+    def all_at_once(self, block_size: int, isometry: Isometry = "seq") -> float:
+        """Return (D_∞ + D_C) / p + D_V.
+
+        Args:
+            block_size, isometry: as for `isometry_depth`.
+        """
         rest, size = self.isometry_depth(block_size, isometry), min(block_size, self._length)
         loss = self._loss(size) * self._length / size if self._uniform else self._losses(size).sum()
         return (self._pair + self._correction) * math.exp(min(loss, 600)) + rest
 
-    def split(self, block_size: int, split_size: int, isometry: str = "seq") -> float:
-        """Return ((D_∞ + D_C) E[G_max] + D_C) / p_cat + D_V."""
+    def split(self, block_size: int, split_size: int, isometry: Isometry = "seq") -> float:
+        """Return ((D_∞ + D_C) E[G_max] + D_C) / p_cat + D_V.
+
+        Args:
+            block_size, isometry: as for `isometry_depth`.
+            split_size: Q, the pairs in a split.
+        """
         rest, size = self.isometry_depth(block_size, isometry), min(block_size, self._length)
         span = whole("split_size", split_size)
         splits: dict[float, Any]
@@ -132,7 +154,7 @@ class CostModel:
         retried = (self._pair + self._correction) * mean_tries(splits) + self._correction
         return retried * math.exp(min(joins, 600)) + rest
 
-    def _least(self, isometry: str, depth: Callable[[int], Optimum]) -> Optimum:
+    def _least(self, isometry: Isometry, depth: Callable[[int], Optimum]) -> Optimum:
         best = Optimum(math.inf, self._sizes.start)
         for size in self._sizes:
             if isometry == "seq" and self.isometry_depth(size) > best.depth:
@@ -140,12 +162,20 @@ class CostModel:
             best = min(best, depth(size), key=lambda optimum: optimum.depth)
         return best
 
-    def best_all_at_once(self, isometry: str = "seq") -> Optimum:
-        """Return the least `all_at_once` over q."""
+    def best_all_at_once(self, isometry: Isometry = "seq") -> Optimum:
+        """Return the least `all_at_once` over q.
+
+        Args:
+            isometry: as for `isometry_depth`.
+        """
         return self._least(isometry, lambda size: Optimum(self.all_at_once(size, isometry), size))
 
-    def best_split(self, isometry: str = "seq") -> Optimum:
-        """Return the least `split` over q and Q."""
+    def best_split(self, isometry: Isometry = "seq") -> Optimum:
+        """Return the least `split` over q and Q.
+
+        Args:
+            isometry: as for `isometry_depth`.
+        """
 
         def over_splits(size: int) -> Optimum:
             spans = np.unique(np.geomspace(1, max(1, self._length // size), 48).round()).astype(int)
@@ -153,8 +183,16 @@ class CostModel:
 
         return self._least(isometry, over_splits)
 
-    def approximate(self, error: float, isometry: str = "seq") -> Optimum:
-        """Return D_∞ + D_V of Malz et al., at the smallest q within a trace distance."""
+    def approximate(self, error: float, isometry: Isometry = "seq") -> Optimum:
+        """Return D_∞ + D_V of Malz et al., at the smallest q within a trace distance.
+
+        Args:
+            error: the trace distance.
+            isometry: as for `isometry_depth`.
+
+        Raises:
+            ValueError: if the state is no uniform ring.
+        """
         self._need_uniform("the approximate protocol")
         allowed = 1 - positive("error", error) ** 2
         for size in self._sizes:

@@ -1,9 +1,4 @@
-"""Named states.
-
->>> import pl_mpsprep as mp
->>> mp.states.aklt(50)
-MPS(sites=50, wires=100, max_bond=2, periodic=True)
-"""
+"""Named states."""
 
 import math
 
@@ -33,23 +28,63 @@ def _even(length: int) -> int:
 
 
 def aklt(length: int) -> MPS:
-    """Return the spin-1 AKLT ring, with the levels m = +1, 0, -1 on two wires a site."""
+    """Return the spin-1 AKLT ring, with the levels m = +1, 0, -1 on two wires a site.
+
+    Args:
+        length: the sites.
+
+    Raises:
+        ValueError: below 2 sites.
+
+    >>> mp.states.aklt(50)
+    MPS(sites=50, wires=100, max_bond=2, periodic=True)
+    """
     matrices = [[[0, math.sqrt(2)], [0, 0]], [[-1, 0], [0, 1]], [[0, 0], [-math.sqrt(2), 0]]]
     return MPS.uniform(np.array(matrices).swapaxes(0, 1) / math.sqrt(3), whole("length", length, 2))
 
 
 def ghz(length: int) -> MPS:
-    """Return |0…0> + |1…1>."""
+    """Return |0…0> + |1…1>.
+
+    Args:
+        length: the sites.
+
+    Raises:
+        ValueError: if `length` is no positive integer.
+
+    >>> mp.states.ghz(3).to_vector().nonzero()[0].tolist()
+    [0, 7]
+    """
     return MPS.uniform(np.eye(2)[:, :, None] * np.eye(2), length)
 
 
 def neel(length: int) -> MPS:
-    """Return |0101…> + |1010…>."""
+    """Return |0101…> + |1010…>.
+
+    Args:
+        length: the sites.
+
+    Raises:
+        ValueError: if `length` is odd.
+
+    >>> mp.states.neel(4).to_vector().nonzero()[0].tolist()
+    [5, 10]
+    """
     return MPS.uniform(np.eye(2)[:, :, None] * np.eye(2)[::-1], _even(length))
 
 
 def majumdar_ghosh(length: int) -> MPS:
-    """Return the sum of the two coverings of a ring by singlets between neighbours."""
+    """Return the sum of the two coverings of a ring by singlets between neighbours.
+
+    Args:
+        length: the sites.
+
+    Raises:
+        ValueError: if `length` is odd or below 4.
+
+    >>> mp.states.majumdar_ghosh(6)
+    MPS(sites=6, wires=6, max_bond=3, periodic=True)
+    """
     tensor = np.zeros((3, 2, 3))
     tensor[0, 0, 1] = tensor[0, 1, 2] = tensor[1, 1, 0] = 1
     tensor[2, 0, 0] = -1
@@ -57,13 +92,34 @@ def majumdar_ghosh(length: int) -> MPS:
 
 
 def w(length: int) -> MPS:
-    """Return the equal sum of the states with a single 1."""
+    """Return the equal sum of the states with a single 1.
+
+    Args:
+        length: the sites.
+
+    Raises:
+        ValueError: if `length` is no positive integer.
+
+    >>> mp.states.w(3).to_vector().nonzero()[0].tolist()
+    [1, 2, 4]
+    """
     tensor = np.stack([np.eye(2), np.eye(2, k=1)], axis=1)
     return _capped(tensor, length, *np.eye(2))
 
 
 def cluster(length: int, *, periodic: bool = False) -> MPS:
-    """Return |+…+> with a CZ between each pair of neighbours."""
+    """Return |+…+> with a CZ between each pair of neighbours.
+
+    Args:
+        length: the sites.
+        periodic: whether a CZ joins the ends too.
+
+    Raises:
+        ValueError: for a ring of fewer than 3 sites.
+
+    >>> mp.states.cluster(2).to_vector().round(3).tolist()
+    [0.5, 0.5, 0.5, -0.5]
+    """
     tensor = HADAMARD.real[:, :, None] * np.eye(2)
     if periodic:
         return MPS.uniform(tensor, whole("length", length, 3))
@@ -81,8 +137,17 @@ def haar(
 ) -> MPS:
     """Return a chain of independent Haar-random left-canonical tensors.
 
-    With `correlation_length`, each tensor is tuned as in `haar_uniform`. The chain's own
-    correlations follow that figure only roughly, since its tensors differ.
+    Args:
+        length, bond, physical, seed: as for `haar_uniform`.
+        periodic: whether the state is a ring.
+        correlation_length: each tensor's, as for `haar_uniform`. The chain's own follows it only
+            roughly, since its tensors differ.
+
+    Raises:
+        ValueError: if `correlation_length` is out of reach.
+
+    >>> mp.states.haar(10, 4, seed=0)
+    MPS(sites=10, wires=10, max_bond=4, periodic=False)
     """
     rng = np.random.default_rng(seed)
     sites = [_draw(bond, physical, correlation_length, rng) for _ in range(whole("length", length))]
@@ -102,8 +167,18 @@ def haar_uniform(
 ) -> MPS:
     """Return the ring of one Haar-random left-canonical tensor.
 
-    With `correlation_length`, tensors are drawn until ξ = -1 / ln|λ₂| is within 2% of it. A ξ that
-    200 draws do not reach comes from deforming the nearest draw, which is then no longer Haar.
+    Args:
+        length: the sites.
+        bond, physical: the dimensions of a bond and of a site.
+        correlation_length: tensors are drawn until ξ = -1 / ln|λ₂| is within 2% of this. A ξ that
+            200 draws miss comes from deforming the nearest, which is then no longer Haar.
+        seed: an integer or a NumPy generator.
+
+    Raises:
+        ValueError: if `correlation_length` is out of reach.
+
+    >>> mp.states.haar_uniform(10, 4, correlation_length=2, seed=0)
+    MPS(sites=10, wires=10, max_bond=4, periodic=True)
     """
     rng = np.random.default_rng(seed)
     return MPS.uniform(_draw(bond, physical, correlation_length, rng), length)

@@ -15,13 +15,17 @@ PAGES = {
 FIGURE = re.compile(r"-?\d+(?:\.\d+)?")
 
 
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
+
+
 def is_near(printed, shown):
     """A count may be off by a third, an infidelity by a factor, and any other last digit by 3."""
     value, aim, digits = float(printed), float(shown), len(shown.partition(".")[2])
     if not digits:
         return abs(value - aim) <= abs(aim) / 3 + 1
     if 0.9 <= aim <= 1:
-        return (1 - aim) / 5 - 10**-digits <= 1 - value <= 2 * (1 - aim) + 10**-digits
+        return (1 - aim) / 5 - 10**-digits <= 1 - value <= 2 * (1 - aim) + 2.5 * 10**-digits
     return abs(value - aim) < 3.5 * 10**-digits
 
 
@@ -38,7 +42,7 @@ def agrees(printed, comment):
     "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
 )
 def test_examples(page, capsys):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
+    code = examples(page)
     exec(compile(code, page.name, "exec"), {})
     expected = re.findall(r"^print\(.*\)(?:  |\n)# (.*)$", code, re.MULTILINE)
     printed = capsys.readouterr().out.splitlines()

@@ -18,7 +18,10 @@ class Noise:
         idle: the same for a wire that has started, in each layer in which it has no CNOT.
         measure: the same for each herald.
 
-    >>> Noise(cnot=0.01)
+    Raises:
+        ValueError: if a rate is no probability.
+
+    >>> mp.Noise(cnot=0.01)
     Noise(cnot=0.01, idle=0.0, measure=0.0)
     """
 

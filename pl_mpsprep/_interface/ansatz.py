@@ -11,6 +11,7 @@ from pl_mpsprep._interface.internals import OwnOperation, add_rule, values_of
 from pl_mpsprep._interface.operators import GATES, gate_operators
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
+from pl_mpsprep._types import Wires
 
 
 class MPSAnsatz(OwnOperation):
@@ -30,8 +31,6 @@ class MPSAnsatz(OwnOperation):
     Raises:
         ValueError: if the plan has heralds, or the angles or the wires do not suit it.
 
-    >>> import pennylane as qml
-    >>> import pl_mpsprep as mp
     >>> plan = mp.plan(mp.states.ghz(4))
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def parity(angles):
@@ -46,7 +45,7 @@ class MPSAnsatz(OwnOperation):
     ndim_params = (1,)
     resource_keys = {"counts"}
 
-    def __init__(self, angles: Any, plan: Plan, wires: Any) -> None:
+    def __init__(self, angles: Any, plan: Plan, wires: Wires) -> None:
         if not isinstance(plan, Plan):
             raise ValueError(
                 f"MPSAnsatz takes (angles, plan, wires), with a Plan from pl_mpsprep.plan; got "

@@ -6,7 +6,7 @@ Each sample is compressed and fitted once, by its content.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
@@ -26,6 +26,7 @@ from pl_mpsprep._mps.features import check_norms, feature_rows, gathered, is_tra
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, is_trainable, noise_of
 from pl_mpsprep._mps.value import MPS, frozen, thawed, truncation
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._types import EmbeddingOptions, Wires
 
 
 @dataclass(frozen=True)
@@ -151,14 +152,11 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
         features: a vector, or any batch of them that `data.encode` takes.
         wires: the wires, the first the most significant.
         max_bond, max_error: the limits of the compression, as in `MPS.from_vector`.
-        **options: the options of `plan`; and `pad_with` and `normalize=True`, as in PennyLane.
+        **options: the options of `mp.plan`; and `pad_with` and `normalize=True`, as in PennyLane.
 
     Raises:
         ValueError: if a sample is zero, masked, not finite or too long for the wires.
 
-    >>> import numpy as np
-    >>> import pennylane as qml
-    >>> import pl_mpsprep as mp
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def circuit(features):
     ...     mp.MPSEmbedding(features, wires=range(3), max_bond=2)
@@ -174,10 +172,10 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
     def __init__(
         self,
         features: Any,
-        wires: Any,
+        wires: Wires,
         max_bond: int | None = None,
         max_error: float | None = None,
-        **options: Any,
+        **options: Unpack[EmbeddingOptions],
     ) -> None:
         features = gathered("features", features)
         if is_traced(features):
@@ -187,11 +185,11 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
                 "pl_mpsprep.data.encode, and load those by MPSAnsatz, which works under jax.jit."
             )
         options.pop("normalize", None)  # a state is always normalised
-        pad_with, wires = options.pop("pad_with", None), checked_wires(wires)
+        pad_with, width = options.pop("pad_with", None), len(wires := checked_wires(wires))
         loading = Loading(
             *truncation(max_bond, max_error), Options.parse(options), options.get("like")
         )
-        rows = feature_rows("features", features, len(wires), 0 if pad_with is None else pad_with)
+        rows = feature_rows("features", features, width, 0 if pad_with is None else pad_with)
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
         check_norms("features", rows)

@@ -64,12 +64,18 @@ def lower(tape: QuantumScript) -> tuple[Sequence[Any], Callable[[Sequence[Any]],
     """Lower a QNode or tape to CNOT, RX, RY, RZ, GlobalPhase and mid-circuit measurements.
 
     The gates are those of `qml.transforms.decompose`. Heralds become real measurements, so shots
-    that fail are discarded. If none is left, this raises a RuntimeError where PennyLane alone
-    would return NaN. A batch of `MPSEmbedding` becomes one circuit for each sample, or with
+    that fail are discarded. A batch of `MPSEmbedding` becomes one circuit for each sample, or with
     `like=` one broadcast circuit.
 
-    >>> import pennylane as qml
-    >>> import pl_mpsprep as mp
+    Args:
+        tape: a QNode, a quantum function or a tape.
+
+    Returns:
+        The same kind of object; for a tape, the new tapes and a function of their results.
+
+    Raises:
+        RuntimeError: when run, if every shot fails a herald. PennyLane alone would return NaN.
+
     >>> tape = qml.tape.QuantumScript([mp.MPSStatePrep(mp.states.ghz(4), wires=range(4))])
     >>> (lowered,), _ = mp.lower(tape)
     >>> sum(op.name == "CNOT" for op in lowered.operations)

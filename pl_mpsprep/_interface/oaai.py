@@ -35,9 +35,9 @@ class OAAI(OwnOperation):
             logarithmic depth, and more make them shallower.
         rounds: r. The default is the fewest, ceil(π/4θ - 1/2); any more are exact too.
 
-    >>> import numpy as np
-    >>> import pennylane as qml
-    >>> import pl_mpsprep as mp
+    Raises:
+        ValueError: if the wires do not suit the unitary, or the rounds are too few.
+
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def flag():
     ...     unitary = qml.RY(2 * np.arccos(0.3), "flag") @ qml.Hadamard("data")
@@ -54,9 +54,9 @@ class OAAI(OwnOperation):
         self,
         unitary: Operator,
         amplitude: float,
-        fresh_wires: Any,
-        flag_wires: Any,
-        work_wires: Any = (),
+        fresh_wires: Wires,
+        flag_wires: Wires,
+        work_wires: Wires = (),
         rounds: int | None = None,
     ) -> None:
         if not isinstance(unitary, Operator):

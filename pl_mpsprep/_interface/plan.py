@@ -12,7 +12,7 @@ from dataclasses import fields
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from cachetools import LRUCache
@@ -33,6 +33,7 @@ from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.choice import Prepared, choose, efficient
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gates
+from pl_mpsprep._types import PlanOptions, State, Workers
 from pl_mpsprep._workers import checked_executor
 
 _KEPT_BYTES, _LEAST_KEPT_PLANS = 1 << 28, 16
@@ -45,6 +46,10 @@ class Plan:
 
     Gates are synthesised when first needed, and kept. Two plans are equal when their tensors,
     wires, options and fidelities are, and the gates too of those that are fitted.
+
+    >>> chosen = mp.plan(mp.states.w(4))
+    >>> chosen.protocol, chosen.blocks, chosen.fidelity
+    ('sequential', (2, 2), 1.0)
     """
 
     _wires: Labels | None = None
@@ -136,7 +141,12 @@ class Plan:
     def with_angles(self, angles: Any) -> "Plan":
         """Return a fitted plan of the same CNOTs at other angles, with its fidelity recomputed.
 
-        >>> import pl_mpsprep as mp
+        Args:
+            angles: as many as in `Plan.angles`.
+
+        Raises:
+            ValueError: if the plan has heralds, or the angles are complex or of another shape.
+
         >>> bell = mp.plan(mp.states.ghz(2))
         >>> round(bell.with_angles(0 * bell.angles).fidelity, 10)
         0.5
@@ -158,15 +168,37 @@ class Plan:
         return ansatz.gates(angles)
 
     def estimate(self) -> float:
-        """Return the expected CNOT depth by the planner's cost model, without synthesis."""
+        """Return the expected CNOT depth by the planner's cost model, without synthesis.
+
+        >>> mp.plan(mp.states.w(4)).estimate()
+        3.0
+        """
         return float(self._candidate.depth)
 
     def resources(self) -> Resources:
-        """Return CNOT counts and depths, counted from the compiled gates."""
+        """Return CNOT counts and depths, counted from the compiled gates.
+
+        Returns:
+            `cnot_count`, `cnot_depth` and `heralds` of one pass, `expected_depth` with retries, and
+            the number of `wires`.
+
+        Raises:
+            ValueError: if a piece is too wide for gates.
+
+        >>> mp.plan(mp.states.ghz(4)).resources()
+        Resources(cnot_count=3, cnot_depth=2, expected_depth=2.0, wires=4, heralds=0)
+        """
         return self._prepared.resources
 
     def verify(self) -> float:
-        """Return the fidelity of the compiled gates with the tensors, by tensor contraction."""
+        """Return the fidelity of the compiled gates with the tensors, by tensor contraction.
+
+        Raises:
+            ValueError: if a piece is too wide for gates, or above 200,000 wires.
+
+        >>> round(mp.plan(mp.states.w(4)).verify(), 10)
+        1.0
+        """
         if self.num_wires > MAX_VERIFIED_WIRES:
             raise ValueError(
                 f"verify() is limited to {MAX_VERIFIED_WIRES:,} wires. Verify a shorter chain of "
@@ -175,7 +207,7 @@ class Plan:
         with one_thread():
             return verify(self._prepared.compiler, self._tensors).fidelity
 
-    def to_qasm(self, *, reference: str = "tree", version: int = 3) -> str:
+    def to_qasm(self, *, reference: Literal["tree", "measured"] = "tree", version: int = 3) -> str:
         """Return an OpenQASM program, in which q[k] is wire k, or `wires[k]` if there are labels.
 
         Args:
@@ -190,7 +222,6 @@ class Plan:
         Raises:
             ValueError: if version 2 is asked of a circuit that measures.
 
-        >>> import pl_mpsprep as mp
         >>> mp.plan(mp.states.ghz(4)).to_qasm(version=2).count("cx ")
         3
         """
@@ -217,7 +248,6 @@ class Plan:
             ImportError: if Qiskit is missing.
             ValueError: if a plan with heralds is asked for parameters.
 
-        >>> import pl_mpsprep as mp
         >>> mp.plan(mp.states.ghz(4)).to_qiskit().count_ops()["cx"]
         3
         """
@@ -228,14 +258,36 @@ class Plan:
         return qiskit_circuit(joined_gates(self), parameters=False)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the plan with its gates for `Plan.load`. If that fails, an old file stays whole."""
+        """Write the plan with its gates for `Plan.load`. If that fails, an old file stays whole.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            ValueError: if a piece is too wide for gates.
+            OSError: if the file cannot be written.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     mp.plan(mp.states.ghz(4)).save(f"{folder}/ghz.plan")
+        ...     mp.Plan.load(f"{folder}/ghz.plan").resources().cnot_count
+        3
+        """
         write_whole(Path(path), self._dumped())
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, max_bytes: float = MAX_BYTES) -> "Plan":
-        """Read a saved plan. Nothing is unpickled, searched for or synthesised.
+        """Read a plan that `Plan.save` wrote. Nothing is unpickled, searched for or synthesised.
 
-        A file that would unpack to more than `max_bytes`, 2 GiB by default, is refused.
+        Args:
+            path: the file to read.
+            max_bytes: the most that it may unpack to; by default 2 GiB.
+
+        Returns:
+            The plan, with its gates.
+
+        Raises:
+            ValueError: if the file is damaged, too large, or of a later format.
         """
         positive("max_bytes", max_bytes)
         with Path(path).open("rb") as file:
@@ -425,10 +477,8 @@ def remembered(
     return once(content, kind, lambda _: [planned(tensors, options, executor)], anew=anew)[0]
 
 
-def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
+def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanOptions]) -> Plan:
     """Choose how to prepare a state. Without a budget it is exact, and no gate is made yet.
-
-    An explicit choice is honoured or refused with a ValueError, and never swapped.
 
     Args:
         mps: an `MPS`, a list of tensors, a quimb or TeNPy state, or Aer's pair (Γ, λ).
@@ -454,22 +504,35 @@ def plan(mps: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
             - split_size, amplify_splits: for "split", the pairs in a split (None: optimised),
               and whether splits are amplified instead of retried (False).
 
-    >>> import pl_mpsprep as mp
-    >>> chosen = mp.plan(mp.states.ghz(1024))
-    >>> chosen.success_probability, chosen.resources().cnot_depth < 15
-    (1.0, True)
+    Returns:
+        The plan, for `MPSStatePrep`, a layer or an export.
+
+    Raises:
+        ValueError: if an option is unknown, or a choice or a budget cannot be met. An explicit
+            choice is never swapped for another.
+
+    >>> chosen = mp.plan(mp.MPS.from_vector([3, 0, 0, 4]), max_cnots=0)
+    >>> chosen.resources().cnot_count, round(chosen.fidelity, 2)
+    (0, 0.64)
     """
     checked, state = Options.parse(options), as_mps(mps)
     return remembered(frozen(state), checked, executor, anew=True)._labelled(state.wires)
 
 
-def frontier(mps: Any, *, executor: Executor | None = None, **options: Any) -> list[Plan]:
+def frontier(
+    mps: State, *, executor: Workers | None = None, **options: Unpack[PlanOptions]
+) -> list[Plan]:
     """Return plans by rising cost, each more faithful than all before it.
 
-    The cost is the `objective`. The arguments are those of `plan`, and a limit keeps only the
-    plans within it. With no limit on gates, the last plan is exact.
+    The cost is the `objective`. With no limit on gates, the last plan is exact.
 
-    >>> import pl_mpsprep as mp
+    Args:
+        mps, executor: as for `mp.plan`.
+        **options: those of `mp.plan`. A limit keeps only the plans within it.
+
+    Raises:
+        ValueError: if no plan is within the limits, and for `like` or the protocol "approximate".
+
     >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots")
     >>> [(one.resources().cnot_count, round(one.fidelity, 2)) for one in plans]
     [(0, 0.64), (1, 1.0)]

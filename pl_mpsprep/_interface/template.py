@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -20,6 +19,7 @@ from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembere
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._mps.value import Labels, as_mps, cell_of, frozen, trains
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._types import PlanOptions, State, Wires, Workers
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,11 @@ class MPSStatePrep(MaybeHeralded):
         wires: the wires, in the order of the sites. For a ground state, give its own `wires`: the
             same labels in another order permute the state, with a warning.
         executor: synthesises distinct blocks in parallel.
-        **options: the options of `plan`.
+        **options: the options of `mp.plan`.
 
     Raises:
         ValueError: if the wires do not suit the state, or the options cannot be met.
 
-    >>> import pennylane as qml
-    >>> import pl_mpsprep as mp
     >>> @qml.qnode(qml.device("lightning.qubit", wires=6))
     ... def correlation():
     ...     mp.MPSStatePrep(mp.states.ghz(6), wires=range(6))
@@ -70,7 +68,12 @@ class MPSStatePrep(MaybeHeralded):
 
     @eager
     def __init__(
-        self, mps: Any, wires: Any, *, executor: Executor | None = None, **options: Any
+        self,
+        mps: State | Plan,
+        wires: Wires,
+        *,
+        executor: Workers | None = None,
+        **options: Unpack[PlanOptions],
     ) -> None:
         parameters: Sequence[Any] = ()
         if isinstance(mps, Plan):

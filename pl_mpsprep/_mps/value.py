@@ -13,7 +13,7 @@ from scipy.sparse import issparse
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
-from pl_mpsprep._linalg import one_thread, qubits
+from pl_mpsprep._linalg import Array, one_thread, qubits
 from pl_mpsprep._mps import importers, live
 from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed, compressed_chain, within
@@ -32,6 +32,7 @@ from pl_mpsprep._mps.tensors import (
     numbers,
     site_shapes,
 )
+from pl_mpsprep._types import State, Wires
 
 Labels = tuple[Hashable, ...]
 
@@ -51,8 +52,10 @@ class MPS:
         periodic: whether the last site's right bond joins the first site's left bond.
         axes: the order of the given axes, if it is not "lpr". quimb's `.arrays` are "lrp".
 
-    >>> import numpy as np
-    >>> bell = MPS([np.eye(2), np.eye(2)])
+    Raises:
+        ValueError: if the bonds do not match, an entry is not finite, or the state is zero.
+
+    >>> bell = mp.MPS([np.eye(2), np.eye(2)])
     >>> bell
     MPS(sites=2, wires=2, max_bond=2, periodic=False)
     >>> bell.to_vector().round(3).tolist()
@@ -93,7 +96,19 @@ class MPS:
 
     @classmethod
     def uniform(cls, tensor: Any, length: int, *, axes: str = "lpr") -> "MPS":
-        """Return the ring tr[A…A] of one tensor, which is stored once."""
+        """Return the ring tr[A…A] of one tensor, which is stored once.
+
+        Args:
+            tensor: the tensor A.
+            length: the sites.
+            axes: the order of A's axes, as for `MPS`.
+
+        Raises:
+            ValueError: if A's two bonds differ, or `length` is no positive integer.
+
+        >>> mp.MPS.uniform(np.ones((2, 3, 2)), 1000)
+        MPS(sites=1000, wires=2000, max_bond=2, periodic=True)
+        """
         mps = cls([tensor], periodic=True, axes=axes)
         mps._repeats = whole("length", length)
         mps._frozen = Tensors(mps._frozen.cell, len(mps), mps._noise)
@@ -114,7 +129,13 @@ class MPS:
             max_bond: a cap on the bond dimension. It wins over `max_error`.
             max_error: a bound on 1 - fidelity, under which the bonds are cut back.
 
-        >>> mps = MPS.from_vector([3, 0, 0, 4], max_bond=1)
+        Returns:
+            The state, with the loss in `truncation_error`.
+
+        Raises:
+            ValueError: if the vector is zero, masked or not finite, or has more axes.
+
+        >>> mps = mp.MPS.from_vector([3, 0, 0, 4], max_bond=1)
         >>> round(mps.truncation_error, 2)
         0.36
         """
@@ -139,7 +160,21 @@ class MPS:
 
     @classmethod
     def from_quimb(cls, state: Any) -> "MPS":
-        """Read a quimb MatrixProductState, open or cyclic."""
+        """Read a quimb MatrixProductState, open or cyclic.
+
+        Args:
+            state: the state, with its indices in any order.
+
+        Returns:
+            The same state.
+
+        Raises:
+            ValueError: for any other object.
+
+        >>> from quimb.tensor import MPS_ghz_state
+        >>> mp.MPS.from_quimb(MPS_ghz_state(4))
+        MPS(sites=4, wires=4, max_bond=2, periodic=False)
+        """
         tensors = importers.quimb_tensors(state)
         return cls(tensors, periodic=tensors[0].shape[0] > 1)
 
@@ -152,6 +187,18 @@ class MPS:
             length: the sites of the ring that an infinite state's unit cell is repeated to.
             up_first: put the wires of a site of spinful fermions in PennyLane's order, (up, down).
                 TeNPy's levels have them as (down, up).
+
+        Returns:
+            A chain, or a ring for an infinite state.
+
+        Raises:
+            ValueError: for any other object, or a `length` that does not suit the state.
+
+        >>> import tenpy
+        >>> sites = [tenpy.SpinHalfSite()] * 2
+        >>> state = tenpy.MPS.from_product_state(sites, ["up", "down"], unit_cell_width=2)
+        >>> mp.MPS.from_tenpy(state).to_vector().tolist()
+        [0.0, 1.0, 0.0, 0.0]
         """
         length = None if length is None else whole("length", length)
         tensors = importers.tenpy_tensors(state, length, up_first)
@@ -161,7 +208,17 @@ class MPS:
 
     @classmethod
     def from_pyblock3(cls, state: Any) -> "MPS":
-        """Read a pyblock3 MPS of spatial orbitals. Each takes two wires, (up, down)."""
+        """Read a pyblock3 MPS of spatial orbitals. Each takes two wires, (up, down).
+
+        Args:
+            state: the state, flat or not. pyblock3's `MPSTools.from_block2` makes one of block2's.
+
+        Returns:
+            The same state, with a site for each orbital.
+
+        Raises:
+            ValueError: for any other object.
+        """
         return cls(importers.pyblock3_tensors(state))
 
     @classmethod
@@ -178,7 +235,10 @@ class MPS:
                 determinants keyed by (alpha, beta) strings use `qchem.from_ci`.
             max_bond, max_error: the limits of `compress`, if the state is to be compressed.
 
-        >>> MPS.from_amplitudes({"0110": 0.9, "1001": -0.1})
+        Raises:
+            ValueError: if the keys are not bit strings of one length, or all amplitudes are zero.
+
+        >>> mp.MPS.from_amplitudes({"0110": 0.9, "1001": -0.1})
         MPS(sites=4, wires=4, max_bond=2, periodic=False)
         """
         exact = _FromAmplitudes(importers.Determinants.of(amplitudes))
@@ -190,8 +250,8 @@ class MPS:
         cls,
         hamiltonian: Any,
         max_bond: int | None = None,
-        wires: Any = None,
-        start: Any = None,
+        wires: Wires | None = None,
+        start: State | None = None,
         *,
         conserve: Any = None,
     ) -> "MPS":
@@ -218,9 +278,8 @@ class MPS:
             RuntimeError: if no state with the start's eigenvalues is found.
             ImportError: if DMRG is needed and TeNPy is missing.
 
-        >>> import pennylane as qml
         >>> hop = qml.X(0) @ qml.X(1) + qml.Y(0) @ qml.Y(1) + 3 * qml.Z(0) + 3 * qml.Z(1)
-        >>> one = MPS.ground_state(hop, start="10", conserve=[qml.Z(0) + qml.Z(1)])
+        >>> one = mp.MPS.ground_state(hop, start="10", conserve=[qml.Z(0) + qml.Z(1)])
         >>> (one.to_vector().round(3) + 0).tolist()
         [0.0, 0.707, -0.707, 0.0]
         """
@@ -241,7 +300,7 @@ class MPS:
 
     @classmethod
     @eager
-    def superpose(cls, states: Iterable[Any], coefficients: Any) -> "MPS":
+    def superpose(cls, states: Iterable[State], coefficients: Any) -> "MPS":
         """Return Σ coefficients[k] · states[k], each state normalised. The bonds add up.
 
         Gradients reach trainable tensors and coefficients.
@@ -256,8 +315,8 @@ class MPS:
         Raises:
             ValueError: if the sum is zero, or two states have the same labels in another order.
 
-        >>> zeros, ones = MPS.from_amplitudes({"00": 1}), MPS.from_amplitudes({"11": 5})
-        >>> MPS.superpose([zeros, ones], [3, -4]).to_vector().round(3).tolist()
+        >>> zeros, ones = mp.MPS.from_amplitudes({"00": 1}), mp.MPS.from_amplitudes({"11": 5})
+        >>> mp.MPS.superpose([zeros, ones], [3, -4]).to_vector().round(3).tolist()
         [0.6, 0.0, 0.0, -0.8]
         """
         listed = [as_mps(state) for state in states]
@@ -276,7 +335,21 @@ class MPS:
 
     @classmethod
     def from_aer(cls, state: Any) -> "MPS":
-        """Read Qiskit Aer's pair (Γ, λ). Qubit k becomes site k."""
+        """Read Qiskit Aer's pair (Γ, λ). Qubit k becomes site k.
+
+        Args:
+            state: what `save_matrix_product_state` saved.
+
+        Returns:
+            The same state.
+
+        Raises:
+            ValueError: for any other object.
+
+        >>> zero = [[1.0]], [[0.0]]
+        >>> mp.MPS.from_aer(([zero, zero], [[1.0]]))
+        MPS(sites=2, wires=2, max_bond=1, periodic=False)
+        """
         return cls(importers.aer_tensors(state))
 
     @property
@@ -310,11 +383,17 @@ class MPS:
         return self._truncation_error
 
     @eager
-    def to_vector(self, *, padded: bool = False) -> Tensor:
+    def to_vector(self, *, padded: bool = False) -> Array | Any:
         """Return the normalised amplitudes, as a torch tensor if any site is one.
 
         Args:
             padded: pad each site to a power of two, which gives the state of the wires.
+
+        Raises:
+            ValueError: above 2²⁸ amplitudes.
+
+        >>> mp.states.ghz(2).to_vector().round(3).tolist()
+        [0.707, 0.0, 0.0, 0.707]
         """
         sizes = [1 << qubits(d) if padded else d for _, d, _ in self._shapes]
         if sum(map(math.log2, sizes)) * self._repeats > MAX_DENSE_WIRES:
@@ -339,7 +418,10 @@ class MPS:
             max_bond: a cap on the bond dimension. It wins over `max_error`.
             max_error: a bound on 1 - fidelity, under which the bonds are cut back.
 
-        >>> small = MPS.from_vector([3, 0, 0, 4]).compress(max_bond=1)
+        Raises:
+            ValueError: if the tensors require gradients.
+
+        >>> small = mp.MPS.from_vector([3, 0, 0, 4]).compress(max_bond=1)
         >>> small.max_bond, round(small.truncation_error, 2)
         (1, 0.36)
         """
@@ -359,7 +441,7 @@ class MPS:
         return mps._cut(error)._labelled(self._wires)
 
     @eager
-    def fidelity(self, other: Any) -> float | torch.Tensor:
+    def fidelity(self, other: State) -> float | Any:
         """Return |<self|other>|² of the normalised states of the wires, by contraction.
 
         Args:
@@ -371,7 +453,7 @@ class MPS:
         Raises:
             ValueError: if the widths differ, or the two have the same labels in another order.
 
-        >>> round(MPS.from_vector([1, 0, 0, 1]).fidelity(MPS.from_vector([1, 0, 0, 0])), 2)
+        >>> round(mp.MPS.from_vector([1, 0, 0, 1]).fidelity(mp.MPS.from_vector([1, 0, 0, 0])), 2)
         0.5
         """
         states = self, as_mps(other)

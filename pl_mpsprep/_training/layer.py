@@ -1,9 +1,8 @@
 """MPSLayer."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, Unpack, cast
 
 import numpy as np
 import pennylane as qml
@@ -46,6 +45,7 @@ from pl_mpsprep._training.preparation import (
     state_wires,
 )
 from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
+from pl_mpsprep._types import Device, Observables, PlanOptions, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
 
 _States: TypeAlias = list[Source] | torch.Tensor
@@ -89,7 +89,7 @@ class MPSLayer(StateModule):
         dtype: of the parameters; by default float64 if the layer holds tensors, and else torch's
             default. The output follows the input. The simulation is always in double precision.
         executor: a `concurrent.futures` executor that runs the light cones or the shifts.
-        **options: the options of `plan`. Under a budget the state is that of the plan's circuit.
+        **options: the options of `mp.plan`. Under a budget the state is that of the plan's circuit.
             With `like=`, input vectors are fitted on that layout, a whole batch at a time.
 
     Returns:
@@ -99,15 +99,12 @@ class MPSLayer(StateModule):
         ValueError: if `wires` would permute the state's own, if the device cannot take a seed or
             the circuit, or if a gradient would be inexact.
 
-    Example:
-        >>> import pennylane as qml
-        >>> import pl_mpsprep as mp
-        >>> def circuit(angle):
-        ...     qml.RY(angle[0], wires=0)
-        >>> layer = mp.MPSLayer(mp.states.ghz(3), qml.Z(0) @ qml.Z(2), circuit, {"angle": [1.0]})
-        >>> (value := layer()).backward()
-        >>> round(value.item(), 4), round(layer.weights["angle"].grad.item(), 4)
-        (0.5403, -0.8415)
+    >>> def circuit(angle):
+    ...     qml.RY(angle[0], wires=0)
+    >>> layer = mp.MPSLayer(mp.states.ghz(3), qml.Z(0) @ qml.Z(2), circuit, {"angle": [1.0]})
+    >>> (value := layer()).backward()
+    >>> round(value.item(), 4), round(layer.weights["angle"].grad.item(), 4)
+    (0.5403, -0.8415)
     """
 
     layout: torch.Tensor
@@ -116,26 +113,26 @@ class MPSLayer(StateModule):
 
     def __init__(
         self,
-        mps: Any,
-        observables: Any,
+        mps: State | Plan | None,
+        observables: Observables,
         circuit: Callable[..., Any] | None = None,
         weights: Mapping[str, Any] | None = None,
         *,
         trainable: bool | Literal["angles"] = False,
         max_bond: int | None = None,
         max_error: float | None = None,
-        wires: Sequence[Hashable] | None = None,
-        device: Any = "lightning.qubit",
+        wires: Wires | None = None,
+        device: Device = "lightning.qubit",
         shots: int | None = None,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
-        executor: Executor | None = None,
-        **options: Any,
+        executor: Workers | None = None,
+        **options: Unpack[PlanOptions],
     ) -> None:
         plan = mps if isinstance(mps, Plan) else None
         if plan:
             tensors, given = plan_alone(plan, options)
-            mps, options = thawed(tensors)._labelled(plan.wires), dict(vars(given))
+            mps, options = thawed(tensors)._labelled(plan.wires), cast(Any, dict(vars(given)))
         if mps is not None and (max_bond, max_error) != (None, None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
         if trainable != "angles":
@@ -148,8 +145,8 @@ class MPSLayer(StateModule):
             self._labels = state.wires
             self._hold_angles(plan := plan or remembered(frozen(state), certain))
         self._preparation = Preparation(options, plan)
-        if mps is None and options.get("like"):
-            self._labels = options["like"].wires  # for inputs that have none of their own
+        if mps is None and (like := options.get("like")):
+            self._labels = like.wires  # for inputs that have none of their own
         self._limits = truncation(max_bond, max_error)
         if trainable and not self._trains_angles:
             self._preparation.check_trainable()
@@ -195,7 +192,7 @@ class MPSLayer(StateModule):
         return (state := super().mps) and self._preparation.of_own(state)
 
     @property
-    def mps(self) -> MPS | None:
+    def mps(self) -> MPS | Any:
         """The state that the tensors hold now, or that the angles make, attached to their graph."""
         if not (self._trains_angles and (source := self._source())):
             return super().mps
@@ -204,7 +201,7 @@ class MPSLayer(StateModule):
         return state._labelled(self._labels)
 
     @property
-    def plan(self) -> Plan | None:
+    def plan(self) -> Plan | Any:
         """The circuit of the layer's own state as it is now, without the `circuit` that follows.
 
         With trained angles, its fidelity is still that with the state first planned for.
@@ -219,7 +216,12 @@ class MPSLayer(StateModule):
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
-        """Return the expectation values, with the batch axes of the inputs."""
+        """Return the expectation values, with the batch axes of the inputs.
+
+        Args:
+            inputs: the states to load if the layer has none; else samples for the circuit's
+                `inputs`.
+        """
         # Check. The inputs go to the circuit row by row, or are themselves the states.
         backend, own = self._backend(), self._source()
         batch = self._batch(inputs, None if own else self._width)

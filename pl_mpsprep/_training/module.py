@@ -128,7 +128,7 @@ class StateModule(torch.nn.Module):
             self.weights[name] = torch.nn.Parameter(start.to(dtype).clone())
 
     @property
-    def mps(self) -> MPS | None:
+    def mps(self) -> MPS | Any:
         """The state that the tensors hold now, attached to their graph."""
         # By name, since torch's own lists skip tied tensors and move parametrized ones.
         names = takewhile(partial(hasattr, self.tensors), map(str, range(self._length)))

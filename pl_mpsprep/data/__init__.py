@@ -2,13 +2,6 @@
 
 `shared_plan` and `encode` turn a data set into one shallow circuit and a row of angles for each
 sample. The `from_` functions give matrix product states, and gradients reach their torch input.
-
->>> import numpy as np
->>> import pl_mpsprep as mp
->>> ramp = np.add.outer(np.arange(8.0), np.arange(8.0))
->>> (state,) = mp.data.from_images([ramp], max_bond=2)
->>> state.num_wires, state.truncation_error < 1e-12
-(6, True)
 """
 
 from pl_mpsprep.data._circuits import decode, encode, shared_plan

@@ -1,8 +1,7 @@
 """A data set as circuits: one layout of CNOTs, and a row of angles for each sample."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pl_mpsprep._mps.features import each
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._mps.value import MPS, frozen
 from pl_mpsprep._planning.options import Options, checked_effort
+from pl_mpsprep._types import PlanOptions, Workers
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.data._states import as_vector
 
@@ -65,17 +65,27 @@ def _checked_layout(layout: Any) -> Plan:
     return layout
 
 
-def shared_plan(vectors: Any, *, executor: Executor | None = None, **options: Any) -> Plan:
+def shared_plan(
+    vectors: Any, *, executor: Workers | None = None, **options: Unpack[PlanOptions]
+) -> Plan:
     """Search for one layout of CNOTs that suits a whole set of vectors.
-
-    The result is the plan of one typical sample, so its own `fidelity` is that sample's. Real
-    vectors get a layout of RY rotations alone.
 
     Args:
         vectors: (samples, features), padded with zeros to a power of two and normalised.
         executor: searches in parallel. The layout is the same without it.
-        **options: those of `plan`, with a budget. `min_fidelity` bounds the mean that `encode`
+        **options: those of `mp.plan`, with a budget. `min_fidelity` bounds the mean that `encode`
             reaches: exactly on up to 512 samples, and by two standard errors on more.
+
+    Returns:
+        The plan of one typical sample, so its own `fidelity` is that sample's. Real vectors get a
+        layout of RY rotations alone.
+
+    Raises:
+        ValueError: for a bad sample or none; if the budget is missing or cannot be met; or if a
+            protocol, an isometry or a block size is given.
+
+    >>> mp.data.shared_plan([[3, 0, 0, 4], [1, 0, 0, 2]], max_cnots=1).resources().cnot_count
+    1
     """
     checked = Options.parse(options)
     if not checked.is_budgeted or checked.min_fidelity == 1 or checked.like:
@@ -105,9 +115,9 @@ def shared_plan(vectors: Any, *, executor: Executor | None = None, **options: An
 
 
 def encode(
-    vectors: Any, layout: Plan, effort: float = 1, executor: Executor | None = None
+    vectors: Any, layout: Plan, effort: float = 1, executor: Workers | None = None
 ) -> tuple[Array, Array]:
-    """Fit each vector's angles on a layout. Return them, (samples, angles), and the fidelities.
+    """Fit each vector's angles on a layout.
 
     A sample's result depends on neither the others nor the workers. All samples are checked first,
     and then fitted in chunks of bounded memory.
@@ -118,13 +128,18 @@ def encode(
         effort: a factor on the descents for each sample, which are two by default.
         executor: fits the chunks. Without one, a thread for each core does.
 
-    >>> import numpy as np
-    >>> import pl_mpsprep as mp
+    Returns:
+        The angles, (samples, angles), and each sample's fidelity.
+
+    Raises:
+        ValueError: with the index of a sample that is zero, not finite or too long; if the layout
+            has heralds; or for complex vectors on a real layout.
+
     >>> waves = np.cos(np.outer([1.0, 1.5, 2.0], np.arange(16)))
     >>> layout = mp.data.shared_plan(waves, max_cnots=6, effort=0.1)
     >>> angles, fidelities = mp.data.encode(waves, layout)
-    >>> bool(fidelities.min() > 0.999), mp.data.decode(angles, layout).shape
-    (True, (3, 16))
+    >>> fidelities.round(2).tolist()
+    [1.0, 1.0, 1.0]
     """
     ansatz = ansatz_of(_checked_layout(layout))
     settings = checked_effort(effort), checked_executor(executor)
@@ -136,7 +151,19 @@ def encode(
 
 
 def decode(angles: Any, layout: Plan) -> Array:
-    """Return the vectors that a layout prepares at (samples, angles), or at one row of angles."""
+    """Return the vectors that a layout prepares.
+
+    Args:
+        angles: (samples, angles), as from `encode`, or one row.
+        layout: the plan that they were fitted on.
+
+    Raises:
+        ValueError: if the layout has heralds, or takes another number of angles.
+
+    >>> layout = mp.plan(mp.states.ghz(2))
+    >>> abs(mp.data.decode(layout.angles, layout)).round(3).tolist()
+    [0.707, 0.0, 0.0, 0.707]
+    """
     values = checked_angles(angles, _checked_layout(layout), batched=True)
     vectors = ansatz_of(layout).states(np.atleast_2d(values))
     return vectors if values.ndim == 2 else vectors[0]

@@ -16,6 +16,7 @@ from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.canonical import right_sweep
 from pl_mpsprep._mps.compression import compressed_chain, within
 from pl_mpsprep._mps.value import MPS, truncation
+from pl_mpsprep._types import Order
 from pl_mpsprep._workers import tracked
 
 _DENSE_WIRES, _CHUNK = 22, 1 << 18
@@ -224,7 +225,7 @@ def from_function(
     function: Callable[..., Any],
     domain: Any,
     bits: Any,
-    order: str = "row_major",
+    order: Order = "row_major",
     max_bond: int | None = None,
     max_error: float | None = None,
 ) -> MPS:
@@ -244,7 +245,7 @@ def from_function(
         ValueError: for values that are not finite or all zero, or if the interpolation misses by
             more than `max_error`, or 1e-6 without one.
 
-    >>> from_function(np.sin, (0, 10), bits=40)
+    >>> mp.data.from_function(np.sin, (0, 10), bits=40)
     MPS(sites=40, wires=40, max_bond=2, periodic=False)
     """
     grid = _Grid(domain, bits, order)
@@ -269,7 +270,7 @@ def from_distribution(
     distribution: Any,
     domain: Any,
     bits: Any,
-    order: str = "row_major",
+    order: Order = "row_major",
     max_bond: int | None = None,
     max_error: float | None = None,
 ) -> MPS:
@@ -287,7 +288,7 @@ def from_distribution(
         ValueError: as `from_function` does, and if the state lacks some of the mass of the `cdf`.
 
     >>> from scipy.stats import norm
-    >>> (from_distribution(norm(), (-2, 2), bits=2).to_vector() ** 2).round(3).tolist()
+    >>> (mp.data.from_distribution(norm(), (-2, 2), bits=2).to_vector() ** 2).round(3).tolist()
     [0.142, 0.358, 0.358, 0.142]
     """
     grid, limits = _Grid(domain, bits, order), (max_bond, max_error)

@@ -17,7 +17,8 @@ import torch
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array, qubits
 from pl_mpsprep._mps.features import gathered
-from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch, numbers
+from pl_mpsprep._mps.tensors import as_numpy, as_torch, numbers
+from pl_mpsprep._types import Encoding, Order
 
 _ORDERS = ("interleaved", "row_major")
 _ENCODINGS = ("amplitude", "frqi")
@@ -81,10 +82,10 @@ def _brightness(pixels: torch.Tensor, dtype: Any) -> torch.Tensor:
 def flatten_image(
     image: Any,
     *,
-    order: str = "interleaved",
-    encoding: str = "amplitude",
+    order: Order = "interleaved",
+    encoding: Encoding = "amplitude",
     channel_axis: int | None = None,
-) -> Tensor:
+) -> Array | Any:
     """Return images (…, height, width) as vectors, which are not normalised.
 
     The sides and the channels are each padded with black to a power of two.
@@ -105,7 +106,7 @@ def flatten_image(
     Raises:
         ValueError: if the axes do not suit `channel_axis`, or a pixel is masked or not finite.
 
-    >>> flatten_image([[0.0, 1.0]], encoding="frqi").round(10).tolist()
+    >>> mp.data.flatten_image([[0.0, 1.0]], encoding="frqi").round(10).tolist()
     [1.0, 0.0, 0.0, 1.0]
     """
     is_frqi = one_of("encoding", encoding, _ENCODINGS) == "frqi"
@@ -132,10 +133,10 @@ def unflatten_image(
     vector: Any,
     shape: Sequence[int],
     *,
-    order: str = "interleaved",
-    encoding: str = "amplitude",
+    order: Order = "interleaved",
+    encoding: Encoding = "amplitude",
     channel_axis: int | None = None,
-) -> Tensor:
+) -> Array | Any:
     """Invert `flatten_image`, for one vector or a batch.
 
     FRQI gives pixels from 0 to 1. They are read from the sizes of the amplitudes, as a measurement
@@ -152,7 +153,7 @@ def unflatten_image(
     Raises:
         ValueError: if `shape` does not suit `channel_axis`, or the length of the vector.
 
-    >>> unflatten_image([1, 2, 3, 0], (1, 3)).tolist()
+    >>> mp.data.unflatten_image([1, 2, 3, 0], (1, 3)).tolist()
     [[1.0, 2.0, 3.0]]
     """
     is_frqi = one_of("encoding", encoding, _ENCODINGS) == "frqi"

@@ -7,6 +7,7 @@ import numpy as np
 from pl_mpsprep._mps.features import as_array, each
 from pl_mpsprep._mps.tensors import as_precise
 from pl_mpsprep._mps.value import MPS, truncation
+from pl_mpsprep._types import Encoding, Order
 from pl_mpsprep.data._images import channel_place, flatten_image, has_colours_last
 
 
@@ -40,7 +41,7 @@ def from_vectors(
     Raises:
         ValueError: with the index of a sample that is zero, masked, not finite or no vector.
 
-    >>> [state.to_vector().round(2).tolist() for state in from_vectors([[3, 4], [0, 2]])]
+    >>> [state.to_vector().round(2).tolist() for state in mp.data.from_vectors([[3, 4], [0, 2]])]
     [[0.6, 0.8], [0.0, 1.0]]
     """
     limits = truncation(max_bond, max_error)
@@ -52,11 +53,23 @@ def from_image(
     max_bond: int | None = None,
     max_error: float | None = None,
     *,
-    order: str = "interleaved",
-    encoding: str = "amplitude",
+    order: Order = "interleaved",
+    encoding: Encoding = "amplitude",
     channel_axis: int | None = None,
 ) -> MPS:
-    """Return the state of one image, whose amplitudes are those of `flatten_image`."""
+    """Return the state of one image, whose amplitudes are those of `flatten_image`.
+
+    Args:
+        image: (height, width), with the colours on one more axis if `channel_axis` names it.
+        max_bond, max_error: the limits of `MPS.compress`.
+        order, encoding, channel_axis: as for `flatten_image`.
+
+    Raises:
+        ValueError: for other axes, or a pixel that is masked or not finite.
+
+    >>> mp.data.from_image(np.tri(64))
+    MPS(sites=12, wires=12, max_bond=3, periodic=False)
+    """
     image = as_array("The image", image, colour=has_colours_last(channel_axis))
     vector = flatten_image(image, order=order, encoding=encoding, channel_axis=channel_axis)
     if not _is_vector(tuple(vector.shape)):
@@ -74,11 +87,23 @@ def from_images(
     max_bond: int | None = None,
     max_error: float | None = None,
     *,
-    order: str = "interleaved",
-    encoding: str = "amplitude",
+    order: Order = "interleaved",
+    encoding: Encoding = "amplitude",
     channel_axis: int | None = None,
 ) -> list[MPS]:
-    """Return `from_image` of each image in a batch."""
+    """Return `from_image` of each image in a batch.
+
+    Args:
+        batch: the images, in any container that `from_vectors` takes.
+        max_bond, max_error: the limits of `MPS.compress`.
+        order, encoding, channel_axis: as for `flatten_image`.
+
+    Raises:
+        ValueError: for an image that `from_image` refuses.
+
+    >>> [state.max_bond for state in mp.data.from_images([np.ones((8, 8)), np.tri(8)])]
+    [1, 3]
+    """
     limits = truncation(max_bond, max_error)
     place = None if channel_axis is None else channel_place(channel_axis, 4)
 

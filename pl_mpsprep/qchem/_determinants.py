@@ -110,7 +110,11 @@ def from_ci(ci: Any, n_orbitals: int | None = None, n_electrons: Any = None) -> 
         n_orbitals: the spatial orbitals. Only plain strings do without it.
         n_electrons: for a matrix, the pair (alpha, beta), or their sum if they differ by at most 1.
 
-    >>> from_ci({("01", "10"): 1}).to_vector()[0b0110].item()
+    Raises:
+        ValueError: if a determinant stands twice, or the strings or the matrix do not suit the
+            numbers of orbitals and electrons.
+
+    >>> mp.qchem.from_ci({("01", "10"): 1}).to_vector()[0b0110].item()
     -1.0
     """
     orbitals = None if n_orbitals is None else whole("n_orbitals", n_orbitals)

@@ -3,7 +3,8 @@
 import itertools
 import math
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 import pennylane as qml
@@ -45,7 +46,8 @@ _TRIAL_CNOTS = 5  # for each wire, in the fit that chooses among sets
 
 def ground_state(
     molecule: Any,
-    orbitals: Any = "auto",
+    orbitals: Literal["auto", "canonical", "natural", "lowdin", "turned"]
+    | Iterable[Iterable[Any]] = "auto",
     *,
     active_electrons: int | None = None,
     active_orbitals: int | None = None,
@@ -78,12 +80,11 @@ def ground_state(
         ValueError: above 12 active orbitals or 65,536 determinants; for orbitals that are complex
             or not orthonormal; for a file that is unrestricted, cut off or above 64 orbitals.
 
-    Example:
-        >>> hydrogen = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
-        >>> hamiltonian, mps, orbitals = ground_state(hydrogen, "natural")
-        >>> vector = mps.to_vector()
-        >>> print(round((vector @ qml.matrix(hamiltonian) @ vector).real, 5))
-        -1.13728
+    >>> hydrogen = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
+    >>> hamiltonian, mps, orbitals = mp.qchem.ground_state(hydrogen, "natural")
+    >>> vector = mps.to_vector()
+    >>> print(round((vector @ qml.matrix(hamiltonian) @ vector).real, 5))
+    -1.13728
     """
     size, up, down = counts(molecule)
     frozen, space = _active_space(size, up, down, active_electrons, active_orbitals)
@@ -131,13 +132,12 @@ def observable(molecule: Any, orbitals: Any, integrals: Any) -> Operator:
     Raises:
         ValueError: for integrals of another shape or symmetry, or another molecule's active space.
 
-    Example:
-        >>> hydrogen = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
-        >>> _, mps, orbitals = ground_state(hydrogen, "natural")
-        >>> heights = qml.qchem.moment_matrix(hydrogen.basis_set, 1, 2)()
-        >>> vector, total = mps.to_vector(), observable(hydrogen, orbitals, heights)
-        >>> print(round((vector @ qml.matrix(total) @ vector).real, 5))
-        1.4
+    >>> hydrogen = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
+    >>> _, mps, orbitals = mp.qchem.ground_state(hydrogen, "natural")
+    >>> heights = qml.qchem.moment_matrix(hydrogen.basis_set, 1, 2)()
+    >>> vector, total = mps.to_vector(), mp.qchem.observable(hydrogen, orbitals, heights)
+    >>> print(round((vector @ qml.matrix(total) @ vector).real, 5))
+    1.4
     """
     down, active = counts(molecule)[2], _coefficients(orbitals)
     given, core = as_numpy(numbers("integrals", integrals)), active[:, :0]

@@ -46,12 +46,9 @@ def decompose(correction: Any) -> Array:
     Raises:
         ValueError: if C is no such matrix, or n is above 6.
 
-    Example:
-        >>> import numpy as np
-        >>> import pl_mpsprep as mp
-        >>> gamma = mp.qpd.decompose(np.diag([1.0, 0.0]))
-        >>> np.flatnonzero(abs(gamma) > 1e-12).tolist()
-        [12]
+    >>> gamma = mp.qpd.decompose(np.diag([1.0, 0.0]))
+    >>> np.flatnonzero(abs(gamma) > 1e-12).tolist()
+    [12]
     """
     matrix = as_numpy(numbers("correction", correction))
     width = qubits(len(matrix)) if matrix.ndim else 0
@@ -113,10 +110,8 @@ def channel(index: int, wire: Hashable, idle_wire: Hashable | None = None) -> li
     Raises:
         ValueError: for any other index.
 
-    Example:
-        >>> import pl_mpsprep as mp
-        >>> abs(mp.qpd.channel(12, wire=0)[0].matrix()).tolist()
-        [[1.0, 0.0], [0.0, 0.0]]
+    >>> abs(mp.qpd.channel(12, wire=0)[0].matrix()).tolist()
+    [[1.0, 0.0], [0.0, 0.0]]
     """
     if whole("index", index, 0) > 15:
         raise ValueError(f"index must be from 0 to 15; got {index}.")

@@ -173,6 +173,14 @@ class Estimate:
         Args:
             inputs: a tensor, or a list of them.
             grad_outputs: for a vector of values, the weight of each.
+
+        Raises:
+            ValueError: if the estimate was pickled, and so has lost its samples.
+
+        >>> angle = torch.tensor(1.0, requires_grad=True)
+        >>> result = mp.qpd.expval(mp.states.aklt(8), qml.Z(0), circuit=lambda: qml.RY(angle, 0))
+        >>> result.gradient_stderr(angle)[0].shape
+        torch.Size([])
         """
         if self._sum is None:
             raise ValueError("This estimate has no samples: it was pickled, or made by hand.")
@@ -196,12 +204,9 @@ def combine(samples: Samples, results: Results) -> Estimate:
     Raises:
         ValueError: if the results are those of other samples.
 
-    Example:
-        >>> import pennylane as qml
-        >>> import pl_mpsprep as mp
-        >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
-        >>> round(mp.qpd.combine(drawn, mp.qpd.run(drawn)).value.item(), 2)
-        0.33
+    >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
+    >>> round(mp.qpd.combine(drawn, mp.qpd.run(drawn)).value.item(), 2)
+    0.33
     """
     if not isinstance(results, Results) or results._samples is not samples:
         raise ValueError("results must be what qpd.run returned for these very samples.")

@@ -3,8 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -15,6 +14,16 @@ from pl_mpsprep._checks import one_of, positive
 from pl_mpsprep._interface.internals import without_state
 from pl_mpsprep._training.module import StateModule
 from pl_mpsprep._training.observables import checked_measurements, measured
+from pl_mpsprep._types import (
+    Device,
+    Method,
+    Observables,
+    QPDIsometry,
+    QPDSettings,
+    State,
+    Wires,
+    Workers,
+)
 from pl_mpsprep.qpd._combining import Estimate, combine, gradient_errors, output_weights
 from pl_mpsprep.qpd._running import run
 from pl_mpsprep.qpd._sampling import DEFAULT_SAMPLES, sample
@@ -25,22 +34,22 @@ _MARGIN = 1.5
 
 @eager
 def expval(
-    mps: Any,
-    observable: Any,
+    mps: State,
+    observable: Observables,
     *,
     circuit: Callable[[], Any] | None = None,
     samples: int | None = None,
     precision: float | None = None,
     block_size: int | Sequence[int] | None = None,
-    isometry: str = "seq",
+    isometry: QPDIsometry = "seq",
     max_overhead: float | None = None,
     heavy: float = 0.005,
-    wires: Sequence[Any] | None = None,
+    wires: Wires | None = None,
     seed: Any = None,
-    device: Any = "lightning.qubit",
+    device: Device = "lightning.qubit",
     shots: int | None = None,
-    executor: Executor | None = None,
-    method: str = "auto",
+    executor: Workers | None = None,
+    method: Method = "auto",
 ) -> Estimate:
     """Estimate expectation values without bias, from circuits that hold no block-encoding.
 
@@ -76,12 +85,9 @@ def expval(
             own, or if the device cannot take the seed, the method or the circuits.
         RuntimeError: if every shot fails a projection.
 
-    Example:
-        >>> import pennylane as qml
-        >>> import pl_mpsprep as mp
-        >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
-        >>> print(f"{result.value:.2f} ± {result.stderr:.2f}, at overhead {result.overhead:.1f}")
-        0.31 ± 0.01, at overhead 3.5
+    >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
+    >>> print(f"{result.value:.2f} ± {result.stderr:.2f}, at overhead {result.overhead:.1f}")
+    0.31 ± 0.01, at overhead 3.5
     """
     if samples is not None and precision is not None:
         raise ValueError("Give either samples or precision, not both.")
@@ -100,7 +106,7 @@ def expval(
             wires=wires,
             seed=rng,
         )
-        where = {"device": device, "shots": shots, "executor": executor}
+        where: dict[str, Any] = {"device": device, "shots": shots, "executor": executor}
         # With no seed, a device object draws its shots as it was told to when it was made.
         results = run(drawn, seed=None if seed is None else rng, method=method, **where)
         return combine(drawn, results)
@@ -136,27 +142,24 @@ class QPDLayer(StateModule):
     Raises:
         ValueError: for a setting that `expval` lacks, and when called, whatever it refuses.
 
-    Example:
-        >>> import pennylane as qml
-        >>> import pl_mpsprep as mp
-        >>> layer = mp.qpd.QPDLayer(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
-        >>> round(layer().item(), 2)
-        0.33
+    >>> layer = mp.qpd.QPDLayer(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
+    >>> round(layer().item(), 2)
+    0.33
     """
 
     _last: Sequence[Estimate] = ()
 
     def __init__(
         self,
-        mps: Any,
-        observables: Any,
+        mps: State,
+        observables: Observables,
         circuit: Callable[..., Any] | None = None,
         weights: Mapping[str, Any] | None = None,
         *,
         trainable: bool = False,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
-        **settings: Any,
+        **settings: Unpack[QPDSettings],
     ) -> None:
         if mps is None:
             raise ValueError("QPDLayer needs an mps; to load inputs as the state, use MPSLayer.")
@@ -176,7 +179,11 @@ class QPDLayer(StateModule):
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
-        """Return the estimates, with the batch axes of the inputs."""
+        """Return the estimates, with the batch axes of the inputs.
+
+        Args:
+            inputs: samples for the circuit's `inputs`.
+        """
         seeds = self._seeds_for(self._settings.get("device", ""), self._settings.get("shots"))
         batch = self._batch(inputs)
         self._last = estimates = [
@@ -189,7 +196,18 @@ class QPDLayer(StateModule):
     def gradient_stderr(self, grad_outputs: Any = None) -> dict[str, torch.Tensor]:
         """Return the standard errors of the last output's gradient, for each parameter by name.
 
-        See `Estimate.gradient_stderr`, and call it before `backward()` too.
+        Call it before `backward()`.
+
+        Args:
+            grad_outputs: for a vector of values, the weight of each.
+
+        Raises:
+            ValueError: if the layer has not been called.
+
+        >>> layer = mp.qpd.QPDLayer(mp.states.haar(6, 2, seed=0), qml.Z(0), trainable=True)
+        >>> value = layer()
+        >>> layer.gradient_stderr()["tensors.1"].shape
+        torch.Size([2, 2, 2, 2])
         """
         if self.stderr is None or not self._last:
             raise ValueError("The layer has no output yet; call it first.")

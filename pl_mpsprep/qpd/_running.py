@@ -1,7 +1,6 @@
 """Step 2: find every term's value, by running its circuit or by one contraction for them all."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +13,7 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
+from pl_mpsprep._types import Device, Method, Workers
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.qpd._contracted import contracted_values
 from pl_mpsprep.qpd._draw import Draw
@@ -73,11 +73,11 @@ def _no_contraction(draw: Draw, backend: Backend) -> str:
 def run(
     samples: Samples,
     *,
-    device: Any = "lightning.qubit",
+    device: Device = "lightning.qubit",
     shots: int | None = None,
-    executor: Executor | None = None,
+    executor: Workers | None = None,
     seed: Any = None,
-    method: str = "auto",
+    method: Method = "auto",
 ) -> Results:
     """Find the value of each circuit.
 
@@ -93,16 +93,14 @@ def run(
         ValueError: if the device cannot take the seed, the method or the circuits.
         RuntimeError: if every shot fails a projection.
 
-    Example:
-        >>> import pennylane as qml
-        >>> import pl_mpsprep as mp
-        >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, samples=20, seed=0)
-        >>> mp.qpd.run(drawn, method="circuits").values[0].round(3)
-        array([0.333])
+    >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, samples=20, seed=0)
+    >>> mp.qpd.run(drawn, method="circuits").values[0].round(3)
+    array([0.333])
     """
     if not isinstance(samples, Samples):
         raise ValueError(f"samples must come from qpd.sample; got {type(samples).__name__}.")
-    draw, width, method = samples._draw, len(samples.wires), one_of("method", method, METHODS)
+    one_of("method", method, METHODS)
+    draw, width = samples._draw, len(samples.wires)
     shots = None if shots is None else whole("shots", shots)
     seeds = None if seed is None else np.random.default_rng(seed)
     backend = Backend(device, shots, checked_executor(executor), seeds)

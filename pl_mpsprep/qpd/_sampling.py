@@ -22,6 +22,7 @@ from pl_mpsprep._planning.options import checked_block_size
 from pl_mpsprep._training.observables import checked_measurements, measured
 from pl_mpsprep._training.preparation import state_wires
 from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
+from pl_mpsprep._types import Observables, QPDIsometry, State, Wires
 from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._experiment import Experiment
@@ -68,16 +69,16 @@ class Samples:
 
 @eager
 def sample(
-    mps: Any,
-    observable: Any,
+    mps: State,
+    observable: Observables,
     *,
     circuit: Callable[[], Any] | None = None,
     samples: int = DEFAULT_SAMPLES,
     block_size: int | Sequence[int] | None = None,
-    isometry: str = "seq",
+    isometry: QPDIsometry = "seq",
     max_overhead: float | None = None,
     heavy: float = 0.005,
-    wires: Sequence[Hashable] | None = None,
+    wires: Wires | None = None,
     seed: Any = None,
 ) -> Samples:
     """Choose the circuits of an estimate.
@@ -94,12 +95,9 @@ def sample(
         ValueError: if the bond or the overhead is too large, or if `wires` would permute the
             state's own.
 
-    Example:
-        >>> import pennylane as qml
-        >>> import pl_mpsprep as mp
-        >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, samples=20, seed=0)
-        >>> drawn.blocks, round(drawn.overhead, 2)
-        ((4, 4), 3.92)
+    >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, samples=20, seed=0)
+    >>> drawn.blocks, round(drawn.overhead, 2)
+    ((4, 4), 3.92)
     """
     # Check.
     draw = _checked(as_mps(mps), observable, circuit, wires, whole("samples", samples, 2))
@@ -137,7 +135,7 @@ def _checked(
     state: MPS,
     observable: Any,
     circuit: Callable[[], Any] | None,
-    wires: Sequence[Hashable] | None,
+    wires: Wires | None,
     samples: int,
 ) -> Draw:
     """Return what a user asks for, on numbered wires, with the one term of no correction."""
