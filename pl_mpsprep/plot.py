@@ -48,7 +48,7 @@ def frontier(plans: Iterable[Plan], ax: "Axes | None" = None) -> "Axes":
         ValueError: if there is no plan, or an item is none.
         ImportError: if matplotlib is missing.
 
-    >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots")
+    >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots", effort=0.01)
     >>> mp.plot.frontier(plans).get_xlabel()
     'CNOTs'
     """

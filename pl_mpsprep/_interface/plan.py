@@ -533,7 +533,7 @@ def frontier(
     Raises:
         ValueError: if no plan is within the limits, and for `like` or the protocol "approximate".
 
-    >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots")
+    >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots", effort=0.01)
     >>> [(one.resources().cnot_count, round(one.fidelity, 2)) for one in plans]
     [(0, 0.64), (1, 1.0)]
     """
