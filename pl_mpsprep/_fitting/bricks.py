@@ -18,7 +18,7 @@ _QUARTER = np.array([1, 1]) / np.sqrt(2)  # RY(π/2), which turns a CZ into a CN
 _BACK = _QUARTER * [1, -1]
 
 
-def product(left: Array, right: Array) -> Array:
+def _times(left: Array, right: Array) -> Array:
     """Return the products of one-qubit gates, which are columns along the last axis."""
     (a, b), (c, d) = np.moveaxis(left, -1, 0), np.moveaxis(right, -1, 0)
     return np.stack([a * c - b.conj() * d, b * c + a.conj() * d], axis=-1)
@@ -58,7 +58,7 @@ class Bricks:
         if not ansatz.is_real:
             second = _rotations(angles[:, 1::2], "Z")
             second[:, width + 1 :: 2] = _rotations(angles[:, 2 * width + 3 :: 4], "X")
-            turns = product(second, turns)
+            turns = _times(second, turns)
         wires = np.arange(width)
         firsts = np.minimum(wires, width - 2)
         pairs = np.concatenate([np.array([firsts, firsts + 1]).T, np.sort(cnots)])
@@ -68,7 +68,7 @@ class Bricks:
         loose.cnots[width:] = 1
         gates[:, wires, 0, wires - firsts] = turns[:, :width]
         gates[:, each, 0, on_target] = _BACK
-        gates[:, each, 1, on_target] = product(turns[:, width + 1 :: 2], _QUARTER)
+        gates[:, each, 1, on_target] = _times(turns[:, width + 1 :: 2], _QUARTER)
         gates[:, each, 1, 1 - on_target] = turns[:, width::2]
         return loose.fused()
 
@@ -132,7 +132,7 @@ class Bricks:
         turns = noise @ [1, 1j] if self.gates.dtype.kind == "c" else noise[..., 0]
         scales = (np.arange(4) <= self.cnots[:, None]) * np.reshape(sizes, (-1, 1))
         turns = turns * scales[..., None, None] + [1, 0]
-        gates = product(self.layers, turns / np.linalg.norm(turns, axis=-1, keepdims=True))
+        gates = _times(self.layers, turns / np.linalg.norm(turns, axis=-1, keepdims=True))
         return replace(self, gates=gates.reshape(self.gates.shape).astype(self.gates.dtype))
 
     def fused(self) -> "Bricks":
@@ -160,12 +160,12 @@ class Bricks:
         for brick, (pair, count) in enumerate(zip(self.pairs.tolist(), self.cnots.tolist())):
             for side, wire in enumerate(pair):
                 first, *others = layers[:, brick, : count + 1, side].swapaxes(0, 1)
-                stretches[wire][-1:] = product(first, stretches[wire][-1]), *others
+                stretches[wire][-1:] = _times(first, stretches[wire][-1]), *others
         backwards: list[Array] = []
 
         def settled(gate: Array, is_target: bool) -> Array:
             """Note a gate's angles, but for a first rotation about Z, which is returned."""
-            a, b = (product(_BACK, gate) if is_target else gate).T
+            a, b = (_times(_BACK, gate) if is_target else gate).T
             if ansatz.is_real:
                 backwards.append(2 * np.arctan2(b, a))
                 return np.array([1.0, 0])
@@ -176,7 +176,7 @@ class Bricks:
             for wire in (target, control):
                 own = stretches[wire]
                 left = settled(own.pop(), wire == target)
-                own[-1] = product(product(_QUARTER, left) if wire == target else left, own[-1])
+                own[-1] = _times(_times(_QUARTER, left) if wire == target else left, own[-1])
         for (first,) in reversed(stretches):
             settled(first, False)
         return np.stack(backwards[::-1], axis=1)

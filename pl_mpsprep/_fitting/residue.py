@@ -43,7 +43,7 @@ def undone(pairs: Array, matrices: Array, sites: Sequence[Array]) -> tuple[list[
     return right_canonical(rights), work
 
 
-def _staircase(rights: Sequence[Array]) -> list[Array]:
+def _handovers(rights: Sequence[Array]) -> list[Array]:
     """Return the isometries that hand a bond from each wire to the next. It enters on the first."""
     sites = [*rights[:-2], joined(*rights[-2:]).reshape(-1, 2, 2)] if len(rights) > 1 else []
     return [_onto([0, 2], site) for site in sites]
@@ -68,8 +68,8 @@ def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], root: float) -
         pair = pair @ after[0][:, :, 0]
     return {
         centre: _onto([0], pair[None]),
-        **{centre + 1 + k: gate for k, gate in enumerate(_staircase(after))},
-        **{centre - 1 - k: _SWAP @ gate @ _SWAP for k, gate in enumerate(_staircase(before))},
+        **{centre + 1 + k: gate for k, gate in enumerate(_handovers(after))},
+        **{centre - 1 - k: _SWAP @ gate @ _SWAP for k, gate in enumerate(_handovers(before))},
     }
 
 

@@ -19,7 +19,7 @@ from pennylane.operation import Operation, Operator
 from scipy.linalg import schur
 
 from pl_mpsprep._interface.internals import NamedUnitary
-from pl_mpsprep._linalg import PAULIS, Array, Controls, dagger, pauli_word, qubits
+from pl_mpsprep._linalg import PAULIS, Array, Controls, dagger, pauli_word
 
 _ROTATIONS = (qml.RX, qml.RY, qml.RZ)
 _FOLDED_WIRES = 6  # up to which controls become part of a matrix
@@ -73,13 +73,6 @@ class MatrixGate(NamedTuple):
         whole = np.eye(size << count, dtype=complex)
         whole[first : first + size, first : first + size] = self.matrix
         return whole
-
-    def rows(self, states: Array) -> Array:
-        """Return a view of states (amplitude, lane) where the controls hold, own wires first."""
-        width, support = qubits(len(states)), self.support
-        order = [*support, *(axis for axis in range(width + 1) if axis not in support)]
-        tensor = states.reshape((2,) * width + (-1,)).transpose(order)
-        return tensor[tuple(value for _, value in self.controls)]
 
 
 @dataclass(frozen=True, eq=False)

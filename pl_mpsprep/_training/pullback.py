@@ -24,7 +24,15 @@ from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import refuse_second_order
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import Array, apply_on, dagger, padded, pauli_coefficients, qubits
+from pl_mpsprep._linalg import (
+    Array,
+    apply_on,
+    dagger,
+    padded,
+    pauli_coefficients,
+    qubits,
+    wires_first,
+)
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.devices import Backend
@@ -108,7 +116,8 @@ def _packed(tier: _Tier) -> list[_Group]:
 
 
 def _transition(gate: MatrixGate, states: Array, pulled: Array) -> Array:
-    kets, bras = (gate.rows(part).reshape(len(gate.matrix), -1) for part in (states, pulled))
+    views = (wires_first(part, gate.wires, gate.controls) for part in (states, pulled))
+    kets, bras = (view.reshape(len(gate.matrix), -1) for view in views)
     return kets @ dagger(bras)
 
 
@@ -124,8 +133,8 @@ def _group_slopes(gates: Sequence[MatrixGate], states: Array, pulled: Array) -> 
             traces = pauli_coefficients(_transition(gate, states, pulled)) * len(gate.matrix)
             yield traces[gate.words].imag / 2
         if number < len(gates):
-            matrix = gate.whole_matrix()
-            states, pulled = (apply_on(matrix, gate.support, part) for part in (states, pulled))
+            applied = partial(apply_on, gate.matrix, gate.wires, controls=gate.controls)
+            states, pulled = applied(states), applied(pulled)
 
 
 def pulled_back(

@@ -69,7 +69,7 @@ def _coulomb_exchange(two: Array, density: Array) -> tuple[Array, Array]:
     return np.einsum("pqrs,rs->pq", two, density), np.einsum("pqrs,qr->ps", two, density)
 
 
-def _frozen(
+def _with_core(
     constant: float, one: Array, fields: Callable, repulsion: Callable, core: Array, active: Array
 ) -> Integrals:
     """Return the integrals of active orbitals beside a full core, whose J and K `fields` gives."""
@@ -83,7 +83,7 @@ def _frozen(
 def from_arrays(constant: float, one: Array, two: Array, core: Array, active: Array) -> Integrals:
     """Return the integrals of active orbitals beside a full core, from all the atomic ones."""
     fields, repulsion = partial(_coulomb_exchange, two), partial(transformed, two)
-    return _frozen(constant, one, fields, repulsion, core, active)
+    return _with_core(constant, one, fields, repulsion, core, active)
 
 
 def is_cas(molecule: Any) -> bool:
@@ -194,7 +194,7 @@ def _from_field(field: Any, is_whole: bool) -> Record:
     if one.ndim != 2 or np.iscomplexobj(one):
         raise ValueError("The mean field's hcore must be one real matrix, the same for both spins.")
     hamiltonian = partial(
-        _frozen, field.energy_nuc(), one, partial(_pyscf_fields, field), repulsion
+        _with_core, field.energy_nuc(), one, partial(_pyscf_fields, field), repulsion
     )
     return Record(orbitals[:, :0], orbitals, field.get_ovlp(), hamiltonian, doubts)
 

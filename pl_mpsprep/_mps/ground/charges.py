@@ -15,7 +15,7 @@ import numpy as np
 from pl_mpsprep._linalg import Array, dagger, svd
 from pl_mpsprep._mps.ground.paulis import Paulis, combination, largest, signs_on, sites_in
 
-MAX_WIDTH = 62
+INT64_WIRES = 62
 """On more wires a basis state is one of Python's own integers, which are far slower."""
 
 _BEAM = 1 << 12
@@ -24,7 +24,7 @@ _EQUAL = 1e-9  # two values of a condition
 
 def as_integers(states: Sequence[int], width: int) -> Array:
     """Return basis states as an array of a type that holds them."""
-    return np.array(states, int if width <= MAX_WIDTH else object)
+    return np.array(states, int if width <= INT64_WIRES else object)
 
 
 def fields(weights: Array) -> Paulis:

@@ -122,7 +122,7 @@ class _Problem:
 
     def solved(self) -> tuple[list[Array], float]:
         """Return the ground state, and the fidelity known to be lost to the cap on the bond."""
-        most = 16 * MAX_STATES // (1 if self.width <= charges.MAX_WIDTH else self.width)
+        most = 16 * MAX_STATES // (1 if self.width <= charges.INT64_WIRES else self.width)
         if most and is_diagonal(self.paulis) and (chain := self.classically(4 * most)):
             return chain, 0.0
         most = min(most, max(MAX_STATES, _MAX_WORK // (1 + len(self.paulis))))
