@@ -24,7 +24,7 @@ from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_VERIFIED_WIRES, verify
 from pl_mpsprep._interface.exports import qiskit_circuit, qiskit_program, to_qasm2, to_qasm3
-from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, load, storable, write_whole
+from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, read_plan, storable, write_whole
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
@@ -291,7 +291,7 @@ class Plan:
         """
         positive("max_bytes", max_bytes)
         with Path(path).open("rb") as file:
-            return _revived(load(file, str(path), max_bytes))
+            return _revived(read_plan(file, str(path), max_bytes))
 
     def _dumped(self) -> bytes:
         compiler = self._prepared.compiler
@@ -418,7 +418,7 @@ def state_of(made: Plan) -> Tensors:
 
 def restored(data: bytes) -> Plan:
     """Return the plan in the bytes of a file. Pickles name this function, so it must stay."""
-    return _revived(load(io.BytesIO(data), "This pickled plan", math.inf))
+    return _revived(read_plan(io.BytesIO(data), "This pickled plan", math.inf))
 
 
 def _revived(stored: Stored) -> Plan:

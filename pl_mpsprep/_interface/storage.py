@@ -221,7 +221,7 @@ def _unpacked(archive: zipfile.ZipFile, max_bytes: float) -> Stored:
     return _decoded(header, pools)
 
 
-def load(file: BinaryIO, source: str, max_bytes: float) -> Stored:
+def read_plan(file: BinaryIO, source: str, max_bytes: float) -> Stored:
     """Return the plan in a file, or raise an error that says what is wrong with it."""
     damage = (ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, MemoryError)
     try:
