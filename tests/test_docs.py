@@ -72,7 +72,8 @@ def test_links_lead_somewhere():
 
 def test_every_file_that_the_architecture_names_exists():
     names = set(re.findall(r"[\w/]+\.py\b", PAGES[ROOT / "docs/architecture.md"]))
-    files = [path for top in ("pl_mpsprep", "tests") for path in (ROOT / top).rglob("*.py")]
+    tops = "pl_mpsprep", "tests", "benchmarks"
+    files = [path for top in tops for path in (ROOT / top).rglob("*.py")]
     assert names and [name for name in names if not any(f.match(name) for f in files)] == []
 
 
