@@ -19,7 +19,7 @@ from pl_mpsprep._checks import is_nested, unmasked
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.importers import comes_from
-from pl_mpsprep._mps.tensors import as_torch, noise_of, numbers, unwrapped
+from pl_mpsprep._mps.tensors import as_torch, is_trainable, noise_of, numbers, unwrapped
 
 _Result = TypeVar("_Result")
 _WITHOUT_LABELS = "If samples come with labels, pass the features alone, as (x for x, _ in data)."
@@ -74,6 +74,10 @@ def as_array(name: str, value: Any, *, colour: bool = False) -> Any:
     if is_nested(value):
         parts = (as_array(name, part, colour=colour) for part in value)
         value = [part.toarray() if issparse(part) else part for part in parts]
+        if any(map(is_trainable, value)):
+            raise ValueError(
+                f"{name} is a list of tensors that require gradients; join them by torch.stack."
+            )
     try:
         array = np.asanyarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -122,7 +126,7 @@ def _samples(batch: Any) -> Iterable[Any]:
         return (sample for group in batch for sample in _samples(_only_field(group)))
     if isinstance(batch, Dataset | DataLoader):
         return map(_only_field, _items(batch))
-    if hasattr(batch, "columns"):  # a table, whose own items are its columns
+    if hasattr(batch, "columns") or isinstance(batch, memoryview):  # whose own items are no rows
         return np.asarray(batch)
     is_listed = isinstance(batch, Iterable) or hasattr(batch, "__getitem__")
     if not is_listed or getattr(batch, "ndim", None) == 0 or isinstance(batch, Mapping | str):

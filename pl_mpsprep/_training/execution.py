@@ -170,6 +170,9 @@ def _shifts(
     """
     tape = QuantumScript([*preparation, *operators], [qml.expval(qml.Identity(wires))])
     (tape,), _ = qml.gradients.param_shift.expand_transform(tape)
+    # The rotations that carry a SpecialUnitary's derivative vanish from plain numbers, at angle 0.
+    # A QNode sends them, so that values and shifts have the same noise.
+    (tape,), _ = qml.devices.preprocess.decompose(tape, lambda op: "TmpPauliRot" not in op.name)
     every = tape.get_parameters(trainable_only=False)
     live = sorted(qml.math.get_trainable_indices(every)) if torch.is_grad_enabled() else []
     angles = torch.cat([torch.zeros(0).double(), *(as_torch(every[k]).flatten() for k in live)])

@@ -1,7 +1,9 @@
 """Drawn circuits on every route. Set PL_MPSPREP_CIRCUITS for a longer run of both tests.
 
 On plain simulators the judge is a contraction of each gate's own matrix, and for gradients its
-difference quotient along a drawn direction. On any other device it is a plain QNode there.
+difference quotient along a drawn direction. On any other device it is a plain QNode there, whose
+decomposition of a gate may differ from the matrix: a fractional power may take another branch, and
+the inverse of a subclass of RX is an RX.
 """
 
 import os
@@ -131,12 +133,32 @@ def drawn_case(number):
     return SimpleNamespace(**locals())
 
 
+def strict_plugin(wires):
+    return Plugin(wires[::-1], ("CNOT", "RX", "RY", "RZ"))
+
+
+def sent_by_a_qnode(op, wires):
+    """The gates that the plugin gets for an operator, or that itself if PennyLane finds none."""
+
+    @qml.qnode(device := strict_plugin(wires), shots=1)
+    def qnode():
+        qml.Identity(wires), qml.apply(op)
+        return qml.sample(wires=wires)
+
+    with suppress(Exception):
+        qnode()
+    return device.tapes[0].operations[1:] if device.tapes else [op]
+
+
 def expected(case, angles, tensors):
     if case.route == "batch":
         vectors = [row / np.linalg.norm(row) for row in tensors[0]]
     else:
         vectors = [oracle.state(tensors)]
     operators = qml.tape.make_qscript(case.circuit)(angles).operations
+    if case.route == "plugin":
+        sent = (gate for op in operators for gate in sent_by_a_qnode(op, case.wires))
+        operators = [gate for gate in sent if gate.name != "GlobalPhase"]
     finals = [contracted(operators, vector, case.wires) for vector in vectors]
     rows = [[np.vdot(v, contracted([o], v, case.wires)) for o in case.observables] for v in finals]
     return np.real(rows).ravel() / case.unit, finals
@@ -152,11 +174,7 @@ def layer_of(case):
     if case.route == "circuits":
         return mp.qpd.QPDLayer(*model, method=case.route, block_size=5, **shared)
     if case.route == "plugin":
-        shared |= {
-            "device": Plugin(case.wires[::-1], ("CNOT", "RX", "RY", "RZ")),
-            "shots": 1,
-            "protocol": "sequential",
-        }
+        shared |= {"device": strict_plugin(case.wires), "shots": 1, "protocol": "sequential"}
         model = state, qml.Z(case.wires[0]), *model[2:]
     return mp.MPSLayer(*model, **shared)
 
@@ -172,7 +190,7 @@ def force(case, patch):
         patch.setattr(cones, "_SHARED_SIZE", pick(case.rng, [1, 1 << 12]))
 
 
-@pytest.mark.parametrize("number", range(CASES))
+@pytest.mark.parametrize("number", sorted({*range(CASES), 416, 960, 1319, 1424}))
 def test_every_route_gives_what_the_matrices_give(number, monkeypatch):
     force(case := drawn_case(number), monkeypatch)
     layer, label = layer_of(case), (case.route, case.steps)
@@ -323,7 +341,7 @@ def with_gradients(values, layer):
 # PennyLane warns of its own casts, and of gates that it cannot differentiate.
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.usefixtures("double_precision")
-@pytest.mark.parametrize("number", range(DEVICE_CASES))
+@pytest.mark.parametrize("number", sorted({*range(DEVICE_CASES), 1007, 1231}))
 def test_any_other_device_gives_what_a_qnode_gives(number, monkeypatch):
     # PennyLane decomposes a rotation under several controls in one way for numpy and in another
     # for torch, and noise tells the two apart.
