@@ -215,6 +215,7 @@ BATCHES = {
     "refilled_tensor": lambda x: refilled(x, torch.tensor),
     "refilled_list": lambda x: refilled(x, np.ndarray.tolist),
     "deque": deque,
+    "memoryview": memoryview,
     "dask": dask.array.from_array,
     "nothing_masked": np.ma.masked_invalid,
     "sparse_tensor": lambda x: torch.tensor(x).to_sparse(),
@@ -260,6 +261,11 @@ def test_every_kind_of_batch_gives_its_images_and_angles(make):
     assert np.array_equal(mp.data.unflatten_image(make(ROWS), (2, 2)), images)
     angles = np.outer([1, 2, 3], layout.angles)
     assert np.array_equal(mp.data.decode(make(angles), layout), mp.data.decode(angles, layout))
+
+
+def test_a_list_of_trainable_tensors_is_told_of_stack():
+    with pytest.raises(ValueError, match=r"require gradients.*torch\.stack"):
+        embedded(list(torch.tensor(ROWS, requires_grad=True)))
 
 
 def test_a_layout_is_searched_for_in_one_pass():
