@@ -45,6 +45,7 @@ _SLOPES = 2.5, 1.4
 _INSERTED = 0.2, 0.3  # the least and the most that an insertion adds, as shares of the CNOTs
 
 _POOL, _TRIES = 4, 8  # the circuits that are improved, if each can have so many attempts
+_DRIFT = 0.07  # of merit, by which a successor may be worse while many attempts remain
 _PATIENCE = 24  # attempts in a row that gain nothing, at an effort of 1
 
 
@@ -274,7 +275,7 @@ class _Search:
             share = min(_CUT_SHARE, left / self.total / len(pool))
             for k, child in enumerate(self._try(jobs, share)):
                 old, new = (_merit(one.fit.cost, budget) for one in (pool[k], child or pool[k]))
-                if child and new < old:
+                if child and new < old + _DRIFT * (left > _TRIES * each):
                     pool[k], failures = child, 0 if new < old - 1e-3 else failures
             turn, each = turn + 1, (self.spent - begun) / len(pool)
 
