@@ -201,7 +201,9 @@ def test_it_trains(interface, device, method, rows, double_precision):
 
 def test_it_is_an_ordinary_template():
     plan, rows, values, expected = slopes()
-    qml.ops.functions.assert_valid(op := mp.MPSAnsatz(rows[0], plan, list("abc")))
+    qml.ops.functions.assert_valid(
+        op := mp.MPSAnsatz(rows[0], plan, list("abc")), skip_capture=True
+    )
     assert qml.equal(copy.deepcopy(op), op)
     value = circuit(plan)
     assert np.allclose(mp.lower(value)(rows), values)

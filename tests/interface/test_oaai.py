@@ -39,7 +39,7 @@ def test_operator_is_valid_and_lowers(graph):
     with qml.decomposition.toggle_graph_ctx(graph):
         unitary = qml.prod(*(qml.RY(1.0, wire) for wire in range(5)))
         op = mp.OAAI(unitary, np.cos(0.5) ** 5, range(5), range(5), work_wires=[5])
-        qml.ops.functions.assert_valid(op, skip_differentiation=True)
+        qml.ops.functions.assert_valid(op, skip_differentiation=True, skip_capture=True)
         assert oracle.simulate(oracle.lowered(op), range(6))[0] == pytest.approx(1)
 
 

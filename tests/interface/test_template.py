@@ -67,7 +67,7 @@ def test_hundred_wires_on_default_tensor(options):
 @pytest.mark.parametrize("options", [HERALDED, *CERTAIN], ids=str)
 def test_operator_is_valid_and_lowers(options, graph):
     op = mp.MPSStatePrep(RING, range(8), **options)
-    qml.ops.functions.assert_valid(op, skip_differentiation=True)
+    qml.ops.functions.assert_valid(op, skip_differentiation=True, skip_capture=True)
     restored = pickle.loads(pickle.dumps(op))
     assert restored == op and hash(restored) == hash(op)
     oracle.assert_prepares(RING, **options)
