@@ -18,11 +18,12 @@ test-slow: $(READY)
 test-all: test test-slow
 
 # Each of pyproject.toml's requirements at its lower bound, in an environment of its own.
+# Old libraries call what their newest dependencies deprecate.
 test-lowest:
 	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/requirements.txt
 	$(LOWEST)/bin/python -m pip install --quiet -r $(LOWEST)/requirements.txt
-	$(subst $(VENV),$(LOWEST),$(PYTEST))
+	$(subst $(VENV),$(LOWEST),$(PYTEST)) -W ignore::DeprecationWarning
 
 lint: $(READY)
 	$(VENV)/bin/ruff check .
