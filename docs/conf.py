@@ -22,6 +22,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sp
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 default_role = "literal"
+smartquotes = False  # a docstring's "depth" is a value to copy
 autosummary_generate = False
 autodoc_member_order = "bysource"
 autodoc_default_options = {"exclude-members": "compute_decomposition, queue"}  # PennyLane's hooks

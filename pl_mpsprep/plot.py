@@ -45,7 +45,7 @@ def frontier(plans: Iterable[Plan], ax: "Axes | None" = None) -> "Axes":
         The axes.
 
     Raises:
-        ValueError: if there is no plan, or an item is none.
+        ValueError: if the list is empty, or holds anything but plans.
         ImportError: if matplotlib is missing.
 
     >>> plans = mp.frontier(mp.MPS.from_vector([3, 0, 0, 4]), objective="cnots", effort=0.01)

@@ -481,7 +481,7 @@ def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanO
     """Choose how to prepare a state. Without a budget it is exact, and no gate is made yet.
 
     Args:
-        mps: an `MPS`, a list of tensors, a quimb or TeNPy state, or Aer's pair (Γ, λ).
+        mps: an `MPS`, a list of tensors, or a state of quimb, TeNPy, pyblock3, Qiskit or Aer.
         executor: searches and synthesises in parallel. The gates are the same without it.
         **options: any of the following; the first value is the default.
 

@@ -47,7 +47,7 @@ class MPSStatePrep(MaybeHeralded):
     differentiation method can train.
 
     Args:
-        mps: an `MPS`, a list of tensors, a quimb or TeNPy state, Aer's pair (Γ, λ), or a `Plan`.
+        mps: an `MPS`, a list of tensors, another library's state, or a `Plan`.
         wires: the wires, in the order of the sites. For a ground state, give its own `wires`: the
             same labels in another order permute the state, with a warning.
         executor: synthesises distinct blocks in parallel.
