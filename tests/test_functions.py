@@ -122,6 +122,9 @@ def test_both_routes_order_the_wires_as_an_image(order, dense_wires, monkeypatch
     assert np.linalg.norm(got - wanted / np.linalg.norm(wanted)) < 1e-7
 
 
+NORMAL = stats.Normal(mu=3, sigma=2) if hasattr(stats, "Normal") else stats.norm(3, 2)  # from 1.15
+
+
 @pytest.mark.parametrize(
     ("distribution", "domain", "masses"),
     [
@@ -129,7 +132,7 @@ def test_both_routes_order_the_wires_as_an_image(order, dense_wires, monkeypatch
         (stats.norm(), (10, 11), -np.diff(stats.norm.sf(np.linspace(10, 11, 9)))),
         (stats.norm(2.2, 1e-9), (0, 8), np.eye(8)[2]),
         (stats.poisson(3), (0, 8), stats.poisson(3).pmf(range(8))),
-        (stats.Normal(mu=3, sigma=2), (0, 8), np.diff(stats.norm(3, 2).cdf(range(9)))),
+        (NORMAL, (0, 8), np.diff(stats.norm(3, 2).cdf(range(9)))),
     ],
 )
 def test_probabilities_are_the_masses_of_the_bins(distribution, domain, masses):
@@ -193,6 +196,7 @@ def test_a_poor_interpolation_is_measured_and_refused(monkeypatch):
 
 def test_the_cdf_shows_a_spike_that_no_point_meets(monkeypatch):
     monkeypatch.setattr(_functions, "_ROUNDS", 1)
+    pytest.importorskip("scipy", minversion="1.15")
     parts = [stats.Normal(mu=0.5, sigma=0.1), stats.Normal(mu=0.123, sigma=1e-11)]
     with pytest.raises(ValueError, match="misses 1.0e-05 of its mass"):
         from_distribution(stats.Mixture(parts, weights=[1 - 1e-5, 1e-5]), (0, 1), 40)
