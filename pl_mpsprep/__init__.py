@@ -42,7 +42,26 @@ __all__ = [
 
 _MOVED: dict[str, str] = {
     "_interface.loading:Loading": "_interface.embedding:Loading",
+    "_circuit.branch:Move": "_circuit.branch:Unitary",
+    "_circuit.odds:Odds": "_circuit.description:Odds",
+    "_interface.leaves:ControllablePiece": "_interface.operators:ControllablePiece",
+    "_interface.leaves:HeraldMeasurement": "_interface.operators:HeraldMeasurement",
+    "_interface.leaves:Piece": "_interface.operators:Piece",
+    "_interface.leaves:Projection": "_interface.operators:Projection",
+    "_interface.leaves:StandIn": "_interface.operators:StandIn",
+    "_interface.stages:Part": "_interface.operators:Part",
+    "_interface.stages:Stage": "_interface.operators:StageOperator",
+    "_interface.stages:StageOperator": "_interface.operators:StageOperator",
+    "_planning.blocks.layout:Layout": "_planning.blocks.partition:Partition",
+    "_training.cones:Term": "_training.observables:Summand",
+    "_training.gates:Gates": "qpd._experiment:_ReleasedGates",
+    "qpd._running:Measured": "qpd._experiment:_ReleasedNoise",
+    "_training.cones:Summand": "_training.observables:Summand",
+    "_training.execution:Outcome": "qpd._experiment:_Unused",
     "qpd._layer:QPDLayer": "qpd._expval:QPDLayer",
+    "qpd._mixture:Mixture": "qpd._scheme:Mixture",
+    "qpd._mixture:Table": "qpd._scheme:Table",
+    "qpd._running:ShotNoise": "qpd._experiment:_ReleasedNoise",
 }
 """For each private name that a release's pickles hold and that has moved, where it is now.
 

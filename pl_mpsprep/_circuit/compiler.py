@@ -13,6 +13,7 @@ such a piece on, each later piece chooses, from the last one back.
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,9 @@ class Compiler:
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_executor": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"style": Style(state.pop("_synthesis", "auto")), **state})  # 89db97d's
 
     def __deepcopy__(self, memo: object) -> "Compiler":
         return self

@@ -194,6 +194,9 @@ class NamedUnitary(OwnOperation, qml.QubitUnitary):
         super().__init__(matrix, wires=wires)
         self.name = "QubitUnitary"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"arguments": state.pop("_arguments", ()), **state})  # as in 89db97d
+
     def _flatten(self) -> tuple[Any, Any]:
         return self.data, (self.wires, self.arguments)
 

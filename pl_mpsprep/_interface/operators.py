@@ -249,6 +249,13 @@ class Part:
     probability: float = 1.0
     controlled: bool = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state["step"].operation, Herald) and not {"moves", "unitaries"} & {*state}:
+            raise ValueError(
+                "A herald that 89db97d pickled cannot be opened. Decompose its template again."
+            )
+        vars(self).update({"unitaries": state.pop("moves", ()), **state})  # a release's name
+
 
 class StageOperator(MaybeHeralded):
     """One named stage. It decomposes straight into innermost operators."""

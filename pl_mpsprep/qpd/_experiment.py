@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 
 from pl_mpsprep._circuit.resources import count
 from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._training.cones import (
     Cone,
@@ -81,6 +81,16 @@ class Experiment:
             own = sorted({*observed}.union(*(step.wires for step in self._steps)))
         self.labels = [*own, *sorted(wire for wire in self._cone.wires if wire >= width)]
         self._position = {label: k for k, label in enumerate(self.labels)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_is_whole" not in state:  # of a release's experiments only the whole one runs again
+            state.pop("_template", None)
+            gates = set(range(len(state["_draw"].circuit.gates)))
+            state["_cone"] = state["_cone"]._replace(gates=gates)
+            if circuits := state["_circuits"]:  # its caches hold matrices in place of operators
+                vars(circuits).pop("_opening", None)
+                circuits._sampled = {}
+        vars(self).update({"_is_whole": True, **state})
 
     def __len__(self) -> int:
         return len(self._firsts)
@@ -198,6 +208,28 @@ class ShotNoise(NamedTuple):
 
     experiment: Experiment
     deviations: torch.Tensor
+
+
+class _ReleasedNoise:
+    """Opens a release's variances, (circuit, observable, …), as one row of deviations."""
+
+    def __new__(cls, experiment: Experiment, variances: Array, *_: object) -> Any:
+        deviations = np.pad(np.sqrt(np.atleast_3d(variances)[:, :, 0]), [(0, 0), (0, 1)])
+        return ShotNoise(experiment, torch.tensor(deviations)[:, None, None])
+
+
+class _ReleasedGates:
+    """Opens a release's operators as their matrices."""
+
+    def __new__(cls, operators: Sequence[Operator], *_: object) -> Any:
+        return matrix_circuit(operators)
+
+
+class _Unused:
+    """Opens a record in a release's pickle that nothing reads."""
+
+    def __new__(cls, *_: object) -> Any:
+        return None
 
 
 def _groups(draw: Draw, backend: Backend) -> list[Experiment]:

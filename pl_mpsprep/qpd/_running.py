@@ -36,6 +36,11 @@ class Results:
     _noise: Sequence[ShotNoise] = field(repr=False)
     method: str = "circuits"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_measured" in state:  # 273d54d did not record its method
+            state.update(_noise=state.pop("_measured"), method=None)
+        vars(self).update(state)
+
     @property
     def values(self) -> Array:
         """For each circuit, each observable's value without its constant term, not renormalised."""

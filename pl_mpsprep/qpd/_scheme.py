@@ -102,6 +102,9 @@ class Scheme:
     touched: tuple[int, ...]
     isometry: str
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"partition": state.pop("layout", None), **state})  # a release's name
+
     def block(self, number: int) -> Block:
         """Return a block by its number along the chain."""
         return self.partition.blocks[self.partition.kinds[number]]

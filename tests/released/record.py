@@ -154,6 +154,26 @@ def record_models(folder, layout, rows):
     torch.save(stored, folder / "models.pt")
 
 
+def record_decompositions(folder):
+    """Store the stages of two templates, and the innermost operators of those."""
+    ring = mp.plan(mp.MPS(RING, True), protocol="all_at_once", block_size=[4, 4])
+    for name, plan in {"chain": mp.plan(CHAIN), "ring": ring}.items():
+        stages = mp.MPSStatePrep(plan, range(plan.num_wires)).decomposition()
+        leaves = [leaf for stage in stages for leaf in stage.decomposition()]
+        (folder / f"{name}_stages.pkl").write_bytes(pickle.dumps([stages, leaves]))
+
+
+def record_qpd(folder):
+    """Store samples with their exact and their sampled results, and what those combine to."""
+    stored, observables = {}, [OBSERVABLES[0], OBSERVABLES[1] + 2 * qml.Identity(0)]
+    for name, state in {"blocks": mp.MPS.uniform(CELL, 8), "whole": CHAIN}.items():
+        options = {"samples": 4, "block_size": 4, "heavy": 0.1, "max_overhead": 1e9, "seed": 0}
+        samples = mp.qpd.sample(state, observables, circuit=lambda: ansatz(ANGLES), **options)
+        runs = [mp.qpd.run(samples, shots=shots, seed=0) for shots in (None, 20)]
+        stored[name] = samples, [(run, run.values, mp.qpd.combine(samples, run)) for run in runs]
+    (folder / "qpd.pkl").write_bytes(pickle.dumps(stored))
+
+
 def main(folder):
     states, plans, layers = stored_objects()
     rows = (f" {json.dumps(name)}: {json.dumps(found)}" for name, found in signatures().items())
@@ -167,6 +187,8 @@ def main(folder):
     facts = {name: [plan.fidelity, plan.resources().cnot_count] for name, plan in plans.items()}
     (folder / "plans.json").write_text(json.dumps(facts) + "\n")
     record_models(folder, *record_data_set(folder))
+    record_decompositions(folder)
+    record_qpd(folder)
 
 
 if __name__ == "__main__":

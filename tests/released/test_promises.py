@@ -179,6 +179,40 @@ def test_trained_angles_load_into_a_new_layer(release):
     assert torch.allclose(layer(), stored["values"]["angles"], atol=1e-9)
 
 
+@every_release
+@pytest.mark.parametrize("name", ["chain", "ring"])
+def test_pickled_decompositions_prepare_their_states(release, name):
+    stored = (release / f"{name}_stages.pkl").read_bytes()
+    if (release.name, name) == ("89db97d", "ring"):
+        with pytest.raises(ValueError, match="Decompose its template again"):
+            pickle.loads(stored)
+        return
+    expected = oracle.state(record.RING if name == "ring" else record.CHAIN)
+    for operators in pickle.loads(stored):
+        wires = sorted({wire for operator in operators for wire in operator.wires})
+        gates = [gate for operator in operators for gate in oracle.lowered(operator)]
+        tape = qml.tape.QuantumScript(operators, [qml.state()])
+        (simulated,) = qml.execute([tape], qml.device("default.qubit", wires=wires))
+        for vector in (oracle.simulate(gates, wires), simulated):
+            assert np.allclose(vector / np.linalg.norm(vector), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["blocks", "whole"])
+@pytest.mark.parametrize("release", ["273d54d", "662a09b"])  # 89db97d could not pickle them
+def test_pickled_samples_run_and_their_results_combine(release, name):
+    samples, runs = pickle.loads((Path(__file__).parent / release / "qpd.pkl").read_bytes())[name]
+    for results, values, before in runs:
+        now = mp.qpd.combine(samples, results)
+        assert np.allclose(results.values, values, atol=1e-12)
+        assert np.allclose([now.value, now.stderr], [before.value, before.stderr], atol=1e-12)
+    _, values, exact = runs[0]
+    assert len(samples.circuits) == len(values)
+    real_gates = qml.add_noise(qml.device("default.qubit"), qml.NoiseModel({}))
+    for options in ({}, {"method": "circuits"}, {"device": real_gates}):
+        again = mp.qpd.combine(samples, mp.qpd.run(samples, **options))
+        assert torch.allclose(again.value, exact.value, atol=1e-6)
+
+
 @pytest.mark.parametrize("module", ["_mps.gone", "_mps.value"])
 def test_a_row_of_the_table_keeps_a_moved_class_loading(module):
     now = pickle.dumps(mp.Noise(0.01), protocol=0)
