@@ -24,6 +24,7 @@ from demos.common import figure, save
 from demos.models import ground_state, heisenberg, ising
 
 _AQC_OVERRUN = 1.5  # the factor on our time past which more layers would not get a step done
+_AQC_BOND = 32  # past which, on a long chain, one step with 4 layers takes several times our time
 
 
 class Point(NamedTuple):
@@ -90,7 +91,7 @@ def _peers(mps: mp.MPS, aim: float, seconds: float) -> dict[str, list[Point]]:
     """AQC-Tensor gets all our `seconds` for each number of layers, until it reaches the aim."""
     sites, refitted = peers.right_canonical(mps.tensors), list[Point]()
     layers = [peers.qiskit_circuit(sites, count) for count in (1, 2, 4, 8)]
-    for circuit in layers:
+    for circuit in layers[: 2 if mps.max_bond > _AQC_BOND and len(sites) > 12 else None]:
         spent, fitted = timed(partial(_aqc, circuit, sites, seconds))
         refitted.append(_theirs(fitted, mps))
         if refitted[-1].fidelity >= aim or spent > _AQC_OVERRUN * seconds:
