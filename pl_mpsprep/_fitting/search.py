@@ -253,6 +253,9 @@ class _Search:
             left = 0.9 - self.spent / self.total
             merit = min((_merit(one.fit.cost, budget) for one in pool), default=_OUTSIDE)
             is_likely = left > _CUT_SHARE and _forecast(node.fit.cost, budget) < merit
+            is_too_deep = self.best and node.fit.cost.depth > 2 * self.best.depth
+            if is_too_deep and left < 0 and budget.seeks == "depth":
+                continue
             if node.fit.loss > budget.max_loss:
                 pool.append(node)
             elif merit >= _OUTSIDE or is_likely or self.spent < cheap:
