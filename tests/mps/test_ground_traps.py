@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
+from scipy.sparse.linalg import eigsh
 from pennylane import X, Y, Z
 from pyscf import ao2mo, fci, gto, scf
 
@@ -168,7 +169,9 @@ def test_an_ion_under_another_mapping(atoms, charge, pairs, mapping):
 @pytest.mark.slow
 def test_kitaev_torus():
     torus = qml.spin.kitaev([3, 3], coupling=np.array([0.5, 0.6, 0.7]), boundary_condition=True)
-    assert found(torus) == pytest.approx(-8.688298, abs=1e-6)  # by SciPy's eigsh
+    matrix, guess = torus.sparse_matrix(range(18)).real, np.random.default_rng(0).normal(size=2**18)
+    (lowest,), _ = eigsh(matrix, 1, which="SA", v0=guess, tol=1e-9)
+    assert found(torus) == pytest.approx(lowest, abs=1e-6)
     assert found(torus, max_bond=128) < -8.688298 + 0.01
 
 
