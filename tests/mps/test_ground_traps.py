@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
-from scipy.sparse.linalg import eigsh
 from pennylane import X, Y, Z
 from pyscf import ao2mo, fci, gto, scf
+from scipy.sparse.linalg import eigsh
 
 import pl_mpsprep as mp
 from tests import oracle
