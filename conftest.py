@@ -13,5 +13,7 @@ os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(autouse=True)
-def usual_imports(doctest_namespace: dict[str, object]) -> None:
+def usual_imports(doctest_namespace: dict[str, object], request: pytest.FixtureRequest) -> None:
+    if request.node.name.endswith("MPS.from_pyblock3"):
+        pytest.importorskip("pyblock3.hamiltonian")  # which has wheels for few platforms
     doctest_namespace.update(mp=mp, np=np, qml=qml, torch=torch)

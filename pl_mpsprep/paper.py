@@ -106,6 +106,10 @@ class CostModel:
 
         Raises:
             ValueError: if it is amplified, and the state is no uniform ring.
+
+        >>> model = CostModel(mp.states.aklt(1000))
+        >>> model.isometry_depth(5), model.isometry_depth(8, "tree")
+        (126.25, 75.75)
         """
         size = min(whole("block_size", block_size), self._length)
         if one_of("isometry", isometry, ("seq", "tree", "seq_aa", "ren_aa")) == "seq":
@@ -129,6 +133,10 @@ class CostModel:
 
         Args:
             block_size, isometry: as for `isometry_depth`.
+
+        >>> model = CostModel(mp.states.aklt(1000))
+        >>> round(model.all_at_once(5))
+        158
         """
         rest, size = self.isometry_depth(block_size, isometry), min(block_size, self._length)
         loss = self._loss(size) * self._length / size if self._uniform else self._losses(size).sum()
@@ -140,6 +148,10 @@ class CostModel:
         Args:
             block_size, isometry: as for `isometry_depth`.
             split_size: Q, the pairs in a split.
+
+        >>> model = CostModel(mp.states.aklt(1000))
+        >>> round(model.split(4, 8))
+        283
         """
         rest, size = self.isometry_depth(block_size, isometry), min(block_size, self._length)
         span = whole("split_size", split_size)
@@ -167,6 +179,10 @@ class CostModel:
 
         Args:
             isometry: as for `isometry_depth`.
+
+        >>> model = CostModel(mp.states.aklt(1000))
+        >>> round(model.best_all_at_once().depth)
+        158
         """
         return self._least(isometry, lambda size: Optimum(self.all_at_once(size, isometry), size))
 
@@ -175,6 +191,10 @@ class CostModel:
 
         Args:
             isometry: as for `isometry_depth`.
+
+        >>> model = CostModel(mp.states.aklt(1000))
+        >>> model.best_split().split_size
+        23
         """
 
         def over_splits(size: int) -> Optimum:
@@ -192,6 +212,10 @@ class CostModel:
 
         Raises:
             ValueError: if the state is no uniform ring.
+
+        >>> model = CostModel(mp.states.aklt(1000))
+        >>> model.approximate(0.01)
+        Optimum(depth=177.25, block_size=7, split_size=None)
         """
         self._need_uniform("the approximate protocol")
         allowed = 1 - positive("error", error) ** 2

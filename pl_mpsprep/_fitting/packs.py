@@ -23,6 +23,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from pl_mpsprep._cache import jitted
 from pl_mpsprep._linalg import Array
 
 if numba.config.DISABLE_JIT:
@@ -50,10 +51,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     """
     sources = b"".join((resources.files(__package__) / name).read_bytes() for name in CALLEES)
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
-    try:
-        return numba.njit(function, cache=True, nogil=True, _nrt=False, **_SETTINGS)
-    except RuntimeError:
-        return numba.njit(function, nogil=True, _nrt=False, **_SETTINGS)
+    return jitted(function, nogil=True, _nrt=False, **_SETTINGS)
 
 
 leaf = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_SETTINGS)

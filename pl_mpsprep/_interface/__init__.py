@@ -1,6 +1,6 @@
 """Show a circuit to the outside.
 
-    plan          `Plan`, and the one cache of plans and fits
+    plan          `Plan`, and the functions that make one
     storage       a plan as a file
     exports       a plan as OpenQASM, or for Qiskit
     operators     a circuit's steps as PennyLane's operators

@@ -14,11 +14,12 @@ import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
+from pl_mpsprep._cache import once
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.budget import Cost, loss_of
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
 from pl_mpsprep._interface.internals import OwnOperation, add_rule
-from pl_mpsprep._interface.plan import Plan, ansatz_of, once, planned, state_of
+from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import canonical

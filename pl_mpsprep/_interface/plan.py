@@ -4,9 +4,8 @@ import hashlib
 import io
 import math
 import reprlib
-import threading
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from concurrent.futures import Executor
 from dataclasses import fields
 from functools import cached_property
@@ -15,8 +14,8 @@ from pathlib import Path
 from typing import Any, Literal, Unpack
 
 import numpy as np
-from cachetools import LRUCache
 
+from pl_mpsprep._cache import once
 from pl_mpsprep._checks import one_of, positive
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.compiler import Compiler
@@ -36,8 +35,7 @@ from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._types import PlanOptions, State, Workers
 from pl_mpsprep._workers import checked_executor
 
-_KEPT_BYTES, _LEAST_KEPT_PLANS = 1 << 28, 16
-_ENTRY_BYTES, _WIRE_BYTES, _CNOT_BYTES = 1 << 9, 1 << 10, 1 << 10  # estimates
+_WIRE_BYTES = _CNOT_BYTES = 1 << 10  # estimates
 _CHOICES = [field.name for field in fields(Candidate) if field.name != "build"]
 
 
@@ -288,6 +286,12 @@ class Plan:
 
         Raises:
             ValueError: if the file is damaged, too large, or of a later format.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     mp.plan(mp.states.w(4)).save(f"{folder}/w.plan")
+        ...     mp.Plan.load(f"{folder}/w.plan").blocks
+        (2, 2)
         """
         positive("max_bytes", max_bytes)
         with Path(path).open("rb") as file:
@@ -324,6 +328,12 @@ class Plan:
         if self._is_reproducible:
             return remembered, (self._tensors, self._options)
         return restored, (self._dumped(),)
+
+    def __sizeof__(self) -> int:
+        """Return an estimate for the cache, with the gates that the plan may yet get."""
+        cnots = self._candidate.cnots or self.estimate() * self.num_wires / 2
+        size = 2 * sum(tensor.nbytes for tensor in self._tensors.cell)
+        return int(min(1 << 60, size + _WIRE_BYTES * self.num_wires + _CNOT_BYTES * cnots))
 
     def __deepcopy__(self, memo: object) -> "Plan":
         return self
@@ -426,38 +436,6 @@ def _revived(stored: Stored) -> Plan:
     prepared = Prepared(candidate, stored.options, None)
     prepared.compiler.pieces = dict(stored.pieces)
     return Plan(stored.tensors, stored.options, prepared)._labelled(stored.wires)
-
-
-def _bytes(kept: Plan | Array) -> int:
-    """Return what an entry takes, with the gates that a plan may yet get."""
-    if not isinstance(kept, Plan):
-        return min(_KEPT_BYTES, _ENTRY_BYTES + kept.nbytes)
-    cnots = kept._candidate.cnots or kept.estimate() * kept.num_wires / 2
-    size = 2 * sum(tensor.nbytes for tensor in kept._tensors.cell) + _WIRE_BYTES * kept.num_wires
-    return int(min(_KEPT_BYTES / _LEAST_KEPT_PLANS, size + _CNOT_BYTES * cnots))
-
-
-# A QNode builds its template anew on every call, so this belongs to no object.
-_kept: LRUCache[bytes, Any] = LRUCache(_KEPT_BYTES, _bytes)
-_lock = threading.Lock()
-
-
-def once(
-    contents: Sequence[bytes], kind: object, make: Callable[[list[int]], Any], *, anew: bool = False
-) -> list[Any]:
-    """Return a plan or an array for each content, from the one cache of results unless `anew`.
-
-    `make` gets the places of the new contents. The repr of `kind` holds all else that it reads.
-    """
-    salt = hashlib.blake2b(repr(kind).encode()).digest()
-    keys = [hashlib.blake2b(content, key=salt, digest_size=24).digest() for content in contents]
-    with _lock:
-        known = {key: _kept[key] for key in keys if key in _kept and not anew}
-    if new := {key: place for place, key in enumerate(keys) if key not in known}:
-        known |= (made := dict(zip(new, make([*new.values()]))))
-        with _lock:
-            _kept.update(made)
-    return [known[key] for key in keys]
 
 
 def planned(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:

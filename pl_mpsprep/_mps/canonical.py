@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_mpsprep._linalg import Array, padded, qubits, svd
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors, narrowed, rescaled, zero_norm
+from pl_mpsprep._mps.tensors import LARGE_BOND, NEGLIGIBLE, Tensors, narrowed, rescaled, zero_norm
 from pl_mpsprep._workers import tracked
 
 CANCELLED = 1e-14
 """A sum this much smaller than its terms is taken for zero."""
 
 MAX_BOND = 2048
-LARGE_BOND = 128
 
 
 class Canonical(NamedTuple):

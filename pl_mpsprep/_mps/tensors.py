@@ -18,6 +18,9 @@ Tensor = Array | torch.Tensor
 NEGLIGIBLE = 1e-12
 """Schmidt values below this, in a normalised state, are dropped."""
 
+LARGE_BOND = 128
+"""Above this a sweep takes seconds, and a copy of the state counts."""
+
 # Single precision allows for a calculation. Halves are so coarse that they allow for little more
 # than one rounding, which moves a unit vector by at most 2^-11 or 2^-8.
 _NOISES = {"float32": 5e-7, "complex64": 5e-7, "float16": 7e-4, "bfloat16": 6e-3}
@@ -171,11 +174,22 @@ def rescaled(array: Array) -> Array:
     return np.ldexp(parts, -np.frexp(np.abs(parts).max())[1]).view(kind)
 
 
+def standard(array: Array) -> Array:
+    """Return the complex, rescaled tensor that stands for this one in digests and in layers."""
+    return rescaled(array).astype(complex, copy=False)
+
+
+def _is_shared(array: Array) -> bool:
+    """Tell whether a tensor is too large to copy, cannot change, and is far from overflowing."""
+    return len(array) > LARGE_BOND and not array.flags.writeable and 1e-9 < abs(array).max() < 1e9
+
+
 @dataclass(frozen=True, eq=False)
 class Tensors:
     """The numbers of an MPS at one moment. `cell` holds every site, or one repeated tensor.
 
-    Schmidt values below `noise` are the rounding errors of the input.
+    The tensors are `standard`, but for an open chain's large ones: those are the MPS's own arrays,
+    and may be real. Schmidt values below `noise` are the rounding errors of the input.
     """
 
     cell: tuple[Array, ...]
@@ -188,7 +202,7 @@ class Tensors:
 
     @classmethod
     def freeze(cls, cell: Sequence[Tensor], length: int, noise: float = NEGLIGIBLE) -> "Tensors":
-        """Copy rank-3 tensors, and notice when they are all the same."""
+        """Fix the numbers of rank-3 tensors, and notice when they are all the same."""
         arrays = []
         for site, tensor in enumerate(cell):
             # An array has been checked and is read-only, but a torch tensor may have changed.
@@ -202,7 +216,7 @@ class Tensors:
                     f"The tensor of site {site} is all zeros, so the state has norm zero; "
                     "give it a non-zero entry."
                 )
-            arrays.append(rescaled(array).astype(complex, copy=False))
+            arrays.append(array if len(cell[0]) == 1 and _is_shared(array) else standard(array))
         uniform = all(np.array_equal(array, arrays[0]) for array in arrays)
         return cls(tuple(arrays[:1] if uniform else arrays), length, noise)
 
@@ -229,5 +243,5 @@ class Tensors:
         hasher.update(b"" if self.noise == NEGLIGIBLE else str(self.noise).encode())
         for tensor in self.cell:
             hasher.update(str(tensor.shape).encode())
-            hasher.update(np.ascontiguousarray(tensor).data)
+            hasher.update(standard(tensor).data)
         return hasher.hexdigest()

@@ -31,6 +31,7 @@ from pl_mpsprep._mps.tensors import (
     noise_of,
     numbers,
     site_shapes,
+    standard,
 )
 from pl_mpsprep._types import State, Wires
 
@@ -218,6 +219,14 @@ class MPS:
 
         Raises:
             ValueError: for any other object.
+
+        The example needs pyblock3.
+
+        >>> from pyblock3.fcidump import FCIDUMP
+        >>> from pyblock3.hamiltonian import Hamiltonian
+        >>> orbitals = FCIDUMP(pg="c1", n_sites=3, n_elec=2, orb_sym=[0] * 3)
+        >>> mp.MPS.from_pyblock3(Hamiltonian(orbitals, flat=False).build_mps(8)).num_wires
+        6
         """
         return cls(importers.pyblock3_tensors(state))
 
@@ -611,4 +620,5 @@ def frozen(mps: MPS) -> Tensors:
 
 def thawed(tensors: Tensors) -> MPS:
     """Invert `frozen`."""
-    return MPS(tensors.cell) if tensors.is_open else ring_of(tensors.cell, tensors.length)
+    cell = map(standard, tensors.cell)
+    return MPS(cell) if tensors.is_open else ring_of(cell, tensors.length)

@@ -125,7 +125,7 @@ def test_plans_that_differ_only_in_angles_stay_apart(tmp_path):
 def test_a_pickle_holds_the_very_gates_once_their_angles_are_out(monkeypatch):
     plan = mp.plan(SMALL)
     angles = plan.angles
-    monkeypatch.setattr("pl_mpsprep._interface.plan._kept", {})
+    monkeypatch.setattr("pl_mpsprep._cache._kept", {})
     monkeypatch.setattr("pl_mpsprep._interface.plan.choose", None)
     assert np.array_equal(pickle.loads(pickle.dumps(plan)).angles, angles)
 

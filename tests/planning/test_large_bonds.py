@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 
 import pl_mpsprep as mp
 from pl_mpsprep._mps import canonical
-from pl_mpsprep._mps.value import frozen
+from pl_mpsprep._mps.value import frozen, thawed
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.truncated import Truncations
 from tests import oracle
@@ -52,6 +53,17 @@ def test_one_sweep_gives_the_fidelity_with_the_whole_state(levels, is_real, opti
     assert large_sweeps == [float if is_real else complex]
     oracle.assert_within(mps, plan, **options)
     assert mps.compress(128).truncation_error > 1e-5  # so the check above tells the two apart
+
+
+@pytest.mark.parametrize(("scale", "is_shared"), [(4.0, True), (2.0**600, False)])
+def test_large_tensors_are_not_copied_and_stand_for_the_same_state(scale, is_shared):
+    plain = noisy([2] * 16, is_real=True)
+    mps = mp.MPS([scale * tensor for tensor in plain.tensors])
+    assert np.shares_memory(frozen(mps).cell[8], mps.tensors[8]) == is_shared
+    copied = frozen(mp.MPS([torch.tensor(tensor) for tensor in plain.tensors]))
+    assert copied.cell[8].dtype == complex and copied.digest == frozen(mps).digest
+    assert all(map(np.array_equal, thawed(frozen(mps)).tensors, copied.cell))
+    assert mps.fidelity(plain) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("options", [{"max_cnots": 10**4}, {"max_depth": 10**4}])

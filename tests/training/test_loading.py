@@ -10,6 +10,7 @@ import torch
 from cachetools import LRUCache
 
 import pl_mpsprep as mp
+from pl_mpsprep import _cache
 from pl_mpsprep._interface import plan as planning
 from pl_mpsprep._planning import encoding
 from tests import oracle
@@ -90,7 +91,7 @@ def test_shuffled_epochs_fit_each_sample_once(load, on_layout, monkeypatch):
         return fit(samples, *arguments)
 
     monkeypatch.setattr(module, name, counted)
-    monkeypatch.setattr(planning, "_kept", LRUCache(1000))
+    monkeypatch.setattr(_cache, "_kept", LRUCache(1000))
     for epoch in range(2):
         for batch in np.split(np.random.default_rng(epoch).permutation(ROWS), 3):
             load(batch, **options)
@@ -98,7 +99,7 @@ def test_shuffled_epochs_fit_each_sample_once(load, on_layout, monkeypatch):
 
 
 def test_the_memory_of_samples_is_bounded_and_tells_options_apart(monkeypatch):
-    monkeypatch.setattr(planning, "_kept", kept := LRUCache(5000, planning._bytes))
+    monkeypatch.setattr(_cache, "_kept", kept := LRUCache(5000, _cache._bytes))
     whole, cut = by_layer(ROWS), by_layer(ROWS, max_bond=1)
     assert 0 < len(kept) < len(ROWS) and not torch.allclose(whole, cut, atol=0.01)
     assert torch.allclose(by_layer(ROWS), whole)

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, eigh_tridiagonal, get_blas_funcs
 
+from pl_mpsprep._cache import jitted
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground.paulis import Paulis, combination, largest, matrix_on, signs_on
 from pl_mpsprep._workers import progress
@@ -68,14 +68,7 @@ def _add_flips(
                         sums[row] += entry * vector[column]
 
 
-@cache
-def _compiled() -> Any:
-    import numba
-
-    try:
-        return numba.njit(_add_flips, cache=True)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(_add_flips)
+_kernel = cache(partial(jitted, _add_flips))
 
 
 def _as_map(paulis: Paulis, basis: Array) -> Map:
@@ -89,7 +82,7 @@ def _as_map(paulis: Paulis, basis: Array) -> Map:
 
     def apply(vector: Array) -> Array:
         out = diagonal * vector
-        _compiled()(basis, flips, signs, values, vector, out)
+        _kernel()(basis, flips, signs, values, vector, out)
         return out
 
     return apply

@@ -1,0 +1,53 @@
+"""What is kept so that it is made only once: plans and fits in memory, and kernels on disk."""
+
+import hashlib
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from cachetools import LRUCache
+
+_KEPT_BYTES, _LEAST_KEPT_PLANS = 1 << 28, 16
+_ENTRY_BYTES = 1 << 9  # an estimate
+
+
+def _bytes(kept: object) -> int:
+    """Return what an array or a plan counts for. However large they are, some plans are kept."""
+    if isinstance(kept, np.ndarray):
+        return min(_KEPT_BYTES, _ENTRY_BYTES + kept.nbytes)
+    return min(_KEPT_BYTES // _LEAST_KEPT_PLANS, sys.getsizeof(kept))
+
+
+# A QNode builds its template anew on every call, so this belongs to no object.
+_kept: LRUCache[bytes, Any] = LRUCache(_KEPT_BYTES, _bytes)
+_lock = threading.Lock()
+
+
+def once(
+    contents: Sequence[bytes], kind: object, make: Callable[[list[int]], Any], *, anew: bool = False
+) -> list[Any]:
+    """Return a plan or an array for each content, from the one cache of results unless `anew`.
+
+    `make` gets the places of the new contents. The repr of `kind` holds all else that it reads.
+    """
+    salt = hashlib.blake2b(repr(kind).encode()).digest()
+    keys = [hashlib.blake2b(content, key=salt, digest_size=24).digest() for content in contents]
+    with _lock:
+        known = {key: _kept[key] for key in keys if key in _kept and not anew}
+    if new := {key: place for place, key in enumerate(keys) if key not in known}:
+        known |= (made := dict(zip(new, make([*new.values()]))))
+        with _lock:
+            _kept.update(made)
+    return [known[key] for key in keys]
+
+
+def jitted(function: Callable[..., Any], **settings: Any) -> Any:
+    """Have numba compile a function on first use, and keep that if any folder can be written."""
+    import numba  # which is slow to load
+
+    try:
+        return numba.njit(function, cache=True, **settings)
+    except RuntimeError:
+        return numba.njit(function, **settings)
