@@ -6,41 +6,23 @@ idea is that of S.-J. Ran, "Encoding of matrix product states into quantum circu
 two-qubit gates".
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from pl_mpsprep._linalg import Array, dagger, joined, padded, svd
-from pl_mpsprep._mps.canonical import canonical, right_canonical
+from pl_mpsprep._linalg import Array, dagger, joined, padded
+from pl_mpsprep._mps.canonical import canonical
 from pl_mpsprep._mps.compression import compressed_chain
+from pl_mpsprep._mps.evolution import SWAP, after_gates
 from pl_mpsprep._mps.ring import mirrored
 
 _BOND, _FAINT = 32, 1e-4  # the rank and the least Schmidt value that are kept while undoing
-_SVD_WORK = 50_000  # beside that of its numbers
-_SWAP = np.eye(4)[[0, 2, 1, 3]]
-
-
-def _on_neighbours(pairs: Array, matrices: Array) -> Iterator[tuple[int, Array]]:
-    """Yield the same circuit as gates on bonds, with swaps that bring distant wires together."""
-    for (first, last), matrix in zip(pairs.tolist(), matrices):
-        swaps = [(bond, _SWAP) for bond in range(first, last - 1)]
-        yield from (*swaps, (last - 1, matrix), *swaps[::-1])
 
 
 def undone(pairs: Array, matrices: Array, sites: Sequence[Array]) -> tuple[list[Array], float]:
     """Return an open chain after the inverse of two-qubit gates, right-canonical, and the work."""
-    lefts, values, _ = canonical(mirrored(sites))
-    rights, values, work = mirrored(lefts), [np.ones(1), *values[:0:-1], np.ones(1)], 0.0
-    for bond, gate in _on_neighbours(pairs[::-1], dagger(matrices)[::-1]):
-        block = gate @ joined(*rights[bond : bond + 2])
-        weighted = (values[bond][:, None, None] * block).reshape(2 * len(block), -1)
-        _, schmidt, rest = svd(weighted)
-        work += _SVD_WORK + 3 * weighted.size * min(weighted.shape)
-        rank = min(_BOND, int((schmidt > _FAINT * schmidt[0]).sum()))
-        values[bond + 1], rights[bond + 1] = schmidt[:rank], rest[:rank].reshape(rank, 2, -1)
-        rights[bond] = block.reshape(len(block), 2, -1) @ dagger(rest[:rank])
-    return right_canonical(rights), work
+    return after_gates(sites, zip(dagger(matrices)[::-1], pairs[::-1].tolist()), _BOND, _FAINT)
 
 
 def _handovers(rights: Sequence[Array]) -> list[Array]:
@@ -69,7 +51,7 @@ def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], root: float) -
     return {
         centre: _onto([0], pair[None]),
         **{centre + 1 + k: gate for k, gate in enumerate(_handovers(after))},
-        **{centre - 1 - k: _SWAP @ gate @ _SWAP for k, gate in enumerate(_handovers(before))},
+        **{centre - 1 - k: SWAP @ gate @ SWAP for k, gate in enumerate(_handovers(before))},
     }
 
 

@@ -25,9 +25,9 @@ from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._mps.value import MPS, Labels, cell_of, frozen, thawed, trains
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._training.chains import angled_chain, prepared_chain
+from pl_mpsprep._training.chains import angled_chain
 from pl_mpsprep._training.module import stored_state
-from pl_mpsprep._training.reading import gates_of
+from pl_mpsprep._training.reading import prepared_chain
 
 _PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
@@ -60,7 +60,7 @@ def source_template(source: Source, **options: Any) -> Operator:
 
 @lru_cache(maxsize=4)
 def _approximate_state(plan: Plan) -> MPS:
-    return MPS(prepared_chain(gates_of([source_template(plan)]), plan.num_wires))
+    return MPS(prepared_chain([source_template(plan)], plan.num_wires))
 
 
 def source_state(source: Source) -> MPS | None:

@@ -17,7 +17,8 @@ from pennylane.operation import Operator
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._interface.operators import MaybeHeralded, Projection
-from pl_mpsprep._linalg import Controls
+from pl_mpsprep._linalg import Array, Controls
+from pl_mpsprep._mps.evolution import after_gates
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, WireMap
 from pl_mpsprep._training.matrices import Call, circuit_of, no_gradient, not_unitary
@@ -65,6 +66,12 @@ def matrix_circuit(operators: Iterable[Operator]) -> MatrixCircuit:
 def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
     """Return the gates of operators that do not train."""
     return list(matrix_circuit(operators).gates)
+
+
+def prepared_chain(operators: Iterable[Operator], width: int) -> list[Array]:
+    """Return what unitary operators make of |0…0>, as an open chain at its true ranks."""
+    gates = ((gate.whole_matrix(), gate.support) for gate in gates_of(operators))
+    return after_gates([np.eye(2, 1)[None]] * width, gates)[0]
 
 
 def innermost(operators: Iterable[Operator], position: WireMap | None = None) -> list[Operator]:

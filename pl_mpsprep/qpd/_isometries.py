@@ -42,9 +42,8 @@ from pl_mpsprep._mps.live import wire_sites
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Style
-from pl_mpsprep._training.chains import prepared_chain
 from pl_mpsprep._training.cones import extended, unit_transfer
-from pl_mpsprep._training.reading import gates_of
+from pl_mpsprep._training.reading import prepared_chain
 
 _TO_Z = Fixed(Gates(1, (Gate("RY", (0,), -math.pi / 2),)))
 
@@ -141,7 +140,7 @@ def circuit_tensors(block: Block, isometry: str) -> list[Array]:
         ):
             gates += [qml.Hadamard(outer), qml.CNOT([outer, left + inner])]
         gates += operators(compiler, steps, range(left, left + width))
-    sites = prepared_chain(gates_of(gates), left + width + right)
+    sites = prepared_chain(gates, left + width + right)
     first, last = left, left + block.size
     opening = reduce(joined, sites[:first], np.ones((1, 1, 1)))[0]
     # The work wires must read 0.
