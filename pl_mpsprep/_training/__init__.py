@@ -7,7 +7,7 @@
     run        any device, as in a QNode:  execution.device_values ─► measuring
                a plain simulator:          reading ─► matrices, and then
                    whole circuits:             execution.matrix_values ─► measuring
-                   or amplitudes:              exact ─► cones ─► pullback
+                   or amplitudes:              windows ─► cones, pullback
     read out   module       `Batch.shaped`
 
 All routes share `gates`, `observables` and `devices`.

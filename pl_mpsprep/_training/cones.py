@@ -1,30 +1,15 @@
-"""Light cones: the gates and wires that each term of an observable can see, gathered into runs.
-
-A cone's *window* is what it sees of a chain: a few tensors, and the environments between them.
-
-    ── gap ──[ segment ]── gap ──[ segment ]── gap ──
-               │ │ │               │ │
-
-A segment is the product of the tensors on a run of the cone's wires, and a gap is the transfer map
-of the sites between two. The device takes the segments, with their bonds as lanes. The value is
-linear in each gap, so gradients are exact whatever the ranks.
-"""
+"""Light cones: the gates and wires that each term of an observable can see, gathered into runs."""
 
 import heapq
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
-from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.pauli import PauliSentence
 
-from pl_mpsprep._circuit.network import Cluster, contract_all
 from pl_mpsprep._interface.internals import NamedUnitary
-from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, WireMap
-from pl_mpsprep._training.observables import Marginal, Measured, Readout, Summand, outputs
-from pl_mpsprep._training.pullback import Run, grams
+from pl_mpsprep._training.gates import MatrixGate, WireMap
+from pl_mpsprep._training.observables import Marginal, Measured, Summand, outputs
 
 _SHARED_SIZE = 1 << 12  # the amplitudes up to which setting up a run costs more than running it
 
@@ -166,83 +151,3 @@ def measured_in(cone: Cone, position: Mapping[Any, int]) -> tuple[list[Measured]
             parts.setdefault(output, PauliSentence())[what.map_wires(position)] = weight
     targets = [output + k for output, part in parts.items() for k in range(outputs(part))]
     return list(parts.values()), targets
-
-
-def _run_of(cone: Cone, circuit: MatrixCircuit) -> tuple[Run, list[int]]:
-    """Return a cone's run, on its own wires in order, and where its outputs go.
-
-    The run's last output is the norm.
-    """
-    position, order = {wire: k for k, wire in enumerate(sorted(cone.wires))}, sorted(cone.gates)
-    items, targets = measured_in(cone, position)
-    readout = Readout([*items, PauliSentence({PauliWord({}): 1.0})], len(position))
-    gates = [circuit.gates[k].moved(position) for k in order]
-    return Run(gates, circuit.indices(order), readout), targets
-
-
-def bra(label: Hashable) -> Hashable:
-    """Return the label of the same bond in the conjugate state."""
-    return "bra", label
-
-
-def spans(wires: Collection[int]) -> list[tuple[int, int]]:
-    """Return the runs of neighbouring wires, each as (first, stop)."""
-    runs = (list(run) for _, run in groupby(enumerate(sorted(wires)), lambda k: k[1] - k[0]))
-    return [(run[0][1], run[-1][1] + 1) for run in runs]
-
-
-def extended(transfer: torch.Tensor, site: torch.Tensor) -> torch.Tensor:
-    """Move the last two axes, a bond's bra and ket, across one site."""
-    half = (transfer @ site.flatten(1)).reshape(*transfer.shape[:-2], -1, site.shape[2])
-    return site.flatten(0, 1).mH @ half
-
-
-def unit_transfer(size: int) -> torch.Tensor:
-    """Return the transfer map of no sites, with the axes (bra, ket, bra, ket)."""
-    return torch.eye(size**2, dtype=torch.complex128).reshape((size,) * 4)
-
-
-def gap(transfer: torch.Tensor, *bonds: Hashable) -> Cluster:
-    """Label a transfer map, or an environment, by the bond on each of its sides."""
-    return Cluster(transfer, [label for bond in bonds for label in (bra(bond), bond)])
-
-
-class Window(NamedTuple):
-    """Segments labelled (left, wires, right), what their bonds meet, and what stays open."""
-
-    segments: list[Cluster]
-    rest: list[Cluster]
-    open: Sequence[Hashable] = ()
-
-
-def run_size(width: int, bonds: Sequence[int]) -> int:
-    """Return the amplitudes of a run: as lanes it takes the bonds, or else all basis states."""
-    return min(math.prod(bonds), 1 << width) << width
-
-
-def window_values(
-    cones: Sequence[Cone], windows: Sequence[Window], circuit: MatrixCircuit, backend: Backend
-) -> Iterator[tuple[torch.Tensor, list[int]]]:
-    """Yield each cone's values as (output, *open), the last its norm, and where the others go."""
-    runs = [_run_of(cone, circuit) for cone in cones]
-    states, networks = [], []
-    for segments, rest, _ in windows:
-        bonds = {
-            label: size
-            for part in segments
-            for label, size in zip(part.labels[::2], part.tensor.shape[::2])
-        }
-        wires = {part.labels[1]: part.tensor.shape[1] for part in segments}
-        if math.prod(bonds.values()) <= (size := math.prod(wires.values())):
-            ket = contract_all(segments, [*wires, *bonds]) if segments else torch.ones(1)
-            states.append(ket.reshape(1, size, -1))
-            networks.append((bonds, rest))
-        else:
-            bras = [Cluster(part.tensor.conj(), [*map(bra, part.labels)]) for part in segments]
-            states.append(torch.eye(size)[None])
-            networks.append((wires, [*segments, *bras, *rest]))
-    results = grams([run for run, _ in runs], states, circuit.angles, backend)
-    for result, (lanes, rest), window, (_, targets) in zip(results, networks, windows, runs):
-        tensor = result.reshape(-1, *[*lanes.values()] * 2)
-        first = Cluster(tensor, ["output", *map(bra, lanes), *lanes])
-        yield contract_all([first, *rest], ["output", *window.open]), targets

@@ -9,7 +9,7 @@ A plain simulator gets these matrices as operators, and each angle as a `Turn`.
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,22 +114,6 @@ class MatrixCircuit:
         return MatrixCircuit([*self.gates, *later.gates], torch.cat([self.angles, later.angles]))
 
 
-def fused(gates: Iterable[MatrixGate]) -> list[MatrixGate]:
-    """Return fixed gates with each wire's consecutive one-qubit gates as one."""
-    result: list[MatrixGate] = []
-    latest: dict[int, int] = {}  # where a wire's last gate stands, if it is on that wire alone
-    for gate in gates:
-        if len(support := gate.support) > 1:
-            for wire in support:
-                latest.pop(wire, None)
-            result.append(gate)
-        elif (place := latest.setdefault(support[0], len(result))) < len(result):
-            result[place] = MatrixGate(gate.matrix @ result[place].matrix, support)
-        else:
-            result.append(MatrixGate(gate.matrix, support))
-    return result
-
-
 def device_operators(gates: Iterable[MatrixGate], labels: WireMap) -> list[Operator]:
     """Return the operators of some gates, with wire k on labels[k]."""
     result: list[Operator] = []
@@ -182,17 +166,11 @@ def _is_flip(gate: MatrixGate) -> bool:
     return bool(gate.controls) and np.array_equal(gate.matrix, _FLIP)
 
 
-@lru_cache(maxsize=1024, typed=True)
-def _cnot(control: Hashable, target: Hashable) -> Operator:
-    """Making one takes longer than applying it to a light cone."""
-    return qml.CNOT([control, target])
-
-
 def _simulated(gate: MatrixGate) -> Operator:
     wires, values = list(gate.support), [value for _, value in gate.controls]
     if not _is_flip(gate):
         return qml.QubitUnitary(np.ascontiguousarray(gate.whole_matrix()), wires)
-    return _cnot(*wires) if values == [1] else qml.MultiControlledX(wires, values)
+    return qml.CNOT(wires) if values == [1] else qml.MultiControlledX(wires, values)
 
 
 def _unfolded(gate: MatrixGate) -> Iterator[MatrixGate]:

@@ -24,7 +24,6 @@ from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.chains import too_deep
 from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.exact import state_values, vector_values
 from pl_mpsprep._training.execution import Head, device_values, matrix_values
 from pl_mpsprep._training.gates import MatrixCircuit
 from pl_mpsprep._training.module import Batch, StateModule
@@ -45,6 +44,7 @@ from pl_mpsprep._training.preparation import (
     state_wires,
 )
 from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
+from pl_mpsprep._training.windows import state_values, vector_values
 from pl_mpsprep._types import Device, Observables, PlanOptions, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
 

@@ -36,7 +36,7 @@ from pl_mpsprep._linalg import (
 from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.gates import MatrixGate, device_operators, fused
+from pl_mpsprep._training.gates import MatrixGate, device_operators
 from pl_mpsprep._training.observables import Readout
 
 _RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
@@ -58,7 +58,7 @@ def evolved(device: Device, states: Array, gates: Sequence[MatrixGate]) -> Array
     width, parts = qubits(len(states)), []
     most = 1 << max(0, (len(own) or min(_RUN_WIRES, len(device.wires or ()) or _RUN_WIRES)) - width)
     with unrecorded():
-        operators = device_operators(fused(gates), own or range(width))
+        operators = device_operators(gates, own or range(width))
         for part in np.split(states, range(most, states.shape[1], most), axis=1):
             lanes = most if own else 1 << qubits(part.shape[1])
             vector = padded(part, (len(states), lanes)).ravel()

@@ -147,8 +147,6 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
         operator.has_matrix and width <= _NARROW
     ):
         return None
-    if type(operator) is qml.PCPhase:
-        return _projected_phase(operator)
     power = operator.z if isinstance(operator, qml.ops.Pow) else None
     if isinstance(power, int | float | np.integer) and power == int(power):
         return [operator.base if power > 0 else qml.adjoint(operator.base)] * abs(int(power))
@@ -207,17 +205,4 @@ def _commuting_factors(exponential: Operator) -> list[Operator]:
         if word
         else qml.GlobalPhase(-power.imag)
         for word, power in zip(terms, powers)
-    ]
-
-
-def _projected_phase(operator: Operator) -> list[Operator]:
-    """Return PCPhase as one controlled phase for each set bit of its dimension."""
-    angle, wires = operator.data[0], operator.wires
-    (dimension, _), parts = operator.hyperparameters["dimension"], [qml.GlobalPhase(angle)]
-    if dimension >> len(wires):
-        return [qml.GlobalPhase(-angle)]
-    bits = [dimension >> k & 1 for k in reversed(range(len(wires)))]
-    return parts + [
-        qml.ops.Controlled(qml.GlobalPhase(-2 * angle), wires[: k + 1], [*bits[:k], 0])
-        for k in np.flatnonzero(bits).tolist()
     ]

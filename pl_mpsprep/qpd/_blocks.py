@@ -24,8 +24,7 @@ from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
-from pl_mpsprep._planning.blocks.partition import Partition
-from pl_mpsprep._training.cones import extended, unit_transfer
+from pl_mpsprep._training.windows import Strand
 from pl_mpsprep.qpd._isometries import Live, levels
 from pl_mpsprep.qpd._pairs import SampledPairs, Surroundings
 from pl_mpsprep.qpd._scheme import Scheme
@@ -115,19 +114,6 @@ class LiveChain:
         return Live(self._cell, tensors)
 
 
-def _check_gram(block: Block, gram: torch.Tensor) -> torch.Tensor:
-    """Return a block's live J†J if it is the one that the terms were drawn for."""
-    if not np.allclose(as_numpy(gram), block.gram, rtol=0, atol=1e-6 * block.spectrum[-1]):
-        raise inexact(_DEGENERATE)
-    return gram
-
-
-def _norm(partition: Partition, grams: Sequence[torch.Tensor]) -> torch.Tensor:
-    """Return ‖ψ‖² from the J†J of each distinct block."""
-    transfers = [block.across(gram) for block, gram in zip(partition.blocks, grams)]
-    return ordered_product(transfers, partition.kinds).trace().real
-
-
 class Blocks:
     """The blocks of a scheme, as functions of a trainable `cell` if there is one.
 
@@ -138,38 +124,28 @@ class Blocks:
         self._scheme, self._plain = scheme, scheme.partition.blocks
         chain = LiveChain(cell, scheme.partition.chain) if cell else None
         self.lives = [chain.block(block) if chain else None for block in self._plain]
-        self._sites: dict[int, list[torch.Tensor]] = {}
-        self._transfers: dict[tuple[int, bool], list[torch.Tensor]] = {}
 
-    def sites(self, kind: int) -> list[torch.Tensor]:
+    @cached_property
+    def _strands(self) -> dict[int, Strand]:
+        return {}
+
+    def strand(self, kind: int) -> Strand:
         """Return the tensors whose product is J."""
-        if kind not in self._sites:
+        if kind not in self._strands:
             if live := self.lives[kind]:
                 tensors = live.tensors(live.cell)
             else:
                 fixed = self._scheme.completions.get(kind) or self._plain[kind].tensors()
                 tensors = [torch.tensor(tensor) for tensor in fixed]
-            self._sites[kind] = wire_sites(tensors, most=2)
-        return self._sites[kind]
-
-    def transfer(self, kind: int, first: int, stop: int) -> torch.Tensor:
-        """Return the map of some of a block's wires, with the axes (bra, ket, bra, ket)."""
-        sites = self.sites(kind)
-        if first and stop < len(sites):
-            return reduce(extended, sites[first:stop], unit_transfer(len(sites[first])))
-        # Every cone in a block needs a map from each of its ends, so those are kept.
-        backwards = bool(first)
-        start = unit_transfer(sites[-1].shape[2] if backwards else len(sites[0]))
-        known = self._transfers.setdefault((kind, backwards), [start])
-        while len(known) <= stop - first:
-            site = sites[-len(known)].permute(2, 1, 0) if backwards else sites[len(known) - 1]
-            known.append(extended(known[-1], site))
-        return known[stop - first].permute(2, 3, 0, 1) if backwards else known[stop]
+            self._strands[kind] = Strand(wire_sites(tensors, most=2))
+        return self._strands[kind]
 
     def gram(self, kind: int) -> torch.Tensor:
-        """Return J†J."""
-        block, whole = self._plain[kind], self.transfer(kind, 0, self._plain[kind].size)
-        return _check_gram(block, whole.swapaxes(1, 2).flatten(2).flatten(0, 1))
+        """Return the live J†J, if it is the one that the terms were drawn for."""
+        block, gram = self._plain[kind], self.strand(kind).gram()
+        if not np.allclose(as_numpy(gram), block.gram, rtol=0, atol=1e-6 * block.spectrum[-1]):
+            raise inexact(_DEGENERATE)
+        return gram
 
     def inverse(self, place: int) -> Array:
         """Return C₀⁻¹, from the wires of a block's register to the levels (α, β)."""
@@ -183,9 +159,10 @@ class Slopes:
     """First-order changes under trainable tensors. All are zero, and only their gradients count."""
 
     def __init__(self, blocks: Blocks, pairs: SampledPairs) -> None:
-        scheme, self._pairs = pairs.scheme, pairs
-        grams = [blocks.gram(kind) for kind in range(len(scheme.partition.blocks))]
-        self.log_norm = change(_norm(scheme.partition, grams).log())
+        scheme, partition, self._pairs = pairs.scheme, pairs.scheme.partition, pairs
+        grams = [blocks.gram(kind) for kind in range(len(partition.blocks))]
+        transfers = [block.across(gram) for block, gram in zip(partition.blocks, grams)]
+        self.log_norm = change(ordered_product(transfers, partition.kinds).trace().real.log())
         self._changes = []
         for place, (kind, _) in enumerate(scheme.kinds[0]):
             if not np.linalg.cond(scheme.mixtures[place].correction) < _MAX_CONDITION:
@@ -193,7 +170,7 @@ class Slopes:
                     "a block's correction is singular, as it is for too small a block_size"
                 )
             inverse = torch.tensor(blocks.inverse(place))
-            shape = [1 << width for width in scheme.partition.blocks[kind].widths] * 2
+            shape = [1 << width for width in partition.blocks[kind].widths] * 2
             self._changes.append(change(inverse.mH @ grams[kind] @ inverse).reshape(shape))
 
     def _reduced(self, place: int, left: Array | None, right: Array | None) -> torch.Tensor:

@@ -17,6 +17,7 @@ import torch
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._training.measuring import BINS
+from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._experiment import ShotNoise
 from pl_mpsprep.qpd._running import Results
 from pl_mpsprep.qpd._sampling import Samples
@@ -25,28 +26,33 @@ _LEAST_DRAWS = 16
 _ROUNDING = 1e-12
 
 
+def _control_norms(draw: Draw) -> torch.Tensor | None:
+    """Return each term's squared norm, if it is known and μ is to be taken out."""
+    terms, _, draws = draw.chosen
+    if not draw.corrections or terms[0] != () or draws[0]:
+        return None
+    _, pairs, slopes = draw.corrections
+    is_known = pairs.scheme.isometry != "bell" and not pairs.scheme.partition.chain.label_width
+    is_observed = pairs.scheme.observed_share * draws.sum() >= max(_LEAST_DRAWS, draws.sum() / 2)
+    if not (is_known and is_observed and pairs.norms[0] > 1e-6):
+        return None
+    return torch.tensor(pairs.norms) * (1 + slopes.drift if slopes else 1)
+
+
 class _Sum:
     """The estimate as a linear function of the terms' values."""
 
     def __init__(self, results: Results) -> None:
         draw = results._samples._draw
-        self._noise, (terms, shares, self._draws) = results._noise, draw.chosen
+        self._noise, (_, shares, self._draws) = results._noise, draw.chosen
         slopes = draw.slopes
         # Each term's weight, for a heavy term, or that of one of its draws.
         self._each = torch.tensor(draw.weights * shares / np.maximum(self._draws, 1))
         self._each = self._each * (1 - slopes.log_norm) if slopes else self._each
-        self._factors, values = (
-            self._each * torch.tensor(np.maximum(self._draws, 1)),
-            results._terms,
-        )
+        self._factors = self._each * torch.tensor(np.maximum(self._draws, 1))
+        values = results._terms
         self._scores = self._each[:, None] * values
-        norms = draw.norms() if terms[0] == () and not self._draws[0] else None
-        if (
-            norms is not None
-            and norms[0] > 1e-6
-            and draw.observed_share() * self._draws.sum()
-            >= max(_LEAST_DRAWS, self._draws.sum() / 2)
-        ):
+        if (norms := _control_norms(draw)) is not None:
             self._scores = self._scores - torch.outer(self._each * norms, values[0] / norms[0])
             missing = (1 - self._factors @ norms) / norms[0]
             self._factors = self._factors.index_add(0, torch.tensor([0]), missing[None])

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
@@ -94,28 +93,3 @@ class Draw:
         """Return the same terms, without gradients for the user's gates."""
         operators = private_copy(self.operators, torch.Tensor.detach)
         return replace(self, operators=operators, circuit=self.circuit.fixed())
-
-    def blocks_of(self, wires: Sequence[int] | set[int]) -> list[int]:
-        """Return the blocks that some wires touch."""
-        cuts = self.corrections.pairs.scheme.partition.cuts if self.corrections else [0]
-        own = [wire for wire in wires if wire < self.state.num_wires]
-        return np.unique(np.searchsorted(cuts, own, side="right") - 1).tolist()
-
-    def observed_share(self) -> float:
-        """Return the share of the chance of a rare operation that lies in the touched blocks."""
-        if not self.corrections:
-            return 1.0
-        scheme = self.corrections.pairs.scheme
-        chances = np.array([mixture.table.probabilities[1:].sum() for mixture in scheme.mixtures])[
-            scheme.kinds[1]
-        ]
-        return float(chances[list(scheme.touched)].sum() / (chances.sum() or 1))
-
-    def norms(self) -> torch.Tensor | None:
-        """Return each term's squared norm, if it is known without running a circuit."""
-        if not self.corrections:
-            return None
-        _, pairs, slopes = self.corrections
-        if pairs.scheme.isometry == "bell" or pairs.scheme.partition.chain.label_width:
-            return None
-        return torch.tensor(pairs.norms) * (1 + slopes.drift if slopes else 1)

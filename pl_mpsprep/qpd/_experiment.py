@@ -32,6 +32,7 @@ from pl_mpsprep._training.reading import innermost, matrix_circuit
 from pl_mpsprep.qpd._circuits import Circuits
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._pairs import Surroundings
+from pl_mpsprep.qpd._scheme import blocks_of
 
 _WHOLE_WIRES = 16  # above which a state vector is quicker on groups of terms than on all at once
 _JOINED_WIRES = 12
@@ -70,7 +71,8 @@ class Experiment:
         self.outside = self.norms = np.ones(1)
         own: Sequence[Hashable] = range(width)
         if draw.corrections:
-            self._around = around = Surroundings(draw.corrections.pairs, draw.blocks_of(observed))
+            touched = blocks_of(draw.corrections.pairs.scheme.partition, observed)
+            self._around = around = Surroundings(draw.corrections.pairs, touched)
             self._firsts, self.which = around.distinct(around.numbers)
             self.outside, self.norms = around.outside, around.inside[self._firsts]
             with one_thread():
@@ -243,7 +245,7 @@ def _groups(draw: Draw, backend: Backend) -> list[Experiment]:
         if draw.corrections:
             scheme = draw.corrections.pairs.scheme
             width, cuts = sum(wire >= draw.state.num_wires for wire in wires), scheme.partition.cuts
-            for k in draw.blocks_of(set(wires)):
+            for k in blocks_of(scheme.partition, wires):
                 last = max(wire for wire in wires if wire < cuts[k + 1])
                 width += last - int(cuts[k]) + 1 + sum(scheme.block(k).widths)
         return 2.0 ** min(MAX_DENSE_WIRES - 2, width + scarce)

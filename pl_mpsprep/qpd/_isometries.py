@@ -42,8 +42,8 @@ from pl_mpsprep._mps.live import wire_sites
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Style
-from pl_mpsprep._training.cones import extended, unit_transfer
 from pl_mpsprep._training.reading import prepared_chain
+from pl_mpsprep._training.windows import Strand
 
 _TO_Z = Fixed(Gates(1, (Gate("RY", (0,), -math.pi / 2),)))
 
@@ -75,12 +75,6 @@ def _inclusion(block: Block, dtype: torch.dtype) -> torch.Tensor:
     return torch.eye(1 << sum(block.widths), dtype=dtype)[:, levels(block)]
 
 
-def embedded(block: Block, matrix: torch.Tensor) -> torch.Tensor:
-    """Return an operator on (α, β) as one on the register's wires, zero on the padding."""
-    inclusion = _inclusion(block, matrix.dtype)
-    return inclusion @ matrix @ inclusion.T
-
-
 def completed_operator(block: Block, operator: torch.Tensor) -> torch.Tensor:
     """Make an operator the identity on inputs that no pair produces, which keeps it cheap."""
     populated = torch.zeros(len(operator), dtype=torch.bool)
@@ -90,18 +84,14 @@ def completed_operator(block: Block, operator: torch.Tensor) -> torch.Tensor:
 
 def fixed_correction(block: Block) -> torch.Tensor:
     """Return the paper's C on the register."""
-    return completed_operator(block, embedded(block, torch.tensor(square_root(block.gram))))
-
-
-def gram_of(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
-    """Return J†J of a chain."""
-    whole = reduce(extended, tensors, unit_transfer(len(tensors[0])))
-    return whole.swapaxes(1, 2).flatten(2).flatten(0, 1)
+    root = torch.tensor(square_root(block.gram))
+    inclusion = _inclusion(block, root.dtype)
+    return completed_operator(block, inclusion @ root @ inclusion.T)
 
 
 def _scaled(remainder: torch.Tensor, tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     """Give a staircase's remainder the norm of its chain."""
-    return remainder * gram_of([tensor.detach() for tensor in tensors]).trace().real.sqrt()
+    return remainder * Strand([tensor.detach() for tensor in tensors]).gram().trace().real.sqrt()
 
 
 def realise(block: Block, isometry: str, live: Live | None) -> Realised:
@@ -249,6 +239,6 @@ def _with_bell(block: Block, live: Live | None) -> Realised:
             "larger block_size, or isometry='seq'."
         )
     missing = (1 << block.widths[1]) - tensors[-1].shape[2]
-    gram = gram_of([*tensors[:-1], torch.nn.functional.pad(tensors[-1], (0, missing))])
+    gram = Strand([*tensors[:-1], torch.nn.functional.pad(tensors[-1], (0, missing))]).gram()
     operator = completed_operator(block, bell.operator(gram, remainder))
     return Realised(bell.steps(steps), units, bell.register, operator, bell.flags)

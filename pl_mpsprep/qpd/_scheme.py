@@ -1,7 +1,7 @@
 """The blocks, gauge and mixtures of an estimate, and its sampling overhead."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
@@ -94,6 +94,12 @@ class Mixture:
         return Table(terms.astype(np.int32), sizes[terms] / sizes.sum(), signs)
 
 
+def blocks_of(partition: Partition, wires: Collection[int]) -> tuple[int, ...]:
+    """Return the blocks that some wires touch. Any beyond the chain touch none."""
+    own = [wire for wire in wires if wire < partition.chain.wires]
+    return tuple(np.unique(partition.cuts.searchsorted(own, side="right") - 1).tolist())
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """A partition in which the blocks at `touched` keep their isometries."""
@@ -150,6 +156,13 @@ class Scheme:
         log = 2 * (logs.sum() - self.partition.chain.log_norm)
         return math.exp(log) if log < 700 else math.inf
 
+    @property
+    def observed_share(self) -> float:
+        """The share of the chance of a rare operation that lies in the touched blocks."""
+        rare = np.array([mixture.table.probabilities[1:].sum() for mixture in self.mixtures])
+        chances = rare[self.kinds[1]]
+        return float(chances[list(self.touched)].sum() / (chances.sum() or 1))
+
     def weights(self, terms: Sequence[Term]) -> Array:
         """Return Π γ / (p ‖ψ‖²) for each term, which is the root of the overhead with a sign."""
         places, signs = self.kinds[1], [mixture.table.signs for mixture in self.mixtures]
@@ -181,11 +194,8 @@ class _Schemes:
             raise partitions.too_small(cramped, "seq", ancillas=0)
         if cramped or all(block.is_staircase for block in partition.blocks):
             return None
-        touched = np.unique(np.searchsorted(partition.cuts, self._wires, side="right") - 1)
-        schemes = [
-            Scheme(gauge, tuple(touched.tolist()), self._isometry)
-            for gauge in self._gauges(partition)
-        ]
+        touched = blocks_of(partition, self._wires)
+        schemes = [Scheme(gauge, touched, self._isometry) for gauge in self._gauges(partition)]
         return min(schemes, key=lambda scheme: round(math.log(scheme.overhead), 9))
 
     def _gauges(self, partition: Partition) -> Iterator[Partition]:

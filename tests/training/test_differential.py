@@ -19,7 +19,7 @@ import torch
 from pennylane.ops.op_math import controlled
 
 import pl_mpsprep as mp
-from pl_mpsprep._training import cones, exact, reading
+from pl_mpsprep._training import cones, reading, windows
 from tests import oracle
 from tests.plugins import Drifting, Plugin, after, on_readout, real_gates
 from tests.training.forms import FORMS
@@ -184,9 +184,9 @@ def force(case, patch):
     patch.setattr("pl_mpsprep._training.gates._FOLDED_WIRES", case.narrow)
     patch.setattr(reading, "_NARROW", case.narrow)
     if case.route == "cones":
-        patch.setattr(exact, "_ALWAYS_WHOLE", 0)
-        patch.setattr(exact, "_SET_UP", -(1 << 40))
-        patch.setattr(exact, "vector_values", None)
+        patch.setattr(windows, "_ALWAYS_WHOLE", 0)
+        patch.setattr(windows, "_SET_UP", -(1 << 40))
+        patch.setattr(windows, "vector_values", None)
         patch.setattr(cones, "_SHARED_SIZE", pick(case.rng, [1, 1 << 12]))
 
 
