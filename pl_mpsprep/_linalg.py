@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -186,10 +186,7 @@ def one_thread(*, unless: bool = False) -> AbstractContextManager[Any]:
 
 def kron_all(factors: Iterable[Array]) -> Array:
     """Return the Kronecker product of any number of matrices."""
-    result: Array = np.eye(1, dtype=complex)
-    for factor in factors:
-        result = np.kron(result, factor)
-    return result
+    return reduce(np.kron, factors, np.eye(1, dtype=complex))
 
 
 def joined(left: Any, right: Any) -> Any:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from pl_mpsprep._linalg import Array, padded, qubits, svd
 from pl_mpsprep._mps.tensors import LARGE_BOND, NEGLIGIBLE, Tensors, narrowed, rescaled, zero_norm
@@ -77,7 +79,9 @@ def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
 
     The closing bond of a ring is carried along beside the others, which squares their dimension.
     """
-    ring = tensors[0].shape[0]
+    # NumPy's QR is the quicker to call, but copies its matrix several times.
+    in_place = partial(scipy.linalg.qr, overwrite_a=True, mode="economic")
+    ring, qr = tensors[0].shape[0], in_place if is_large(tensors) else np.linalg.qr
     carry = np.eye(ring)[:, :, None]
     for site in swept(tensors, range(len(tensors))[::-1]):
         tensor, rank = tensors[site], carry.shape[2]
@@ -90,7 +94,8 @@ def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
         if not size > CANCELLED * terms:
             raise zero_norm()
         check_bond(min(matrix.shape), site)
-        basis, triangle = np.linalg.qr(matrix.T / size)
+        matrix /= size
+        basis, triangle = qr(matrix.T)
         if site:
             carry = triangle.T.reshape(left, ring, -1)
         else:

@@ -84,13 +84,13 @@ class MPS:
                 f"{type(tensors).__name__}. See MPS.from_quimb, from_tenpy, from_vector "
                 "and from_amplitudes."
             )
-        given = list(tensors)
-        self._cell = tuple(numbers(f"The tensor of site {k}", t) for k, t in enumerate(given))
-        if not self._cell:
+        read = [(numbers(f"The tensor of site {k}", t), noise_of(t)) for k, t in enumerate(tensors)]
+        if not read:
             raise ValueError("tensors is empty; give one array for each site.")
+        self._cell, noises = zip(*read)
         self._periodic = bool(periodic)
         self._shapes = site_shapes(self._ordered(), self._periodic)
-        self._noise = max(map(noise_of, given))
+        self._noise = max(noises)
         self._repeats = 1
         self._truncation_error = 0.0
         self._frozen = Tensors.freeze(self._sites(), len(self), self._noise)

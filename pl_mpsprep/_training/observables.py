@@ -93,16 +93,12 @@ def measured(measurement: MeasurementProcess) -> Measured:
     """Return a measurement as a marginal, or as Pauli words with real coefficients."""
     if isinstance(measurement, ProbabilityMP):
         return Marginal(measurement.wires.labels)
-    observable, result = measurement.obs, PauliSentence()
+    observable = measurement.obs
     with unrecorded():
         _check_matrices(observable)
         name = f"An observable ({observable.name})"
         words, wires = paulis.read(name, observable, observable.wires or [0])
-    for (flips, signs), value in words.items():
-        xs, zs = (paulis.sites_in(mask, len(wires)) for mask in (flips, signs))
-        letters = {wires[k]: "IXZY"[(k in xs) + 2 * (k in zs)] for k in sorted(xs + zs)}
-        result[PauliWord(letters)] = float((value / 1j ** ((flips & signs).bit_count() % 4)).real)
-    return result
+    return PauliSentence({PauliWord(word): value for word, value in paulis.spelled(words, wires)})
 
 
 def _check_matrices(observable: Operator) -> None:

@@ -6,8 +6,13 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 
 from pl_mpsprep.data._circuits import decode, encode, shared_plan
 from pl_mpsprep.data._functions import from_distribution, from_function
-from pl_mpsprep.data._images import flatten_image, unflatten_image
-from pl_mpsprep.data._states import from_image, from_images, from_vectors
+from pl_mpsprep.data._states import (
+    flatten_image,
+    from_image,
+    from_images,
+    from_vectors,
+    unflatten_image,
+)
 
 __all__ = [
     "decode",

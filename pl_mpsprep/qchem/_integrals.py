@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -32,13 +32,8 @@ _UNCONVERGED = (
     "mean field."
 )
 
-
-class Integrals(NamedTuple):
-    """The parts of a spin-free operator between some orbitals."""
-
-    constant: float
-    one: Array
-    two: Array
+Integrals = tuple[float, Array, Array]
+"""The constant, the one-electron and the two-electron part of a spin-free operator."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +72,7 @@ def _with_core(
     coulomb, exchange = fields(density) if core.size else (0, 0)
     dressed = one + 2 * coulomb - exchange
     constant += np.vdot(density, one + dressed)
-    return Integrals(constant, transformed(dressed, active), repulsion(active))
+    return constant, transformed(dressed, active), repulsion(active)
 
 
 def from_arrays(constant: float, one: Array, two: Array, core: Array, active: Array) -> Integrals:
@@ -234,7 +229,7 @@ def _from_cas(cas: Any) -> Record:
 
     def hamiltonian(core: Array, active: Array) -> Integrals:
         one, constant = cas.get_h1eff(np.hstack([core, active]))
-        return Integrals(constant, one, ao2mo.restore(1, cas.get_h2eff(active), size))
+        return constant, one, ao2mo.restore(1, cas.get_h2eff(active), size)
 
     def doubts(ci: Array) -> Iterator[str]:
         if field.converged:

@@ -23,6 +23,7 @@ from pl_mpsprep._mps.ground.paulis import (
     ladder,
     matrix_on,
     product,
+    spelled,
     spin_squared,
 )
 from pl_mpsprep._mps.tensors import as_numpy, numbers
@@ -311,15 +312,7 @@ def _qubit_form(constant: float, one: Array, two: Array) -> Paulis:
 
 def _as_operator(paulis: Paulis, width: int) -> Operator:
     """Return a Hermitian sum as PennyLane's operator, whose wires are 0, 1, 2, … in order."""
-    sentence = {}
-    for (flips, signs), value in sorted(paulis.items(), key=lambda item: _last_wire(*item[0])):
-        letters = ("IZXY"[2 * (flips >> k & 1) + (signs >> k & 1)] for k in reversed(range(width)))
-        word = qml.pauli.PauliWord(dict(enumerate(letters)))
-        sentence[word] = (value / 1j ** (flips & signs).bit_count()).real
+    words = sorted(spelled(paulis, range(width)), key=lambda word: max(word[0], default=-1))
+    sentence = {qml.pauli.PauliWord(word): weight for word, weight in words}
     with qml.QueuingManager.stop_recording():
         return qml.pauli.PauliSentence(sentence).operation(wire_order=[0])
-
-
-def _last_wire(flips: int, signs: int) -> float:
-    used = flips | signs
-    return -(used & -used) or -np.inf

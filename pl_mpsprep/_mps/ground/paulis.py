@@ -5,7 +5,7 @@ significant bit is the first wire. Since Y = iXZ, a real matrix has real coeffic
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from numbers import Integral
 from typing import Any
@@ -76,6 +76,14 @@ def sites_in(mask: int, width: int) -> list[int]:
         sites.append(width - mask.bit_length())
         mask ^= 1 << mask.bit_length() - 1
     return sites
+
+
+def spelled(paulis: Paulis, wires: Sequence[Any]) -> Iterator[tuple[dict[Any, str], float]]:
+    """Yield each word of a Hermitian sum as a letter for each of its wires, with its weight."""
+    for (flips, signs), value in paulis.items():
+        xs, zs = (sites_in(mask, len(wires)) for mask in (flips, signs))
+        letters = {wires[k]: "IXZY"[(k in xs) + 2 * (k in zs)] for k in sorted(xs + zs)}
+        yield letters, float((value / 1j ** ((flips & signs).bit_count() % 4)).real)
 
 
 def is_diagonal(paulis: Paulis) -> bool:

@@ -21,7 +21,7 @@ from pl_mpsprep._mps.ground.paulis import (
     largest,
     product,
 )
-from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, SymmetrySector, moments
+from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, Start, SymmetrySector, moments
 from pl_mpsprep._mps.live import log_fidelity
 from pl_mpsprep._mps.tensors import Tensors, as_torch, narrowed
 
@@ -61,17 +61,6 @@ def bits_as_tensors(start: Any) -> Any:
     return _product(start)
 
 
-def _likely_bits(rights: list[Array]) -> Array:
-    """Return a basis state of a right-canonical chain, each bit the likelier given those before."""
-    row, bits = np.ones(1), []
-    for tensor in rights:
-        rows = np.tensordot(row, tensor, 1)
-        sizes = np.linalg.norm(rows, axis=1)
-        bits.append(int(sizes[1] > sizes[0] + 1e-9))
-        row = rows[bits[-1]] / sizes[bits[-1]]
-    return np.array(bits)
-
-
 def _amplitudes(chain: list[Array], basis: Array) -> Array:
     rows, known = np.ones((1, 1)), basis[:1] * 0  # a row for each beginning of a basis state
     for site, tensor in enumerate(chain):
@@ -99,15 +88,10 @@ class _Problem:
     """A Hamiltonian in a sector. Its solvers note in `doubts` what the caller should be told."""
 
     def __init__(
-        self,
-        paulis: Paulis,
-        sector: SymmetrySector,
-        start: list[Array] | None,
-        bits: Array,
-        max_bond: int | None,
+        self, paulis: Paulis, sector: SymmetrySector, start: Start, max_bond: int | None
     ) -> None:
-        self.paulis, self.sector, self.start, self.bits = paulis, sector, start, bits
-        self.width, self.max_bond = len(bits), max_bond
+        self.paulis, self.sector, (self.start, self.bits) = paulis, sector, start
+        self.width, self.max_bond = len(start.bits), max_bond
         self.doubts: list[str] = []
         # A diagonal condition picks out basis states, if the other conditions keep those.
         conditions = list(sector.conditions.values())
@@ -264,15 +248,13 @@ def ground_chain(
             "leaves some alone, list them all in wires."
         )
     with one_thread():
-        rights = narrowed(right_canonical(qubit_sites(start.sites))) if start else None
-        bits = _likely_bits(rights) if rights else np.zeros(len(labels), int)
-        if conserve is None and rights:
-            sector = symmetries.inferred(paulis, labels, rights, bits, is_fermionic=is_fermionic)
+        rights = narrowed(right_canonical(qubit_sites(start.sites))) if start else []
+        first = Start.of(rights, len(labels))
+        if conserve is None and start:
+            sector = symmetries.inferred(paulis, labels, first, is_fermionic=is_fermionic)
         else:
-            sector = symmetries.given(
-                () if conserve is None else conserve, paulis, labels, rights, bits
-            )
-        problem = _Problem(paulis, sector, rights, bits, max_bond)
+            sector = symmetries.given(() if conserve is None else conserve, paulis, labels, first)
+        problem = _Problem(paulis, sector, first, max_bond)
         chain, error = problem.solved()
         problem.question(chain)
         return chain, error, problem.doubts

@@ -33,6 +33,24 @@ _LETTERS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0,
 _ONE_BY_ONE = ["einsum_path", (0, 1), (0, 3), (0, 2), (0, 1)]
 
 
+class Start(NamedTuple):
+    """A right-canonical chain of qubits, or none; and a basis state in it, or else all zeros."""
+
+    chain: list[Array]
+    bits: Array
+
+    @classmethod
+    def of(cls, chain: list[Array], width: int) -> "Start":
+        """Take each bit as the likelier one, given those before."""
+        row, bits = np.ones(1), np.zeros(width, int)
+        for site, tensor in enumerate(chain):
+            rows = np.tensordot(row, tensor, 1)
+            sizes = np.linalg.norm(rows, axis=1)
+            bits[site] = sizes[1] > sizes[0] + 1e-9
+            row = rows[bits[site]] / sizes[bits[site]]
+        return cls(chain, bits)
+
+
 class SymmetrySector(NamedTuple):
     """Conditions by the name of their operator, each scaled to a largest coefficient of 1/2."""
 
@@ -61,38 +79,33 @@ def moments(chain: Sequence[Array], paulis: Paulis) -> tuple[float, float]:
     return size * edges[0].item().real, size**2 * edges[1].item().real
 
 
-def _condition(
-    operator: Paulis, start: Sequence[Array], bits: Array, spread: float = SHARP
-) -> Paulis | None:
+def _condition(operator: Paulis, start: Start, spread: float = SHARP) -> Paulis | None:
     """Return an operator less its eigenvalue on the start, or None if it has none.
 
-    A diagonal operator takes its value on `bits`, which the start may miss by the mean square
-    `spread`, in units of the operator's least step.
+    A diagonal operator takes its value on the start's bits, which its chain may miss by the mean
+    square `spread`, in units of the operator's least step.
     """
     scale = 2 * largest(operator)
     words = {word: value / scale for word, value in operator.items() if any(word)}
-    mean, square = moments(start, words)
+    mean, square = moments(start.chain, words)
     value, allowed = mean, SHARP
     if is_diagonal(words):
-        state = int("".join(map(str, bits)), 2)
+        state = int("".join(map(str, start.bits)), 2)
         value = sum(c.real * (-1) ** (signs & state).bit_count() for (_, signs), c in words.items())
         allowed = max(spread * (2 * min(map(abs, words.values()))) ** 2, 1e-9)
     is_definite = square - 2 * mean * value + value**2 < allowed
     return combination([(1, words), (-value, IDENTITY)]) if is_definite else None
 
 
-def given(
-    conserve: Any, paulis: Paulis, labels: Sequence[Any], start: list[Array] | None, bits: Array
-) -> SymmetrySector:
+def given(conserve: Any, paulis: Paulis, labels: Sequence[Any], start: Start) -> SymmetrySector:
     """Return the sector of the start under the caller's operators."""
     # A sum of operators is iterable too, but stands for one.
     is_one = isinstance(conserve, Mapping | str) or hasattr(conserve, "pauli_rep")
+    items = [conserve] if is_one or not isinstance(conserve, Iterable) else conserve
     conditions = {}
-    for k, item in enumerate(
-        [conserve] if is_one or not isinstance(conserve, Iterable) else conserve
-    ):
+    for k, item in enumerate(items):
         operator = read(name := f"conserve[{k}]", item, labels)[0]
-        if start is None:
+        if not start.chain:
             raise ValueError("conserve keeps the eigenvalues of a start; give start too.")
         if not commute(paulis, operator):
             raise ValueError(
@@ -100,7 +113,7 @@ def given(
                 "under the same mapping and order of the wires, or leave that operator out."
             )
         if any(map(any, operator)):
-            if (condition := _condition(operator, start, bits)) is None:
+            if (condition := _condition(operator, start)) is None:
                 raise ValueError(
                     f"{name} has no definite value on the start. Give a start that is one of its "
                     "eigenstates, or leave that operator out."
@@ -185,7 +198,7 @@ def _spins(paulis: Paulis, orders: list[Array], free: Array) -> Iterator[_Spin]:
 
 
 def inferred(
-    paulis: Paulis, labels: Sequence[Any], start: list[Array], bits: Array, *, is_fermionic: bool
+    paulis: Paulis, labels: Sequence[Any], start: Start, *, is_fermionic: bool
 ) -> SymmetrySector:
     """Return the sector of the start under the number of ones, and under the spin of fermions.
 
@@ -207,6 +220,7 @@ def inferred(
         operators |= {"S_z": fields(spin.weights), "the total spin": spin.total}
         is_partial &= not (spin.total or spin.alternates)
         # Blocks without strings are also a ladder of spins, whose lowest state has the least S_z.
-        is_guessed = not (is_fermionic or spin.alternates) and abs(int(bits @ spin.weights)) > 1
-    found = {name: _condition(op, start, bits, SPREAD) for name, op in operators.items() if op}
+        unpaired = abs(int(start.bits @ spin.weights))
+        is_guessed = not (is_fermionic or spin.alternates) and unpaired > 1
+    found = {name: _condition(op, start, SPREAD) for name, op in operators.items() if op}
     return SymmetrySector({name: c for name, c in found.items() if c}, True, is_partial, is_guessed)
