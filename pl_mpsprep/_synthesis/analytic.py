@@ -9,7 +9,6 @@ small unitary is made up to a diagonal, which the next one undoes.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cossin, schur
@@ -24,7 +23,7 @@ from pl_mpsprep._linalg import (
     spread,
     wires_first,
 )
-from pl_mpsprep._synthesis.gates import Draft, moved, path, rotation, routed
+from pl_mpsprep._synthesis.gates import Draft, moved, path, rotation
 from pl_mpsprep._synthesis.target import Shape, Target
 
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)
@@ -39,14 +38,8 @@ LeafSolver = Callable[[Array, bool], tuple[Draft, Array]]
 _Parts = Iterator[Draft | Array]
 
 
-class _Cartan(NamedTuple):
-    after: Array
-    angles: Array
-    before: Array
-
-
-def cartan(unitary: Array) -> _Cartan:
-    """Decompose a unitary, with the YY angle the nearest of the three to a multiple of π/2."""
+def cartan(unitary: Array) -> tuple[Array, Array, Array]:
+    """Return A⊗B, (a, b, c) and C⊗D, with b the nearest of the three to a multiple of π/2."""
     magic = dagger(_MAGIC) @ unitary @ _MAGIC / np.linalg.det(unitary) ** 0.25
     symmetric = magic.T @ magic
     # Its real and imaginary parts commute. Any mix of them that keeps distinct eigenvalues apart
@@ -65,9 +58,7 @@ def cartan(unitary: Array) -> _Cartan:
     basis, phases = basis[:, order], phases[order]
     basis[:, 0] *= np.sign(np.linalg.det(basis))
     after = magic @ basis * np.exp(-1j * phases)
-    return _Cartan(
-        _MAGIC @ after @ dagger(_MAGIC), _SIGNS @ phases / 4, _MAGIC @ basis.T @ dagger(_MAGIC)
-    )
+    return _MAGIC @ after @ dagger(_MAGIC), _SIGNS @ phases / 4, _MAGIC @ basis.T @ dagger(_MAGIC)
 
 
 def split_product(product: Array) -> list[Array]:
@@ -157,7 +148,7 @@ def analytic(target: Target, leaf: LeafSolver, leaf_width: int) -> tuple[Draft, 
     body, phases = _chained(
         parts, shape, leaf, leaf_width, shape.free_phases or absorbed is not None
     )
-    draft.extend(routed(body) if shape.line else body, order)
+    draft.extend(body, order)
 
     frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
     if isinstance(absorbed, np.ndarray):
@@ -209,9 +200,9 @@ def _demultiplexed(first: Array, second: Array) -> tuple[Array, Array, Array]:
 
 
 def _rotations(axis: str, angles: Array, target: int, shape: Shape, *, closed: bool) -> Draft:
-    draft, nearest = Draft(shape.width), 1 if shape.line else -1
+    draft = Draft(shape.width, line=shape.line)
     controls = range(shape.width - qubits(len(angles)), shape.width)
-    draft.multiplexed(axis, angles, controls, target, closed=closed, nearest=nearest)
+    draft.multiplexed(axis, angles, controls, target, closed=closed)
     return draft
 
 

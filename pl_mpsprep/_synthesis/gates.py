@@ -104,9 +104,8 @@ def cnot_permutation(control: int, target: int, width: int) -> Array:
 class Draft:
     """Collects CNOTs and one-qubit unitaries, to be merged into few rotations."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.phase = 0.0
+    def __init__(self, width: int, *, line: bool = False) -> None:
+        self.width, self.line = width, line
         self.items: list[tuple[int, int | Array]] = []
 
     def single(self, wire: int, matrix: Array) -> None:
@@ -114,8 +113,8 @@ class Draft:
         self.items.append((wire, matrix))
 
     def cnot(self, control: int, target: int) -> None:
-        """Append a CNOT."""
-        self.items.append((control, target))
+        """Append a CNOT, which on a line is bridged by CNOTs between neighbours."""
+        self.items += bridged(path(control, target)) if self.line else [(control, target)]
 
     def cz(self, control: int, target: int) -> None:
         """Append a CZ, at the price of one CNOT."""
@@ -124,21 +123,14 @@ class Draft:
         self.single(target, HADAMARD)
 
     def multiplexed(
-        self,
-        axis: str,
-        angles: Array,
-        controls: Sequence[int],
-        target: int,
-        *,
-        closed: bool = True,
-        nearest: int = -1,
+        self, axis: str, angles: Array, controls: Sequence[int], target: int, *, closed: bool = True
     ) -> None:
         """Append RY or RZ by angles[k] when the controls read k, walking a Gray code.
 
         Unless `closed`, the last gate is left out: a CNOT for RZ and a CZ for RY, from controls[0].
-        The control that acts most often is the `nearest`: the last, or else with 1 the second.
+        The last control acts most often; on a line whose target comes first, the second does.
         """
-        if nearest == 1 and len(controls) > 2:
+        if self.line and len(controls) > 2 and target < controls[0]:
             axes = [0, *range(len(controls) - 1, 0, -1)]
             angles = angles.reshape((2,) * len(controls)).transpose(axes).ravel()
             controls = [controls[axis] for axis in axes]
@@ -154,7 +146,6 @@ class Draft:
 
     def extend(self, other: "Draft", wires: Sequence[int] | None = None) -> None:
         """Append another draft, with its wire k on wires[k]."""
-        self.phase += other.phase
         place = range(other.width) if wires is None else wires
         for wire, item in other.items:
             self.items.append((place[wire], item if isinstance(item, np.ndarray) else place[item]))
@@ -162,7 +153,6 @@ class Draft:
     def inverse(self) -> "Draft":
         """Return the draft that undoes this one."""
         result = Draft(self.width)
-        result.phase = -self.phase
         for wire, item in reversed(self.items):
             result.items.append((wire, dagger(item) if isinstance(item, np.ndarray) else item))
         return result
@@ -175,7 +165,7 @@ class Draft:
         """
         waiting: dict[int, _Matrix] = {}
         gates: list[Gate] = []
-        phase = self.phase
+        phase = 0.0
 
         def flush(wire: int, axis: str, *, keep_last: bool) -> None:
             nonlocal phase
@@ -251,14 +241,3 @@ def copied(wires: Sequence[int], occupied: Collection[int]) -> Cnots:
     """Return a CNOT from the first wire onto the last, which like all not `occupied` is in |0>."""
     landing = 1 + max(k for k, wire in enumerate(wires[:-1]) if not k or wire in occupied)
     return [*bridged(wires[: landing + 1]), *moved(wires[landing:])]
-
-
-def routed(draft: Draft) -> Draft:
-    """Return the same circuit with CNOTs between neighbours only."""
-    result = Draft(draft.width)
-    result.phase = draft.phase
-    for wire, item in draft.items:
-        result.items += (
-            [(wire, item)] if isinstance(item, np.ndarray) else bridged(path(wire, item))
-        )
-    return result

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry, qubits
 from pl_mpsprep._synthesis.analytic import analytic, two_qubit, two_qubit_up_to_phases
 from pl_mpsprep._synthesis.fitted import fit, patterns
-from pl_mpsprep._synthesis.gates import Draft, Gates, rotation, routed
+from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
 from pl_mpsprep._synthesis.target import Shape, Target, is_weak
 
 MAX_WIDTH = 10
@@ -119,10 +119,10 @@ def dilation(amplitudes: Array) -> Array:
 def damping(amplitudes: Array, *, line: bool = False) -> Gates:
     """Return gates that scale |k> by amplitudes[k] when the last wire starts and ends in |0>."""
     width = qubits(len(amplitudes))
-    draft = Draft(width + 1)
+    draft = Draft(width + 1, line=line)
     # The closing CZ would only change the branch that fails.
     draft.multiplexed("RY", 2 * np.arccos(amplitudes), range(width), width, closed=False)
-    gates = (routed(draft) if line else draft).finish()
+    gates = draft.finish()
     # The success branch is diagonal, so one input with every amplitude tests all of it.
     probe = np.exp(1j * np.arange(len(amplitudes)))
     result = gates.apply(np.kron(probe, [1, 0])[:, None])[::2, 0]

@@ -63,11 +63,11 @@ def _phase_on_ones(
         _phase_on_ones(draft, phase, roots, [], [])
         draft.extend(gather.inverse())
     elif len(bits) <= _MAX_DIRECT:
-        for last in reversed(range(len(bits))):
+        for last in reversed(range(1, len(bits))):
             angles = np.zeros(1 << last)
             angles[-1], phase = phase, phase / 2
             draft.multiplexed("RZ", angles, bits[:last], bits[last])
-        draft.phase += phase
+        draft.single(bits[0], np.diag([1, np.exp(1j * phase)]))
     elif is_sign and borrowed:
         # The two signs cancel unless the Toffoli flips the borrowed wire between them.
         for _ in range(2):
