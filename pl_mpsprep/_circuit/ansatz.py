@@ -83,29 +83,20 @@ class Ansatz:
         ansatz = cls(gates.width, cnots, only_ry if is_real is None else is_real)
         if tuple(gate[:2] for gate in gates.gates) == ansatz.pattern:
             return ansatz, np.array([gate.angle for gate in rotations], float)
-        return ansatz, (_real_angles if ansatz.is_real else _complex_angles)(gates)
+        return ansatz, _angles(gates, ansatz.is_real)
 
 
-def _real_angles(gates: Gates) -> Array:
-    """Return the angles of the real pattern."""
-    angles, latest = [0.0] * gates.width, list(range(gates.width))
-    for name, wires, angle in gates.gates:
-        if name == "CNOT":
-            latest[wires[0]], latest[wires[1]] = len(angles), len(angles) + 1
-            angles += [0.0, 0.0]
-        else:
-            angles[latest[wires[0]]] += angle
-    return np.array(angles)
-
-
-def _complex_angles(gates: Gates) -> Array:
-    """Return the angles of the complex pattern, from the last gate to the first."""
+def _angles(gates: Gates, is_real: bool) -> Array:
+    """Return the angles of a pattern, from the last gate to the first."""
     later = [np.eye(2, dtype=complex)] * gates.width
     backwards: list[float] = []
 
     def settle(wire: int, axis: str) -> None:
-        _, first, middle, last = euler_angles(later[wire].ravel().tolist(), axis)
-        backwards.extend((last, middle))
+        if is_real:
+            first, turns = 0.0, [2 * np.arctan2(*later[wire][::-1, 0].real)]
+        else:
+            _, first, *turns = euler_angles(later[wire].ravel().tolist(), axis)
+        backwards.extend(reversed(turns))
         later[wire] = rotation(axis, first)
 
     for name, wires, angle in reversed(gates.gates):

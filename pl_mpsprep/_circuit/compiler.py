@@ -28,7 +28,7 @@ from pl_mpsprep._circuit.description import (
 )
 from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
 from pl_mpsprep._synthesis.gates import Gate, Gates
-from pl_mpsprep._synthesis.isometry import MAX_WIDTH, Method, damping, dilation, method, synthesise
+from pl_mpsprep._synthesis.isometry import MAX_WIDTH, damping, dilation, is_fitted, synthesise
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target, is_weak
 from pl_mpsprep._workers import mapped
@@ -126,7 +126,7 @@ def _target(piece: Isometry, matrix: Array, *, line: bool = False) -> Target:
 
 
 def _is_wide_fit(shape: Shape, style: Style) -> bool:
-    return shape.width >= _LEAST_WIDTH and method(shape, style.synthesis) is Method.FIT
+    return shape.width >= _LEAST_WIDTH and is_fitted(shape, style.synthesis)
 
 
 def _turning_point(unit: Sequence[Step], style: Style) -> int:

@@ -10,7 +10,6 @@ import itertools
 import math
 import random
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -101,13 +100,6 @@ def _diagonal_entry(gates: Gates, state: int) -> complex:
         else:
             running.single(rotation(name, angle), wires[0])
     return running.amplitude(bits) * cmath.exp(1j * gates.phase)
-
-
-class Verdict(NamedTuple):
-    """What the gates do."""
-
-    fidelity: float
-    log_success: float
 
 
 class _Tracer:
@@ -211,13 +203,13 @@ def log_projection(gates: Gates, target: Tensors) -> complex:
     return log_amplitude(gates, sites) - math.fsum(scale for _, scale in right_sweep(sites))
 
 
-def verify(compiler: Compiler, target: Tensors) -> Verdict:
-    """Return the fidelity of the successful branch with the target, and its probability."""
+def verify(compiler: Compiler, target: Tensors) -> float:
+    """Return the fidelity of the successful branch with the target."""
     circuit = compiler.circuit
     if getattr(circuit.finish[0].operation, "name", "") == FITTED:
         # The tracer would make brickwork one tensor on all the wires.
         gates = compiler.joined(circuit.steps, circuit.width)
-        return Verdict(math.exp(2 * log_projection(gates, target).real), 0.0)
+        return math.exp(2 * log_projection(gates, target).real)
     tracer = _Tracer(compiler, {})
     tracer.run(circuit.splits + circuit.attempt)
     norm, log_scale = tracer.gram()
@@ -241,5 +233,4 @@ def verify(compiler: Compiler, target: Tensors) -> Verdict:
         network.absorb(cluster)
     overlap = abs(complex(network.result()))
     log_target = 2 * math.fsum(scale for _, scale in right_sweep(sites))
-    fidelity = overlap**2 * math.exp(2 * network.log_scale - log_target - log_norm)
-    return Verdict(fidelity, log_success)
+    return overlap**2 * math.exp(2 * network.log_scale - log_target - log_norm)

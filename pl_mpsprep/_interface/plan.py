@@ -203,7 +203,7 @@ class Plan:
                 "the same tensor with the same block_size, which has the same blocks."
             )
         with one_thread():
-            return verify(self._prepared.compiler, self._tensors).fidelity
+            return verify(self._prepared.compiler, self._tensors)
 
     def to_qasm(self, *, reference: Literal["tree", "measured"] = "tree", version: int = 3) -> str:
         """Return an OpenQASM program, in which q[k] is wire k, or `wires[k]` if there are labels.

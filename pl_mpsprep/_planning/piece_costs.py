@@ -27,7 +27,7 @@ from pl_mpsprep._linalg import Array, qubits
 from pl_mpsprep._synthesis.analytic import emitted_wire
 from pl_mpsprep._synthesis.fitted import patterns
 from pl_mpsprep._synthesis.gates import Cnots, advance, copied, path
-from pl_mpsprep._synthesis.isometry import FITTED_LEAF_WIDTH, Method, method
+from pl_mpsprep._synthesis.isometry import is_fitted, leaf_width
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style
 
@@ -54,13 +54,12 @@ def _fitted_cnots(shape: Shape) -> Cnots:
 def piece_cost(shape: Shape, style: Style) -> GateCount:
     """Return the cost of one isometry."""
     shape = shape._replace(line=style.line)
-    how, inputs = method(shape, style.synthesis), len(shape.inputs)
-    if how is Method.FIT:
+    inputs, leaf = len(shape.inputs), leaf_width(shape, style.synthesis)
+    if is_fitted(shape, style.synthesis):
         return _counted(_fitted_cnots(shape), shape.width)
-    if how is Method.CLOSED_FORM:
+    if shape.width <= 2:
         cnots = 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
         return GateCount(cnots, cnots)
-    leaf = FITTED_LEAF_WIDTH if how is Method.FITTED_LEAVES else 2
 
     def rotations(controls: int) -> int:
         return (1 << controls) * (_ROUTED if style.line and controls > 1 else 1)
@@ -100,7 +99,7 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
 
 def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
     shape = shape._replace(line=style.line)
-    if method(shape, style.synthesis) is Method.FIT:
+    if is_fitted(shape, style.synthesis):
         return advance(times, _fitted_cnots(shape))
     return [max(times) + piece_cost(shape, style).depth] * len(times)
 

@@ -8,7 +8,7 @@ fewer, and three multiplexed rotations. Those rotations use the last wires only 
 small unitary is made up to a diagonal, which the next one undoes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cossin, schur
@@ -35,7 +35,7 @@ _ZZ = np.array([1, -1, -1, 1])
 LeafSolver = Callable[[Array, bool], tuple[Draft, Array]]
 """Makes diag(phases) @ unitary and returns the phases, which are all 1 if asked to be exact."""
 
-_Parts = Iterator[Draft | Array]
+_Part = Draft | Array
 
 
 def cartan(unitary: Array) -> tuple[Array, Array, Array]:
@@ -120,16 +120,14 @@ def emitted_wire(shape: Shape) -> int | None:
 def analytic(target: Target, leaf: LeafSolver, leaf_width: int) -> tuple[Draft, list[Array]]:
     """Return gates for the target, up to a phase, and the frames that they leave."""
     shape = target.shape
-    width, inputs, emitted = shape.width, list(shape.inputs), emitted_wire(shape)
+    width, inputs, emitted = shape.width, sorted(shape.inputs), emitted_wire(shape)
     source = target.source[spread(np.ones(1 << len(inputs)), inputs, width).nonzero()[0]]
-    source = _reordered(source, [sorted(inputs).index(wire) for wire in inputs])
     fresh = [wire for wire in range(width) if wire not in inputs]
     draft = Draft(width)
     if shape.line:
         # The recursion keeps its inputs last, and its leaves need those to be neighbours.
-        places = dict(zip(sorted(inputs, reverse=True), range(width - 1, -1, -1)))
+        places = dict(zip(reversed(inputs), range(width - 1, -1, -1)))
         draft.items += [cnot for wire, place in places.items() for cnot in moved(path(wire, place))]
-        source = _reordered(source, [inputs.index(wire) for wire in sorted(inputs)])
         inputs, fresh = list(range(len(fresh), width)), list(range(len(fresh)))
     elif fresh and emitted in inputs:
         # The recursion wants the emitted wire fresh, and moving a qubit onto |0> takes two CNOTs.
@@ -142,13 +140,10 @@ def analytic(target: Target, leaf: LeafSolver, leaf_width: int) -> tuple[Draft, 
     image = completed(_reordered(target.image, order))[:, : len(source)]
     matrix = image @ dagger(completed(source))
 
-    top = _isometry(matrix, shape) if fresh else _unitary(matrix, shape)
-    parts: list[Draft | Array] = list(top) if width > leaf_width or fresh else [matrix]
+    parts = _split(matrix, shape, leaf_width)
     absorbed = parts.pop() if emitted is not None and len(parts) > 1 else None
-    body, phases = _chained(
-        parts, shape, leaf, leaf_width, shape.free_phases or absorbed is not None
-    )
-    draft.extend(body, order)
+    flat = [smaller for part in parts for smaller in _leaves(part, shape, leaf_width)]
+    phases = _chained(draft, flat, order, leaf, shape.free_phases or absorbed is not None)
 
     frames = [np.eye(1 << len(wires), dtype=complex) for wires in shape.registers]
     if isinstance(absorbed, np.ndarray):
@@ -165,31 +160,33 @@ def _reordered(rows: Array, order: list[int]) -> Array:
     return wires_first(rows, order).reshape(rows.shape)
 
 
+def _split(part: _Part, shape: Shape, leaf_width: int) -> list[_Part]:
+    """Return the parts of one level of the recursion. Gates and leaves stay whole."""
+    if isinstance(part, Draft) or part.shape[0] == part.shape[1] <= 1 << leaf_width:
+        return [part]
+    return _unitary(part, shape) if part.shape[0] == part.shape[1] else _isometry(part, shape)
+
+
+def _leaves(part: _Part, shape: Shape, leaf_width: int) -> list[_Part]:
+    if len(parts := _split(part, shape, leaf_width)) == 1:
+        return parts
+    return [leaf for smaller in parts for leaf in _leaves(smaller, shape, leaf_width)]
+
+
 def _chained(
-    parts: list[Draft | Array], shape: Shape, leaf: LeafSolver, leaf_width: int, free_phases: bool
-) -> tuple[Draft, Array]:
-    """Expand the parts down to leaves and chain those; return the diagonal left at the end."""
-
-    def expanded(part: Draft | Array) -> _Parts:
-        if isinstance(part, Draft) or (part.shape[0] == part.shape[1] <= 1 << leaf_width):
-            yield part
-            return
-        split = _unitary if part.shape[0] == part.shape[1] else _isometry
-        for smaller in split(part, shape):
-            yield from expanded(smaller)
-
-    flat = [smaller for part in parts for smaller in expanded(part)]
-    last = max(k for k, part in enumerate(flat) if not isinstance(part, Draft))
-    width = shape.width
-    draft, phases = Draft(width), np.ones(1)
-    for k, part in enumerate(flat):
+    draft: Draft, parts: list[_Part], wires: list[int], leaf: LeafSolver, free_phases: bool
+) -> Array:
+    """Append the parts, each leaf undoing the diagonal before it; return the last diagonal."""
+    last = max(k for k, part in enumerate(parts) if not isinstance(part, Draft))
+    phases = np.ones(1)
+    for k, part in enumerate(parts):
         if isinstance(part, Draft):
-            draft.extend(part)
+            draft.extend(part, wires)
         elif len(part) > 1:
             undone = part * np.resize(phases, len(part)).conj()
             gates, phases = leaf(undone, k == last and not free_phases)
-            draft.extend(gates, range(width - gates.width, width))
-    return draft, phases
+            draft.extend(gates, wires[-gates.width :])
+    return phases
 
 
 def _demultiplexed(first: Array, second: Array) -> tuple[Array, Array, Array]:
@@ -206,7 +203,7 @@ def _rotations(axis: str, angles: Array, target: int, shape: Shape, *, closed: b
     return draft
 
 
-def _unitary(matrix: Array, shape: Shape) -> _Parts:
+def _unitary(matrix: Array, shape: Shape) -> list[_Part]:
     half, top = len(matrix) // 2, shape.width - qubits(len(matrix))
     (u0, u1), theta, (v0, v1) = cossin(matrix, p=half, q=half, separate=True)
     inner_first, first_angles, first = _demultiplexed(v0, -1j * v1)
@@ -221,10 +218,10 @@ def _unitary(matrix: Array, shape: Shape) -> _Parts:
     opening.single(top, HADAMARD)
     closing.single(top, HADAMARD)
     middle = _rotations("RZ", middle_angles, top, shape, closed=True)
-    yield from (first, opening, second, middle, third, closing.inverse(), last)
+    return [first, opening, second, middle, third, closing.inverse(), last]
 
 
-def _isometry(matrix: Array, shape: Shape) -> _Parts:
+def _isometry(matrix: Array, shape: Shape) -> list[_Part]:
     """Split off the first wire, which starts in |0>."""
     half, columns = len(matrix) // 2, matrix.shape[1]
     top = shape.width - qubits(len(matrix))
@@ -234,8 +231,6 @@ def _isometry(matrix: Array, shape: Shape) -> _Parts:
     if columns > 1:
         u1 = u1 * np.repeat([1, -1], columns // 2)  # the CZ left out of the first rotation
     last, angles, second = _demultiplexed(completed(q0 @ u0), completed(q1 @ u1))
-    yield first
-    yield _rotations("RY", 2 * theta, top, shape, closed=False)
-    yield second[:, :columns]
-    yield _rotations("RZ", angles, top, shape, closed=True)
-    yield last
+    opening = _rotations("RY", 2 * theta, top, shape, closed=False)
+    closing = _rotations("RZ", angles, top, shape, closed=True)
+    return [first, opening, second[:, :columns], closing, last]

@@ -1,7 +1,6 @@
 """The checked gates of a piece: an isometry, by a method chosen for its work, or a damping."""
 
 from dataclasses import replace
-from enum import Enum, auto
 from functools import partial
 
 import numpy as np
@@ -14,7 +13,6 @@ from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
 from pl_mpsprep._synthesis.target import Shape, Target, is_weak
 
 MAX_WIDTH = 10
-FITTED_LEAF_WIDTH = 4
 
 # The work of a fit grows as the cube of its parameters, and that of fitted leaves as 4^width.
 _FIT_PARAMETERS = {"auto": 800, "fitted": 2100, "analytic": -1}
@@ -26,32 +24,22 @@ _PROBES = 4
 _Solution = tuple[Draft, list[Array]]
 
 
-class Method(Enum):
-    """How an isometry becomes gates."""
-
-    CLOSED_FORM = auto()
-    FIT = auto()
-    FITTED_LEAVES = auto()
-    ANALYTIC = auto()
-
-
-def method(shape: Shape, synthesis: str) -> Method:
-    """Return the shallowest method whose work the `synthesis` option allows."""
-    fits = shape.width <= _FIT_WIDTH and shape.parameters <= _FIT_PARAMETERS[synthesis]
+def is_fitted(shape: Shape, synthesis: str) -> bool:
+    """Tell whether a fit of the whole isometry saves CNOTs, and `synthesis` allows its work."""
     partial_rank = shape.rank < max(2, 1 << len(shape.inputs))
-    if shape.width == 1 or (shape.width == 2 and not (fits and (shape.copies or partial_rank))):
-        return Method.CLOSED_FORM
-    if fits:
-        return Method.FIT
-    return (
-        Method.FITTED_LEAVES if shape.width <= _FITTED_LEAVES_WIDTH[synthesis] else Method.ANALYTIC
-    )
+    saves = shape.width > 2 or (shape.width == 2 and (shape.copies or partial_rank))
+    return saves and shape.width <= _FIT_WIDTH and shape.parameters <= _FIT_PARAMETERS[synthesis]
+
+
+def leaf_width(shape: Shape, synthesis: str) -> int:
+    """Return the wires of the unitaries at which the recursion stops: fitted ones, or closed."""
+    return 4 if shape.width <= _FITTED_LEAVES_WIDTH[synthesis] else 2
 
 
 def synthesise(target: Target, synthesis: str, seed: int) -> tuple[Gates, list[Array]]:
     """Return gates U and frames with U @ source = frames @ image, global phase included."""
     rng = np.random.default_rng(seed)
-    draft, frames = _solve(target, method(target.shape, synthesis), rng)
+    draft, frames = _solve(target, synthesis, rng)
     gates = draft.finish()
     source, image = target.source, target.image
     if target.shape.rank > _PROBES:
@@ -67,24 +55,23 @@ def synthesise(target: Target, synthesis: str, seed: int) -> tuple[Gates, list[A
     return replace(gates, phase=float(gates.phase + phase)), frames
 
 
-def _solve(target: Target, how: Method, rng: np.random.Generator) -> _Solution:
-    leaf = partial(_leaf, line=target.shape.line, rng=rng)
-    if how is Method.FITTED_LEAVES:
-        return analytic(target, leaf, FITTED_LEAF_WIDTH)
-    if how is Method.FIT:
-        for pattern in patterns(target.shape, weak=is_weak(target.shape, target.image)):
+def _solve(target: Target, synthesis: str, rng: np.random.Generator) -> _Solution:
+    shape = target.shape
+    if is_fitted(shape, synthesis):
+        for pattern in patterns(shape, weak=is_weak(shape, target.image)):
             if solution := fit(target, pattern, rng):
                 return solution
-    if target.shape.width <= 2:
+        synthesis = "analytic"
+    if shape.width <= 2:
         return _closed_form(target)
-    return analytic(target, leaf, 2)
+    return analytic(target, partial(_leaf, line=shape.line, rng=rng), leaf_width(shape, synthesis))
 
 
 def _leaf(unitary: Array, exact: bool, line: bool, rng: np.random.Generator) -> tuple[Draft, Array]:
     size = len(unitary)
     width = size.bit_length() - 1
     shape = Shape(width, tuple(range(width)), size, free_phases=not exact, line=line)
-    draft, frames = _solve(Target(shape, np.eye(size), unitary), method(shape, "auto"), rng)
+    draft, frames = _solve(Target(shape, np.eye(size), unitary), "auto", rng)
     return draft, frames[0].diagonal() if frames else np.ones(size)
 
 
