@@ -2,17 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import (
-    Amplified,
-    Herald,
-    Routine,
-    Step,
-    children,
-    heralds,
-    leaves,
-)
+from pl_mpsprep._circuit.description import Herald, Routine, Step, children, heralds, leaves
 from pl_mpsprep._synthesis.gates import advance
 
 
@@ -35,57 +28,44 @@ class Resources:
     heralds: int
 
 
-class Clock:
-    """Schedules CNOTs as early as they can go.
+def count(compiler: Compiler) -> Resources:
+    """Return the resources of a circuit, with each CNOT as early as it can go."""
 
-    A part that meets the same pattern of arrival times again costs only a look-up.
-    """
+    @cache  # so a part that meets the same pattern of arrival times again costs only a look-up
+    def passed(step: Step, arrivals: tuple[int, ...]) -> tuple[list[int], int]:
+        times = list(arrivals)
+        if (inner := children(step)) or isinstance(step.operation, Routine | Herald):
+            return times, run(inner, times)
+        cnots = compiler.gates(step._replace(inverse=False)).cnots
+        return advance(times, reversed(cnots) if step.inverse else cnots), len(cnots)
 
-    def __init__(self, compiler: Compiler) -> None:
-        self._compiler = compiler
-        self._known: dict[tuple[object, bool, tuple[int, ...]], tuple[list[int], int]] = {}
-
-    def run(self, steps: Iterable[Step], times: list[int]) -> int:
-        """Move each wire's time past the steps, and return their CNOT count."""
+    def run(steps: Iterable[Step], times: list[int]) -> int:
+        """Move each wire's time past the steps, and return their CNOTs."""
         total = 0
         for operation, wires, inverse in steps:
-            if isinstance(operation, Herald):
-                continue
             base = min(times[wire] for wire in wires)
-            key = (operation, inverse, tuple(times[wire] - base for wire in wires))
-            if key not in self._known:
-                local, step = list(key[2]), Step(operation, range(len(wires)), inverse)
-                if isinstance(operation, Routine | Amplified):
-                    count = self.run(children(step), local)
-                else:
-                    cnots = self._compiler.gates(step._replace(inverse=False)).cnots
-                    count = len(cnots)
-                    advance(local, reversed(cnots) if inverse else cnots)
-                self._known[key] = local, count
-            local, count = self._known[key]
-            for wire, time in zip(wires, local):
+            arrivals = tuple(times[wire] - base for wire in wires)
+            ends, cnots = passed(Step(operation, range(len(wires)), inverse), arrivals)
+            for wire, time in zip(wires, ends):
                 times[wire] = base + time
-            total += count
+            total += cnots
         return total
 
-
-def count(compiler: Compiler) -> Resources:
-    """Return the resources of a circuit."""
-    circuit, clock = compiler.circuit, Clock(compiler)
+    circuit = compiler.circuit
     times = [0] * circuit.width
-    cnots = clock.run(circuit.splits, times)
+    cnots = run(circuit.splits, times)
     split_depth = max(times)
-    cnots += clock.run(circuit.attempt, times)
+    cnots += run(circuit.attempt, times)
     measured = heralds(circuit.splits + circuit.attempt)
     last_herald = attempt_depth = max((times[wire] for wire in measured), default=0)
     if circuit.splits and measured:
         # On hardware the concatenation waits for every split, so its depth counts on its own.
         alone = [0] * circuit.width
-        clock.run(circuit.attempt, alone)
+        run(circuit.attempt, alone)
         attempt_depth, last_herald = max(alone), max(times)
     elif not measured:
         split_depth = 0
-    cnots += clock.run(circuit.finish, times)
+    cnots += run(circuit.finish, times)
     expected = circuit.odds.expected_depth(split_depth, attempt_depth, max(times) - last_herald)
     return Resources(cnots, max(times), float(expected), circuit.width, len(measured))
 

@@ -17,6 +17,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
     FITTED,
     Amplified,
+    Fixed,
     Herald,
     Reflection,
     Routine,
@@ -56,50 +57,35 @@ def measured_phase(gates: Gates, size: int, clean: int) -> float:
     return phase
 
 
-class _NearlyProduct:
-    """A product state but for a few entangled wires, which is all that a reflection makes."""
+def _diagonal_entry(gates: Gates, state: int) -> complex:
+    """Return <state|gates|state>, with wire k as bit k.
 
-    def __init__(self, bits: list[int]) -> None:
-        self._alone: dict[int, Array] = dict(enumerate(np.eye(2, dtype=complex)[bits]))
-        self._wires: list[int] = []
-        self._joint: Array = np.ones(1, dtype=complex)
-
-    def single(self, matrix: Array, wire: int) -> None:
-        if wire in self._alone:
-            self._alone[wire] = matrix @ self._alone[wire]
-        else:
-            self._joint = apply_on(matrix, [self._wires.index(wire)], self._joint)
-
-    def cnot(self, control: int, target: int) -> None:
-        if control in self._alone and np.abs(self._alone[control]).min() < 1e-12:
-            self.single(PAULIS[int(abs(self._alone[control][1]) > 0.5)], target)
-            return
-        for wire in {control, target} & self._alone.keys():
-            self._wires.append(wire)
-            self._joint = np.kron(self._joint, self._alone.pop(wire))
-        self._joint = apply_on(_CNOT, [*map(self._wires.index, (control, target))], self._joint)
-        for wire in (control, target):
-            rows = self._joint.reshape(1 << self._wires.index(wire), 2, -1).swapaxes(0, 1)
+    The state is kept as a product but for a few entangled wires, which is all that a reflection
+    makes.
+    """
+    bits = [state >> wire & 1 for wire in range(gates.width)]
+    alone = dict(enumerate(np.eye(2, dtype=complex)[bits]))
+    entangled, joint = list[int](), np.ones(1, dtype=complex)
+    for name, wires, angle in gates.gates:
+        matrix = _CNOT if name == "CNOT" else rotation(name, angle)
+        if name == "CNOT" and wires[0] in alone and np.abs(alone[wires[0]]).min() < 1e-12:
+            matrix, wires = PAULIS[int(abs(alone[wires[0]][1]) > 0.5)], wires[1:]
+        if len(wires) == 1 and wires[0] in alone:
+            alone[wires[0]] = matrix @ alone[wires[0]]
+            continue
+        for wire in alone.keys() & wires:
+            entangled.append(wire)
+            joint = np.kron(joint, alone.pop(wire))
+        joint = apply_on(matrix, [*map(entangled.index, wires)], joint)
+        for wire in wires if len(wires) > 1 else ():
+            rows = joint.reshape(1 << entangled.index(wire), 2, -1).swapaxes(0, 1)
             left, values, right = np.linalg.svd(rows.reshape(2, -1), full_matrices=False)
             if values[1:].sum() < 1e-12:
-                self._wires.remove(wire)
-                self._alone[wire], self._joint = left[:, 0], values[0] * right[0]
-
-    def amplitude(self, bits: list[int]) -> complex:
-        joint = self._joint.reshape((2,) * len(self._wires))[tuple(bits[w] for w in self._wires)]
-        return joint * np.prod([vector[bits[wire]] for wire, vector in self._alone.items()])
-
-
-def _diagonal_entry(gates: Gates, state: int) -> complex:
-    """Return <state|gates|state>, with wire k as bit k."""
-    bits = [state >> wire & 1 for wire in range(gates.width)]
-    running = _NearlyProduct(bits)
-    for name, wires, angle in gates.gates:
-        if name == "CNOT":
-            running.cnot(*wires)
-        else:
-            running.single(rotation(name, angle), wires[0])
-    return running.amplitude(bits) * cmath.exp(1j * gates.phase)
+                entangled.remove(wire)
+                alone[wire], joint = left[:, 0], values[0] * right[0]
+    entry = joint.reshape((2,) * len(entangled))[tuple(bits[wire] for wire in entangled)]
+    factors = (vector[bits[wire]] for wire, vector in alone.items())
+    return entry * math.prod(factors) * cmath.exp(1j * gates.phase)
 
 
 class _Tracer:
@@ -132,6 +118,8 @@ class _Tracer:
                 self._amplified(operation, step)
             elif isinstance(operation, Routine) and not _fusible(local):
                 self.run(children(step))
+            elif isinstance(operation, Fixed) and len(wires) > _FUSED_WIDTH:
+                self._permuted(self._compiler.gates(step), inputs, wires)
             else:
                 if key not in self._known:
                     start = spread(np.eye(1 << len(inputs)), inputs, len(wires))
@@ -139,9 +127,22 @@ class _Tracer:
                 self._apply(self._known[key], [wires[k] for k in inputs], wires)
 
     def _apply(self, matrix: Array, inputs: Sequence[int], outputs: Sequence[int]) -> None:
-        before = [self.live[wire] for wire in inputs]
+        before = [self.live.pop(wire) for wire in inputs]
         labels = self.open(outputs) + before
         self.clusters.append(Cluster(matrix.reshape((2,) * len(labels)), labels))
+
+    def _permuted(self, gates: Gates, inputs: Sequence[int], wires: Sequence[int]) -> None:
+        """Run a move along a line on each basis state. Most of its many wires end in |0> again."""
+        if len(gates.cnots) < len(gates.gates):
+            raise ArithmeticError("A move along a line holds something other than CNOTs.")
+        bits = np.zeros((len(wires), 1 << len(inputs)), dtype=int)
+        bits[list(inputs)] = np.indices((2,) * len(inputs)).reshape(-1, bits.shape[1])
+        for control, target in gates.cnots:
+            bits[target] ^= bits[control]
+        outputs = np.flatnonzero(bits.any(axis=1))
+        matrix = np.zeros((2,) * len(outputs) + bits.shape[1:])
+        matrix[*bits[outputs], range(bits.shape[1])] = 1
+        self._apply(matrix, [wires[k] for k in inputs], [wires[k] for k in outputs])
 
     def _amplified(self, operation: Amplified, step: Step) -> None:
         body, outward, _, inward = children(step)[:4]

@@ -20,7 +20,7 @@ import numpy as np
 
 from pl_mpsprep._circuit.description import Isometry, Routine, Step, Unit, cnots, placed, routine
 from pl_mpsprep._constructions.amplification import amplify, damped
-from pl_mpsprep._constructions.block import SINGULAR, Block, BlockEncoding, block_encoding
+from pl_mpsprep._constructions.block import SINGULAR, Block, block_encoding
 from pl_mpsprep._constructions.factor import Factored, factored, gathered_register, gathering
 from pl_mpsprep._constructions.reference import pair, reference
 from pl_mpsprep._linalg import Array, orthonormalised, padded, polar
@@ -175,7 +175,7 @@ def _ren_aa(block: Block, inverse: Array, cuts: tuple[int, ...]) -> _Built:
     parts = [block.part(first, stop) for first, stop in pairwise((0, *cuts, block.size))]
     pairs = [pair(part.left.pair, len(chain.weights)) for part in parts[1:]]
     units: list[Unit] = [made.unit for made in pairs]
-    known: dict[tuple[int, int], tuple[BlockEncoding, list[Step], list[Step]]] = {}
+    known: dict[tuple[int, int], tuple[float, list[Step], list[Step]]] = {}
     corrections: list[Step] = []
     rest: list[Step] = []
     undo = block_encoding(inverse)
@@ -187,9 +187,9 @@ def _ren_aa(block: Block, inverse: Array, cuts: tuple[int, ...]) -> _Built:
             inner = alone.factored()
             encoding = block_encoding(inner.remainder)
             steps = encoding.steps(alone.register, alone.spare[0]), inner.steps(encoding.rest)
-            known[key] = (encoding, *steps)
+            known[key] = (encoding.norm, *steps)
             units.append((*steps[0], *steps[1]))
-        norm *= known[key][0].norm
+        norm *= known[key][0]
         corrections += placed(known[key][1], part.wires)
         rest += placed(known[key][2], part.wires)
 

@@ -106,18 +106,11 @@ def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
 
 @lru_cache(maxsize=8192)
 def isometry_depth(
-    ranks: Ranks,
-    style: Style,
-    *,
-    tree: bool = False,
-    open_end: bool = False,
-    gathered: bool = False,
-    copying: frozenset[int] = frozenset(),
+    ranks: Ranks, style: Style, copying: frozenset[int] = frozenset(), **kind: bool
 ) -> int:
-    """Return the depth of a block's isometry. The steps at `copying` wires need one CNOT."""
+    """Return the depth of a `kind` of skeleton. The steps at `copying` wires need one CNOT."""
     times = [0] * (len(ranks) + register_width(ranks[-1]))
-    slots = skeleton(ranks, tree=tree, open_end=open_end, gathered=gathered).slots
-    for node, wires, _, shape in slots:
+    for node, wires, _, shape in skeleton(ranks, **kind).slots:
         if node.start in copying and shape.may_copy:
             shape = shape._replace(copies=True)
         for wire, time in zip(wires, _after(shape, style, [times[wire] for wire in wires])):
@@ -168,14 +161,10 @@ def damping_depth(width: int, *, line: bool = False) -> int:
 
 
 @lru_cache(maxsize=8192)
-def _moving_depth(size: int, left: int, right: int) -> int:
-    return _counted(gathering(size, left, right), size).depth
-
-
-def gathering_depth(ranks: Ranks, style: Style) -> int:
-    """Return the depth of moving a block's α and β side by side, if they have to be."""
-    widths = register_width(ranks[0]), register_width(ranks[-1])
-    return _moving_depth(len(ranks) - 1, *widths) if style.line else 0
+def gathering_depth(ranks: Ranks) -> int:
+    """Return the depth of moving a block's α and β side by side, as a line needs."""
+    size, widths = len(ranks) - 1, (register_width(ranks[0]), register_width(ranks[-1]))
+    return _counted(gathering(size, *widths), size).depth
 
 
 def correction_depth(
@@ -184,12 +173,10 @@ def correction_depth(
     """Return the depth of a block's moves, of its W† if it `rotates`, and of its damping."""
     width = register_width(ranks[0]) + register_width(ranks[-1])
     rank = min(sum(a * b for a, b in zip(ranks[0], ranks[-1])), 1 << min(width, len(ranks) - 1))
-    rotation = (
-        piece_cost(rotation_shape(width, rank, inner=inner), style).depth
-        if width and rotates
-        else 0
-    )
-    return gathering_depth(ranks, style) + rotation + damping_depth(width, line=style.line)
+    depth = damping_depth(width, line=style.line) + (gathering_depth(ranks) if style.line else 0)
+    if width and rotates:
+        depth += piece_cost(rotation_shape(width, rank, inner=inner), style).depth
+    return depth
 
 
 @cache

@@ -58,6 +58,14 @@ def test_exact_protocols(name, protocol, connectivity):
     assert np.allclose(vector, oracle.state(mps.tensors), atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "mps", [mp.states.haar_uniform(80, 2, seed=0), mp.states.ghz(80)], ids=repr
+)
+def test_moves_across_many_wires_are_verified(mps):
+    plan = mp.plan(mps, protocol="all_at_once", connectivity="line", block_size=40)
+    assert plan.verify() == pytest.approx(1, abs=1e-10)
+
+
 @pytest.mark.parametrize("synthesis", ["auto", "analytic"])
 @pytest.mark.parametrize(
     "mps",

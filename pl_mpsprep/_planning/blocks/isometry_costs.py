@@ -107,8 +107,8 @@ class IsometryCosts:
                 self._prices[key] = self._amplified(block, isometry, corrected)
             else:
                 # On a line the registers are gathered once: for the correction, or else here.
-                gathers = not (corrected or block.is_staircase)
-                moves = costs.gathering_depth(block.ranks, self._style) if gathers else 0
+                gathers = self._style.line and not (corrected or block.is_staircase)
+                moves = costs.gathering_depth(block.ranks) if gathers else 0
                 self._prices[key] = Priced(moves + self._plain(block, isometry == "tree"))
         return self._prices[key]
 

@@ -211,7 +211,7 @@ class SizeSearch:
         return depth > 0 and (depth > costs.correction_depth(block.ranks, style) or block.is_flat)
 
     def _samples(self, isometry: str, size: int) -> list[Block]:
-        """Return blocks of this size from around the middle, of those with room for the isometry."""
+        """Return blocks of this size from around the middle that have room for the isometry."""
         partitions = self._partitions
         sites = ((partitions.length - size) * k // 6 for k in (2, 3, 4))
         edges = (partitions.offsets[[site, site + size]].tolist() for site in sites)
