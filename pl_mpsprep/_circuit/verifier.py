@@ -139,7 +139,7 @@ class _Tracer:
         bits[list(inputs)] = np.indices((2,) * len(inputs)).reshape(-1, bits.shape[1])
         for control, target in gates.cnots:
             bits[target] ^= bits[control]
-        outputs = np.flatnonzero(bits.any(axis=1))
+        outputs = np.flatnonzero(bits.any(axis=1)).tolist()
         matrix = np.zeros((2,) * len(outputs) + bits.shape[1:])
         matrix[*bits[outputs], range(bits.shape[1])] = 1
         self._apply(matrix, [wires[k] for k in inputs], [wires[k] for k in outputs])

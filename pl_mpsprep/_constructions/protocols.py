@@ -78,7 +78,7 @@ def build(blueprint: Blueprint) -> Circuit:
         room = range(cuts[numbers[0]], cuts[numbers[-1] + 1])
         return amplify(steps, math.exp(log / 2), (), ancillas, room, least_rounds=1)
 
-    logs = log_amplified or [None] * max(1, len(spans))
+    logs: Sequence[float | None] = log_amplified or [None] * max(1, len(spans))
     runs = [
         corrected(paired(slice(first, stop), weighted=not k), range(first, stop - 1), logs[k])
         for k, (first, stop) in enumerate(spans)
