@@ -18,7 +18,7 @@ from pl_mpsprep._cache import once
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.budget import Cost, loss_of
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
-from pl_mpsprep._interface.internals import OwnOperation, add_rule
+from pl_mpsprep._interface.internals import OwnOperation, Template, add_rule
 from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
 from pl_mpsprep._linalg import Array
@@ -135,7 +135,7 @@ class Embedding:
         return self.loading.fits(feature_rows("features", state, None), state)
 
 
-class MPSEmbedding(OwnOperation, qml.StatePrep):
+class MPSEmbedding(Template, qml.StatePrep):
     r"""Load features as the amplitudes of a state, compressed to a matrix product state.
 
     It stands where `qml.AmplitudeEmbedding` does. The features are padded with zeros to fill the
@@ -167,7 +167,6 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
     """
 
     resource_keys = frozenset({"counts"})
-    grad_method = None
 
     @eager
     def __init__(
@@ -196,12 +195,11 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
         check_norms("features", rows)
         vectors = (recipe := Embedding(loading)).vectors(rows, features)
         state = vectors if np.ndim(features) == 2 else vectors[0]
-        self._set_up(
-            state if isinstance(features, torch.Tensor) else as_numpy(state), wires, recipe
-        )
+        data = state if isinstance(features, torch.Tensor) else as_numpy(state)
+        self._set_up([data], wires, recipe)
 
-    def _set_up(self, state: Any, wires: Any, recipe: Embedding) -> None:
-        super().__init__(state, wires=wires)
+    def _set_up(self, data: Sequence[Any], wires: Any, recipe: Embedding) -> None:
+        super().__init__(*data, wires=wires)
         self._hyperparameters = {"recipe": recipe}
 
     @property
@@ -227,18 +225,6 @@ class MPSEmbedding(OwnOperation, qml.StatePrep):
     def _splits(self) -> bool:
         """Whether this is a batch whose samples each have their own gates."""
         return bool(self.batch_size) and not self.hyperparameters["recipe"].loading.layout
-
-    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
-        return base_label or "MPSEmbedding"
-
-    def _flatten(self) -> tuple[Any, Any]:
-        return self.data, (self.wires, self.hyperparameters["recipe"])
-
-    @classmethod
-    def _unflatten(cls, data: Any, metadata: Any) -> "MPSEmbedding":
-        operator = cls.__new__(cls)
-        operator._set_up(*data, *metadata)
-        return operator
 
 
 class _ForSimulators(OwnOperation, qml.QubitUnitary):

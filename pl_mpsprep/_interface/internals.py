@@ -104,6 +104,27 @@ class OwnOperation(Operation):
         return hash(self)
 
 
+class Template(OwnOperation):
+    """An operator that keeps only what it has made of its arguments, such as a plan.
+
+    PennyLane rebuilds it by `_set_up(data, wires, *hyperparameters)`, and draws it by name alone.
+    """
+
+    grad_method = None
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+    def _flatten(self) -> tuple[Any, Any]:
+        return self.data, (self.wires, *self.hyperparameters.values())
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> Operator:
+        operator = cls.__new__(cls)
+        operator._set_up(tuple(data), *metadata)
+        return operator
+
+
 def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
     """Return a copy with other parameters, for operators whose constructors take none."""
     result = copy.copy(operator)

@@ -13,7 +13,7 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import state_staircase
-from pl_mpsprep._interface.internals import add_rule, with_parameters
+from pl_mpsprep._interface.internals import Template, add_rule, with_parameters
 from pl_mpsprep._interface.operators import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._mps.tensors import Tensors, as_torch
@@ -32,7 +32,7 @@ class Request:
     digest: str
 
 
-class MPSStatePrep(MaybeHeralded):
+class MPSStatePrep(Template, MaybeHeralded):
     r"""Prepare a matrix product state on its own wires, from :math:`|0\dots0\rangle`.
 
     Unless a budget is given, the state is exactly the normalised contraction of the tensors,
@@ -146,18 +146,6 @@ class MPSStatePrep(MaybeHeralded):
             queue.remove(op)
             queue.append(op, **metadata)
         return self
-
-    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
-        return base_label or "MPSStatePrep"
-
-    def _flatten(self) -> tuple[Any, Any]:
-        return self.data, (self.wires, self.hyperparameters["request"])
-
-    @classmethod
-    def _unflatten(cls, data: Any, metadata: Any) -> "MPSStatePrep":
-        operator = cls.__new__(cls)
-        operator._set_up(tuple(data), *metadata)
-        return operator
 
 
 def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:
