@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from pennylane.pauli import PauliSentence
 
 from pl_mpsprep._interface.internals import NamedUnitary
+from pl_mpsprep._linalg import pauli_coefficients
 from pl_mpsprep._training.gates import MatrixGate, WireMap
 from pl_mpsprep._training.observables import Marginal, Measured, Summand, outputs
 
@@ -49,17 +51,11 @@ def commuting_axes(gate: MatrixGate) -> Axes:
     if gate.is_noise or isinstance(gate.source, NamedUnitary):  # whose gates may leave a frame
         return axes
     axes.update((wire, "Z") for wire, _ in gate.controls)
-    for k, wire in enumerate(gate.wires):
-        after = len(gate.wires) - 1 - k
-        blocks = gate.matrix.reshape((1 << k, 2, 1 << after) * 2).transpose(1, 4, 0, 2, 3, 5)
-        a, b, c, d = blocks.reshape(4, -1).tolist()
-        commutes = {
-            "Z": not any(b + c),
-            "X": a == d and b == c,
-            "Y": a == d and b == [-entry for entry in c],
-        }
-        letters = {"IXYZ"[word >> 2 * after & 3] for word in gate.words}
-        axes[wire] = next((p for p in commutes if commutes[p] and letters <= {"I", p}), None)
+    # The words of its matrix, and those of its changes, must have one letter there beside I.
+    words = np.flatnonzero(pauli_coefficients(gate.matrix)).tolist()
+    for after, wire in enumerate(reversed(gate.wires)):
+        letters = {"IXYZ"[word >> 2 * after & 3] for word in (*words, *gate.words)}
+        axes[wire] = next((axis for axis in "ZXY" if letters <= {"I", axis}), None)
     return axes
 
 

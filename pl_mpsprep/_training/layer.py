@@ -221,6 +221,10 @@ class MPSLayer(StateModule):
         Args:
             inputs: the states to load if the layer has none; else samples for the circuit's
                 `inputs`.
+
+        >>> layer = mp.MPSLayer(None, qml.Z(0))
+        >>> layer(torch.tensor([[1.0, 0.0], [3.0, 4.0]]))
+        tensor([ 1.0000, -0.2800])
         """
         # Check. The inputs go to the circuit row by row, or are themselves the states.
         backend, own = self._backend(), self._source()

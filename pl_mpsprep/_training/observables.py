@@ -97,7 +97,8 @@ def measured(measurement: MeasurementProcess) -> Measured:
     with unrecorded():
         _check_matrices(observable)
         name = f"An observable ({observable.name})"
-        words, wires = paulis.read(name, observable, observable.wires or [0])
+        # However small a term is, the larger ones may have no value or no slope.
+        words, wires = paulis.read(name, observable, observable.wires or [0], rounding=0)
     return PauliSentence({PauliWord(word): value for word, value in paulis.spelled(words, wires)})
 
 

@@ -10,8 +10,7 @@ two outcomes of measuring P. What K cannot do is carried by rotations in the iso
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import pennylane as qml
@@ -24,7 +23,7 @@ from pl_mpsprep._circuit.description import Circuit, Odds, Step, Unit, leaves, p
 from pl_mpsprep._constructions.reference import labelled, pair, reference
 from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.operators import Projection, operators
-from pl_mpsprep._linalg import pauli_word
+from pl_mpsprep._linalg import Array, pauli_word, qubits
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.cones import in_past
 from pl_mpsprep._training.matrices import pauli_weights
@@ -41,26 +40,20 @@ _SPACING = 16  # above the work wires of any block
 class Circuits:
     """The parts that every sampled circuit shares, on wires numbered from 0 along the chain.
 
-    If they are `live`, the isometries have rotations that carry the tensors' derivatives.
+    If the tensors train, the isometries have rotations that carry their derivatives.
 
     Attributes:
         labels: for each wire, the state's wire that it is, or ("work", the wire before, k).
     """
 
     def __init__(
-        self, corrections: Corrections, around: Surroundings, observed: Collection[int], live: bool
+        self, corrections: Corrections, around: Surroundings, observed: Collection[int]
     ) -> None:
         self._pairs, self._around, self._bonds = corrections.pairs, around, around.bonds
         self._scheme = scheme = corrections.pairs.scheme
         kinds = {block: scheme.partition.kinds[block] for block in around.touched}
-        made = {
-            kind: realise(
-                scheme.partition.blocks[kind],
-                scheme.isometry,
-                corrections.blocks.lives[kind] if live else None,
-            )
-            for kind in set(kinds.values())
-        }
+        blocks, lives = scheme.partition.blocks, corrections.blocks.lives
+        made = {k: realise(blocks[k], scheme.isometry, lives[k]) for k in set(kinds.values())}
         self._realised: dict[int, Realised] = {block: made[kind] for block, kind in kinds.items()}
 
         # Every wire gets a sortable name first, and a number once the unused ones are known.
@@ -87,7 +80,6 @@ class Circuits:
         self._isometries = placed(seen, number)
         steps = (*self._reference, *self._isometries)
         self.compiler = Compiler(Circuit(len(order), (), (), steps, tuple(units), Odds()), Style())
-        self._sampled: dict[tuple[int, int], list[Operator]] = {}
 
     def _name(self, block: int, wire: int) -> int:
         """Return a wire's place along the chain. Work wires come just after their block."""
@@ -110,42 +102,27 @@ class Circuits:
 
     def _pair_steps(self) -> tuple[list[Step], list[Unit]]:
         """Return the pairs, which are built on evenly spaced wires and then moved into place."""
-        chain = self._scheme.partition.chain
-        pairs = [
-            pair(self._scheme.block(bond).left.pair, len(chain.weights)) for bond in self._bonds
-        ]
+        weights = self._scheme.partition.chain.weights
+        pairs = [pair(self._scheme.block(bond).left.pair, len(weights)) for bond in self._bonds]
         wires: list[int] = []
         positions = []
         for left, right in self._halves:
             positions.append(len(wires) + len(left))
             wires += [*reversed(left), *right]
-        label, unit = labelled(chain.weights, positions[0])
-        steps = reference(positions, pairs, chain.label_width, max(1, len(wires)))
-        return placed([label, *steps] if unit else steps, wires), [
-            unit,
-            *(made.unit for made in pairs),
-        ]
+        label, unit = labelled(weights, positions[0])
+        steps = reference(positions, pairs, qubits(len(weights)), max(1, len(wires)))
+        units = [unit, *(made.unit for made in pairs)]
+        return placed([label, *steps] if unit else steps, wires), units
 
-    @cached_property
-    def _opening(self) -> list[Operator]:
-        return operators(self.compiler, self._reference, range(len(self.labels)))
-
-    def head(self, numbers: Sequence[int]) -> list[Operator]:
-        """Return the pairs, and the sampled operations that take the bonds to some states."""
-        gates = list(self._opening)
-        for key, (left, right) in zip(enumerate(numbers), self._halves):
-            if key not in self._sampled:
-                own = (
-                    self._pairs.operations[key[1]],
-                    self._pairs.turns[key[1]],
-                    left + right,
-                    right + left,
-                )
-                self._sampled[key] = [
-                    gate for column in zip(*own) for gate in turned_gates(*column)
-                ]
-            gates += self._sampled[key]
-        return gates
+    def heads(self, rows: Array) -> Iterator[list[Operator]]:
+        """Yield the pairs, and the sampled operations that take the bonds to each row of states."""
+        opening = operators(self.compiler, self._reference, range(len(self.labels)))
+        for numbers in rows.tolist():
+            gates = list(opening)
+            for number, (left, right) in zip(numbers, self._halves):
+                sampled = self._pairs.operations[number], self._pairs.turns[number]
+                gates += chain(*map(turned_gates, *sampled, left + right, right + left))
+            yield gates
 
     def isometries(self, *, heralded: bool) -> list[Operator]:
         """Return the gates after the sampled ones, and if `heralded` the flags' projections."""

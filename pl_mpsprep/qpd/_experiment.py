@@ -76,7 +76,7 @@ class Experiment:
             self._firsts, self.which = around.distinct(around.numbers)
             self.outside, self.norms = around.outside, around.inside[self._firsts]
             with one_thread():
-                self._circuits = Circuits(draw.corrections, around, observed, bool(self._slopes))
+                self._circuits = Circuits(draw.corrections, around, observed)
             own = self._circuits.labels
         elif cone:
             self._steps = in_past(innermost([self._template()]), observed)
@@ -89,9 +89,6 @@ class Experiment:
             state.pop("_template", None)
             gates = set(range(len(state["_draw"].circuit.gates)))
             state["_cone"] = state["_cone"]._replace(gates=gates)
-            if circuits := state["_circuits"]:  # its caches hold matrices in place of operators
-                vars(circuits).pop("_opening", None)
-                circuits._sampled = {}
         vars(self).update({"_is_whole": True, **state})
 
     def __len__(self) -> int:
@@ -112,7 +109,7 @@ class Experiment:
         if not (self._circuits and self._around):
             return [[]]
         with unrecorded():
-            return [*map(self._circuits.head, self._around.numbers[self._firsts].tolist())]
+            return list(self._circuits.heads(self._around.numbers[self._firsts]))
 
     def _preparation(self) -> list[Operator]:
         """Return what all circuits have between their heads and the user's gates."""

@@ -183,6 +183,12 @@ class QPDLayer(StateModule):
 
         Args:
             inputs: samples for the circuit's `inputs`.
+
+        >>> def circuit(inputs):
+        ...     qml.RY(inputs[0], wires=0)
+        >>> layer = mp.qpd.QPDLayer(mp.states.aklt(8), qml.Z(0), circuit, block_size=4, seed=0)
+        >>> layer(torch.tensor([[0.0], [np.pi]])).round(decimals=2)
+        tensor([ 0.3300, -0.3300])
         """
         seeds = self._seeds_for(self._settings.get("device", ""), self._settings.get("shots"))
         batch = self._batch(inputs)

@@ -6,6 +6,7 @@ holds β of block k - 1 and α of block k. Its state is a matrix with those as r
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -47,11 +48,8 @@ class SampledPairs:
         if (key := (int(self._places[block]), rank, side)) not in self._halves:
             mixture, left = self.scheme.mixtures[key[0]], self.scheme.block(block).widths[0]
             operations = digits(mixture.table.terms[rank], mixture.width).tolist()
-            self._halves[key] = (
-                key[0],
-                tuple(operations[left:] if side else operations[:left]),
-                side,
-            )
+            own = operations[left:] if side else operations[:left]
+            self._halves[key] = key[0], tuple(own), side
         return self._halves[key]
 
     def _number(self, bond: int, ranks: dict[int, int]) -> int:
@@ -60,12 +58,8 @@ class SampledPairs:
         if key not in self._numbers:
             (first, operations, _), (second, others, _) = key
             width, mixtures = len(operations), self.scheme.mixtures
-            turns = np.concatenate(
-                [
-                    mixtures[first].turns[mixtures[first].width - width :],
-                    mixtures[second].turns[:width],
-                ]
-            )
+            betas = mixtures[first].turns[mixtures[first].width - width :]
+            turns = np.concatenate([betas, mixtures[second].turns[:width]])
             matrices = dagger(turns) @ OPERATIONS[[*operations, *others]] @ turns
             pair = padded(self.scheme.block(bond).left.pair, (1 << width,))
             self._numbers[key] = len(self.states)
@@ -75,18 +69,17 @@ class SampledPairs:
         return self._numbers[key]
 
     @cached_property
-    def _by_bond(self) -> dict[int, list[tuple[int, int]]]:
-        result: dict[int, list[tuple[int, int]]] = {}
-        for row, changes in enumerate(self.changes):
-            for bond, number in changes.items():
-                result.setdefault(bond, []).append((row, number))
-        return result
+    def entries(self) -> Array:
+        """`changes` as the three rows (term, bond, state), by rising bond."""
+        found = [(row, *item) for row, own in enumerate(self.changes) for item in own.items()]
+        return np.array(sorted(found, key=itemgetter(1)), int).reshape(-1, 3).T.copy()
 
     def at(self, bonds: Sequence[int]) -> Array:
         """Return the state of some bonds under each term, as (term, bond)."""
         result = np.tile(self.defaults[list(bonds)], (len(self.changes), 1))
         for column, bond in enumerate(bonds):
-            rows, numbers = np.array(self._by_bond.get(bond, []), int).reshape(-1, 2).T
+            first, stop = self.entries[1].searchsorted([bond, bond + 1])
+            rows, _, numbers = self.entries[:, first:stop]
             result[rows, column] = numbers
         return result
 
@@ -97,22 +90,18 @@ class SampledPairs:
 
     def densities(self, numbers: Array, side: int) -> Array:
         """Return the normalised state of the α (side 0) or the β in some states of a bond."""
-        states = (
-            self.stacked(numbers)
-            / np.maximum(self.state_norms[numbers, None, None], _VANISHED) ** 0.5
-        )
+        norms = np.maximum(self.state_norms[numbers, None, None], _VANISHED)
+        states = self.stacked(numbers) / norms**0.5
         states = states if side else states.swapaxes(1, 2)
         return states @ dagger(states)
 
     @cached_property
     def state_norms(self) -> Array:
         """Each state's squared norm. With sectors the bonds are entangled, and it is left at 1."""
+        if self.scheme.partition.chain.label_width:
+            return np.ones(len(self.states))
         norms = np.array([np.vdot(state, state).real for state in self.states])
-        return (
-            np.ones(len(norms))
-            if self.scheme.partition.chain.label_width
-            else norms * (norms > _VANISHED)
-        )
+        return norms * (norms > _VANISHED)
 
     @cached_property
     def norms(self) -> Array:
@@ -120,9 +109,8 @@ class SampledPairs:
         own = self.state_norms
         both = np.stack([own == 0, np.log(np.where(own, own, 1))], axis=1)
         totals = np.tile(both[self.defaults].sum(axis=0), (len(self.changes), 1))
-        for bond, entries in self._by_bond.items():
-            rows, numbers = np.array(entries).T
-            totals[rows] += both[numbers] - both[self.defaults[bond]]
+        rows, bonds, numbers = self.entries
+        np.add.at(totals, rows, both[numbers] - both[self.defaults[bonds]])
         return np.where(totals[:, 0] > 0.5, 0, np.exp(totals[:, 1]))
 
 

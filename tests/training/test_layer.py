@@ -130,6 +130,14 @@ def test_labelled_and_extra_wires():
     assert_same(layer(), expected, list(layer.parameters()))
 
 
+@pytest.mark.parametrize("make", [mp.MPSLayer, mp.qpd.QPDLayer])
+def test_a_small_term_counts_beside_a_large_one_of_value_zero(make):
+    zeros, uneven = [np.eye(2, 1)[None]] * 2, 1e15 * qml.X(0) + qml.Z(1)
+    layer = make(zeros, uneven, lambda p: qml.RY(p[0], 1), {"p": [0.4]})
+    (slope,) = torch.autograd.grad(value := layer(), layer.weights["p"])
+    assert (value.item(), slope.item()) == pytest.approx((np.cos(0.4), -np.sin(0.4)))
+
+
 def test_training_leaves_the_callers_tensors_alone():
     tensor = torch.tensor(oracle.random_tensors(1, 2, periodic=True)[0], requires_grad=True)
     before = tensor.detach().clone()

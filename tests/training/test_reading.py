@@ -60,6 +60,14 @@ def test_wide_gates_and_decompositions(name, angle):
     assert_exact(WIDE[name], np.array([angle]))
 
 
+@pytest.mark.parametrize("dimension", [0, 1, 43, 64, 127, 128])
+def test_a_wide_projected_phase_keeps_its_phase_under_a_control(dimension):
+    def circuit(p):
+        qml.ops.Controlled(qml.PCPhase(p[0], dimension, [3, 0, 6, 1, 7, 2, 5]), [4], [0])
+
+    assert_exact(circuit, np.array([0.83]))
+
+
 def test_later_changes_to_the_callers_numbers_have_no_effect():
     angle, matrix = torch.tensor(0.3, requires_grad=True), qml.RX(0.5, 0).matrix()
 

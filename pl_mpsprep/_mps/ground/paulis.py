@@ -57,14 +57,14 @@ def largest(paulis: Paulis) -> float:
     return max((abs(value) for word, value in paulis.items() if any(word)), default=0) or 1.0
 
 
-def hermitian(paulis: Paulis, name: str = "The operator") -> Paulis:
-    """Return a Hermitian sum without its rounding errors, and refuse any other."""
+def hermitian(paulis: Paulis, name: str = "The operator", rounding: float = _ROUNDING) -> Paulis:
+    """Return a Hermitian sum without the terms that are only `rounding`, and refuse any other."""
     scale, result = largest(paulis), {}
     for (flips, signs), value in paulis.items():
         phase = 1j if (flips & signs).bit_count() % 2 else 1
         if abs((value / phase).imag) > _ASYMMETRY * scale:
             raise ValueError(f"{name} is not Hermitian; give its Hermitian part.")
-        if abs(value := (value / phase).real) > _ROUNDING * scale:
+        if abs(value := (value / phase).real) > rounding * scale:
             result[flips, signs] = value * phase
     return result
 
@@ -156,7 +156,9 @@ def matrix_on(paulis: Paulis, basis: Array) -> csr_array:
     return csr_array((data, tuple(places)), shape=(len(basis),) * 2)
 
 
-def read(name: str, operator: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]:
+def read(
+    name: str, operator: Any, wires: Any, rounding: float = _ROUNDING
+) -> tuple[Paulis, tuple[Any, ...]]:
     """Return an operator as a Hermitian sum, and the wire of each site."""
     if not comes_from(operator, "pennylane") or not (
         isinstance(operator, Mapping) or hasattr(operator, "pauli_rep")
@@ -178,7 +180,7 @@ def read(name: str, operator: Any, wires: Any) -> tuple[Paulis, tuple[Any, ...]]
         raise ValueError(f"wires must name at least one wire, and none twice; got {order}.")
     if missing := [wire for wire in own if wire not in bits]:
         raise ValueError(f"{name} acts on {missing}, which wires lacks.")
-    return hermitian(_paulis(operator, bits), name), tuple(order)
+    return hermitian(_paulis(operator, bits), name, rounding), tuple(order)
 
 
 def _number(value: Any) -> complex:
