@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from pl_mpsprep._checks import is_nested, unmasked
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.importers import comes_from
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.tensors import as_torch, is_trainable, noise_of, numbers, unwrapped
 
 _Result = TypeVar("_Result")

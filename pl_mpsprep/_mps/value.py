@@ -17,9 +17,9 @@ from pl_mpsprep._linalg import Array, one_thread, qubits
 from pl_mpsprep._mps import importers, live
 from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed, compressed_chain, within
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES, compress, contract
 from pl_mpsprep._mps.ground.paulis import read
 from pl_mpsprep._mps.ground.solve import bits_as_tensors, ground_chain
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import (
     NEGLIGIBLE,
     Tensor,
@@ -153,7 +153,7 @@ class MPS:
             )
         if not as_numpy(vector).any():
             raise ValueError("The vector x has norm zero; give it a non-zero entry.")
-        batch, errors = compress(
+        batch, errors = live.compress(
             as_torch(vector)[None], *truncation(max_bond, max_error), noise_of(x)
         )
         tensors = [tensor[0] for tensor in batch]
@@ -413,7 +413,7 @@ class MPS:
         frozen(self)  # checks trainable tensors, which may have changed
         sites = [as_torch(tensor) for tensor in self._sites()]
         batch = [(live.padded_site(site) if padded else site)[None] for site in sites]
-        vector = contract(batch * self._repeats)[0]
+        vector = live.contract(batch * self._repeats)[0]
         return vector if any(isinstance(t, torch.Tensor) for t in self._cell) else vector.numpy()
 
     @eager

@@ -33,7 +33,7 @@ from pl_mpsprep._linalg import (
     qubits,
     wires_first,
 )
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.gates import MatrixGate, device_operators

@@ -23,8 +23,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._circuit.network import Cluster, contract_all
 from pl_mpsprep._linalg import completed, dagger, joined, svd
-from pl_mpsprep._mps.dense import contract
-from pl_mpsprep._mps.live import padded_site, unit_scale, wire_sites
+from pl_mpsprep._mps.live import contract, padded_site, unit_scale, wire_sites
 from pl_mpsprep._mps.tensors import as_numpy, as_torch, zero_norm
 from pl_mpsprep._mps.value import MPS, cell_of, frozen
 from pl_mpsprep._training.cones import Cone, ConeTooWide, commuting_axes, cones_of, measured_in

@@ -7,8 +7,8 @@ import numpy as np
 
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, plan_of
 from pl_mpsprep._linalg import Array, one_thread, padded, qubits
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
 from pl_mpsprep._mps.features import each
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._mps.value import MPS, frozen
 from pl_mpsprep._planning.options import Options, checked_effort

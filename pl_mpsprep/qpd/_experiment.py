@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 from pl_mpsprep._circuit.resources import count
 from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._linalg import Array, one_thread
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._training.cones import (
     Cone,
     ConeTooWide,

@@ -18,7 +18,7 @@ import torch
 from pl_mpsprep._autograd import change, eager
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.dense import MAX_DENSE_WIRES
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._training.cones import ConeTooWide, commuting_axes, cones_of
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
 from pl_mpsprep._training.observables import Readout, summands
