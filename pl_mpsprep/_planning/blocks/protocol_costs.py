@@ -6,7 +6,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -108,36 +107,24 @@ class StageCosts:
             first *= mean_tries(log_splits)
         return Odds(log_join).expected_depth(0, first + join, self.isometry_depth), log_success
 
-    def least_depth(self, variant: Variant) -> float:
-        """Return what a protocol costs even if nothing fails."""
-        calls = 3 if variant.amplified else 1
-        joins = self.correction_depth * (variant.protocol == "split")
-        return calls * self.correction_depth + joins + self.pair_depth + self.isometry_depth
-
-    def split_counts(self, split_size: int | None) -> Iterator[int]:
-        """Yield numbers of splits to weigh, around the paper's square root of the blocks."""
+    def _split_counts(self, split_size: int | None) -> list[int]:
+        """Return numbers of splits to weigh, around the paper's square root of the blocks."""
         if split_size:
-            yield max(1, -(-self.pairs // split_size))
-            return
+            return [max(1, -(-self.pairs // split_size))]
         fewest = 1 if self.pairs < 3 else 2
         trials = np.r_[fewest, np.round(math.sqrt(self.pairs) * _SPLIT_TRIALS)]
-        yield from np.unique(trials.clip(fewest, max(fewest, self.pairs // 2))).astype(int).tolist()
-
-    def even_splits(self, count: int) -> dict[float, int]:
-        """Return {log p: splits} if every correction had the same loss."""
-        inside = max(0, self.corrections - count + self.chain.is_open) / count
-        return {self.log_success * inside / max(1, self.corrections): count}
+        return np.unique(trials.clip(fewest, max(fewest, self.pairs // 2))).astype(int).tolist()
 
     def best(self, variant: Variant, options: Options) -> tuple[float, int]:
-        """Return the least expected depth that meets the floor, and its number of splits."""
-        counts: Sequence[int] = [0]
-        if variant.protocol == "split":
-            counts = list(self.split_counts(options.split_size))
+        """Return the least expected depth that meets the floor, and its number of splits.
+
+        Every correction is taken to have the same loss.
+        """
         ranked = []
-        for count in counts:
-            depth, log_success = self.expected_depth(
-                variant, self.even_splits(count) if count else {}
-            )
+        for count in self._split_counts(options.split_size) if variant.protocol == "split" else [0]:
+            inside = max(0, self.corrections - count + self.chain.is_open) / max(1, count)
+            splits = {self.log_success * inside / max(1, self.corrections): count} if count else {}
+            depth, log_success = self.expected_depth(variant, splits)
             ranked.append((depth if math.exp(log_success) >= options.floor else math.inf, count))
         return min(ranked)
 

@@ -129,11 +129,7 @@ class _Proposal:
 
     def depth(self, options: Options, loss_factor: float) -> float:
         stages = replace(self.stages, log_success=self.stages.log_success * loss_factor)
-        least = math.inf
-        for variant in variants(options):
-            if stages.least_depth(variant) < least:
-                least = min(least, stages.best(variant, options)[0])
-        return least
+        return min(stages.best(variant, options)[0] for variant in variants(options))
 
 
 class SizeSearch:
