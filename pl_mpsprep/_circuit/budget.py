@@ -93,8 +93,8 @@ class Budget:
 
     @property
     def minds_depth(self) -> bool:
-        """Whether depth is limited or sought."""
-        return self.seeks == "depth" or self.max_depth < math.inf
+        """Whether depth is limited or is the objective."""
+        return self.objective == "depth" or self.max_depth < math.inf
 
     def allows(self, cost: Cost) -> bool:
         """Tell whether a cost is within every limit."""

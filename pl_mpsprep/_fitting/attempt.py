@@ -15,10 +15,10 @@ from pl_mpsprep._fitting.targets import Targets
 Move = Callable[[Fitter, Fit], Bricks]
 
 # The price of a CNOT before the first sweep, in units of the loss for each CNOT: on the way to a
-# limit on CNOTs, and where the fewest are sought.
+# limit on CNOTs or to the least depth, and where the fewest are sought.
 _PRICE, _FEWEST_PRICE = 0.5, 2.5
 _RISE = 1.8  # of the price from one sweep to the next
-_REPOLISH = 0.15  # the share of the usual steps that follow a sweep
+_REPOLISH, _CUT_REPOLISH = 0.15, 0.6  # shares of the usual steps, after a sweep and a minimum cut
 _RUINED = 0.75, 0.95  # the shares of its CNOTs between which a ruin leaves a circuit
 _FAILURES = 3  # in a row, to lower the depth
 
@@ -82,17 +82,20 @@ class _Attempt:
         """Lower the depth to its limit, or as far as the loss allows if depth is the objective."""
         budget, failures = self._budget, 0
         while self._fit.bricks.depth > budget.max_depth and self._has_work(2):
-            self._accept(shallower(self.fitter, self._fit), 2 * _REPOLISH)
-        is_sought = budget.seeks == "depth"
+            self._accept(shallower(self.fitter, self._fit), _CUT_REPOLISH)
+        if budget.seeks != "depth":
+            return
         # Cheap CNOTs go first, for as long as that shortens many paths at once.
-        depth, price = math.inf, self._fit.mean_loss
-        while is_sought and self._task.has_staircases and self._fit.bricks.depth < 0.9 * depth:
+        depth, price = math.inf, _PRICE * self._fit.mean_loss
+        while (
+            self._task.has_staircases and self._fit.bricks.depth < 0.9 * depth and self._has_work()
+        ):
             depth = self._fit.bricks.depth
             self._accept(pruned(self.fitter, self._fit, price, ceiling=budget.max_loss))
             price *= _RISE
-        while is_sought and failures < _FAILURES and self._has_work() and self._fit.bricks.count:
+        while failures < _FAILURES and self._has_work() and self._fit.bricks.count:
             before = self._fit
-            self._accept(shallower(self.fitter, before), 2 * _REPOLISH)
+            self._accept(shallower(self.fitter, before), _CUT_REPOLISH)
             failures = failures + 1 if self._fit.loss > budget.max_loss else 0
             self._fit = before if failures else self._fit
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,10 +31,13 @@ _MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of 
 _PLAIN_LINES = 9  # a hard state gets the work of so many plain circuits, up to twice the usual
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
 _CUT_SHARE = 0.25  # of the work, for cutting a circuit back
+_LOOSER = 2, 5  # times the aim's loss, to fill the gap before a frontier's next search
 _OUTSIDE = 100  # the least merit of a circuit that the budget does not allow
 
 _LEVELS = 12  # that a beam's work is spread over
 _SUCCESSORS = 16  # of one level, at most; each circuit of the beam has three
+_SURPLUS = 1.6  # times the limit on CNOTs that a beam grows to, so that pruning has a choice
+_HORIZON = 7  # layers in which brickwork, at its best pace so far, must be able to reach the aim
 _STALLS = 3  # levels in a row that gain too little, after which a beam ends
 _LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
 _ROOTS = 0, 0.3, 0.5, 0.7, 1
@@ -82,8 +86,8 @@ _Job = tuple[_Node, list[Move]]
 
 def _families(targets: Targets, budget: Budget) -> list[_Family]:
     """Return the families in the order of their beams. An early one may make a later one idle."""
-    plain = _Family(3, 0.2 if budget.minds_depth else 0.3)
-    families = [plain, _Family(2, 0.45), _Family(1, 0.2)]
+    shares = (0.2, 0.45, 0.1) if budget.minds_depth else (0.3, 0.45, 0.2)
+    families = [*map(_Family, (3, 2, 1), shares)]
     if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
         is_long = targets.width > min(_SHORT, 2 * budget.max_depth)
         families.insert(0, _Family(0, 0.6 if is_long else 0.2))
@@ -125,6 +129,14 @@ def _outruns(rival: Cost, cost: Cost, budget: Budget) -> bool:
     return rival.loss < cost.loss and all(theirs <= 1.25 * own for theirs, own in sizes)
 
 
+def _is_out_of_reach(losses: list[float], budget: Budget) -> bool:
+    """Tell from a beam's loss at each level whether its contraction will be too wide at the aim."""
+    if budget.seeks != "depth" or len(losses) < 3:
+        return False
+    pace = min(after / before for before, after in pairwise(losses))
+    return losses[-1] * pace**_HORIZON > budget.max_loss
+
+
 def _steered(parent: _Node, child: _Node | None, budget: Budget) -> _Node:
     """Return a successor, or the parent of a failed one, with the kind of its next move."""
     if not child or child.fit.loss > 1.02 * parent.fit.loss:
@@ -159,9 +171,13 @@ class _Search:
             self.spent += _SYNTHESIS_WORK * fit.bricks.count
             pool += filter(None, self._try([(_Node(fit), [])], _CUT_SHARE))
         self._improve(pool)
-        if budget.seeks == "depth" and self.best in self.front:
-            lean = replace(budget, objective="cnots")
-            self._try([(_Node(self.front[self.best]), [])], _CUT_SHARE, lean)
+        if budget.seeks == "depth":
+            self.cut_back_best(replace(budget, objective="cnots"), _CUT_SHARE / 2)
+
+    def cut_back_best(self, budget: Budget, share: float) -> None:
+        """Cut back to another budget the best circuit found that it allows."""
+        if best := min(filter(budget.allows, self.front), key=self.budget.rank, default=None):
+            self._try([(_Node(self.front[best]), [])], share, budget)
 
     def _may_win(self, lower_bound: Cost) -> bool:
         """Tell whether a circuit of at least some gates, and about some loss, may be the best."""
@@ -179,19 +195,22 @@ class _Search:
         beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == 1 else 0)]
         work, rivals, start = family.share * self.total, [*self.front], self.spent
         # A beam that may be the first to meet the aim gets more work, even at a low effort.
-        longer = 1 if any(map(budget.allows, rivals)) else 3 / min(1, self.effort)
-        longer = float(np.clip(longer / 3, 1, 3)) if budget.seeks == "loss" else longer
-        each, line, level, stalls = 1e6 * self.targets.width, 0.0, 0, 0
+        most = 3 / min(1, self.effort) if budget.seeks != "loss" else np.clip(1 / self.effort, 1, 3)
+        longer = 1 if any(map(budget.allows, rivals)) else most
+        each, line, level, stalls, losses = 1e6 * self.targets.width, 0.0, 0, 0, list[float]()
         while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
             is_likely = family.is_plain or not self.best or beam[0].fit.loss < 4 * budget.max_loss
             if level and self.spent + each - start > work * (longer if is_likely else 1):
                 break
-            most = _SUCCESSORS if level > 1 else 3 + 3 * level
-            count, begun = int(np.clip(work / _LEVELS / each, 1, most)), self.spent
+            widest = _SUCCESSORS if level > 1 else 3 + 3 * level
+            count, begun = int(np.clip(work / _LEVELS / each, 1, widest)), self.spent
             # Bricks in a window follow one another, so they are the last resort for depth.
             is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
             may_insert = family.cnots > 0 and (is_late or stalls > 0)
             beam, has_gained = self._level(beam, count, may_insert)
+            losses.append(beam[0].fit.loss)
+            if not family.cnots and _is_out_of_reach(losses, budget):
+                break
             each, level = max(each / 2, 1.3 * (self.spent - begun) / count), level + 1
             line += (self.spent - begun) / count
             is_behind = level > 2 and any(_outruns(one, beam[0].fit.cost, budget) for one in rivals)
@@ -218,7 +237,7 @@ class _Search:
     def _is_grown(self, node: _Node) -> bool:
         """Tell whether more gates are of no use to a growing circuit."""
         budget, best, cost = self.budget, self.best, node.fit.cost
-        if cost.loss < _EXACT or budget.is_outgrown_by(cost):
+        if cost.loss < _EXACT or budget.is_outgrown_by(cost._replace(cnots=cost.cnots / _SURPLUS)):
             return True
         if best and budget.seeks != "loss":
             # Pruning takes up to half of a window that insertions have filled.
@@ -239,8 +258,11 @@ class _Search:
             weight = 2 if budget.minds_depth else 0.1
             return node, [partial(inserted, share=np.clip(share, *_INSERTED), depth_weight=weight)]
         if not family.cnots:
-            is_thin = not cost.cnots or budget.max_depth - cost.depth == 1 or not keeps_root
-            return node, [pairs_ahead if is_thin else brickwork]
+            # Later than this, a thin layer wins its level by its price, and stays as a useless one.
+            is_thin = not cost.cnots or (cost.depth < 4 and not keeps_root)
+            return node, [
+                pairs_ahead if is_thin or cost.depth + 1 == budget.max_depth else brickwork
+            ]
         if not keeps_root and not family.is_plain:
             near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
             node = node._replace(root=near if budget.minds_depth else rng.choice(_ROOTS))
@@ -248,14 +270,12 @@ class _Search:
 
     def _cut_back(self, grown: list[_Node]) -> list[_Node]:
         """Cut back the likeliest circuits, and all of them if that is cheap. Return the pool."""
-        budget, pool, cheap = self.budget, list[_Node](), self.spent + _CUT_SHARE / 2 * self.total
+        budget, pool = self.budget, list[_Node]()
+        cheap = self.spent + _CUT_SHARE / 2 * self.total * (budget.seeks != "depth")
         for node in sorted(grown, key=lambda one: _forecast(one.fit.cost, budget)):
             left = 0.9 - self.spent / self.total
             merit = min((_merit(one.fit.cost, budget) for one in pool), default=_OUTSIDE)
             is_likely = left > _CUT_SHARE and _forecast(node.fit.cost, budget) < merit
-            is_too_deep = self.best and node.fit.cost.depth > 2 * self.best.depth
-            if is_too_deep and left < 0 and budget.seeks == "depth":
-                continue
             if node.fit.loss > budget.max_loss:
                 pool.append(node)
             elif merit >= _OUTSIDE or is_likely or self.spent < cheap:
@@ -324,13 +344,14 @@ def search(
     executor: Executor | None,
     truncation: Truncation | None = None,
     best: Cost | None = None,
+    *,
+    whole: bool = False,
 ) -> list[Fit]:
     """Return the circuits found that no other beats in loss, CNOTs and depth at once.
 
-    `best` is the best cost within the budget that is known already.
+    `best` is the best cost within the budget that is known already. For a `whole` range of costs,
+    circuits are at last cut back to looser aims too.
     """
-    if budget.seeks == "loss":  # then circuits are measured by the count that is limited
-        budget = replace(budget, objective="depth" if budget.minds_depth else "cnots")
     total, rng = effort * _MOST_WORK * max(1, targets.width / _LONG), np.random.default_rng(_SEED)
     with progress("Fitting", 100, "%") as shown:
 
@@ -339,4 +360,6 @@ def search(
 
         state = _Search(targets, budget, best, effort, executor, show, total, rng)
         state.run(truncation)
+        for factor in _LOOSER * whole:
+            state.cut_back_best(replace(budget, max_loss=factor * budget.max_loss), _CUT_SHARE)
     return [*state.front.values()]

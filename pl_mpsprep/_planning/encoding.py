@@ -1,7 +1,6 @@
 """Many vectors on one layout: a row of angles for each, and the search for a layout to share."""
 
 import math
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -113,9 +112,6 @@ def _layouts(
     budget, chains = options.budget, [*zip(*_stacked_sites(rows[:_SEARCHED]))]
     targets = Targets(chains, any_pair=options.connectivity == "all", real_gates=np.isrealobj(rows))
     aim, effort = budget, _SEARCH_EFFORT * options.effort
-    if budget.objective == "depth":
-        # Any limit makes the search mind depth. Insertion would double it, for little gain.
-        aim = replace(aim, max_depth=min(aim.max_depth, sys.maxsize))
     for _ in range(_SEARCHES):
         found = search(targets, aim, effort, executor)
         if not (listed := [fit for fit in shortlist(found, aim) if budget.affords(fit.cost)]):

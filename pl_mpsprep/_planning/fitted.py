@@ -106,7 +106,10 @@ def fitted_candidates(
         truncation = _truncation(*truncations.priced(budget), budget, options.style)
     # The search's own losses are rounded in single precision.
     aim = replace(budget, max_loss=max(budget.max_loss * (1 - 5e-4) - error, 1e-12))
-    found = search(targets, aim, options.effort, executor, truncation, bar)
+    # Where the least loss is sought, circuits are measured by the count that is limited.
+    limited = "depth" if aim.max_depth < math.inf else "cnots"
+    sought = replace(aim, objective=limited) if aim.seeks == "loss" else aim
+    found = search(targets, sought, options.effort, executor, truncation, bar, whole=whole)
     for fit in shortlist(found, aim, whole=whole):
         ansatz = fit.bricks.ansatz
         candidate = angled(ansatz.gates(fit.bricks.angles(ansatz)[0]), tensors)
