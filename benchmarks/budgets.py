@@ -120,16 +120,16 @@ def frontiers(folder: Path) -> str:
         runs = [timed(partial(mp.frontier, mps, objective=one)) for one in ("cnots", "depth")]
         seconds = max(run[0] for run in runs)
         others, cells = _peers(mps, aim, seconds), []
-        for axis, ((_, plans), label) in enumerate(zip(runs, ("CNOTs", "CNOT depth"))):
-            ours = [_ours(plan) for plan in plans if plan.fidelity < 0.9999]
-            cells.append(_cell(ours, axis, aim))
-            axes = panels[axis * len(states) + column]
-            for method, points in {"pl_mpsprep": ours, **others}.items():
+        for axis, (_, plans) in enumerate(runs):
+            ours = [plan for plan in plans[1:] if plan.fidelity < 0.9999]  # the first has no CNOT
+            cells.append(_cell([*map(_ours, ours)], axis, aim))
+            axes = mp.plot.frontier(ours, panels[axis * len(states) + column])
+            axes.lines[0].set_label("pl_mpsprep")
+            for method, points in others.items():
                 shown = [one for one in points if one.cnots and one.fidelity < 0.9999]
                 costs, losses = [one[axis] for one in shown], [1 - one.fidelity for one in shown]
-                axes.loglog(costs, losses, "o-", markersize=4, label=method if shown else None)
-            axes.set(xlabel=label, ylabel="1 - fidelity", title=name)
-            axes.tick_params(axis="x", which="minor", labelbottom=False)
+                axes.plot(costs, losses, "o-", markersize=4, label=method if shown else None)
+            axes.set_title(name)
         rows.append(
             [name, aim, seconds, *cells, *(_cell(points, 0, aim) for points in others.values())]
         )
