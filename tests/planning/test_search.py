@@ -66,6 +66,18 @@ def test_larger_budgets_are_more_faithful():
     assert (np.diff([plan.fidelity for plan in plans]) > 0).all()
 
 
+def test_a_frontier_is_pruned_between_its_aims(monkeypatch):
+    def cheapest(fidelities):
+        plans = mp.frontier(states.heisenberg(10), objective="cnots", max_cnots=200)
+        counts = [(plan.resources().cnot_count, plan.fidelity) for plan in plans]
+        return sum(min(count for count, own in counts if own >= aim) for aim in fidelities)
+
+    between = 0.6, 0.8, 0.95, 0.98, 0.995, 0.998
+    pruned = cheapest(between)
+    monkeypatch.setattr("pl_mpsprep._fitting.search._LOOSER", ())
+    assert pruned < cheapest(between)
+
+
 def test_a_brief_search_still_fits():
     mps = states.heisenberg(14)
     _, plan = oracle.assert_within(mps, min_fidelity=0.995, objective="cnots")
