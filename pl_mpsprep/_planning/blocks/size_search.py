@@ -28,6 +28,7 @@ from pl_mpsprep._planning.options import Options
 
 _TABLE_BOND = 5
 _TABLE_SIZE = 48
+_TIE = 1e-13
 _SAMPLED_BLOCKS = 6
 _LARGEST_AMPLIFIED = 512
 # What the best gauge may leave of the loss: less where small Schmidt values dominate it.
@@ -103,7 +104,9 @@ class Placement:
             grams = self._running.reshape(-1, *(bond,) * 4).swapaxes(2, 3)
             grams = grams * scale[..., None, None] * scale[:, None, None]
             tops = np.linalg.eigvalsh(grams.reshape(self._running.shape))[:, -1]
-            self._table.append(np.log(np.maximum(tops, 1 + 1e-15)))
+            # Of blocks without loss, those between narrower bonds are the cheaper.
+            ties = _TIE * np.count_nonzero(scale, axis=(1, 2))
+            self._table.append(np.log(np.maximum(tops, 1)) + ties)
 
     def _best(self, size: int, left: int, right: int) -> tuple[Array, float] | None:
         """Return the shortest path from end block to end block, whose edges are the others."""
