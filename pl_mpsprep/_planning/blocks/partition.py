@@ -125,16 +125,6 @@ class Partitions:
         """Whether the chain is open, and not a repeated product of cells."""
         return self.chain.is_open and len(self.chain.cell) == self.chain.wires
 
-    def end_sizes(self, depth: float) -> Array:
-        """Return the most sites of each end block within a depth, which are 0 without ends."""
-        if not self.has_ends:
-            return np.zeros(2, dtype=int)
-        first, last = self.staircases.reach(depth)
-        left = np.searchsorted(self.offsets, first, side="right") - 1
-        return np.clip(
-            [left, self.length - np.searchsorted(self.offsets, last)], 1, self.length - 1
-        )
-
     def partition(self, sizes: Array) -> Partition:
         """Return the blocks of the given sizes, in the Schmidt gauge."""
         cuts = self.offsets[np.concatenate([[0], np.cumsum(sizes)])]

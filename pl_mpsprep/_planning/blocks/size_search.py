@@ -1,18 +1,16 @@
 """Find the blocks and the isometry of least expected depth.
 
 A rough model scans the block sizes. The most promising proposals are then priced exactly, gauge
-included, and each exact loss calibrates the rough ones for the next.
+included, and each exact price calibrates the rough model for the next.
 """
 
 import math
-from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import pairwise, product
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import diags_array
-from scipy.sparse.csgraph import dijkstra
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pl_mpsprep._constructions.assembly import AMPLIFIED
 from pl_mpsprep._constructions.block import FLAT, Block
@@ -28,7 +26,6 @@ from pl_mpsprep._planning.options import Options
 
 _TABLE_BOND = 5
 _TABLE_SIZE = 48
-_TIE = 1e-13
 _SAMPLED_BLOCKS = 6
 _LARGEST_AMPLIFIED = 512
 # What the best gauge may leave of the loss: less where small Schmidt values dominate it.
@@ -40,7 +37,7 @@ _PRICINGS_UNTIL_FEASIBLE = 24
 class Placement:
     """Proposes sizes, each with a rough loss Σ ln‖J‖² in a floored Schmidt gauge.
 
-    On a site-dependent chain of small bond, a shortest path puts the cuts where the chain is
+    On a site-dependent chain of small bond, dynamic programming puts the cuts where the chain is
     weakly correlated. Otherwise the blocks are even.
     """
 
@@ -104,24 +101,32 @@ class Placement:
             grams = self._running.reshape(-1, *(bond,) * 4).swapaxes(2, 3)
             grams = grams * scale[..., None, None] * scale[:, None, None]
             tops = np.linalg.eigvalsh(grams.reshape(self._running.shape))[:, -1]
-            # Of blocks without loss, those between narrower bonds are the cheaper.
-            ties = _TIE * np.count_nonzero(scale, axis=(1, 2))
-            self._table.append(np.log(np.maximum(tops, 1)) + ties)
+            self._table.append(np.log(np.maximum(tops, 1e-300)))
 
     def _best(self, size: int, left: int, right: int) -> tuple[Array, float] | None:
-        """Return the shortest path from end block to end block, whose edges are the others."""
         self._extend(size)
-        length, sizes = self._length, range((2 * size + 2) // 3, size + 1)
-        edges = diags_array(self._table[sizes.start - 1 : size], offsets=sizes, format="csr")
-        firsts = range(bool(left), left + 1)
-        total, before, _ = dijkstra(edges, indices=firsts, min_only=True, return_predecessors=True)
-        # The two ends may reach past each other, but one block at least must lie between them.
-        closing = edges[:, length - right : length + 1 - bool(right)].tocoo()
-        best = (losses := total[closing.row] + closing.data).argmin()
-        cuts = [0, length, length - right + closing.col[best], closing.row[best]]
-        while before[cuts[-1]] >= 0:
-            cuts.append(before[cuts[-1]])
-        return (np.diff(np.unique(cuts)), float(losses[best])) if losses[best] < np.inf else None
+        length, least = self._length, max(1, (2 * size + 2) // 3)
+        sizes = np.arange(size, least - 1, -1)
+        ending = np.full((length + 1, len(sizes)), np.inf)  # by the bond where a block stops
+        for column, one in enumerate(sizes):
+            ending[one:, column] = self._table[one - 1]
+        reached = np.full(size + length + 1, np.inf)  # by bond, shifted by `size`
+        reached[size + bool(left) : size + left + 1] = 0
+        free = np.isfinite(reached[size:])
+        windows = sliding_window_view(reached, len(sizes))
+        total, choice = np.full(length + 1, np.inf), np.zeros(length + 1, dtype=int)
+        for first in range(1, length + 1, least):
+            span = slice(first, min(first + least, length + 1))
+            options = windows[span] + ending[span]
+            choice[span], total[span] = options.argmin(axis=1), options.min(axis=1)
+            reached[size:][span] = np.where(free[span], 0, total[span])
+        last = length - right + int(total[length - right : length + 1 - bool(right)].argmin())
+        if not np.isfinite(total[last]):
+            return None
+        cuts = [length, last, last - sizes[choice[last]]]
+        while not free[cuts[-1]]:
+            cuts.append(cuts[-1] - sizes[choice[cuts[-1]]])
+        return np.diff(np.unique([0, *cuts])), float(total[last])
 
 
 @dataclass(eq=False)
@@ -130,8 +135,12 @@ class _Proposal:
     sizes: Array
     stages: StageCosts
 
-    def depth(self, options: Options, loss_factor: float) -> float:
-        stages = replace(self.stages, log_success=self.stages.log_success * loss_factor)
+    def depth(self, options: Options, loss_factor: float, depth_factor: float) -> float:
+        stages = replace(
+            self.stages,
+            log_success=self.stages.log_success * loss_factor,
+            isometry_depth=self.stages.isometry_depth * depth_factor,
+        )
         return min(stages.best(variant, options)[0] for variant in variants(options))
 
 
@@ -149,59 +158,81 @@ class SizeSearch:
         if best or self._bar < math.inf:
             return best
         # On an irregular chain every promising proposal can fail, while long blocks still work.
-        halvings = (self._room >> k for k in range(max(0, self._room).bit_length()))
-        trials = product(self._options.isometries, (k for k in halvings if k <= _LARGEST_AMPLIFIED))
-        return self._refined([found for trial in trials if (found := self._propose(*trial))])
+        return self._refined(self._doublings())
 
     def _refined(self, proposals: list[_Proposal]) -> Candidate | None:
-        options, partitions, floored = self._options, self._partitions, self._placement.is_floored
-        # For each isometry, how the exact loss compares with the rough one.
-        factors = dict.fromkeys(("seq", "tree"), _GAUGED_LOSS[floored])
-        guess = cache(lambda proposal, factor: proposal.depth(options, factor))
-        best, bar, pricings = None, self._bar, Counter[str]()
-        while proposals:
-            proposal = min(proposals, key=lambda one: guess(one, factors.get(one.isometry, 1.0)))
-            proposals.remove(proposal)
-            isometry, rough = proposal.isometry, proposal.stages.log_success
-            if guess(proposal, factors.get(isometry, 1.0)) >= 0.99 * bar:
+        options, partitions = self._options, self._partitions
+        gauged = _GAUGED_LOSS[self._placement.is_floored]
+        # For each isometry, how the exact loss and depth compare with the rough ones.
+        factors = {name: (1.0 if name in AMPLIFIED else gauged, 1.0) for name in options.isometries}
+        guesses = {
+            proposal: proposal.depth(options, *factors[proposal.isometry]) for proposal in proposals
+        }
+        best, bar = None, self._bar
+        pricings = dict.fromkeys(factors, 0)
+        while guesses:
+            proposal = min(guesses, key=guesses.__getitem__)
+            isometry = proposal.isometry
+            if guesses.pop(proposal) >= 0.99 * bar:
                 break
+            if pricings[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
+                continue
             partition = partitions.partition(proposal.sizes)
-            allowed = _PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE
-            if pricings[isometry] >= allowed or partitions.cramped(partition, isometry):
+            if partitions.cramped(partition, isometry):
                 continue
             pricings[isometry] += 1
             priced = PricedPartition.of(partitions, partition, isometry)
             if (candidate := priced.best_candidate(options)) and candidate.depth < bar:
                 best, bar = candidate, candidate.depth
-            if rough < 0:
+            rough, exact = proposal.stages, priced.stages
+            if rough.log_success < 0 < rough.isometry_depth and exact.isometry_depth < math.inf:
                 # With small Schmidt values the gain varies widely from partition to partition.
-                factors[isometry] = priced.stages.log_success / rough * (0.5 if floored else 1)
+                caution = 0.5 if self._placement.is_floored else 1
+                factors[isometry] = (
+                    exact.log_success / rough.log_success * caution,
+                    exact.isometry_depth / rough.isometry_depth,
+                )
+                for other in guesses:
+                    if other.isometry == isometry:
+                        guesses[other] = other.depth(options, *factors[isometry])
         return best
 
     def _scan(self) -> list[_Proposal]:
-        partitions, bar = self._partitions, self._bar
-        proposals: dict[tuple[str, bytes], _Proposal] = {}
+        partitions, proposals, bar = self._partitions, [], self._bar
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
+            seen = set()
             largest = min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
             for size in trial_sizes(1, largest):
-                if not (samples := self._samples(isometry, size)):
+                samples = [b for b in self._samples(size) if partitions.costs.has_room(b, isometry)]
+                if not samples:
                     continue
                 # Depth grows with the size, but for the dips of a tree at full levels.
                 least = min(partitions.costs.least_depth(sample, isometry) for sample in samples)
-                if least >= bar * (1.25 if isometry == "tree" else 1):
+                if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
                     break
                 has_time = any(self._has_time(block, bar - least) for block in samples)
-                proposal = self._propose(isometry, size) if has_time else None
-                if not proposal or (key := (isometry, proposal.sizes.tobytes())) in proposals:
-                    continue
-                proposals[key], depth = proposal, 1.05 * proposal.depth(self._options, 1.0)
-                if depth < bar and not partitions.cramped(
-                    partitions.partition(proposal.sizes), isometry
-                ):
-                    bar = depth
-                if isometry in AMPLIFIED and not proposal.stages.corrections:
-                    break
-        return list(proposals.values())
+                proposal = self._propose(isometry, size, samples) if has_time else None
+                if proposal and (key := proposal.sizes.tobytes()) not in seen:
+                    seen.add(key)
+                    proposals.append(proposal)
+                    depth = 1.05 * proposal.depth(self._options, 1.0, 1.0)
+                    if depth < bar and not partitions.cramped(
+                        partitions.partition(proposal.sizes), isometry
+                    ):
+                        bar = depth
+                    if isometry in AMPLIFIED and not proposal.stages.corrections:
+                        break
+        return proposals
+
+    def _doublings(self) -> list[_Proposal]:
+        halvings = (self._room >> k for k in range(max(0, self._room).bit_length()))
+        sizes = [size for size in halvings if size <= _LARGEST_AMPLIFIED]
+        proposals = (
+            self._propose(isometry, size, self._samples(size))
+            for isometry in self._options.isometries
+            for size in sizes
+        )
+        return [proposal for proposal in proposals if proposal]
 
     def _has_time(self, block: Block, depth: float) -> bool:
         """Tell whether a block's pair and correction fit within a depth."""
@@ -209,29 +240,35 @@ class SizeSearch:
         depth -= costs.pair_cost(block.ranks[0], style).depth
         return depth > 0 and (depth > costs.correction_depth(block.ranks, style) or block.is_flat)
 
-    def _samples(self, isometry: str, size: int) -> list[Block]:
-        """Return blocks of this size from around the middle that have room for the isometry."""
+    def _samples(self, size: int) -> list[Block]:
+        """Return blocks of this size from around the middle of the chain."""
         partitions = self._partitions
         sites = ((partitions.length - size) * k // 6 for k in (2, 3, 4))
         edges = (partitions.offsets[[site, site + size]].tolist() for site in sites)
-        blocks = dict.fromkeys(partitions.costs.block(a, b - a) for a, b in edges if b > a)
-        return [block for block in blocks if partitions.costs.has_room(block, isometry)]
+        return list(dict.fromkeys(partitions.costs.block(a, b - a) for a, b in edges if b > a))
 
-    def _propose(self, isometry: str, size: int) -> _Proposal | None:
-        partitions, chain, style = self._partitions, self._partitions.chain, self._partitions.style
-        samples = self._samples(isometry, size)
-        depths = {block: partitions.costs.price(block, isometry).depth for block in samples}
-        if not (built := [block for block in samples if depths[block] < math.inf]):
+    def _propose(self, isometry: str, size: int, samples: list[Block]) -> _Proposal | None:
+        partitions, chain = self._partitions, self._partitions.chain
+        depths = [partitions.costs.price(block, isometry).depth for block in samples]
+        depth = max((depth for depth in depths if depth < math.inf), default=None)
+        if depth is None:
             return None
-        block = max(built, key=depths.__getitem__)
-        if not (proposed := self._placement.propose(size, *partitions.end_sizes(depths[block]))):
+        left = right = 0
+        if partitions.has_ends:
+            first, last = partitions.staircases.reach(depth)
+            left = max(1, int(np.searchsorted(partitions.offsets, first, side="right")) - 1)
+            right = max(1, partitions.length - int(np.searchsorted(partitions.offsets, last)))
+            left, right = min(left, partitions.length - 1), min(right, partitions.length - 1)
+        if not (proposed := self._placement.propose(size, left, right)):
             return None
         sizes, loss = proposed
-        inner = len(sizes) - 2 * partitions.has_ends
+        block, inner = samples[depths.index(depth)], len(sizes) - 2 * partitions.has_ends
         flat = abs(loss) < FLAT * inner and block.is_flat
         if not (flat or block.spare):
             return None
-        correction = costs.correction_depth(block.ranks, style) if block.spare else math.inf
+        correction = (
+            costs.correction_depth(block.ranks, partitions.style) if block.spare else math.inf
+        )
         stages = StageCosts(
             chain,
             pairs=len(sizes) - chain.is_open,
@@ -239,10 +276,10 @@ class SizeSearch:
             registers=sum(block.widths),
             spare=len(block.spare),
             log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
-            pair_depth=costs.pair_cost(block.ranks[0], style).depth,
+            pair_depth=costs.pair_cost(block.ranks[0], partitions.style).depth,
             correction_depth=0 if flat else correction,
             join_depth=correction if chain.label_width or not flat else 0,
-            isometry_depth=depths[block],
-            style=style,
+            isometry_depth=depth,
+            style=partitions.style,
         )
         return _Proposal(isometry, sizes, stages)
