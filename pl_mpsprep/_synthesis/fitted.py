@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk, ssyrk
 from scipy.linalg.lapack import get_lapack_funcs, zgesv
 
-from pl_mpsprep._linalg import PAULIS, Array, apply_on, completed, dagger
+from pl_mpsprep._linalg import PAULIS, Array, completed, dagger
 from pl_mpsprep._synthesis.gates import Draft, cnot_permutation
 from pl_mpsprep._synthesis.target import Register, Shape, Target
 
@@ -41,6 +41,7 @@ _MAX_STEPS = 250
 _PATIENCE = 8
 _SINGLE_PRECISION_ABOVE = 0.02  # far from a solution, a rough step is as good and twice as fast
 
+_FOUR_ONES = np.ones(4)
 _QUATERNION_BASIS = (PAULIS * np.array([1, 1j, 1j, 1j])[:, None, None]).reshape(4, 4)
 
 
@@ -145,7 +146,7 @@ class _Point(NamedTuple):
     singles: Array  # (layers + 1, width, 2, 2): the gates before each layer, and after the last
     frames: list[Array]  # the inverse of each frame
     prefixes: Array  # the circuit after each row of `singles`, then after the frames
-    miss: Array  # U† image less the identity's first columns, which it is at a solution
+    overlap: Array  # U† image, which is the identity's first columns at a solution
     error: float
 
 
@@ -156,8 +157,10 @@ class _Tables:
     CNOTs, n = 2^width, the isometry's rank r, and G generators (one for each parameter):
 
         slots        (gate parameters,)           into (D + 1, width, 4): a gate's Pauli axes
-        permuted     (D + 1, n, n)                into the rows' Kronecker products: their CNOTs
+        halves       (wires, D + 1, m, m)         into `singles`: the factors of a half's matrix
+                     (D + 1, n, n)                into those matrices, with the CNOTs' permutation
         embeddings   (n, n), and a mask           into a frame: the frame on all the wires
+        residual     (r (2n - r), 4)              into the overlap as reals, four summands each
         entries      (G padded, r, n)             into `prefixes`: σP, once times `signs`
         order        (G,)                         into the padded generators
 
@@ -168,17 +171,20 @@ class _Tables:
     def __init__(self, shape: Shape, pattern: Pattern) -> None:
         self.shape = shape
         width, size, depth = shape.width, 1 << shape.width, len(pattern)
+        index = np.arange(size)
         self.goal = np.eye(size, shape.rank)
-        undone = np.tile(np.arange(size), (depth + 1, 1))
+        undone = np.tile(index, (depth + 1, 1))
         # A rotation that commutes with the next CNOT is left to the next gate of its wire.
         slots: list[tuple[int, int, int]] = []
         for layer, cnots in enumerate(pattern):
             for control, target in cnots:
                 undone[layer + 1] = cnot_permutation(control, target, width)[undone[layer + 1]]
                 slots += [*product([layer], [control], (1, 2)), *product([layer], [target], (2, 3))]
-        self.permuted = np.arange(undone.size).reshape(-1, size, 1) * size + undone[:, None]
-        self.framed = [wire for register in shape.free for wire in register.wires]
-        slots += product([depth], sorted(set(range(width)) - set(self.framed)), (1, 2, 3))
+        self._tabulate_layers(undone)
+        self._tabulate_residual()
+        framed = {wire for register in shape.free for wire in register.wires}
+        slots += product([depth], sorted(set(range(width)) - framed), (1, 2, 3))
+        self.framed = sorted(framed)
         self.slots = np.array([(k * width + wire) * 4 + axis for k, wire, axis in slots], dtype=int)
 
         words = [(layer, {wire: axis}) for layer, wire, axis in slots]
@@ -187,10 +193,41 @@ class _Tables:
             axes = list(product((0, 3) if shape.free_phases else range(4), repeat=len(wires)))[1:]
             words += [(depth + 1, dict(zip(wires, word))) for word in axes]
             self.bases.append(0.5j * _kron(PAULIS[np.array(axes).T]).reshape(len(axes), -1))
-            numbers = 1 + np.arange(4 ** len(wires)).reshape(1 << len(wires), -1)
-            numbers = apply_on(numbers, wires, np.eye(size, dtype=int))
-            self.embeddings.append((numbers - 1, numbers > 0))
+            shifts = width - 1 - np.array(wires)
+            inner = (index[:, None] >> shifts & 1) @ (1 << np.arange(len(wires))[::-1])
+            outer = index & ~(1 << shifts).sum()
+            entries = (inner[:, None] << len(wires)) + inner
+            self.embeddings.append((entries, outer[:, None] == outer))
         self._tabulate_generators([*words, (depth + 1, {})])
+
+    def _tabulate_layers(self, undone: Array) -> None:
+        """Index each layer's matrix, CNOTs included, as a product of entries of two halves."""
+        width, layers = self.shape.width, np.arange(len(undone))[:, None, None]
+        rows = np.arange(1 << width)[:, None]
+        self.halves = []
+        for wires in (range(width // 2), range(width // 2, width)):
+            size, shift = 1 << len(wires), width - wires.stop
+            bits = np.arange(size) >> np.arange(len(wires))[::-1, None] & 1
+            gates = (layers * width + np.array(wires)[:, None, None, None]) * 4
+            entries = gates + 2 * bits[:, None, :, None] + bits[:, None, None, :]
+            row, column = (rows >> shift) % size, (undone[:, None] >> shift) % size
+            self.halves.append((entries, (layers * size + row) * size + column))
+
+    def _tabulate_residual(self) -> None:
+        """Prepare the tangent towards the target: the Hermitian part of -i U† image."""
+        size, rank = self.goal.shape
+        entries = 2 * np.arange(size * rank).reshape(size, rank).T
+        square = np.stack([entries[:, :rank] + 1, entries[:, :rank]], axis=2)
+        square = np.concatenate([square, square.swapaxes(0, 1)], axis=2)
+        rest = np.stack([entries[:, rank:] + 1, entries[:, rank:]], axis=2).reshape(rank, -1, 1)
+        self.residual = np.concatenate([square, rest.repeat(4, axis=2)], axis=1).reshape(-1, 4)
+        signs = [[0.5, -0.5, 0.5, 0.5]] * rank + [[1, 0, 0, 0], [-1, 0, 0, 0]] * (size - rank)
+        self.residual_signs = np.tile(signs, (rank, 1))
+
+    def wanted(self, point: _Point) -> Array:
+        """Return the coordinates of the tangent that leads to the target."""
+        parts = point.overlap.view(float).take(self.residual) * self.residual_signs
+        return parts.dot(_FOUR_ONES)
 
     def _tabulate_generators(self, words: list[tuple[int, dict[int, int]]]) -> None:
         """Prepare (σP)ᵀ for each generator σ, in equal groups that share their P."""
@@ -207,7 +244,8 @@ class _Tables:
         self.signs = paulis.sum(axis=2)[padded, None].astype(np.complex64)
 
     def evaluate(self, singles: Array, frames: list[Array], basis: Array, image: Array) -> _Point:
-        layers = _kron(singles.swapaxes(0, 1)).take(self.permuted)
+        upper, lower = (singles.take(own).prod(axis=0).take(full) for own, full in self.halves)
+        layers = upper * lower
         prefixes = np.empty((len(layers) + 1, *basis.shape), dtype=complex)
         current = basis
         for layer, prefix in zip(layers, prefixes):
@@ -219,21 +257,17 @@ class _Tables:
         trace = np.vdot(self.goal, overlap)
         overlap *= abs(trace) / trace if trace else 1
         miss = overlap - self.goal
-        return _Point(singles, frames, prefixes, miss, math.sqrt(np.vdot(miss, miss).real))
+        return _Point(singles, frames, prefixes, overlap, math.sqrt(np.vdot(miss, miss).real))
 
     def linearised(self, point: _Point) -> tuple[Array, Array]:
-        """Return each padded generator's tangent as a row of reals, and the normal matrix."""
-        size, rank = point.miss.shape
+        """Return the Jacobian, a row for each parameter, and its normal matrix."""
+        size, rank = point.overlap.shape
         rough = point.error > _SINGLE_PRECISION_ABOVE
         prefixes = point.prefixes.astype(np.complex64) if rough else point.prefixes
         moved = (prefixes.take(self.entries) * self.signs).reshape(len(self.layers), -1, size)
         tangents = (moved @ prefixes.conj()[self.layers]).reshape(-1, rank, size)
-        # A tangent's leading square is Hermitian, so half of its reals say all.
-        square, reals = tangents[:, :, :rank], tangents.view(tangents.real.dtype)
-        parts = np.concatenate([square.real + square.imag, reals[:, :, 2 * rank :]], axis=2)
-        jacobian = parts.reshape(len(parts), -1)[self.order]
-        normal = (ssyrk if rough else dsyrk)(1.0, jacobian.T, trans=1, lower=1)
-        return reals.reshape(len(reals), -1), normal
+        jacobian = _coordinates(tangents)[self.order]
+        return jacobian, (ssyrk if rough else dsyrk)(1.0, jacobian.T, trans=1, lower=1)
 
     def moved(self, point: _Point, step: Array) -> tuple[Array, list[Array]]:
         used = len(self.slots)
@@ -269,6 +303,14 @@ def _kron(factors: Array) -> Array:
     return reduce(pair, factors[::-1])
 
 
+def _coordinates(tangents: Array) -> Array:
+    """Return real coordinates of tangents (column, row) whose leading square is Hermitian."""
+    count, rank, _ = tangents.shape
+    square = tangents[:, :, :rank]
+    parts = square.real + square.imag, tangents.view(square.real.dtype)[:, :, 2 * rank :]
+    return np.concatenate(parts, axis=2).reshape(count, -1)
+
+
 def fit(
     target: Target, pattern: Pattern, rng: np.random.Generator
 ) -> tuple[Draft, list[Array]] | None:
@@ -283,7 +325,7 @@ def fit(
     point = tables.evaluate(singles.reshape(-1, shape.width, 2, 2), frames, basis, target.image)
     damping, history, equations = 0.15, [point.error], None
     while point.error > _CONVERGED and len(history) < _MAX_STEPS:
-        tangents, normal = equations = equations or tables.linearised(point)
+        jacobian, normal = equations = equations or tables.linearised(point)
         damped = normal.copy(order="F")
         shift = damping * point.error * math.sqrt(shape.rank) + 1e-11
         damped.T.reshape(-1)[:: len(normal) + 1] += shift
@@ -292,8 +334,7 @@ def fit(
         best = trial = point
         # A factorisation serves further steps for as long as they gain a lot.
         for _ in range(0 if failed else 8):
-            wanted = (-1j * trial.miss.T).ravel().view(float).astype(normal.dtype)
-            gradient = tangents.dot(wanted)[tables.order]
+            gradient = jacobian.dot(tables.wanted(trial).astype(normal.dtype))
             step = solve(factor, gradient, lower=1)[0]
             last, trial = trial, tables.evaluate(*tables.moved(trial, step), basis, target.image)
             best = min(best, trial, key=lambda point: point.error)
