@@ -199,7 +199,9 @@ class _Search:
         longer = 1 if any(map(budget.allows, rivals)) else most
         each, line, level, stalls, losses = 1e6 * self.targets.width, 0.0, 0, 0, list[float]()
         while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
-            is_likely = family.is_plain or not self.best or beam[0].fit.loss < 4 * budget.max_loss
+            cost = beam[0].fit.cost
+            is_near = family.is_plain or cost.loss < 4 * budget.max_loss
+            is_likely = not self.best or (is_near and self._may_win(cost._replace(loss=0)))
             if level and self.spent + each - start > work * (longer if is_likely else 1):
                 break
             widest = _SUCCESSORS if level > 1 else 3 + 3 * level
