@@ -201,7 +201,7 @@ class _Dominant(torch.autograd.Function):
         across = (
             kept[:, None, :rank] & ~kept[:, :, None] & (high - low > NEGLIGIBLE * high[..., :1])
         )
-        mixing = left.mH @ gradient / torch.where(across, high**2 - low**2, torch.inf)
+        mixing = left.mH @ gradient * torch.where(across, 1 / (high**2 - low**2), 0)
         turn = left @ mixing @ left[:, :, :rank].mH
         return final((turn + turn.mH) @ matrix, matrix), None, None, None
 

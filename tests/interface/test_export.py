@@ -38,8 +38,9 @@ def _qiskit(program):
 
 
 def _quimb(program):
-    circuit = qtn.CircuitDense.from_openqasm2_str(program)
-    return np.ravel(circuit.psi.to_dense()), sum(gate.label == "CX" for gate in circuit.gates)
+    circuit = qtn.Circuit.from_openqasm2_str(program)
+    vector = circuit.psi.to_dense(optimize="greedy")
+    return np.ravel(vector), sum(gate.label == "CX" for gate in circuit.gates)
 
 
 @pytest.mark.parametrize("reader", [_cirq, _qiskit, _quimb])

@@ -46,9 +46,13 @@ def test_quimb_arrays_kets_and_merged_sites():
         mp.MPS.from_quimb(state)
 
 
-def test_sparse_input_is_the_same_as_dense():
+def test_sparse_tensors_are_the_same_as_dense():
+    pytest.importorskip("scipy", minversion="1.15")  # for more than two axes
     sparse = [scipy.sparse.coo_array(tensor) for tensor in TENSORS]
     assert np.allclose(mp.MPS(sparse).to_vector(), VECTOR)
+
+
+def test_sparse_input_is_the_same_as_dense():
     for vector in (scipy.sparse.csr_matrix(VECTOR), scipy.sparse.csc_array(VECTOR[:, None])):
         assert np.allclose(mp.MPS.from_vector(vector).to_vector(), VECTOR)
     long = scipy.sparse.coo_array(([3.0, 4.0], ([1, 2**39], [0, 0])), shape=(2**40, 1))

@@ -4,6 +4,7 @@ import _thread
 import ast
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -70,7 +71,10 @@ def test_a_switched_off_compiler_is_refused_by_name():
 
 
 @pytest.mark.parametrize("task", ["search", "refit"])
-def test_ctrl_c_during_a_kernel_interrupts_and_the_next_call_works(task, monkeypatch):
+def test_ctrl_c_during_a_kernel_interrupts_and_the_next_call_works(task, monkeypatch, request):
+    # A shell's background jobs ignore the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     mps = mp.MPS(oracle.random_tensors(10, 4))
     layout = mp.plan(mps, max_cnots=12, effort=0.01)
     options = {"max_cnots": 30} if task == "search" else {"like": layout}

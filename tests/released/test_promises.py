@@ -101,7 +101,7 @@ def test_plan_files_and_pickles_keep_their_circuits(release, name):
 @with_plan_files
 def test_a_layer_keeps_its_fitted_circuit_and_takes_its_old_weights(release):
     layers = torch.load(release / "layers.pt", weights_only=False)
-    for name, weights in torch.load(release / "weights.pt").items():
+    for name, weights in torch.load(release / "weights.pt", weights_only=True).items():
         layers[name].load_state_dict(weights)
     gates = oracle.lowered(mp.MPSStatePrep(mp.Plan.load(release / "fitted.plan"), range(4)))
     vector = torch.tensor(oracle.simulate(gates, range(4)))

@@ -156,7 +156,7 @@ def test_state_dict_and_copies_restore_the_outputs():
     other = mp.MPSLayer(oracle.random_tensors(4, 3, seed=9), OBSERVABLES, ansatz, {"angles": 3})
     assert not torch.allclose(layer(), other())
     torch.save(layer.state_dict(), buffer := io.BytesIO())
-    other.load_state_dict(torch.load(io.BytesIO(buffer.getvalue())))
+    other.load_state_dict(torch.load(io.BytesIO(buffer.getvalue()), weights_only=True))
     assert torch.equal(layer(), other()) and torch.equal(layer(), copy.deepcopy(layer)())
 
 
