@@ -22,7 +22,7 @@ from pl_mpsprep._interface.plan import (
     state_of,
 )
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
-from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._mps.tensors import as_numpy, standard
 from pl_mpsprep._mps.value import MPS, Labels, cell_of, frozen, thawed, trains
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._training.chains import angled_chain
@@ -117,7 +117,8 @@ def _is_target(state: MPS, plan: Plan) -> bool:
     target, cell = request_of(plan)[0], [as_numpy(tensor) for tensor in cell_of(state)]
 
     def cast(tensor: Any, dtype: torch.dtype) -> Any:
-        return torch.view_as_complex(torch.view_as_real(torch.tensor(tensor)).to(dtype).double())
+        parts = torch.view_as_real(torch.tensor(standard(tensor)))
+        return torch.view_as_complex(parts.to(dtype).double())
 
     return frozen(state).digest == target.digest or any(
         len(cell) == len(target.cell)

@@ -1,6 +1,7 @@
 """Budgets for states whose bond is too large for the search, which fits a compression instead."""
 
 import numpy as np
+import pennylane as qml
 import pytest
 import torch
 
@@ -84,3 +85,13 @@ def test_the_exact_circuit_is_left_out_only_where_it_cannot_win():
     ]:
         assert truncations.rules_out_exact(Options.parse({limit: ruled_out}).budget)
         assert not truncations.rules_out_exact(Options.parse({limit: kept}).budget)
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_cast_layer_keeps_its_plan_for_large_tensors(phase):
+    rng, bonds = np.random.default_rng(0), [min(130, 2**k, 2 ** (16 - k)) for k in range(17)]
+    tensors = [phase * rng.normal(size=(bonds[k], 2, bonds[k + 1])) for k in range(16)]
+    plan = mp.plan(tensors, max_cnots=12, protocol="sequential")
+    layer = mp.MPSLayer(plan, qml.Z(7))
+    assert layer().item() == pytest.approx(layer.float()().item(), abs=1e-6)
+    assert layer.plan == plan
