@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pyscf import ao2mo, dft, fci, gto, mcscf, qmmm, scf
 from pyscf.mcscf import avas
+from pyscf.solvent import pcm  # noqa: F401  (older versions add the method PCM only then)
 from pyscf.tools import fcidump
 
 from pl_mpsprep import qchem
@@ -44,7 +45,7 @@ def hubbard():
 
 
 def kohn_sham(kind, mol):
-    field = kind(mol, xc="b3lyp")
+    field = kind(mol, xc="pbe0")
     field.grids.level = 0
     return field
 

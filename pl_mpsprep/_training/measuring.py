@@ -128,12 +128,18 @@ def sampled_values(
     return rows
 
 
-class _InDouble(TorchFunctionMode):
-    """Lightning returns Python floats, which PennyLane would give torch's default precision."""
+class _Numerics(TorchFunctionMode):
+    """Mends two of PennyLane's uses of torch.
+
+    Lightning returns Python floats, which would get torch's default precision. And default.mixed
+    squares the root of each probability, which makes the whole gradient NaN if one is zero.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.as_tensor and args and type(args[0]) is float:
             args = (np.float64(args[0]), *args[1:])
+        elif func is torch.sqrt:
+            args = (args[0] + 1e-300, *args[1:])
         return func(*args, **kwargs or {})
 
 
@@ -154,7 +160,7 @@ def _executed(tape: QuantumScript, device: Device) -> torch.Tensor:
         for own in tapes:
             parameters = own.get_parameters(trainable_only=False)
             own.trainable_params = qml.math.get_trainable_indices(parameters)
-        with _InDouble():
+        with _Numerics():
             bins = [gather(qml.execute(tapes, device, diff_method="best"))]
     rows = ([*row, _ONE] if len(tape.measurements) > 1 else [row, _ONE] for row in bins)
     return torch.stack([torch.cat([as_torch(x).real.flatten() for x in row]) for row in rows])

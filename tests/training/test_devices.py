@@ -266,3 +266,14 @@ def test_a_seed_that_cannot_be_honoured_is_refused(make):
 class Remote(qml.devices.Device):
     def execute(self, circuits, execution_config=None):
         raise AssertionError("Nothing may run.")
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_a_probability_of_zero_leaves_the_gradient_finite(kind):
+    def turn(p):
+        qml.RX(p[0], 0), qml.CNOT([1, 2])
+
+    device = mixed(after(qml.noise.op_eq(qml.RX), qml.BitFlip, 0.25))
+    zeros = [np.reshape([1.0, 0], (1, 2, 1))] * 3
+    layer = kind(zeros, Z(0), turn, {"p": [0.7]}, device=device)
+    assert of_layer(layer) == pytest.approx([np.cos(0.7) / 2, -np.sin(0.7) / 2])
