@@ -2,8 +2,8 @@
 
     search       which attempts are made, within a counted amount of work
     attempt      one of them: make a move and fit it, and then perhaps cut the circuit back
-    growth, residue, insertion    the moves that add CNOTs
-    pruning, depth                the moves that remove them
+    growth, insertion    the moves that add CNOTs
+    pruning, depth       the moves that remove them
     refit        new angles for a given layout
     fitter       runs the kernels on `bricks`, `targets` and their `network`, and counts the work
     descent, contraction, geometry     the kernels, which numba compiles from `packs`

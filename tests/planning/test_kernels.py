@@ -14,10 +14,9 @@ from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.depth import minimum_cut
 from pl_mpsprep._fitting.descent import matrices_of
 from pl_mpsprep._fitting.fitter import Fit, Fitter
-from pl_mpsprep._fitting.growth import staircase
+from pl_mpsprep._fitting.growth import staircase, undone
 from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.packs import compiled
-from pl_mpsprep._fitting.residue import undone
 from pl_mpsprep._fitting.targets import Model, Targets
 from pl_mpsprep._mps.canonical import right_canonical
 from tests import oracle
