@@ -86,7 +86,8 @@ class _Attempt:
         if budget.seeks != "depth":
             return
         # Cheap CNOTs go first, for as long as that shortens many paths at once.
-        depth, price = math.inf, _PRICE * self._fit.mean_loss
+        depth, scale = math.inf, max(self._fit.loss, budget.max_loss / 2)
+        price = _PRICE * scale / (self._fit.bricks.count + 1)
         while (
             self._task.has_staircases and self._fit.bricks.depth < 0.9 * depth and self._has_work()
         ):

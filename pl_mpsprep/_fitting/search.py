@@ -39,6 +39,7 @@ _SUCCESSORS = 16  # of one level, at most; each circuit of the beam has three
 _SURPLUS = 1.6  # times the limit on CNOTs that a beam grows to, so that pruning has a choice
 _HORIZON = 7  # layers in which brickwork, at its best pace so far, must be able to reach the aim
 _STALLS = 3  # levels in a row that gain too little, after which a beam ends
+_NEAR = 16, 4  # times the aim's loss, for brickwork and for staircases
 _LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
 _ROOTS = 0, 0.3, 0.5, 0.7, 1
 _SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
@@ -165,6 +166,9 @@ class _Search:
             has_work = family.is_plain or self.spent < late or not self.best
             if has_work and self._may_win(Cost(0, 0, self.targets.width / 4 * (family.cnots > 0))):
                 grown += self._beam(family)
+            if not family.cnots and not any(map(budget.allows, self.front)):
+                # Brickwork has failed, and must not leave the staircases without work.
+                self.total, late = self.total + self.spent / 2, late + self.spent
         pool = self._cut_back(grown)
         if truncation and self._may_win(truncation.lower_bound):
             fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
@@ -200,7 +204,7 @@ class _Search:
         each, line, level, stalls, losses = 1e6 * self.targets.width, 0.0, 0, 0, list[float]()
         while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
             cost = beam[0].fit.cost
-            is_near = family.is_plain or cost.loss < 4 * budget.max_loss
+            is_near = family.is_plain or cost.loss < _NEAR[family.cnots > 0] * budget.max_loss
             is_likely = not self.best or (is_near and self._may_win(cost._replace(loss=0)))
             if level and self.spent + each - start > work * (longer if is_likely else 1):
                 break

@@ -24,8 +24,7 @@ def force(solver, patch):
 
 def total(terms):
     result = sum(terms, PauliSentence())
-    result.simplify(1e-12)
-    return result
+    return PauliSentence({word: weight for word, weight in result.items() if abs(weight) > 1e-12})
 
 
 class Fermions:

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -39,7 +40,9 @@ def accepts(now, before):
 
 @every_release
 def test_signatures_still_hold(release):
-    before, now = json.loads((release / "signatures.json").read_text()), record.signatures()
+    texts = (release / "signatures.json").read_text(), json.dumps(record.signatures())
+    # PennyLane moves its classes between modules, and a default may be one of them.
+    before, now = (json.loads(re.sub(r"class 'pennylane[\w.]*\.", "", text)) for text in texts)
     assert len(before) > 100 and not before.keys() - now.keys()
     broken = {name for name, old in before.items() if old and not accepts(now[name], old)}
     assert broken <= MADE_BY_US
