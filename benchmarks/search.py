@@ -45,7 +45,7 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     "the start from a truncation": {"_planning.fitted._PRUNED": 1e9},
     "a kick for new bricks": {"_fitting.fitter._KICK": 0},
     "moves that ruin": {"_fitting.search.ruined": _unchanged},
-    "a polish after each sweep": {"_fitting.attempt._REPOLISH": 0},
+    "a polish after each sweep": {"_fitting.attempt._Attempt._accept.__defaults__": (0,)},
     "random order of cuts": {"_fitting.pruning._SPREAD": 0, "_fitting.depth._SPREAD": 0},
     "several guesses for a brick": {"_fitting.fitter._GUESSES": 1},
     "single precision": {"_fitting.targets._SINGLE_LOSS": math.inf},
