@@ -17,16 +17,16 @@ import pl_mpsprep as mp
 from benchmarks.harness import table
 from demos.data_loading import digits
 from demos.models import Chain, disordered_heisenberg, ground_state, heisenberg, ising
-from pl_mpsprep._fitting.search import _families
+from pl_mpsprep._fitting.families import families
 
 _EFFORT = 0.3  # for the table of heuristics, which takes a search for each of them and each state
 
 
-def _without_family(cnots: int) -> dict[str, Any]:
-    def families(*arguments: Any) -> list[Any]:
-        return [family for family in _families(*arguments) if family.cnots != cnots]
+def _without_family(cnots: int, *, span: bool = False) -> dict[str, Any]:
+    def others(*arguments: Any) -> list[Any]:
+        return [one for one in families(*arguments) if (one.cnots, bool(one.span)) != (cnots, span)]
 
-    return {"_fitting.search._families": families}
+    return {"_fitting.search.families": others}
 
 
 def _unchanged(_: Any, fit: Any, *__: Any, **___: Any) -> Any:
@@ -36,17 +36,18 @@ def _unchanged(_: Any, fit: Any, *__: Any, **___: Any) -> Any:
 _WITHOUT: dict[str, dict[str, Any]] = {
     "nothing, but with another seed": {"_fitting.search._SEED": 1},
     "beams of several circuits": {"_fitting.search._SUCCESSORS": 1},
-    "insertion": {"_fitting.search.inserted": _unchanged},
+    "insertion": {"_fitting.families.inserted": _unchanged},
     "insertion between distant wires": {"_fitting.insertion._REACH": 1},
     "staircases of three CNOTs a brick": _without_family(3),
     "staircases of two": _without_family(2),
     "staircases of one": _without_family(1),
     "brickwork": _without_family(0),
+    "short staircases": _without_family(0, span=True),
     "the start from a truncation": {"_planning.fitted._PRUNED": 1e9},
     "a kick for new bricks": {"_fitting.fitter._KICK": 0},
     "moves that ruin": {"_fitting.search.ruined": _unchanged},
-    "a polish after each sweep": {"_fitting.attempt._Attempt._accept.__defaults__": (0,)},
-    "random order of cuts": {"_fitting.pruning._SPREAD": 0, "_fitting.depth._SPREAD": 0},
+    "a polish after each sweep": {"_fitting.attempt._REPOLISH": 0},
+    "random order of cuts": {"_fitting.pruning._SPREAD": 0, "_fitting.pruning._CUT_SPREAD": 0},
     "several guesses for a brick": {"_fitting.fitter._GUESSES": 1},
     "single precision": {"_fitting.targets._SINGLE_LOSS": math.inf},
 }
@@ -92,6 +93,7 @@ def _cases() -> dict[str, tuple[mp.MPS, float, str]]:
         "XXZ, 24 sites": (_chain(xxz, 16), 0.99, "cnots"),
         "Ising at field 1.1, 40 sites": (_chain(ising(40, 1.1), 8), 0.99, "cnots"),
         "Ising at field 1.5, 100 sites": (_chain(ising(100, 1.5), 4), 0.99, "depth"),
+        "Ising at field 1.3, 150 sites": (_chain(ising(150, 1.3), 4), 0.997, "depth"),
         "disordered, 50 sites": (_chain(disordered_heisenberg(50, 0), 4), 0.99, "cnots"),
         "H₆ at 1.5 Å": (_molecule(["H"] * 6, 1.5, "lowdin"), 0.99, "cnots"),
         "H₄ at 2 Å, canonical": (_molecule(["H"] * 4, 2, "canonical"), 0.999, "cnots"),

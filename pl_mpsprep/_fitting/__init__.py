@@ -1,9 +1,10 @@
 """Circuits of two-qubit bricks, fitted to a whole state by contraction.
 
     search       which attempts are made, within a counted amount of work
-    attempt      one of them: make a move and fit it, and then perhaps cut the circuit back
+    families     the kinds of circuit that it grows, and the next move of each
+    attempt      one successor: make a move and fit it, and then perhaps cut the circuit back
     growth, insertion    the moves that add CNOTs
-    pruning, depth       the moves that remove them
+    pruning      the moves that remove them
     refit        new angles for a given layout
     fitter       runs the kernels on `bricks`, `targets` and their `network`, and counts the work
     descent, contraction, geometry     the kernels, which numba compiles from `packs`

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from pl_mpsprep._circuit.budget import Budget
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.depth import shallower
 from pl_mpsprep._fitting.fitter import Fit, Fitter, Intractable
-from pl_mpsprep._fitting.pruning import pruned
+from pl_mpsprep._fitting.pruning import pruned, shallower
 from pl_mpsprep._fitting.targets import Targets
 
 Move = Callable[[Fitter, Fit], Bricks]
@@ -64,50 +64,61 @@ class _Attempt:
             if self._budget.is_outgrown_by(self._fit.cost) or not self._has_work():
                 break
         if not self._task.moves:
-            self._accept(self._fit.bricks)
+            self._accept(self._fit.bricks, _REPOLISH)
         self.fitter.widest *= 8  # the order of contraction may suit fewer bricks less well
         if self._allowance and self._fit.loss <= self._budget.max_loss:
             self._allowance += self.fitter.work
+            self._cut_back()
+
+    def _cut_back(self) -> None:
+        while self._fit.bricks.depth > self._budget.max_depth and self._has_work(2):
+            self._lose_a_layer()
+        if self._budget.seeks == "depth":
+            if self._task.has_staircases:
+                self._shorten_paths()
             self._flatten()
-            self._prune()
+        self._prune()
 
     def _has_work(self, share: float = 1.0) -> bool:
         return self.fitter.work < share * self._allowance
 
-    def _accept(self, bricks: Bricks, share: float = _REPOLISH) -> None:
+    def _accept(self, bricks: Bricks, share: float) -> None:
         self._fit = self.fitter.polished(bricks, self._fit.loss, share)
         self.passed.append(self._fit)
 
-    def _flatten(self) -> None:
-        """Lower the depth to its limit, or as far as the loss allows if depth is the objective."""
-        budget, failures = self._budget, 0
-        while self._fit.bricks.depth > budget.max_depth and self._has_work(2):
-            self._accept(shallower(self.fitter, self._fit), _CUT_REPOLISH)
-        if budget.seeks != "depth":
-            return
-        # Cheap CNOTs go first, for as long as that shortens many paths at once.
-        depth, scale = math.inf, max(self._fit.loss, budget.max_loss / 2)
-        price = _PRICE * scale / (self._fit.bricks.count + 1)
-        while (
-            self._task.has_staircases and self._fit.bricks.depth < 0.9 * depth and self._has_work()
-        ):
+    def _sweep(self, price: float, **limits: float) -> None:
+        self._accept(pruned(self.fitter, self._fit, price, **limits), _REPOLISH)
+
+    def _lose_a_layer(self) -> None:
+        self._accept(shallower(self.fitter, self._fit), _CUT_REPOLISH)
+
+    def _shorten_paths(self) -> None:
+        """Take out cheap CNOTs, for as long as that lowers the depth by much at once."""
+        aim, depth = self._budget.max_loss, math.inf
+        # A circuit that is far better than its aim can pay more than its own loss suggests.
+        price = _PRICE * replace(self._fit, loss=max(self._fit.loss, aim / 2)).mean_loss
+        while self._fit.bricks.depth < 0.9 * depth and self._has_work():
             depth = self._fit.bricks.depth
-            self._accept(pruned(self.fitter, self._fit, price, ceiling=budget.max_loss))
+            self._sweep(price, ceiling=aim)
             price *= _RISE
+
+    def _flatten(self) -> None:
+        """Lower the depth a layer at a time, as far as the loss allows."""
+        failures = 0
         while failures < _FAILURES and self._has_work() and self._fit.bricks.count:
             before = self._fit
-            self._accept(shallower(self.fitter, before), _CUT_REPOLISH)
-            failures = failures + 1 if self._fit.loss > budget.max_loss else 0
+            self._lose_a_layer()
+            failures = failures + 1 if self._fit.loss > self._budget.max_loss else 0
             self._fit = before if failures else self._fit
 
     def _prune(self) -> None:
         """Sweep at a rising price, to the limit on CNOTs and then for as long as that pays."""
-        budget, fitter, price = self._budget, self.fitter, _PRICE * self._fit.mean_loss
+        budget, price = self._budget, _PRICE * self._fit.mean_loss
         while self._fit.bricks.count > budget.max_cnots:
             # Far above the limit, or out of work, there is no time for small steps.
             is_urgent = self._fit.bricks.count > 2 * budget.max_cnots or not self._has_work()
             price = max(price, self._fit.mean_loss / 50) * _RISE ** (1 + is_urgent)
-            self._accept(pruned(fitter, self._fit, price, floor=budget.max_cnots))
+            self._sweep(price, floor=budget.max_cnots)
         if budget.noise:
             price = worth = -math.log1p(-budget.noise.cnot)
         elif budget.seeks == "cnots":
@@ -118,7 +129,7 @@ class _Attempt:
             if (most := min(worth, budget.max_loss - self._fit.loss)) <= price / 8:
                 return
             price = min(_RISE * price, most)
-            self._accept(pruned(fitter, self._fit, price, ceiling=budget.max_loss))
+            self._sweep(price, ceiling=budget.max_loss)
             if price == most and self._fit.bricks.count > 0.99 * count:
                 return
 

@@ -101,14 +101,22 @@ def _ahead(fitter: Fitter, fit: Fit, cuts: Sequence[int], root: float, cnots: in
     layer.gates[:] = fitter.alone((environments / 2).astype(model.dtype), cnots)[0]
     bricks = bricks.inserted(0, layer).fused()
     if fitter.targets.closes and (len(cuts) == 2 or {1, bricks.width - 1} <= {*cuts}):
+        # From the middle, a staircase reaches both ends at once, and the ring closes after it.
+        place = np.full(1, len(bricks) if 0.4 < root < 0.6 and len(cuts) == 2 else 0)
         closing = _on_bonds([bricks.width - 1], bricks)
-        return fitter.with_bricks(bricks, model, np.zeros(1, int), closing, min(cnots, 2))
+        return fitter.with_bricks(bricks, model, place, closing, min(cnots, 2))
     return bricks
 
 
 def staircase(fitter: Fitter, fit: Fit, root: float, cnots: int) -> Bricks:
     """Add a layer that runs to both ends from a share of the length: few CNOTs, at any range."""
     return _ahead(fitter, fit, [0, fit.bricks.width], root, cnots)
+
+
+def short_staircases(fitter: Fitter, fit: Fit, span: int, shift: int) -> Bricks:
+    """Add staircases side by side, each on `span` wires: that much range, for that much depth."""
+    width = fit.bricks.width
+    return _ahead(fitter, fit, sorted({0, *range(shift % span, width, span), width}), 0.5, 2)
 
 
 def pairs_ahead(fitter: Fitter, fit: Fit) -> Bricks:

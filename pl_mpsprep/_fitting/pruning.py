@@ -1,7 +1,8 @@
-"""Take out the CNOTs that are not worth a price, in a window that slides along the contraction.
+"""Take CNOTs out of a circuit: those that are not worth a price, or one from every longest path.
 
-The vectors on both sides of a window are fixed, so a trial refits a few dozen bricks however long
-the chain is. It stands if it adds less loss than the price of the CNOTs that it saves.
+The first are found in a window that slides along the contraction. The vectors on both sides of it
+are fixed, so a trial refits a few dozen bricks however long the chain is. It stands if it adds less
+loss than the price of the CNOTs that it saves. The second are a minimum cut of those paths.
 """
 
 import math
@@ -9,6 +10,8 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.contraction import AFTER
@@ -23,6 +26,8 @@ _LEAST_GAIN = 2e-3  # of a step, in units of the price
 # prices. A random factor varies the order from one sweep to the next.
 _MOST_PRICES, _SPREAD = 150, 1.2
 _FAILURES = 4  # in one window
+_CUT_SPREAD = 0.5  # of a random factor on each brick's weight in a minimum cut
+_UNCUT = 1 << 30
 
 
 def _cuts(fitter: Fitter, cnots: Array, environments: Array) -> tuple[Array, Array, Array, Array]:
@@ -105,3 +110,43 @@ class _Sweep:
             else:
                 break
         return gates, cnots
+
+
+def minimum_cut(bricks: Bricks, critical: Array, weights: Array) -> Array:
+    """Return the lightest set of the critical bricks that meets every longest path, as a mask.
+
+    Brick k is an edge from node 2k to node 2k + 1. The last two nodes are the source and the sink.
+    """
+    capacities = 1 + weights * (_UNCUT / 2 / (weights.sum() + 1e-300))
+    ends, source, sink = bricks.times.tolist(), 2 * len(critical), 2 * len(critical) + 1
+    edges, ending, depth = {}, dict[tuple[int, int], int](), bricks.depth
+    for k, brick in enumerate(critical.tolist()):
+        start = ends[brick] - int(bricks.cnots[brick])
+        edges[2 * k, 2 * k + 1] = int(capacities[k])
+        for wire in bricks.pairs[brick].tolist():
+            if not start or (wire, start) in ending:
+                edges[ending.get((wire, start), source), 2 * k] = _UNCUT
+            ending[wire, ends[brick]] = 2 * k + 1
+        if ends[brick] == depth:
+            edges[2 * k + 1, sink] = _UNCUT
+    entries = np.array([*edges.values()], np.int32), tuple(np.array([*edges], np.int32).T)
+    graph = csr_array(entries, shape=(sink + 1, sink + 1))
+    unused = graph - maximum_flow(graph, source, sink).flow
+    reached = np.zeros(sink + 1, bool)
+    reached[breadth_first_order(unused > 0, source, return_predecessors=False)] = True
+    return reached[:source:2] & ~reached[1:source:2]
+
+
+def shallower(fitter: Fitter, fit: Fit) -> Bricks:
+    """Take a CNOT from every longest path, where they seem to matter least."""
+    bricks, _, environments = fitter.descended(fit.bricks, fitter.model(fit.loss), 1)
+    lengths = bricks.times - bricks.cnots + bricks.tails
+    critical = np.flatnonzero((lengths == bricks.depth) & (bricks.cnots > 0))
+    gates, losses = fitter.alone(environments[:, critical], bricks.cnots[critical] - 1)
+    weights = np.abs(losses.mean(axis=0)) ** 0.5 * fitter.rng.lognormal(
+        0, _CUT_SPREAD, len(critical)
+    )
+    cut = minimum_cut(bricks, critical, weights)
+    bricks.gates[:, critical[cut]] = gates[:, cut]
+    bricks.cnots[critical[cut]] -= 1
+    return bricks.fused()

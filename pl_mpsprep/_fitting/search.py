@@ -6,22 +6,30 @@ work goes to growing and cutting them back again. Work is counted, not timed, an
 has its own seed, so the result depends neither on the machine's speed nor on the number of workers.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from pl_mpsprep._circuit.budget import Budget, Cost
-from pl_mpsprep._fitting.attempt import Move, Task, attempts, ruined
+from pl_mpsprep._fitting.attempt import Task, attempts, ruined
 from pl_mpsprep._fitting.bricks import Bricks
+from pl_mpsprep._fitting.families import (
+    Family,
+    Job,
+    Node,
+    families,
+    insertion,
+    layer,
+    size,
+    steered,
+)
 from pl_mpsprep._fitting.fitter import Fit
-from pl_mpsprep._fitting.growth import brickwork, pairs_ahead, staircase
-from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._workers import mapped, progress
 
@@ -30,6 +38,7 @@ _EXACT = 1e-10  # the loss below which nothing is left to gain
 _MOST_WORK, _LONG = 1e10, 400  # at an effort of 1; it grows with the length of a longer chain
 _PLAIN_LINES = 9  # a hard state gets the work of so many plain circuits, up to twice the usual
 _SYNTHESIS_WORK = 1e6  # for each CNOT of a truncation
+_LATE = 0.6  # of the work, after which only a plain beam begins, unless the aim is still unmet
 _CUT_SHARE = 0.25  # of the work, for cutting a circuit back
 _LOOSER = 2, 5  # times the aim's loss, to fill the gap before a frontier's next search
 _OUTSIDE = 100  # the least merit of a circuit that the budget does not allow
@@ -37,17 +46,11 @@ _OUTSIDE = 100  # the least merit of a circuit that the budget does not allow
 _LEVELS = 12  # that a beam's work is spread over
 _SUCCESSORS = 16  # of one level, at most; each circuit of the beam has three
 _SURPLUS = 1.6  # times the limit on CNOTs that a beam grows to, so that pruning has a choice
-_HORIZON = 7  # layers in which brickwork, at its best pace so far, must be able to reach the aim
 _STALLS = 3  # levels in a row that gain too little, after which a beam ends
-_NEAR = 16, 4  # times the aim's loss, for brickwork and for staircases
+_NEAR = 4  # times the aim's loss, within which staircases may get more than their share
 _LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
-_ROOTS = 0, 0.3, 0.5, 0.7, 1
-_SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
 # A beam is ranked by gates × lossᵃ. Early on a is large: a defect stays, but spare gates can go.
 _EXPONENTS = 4, 0.5
-# The other kind of move follows a layer, or an insertion, whose -d ln(loss) / d ln(gates) is less.
-_SLOPES = 2.5, 1.4
-_INSERTED = 0.2, 0.3  # the least and the most that an insertion adds, as shares of the CNOTs
 
 _POOL, _TRIES = 4, 8  # the circuits that are improved, if each can have so many attempts
 _DRIFT = 0.07  # of merit, by which a successor may be worse while many attempts remain
@@ -59,46 +62,6 @@ class Truncation(NamedTuple):
 
     bricks: Callable[[], Bricks]
     lower_bound: Cost
-
-
-class _Family(NamedTuple):
-    """The CNOTs of each brick of some staircases, or 0 for brickwork, and a share of the work."""
-
-    cnots: int
-    share: float
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether its staircases all have one root, which gives the narrowest window."""
-        return self.cnots == 3
-
-
-class _Node(NamedTuple):
-    """A circuit, with its family, its latest staircase's root and the kind of its next move."""
-
-    fit: Fit
-    family: _Family = _Family(2, 0)
-    root: float = 0.5
-    inserts: bool = False
-
-
-_Job = tuple[_Node, list[Move]]
-
-
-def _families(targets: Targets, budget: Budget) -> list[_Family]:
-    """Return the families in the order of their beams. An early one may make a later one idle."""
-    shares = (0.2, 0.45, 0.1) if budget.minds_depth else (0.3, 0.45, 0.2)
-    families = [*map(_Family, (3, 2, 1), shares)]
-    if budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle):
-        is_long = targets.width > min(_SHORT, 2 * budget.max_depth)
-        families.insert(0, _Family(0, 0.6 if is_long else 0.2))
-    return families
-
-
-def _size(cost: Cost, budget: Budget) -> float:
-    """Return the log of the gates that the budget minds, with a little weight on the others."""
-    sought, other = budget.price(cost)
-    return math.log(sought + 1) + math.log(other + 1) / 16
 
 
 def _merit(cost: Cost, budget: Budget) -> float:
@@ -130,23 +93,6 @@ def _outruns(rival: Cost, cost: Cost, budget: Budget) -> bool:
     return rival.loss < cost.loss and all(theirs <= 1.25 * own for theirs, own in sizes)
 
 
-def _is_out_of_reach(losses: list[float], budget: Budget) -> bool:
-    """Tell from a beam's loss at each level whether its contraction will be too wide at the aim."""
-    if budget.seeks != "depth" or len(losses) < 3:
-        return False
-    pace = min(after / before for before, after in pairwise(losses))
-    return losses[-1] * pace**_HORIZON > budget.max_loss
-
-
-def _steered(parent: _Node, child: _Node | None, budget: Budget) -> _Node:
-    """Return a successor, or the parent of a failed one, with the kind of its next move."""
-    if not child or child.fit.loss > 1.02 * parent.fit.loss:
-        return parent._replace(inserts=not parent.inserts)
-    growth = _size(child.fit.cost, budget) - _size(parent.fit.cost, budget)
-    is_slow = math.log(parent.fit.loss / child.fit.loss) < _SLOPES[child.inserts] * growth
-    return child._replace(inserts=child.inserts != is_slow)
-
-
 @dataclass
 class _Search:
     targets: Targets
@@ -161,19 +107,17 @@ class _Search:
     front: dict[Cost, Fit] = field(default_factory=dict)
 
     def run(self, truncation: Truncation | None) -> None:
-        budget, grown, late = self.budget, list[_Node](), 0.6 * self.total
-        for family in _families(self.targets, budget):
-            has_work = family.is_plain or self.spent < late or not self.best
-            if has_work and self._may_win(Cost(0, 0, self.targets.width / 4 * (family.cnots > 0))):
+        budget, grown = self.budget, list[Node]()
+        late = _LATE * self.total
+        for family in families(self.targets, budget):
+            has_work = family.is_plain or self.spent < late or not self._is_met
+            if has_work and self._may_win(Cost(0, 0, family.least_depth)):
                 grown += self._beam(family)
-            if not family.cnots and not any(map(budget.allows, self.front)):
-                # Brickwork has failed, and must not leave the staircases without work.
-                self.total, late = self.total + self.spent / 2, late + self.spent
         pool = self._cut_back(grown)
         if truncation and self._may_win(truncation.lower_bound):
             fit = Fit(truncation.bricks(), truncation.lower_bound.loss)
             self.spent += _SYNTHESIS_WORK * fit.bricks.count
-            pool += filter(None, self._try([(_Node(fit), [])], _CUT_SHARE))
+            pool += filter(None, self._try([(Node(fit), [])], _CUT_SHARE))
         self._improve(pool)
         if budget.seeks == "depth":
             self.cut_back_best(replace(budget, objective="cnots"), _CUT_SHARE / 2)
@@ -181,7 +125,11 @@ class _Search:
     def cut_back_best(self, budget: Budget, share: float) -> None:
         """Cut back to another budget the best circuit found that it allows."""
         if best := min(filter(budget.allows, self.front), key=self.budget.rank, default=None):
-            self._try([(_Node(self.front[best]), [])], share, budget)
+            self._try([(Node(self.front[best]), [])], share, budget)
+
+    @property
+    def _is_met(self) -> bool:
+        return any(map(self.budget.allows, self.front))
 
     def _may_win(self, lower_bound: Cost) -> bool:
         """Tell whether a circuit of at least some gates, and about some loss, may be the best."""
@@ -192,55 +140,64 @@ class _Search:
             return max(_EXACT, lower_bound.loss / 3) < best.loss_under(budget.noise)
         return budget.price(lower_bound) < budget.price(best)
 
-    def _beam(self, family: _Family) -> list[_Node]:
+    def _beam(self, family: Family) -> list[Node]:
         """Grow a beam until it meets the aim, stalls or falls behind. Return its best two."""
         budget, like = self.budget, np.zeros(len(self.targets.chains), self.targets.dtype)
         empty = Fit(Bricks.idle(self.targets.width, [], like), 50.0)
-        beam = [_Node(empty, family, 0.5 if budget.minds_depth or family.cnots == 1 else 0)]
-        work, rivals, start = family.share * self.total, [*self.front], self.spent
+        beam = [Node(empty, family, 0.5 if budget.minds_depth or family.cnots == 1 else 0)]
+        work, start = family.share * self.total, self.spent
+        # A shallow family is judged by its forecast, and the others by the circuits found so far.
+        rivals = [*self.front] if family.cnots else []
         # A beam that may be the first to meet the aim gets more work, even at a low effort.
         most = 3 / min(1, self.effort) if budget.seeks != "loss" else np.clip(1 / self.effort, 1, 3)
-        longer = 1 if any(map(budget.allows, rivals)) else most
-        each, line, level, stalls, losses = 1e6 * self.targets.width, 0.0, 0, 0, list[float]()
-        while not level or (stalls < _STALLS and not self._is_grown(beam[0])):
-            cost = beam[0].fit.cost
-            is_near = family.is_plain or cost.loss < _NEAR[family.cnots > 0] * budget.max_loss
-            is_likely = not self.best or (is_near and self._may_win(cost._replace(loss=0)))
-            if level and self.spent + each - start > work * (longer if is_likely else 1):
-                break
-            widest = _SUCCESSORS if level > 1 else 3 + 3 * level
+        longer = 1 if self._is_met else most
+        each, line, stalls, path = 1e6 * self.targets.width, 0.0, 0, list[Cost]()
+        for level in itertools.count():
+            # The one layer of short staircases differs too little by seed to be worth several.
+            widest = 1 if family.span else _SUCCESSORS if level > 1 else 3 + 3 * level
             count, begun = int(np.clip(work / _LEVELS / each, 1, widest)), self.spent
             # Bricks in a window follow one another, so they are the last resort for depth.
             is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
             may_insert = family.cnots > 0 and (is_late or stalls > 0)
             beam, has_gained = self._level(beam, count, may_insert)
-            losses.append(beam[0].fit.loss)
-            if not family.cnots and _is_out_of_reach(losses, budget):
-                break
-            each, level = max(each / 2, 1.3 * (self.spent - begun) / count), level + 1
+            path.append(cost := beam[0].fit.cost)
+            each = max(each / 2, 1.3 * (self.spent - begun) / count)
             line += (self.spent - begun) / count
-            is_behind = level > 2 and any(_outruns(one, beam[0].fit.cost, budget) for one in rivals)
+            is_behind = level > 1 and any(_outruns(one, cost, budget) for one in rivals)
             stalls = stalls + 1 + is_behind if is_behind or not has_gained else 0
+            allowed = work * (longer if self._is_likely(beam[0]) else 1)
+            if stalls >= _STALLS or self.spent + each - start > allowed:
+                break
+            if self._is_grown(beam[0]) or family.is_out_of_reach(path, budget):
+                break
         if family.is_plain:
             self.total = min(max(self.total, _PLAIN_LINES * line), 2 * self.total)
         return [node for node in beam[:2] if node.fit.bricks.count]
 
-    def _level(self, beam: list[_Node], count: int, may_insert: bool) -> tuple[list[_Node], bool]:
+    def _level(self, beam: list[Node], count: int, may_insert: bool) -> tuple[list[Node], bool]:
         """Return some successors of a beam, the best first, and whether they gain enough."""
         budget, parents = self.budget, [beam[k // 3 % len(beam)] for k in range(count)]
         jobs = [
-            self._successor(node, may_insert and node.inserts != (k % 3 == 2), k % 3 == 0)
+            insertion(node, budget)
+            if may_insert and node.inserts != (k % 3 == 2)
+            else layer(node, budget, self.rng, varies=k % 3 > 0)
             for k, node in enumerate(parents)
         ]
         pairs = [*zip(parents, self._try(jobs))]
         gained = [(node, one) for node, one in pairs if one and one.fit.loss < 0.98 * node.fit.loss]
         # The others go on if none gains, since a symmetric state may need two moves.
-        children = [_steered(*pair, budget) for pair in gained or pairs]
+        children = [steered(*pair, budget) for pair in gained or pairs]
         power = _EXPONENTS[may_insert]
-        children.sort(key=lambda one: _size(one.fit.cost, budget) + power * math.log(one.fit.loss))
+        children.sort(key=lambda one: size(one.fit.cost, budget) + power * math.log(one.fit.loss))
         return children, bool(gained)
 
-    def _is_grown(self, node: _Node) -> bool:
+    def _is_likely(self, node: Node) -> bool:
+        """Tell whether a growing circuit may well be the best once it meets the aim."""
+        cost, family = node.fit.cost, node.family
+        is_near = family.is_plain or not family.cnots or cost.loss < _NEAR * self.budget.max_loss
+        return not self.best or (is_near and self._may_win(cost._replace(loss=0)))
+
+    def _is_grown(self, node: Node) -> bool:
         """Tell whether more gates are of no use to a growing circuit."""
         budget, best, cost = self.budget, self.best, node.fit.cost
         if cost.loss < _EXACT or budget.is_outgrown_by(cost._replace(cnots=cost.cnots / _SURPLUS)):
@@ -252,31 +209,9 @@ class _Search:
             return cost._replace(loss=0).loss_under(budget.noise) > best.loss_under(budget.noise)
         return False
 
-    def _successor(self, node: _Node, inserts: bool, keeps_root: bool) -> _Job:
-        """Draw a move. Staircases from one root keep the contraction narrow; others add luck."""
-        budget, cost, rng = self.budget, node.fit.cost, self.rng
-        node, family = node._replace(inserts=inserts), node.family
-        if inserts:
-            if budget.seeks == "loss":
-                share = budget.max_cnots / (cost.cnots + 1) - 0.85
-            else:
-                share = math.sqrt(cost.loss / budget.max_loss) - 0.9
-            weight = 2 if budget.minds_depth else 0.1
-            return node, [partial(inserted, share=np.clip(share, *_INSERTED), depth_weight=weight)]
-        if not family.cnots:
-            # Later than this, a thin layer wins its level by its price, and stays as a useless one.
-            is_thin = not cost.cnots or (cost.depth < 4 and not keeps_root)
-            return node, [
-                pairs_ahead if is_thin or cost.depth + 1 == budget.max_depth else brickwork
-            ]
-        if not keeps_root and not family.is_plain:
-            near = np.clip(0.5 + rng.integers(-1, 2) / (self.targets.width - 1), 0, 1)
-            node = node._replace(root=near if budget.minds_depth else rng.choice(_ROOTS))
-        return node, [partial(staircase, root=node.root, cnots=family.cnots)]
-
-    def _cut_back(self, grown: list[_Node]) -> list[_Node]:
+    def _cut_back(self, grown: list[Node]) -> list[Node]:
         """Cut back the likeliest circuits, and all of them if that is cheap. Return the pool."""
-        budget, pool = self.budget, list[_Node]()
+        budget, pool = self.budget, list[Node]()
         cheap = self.spent + _CUT_SHARE / 2 * self.total * (budget.seeks != "depth")
         for node in sorted(grown, key=lambda one: _forecast(one.fit.cost, budget)):
             left = 0.9 - self.spent / self.total
@@ -288,7 +223,7 @@ class _Search:
                 pool += filter(None, self._try([(node, [])], max(_CUT_SHARE, left)))
         return pool
 
-    def _improve(self, pool: list[_Node]) -> None:
+    def _improve(self, pool: list[Node]) -> None:
         """Grow the best circuits, perhaps after a ruin, and cut them back, while that gains."""
         budget, failures, turn, each = self.budget, 0, 0, 0.03 * self.total
         end = self.total * (1 - _CUT_SHARE / 2 * (budget.seeks == "depth"))
@@ -308,15 +243,15 @@ class _Search:
                     pool[k], failures = child, 0 if new < old - 1e-3 else failures
             turn, each = turn + 1, (self.spent - begun) / len(pool)
 
-    def _revision(self, node: _Node, turn: int) -> _Job:
+    def _revision(self, node: Node, turn: int) -> Job:
         """Return in turn an insertion, a ruin with the moves that may mend it, and a layer."""
-        layer = self._successor(node, False, turn % 2 == 0)
-        mends = layer if self.budget.minds_depth else self._successor(node, True, True)
-        return (mends, (mends[0], [ruined, *mends[1], *mends[1], *layer[1]]), layer)[turn % 3]
+        grows = layer(node, self.budget, self.rng, varies=turn % 2 > 0)
+        mends = grows if self.budget.minds_depth else insertion(node, self.budget)
+        return (mends, (mends[0], [ruined, *mends[1], *mends[1], *grows[1]]), grows)[turn % 3]
 
     def _try(
-        self, jobs: Sequence[_Job], share: float = 0, budget: Budget | None = None
-    ) -> list[_Node | None]:
+        self, jobs: Sequence[Job], share: float = 0, budget: Budget | None = None
+    ) -> list[Node | None]:
         """Make successors side by side. With a share of the work, each is also cut back."""
         limits = budget or self.budget, share * self.total, self.total
         tasks = [
@@ -324,7 +259,7 @@ class _Search:
             for node, moves in jobs
         ]
         results = mapped(partial(attempts, targets=self.targets), tasks, self.executor)
-        children = list[_Node | None]()
+        children = list[Node | None]()
         for (node, _), (passed, work) in zip(jobs, results):
             self.spent += work
             for fit in passed:

@@ -11,12 +11,12 @@ from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.sweep import visits
 from pl_mpsprep._fitting import network
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.depth import minimum_cut
 from pl_mpsprep._fitting.descent import matrices_of
 from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._fitting.growth import staircase, undone
 from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.packs import compiled
+from pl_mpsprep._fitting.pruning import minimum_cut
 from pl_mpsprep._fitting.targets import Model, Targets
 from pl_mpsprep._mps.canonical import right_canonical
 from tests import oracle
