@@ -35,7 +35,7 @@ def _unchanged(_: Any, fit: Any, *__: Any, **___: Any) -> Any:
 
 _WITHOUT: dict[str, dict[str, Any]] = {
     "nothing, but with another seed": {"_fitting.search._SEED": 1},
-    "beams of several circuits": {"_fitting.search._SUCCESSORS": 1},
+    "beams of several circuits": {"_fitting.families._SUCCESSORS": 1},
     "insertion": {"_fitting.families.inserted": _unchanged},
     "insertion between distant wires": {"_fitting.insertion._REACH": 1},
     "staircases of three CNOTs a brick": _without_family(3),

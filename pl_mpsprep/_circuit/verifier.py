@@ -57,6 +57,13 @@ def measured_phase(gates: Gates, size: int, clean: int) -> float:
     return phase
 
 
+def _factored(vector: Array, position: int) -> tuple[Array, Array] | None:
+    """Return the state of one qubit and that of the others, unless they are entangled."""
+    rows = vector.reshape(1 << position, 2, -1).swapaxes(0, 1).reshape(2, -1)
+    left, values, right = np.linalg.svd(rows, full_matrices=False)
+    return (left[:, 0], values[0] * right[0]) if values[1:].sum() < 1e-12 else None
+
+
 def _diagonal_entry(gates: Gates, state: int) -> complex:
     """Return <state|gates|state>, with wire k as bit k.
 
@@ -69,6 +76,7 @@ def _diagonal_entry(gates: Gates, state: int) -> complex:
     for name, wires, angle in gates.gates:
         matrix = _CNOT if name == "CNOT" else rotation(name, angle)
         if name == "CNOT" and wires[0] in alone and np.abs(alone[wires[0]]).min() < 1e-12:
+            # A control in a basis state makes the gate an X or nothing.
             matrix, wires = PAULIS[int(abs(alone[wires[0]][1]) > 0.5)], wires[1:]
         if len(wires) == 1 and wires[0] in alone:
             alone[wires[0]] = matrix @ alone[wires[0]]
@@ -77,12 +85,12 @@ def _diagonal_entry(gates: Gates, state: int) -> complex:
             entangled.append(wire)
             joint = np.kron(joint, alone.pop(wire))
         joint = apply_on(matrix, [*map(entangled.index, wires)], joint)
-        for wire in wires if len(wires) > 1 else ():
-            rows = joint.reshape(1 << entangled.index(wire), 2, -1).swapaxes(0, 1)
-            left, values, right = np.linalg.svd(rows.reshape(2, -1), full_matrices=False)
-            if values[1:].sum() < 1e-12:
+        if len(wires) == 1:
+            continue
+        for wire in wires:
+            if parts := _factored(joint, entangled.index(wire)):
                 entangled.remove(wire)
-                alone[wire], joint = left[:, 0], values[0] * right[0]
+                alone[wire], joint = parts
     entry = joint.reshape((2,) * len(entangled))[tuple(bits[wire] for wire in entangled)]
     factors = (vector[bits[wire]] for wire, vector in alone.items())
     return entry * math.prod(factors) * cmath.exp(1j * gates.phase)

@@ -21,6 +21,9 @@ from pl_mpsprep._fitting.growth import brickwork, pairs_ahead, short_staircases,
 from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.targets import Targets
 
+_LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
+_LEVELS = 12  # that a beam's work is spread over
+_SUCCESSORS = 16  # of one level, at most
 _SHORT = 64  # wires, up to which a staircase is likelier than brickwork to be the shallowest
 _SPAN = 8  # wires, of a short staircase
 _ROOTS = 0, 0.3, 0.5, 0.7, 1
@@ -50,6 +53,19 @@ class Family(NamedTuple):
     def is_plain(self) -> bool:
         """Whether its staircases all have one root, which gives the narrowest window."""
         return self.cnots == 3
+
+    def successors(self, level: int, affordable: float) -> int:
+        """Return how many a level makes, if the beam's whole work would pay for so many."""
+        if self.span:
+            return 1  # they would hardly differ
+        # A defect of an early layer stays. Bricks of two CNOTs win most often, so they try hardest.
+        share = (2 if self.cnots == 2 and level < _LAYERS_FIRST else 1) / _LEVELS
+        return int(np.clip(share * affordable, 1, _SUCCESSORS if level > 1 else 3 + 3 * level))
+
+    def may_insert(self, level: int, budget: Budget, *, is_stalled: bool) -> bool:
+        """Tell whether a level may insert bricks. For depth that is the last resort."""
+        is_due = level >= _LAYERS_FIRST and (self.is_plain or not budget.minds_depth)
+        return self.cnots > 0 and (is_due or is_stalled)
 
     def is_out_of_reach(self, path: list[Cost], budget: Budget) -> bool:
         """Forecast from a beam's cost at each level whether it gets too deep before its aim."""

@@ -11,10 +11,11 @@ from pl_mpsprep._circuit.budget import Cost
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.descent import carried, descend
 from pl_mpsprep._fitting.network import Program, Span, cheapest
-from pl_mpsprep._fitting.targets import Model, Targets
+from pl_mpsprep._fitting.targets import Model, Targets, block_bits
 from pl_mpsprep._linalg import Array
 
-_WIDEST = 1 << 13  # packs in one vector
+_WIDEST = 1 << 13  # packs in one vector, for a bond that fits one pack
+_MODEL_BITS = 2  # a wider bond raises that limit by up to so many bits
 STEPS = 1000
 """The most evaluations of one descent."""
 
@@ -61,7 +62,9 @@ class Fitter:
     def network(self, bricks: Bricks, model: Model, slack: int = 1) -> Program:
         """Return the contraction of a circuit with a model."""
         self.work += _NETWORK_WORK * len(bricks) + 10 * _CALL_WORK
-        if network := cheapest(bricks, model, slack * self.widest):
+        # Or a circuit that has just gained enough to need a finer model would be lost.
+        bits = min(_MODEL_BITS, block_bits(max(model.bonds)))
+        if network := cheapest(bricks, model, slack * self.widest << bits):
             return network
         raise Intractable
 

@@ -43,12 +43,9 @@ _CUT_SHARE = 0.25  # of the work, for cutting a circuit back
 _LOOSER = 2, 5  # times the aim's loss, to fill the gap before a frontier's next search
 _OUTSIDE = 100  # the least merit of a circuit that the budget does not allow
 
-_LEVELS = 12  # that a beam's work is spread over
-_SUCCESSORS = 16  # of one level, at most; each circuit of the beam has three
 _SURPLUS = 1.6  # times the limit on CNOTs that a beam grows to, so that pruning has a choice
 _STALLS = 3  # levels in a row that gain too little, after which a beam ends
 _NEAR = 4  # times the aim's loss, within which staircases may get more than their share
-_LAYERS_FIRST = 4  # since a window must be wide enough before it is filled
 # A beam is ranked by gates × lossᵃ. Early on a is large: a defect stays, but spare gates can go.
 _EXPONENTS = 4, 0.5
 
@@ -153,12 +150,8 @@ class _Search:
         longer = 1 if self._is_met else most
         each, line, stalls, path = 1e6 * self.targets.width, 0.0, 0, list[Cost]()
         for level in itertools.count():
-            # The one layer of short staircases differs too little by seed to be worth several.
-            widest = 1 if family.span else _SUCCESSORS if level > 1 else 3 + 3 * level
-            count, begun = int(np.clip(work / _LEVELS / each, 1, widest)), self.spent
-            # Bricks in a window follow one another, so they are the last resort for depth.
-            is_late = level >= _LAYERS_FIRST and (family.is_plain or not budget.minds_depth)
-            may_insert = family.cnots > 0 and (is_late or stalls > 0)
+            count, begun = family.successors(level, work / each), self.spent
+            may_insert = family.may_insert(level, budget, is_stalled=stalls > 0)
             beam, has_gained = self._level(beam, count, may_insert)
             path.append(cost := beam[0].fit.cost)
             each = max(each / 2, 1.3 * (self.spent - begun) / count)
@@ -175,7 +168,7 @@ class _Search:
         return [node for node in beam[:2] if node.fit.bricks.count]
 
     def _level(self, beam: list[Node], count: int, may_insert: bool) -> tuple[list[Node], bool]:
-        """Return some successors of a beam, the best first, and whether they gain enough."""
+        """Return three successors of each best circuit, best first, and whether they gain."""
         budget, parents = self.budget, [beam[k // 3 % len(beam)] for k in range(count)]
         jobs = [
             insertion(node, budget)
