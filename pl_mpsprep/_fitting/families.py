@@ -63,9 +63,11 @@ class Family(NamedTuple):
         return int(np.clip(share * affordable, 1, _SUCCESSORS if level > 1 else 3 + 3 * level))
 
     def may_insert(self, level: int, budget: Budget, *, is_stalled: bool) -> bool:
-        """Tell whether a level may insert bricks. For depth that is the last resort."""
-        is_due = level >= _LAYERS_FIRST and (self.is_plain or not budget.minds_depth)
-        return self.cnots > 0 and (is_due or is_stalled)
+        """Tell whether a level may insert bricks. They cost depth, so then they come later."""
+        first: float = _LAYERS_FIRST
+        if budget.minds_depth and not self.is_plain:
+            first += 2 if budget.seeks == "depth" else math.inf
+        return self.cnots > 0 and (level >= first or is_stalled)
 
     def is_out_of_reach(self, path: list[Cost], budget: Budget) -> bool:
         """Forecast from a beam's cost at each level whether it gets too deep before its aim."""
@@ -121,7 +123,11 @@ def steered(parent: Node, child: Node | None, budget: Budget) -> Node:
     if not child or child.fit.loss > 1.02 * parent.fit.loss:
         return parent._replace(inserts=not parent.inserts)
     growth = size(child.fit.cost, budget) - size(parent.fit.cost, budget)
-    is_slow = math.log(parent.fit.loss / child.fit.loss) < _SLOPES[child.inserts] * growth
+    pace = child.fit.loss / parent.fit.loss
+    is_slow = -math.log(pace) < _SLOPES[child.inserts] * growth
+    if budget.seeks == "depth" and not child.inserts and child.layers > _LAYERS_FIRST:
+        # A layer adds little depth, so it is seldom slow. But two more make insertion too dear.
+        is_slow |= child.fit.loss * pace**2 > budget.max_loss
     return child._replace(inserts=child.inserts != is_slow)
 
 

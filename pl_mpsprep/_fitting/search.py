@@ -107,7 +107,8 @@ class _Search:
         budget, grown = self.budget, list[Node]()
         late = _LATE * self.total
         for family in families(self.targets, budget):
-            has_work = family.is_plain or self.spent < late or not self._is_met
+            is_late = self.spent >= late and any(map(budget.allows, self.front))
+            has_work = family.is_plain or not is_late
             if has_work and self._may_win(Cost(0, 0, family.least_depth)):
                 grown += self._beam(family)
         pool = self._cut_back(grown)
@@ -123,10 +124,6 @@ class _Search:
         """Cut back to another budget the best circuit found that it allows."""
         if best := min(filter(budget.allows, self.front), key=self.budget.rank, default=None):
             self._try([(Node(self.front[best]), [])], share, budget)
-
-    @property
-    def _is_met(self) -> bool:
-        return any(map(self.budget.allows, self.front))
 
     def _may_win(self, lower_bound: Cost) -> bool:
         """Tell whether a circuit of at least some gates, and about some loss, may be the best."""
@@ -145,9 +142,9 @@ class _Search:
         work, start = family.share * self.total, self.spent
         # A shallow family is judged by its forecast, and the others by the circuits found so far.
         rivals = [*self.front] if family.cnots else []
-        # A beam that may be the first to meet the aim gets more work, even at a low effort.
-        most = 3 / min(1, self.effort) if budget.seeks != "loss" else np.clip(1 / self.effort, 1, 3)
-        longer = 1 if self._is_met else most
+        # A beam that may be the first to meet the aim or fill the limits gets more work.
+        most = 3 / min(1, self.effort) if budget.seeks != "loss" else np.clip(1 / self.effort, 2, 3)
+        longer = 1 if any(map(budget.is_outgrown_by, self.front)) else most
         each, line, stalls, path = 1e6 * self.targets.width, 0.0, 0, list[Cost]()
         for level in itertools.count():
             count, begun = family.successors(level, work / each), self.spent
