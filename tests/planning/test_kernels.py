@@ -52,6 +52,16 @@ def test_bricks_and_angles_make_the_same_state(is_real):
     assert np.allclose(ansatz.states(angles[None])[0], wanted)
 
 
+def test_a_circuit_at_the_limit_of_width_may_move_to_a_finer_model():
+    chain = right_canonical(oracle.random_tensors(24, 32))
+    fitter = Fitter(Targets([chain]), 0)
+    ansatz = Ansatz(24, tuple((k, k + 1) for k in range(23)) * 3, False)
+    bricks = Bricks.of(ansatz, np.ones((1, ansatz.size)), np.complex64)
+    coarse, fine = fitter.model(50), fitter.model(0.01)
+    fitter.widest = fitter.network(bricks, coarse).size
+    assert fitter.network(bricks, fine).size > fitter.widest
+
+
 @pytest.mark.parametrize("route", ["along the chain", "in time"])
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.complex128])
 def test_each_route_and_precision_gives_the_loss_and_lowers_it(route, dtype, monkeypatch):
