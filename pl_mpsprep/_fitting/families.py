@@ -95,21 +95,19 @@ def families(targets: Targets, budget: Budget) -> list[Family]:
     """Return the families in the order of their beams. An early one may make a later one idle."""
     shares = (0.2, 0.45, 0.1) if budget.minds_depth else (0.3, 0.45, 0.2)
     whole = [Family(cnots, share, targets.width / 4) for cnots, share in zip((3, 2, 1), shares)]
-    return [*_shallow_families(targets, budget), *whole]
-
-
-def _shallow_families(targets: Targets, budget: Budget) -> list[Family]:
     if not (budget.minds_depth or targets.closes or (budget.noise and budget.noise.idle)):
-        return []
+        return whole
     if targets.width <= min(_SHORT, 2 * budget.max_depth):
-        return [Family(0, 0.2, most_depth=23)]
+        return [Family(0, 0.2, most_depth=23), *whole]
     # Each of two layers of short staircases mends the other's cuts, so one is of no use.
     short = Family(0, 0.4, least_depth=2 * _SPAN + 2, most_depth=44, span=_SPAN)
     if budget.seeks == "depth":
-        return [Family(0, 0.6, most_depth=short.least_depth - 1), short]
-    if short.least_depth <= budget.max_depth < math.inf:
-        return [short, Family(0, 0.2)]
-    return [Family(0, 0.6)]
+        return [Family(0, 0.6, most_depth=short.least_depth - 1), short, *whole]
+    if not short.least_depth <= budget.max_depth < math.inf:
+        return [Family(0, 0.6), *whole]
+    # A staircase over the whole chain takes a depth of half its length, and is the best if it fits.
+    shallow = [short, Family(0, 0.2)]
+    return [*whole, *shallow] if 2 * budget.max_depth > targets.width else [*shallow, *whole]
 
 
 def size(cost: Cost, budget: Budget) -> float:
@@ -157,4 +155,5 @@ def layer(node: Node, budget: Budget, rng: np.random.Generator, *, varies: bool)
     if varies and not family.is_plain:
         near = np.clip(0.5 + rng.integers(-1, 2) / (node.fit.bricks.width - 1), 0, 1)
         node = node._replace(root=near if budget.minds_depth else rng.choice(_ROOTS))
-    return node, [partial(staircase, root=node.root, cnots=family.cnots)]
+    closes_last = budget.seeks == "depth"  # which takes more CNOTs, in fewer layers
+    return node, [partial(staircase, root=node.root, cnots=family.cnots, closes_last=closes_last)]

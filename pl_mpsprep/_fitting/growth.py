@@ -84,7 +84,15 @@ def _on_bonds(bonds: Iterable[int], like: Bricks) -> Bricks:
     return Bricks.idle(like.width, pairs, like.gates)
 
 
-def _ahead(fitter: Fitter, fit: Fit, cuts: Sequence[int], root: float, cnots: int) -> Bricks:
+def _ahead(
+    fitter: Fitter,
+    fit: Fit,
+    cuts: Sequence[int],
+    root: float,
+    cnots: int,
+    *,
+    closes_last: bool = False,
+) -> Bricks:
     """Put ahead of a circuit the staircases that it most lacks, in runs between some cuts."""
     model = fitter.model(fit.loss)
     bricks, layers = fit.bricks.cast(model.dtype), []
@@ -101,16 +109,20 @@ def _ahead(fitter: Fitter, fit: Fit, cuts: Sequence[int], root: float, cnots: in
     layer.gates[:] = fitter.alone((environments / 2).astype(model.dtype), cnots)[0]
     bricks = bricks.inserted(0, layer).fused()
     if fitter.targets.closes and (len(cuts) == 2 or {1, bricks.width - 1} <= {*cuts}):
-        # From the middle, a staircase reaches both ends at once, and the ring closes after it.
-        place = np.full(1, len(bricks) if 0.4 < root < 0.6 and len(cuts) == 2 else 0)
+        place = np.full(1, len(bricks) if closes_last else 0)
         closing = _on_bonds([bricks.width - 1], bricks)
         return fitter.with_bricks(bricks, model, place, closing, min(cnots, 2))
     return bricks
 
 
-def staircase(fitter: Fitter, fit: Fit, root: float, cnots: int) -> Bricks:
-    """Add a layer that runs to both ends from a share of the length: few CNOTs, at any range."""
-    return _ahead(fitter, fit, [0, fit.bricks.width], root, cnots)
+def staircase(
+    fitter: Fitter, fit: Fit, root: float, cnots: int, *, closes_last: bool = False
+) -> Bricks:
+    """Add a layer that runs to both ends from a share of the length: few CNOTs, at any range.
+
+    On a ring, a brick also joins the two ends: before all others, or after them if `closes_last`.
+    """
+    return _ahead(fitter, fit, [0, fit.bricks.width], root, cnots, closes_last=closes_last)
 
 
 def short_staircases(fitter: Fitter, fit: Fit, span: int, shift: int) -> Bricks:

@@ -36,6 +36,11 @@ BUDGETS = [
 ]
 
 
+def long_ising(field):
+    bonds = qml.sum(*(qml.Z(k) @ qml.Z(k + 1) for k in range(69)))
+    return mp.MPS.ground_state(-field * qml.sum(*map(qml.X, range(70))) - bonds, max_bond=8)
+
+
 def cnots_of(gates):
     return [tuple(op.wires) for op in gates if op.name == "CNOT"]
 
@@ -80,14 +85,17 @@ def test_a_frontier_is_pruned_between_its_aims(monkeypatch):
 
 @pytest.mark.parametrize("options", [{"min_fidelity": 0.9995}, {"max_depth": 28}], ids=str)
 def test_short_staircases_reach_further_than_brickwork(options):
-    field = -1.5 * qml.sum(*map(qml.X, range(70)))
-    bonds = qml.sum(*(qml.Z(k) @ qml.Z(k + 1) for k in range(69)))
-    mps = mp.MPS.ground_state(field - bonds, max_bond=8)
+    mps = long_ising(1.5)
     gates, plan = oracle.gates_of(mps, connectivity="line", effort=6, **options)
     overlap, _ = oracle.ChainSimulator(gates, 70).compare(mps.tensors)
     assert overlap == pytest.approx(plan.fidelity**0.5, abs=1e-7) and plan.fidelity >= 0.9995
     oracle.assert_connected(gates, range(70), "line")
     assert oracle.cnot_depth(gates)[1] <= 28  # a staircase over the whole chain has at least 35
+
+
+@pytest.mark.slow
+def test_short_staircases_leave_work_for_whole_ones_that_fit():
+    assert mp.plan(long_ising(1.05), max_depth=90, effort=12).fidelity > 0.9995
 
 
 def test_a_brief_search_still_fits():
