@@ -148,7 +148,8 @@ def brickwork(fitter: Fitter, fit: Fit) -> Bricks:
     times, latest = np.zeros(width, int), -1 - np.arange(width)
     for brick in np.flatnonzero(bricks.cnots):
         times[bricks.pairs[brick]], latest[bricks.pairs[brick]] = bricks.times[brick], brick
-    offers = _on_bonds(range(width - (not fitter.targets.closes)), bricks)
+    # The closing bond wins a tie, or an odd ring would never get a brick there.
+    offers = _on_bonds([width - 1] * fitter.targets.closes + [*range(width - 1)], bricks)
     is_free, chosen = np.ones(width, bool), []
     for bond in np.argsort(times[offers.pairs].max(axis=1), kind="stable"):
         pair = offers.pairs[bond]

@@ -13,7 +13,7 @@ from pl_mpsprep._fitting import network
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.descent import matrices_of
 from pl_mpsprep._fitting.fitter import Fit, Fitter
-from pl_mpsprep._fitting.growth import staircase, undone
+from pl_mpsprep._fitting.growth import brickwork, staircase, undone
 from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.packs import compiled
 from pl_mpsprep._fitting.pruning import minimum_cut
@@ -50,6 +50,16 @@ def test_bricks_and_angles_make_the_same_state(is_real):
     for layout in (ansatz, bricks.ansatz):
         assert abs(np.vdot(wanted, vector_of(layout, bricks.angles(layout)[0]))) == pytest.approx(1)
     assert np.allclose(ansatz.states(angles[None])[0], wanted)
+
+
+@pytest.mark.parametrize("width", [6, 7])
+def test_brickwork_reaches_every_bond_of_a_ring(width):
+    chain = right_canonical(oracle.random_tensors(width, 2))
+    fitter = Fitter(Targets([chain], closes=True), 0)
+    bricks = Bricks.idle(width, [], np.zeros(1, np.complex64)).fused()
+    for _ in range(3):
+        bricks = brickwork(fitter, Fit(bricks, 1.0))
+    assert len(set(bricks.ansatz.cnots)) == width
 
 
 def test_a_circuit_at_the_limit_of_width_may_move_to_a_finer_model():
