@@ -148,8 +148,9 @@ def brickwork(fitter: Fitter, fit: Fit) -> Bricks:
     times, latest = np.zeros(width, int), -1 - np.arange(width)
     for brick in np.flatnonzero(bricks.cnots):
         times[bricks.pairs[brick]], latest[bricks.pairs[brick]] = bricks.times[brick], brick
-    # The closing bond wins a tie, or an odd ring would never get a brick there.
-    offers = _on_bonds([width - 1] * fitter.targets.closes + [*range(width - 1)], bricks)
+    bonds = np.arange(width - (not fitter.targets.closes))
+    # On a ring the ties go round, or with an odd length one bond would never get a brick.
+    offers = _on_bonds(np.roll(bonds, bricks.depth // 2 * fitter.targets.closes), bricks)
     is_free, chosen = np.ones(width, bool), []
     for bond in np.argsort(times[offers.pairs].max(axis=1), kind="stable"):
         pair = offers.pairs[bond]
