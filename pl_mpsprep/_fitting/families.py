@@ -54,12 +54,14 @@ class Family(NamedTuple):
         """Whether its staircases all have one root, which gives the narrowest window."""
         return self.cnots == 3
 
-    def successors(self, level: int, affordable: float) -> int:
+    def successors(self, level: int, budget: Budget, affordable: float) -> int:
         """Return how many a level makes, if the beam's whole work would pay for so many."""
         if self.span:
             return 1  # they would hardly differ
-        # A defect of an early layer stays. Bricks of two CNOTs win most often, so they try hardest.
-        share = (2 if self.cnots == 2 and level < _LAYERS_FIRST else 1) / _LEVELS
+        # A defect of an early layer stays, so the family that wins most often tries harder there.
+        # For the least depth it needs that work for its last layers instead.
+        is_keen = self.cnots == 2 and level < _LAYERS_FIRST and budget.seeks != "depth"
+        share = (2 if is_keen else 1) / _LEVELS
         return int(np.clip(share * affordable, 1, _SUCCESSORS if level > 1 else 3 + 3 * level))
 
     def may_insert(self, level: int, budget: Budget, *, is_stalled: bool) -> bool:

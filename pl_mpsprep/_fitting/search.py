@@ -147,7 +147,7 @@ class _Search:
         longer = 1 if any(map(budget.is_outgrown_by, self.front)) else most
         each, line, stalls, path = 1e6 * self.targets.width, 0.0, 0, list[Cost]()
         for level in itertools.count():
-            count, begun = family.successors(level, work / each), self.spent
+            count, begun = family.successors(level, budget, work / each), self.spent
             may_insert = family.may_insert(level, budget, is_stalled=stalls > 0)
             beam, has_gained = self._level(beam, count, may_insert)
             path.append(cost := beam[0].fit.cost)
