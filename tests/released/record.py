@@ -8,7 +8,9 @@ A release has the tests of its own day, so delete that folder's `tests` first.
 """
 
 import inspect
+import itertools
 import json
+import lzma
 import pickle
 import sys
 from pathlib import Path
@@ -174,6 +176,62 @@ def record_qpd(folder):
     (folder / "qpd.pkl").write_bytes(pickle.dumps(stored))
 
 
+def varied_objects():
+    """Return by name one of each kind of thing that a user may pickle, each after some use."""
+    found = {}
+    live = [torch.tensor(tensor, requires_grad=True) for tensor in RING]
+    states = {
+        "ring": mp.MPS(RING, True),
+        "live": mp.MPS(live, True),
+        "sectors": mp.states.majumdar_ghosh(8),
+        "short": mp.MPS(CHAIN),
+    }
+    options = {"samples": 4, "block_size": 4, "heavy": 0.1, "max_overhead": 1e30, "seed": 0}
+    for name, isometry in itertools.product(states, ("seq", "tree", "bell")):
+        if (name, isometry) != ("live", "tree"):
+            with torch.no_grad():  # samples with a gradient for the tensors cannot be pickled
+                samples = mp.qpd.sample(
+                    states[name], OBSERVABLES, circuit=fixed_ansatz, isometry=isometry, **options
+                )
+            runs = [mp.qpd.run(samples, shots=shots, seed=0) for shots in (None, 200)]
+            estimates = [mp.qpd.combine(samples, run) for run in runs]
+            samples.cnot_depth()
+            found[f"qpd {name} {isometry}"] = samples, runs, estimates, samples.circuits
+    choices = {
+        "amplified": {"protocol": "amplified", "block_size": 4},
+        "split": {"protocol": "split", "block_size": 4, "connectivity": "ring", "min_success": 0},
+        "approximate": {"protocol": "approximate", "block_size": 4},
+        "line": {"protocol": "sequential", "connectivity": "line"},
+        "fitted": {"max_cnots": 9, "connectivity": "ring", "effort": 0.02},
+    }
+    for name, choice in choices.items():
+        template = mp.MPSStatePrep(states["ring"], range(8), **choice)
+        stages = template.decomposition()
+        leaves = [leaf for stage in stages for leaf in stage.decomposition()]
+        found[f"template {name}"] = template, stages, leaves, template.plan.resources()
+    layout = mp.data.shared_plan(WAVES, max_cnots=4, effort=0.05)
+    controlled = qml.ctrl(mp.MPSStatePrep(CHAIN, range(4)).decomposition()[1], 4)
+    batch = mp.MPSEmbedding(WAVES, range(4), max_bond=2)
+    found["operators"] = [
+        mp.MPSStatePrep(mp.MPS(live, True), range(8)),
+        mp.MPSEmbedding(WAVES[0], range(4), like=layout),
+        mp.MPSEmbedding(WAVES[0], range(4), max_cnots=3, effort=0.02),
+        batch,
+        *batch.decomposition(),
+        *mp.MPSStatePrep(mp.MPS(live, True), range(8)).decomposition(),
+        controlled,
+        *controlled.base.decomposition(),
+        *mp.lower(qml.tape.QuantumScript([found["template split"][0]]))[0],
+    ]
+    model = paper.CostModel(mp.states.aklt(100))
+    found["paper"] = model, model.best_split()
+    return found
+
+
+def fixed_ansatz():
+    ansatz(ANGLES)
+
+
 def main(folder):
     states, plans, layers = stored_objects()
     rows = (f" {json.dumps(name)}: {json.dumps(found)}" for name, found in signatures().items())
@@ -189,6 +247,7 @@ def main(folder):
     record_models(folder, *record_data_set(folder))
     record_decompositions(folder)
     record_qpd(folder)
+    (folder / "varied.pkl.xz").write_bytes(lzma.compress(pickle.dumps(varied_objects())))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Programs written against a release keep working, and what they stored keeps loading."""
 
 import copy
+import functools
 import json
+import lzma
 import pickle
 import re
 import sys
@@ -16,7 +18,8 @@ import pl_mpsprep as mp
 from tests import oracle
 from tests.released import record
 
-RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/signatures.json"))]
+RELEASED = Path(__file__).parent
+RELEASES = [path.parent for path in sorted(RELEASED.glob("*/signatures.json"))]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Their constructors take private types, so only the library can call them.
 MADE_BY_US = {"pl_mpsprep.Plan", "pl_mpsprep.qpd.Samples", "pl_mpsprep.qpd.Results"}
@@ -157,6 +160,8 @@ def test_pickled_templates_load(release):
 @pytest.mark.parametrize(
     "name", ["angles", "ground", "labelled", "like", "budget", "probs", "mixed", "qpd"]
 )
+# The ground state has the wires 1 to 4, and the circuit names its sites.
+@pytest.mark.filterwarnings("ignore:The state has the wires")
 def test_models_give_the_values_that_they_gave(release, name):
     stored = models(release)
     layers, values = stored["layers"], stored["values"][name]
@@ -201,9 +206,11 @@ def test_pickled_decompositions_prepare_their_states(release, name):
 
 
 @pytest.mark.parametrize("name", ["blocks", "whole"])
-@pytest.mark.parametrize("release", ["273d54d", "662a09b"])  # 89db97d could not pickle them
+@pytest.mark.parametrize(
+    "release", ["273d54d", "662a09b", "6c72aef"]
+)  # 89db97d could not pickle them
 def test_pickled_samples_run_and_their_results_combine(release, name):
-    samples, runs = pickle.loads((Path(__file__).parent / release / "qpd.pkl").read_bytes())[name]
+    samples, runs = pickle.loads((RELEASED / release / "qpd.pkl").read_bytes())[name]
     for results, values, before in runs:
         now = mp.qpd.combine(samples, results)
         assert np.allclose(results.values, values, atol=1e-12)
@@ -214,6 +221,45 @@ def test_pickled_samples_run_and_their_results_combine(release, name):
     for options in ({}, {"method": "circuits"}, {"device": real_gates}):
         again = mp.qpd.combine(samples, mp.qpd.run(samples, **options))
         assert torch.allclose(again.value, exact.value, atol=1e-6)
+
+
+@functools.cache
+def varied():
+    return pickle.loads(lzma.decompress((RELEASED / "6c72aef" / "varied.pkl.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("isometry", ["seq", "tree", "bell"])
+@pytest.mark.parametrize("state", ["ring", "sectors", "short"])
+def test_samples_of_every_isometry_run_as_they_did(state, isometry):
+    samples, runs, estimates, circuits = varied()[f"qpd {state} {isometry}"]
+    for results, before in zip(runs, estimates):
+        now = mp.qpd.combine(samples, results)
+        assert np.allclose([now.value, now.stderr], [before.value, before.stderr], atol=1e-12)
+    for method in ("auto", "circuits"):
+        again = mp.qpd.combine(samples, mp.qpd.run(samples, method=method))
+        assert torch.allclose(again.value, estimates[0].value)
+    assert len(samples.circuits) == len(circuits) and samples.cnot_depth() > 0
+
+
+@pytest.mark.parametrize("name", ["amplified", "split", "approximate", "line", "fitted"])
+def test_templates_of_every_protocol_keep_their_gates(name):
+    template, stages, leaves, resources = varied()[f"template {name}"]
+    assert template.plan.resources() == resources
+    for operators in ([template], stages, leaves):
+        gates = [gate for operator in operators for gate in oracle.lowered(operator)]
+        vector = oracle.simulate(gates, range(8))
+        overlap = np.vdot(oracle.state(record.RING), vector) / np.linalg.norm(vector)
+        assert abs(overlap) ** 2 == pytest.approx(template.plan.fidelity)
+
+
+def test_embeddings_and_cost_models_load():
+    wave = record.WAVES[0] / np.linalg.norm(record.WAVES[0])
+    for embedding in varied()["operators"][1:3]:
+        vector = prepared(embedding)
+        assert abs(np.vdot(vector, embedding.data[0])) == pytest.approx(1)
+        assert abs(np.vdot(vector, wave)) > 0.8
+    model, optimum = varied()["paper"]
+    assert model.best_split() == pytest.approx(optimum)
 
 
 @pytest.mark.parametrize("module", ["_mps.gone", "_mps.value"])
