@@ -11,9 +11,9 @@ import pl_mpsprep as mp
 from benchmarks.harness import isolated, peak_megabytes, table, timed
 from demos.models import disordered_heisenberg, ground_state, ising
 from pl_mpsprep._mps.chain import chain_of
-from pl_mpsprep._mps.value import frozen
 from pl_mpsprep._planning.blocks.gauge import total_loss
 from pl_mpsprep._planning.blocks.partition import Partitions
+from pl_mpsprep._state.mps import frozen
 from pl_mpsprep._synthesis.target import Style
 
 

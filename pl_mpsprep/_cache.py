@@ -1,9 +1,12 @@
 """What is kept so that it is made only once: plans and fits in memory, and kernels on disk."""
 
 import hashlib
+import json
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -25,14 +28,33 @@ _kept: LRUCache[bytes, Any] = LRUCache(_KEPT_BYTES, _bytes)
 _lock = threading.Lock()
 
 
+def _as_json(value: Any) -> Any:
+    """Return what stands for a value that JSON lacks. A type that is not known here is refused."""
+    if is_dataclass(value):
+        compared = [getattr(value, field.name) for field in fields(value) if field.compare]
+        return type(value).__name__, compared
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return float(value)
+    raise TypeError(f"A {type(value).__name__} has no fingerprint.")
+
+
+def fingerprint(value: object) -> str:
+    """Return a digest of all that equality compares in numbers, texts, tuples and dataclasses."""
+    text = json.dumps(value, default=_as_json)
+    return hashlib.blake2b(text.encode(), digest_size=24).hexdigest()
+
+
 def once(
     contents: Sequence[bytes], kind: object, make: Callable[[list[int]], Any], *, anew: bool = False
 ) -> list[Any]:
     """Return a plan or an array for each content, from the one cache of results unless `anew`.
 
-    `make` gets the places of the new contents. The repr of `kind` holds all else that it reads.
+    `make` gets the places of the new contents. `kind` holds all else that it reads, and must have
+    a `fingerprint`.
     """
-    salt = hashlib.blake2b(repr(kind).encode()).digest()
+    salt = fingerprint(kind).encode()
     keys = [hashlib.blake2b(content, key=salt, digest_size=24).digest() for content in contents]
     with _lock:
         known = {key: _kept[key] for key in keys if key in _kept and not anew}

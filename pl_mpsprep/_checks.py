@@ -9,6 +9,14 @@ from typing import Any
 import numpy as np
 
 
+class Refusal(ValueError):
+    """A circuit cannot be made for this state: it is past a limit, or a choice does not suit it.
+
+    The planner catches only this, and then tries other circuits. Any other error is a bug or bad
+    input, and reaches the user.
+    """
+
+
 def whole(name: str, value: object, least: int = 1) -> int:
     """Return `value` if it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

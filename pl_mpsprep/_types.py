@@ -29,6 +29,9 @@ Observables = TypeAliasType(
 Device = TypeAliasType("Device", "str | devices.Device | devices.LegacyDevice")
 Workers = TypeAliasType("Workers", "Executor | Client")
 
+Labels = tuple[Hashable, ...]
+"""The label of each wire, in order."""
+
 Isometry = Literal["seq", "tree", "seq_aa", "ren_aa"]
 QPDIsometry = Literal["seq", "tree", "bell"]
 Method = Literal["auto", "circuits", "contraction"]

@@ -19,7 +19,8 @@ from pl_mpsprep._circuit.description import mean_tries
 from pl_mpsprep._constructions.block import Block, schmidt_block
 from pl_mpsprep._linalg import Array, qubits, square_root
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, chain_of
-from pl_mpsprep._mps.value import as_mps, frozen
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._state.mps import as_mps, frozen
 from pl_mpsprep._types import Isometry, State
 
 __all__ = ["CostModel", "Optimum"]
@@ -27,6 +28,7 @@ __all__ = ["CostModel", "Optimum"]
 _LARGEST_BLOCK = 128
 
 
+@stored_as("Optimum")
 class Optimum(NamedTuple):
     """An estimated depth, and the block size q and split size Q that give it."""
 
@@ -40,6 +42,7 @@ def _least_cnots(inputs: int, outputs: int) -> float:
     return max(0, 2 ** (inputs + outputs + 1) - 4**inputs - 2 * outputs - inputs - 1) / 4
 
 
+@stored_as("CostModel")
 class CostModel:
     """The paper's formulas for one normal state.
 

@@ -7,7 +7,7 @@ import numpy as np
 from pl_mpsprep._checks import positive, whole
 from pl_mpsprep._linalg import HADAMARD, Array, haar_isometry, polar
 from pl_mpsprep._mps.ring import transfer_matrix
-from pl_mpsprep._mps.value import MPS
+from pl_mpsprep._state.mps import MPS
 
 __all__ = ["aklt", "cluster", "ghz", "haar", "haar_uniform", "majumdar_ghosh", "neel", "w"]
 

@@ -4,7 +4,6 @@ import inspect
 import re
 import subprocess
 import sys
-from dataclasses import fields
 from typing import Literal, get_args, get_origin
 
 import pytest
@@ -55,7 +54,7 @@ def test_docstrings_give_arguments_errors_and_an_example(value):
 
 
 def test_typed_options_are_those_that_run():
-    assert set(PlanOptions.__annotations__) == {field.name for field in fields(Options)}
+    assert set(PlanOptions.__annotations__) == set(Options().keywords())
     settings = list(inspect.signature(mp.qpd.expval).parameters)[3:]
     assert {*QPDSettings.__annotations__, "seed"} == set(settings)
     for name, kind in PlanOptions.__annotations__.items():

@@ -23,11 +23,15 @@ _SIDE_BY_SIDE = 1 << 15  # amplitudes that stay in the cache
 
 @dataclass(frozen=True)
 class Ansatz:
-    """A pattern of rotations around `cnots`, the (control, target) pairs in the order of time."""
+    """A pattern of rotations around `cnots`, the (control, target) pairs in the order of time.
+
+    `order` is that of contraction, as for `Gates`. It has no bearing on what the angles mean.
+    """
 
     width: int
     cnots: tuple[tuple[int, int], ...]
     is_real: bool
+    order: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -56,7 +60,7 @@ class Ansatz:
         gates = (
             Gate(name, on, 0.0 if name == "CNOT" else next(values)) for name, on in self.pattern
         )
-        return Gates(self.width, tuple(gates))
+        return Gates(self.width, tuple(gates), order=self.order)
 
     def states(self, angles: Array) -> Array:
         """Return the state vector of each row of angles."""
@@ -80,7 +84,7 @@ class Ansatz:
         if is_real and not only_ry:
             raise ValueError("A real layout has only RY and CNOT, but these gates have RX or RZ.")
         cnots = tuple((int(control), int(target)) for control, target in gates.cnots)
-        ansatz = cls(gates.width, cnots, only_ry if is_real is None else is_real)
+        ansatz = cls(gates.width, cnots, only_ry if is_real is None else is_real, gates.order)
         if tuple(gate[:2] for gate in gates.gates) == ansatz.pattern:
             return ansatz, np.array([gate.angle for gate in rotations], float)
         return ansatz, _angles(gates, ansatz.is_real)

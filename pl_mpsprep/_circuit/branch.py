@@ -24,8 +24,10 @@ from pl_mpsprep._circuit.description import (
 )
 from pl_mpsprep._linalg import Array, apply_on, completed, dagger, padded, qubits
 from pl_mpsprep._mps.chain import open_chain
+from pl_mpsprep._pickling import stored_as
 
 
+@stored_as("Unitary")
 @dataclass(frozen=True, eq=False)
 class Unitary:
     """A unitary on some wires. Any beyond those that its matrix takes are idle."""

@@ -5,10 +5,12 @@ from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 from pl_mpsprep._checks import between
+from pl_mpsprep._pickling import stored_as
 
 _ROUNDING = 1e-10  # kept in hand, so that rounding cannot take a fidelity below its floor
 
 
+@stored_as("Noise")
 @dataclass(frozen=True)
 class Noise:
     """A device's error rates, from which `plan` estimates the fidelity that a circuit will reach.

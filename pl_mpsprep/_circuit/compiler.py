@@ -13,10 +13,10 @@ such a piece on, each later piece chooses, from the last one back.
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.description import (
     Circuit,
     Damping,
@@ -27,8 +27,9 @@ from pl_mpsprep._circuit.description import (
     leaves,
 )
 from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gate, Gates
-from pl_mpsprep._synthesis.isometry import MAX_WIDTH, damping, dilation, is_fitted, synthesise
+from pl_mpsprep._synthesis.isometry import MAX_WIDTH, damping, dilation, is_numerical, synthesise
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target, is_weak
 from pl_mpsprep._workers import mapped
@@ -36,7 +37,7 @@ from pl_mpsprep._workers import mapped
 _LEAST_WIDTH = 4  # narrower pieces refit in no time, and have patterns of their own
 
 
-class TooWide(ValueError):
+class TooWide(Refusal):
     """A circuit has a piece that only simulators can run."""
 
 
@@ -47,6 +48,7 @@ def unitary_of(piece: Isometry | Damping) -> Array:
     return _target(piece, piece.matrix).unitary()
 
 
+@stored_as("Compiler")
 class Compiler:
     """The gates of a circuit, made on first use."""
 
@@ -56,9 +58,6 @@ class Compiler:
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_executor": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"style": Style(state.pop("_synthesis", "auto")), **state})  # 89db97d's
 
     def __deepcopy__(self, memo: object) -> "Compiler":
         return self
@@ -106,6 +105,10 @@ class Compiler:
             gates = self.pieces[leaf]
         return gates.inverse() if step.inverse else gates
 
+    def all_gates(self) -> Gates:
+        """Return the gates of a circuit that holds no herald, with their order of contraction."""
+        return self.circuit.fitted_gates or self.joined(self.circuit.steps, self.circuit.width)
+
     def joined(self, steps: Sequence[Step], width: int) -> Gates:
         """Return the gates of steps that hold no herald, as one list."""
         gates: list[Gate] = []
@@ -126,7 +129,7 @@ def _target(piece: Isometry, matrix: Array, *, line: bool = False) -> Target:
 
 
 def _is_wide_fit(shape: Shape, style: Style) -> bool:
-    return shape.width >= _LEAST_WIDTH and is_fitted(shape, style.synthesis)
+    return shape.width >= _LEAST_WIDTH and is_numerical(shape, style.synthesis)
 
 
 def _turning_point(unit: Sequence[Step], style: Style) -> int:

@@ -15,12 +15,14 @@ import numpy as np
 import torch
 
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Shape
 
 _TAIL_TERMS = 4096
 
 
+@stored_as("Isometry")
 @dataclass(frozen=True, eq=False)
 class Isometry:
     """A matrix from the input wires of `shape` to all its wires, zero where no input can come."""
@@ -29,6 +31,7 @@ class Isometry:
     shape: Shape
 
 
+@stored_as("Damping")
 @dataclass(frozen=True, eq=False)
 class Damping:
     """Scales |k> by amplitudes[k], in the branch where its last wire, an ancilla, stays |0>."""
@@ -36,6 +39,7 @@ class Damping:
     amplitudes: Array
 
 
+@stored_as("Reflection")
 @dataclass(frozen=True)
 class Reflection:
     """exp(i phase |0…0><0…0|) on `size` wires, followed by clean and then borrowed work wires."""
@@ -46,6 +50,7 @@ class Reflection:
     borrowed: int
 
 
+@stored_as("Fixed")
 @dataclass(frozen=True, eq=False)
 class Fixed:
     """Gates that need no synthesis."""
@@ -53,6 +58,7 @@ class Fixed:
     gates: Gates
 
 
+@stored_as("Tangent")
 @dataclass(frozen=True, eq=False)
 class Tangent:
     """Pauli rotations whose angles are zero, and whose derivatives are those of the next piece."""
@@ -61,6 +67,7 @@ class Tangent:
     angles: torch.Tensor
 
 
+@stored_as("Herald")
 @dataclass(frozen=True)
 class Herald:
     """A measurement of one wire that must read 0."""
@@ -74,6 +81,7 @@ FITTED = "FittedCircuit"
 Leaf = Isometry | Damping | Reflection | Fixed | Tangent | Herald
 
 
+@stored_as("Step")
 class Step(NamedTuple):
     """An operation, or its inverse, with its wire k on wires[k]."""
 
@@ -82,6 +90,7 @@ class Step(NamedTuple):
     inverse: bool = False
 
 
+@stored_as("Routine")
 @dataclass(frozen=True, eq=False)
 class Routine:
     """A sequence of steps. One with a name is a stage that users see."""
@@ -90,6 +99,7 @@ class Routine:
     name: str = ""
 
 
+@stored_as("Amplified")
 @dataclass(frozen=True, eq=False)
 class Amplified:
     """The body U, then `rounds` times: reflect the ancillas, U†, reflect the fresh wires, U."""
@@ -125,6 +135,7 @@ Unit = tuple[Step, ...]
 """Isometries and dampings that are synthesised together, since each undoes an earlier's frame."""
 
 
+@stored_as("Branch")
 class Branch(NamedTuple):
     """The state of some wires as a ring: without the heralded corrections, and once they pass."""
 
@@ -133,6 +144,7 @@ class Branch(NamedTuple):
     after: Sequence[Array] = ()
 
 
+@stored_as("Odds")
 @dataclass(frozen=True)
 class Odds:
     """Logs of success probabilities: of all heralds in one pass, and of each split on its own."""
@@ -177,6 +189,7 @@ def mean_tries(log_splits: dict[float, int]) -> float:
     return float(1 - stride * np.expm1(passed).sum())
 
 
+@stored_as("Circuit")
 @dataclass(frozen=True, eq=False)
 class Circuit:
     """Three phases. In PennyLane they run once, as the branch in which every herald reads 0.
@@ -197,6 +210,14 @@ class Circuit:
     def steps(self) -> tuple[Step, ...]:
         """The successful branch."""
         return (*self.splits, *self.attempt, *self.finish)
+
+    @property
+    def fitted_gates(self) -> Gates | None:
+        """The gates of a circuit that was fitted to the whole state, or None for any other."""
+        match self.finish:
+            case [Step(Routine([Step(Fixed(gates))], name))] if name == FITTED:
+                return gates
+        return None
 
 
 def cnots(pairs: Sequence[tuple[int, int]], name: str = "") -> list[Step]:

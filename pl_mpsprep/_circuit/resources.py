@@ -6,9 +6,11 @@ from functools import cache
 
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Herald, Routine, Step, children, heralds, leaves
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import advance
 
 
+@stored_as("Resources")
 @dataclass(frozen=True)
 class Resources:
     """The cost of compiled gates.

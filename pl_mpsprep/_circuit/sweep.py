@@ -17,6 +17,7 @@ import numpy as np
 
 from pl_mpsprep._circuit.network import Cluster, Network, OverLimit, contracted
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.evolution import reordered
 from pl_mpsprep._synthesis.gates import Gates, rotation
 
 _FEW_ENTRIES, _MAX_ENTRIES, _MAX_OVERLAP_ENTRIES = 1 << 14, 1 << 21, 1 << 25
@@ -227,7 +228,9 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
 
 
 def prepared_state(gates: Gates) -> list[Array]:
-    """Return the state that the gates make of |0…0>, as an open chain."""
+    """Return the state that the gates make of |0…0>, as an open chain of the wires 0, 1, …."""
+    if gates.order:
+        return reordered(prepared_state(gates.along_order()), np.argsort(gates.order).tolist())
     front, sites, clusters = Cluster(np.ones(1), ["bond"]), [], list(_clusters(gates))
     if gates.width < min(2 * _widest_cut(clusters), _MAX_ENTRIES.bit_length()):
         clusters = _as_vector(gates)

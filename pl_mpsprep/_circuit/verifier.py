@@ -15,7 +15,6 @@ import numpy as np
 
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
-    FITTED,
     Amplified,
     Fixed,
     Herald,
@@ -30,6 +29,7 @@ from pl_mpsprep._circuit.network import Cluster, Network
 from pl_mpsprep._circuit.sweep import log_amplitude
 from pl_mpsprep._linalg import PAULIS, Array, apply_on, dagger, padded, qubits, spread
 from pl_mpsprep._mps.canonical import Gauged, balanced, qubit_sites, right_sweep
+from pl_mpsprep._mps.evolution import reordered
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._synthesis.gates import Gates, rotation
 
@@ -205,6 +205,9 @@ def _registers(step: Step) -> tuple[Sequence[int], Sequence[int]]:
 
 def log_projection(gates: Gates, target: Tensors) -> complex:
     """Return the complex logarithm of the overlap of the normalised target with fitted gates."""
+    if gates.order:
+        sites = reordered(qubit_sites(balanced(target.sites)), gates.order)
+        return log_amplitude(gates.along_order(), sites)
     if isinstance(target, Gauged):
         return log_amplitude(gates, qubit_sites(target.cell))
     cell = qubit_sites(balanced(target.cell))
@@ -215,10 +218,8 @@ def log_projection(gates: Gates, target: Tensors) -> complex:
 def verify(compiler: Compiler, target: Tensors) -> float:
     """Return the fidelity of the successful branch with the target."""
     circuit = compiler.circuit
-    if getattr(circuit.finish[0].operation, "name", "") == FITTED:
-        # The tracer would make brickwork one tensor on all the wires.
-        gates = compiler.joined(circuit.steps, circuit.width)
-        return math.exp(2 * log_projection(gates, target).real)
+    if circuit.fitted_gates:  # the tracer would make brickwork one tensor on all the wires
+        return math.exp(2 * log_projection(circuit.fitted_gates, target).real)
     tracer = _Tracer(compiler, {})
     tracer.run(circuit.splits + circuit.attempt)
     norm, log_scale = tracer.gram()

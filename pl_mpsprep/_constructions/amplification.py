@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.description import (
     Amplified,
     Reflection,
@@ -90,7 +91,7 @@ def damped(amplitude: float) -> tuple[float, float]:
     """
     rounds = rounds_for(amplitude)
     if rounds > MAX_ROUNDS:
-        raise ValueError(
+        raise Refusal(
             f"A block's correction is so ill-conditioned that it needs {rounds} rounds of "
             f"amplification, above the limit of {MAX_ROUNDS}. Use isometry='seq' or 'tree'."
         )

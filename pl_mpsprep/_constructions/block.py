@@ -16,6 +16,7 @@ from pl_mpsprep._circuit.description import Damping, Isometry, Step
 from pl_mpsprep._constructions.factor import Factored, Ranks, end_registers, factored
 from pl_mpsprep._linalg import Array, dagger, orthonormalised, padded, svd
 from pl_mpsprep._mps.chain import Bond, Chain
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.target import Shape
 
 FLAT = 1e-11
@@ -26,6 +27,7 @@ the state whose weight is the square of this."""
 _EMPTY = 1e-13
 
 
+@stored_as("Block")
 @dataclass(frozen=True, eq=False)
 class Block:
     """The wires of a chain from `start`, which steps number from `offset`."""

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._circuit.description import Branch, Circuit, Herald, Odds, Step, placed, routine
+from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._constructions.amplification import amplify
 from pl_mpsprep._constructions.assembly import Assembled, Recipe, assemble
 from pl_mpsprep._constructions.reference import labelled, line_reference, pair, reference
@@ -34,7 +35,6 @@ class Blueprint(NamedTuple):
             on the left of its blocks, and corrects all its blocks but the last.
         log_amplified: for each split, or else for the whole, the log of the probability that
             amplification takes to 1. Empty where heralds are used.
-        connectivity: the option of that name.
     """
 
     chain: Chain
@@ -43,7 +43,7 @@ class Blueprint(NamedTuple):
     odds: Odds = Odds()
     splits: Sequence[int] = ()
     log_amplified: Sequence[float] = ()
-    connectivity: str = "all"
+    connectivity: Connectivity = Connectivity.all()
 
 
 def build(blueprint: Blueprint) -> Circuit:
@@ -65,8 +65,10 @@ def build(blueprint: Blueprint) -> Circuit:
         label, unit = labelled(weights, cuts[run.start])
         units.append(unit)
         bonds = cuts[run], pairs[run], chain.label_width, chain.wires
-        ring = connectivity == "ring"
-        steps = reference(*bonds) if connectivity == "all" else line_reference(*bonds, ring=ring)
+        if connectivity.is_complete:
+            steps = reference(*bonds)
+        else:
+            steps = line_reference(*bonds, ring=connectivity.joins_ends)
         return [label, *steps] if unit or weights[0] != 1 else steps
 
     def corrected(before: list[Step], numbers: Sequence[int], log: float | None) -> list[Step]:

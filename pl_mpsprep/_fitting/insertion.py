@@ -71,7 +71,7 @@ def inserted(fitter: Fitter, fit: Fit, share: float, depth_weight: float) -> Bri
     """Add a share to the CNOTs. Each layer that a brick adds costs `depth_weight` more bricks."""
     model, rng = fitter.model(fit.loss), fitter.rng
     bricks, spans = _in_windows(fit.bricks)
-    offers = _offers(bricks, spans, _REACH if fitter.targets.any_pair else 1)
+    offers = _offers(bricks, spans, _REACH if fitter.targets.connectivity.is_complete else 1)
     if not len(offers):
         return bricks
     offers = offers[np.sort(rng.permutation(len(offers))[: _OFFERS * len(bricks)])]

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._fitting.packs import aligned
 from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.compression import compressed_chain, within
 
+_LINE = Connectivity.line()
 _MODEL_BONDS = 16, 32
 _MODEL_SHARE = 0.2  # of a circuit's loss, which the model that it is fitted to may have itself
 _SINGLE_LOSS = 1e-5  # for each wire, below which single precision cannot tell two trials apart
@@ -92,26 +94,32 @@ class Model:
 class Targets:
     """Right-canonical chains on the same wires, and the cheaper models that stand in for them.
 
-    A brick may join neighbours, the two ends if `closes`, or `any_pair`. `real_gates` need real
-    chains.
+    Bricks keep to the `connectivity`. The chains are those of rings, cut open, if `is_ring`.
+    `real_gates` need real chains.
     """
 
     def __init__(
         self,
         chains: Sequence[Sequence[Array]],
         *,
-        any_pair: bool = False,
-        closes: bool = False,
+        connectivity: Connectivity = _LINE,
+        is_ring: bool = False,
         real_gates: bool = False,
     ) -> None:
         self.chains, self.width = chains, len(chains[0])
-        self.any_pair, self.closes = any_pair, closes
+        self.connectivity = connectivity
+        self._is_ring = is_ring
         self._dtypes = (np.float32, np.float64) if real_gates else (np.complex64, np.complex128)
         self._is_real = all(np.isrealobj(site) for chain in chains for site in chain)
         self._bond = max(len(site) for chain in chains for site in chain)
         self._compressions: dict[int, tuple[Sequence[Sequence[Array]], float]] = {}
         self._compressions[self._bond] = chains, 0.0
         self._targets: dict[tuple[int, Any], Model] = {}
+
+    @property
+    def closes(self) -> bool:
+        """Whether a layer of bricks goes on from the last wire to the first."""
+        return self._is_ring and self.width > 2 and self.connectivity.joins_ends
 
     def _compressed(self, bond: int) -> tuple[Sequence[Sequence[Array]], float]:
         if bond not in self._compressions:

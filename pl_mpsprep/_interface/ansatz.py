@@ -7,13 +7,15 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_mpsprep._checks import unmasked
-from pl_mpsprep._interface.internals import OwnOperation, add_rule, values_of
-from pl_mpsprep._interface.operators import GATES, gate_operators
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
+from pl_mpsprep._operators.internals import OwnOperation, add_rule, values_of
+from pl_mpsprep._operators.stages import GATES, gate_operators
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._types import Wires
 
 
+@stored_as("MPSAnsatz")
 class MPSAnsatz(OwnOperation):
     r"""Run the CNOTs of a plan with other angles, which may be batched and trained.
 
@@ -41,6 +43,7 @@ class MPSAnsatz(OwnOperation):
     """
 
     grad_method = None
+    is_rigid = True
     num_params = 1
     ndim_params = (1,)
     resource_keys = {"counts"}

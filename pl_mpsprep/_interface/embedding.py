@@ -18,18 +18,20 @@ from pl_mpsprep._cache import once
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.budget import Cost, loss_of
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
-from pl_mpsprep._interface.internals import OwnOperation, Template, add_rule
 from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import canonical
 from pl_mpsprep._mps.features import check_norms, feature_rows, gathered, is_traced, loaded
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, is_trainable, noise_of
-from pl_mpsprep._mps.value import MPS, frozen, thawed, truncation
+from pl_mpsprep._operators.internals import OwnOperation, Template, add_rule
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._state.mps import MPS, frozen, thawed, truncation
 from pl_mpsprep._types import EmbeddingOptions, Wires
 
 
+@stored_as("Loading")
 @dataclass(frozen=True)
 class Loading:
     """How rows of features are compressed, and fitted under a budget or on the `layout` of like=.
@@ -54,7 +56,7 @@ class Loading:
         def made(places: list[int]) -> Sequence[Any]:
             return make(as_numpy(loaded(rows[places], self.max_bond, self.max_error, given)))
 
-        kind = self, rows.dtype, noise_of(given)
+        kind = self, self.options.search, str(rows.dtype), noise_of(given)
         return once([row.tobytes() for row in as_numpy(rows)], kind, made)
 
     def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
@@ -97,7 +99,7 @@ class Loading:
         from pl_mpsprep._planning.encoding import encoded  # numba is slow to load
 
         like = ansatz_of(layout).gates(layout.angles)
-        return [*map(np.append, *encoded(vectors, like, self.options.effort))]
+        return [*map(np.append, *encoded(vectors, like, self.options.search.effort))]
 
     def _check_limits(self, layout: Plan, fidelities: Array) -> None:
         if not (limits := self.options.limits):
@@ -111,6 +113,7 @@ class Loading:
             )
 
 
+@stored_as("Embedding")
 @dataclass(frozen=True)
 class Embedding:
     """How a vector becomes gates. Under a budget, `known` has the fit behind each of them."""
@@ -135,6 +138,7 @@ class Embedding:
         return self.loading.fits(feature_rows("features", state, None), state)
 
 
+@stored_as("MPSEmbedding")
 class MPSEmbedding(Template, qml.StatePrep):
     r"""Load features as the amplitudes of a state, compressed to a matrix product state.
 
@@ -219,7 +223,7 @@ class MPSEmbedding(Template, qml.StatePrep):
             return list(_batch_operators(state, wires, loading))
         if loading.options.is_budgeted:
             return [MPSStatePrep(recipe.fits(state)[0], wires)]
-        return [MPSStatePrep(loading.chain(state), wires, **vars(loading.options))]
+        return [MPSStatePrep(loading.chain(state), wires, **loading.options.keywords())]
 
     @property
     def _splits(self) -> bool:
@@ -227,6 +231,7 @@ class MPSEmbedding(Template, qml.StatePrep):
         return bool(self.batch_size) and not self.hyperparameters["recipe"].loading.layout
 
 
+@stored_as("BatchStep")
 class _ForSimulators(OwnOperation, qml.QubitUnitary):
     """A step of a batch's staircase, which has no gates since each sample's are different."""
 

@@ -11,8 +11,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._interface.embedding import MPSEmbedding
-from pl_mpsprep._interface.internals import holds
-from pl_mpsprep._interface.operators import HeraldMeasurement, StandIn
+from pl_mpsprep._operators.internals import holds
+from pl_mpsprep._operators.stages import HeraldMeasurement, StandIn
 
 GATE_SET = frozenset({"CNOT", "RX", "RY", "RZ", "GlobalPhase", "MidMeasureMP"})
 # A plugin that defers measurements fails for want of wires, or at the projector that follows.

@@ -9,11 +9,13 @@ from pennylane.wires import Wires
 
 from pl_mpsprep._checks import between, positive, whole
 from pl_mpsprep._constructions.amplification import phases, reflection_of, rounds_for
-from pl_mpsprep._interface.internals import OwnOperation, add_rule
-from pl_mpsprep._interface.operators import GATES, gate_operators
+from pl_mpsprep._operators.internals import OwnOperation, add_rule
+from pl_mpsprep._operators.stages import GATES, gate_operators
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.reflection import reflection
 
 
+@stored_as("OAAI")
 class OAAI(OwnOperation):
     r"""Make an isometry that a unitary applies only sometimes happen for certain.
 

@@ -15,7 +15,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pl_mpsprep._cache import once
+from pl_mpsprep._cache import fingerprint, once
 from pl_mpsprep._checks import one_of, positive
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.compiler import Compiler
@@ -27,23 +27,26 @@ from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, read_plan, s
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
-from pl_mpsprep._mps.value import Labels, as_mps, frozen
+from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.choice import Prepared, choose, efficient
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._state.mps import as_mps, frozen
 from pl_mpsprep._synthesis.gates import Gates
-from pl_mpsprep._types import PlanOptions, State, Workers
+from pl_mpsprep._types import Labels, PlanOptions, State, Workers
 from pl_mpsprep._workers import checked_executor
 
 _WIRE_BYTES = _CNOT_BYTES = 1 << 10  # estimates
 _CHOICES = [field.name for field in fields(Candidate) if field.name != "build"]
 
 
+@stored_as("Plan")
 class Plan:
     """The choices that prepare one state. Make it with `plan`.
 
     Gates are synthesised when first needed, and kept. Two plans are equal when their tensors,
-    wires, options and fidelities are, and the gates too of those that are fitted.
+    wires, options and fidelities are, and the gates too of those that are fitted. The options of
+    the search, such as `effort`, count only through those gates.
 
     >>> chosen = mp.plan(mp.states.w(4))
     >>> chosen.protocol, chosen.blocks, chosen.fidelity
@@ -112,10 +115,12 @@ class Plan:
         """The labels of the state, in the order of the circuit's wires, or None if it has none."""
         return self._wires
 
+    @stored_as("LabelledPlan")
     def _labelled(self, wires: Iterable[Hashable] | None) -> "Plan":
         """Return the same circuit with a label for each wire, or with none.
 
-        This plan may be shared through the cache, so it is left unchanged. Pickles name the method.
+        This plan may be shared through the cache, so it is left unchanged. Pickles of 0.4 name
+        this method.
         """
         if wires is self._wires:
             return self
@@ -324,10 +329,10 @@ class Plan:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._wires is not None:  # a pickle takes labels that a file cannot
-            return Plan._labelled, (self._labelled(None), self._wires)
+            return revived_by("LabelledPlan", self._labelled(None), self._wires)
         if self._is_reproducible:
-            return remembered, (self._tensors, self._options)
-        return restored, (self._dumped(),)
+            return revived_by("PlanOfRequest", self._tensors, self._options)
+        return revived_by("PlanOfFile", self._dumped())
 
     def __sizeof__(self) -> int:
         """Return an estimate for the cache, with the gates that the plan may yet get."""
@@ -387,7 +392,7 @@ def compiler_of(made: Plan) -> Compiler:
 
 def identity_of(made: Plan) -> str:
     """Return a text that only plans of the same gates share."""
-    return ":".join(map(str, made._key))
+    return fingerprint(made._key)
 
 
 def joined_gates(made: Plan, lack: str = "it is no list of gates") -> Gates:
@@ -398,7 +403,7 @@ def joined_gates(made: Plan, lack: str = "it is no list of gates") -> Gates:
             f"This plan has heralds, which are measurements, so {lack}. Plan with min_success=1 "
             "for a circuit without them."
         )
-    return compiler.joined(compiler.circuit.steps, compiler.circuit.width)
+    return compiler.all_gates()
 
 
 def ansatz_of(made: Plan) -> Ansatz:
@@ -426,8 +431,9 @@ def state_of(made: Plan) -> Tensors:
     return made._prepared.state or made._tensors
 
 
+@stored_as("PlanOfFile")
 def restored(data: bytes) -> Plan:
-    """Return the plan in the bytes of a file. Pickles name this function, so it must stay."""
+    """Return the plan in the bytes of a file."""
     return _revived(read_plan(io.BytesIO(data), "This pickled plan", math.inf))
 
 
@@ -446,12 +452,15 @@ def planned(tensors: Tensors, options: Options, executor: Executor | None = None
     return made
 
 
+@stored_as("PlanOfRequest")
 def remembered(
     tensors: Tensors, options: Options, executor: Executor | None = None, *, anew: bool = False
 ) -> Plan:
-    """Return a recent plan for a request, or else a new one. Pickles name this function too."""
+    """Return a recent plan for a request, or else a new one."""
     # An exact plan synthesises later, so it holds on to its executor, whose id stays its own.
-    content, kind = [tensors.digest.encode()], (options, options.is_budgeted or id(executor))
+    workers = None if options.is_budgeted else id(executor)
+    kind = options, options.search, workers
+    content = [tensors.digest.encode()]
     return once(content, kind, lambda _: [planned(tensors, options, executor)], anew=anew)[0]
 
 

@@ -9,7 +9,8 @@ Format 1 has four entries:
 value is a JSON scalar, a list (for a tuple), {"object": k}, {"range": [start, stop, step]},
 {"array": [pool, offset, *shape]}, or {"tuple": [type, *values]} for a named tuple. The gates of a
 `Gates` are two arrays: rows of (name, wire, wire), and angles. The root lists `wires` only if the
-plan has labels, so that every release reads the other files.
+plan has labels, and gates their `order` only if they have one, so that every release reads the
+other files.
 """
 
 import hashlib
@@ -33,10 +34,10 @@ from pl_mpsprep._circuit.budget import Noise
 from pl_mpsprep._circuit.description import Odds
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import Tensors
-from pl_mpsprep._mps.value import Labels
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Register, Shape
+from pl_mpsprep._types import Labels
 
 FORMAT, VERSION = "pl_mpsprep plan", 1
 MAX_BYTES = 1 << 31
@@ -64,6 +65,8 @@ _LEAVES = parts.Isometry, parts.Damping, parts.Reflection, parts.Fixed, parts.He
 _OBJECTS = (*_LEAVES, parts.Routine, parts.Amplified, parts.Circuit, Gates, Odds)
 _TUPLES = parts.Step, parts.Branch, Shape, Register
 _TYPES = {kind.__name__: kind for kind in (*_OBJECTS, *_TUPLES, Tensors, Options, Noise, Stored)}
+_LATER_FIELDS = {Stored: ["wires"], Gates: ["order"]}
+"""Those that the first release of the format lacks. Each is written only if it is not empty."""
 
 
 class _Writer:
@@ -95,8 +98,13 @@ class _Writer:
 
     def _object(self, value: Any) -> Any:
         values = {field.name: getattr(value, field.name) for field in fields(value)}
-        if isinstance(value, Stored) and value.wires is None:
-            del values["wires"]
+        if isinstance(value, Options):
+            # Of the search's options, the format has the effort alone.
+            values["effort"] = values.pop("search").effort
+            values["connectivity"] = value.connectivity.name
+        for name in _LATER_FIELDS.get(type(value), ()):
+            if not values[name]:
+                del values[name]
         if isinstance(value, Gates):
             rows = [(_GATE_NAMES.index(name), on[0], on[-1]) for name, on, _ in value.gates]
             angles = [gate.angle for gate in value.gates]
@@ -168,7 +176,10 @@ def _decoded(header: dict[str, Any], pools: dict[str, Array]) -> Any:
                 Gate(_GATE_NAMES[kind], (first,) if kind else (first, last), angle)
                 for (kind, first, last), angle in zip(*(part.tolist() for part in values["gates"]))
             )
-        objects.append(_TYPES[name](**values))
+        if name == "Options":
+            objects.append(Options.of_keywords(values))
+        else:
+            objects.append(_TYPES[name](**values))
     return decoded(header["root"])
 
 

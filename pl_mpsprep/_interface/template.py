@@ -10,18 +10,21 @@ from pennylane.operation import Operator
 from pennylane.queuing import QueuingManager
 
 from pl_mpsprep._autograd import eager
+from pl_mpsprep._cache import fingerprint
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import state_staircase
-from pl_mpsprep._interface.internals import Template, add_rule, with_parameters
-from pl_mpsprep._interface.operators import MaybeHeralded, StageOperator, stages
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._mps.tensors import Tensors, as_torch
-from pl_mpsprep._mps.value import Labels, as_mps, cell_of, frozen, trains
+from pl_mpsprep._operators.internals import Template, add_rule, with_parameters
+from pl_mpsprep._operators.stages import MaybeHeralded, StageOperator, stages
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._types import PlanOptions, State, Wires, Workers
+from pl_mpsprep._state.mps import as_mps, cell_of, frozen, trains
+from pl_mpsprep._types import Labels, PlanOptions, State, Wires, Workers
 
 
+@stored_as("Request")
 @dataclass(frozen=True)
 class Request:
     """What is to be prepared: a plan for fixed tensors, or else the operator's own parameters."""
@@ -32,6 +35,7 @@ class Request:
     digest: str
 
 
+@stored_as("MPSStatePrep")
 class MPSStatePrep(Template, MaybeHeralded):
     r"""Prepare a matrix product state on its own wires, from :math:`|0\dots0\rangle`.
 
@@ -120,7 +124,7 @@ class MPSStatePrep(Template, MaybeHeralded):
         steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
         circuit = Circuit(len(wires), (), (), steps, units_alone(steps), Odds())
         return stages(
-            Compiler(circuit, request.options.style), f"{digest}:{request.options}", wires
+            Compiler(circuit, request.options.style), fingerprint((digest, request.options)), wires
         )
 
     def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._linalg import Array, padded, qubits, svd
 from pl_mpsprep._mps.tensors import LARGE_BOND, NEGLIGIBLE, Tensors, narrowed, rescaled, zero_norm
 from pl_mpsprep._workers import tracked
@@ -58,7 +59,7 @@ def qubit_sites(tensors: Sequence[Array]) -> list[Array]:
 def check_bond(dimension: int, bond: int) -> None:
     """Refuse a bond whose site matrices would not fit in memory."""
     if dimension > MAX_BOND:
-        raise ValueError(
+        raise Refusal(
             f"Bond {bond} has dimension {dimension} (a ring counts as χ²), above the limit of "
             f"{MAX_BOND}. Use MPS.compress for a smaller bond."
         )

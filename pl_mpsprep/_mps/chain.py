@@ -16,6 +16,7 @@ from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.canonical import Canonical, balanced, canonical, qubit_sites
 from pl_mpsprep._mps.ring import reduced, schmidt_gauge, sectors, transfer_matrix
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors
+from pl_mpsprep._pickling import stored_as
 
 MAX_BLOCK_BOND = 16
 """A correction is dense on two bonds, so its gates grow as χ⁴."""
@@ -23,6 +24,7 @@ MAX_BLOCK_BOND = 16
 _CACHED_ENTRIES = 1 << 22
 
 
+@stored_as("Bond")
 class Bond(NamedTuple):
     """The gauge of a bond between blocks: leave · diag(pair) · enter is the identity."""
 
@@ -31,6 +33,7 @@ class Bond(NamedTuple):
     enter: Array
 
 
+@stored_as("Chain")
 @dataclass(frozen=True, eq=False)
 class Chain:
     """A ring of `wires` qubits that repeats `cell`. An open chain closes by a bond of 1.

@@ -55,3 +55,15 @@ def after_gates(
             block = block @ dagger(rest[:rank])
         rights[first] = block
     return right_canonical(rights), work
+
+
+def reordered(sites: Sequence[Array], order: Sequence[int]) -> list[Array]:
+    """Return the normalised, right-canonical chain whose site k is the given site order[k]."""
+    held = list(range(len(order)))  # the given site that is now at each place
+    swaps: list[Placed] = []
+    for place, site in enumerate(order):
+        for bond in reversed(range(place, held.index(site))):
+            swaps.append((SWAP, (bond, bond + 1)))
+        held.remove(site)
+        held.insert(place, site)
+    return after_gates(sites, swaps)[0]

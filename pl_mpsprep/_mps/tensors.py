@@ -11,7 +11,9 @@ import torch
 from scipy.sparse import issparse
 
 from pl_mpsprep._autograd import detached
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._linalg import Array, qubits
+from pl_mpsprep._pickling import stored_as
 
 Tensor = Array | torch.Tensor
 
@@ -26,9 +28,9 @@ LARGE_BOND = 128
 _NOISES = {"float32": 5e-7, "complex64": 5e-7, "float16": 7e-4, "bfloat16": 6e-3}
 
 
-def zero_norm() -> ValueError:
-    """Return the error for tensors that contract to nothing."""
-    return ValueError(
+def zero_norm() -> Refusal:
+    """Return the error for tensors that contract to nothing, as a compressed ring may."""
+    return Refusal(
         "The tensors contract to a state of norm zero, which cannot be normalised. Check for "
         "bonds whose two sides share no level, or a ring whose length does not fit its period."
     )
@@ -184,6 +186,7 @@ def _is_shared(array: Array) -> bool:
     return len(array) > LARGE_BOND and not array.flags.writeable and 1e-9 < abs(array).max() < 1e9
 
 
+@stored_as("Tensors")
 @dataclass(frozen=True, eq=False)
 class Tensors:
     """The numbers of an MPS at one moment. `cell` holds every site, or one repeated tensor.

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler, TooWide
 from pl_mpsprep._circuit.resources import Resources, count, idle_layers
@@ -56,9 +57,8 @@ class Prepared:
         """What the circuit prepares, unless that is the target or close to it by `error=`."""
         if self.candidate.protocol != "fitted":
             return self.candidate.state
-        circuit = self.compiler.circuit
-        sites = prepared_state(self.compiler.joined(circuit.steps, circuit.width))
-        return Tensors.freeze(canonical(sites).tensors, circuit.width)
+        sites = prepared_state(self.compiler.all_gates())
+        return Tensors.freeze(canonical(sites).tensors, len(sites))
 
     @cached_property
     def estimate(self) -> Cost:
@@ -92,7 +92,7 @@ def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
     return best
 
 
-def _unmet(offers: list[Prepared], options: Options) -> ValueError:
+def _unmet(offers: list[Prepared], options: Options) -> Refusal:
     """Return the error that gives the nearest misses."""
     budget = options.budget
     relaxed = {
@@ -112,7 +112,7 @@ def _unmet(offers: list[Prepared], options: Options) -> ValueError:
         if offer
     )
     limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
-    return ValueError(f"No circuit was found that meets {limits}. {''.join(lines)}Loosen a limit.")
+    return Refusal(f"No circuit was found that meets {limits}. {''.join(lines)}Loosen a limit.")
 
 
 def _offers(
@@ -137,7 +137,7 @@ def _offers(
     try:
         if whole or not (budgets and truncations.rules_out_exact(options.budget)):
             offers = prepared(exact_candidates(tensors, options))
-    except ValueError as error:  # a compressed state may yet be within the limit that this names
+    except Refusal as error:  # a compressed state may yet be within the limit that this names
         refusal = error
     # No circuit is more faithful than an exact one.
     budgets = [b for b in budgets if b.seeks != "loss" or b.noise or not _best(offers, b)]

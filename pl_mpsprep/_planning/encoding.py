@@ -110,8 +110,8 @@ def _layouts(
 ) -> Iterator[tuple[int, Gates, Array]]:
     """Yield layouts, each with the row whose angles it has and the fidelities of all rows."""
     budget, chains = options.budget, [*zip(*_stacked_sites(rows[:_SEARCHED]))]
-    targets = Targets(chains, any_pair=options.connectivity == "all", real_gates=np.isrealobj(rows))
-    aim, effort = budget, _SEARCH_EFFORT * options.effort
+    targets = Targets(chains, connectivity=options.connectivity, real_gates=np.isrealobj(rows))
+    aim, effort = budget, _SEARCH_EFFORT * options.search.effort
     for _ in range(_SEARCHES):
         found = search(targets, aim, effort, executor)
         if not (listed := [fit for fit in shortlist(found, aim) if budget.affords(fit.cost)]):

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.description import Odds
 from pl_mpsprep._constructions.amplification import MAX_ROUNDS
 from pl_mpsprep._mps.canonical import is_large, wire_ranks
@@ -65,7 +66,7 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
         return found
     if tensors.length <= _SHORT_CHAIN:
         return [renamed(whole(), protocol, options.isometry)]
-    raise ValueError(
+    raise Refusal(
         f"No blocks let protocol={options.protocol!r} with isometry={options.isometry!r} reach "
         f"{f'error={options.error}' if options.error else f'min_success={options.floor}'} on this "
         "state: it is correlated over too long a range, or its bonds do not suit the "
@@ -83,7 +84,7 @@ def _on_best_blocks(partitions: Partitions, options: Options, bar: float) -> lis
         if found := SizeSearch(partitions, chosen, math.inf).run():
             result.append(found)
             for size in (2 * max(found.blocks), 4 * max(found.blocks)):
-                with suppress(ValueError):  # these blocks are past a limit
+                with suppress(Refusal):  # these blocks are past a limit
                     partition = partitions.partition(requested_sizes(size, partitions.length))
                     result += _on_blocks(partitions, partition, chosen)
     return result
@@ -107,7 +108,7 @@ def _prices(
     ]
     if built := [priced for priced in prices if priced.stages.isometry_depth < math.inf]:
         return built
-    raise ValueError(
+    raise Refusal(
         f"isometry={options.isometry!r} is past a limit on these blocks: {MAX_WIDTH} wires for one "
         f"piece, or {MAX_ROUNDS} rounds of amplification, which tiny Schmidt values and short "
         "blocks use up. Use isometry='seq', or a larger block_size."
@@ -120,7 +121,7 @@ def _on_blocks(partitions: Partitions, partition: Partition, options: Options) -
     if options.protocol == "approximate":
         found = _uncorrected(prices, options)
         if options.error and found.error > options.error:
-            raise ValueError(
+            raise Refusal(
                 f"These blocks leave a trace distance of {found.error:.3g}, above "
                 f"error={options.error}. Leave out block_size, or make it larger."
             )
@@ -128,7 +129,7 @@ def _on_blocks(partitions: Partitions, partition: Partition, options: Options) -
     if offers := [best for priced in prices if (best := priced.best_candidate(options))]:
         return offers
     if logs := [one.odds.log_success for priced in prices for one in priced.candidates(options)]:
-        raise ValueError(
+        raise Refusal(
             f"These blocks succeed with probability {math.exp(max(logs)):.3g}, below "
             f"min_success={options.floor}. Use a larger block_size, a lower min_success, or "
             "protocol='amplified', which needs no measurement."
@@ -137,7 +138,7 @@ def _on_blocks(partitions: Partitions, partition: Partition, options: Options) -
     if len(tight.spare) < 2:
         raise partitions.too_small(tight, prices[0].isometry, ancillas=2)
     log_success = prices[0].stages.log_success
-    raise ValueError(
+    raise Refusal(
         f"These blocks succeed with probability exp({log_success:.0f}), too "
         "small to herald or amplify. Use a larger block_size, or protocol='sequential'."
     )

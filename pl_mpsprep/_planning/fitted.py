@@ -18,6 +18,7 @@ from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.compression import compressed_chain, within
+from pl_mpsprep._mps.evolution import reordered
 from pl_mpsprep._mps.tensors import Tensors, narrowed
 from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.sequential import sequential
@@ -98,9 +99,8 @@ def fitted_candidates(
     width = int(tensors.offsets[-1])
     if not 2 <= width <= MAX_WIRES or (bar and not bar.cnots and budget.seeks != "loss"):
         return
-    closes = not tensors.is_open and options.connectivity != "line" and width > 2
     chain, error = chain_for(truncations)
-    targets = Targets([chain], any_pair=options.connectivity == "all", closes=closes)
+    targets = Targets([chain], connectivity=options.connectivity, is_ring=not tensors.is_open)
     truncation = None
     if tensors.is_open:
         truncation = _truncation(*truncations.priced(budget), budget, options.style)
@@ -109,7 +109,7 @@ def fitted_candidates(
     # Where the least loss is sought, circuits are measured by the count that is limited.
     limited = "depth" if aim.max_depth < math.inf else "cnots"
     sought = replace(aim, objective=limited) if aim.seeks == "loss" else aim
-    found = search(targets, sought, options.effort, executor, truncation, bar, whole=whole)
+    found = search(targets, sought, options.search.effort, executor, truncation, bar, whole=whole)
     for fit in shortlist(found, aim, whole=whole):
         ansatz = fit.bricks.ansatz
         candidate = angled(ansatz.gates(fit.bricks.angles(ansatz)[0]), tensors)
@@ -121,7 +121,9 @@ def fitted_candidates(
 def refitted_candidate(truncations: Truncations, like: Gates) -> Candidate:
     """Return the CNOTs of some gates, with their angles fitted to another state."""
     tensors, chain = truncations.tensors, chain_for(truncations)[0]
+    if like.order:
+        chain = reordered(chain, like.order)
     is_real = None if all(map(np.isrealobj, chain)) else False
-    ansatz, angles = Ansatz.of(like, is_real)
-    angles = refit_chain(chain, ansatz, angles, truncations.options.effort)
-    return angled(ansatz.gates(angles), tensors)
+    ansatz, angles = Ansatz.of(like.along_order(), is_real)
+    angles = refit_chain(chain, ansatz, angles, truncations.options.search.effort)
+    return angled(ansatz.gates(angles).laid_on(like.order), tensors)

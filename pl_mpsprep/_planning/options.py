@@ -1,12 +1,14 @@
-"""The options of a preparation, checked once."""
+"""The options of a preparation, checked once: what is asked for, and how to search for it."""
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pl_mpsprep._checks import between, one_of, positive, whole
 from pl_mpsprep._circuit.budget import Budget, Noise
+from pl_mpsprep._connectivity import Connectivity
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
@@ -41,9 +43,32 @@ def _pattern(like: Any) -> Gates | None:
     return like._patterned
 
 
+@stored_as("SearchOptions")
+@dataclass(frozen=True)
+class SearchOptions:
+    """How a circuit is searched for. That may decide which one is found, but not which will do.
+
+    These are no part of a plan's identity, and a new one stays out of its file. They are part of
+    the cache's key.
+    """
+
+    effort: float = 1.0
+
+    def check(self) -> None:
+        """Raise an error that names any faulty option."""
+        checked_effort(self.effort)
+
+
+_SEARCH_KEYWORDS = [option.name for option in fields(SearchOptions)]
+
+
+@stored_as("Options")
 @dataclass(frozen=True)
 class Options:
-    """See `pl_mpsprep.plan`."""
+    """What is asked of a circuit, as in `pl_mpsprep.plan`. A plan is saved and compared with it.
+
+    `search` only comes along, so that options which differ in nothing else are equal.
+    """
 
     protocol: str = "auto"
     isometry: str = "auto"
@@ -57,20 +82,37 @@ class Options:
     max_cnots: int | None = None
     max_depth: int | None = None
     objective: str = "depth"
-    connectivity: str = "all"
+    connectivity: Connectivity = Connectivity.all()
     noise: Noise | None = None
-    effort: float = 1.0
     like: Gates | None = None
+    search: SearchOptions = field(default=SearchOptions(), compare=False)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Options":
         """Return the options, or raise an error that names the faulty one."""
+        known = cls().keywords()
         for name in given:
-            one_of("option", name, [field.name for field in fields(cls)])
-        block_size, like = checked_block_size(given.get("block_size")), _pattern(given.get("like"))
-        options = cls(**{**given, "block_size": block_size, "like": like})
+            one_of("option", name, known)
+        block_size = checked_block_size(given.get("block_size"))
+        like = _pattern(given.get("like"))
+        options = cls.of_keywords({**given, "block_size": block_size, "like": like})
         options._check()
         return options
+
+    @classmethod
+    def of_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        """Return the options of keywords that are known to be sound, such as stored ones."""
+        asked = dict(keywords)
+        search = {name: asked.pop(name) for name in _SEARCH_KEYWORDS if name in asked}
+        asked["connectivity"] = Connectivity.of(asked.get("connectivity", "all"))
+        return cls(**asked, search=SearchOptions(**search))
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the keywords of `plan` that give these options."""
+        keywords = {option.name: getattr(self, option.name) for option in fields(self)}
+        del keywords["search"]
+        keywords["connectivity"] = self.connectivity.name
+        return keywords | vars(self.search)
 
     def _check(self) -> None:
         one_of("protocol", self.protocol, PROTOCOLS)
@@ -82,6 +124,7 @@ class Options:
             between("error", positive("error", self.error), 0, 1)
         if self.split_size is not None:
             whole("split_size", self.split_size)
+        self.search.check()
         self._check_budget()
         self._check_connectivity()
         self._check_like()
@@ -99,7 +142,6 @@ class Options:
             )
 
     def _check_connectivity(self) -> None:
-        one_of("connectivity", self.connectivity, ("all", "line", "ring"))
         distant = {
             f"isometry={self.isometry!r}": self.isometry not in ("auto", "seq"),
             "protocol='amplified'": self.protocol == "amplified",
@@ -107,8 +149,8 @@ class Options:
         }
         for choice in (name for name, is_made in distant.items() if is_made and self.style.line):
             raise ValueError(
-                f"{choice} joins distant wires, so it cannot be laid on a {self.connectivity}. "
-                "Leave it out, or use connectivity='all'."
+                f"{choice} joins distant wires, so it cannot be laid on a "
+                f"{self.connectivity.name}. Leave it out, or use connectivity='all'."
             )
 
     def _check_like(self) -> None:
@@ -118,16 +160,15 @@ class Options:
             raise ValueError(
                 "like= fixes the circuit, so it takes no protocol, isometry or block_size."
             )
-        near = {1, self.like.width - 1} if self.connectivity == "ring" else {1}
-        if self.style.line and any(abs(a - b) not in near for a, b in self.like.cnots):
+        width = self.like.width
+        if not all(self.connectivity.joins(a, b, width) for a, b in self.like.cnots):
             raise ValueError(
-                f"like= joins distant wires, so it cannot be laid on a {self.connectivity}. Make "
-                "that plan with the same connectivity."
+                f"like= joins distant wires, so it cannot be laid on a {self.connectivity.name}. "
+                "Make that plan with the same connectivity."
             )
 
     def _check_budget(self) -> None:
         one_of("objective", self.objective, ("depth", "cnots"))
-        checked_effort(self.effort)
         if self.min_fidelity is not None:
             between("min_fidelity", self.min_fidelity, 0, 1)
         for name in ("max_cnots", "max_depth"):

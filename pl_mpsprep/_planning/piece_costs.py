@@ -25,9 +25,9 @@ from pl_mpsprep._constructions.factor import Ranks, gathering, register_width, s
 from pl_mpsprep._constructions.reference import amplitude_shape
 from pl_mpsprep._linalg import Array, qubits
 from pl_mpsprep._synthesis.analytic import emitted_wire
-from pl_mpsprep._synthesis.fitted import patterns
 from pl_mpsprep._synthesis.gates import Cnots, advance, copied, path
-from pl_mpsprep._synthesis.isometry import is_fitted, leaf_width
+from pl_mpsprep._synthesis.isometry import is_numerical, leaf_width
+from pl_mpsprep._synthesis.numerical import patterns
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style
 
@@ -55,7 +55,7 @@ def piece_cost(shape: Shape, style: Style) -> GateCount:
     """Return the cost of one isometry."""
     shape = shape._replace(line=style.line)
     inputs, leaf = len(shape.inputs), leaf_width(shape, style.synthesis)
-    if is_fitted(shape, style.synthesis):
+    if is_numerical(shape, style.synthesis):
         return _counted(_fitted_cnots(shape), shape.width)
     if shape.width <= 2:
         cnots = 0 if shape.width == 1 else 3 if inputs == 2 and not shape.free_phases else 2
@@ -99,7 +99,7 @@ def circuit_cnots(circuit: Circuit, style: Style) -> int:
 
 def _after(shape: Shape, style: Style, times: list[int]) -> list[int]:
     shape = shape._replace(line=style.line)
-    if is_fitted(shape, style.synthesis):
+    if is_numerical(shape, style.synthesis):
         return advance(times, _fitted_cnots(shape))
     return [max(times) + piece_cost(shape, style).depth] * len(times)
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.description import Circuit
 from pl_mpsprep._constructions.assembly import Recipe
 from pl_mpsprep._constructions.block import schmidt_block
@@ -105,7 +106,7 @@ def _circuit(chain: Chain, stairs: StaircaseCosts, style: Style) -> Circuit:
 
 def _unrolled_circuit(tensors: Tensors, ring: Chain | None, entries: int, style: Style) -> Circuit:
     if entries > _MAX_UNROLLED_ENTRIES:
-        raise ValueError(
+        raise Refusal(
             f"Cutting this ring open takes {entries:.1e} numbers, above the limit of "
             f"{_MAX_UNROLLED_ENTRIES:.1e}. Use a block protocol, at bond {MAX_BLOCK_BOND} or less."
         )

@@ -9,6 +9,7 @@ from itertools import count, pairwise
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
 from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
@@ -118,7 +119,7 @@ class Truncations:
 
     def _offers(self, cell: list[Array], error: float) -> Iterator[Candidate]:
         state = Tensors.freeze(cell, self.tensors.length)
-        with suppress(ValueError):  # an explicit choice that this state does not suit
+        with suppress(Refusal):  # an explicit choice that this state does not suit
             for candidate in exact_candidates(state, self.options) if error < 1 else ():
                 yield replace(candidate, error=math.sqrt(error), state=state)
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_mpsprep._linalg import HADAMARD, Array, dagger, per_axis
+from pl_mpsprep._pickling import stored_as
 
 _NEGLIGIBLE_ANGLE = 1e-14
 _Matrix = tuple[complex, complex, complex, complex]
@@ -21,6 +22,7 @@ _IDENTITY: _Matrix = (1, 0, 0, 1)
 Cnots = list[tuple[int, int]]
 
 
+@stored_as("Gate")
 class Gate(NamedTuple):
     """CNOT, RX, RY or RZ, in PennyLane's convention. In a batch, the angle is an array."""
 
@@ -47,13 +49,20 @@ def rotation(name: str, angle: float) -> Array:
     return np.array(_entries(name, angle), dtype=complex).reshape(2, 2)
 
 
+@stored_as("Gates")
 @dataclass(frozen=True)
 class Gates:
-    """A circuit on wires 0 to width - 1, times exp(i phase)."""
+    """A circuit on wires 0 to width - 1, times exp(i phase).
+
+    Attributes:
+        order: the wires in the order along which the gates have a short range, and in which they
+            are therefore contracted. It is empty if that is 0, 1, ….
+    """
 
     width: int
     gates: tuple[Gate, ...]
     phase: float = 0.0
+    order: tuple[int, ...] = ()
 
     @cached_property
     def cnots(self) -> list[tuple[int, ...]]:
@@ -63,7 +72,25 @@ class Gates:
     def inverse(self) -> "Gates":
         """Return the same gates run backwards."""
         undone = (Gate(name, wires, -angle) for name, wires, angle in reversed(self.gates))
-        return Gates(self.width, tuple(undone), -self.phase)
+        return Gates(self.width, tuple(undone), -self.phase, self.order)
+
+    def along_order(self) -> "Gates":
+        """Return the same circuit with wire order[k] numbered k, so that its order is 0, 1, …."""
+        if not self.order:
+            return self
+        return Gates(self.width, self._renumbered(np.argsort(self.order).tolist()), self.phase)
+
+    def laid_on(self, order: tuple[int, ...]) -> "Gates":
+        """Invert `along_order`: move wire k to order[k], and keep that as the order."""
+        if not order:
+            return self
+        return Gates(self.width, self._renumbered(order), self.phase, order)
+
+    def _renumbered(self, numbers: Sequence[int]) -> tuple[Gate, ...]:
+        return tuple(
+            Gate(name, tuple(numbers[wire] for wire in wires), angle)
+            for name, wires, angle in self.gates
+        )
 
     def apply(self, states: Array) -> Array:
         """Run the gates on each column of `states`. A batch has an angle for each column."""

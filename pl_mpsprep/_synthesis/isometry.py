@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry, qubits
 from pl_mpsprep._synthesis.analytic import analytic, two_qubit, two_qubit_up_to_phases
-from pl_mpsprep._synthesis.fitted import fit, patterns
 from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
+from pl_mpsprep._synthesis.numerical import fit, patterns
 from pl_mpsprep._synthesis.target import Shape, Target, is_weak
 
 MAX_WIDTH = 10
@@ -24,7 +24,7 @@ _PROBES = 4
 _Solution = tuple[Draft, list[Array]]
 
 
-def is_fitted(shape: Shape, synthesis: str) -> bool:
+def is_numerical(shape: Shape, synthesis: str) -> bool:
     """Tell whether a fit of the whole isometry saves CNOTs, and `synthesis` allows its work."""
     partial_rank = shape.rank < max(2, 1 << len(shape.inputs))
     saves = shape.width > 2 or (shape.width == 2 and (shape.copies or partial_rank))
@@ -57,7 +57,7 @@ def synthesise(target: Target, synthesis: str, seed: int) -> tuple[Gates, list[A
 
 def _solve(target: Target, synthesis: str, rng: np.random.Generator) -> _Solution:
     shape = target.shape
-    if is_fitted(shape, synthesis):
+    if is_numerical(shape, synthesis):
         for pattern in patterns(shape, weak=is_weak(shape, target.image)):
             if solution := fit(target, pattern, rng):
                 return solution

@@ -5,23 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._linalg import Array, completed, dagger, wires_first
+from pl_mpsprep._pickling import stored_as
 
 _WEAK = 0.2  # the least singular value of a bond's levels, against the largest
 
 
+@stored_as("Style")
 class Style(NamedTuple):
     """How gates are made: the options `synthesis` and `connectivity`."""
 
     synthesis: str = "auto"
-    connectivity: str = "all"
+    connectivity: Connectivity = Connectivity.all()
 
     @property
     def line(self) -> bool:
-        """Whether CNOTs join only neighbours."""
-        return self.connectivity != "all"
+        """Whether pieces are laid along a line, with CNOTs between neighbours only."""
+        return not self.connectivity.is_complete
 
 
+@stored_as("Register")
 class Register(NamedTuple):
     """Output wires that may come out rotated by any unitary, and the levels they use."""
 
@@ -29,6 +33,7 @@ class Register(NamedTuple):
     rank: int
 
 
+@stored_as("Shape")
 class Shape(NamedTuple):
     """All that the generic cost of an isometry depends on.
 

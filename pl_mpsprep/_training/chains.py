@@ -7,8 +7,9 @@ a chain, with the least bonds that its shape allows.
                   │             c  a CNOT's control, and t its target, with the rotations after them
     wire 1   s ── t ── e        e  a wire's end
 
-Every edge has dimension 2. The bond after wire k is a minimum cut between the ends up to k and the
-others, so it follows a staircase along its slope and crosses brickwork between control and target.
+Every edge has dimension 2. The ends are numbered in the layout's order of contraction, and each is
+a site. The bond after site k is a minimum cut between the ends up to k and the others, so
+it follows a staircase along its slope and crosses brickwork between control and target.
 """
 
 from collections.abc import Hashable, Sequence
@@ -22,7 +23,7 @@ from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.network import Cluster, contracted
 from pl_mpsprep._circuit.sweep import minimum_cuts
 from pl_mpsprep._linalg import PAULIS
-from pl_mpsprep._mps.value import MPS
+from pl_mpsprep._state.mps import MPS
 
 _MAX_BOND = 256
 _MAX_KEPT = 1 << 26  # the entries that one site may keep for the backward pass
@@ -61,8 +62,8 @@ def _edges_of(ansatz: Ansatz) -> list[list[Edge]]:
         link(latest[target], node + 1)
         link(node, node + 1)
         latest[control], latest[target], node = node, node + 1, node + 2
-    for wire, last in enumerate(latest):
-        link(last, node + wire)
+    for site, wire in enumerate(ansatz.order or range(ansatz.width)):
+        link(latest[wire], node + site)
     return edges
 
 
@@ -114,7 +115,7 @@ def _tensors(ansatz: Ansatz, angles: torch.Tensor) -> list[torch.Tensor]:
 
 
 def angled_chain(ansatz: Ansatz, angles: torch.Tensor) -> MPS | None:
-    """Return the state with a site for each wire, or None if its bond is too large."""
+    """Return the state with its sites in the layout's `order`, or None if its bond is too large."""
     if (sites := _sites(ansatz)) is None:
         return None
     tensors, chain = _tensors(ansatz, angles), []

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pennylane.pauli import PauliSentence
 
-from pl_mpsprep._interface.internals import NamedUnitary
 from pl_mpsprep._linalg import pauli_coefficients
-from pl_mpsprep._training.gates import MatrixGate, WireMap
-from pl_mpsprep._training.observables import Marginal, Measured, Summand, outputs
+from pl_mpsprep._operators.internals import NamedUnitary
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.gates import MatrixGate, WireMap
+from pl_mpsprep._reading.observables import Marginal, Measured, Summand, outputs
 
 _SHARED_SIZE = 1 << 12  # the amplitudes up to which setting up a run costs more than running it
 
@@ -23,6 +24,7 @@ Size = Callable[[Collection[int]], float]
 """Gives the amplitudes that a run on some wires would hold."""
 
 
+@stored_as("Cone")
 class Cone(NamedTuple):
     """Some terms, with the wires and the gates (by their positions) that they see."""
 

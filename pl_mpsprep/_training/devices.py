@@ -19,9 +19,9 @@ import pennylane as qml
 from pennylane.devices import Device
 from threadpoolctl import threadpool_limits
 
-from pl_mpsprep._interface.internals import without_state
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
-from pl_mpsprep._training.gates import MatrixGate
+from pl_mpsprep._operators.internals import without_state
+from pl_mpsprep._reading.gates import MatrixGate
 from pl_mpsprep._workers import mapped
 
 STATE_VECTOR = ("lightning.qubit", "default.qubit")

@@ -21,12 +21,14 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import change
-from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._interface.lowering import GATE_SET
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
+from pl_mpsprep._operators.internals import private_copy, unrecorded
+from pl_mpsprep._reading.circuits import gates_of, innermost, matrix_circuit
+from pl_mpsprep._reading.gates import MatrixCircuit, MatrixGate, Turn, trainable_operators
+from pl_mpsprep._reading.observables import Marginal, Measured, measured, measurement_of
 from pl_mpsprep._training.devices import Backend, opened, seeded, simulator
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, Turn, trainable_operators
 from pl_mpsprep._training.measuring import (
     Meter,
     exact_values,
@@ -34,9 +36,8 @@ from pl_mpsprep._training.measuring import (
     preprocessed,
     sampled_values,
 )
-from pl_mpsprep._training.observables import Marginal, Measured, Readout, measured, measurement_of
 from pl_mpsprep._training.pullback import evolved, pulled_back
-from pl_mpsprep._training.reading import gates_of, innermost, matrix_circuit
+from pl_mpsprep._training.readout import Readout
 
 
 class Head(NamedTuple):

@@ -1,7 +1,6 @@
 """MPSLayer."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any, Literal, TypeAlias, Unpack, cast
 
 import numpy as np
@@ -13,39 +12,41 @@ from pennylane.operation import Operator
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.embedding import Loading
-from pl_mpsprep._interface.internals import unrecorded, without_state
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.features import check_norms
 from pl_mpsprep._mps.tensors import as_torch
-from pl_mpsprep._mps.value import MPS, Labels, as_mps, frozen, thawed, truncation
+from pl_mpsprep._operators.internals import unrecorded, without_state
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._training.chains import too_deep
-from pl_mpsprep._training.cones import ConeTooWide
-from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.execution import Head, device_values, matrix_values
-from pl_mpsprep._training.gates import MatrixCircuit
-from pl_mpsprep._training.module import Batch, StateModule
-from pl_mpsprep._training.observables import (
+from pl_mpsprep._reading.circuits import matrix_circuit, own_copies, recorded
+from pl_mpsprep._reading.gates import MatrixCircuit
+from pl_mpsprep._reading.observables import (
     Marginal,
-    Readout,
     checked_measurements,
     measured,
     measurement_of,
 )
+from pl_mpsprep._state.mps import MPS, as_mps, frozen, thawed, truncation
+from pl_mpsprep._training.chains import too_deep
+from pl_mpsprep._training.cones import ConeTooWide
+from pl_mpsprep._training.devices import Backend
+from pl_mpsprep._training.execution import Head, device_values, matrix_values
+from pl_mpsprep._training.module import Batch, StateModule
 from pl_mpsprep._training.preparation import (
     Angled,
     Preparation,
     Source,
-    check_layout,
+    check_stored_angles,
+    site_labels,
     source_state,
     source_template,
     state_wires,
 )
-from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
-from pl_mpsprep._training.windows import state_values, vector_values
-from pl_mpsprep._types import Device, Observables, PlanOptions, State, Wires, Workers
+from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.views import state_values, vector_values
+from pl_mpsprep._types import Device, Labels, Observables, PlanOptions, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
 
 _States: TypeAlias = list[Source] | torch.Tensor
@@ -59,6 +60,7 @@ def _for_device(sources: Iterable[Source], backend: Backend) -> list[Source]:
     return [source_state(source) or source for source in sources]
 
 
+@stored_as("MPSLayer")
 class MPSLayer(StateModule):
     """Prepare an MPS, apply a circuit, and return expectation values, all differentiable in torch.
 
@@ -132,7 +134,7 @@ class MPSLayer(StateModule):
         plan = mps if isinstance(mps, Plan) else None
         if plan:
             tensors, given = plan_alone(plan, options)
-            mps, options = thawed(tensors)._labelled(plan.wires), cast(Any, dict(vars(given)))
+            mps, options = thawed(tensors)._labelled(plan.wires), cast(Any, given.keywords())
         if mps is not None and (max_bond, max_error) != (None, None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
         if trainable != "angles":
@@ -164,17 +166,16 @@ class MPSLayer(StateModule):
         self._trains_angles = True
         self.angles = torch.nn.Parameter(torch.tensor(plan.angles).to(self._precision))
         self.register_buffer("layout", torch.tensor(ansatz_of(plan).cnots).long().reshape(-1, 2))
-        self.register_load_state_dict_pre_hook(partial(check_layout, plan))
 
     def __getstate__(self) -> dict[str, Any]:
         # An executor cannot travel, and the results are the same without one.
         dropped: dict[str, Any] = {"_readouts": {}, "_executor": None}
         return {**super().__getstate__(), **dropped, "_device": without_state(self._device)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_preparation" not in state:  # the layout of the first two releases
-            state["_preparation"] = Preparation(state.pop("_options"), state.pop("_plan", None))
-        super().__setstate__({"_readouts": {}, "_executor": None, **state})
+    def _check_state_dict(self, state: dict[str, Any], prefix: str) -> None:
+        super()._check_state_dict(state, prefix)
+        if self._trains_angles and self._preparation.given:
+            check_stored_angles(self._preparation.given, self.layout, state, prefix)
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -198,7 +199,10 @@ class MPSLayer(StateModule):
             return super().mps
         if (state := source_state(source)) is None:
             raise too_deep()
-        return state._labelled(self._labels)
+        numbers = tuple(range(state.num_wires))
+        if site_labels(source, numbers) == numbers:
+            return state._labelled(self._labels)
+        return state._labelled(site_labels(source, self._labels or numbers))
 
     @property
     def plan(self) -> Plan | Any:
@@ -305,7 +309,10 @@ class MPSLayer(StateModule):
         self, states: Any, operators: list[Operator], own: Labels, backend: Backend
     ) -> torch.Tensor:
         """Return a row for each state, on a plain simulator."""
-        circuit, readout, labels = self._numbered(matrix_circuit(operators), own)
+        sites = own
+        if self._trains_angles and isinstance(states[0], MPS):
+            sites = site_labels(self._source(), own)
+        circuit, readout, labels = self._numbered(matrix_circuit(operators), own, sites)
         backend.check_noise(circuit.gates)
         if isinstance(states, torch.Tensor):
             backend.check_width(len(labels))
@@ -328,13 +335,16 @@ class MPSLayer(StateModule):
         return torch.cat(found)[:, 0, :-1]
 
     def _numbered(
-        self, circuit: MatrixCircuit, own: Labels
+        self, circuit: MatrixCircuit, own: Labels, sites: Labels
     ) -> tuple[MatrixCircuit, Readout, Labels]:
-        """Return the circuit and the readout on the wires 0, 1, …, and the labels of those."""
+        """Return the circuit and the readout on the wires 0, 1, …, and the labels of those.
+
+        The first are the state's `own` wires, in the order of its `sites`.
+        """
         observed = (wire for item in self._observables for wire in item.wires)
-        labels = tuple(dict.fromkeys([*own, *circuit.wires, *observed]))
+        labels = tuple(dict.fromkeys([*sites, *circuit.wires, *observed]))
         position = {label: k for k, label in enumerate(labels)}
-        if (key := (len(own), *labels)) not in self._readouts:
+        if (key := (own, labels)) not in self._readouts:
             items = [Marginal(own) if item == Marginal(()) else item for item in self._observables]
             self._readouts[key] = Readout([item.map_wires(position) for item in items], len(labels))
         return circuit.moved(position), self._readouts[key], labels

@@ -24,11 +24,10 @@ from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 from torch.overrides import TorchFunctionMode
 
-from pl_mpsprep._interface.operators import Projection
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._training.devices import STATE_VECTOR, is_plain, simulator
-from pl_mpsprep._training.observables import (
+from pl_mpsprep._operators.stages import Projection
+from pl_mpsprep._reading.observables import (
     Marginal,
     Measured,
     Summand,
@@ -36,6 +35,7 @@ from pl_mpsprep._training.observables import (
     outputs,
     summands,
 )
+from pl_mpsprep._training.devices import STATE_VECTOR, is_plain, simulator
 
 BINS = 48
 """The parts into which shots are cut. Their spread gives the error of values and gradients."""

@@ -25,17 +25,10 @@ import torch
 from pl_mpsprep._checks import unmasked, whole
 from pl_mpsprep._mps.features import as_array, feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
-from pl_mpsprep._mps.value import MPS, Labels, as_mps, cell_of, ring_of
+from pl_mpsprep._state.mps import MPS, as_mps, cell_of, ring_of
+from pl_mpsprep._types import Labels
 
 FORMAT_VERSION = 1
-
-
-def _check_format(module: Any, state: Mapping[str, Any], prefix: str, *_: Any) -> None:
-    if (version := int(state.get(prefix + "format_version", FORMAT_VERSION))) > FORMAT_VERSION:
-        raise ValueError(
-            f"This state_dict has format {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade pl_mpsprep."
-        )
 
 
 def stored_state(tensors: Iterable[torch.Tensor], length: int, periodic: bool) -> MPS | None:
@@ -98,7 +91,6 @@ class StateModule(torch.nn.Module):
         self._seeds, self._is_seeded = np.random.default_rng(seed), seed is not None
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.register_buffer("_precision", torch.zeros(0, dtype=dtype), persistent=False)
-        self.register_load_state_dict_pre_hook(_check_format)
 
         state = None if mps is None else as_mps(mps)
         self._length, self._periodic = (len(state), state.periodic) if state else (0, False)
@@ -126,6 +118,21 @@ class StateModule(torch.nn.Module):
                 title = f"The weight {name!r}"
                 start = as_torch(numbers(title, unmasked(title, given))).detach()
             self.weights[name] = torch.nn.Parameter(start.to(dtype).clone())
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *others: Any, **more: Any
+    ) -> None:
+        self._check_state_dict(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *others, **more)
+
+    def _check_state_dict(self, state: dict[str, Any], prefix: str) -> None:
+        """Refuse a state_dict that does not suit the layer, or migrate it in place."""
+        version = int(state.get(prefix + "format_version", FORMAT_VERSION))
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This state_dict has format {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade pl_mpsprep."
+            )
 
     @property
     def mps(self) -> MPS | Any:

@@ -12,7 +12,6 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
 from pl_mpsprep._interface.ansatz import MPSAnsatz
-from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._interface.plan import (
     Plan,
     ansatz_of,
@@ -23,11 +22,14 @@ from pl_mpsprep._interface.plan import (
 )
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable
 from pl_mpsprep._mps.tensors import as_numpy, standard
-from pl_mpsprep._mps.value import MPS, Labels, cell_of, frozen, thawed, trains
+from pl_mpsprep._operators.internals import unrecorded
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._reading.circuits import prepared_chain
+from pl_mpsprep._state.mps import MPS, cell_of, frozen, thawed, trains
 from pl_mpsprep._training.chains import angled_chain
 from pl_mpsprep._training.module import stored_state
-from pl_mpsprep._training.reading import prepared_chain
+from pl_mpsprep._types import Labels
 
 _PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
@@ -72,6 +74,13 @@ def source_state(source: Source) -> MPS | None:
         return source
     is_approximate = source.protocol == "approximate"
     return _approximate_state(source) if is_approximate else thawed(state_of(source))
+
+
+def site_labels(source: Source | None, wires: Labels) -> Labels:
+    """Return the label of each site of `source_state`, given those of the source's wires."""
+    if isinstance(source, Angled) and ansatz_of(source.plan).order:
+        return tuple(wires[wire] for wire in ansatz_of(source.plan).order)
+    return wires
 
 
 def state_wires(
@@ -127,9 +136,11 @@ def _is_target(state: MPS, plan: Plan) -> bool:
     )
 
 
-def check_layout(plan: Plan, layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def check_stored_angles(
+    plan: Plan, cnots: torch.Tensor, state: dict[str, Any], prefix: str
+) -> None:
     """Refuse to load the angles of other CNOTs. The plan's target stands for its own angles."""
-    own, target = layer.layout.cpu(), request_of(plan)[0]
+    own, target = cnots.cpu(), request_of(plan)[0]
     if names := [name for name in state if name.startswith(prefix + "tensors.")]:
         held = None
         with suppress(ValueError):  # as when a ring's tensors meet an open chain
@@ -149,6 +160,7 @@ def check_layout(plan: Plan, layer: Any, state: dict[str, Any], prefix: str, *_:
         )
 
 
+@stored_as("Preparation")
 class Preparation:
     """Follows a plan for as long as the layer holds its target, and else plans by the options."""
 

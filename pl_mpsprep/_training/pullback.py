@@ -23,7 +23,6 @@ from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import refuse_second_order
-from pl_mpsprep._interface.internals import unrecorded
 from pl_mpsprep._linalg import (
     Array,
     apply_on,
@@ -35,9 +34,10 @@ from pl_mpsprep._linalg import (
 )
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._operators.internals import unrecorded
+from pl_mpsprep._reading.gates import MatrixGate, device_operators
 from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.gates import MatrixGate, device_operators
-from pl_mpsprep._training.observables import Readout
+from pl_mpsprep._training.readout import Readout
 
 _RUN_WIRES = 16  # up to which lanes share a run; beyond it a run costs more than setting it up
 _GROUP_WIRES = 4

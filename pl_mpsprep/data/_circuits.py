@@ -10,8 +10,8 @@ from pl_mpsprep._linalg import Array, one_thread, padded, qubits
 from pl_mpsprep._mps.features import each
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, numbers
-from pl_mpsprep._mps.value import MPS, frozen
 from pl_mpsprep._planning.options import Options, checked_effort
+from pl_mpsprep._state.mps import MPS, frozen
 from pl_mpsprep._types import PlanOptions, Workers
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.data._states import as_vector

@@ -15,7 +15,7 @@ from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.canonical import right_sweep
 from pl_mpsprep._mps.compression import compressed_chain, within
-from pl_mpsprep._mps.value import MPS, truncation
+from pl_mpsprep._state.mps import MPS, truncation
 from pl_mpsprep._types import Order
 from pl_mpsprep._workers import tracked
 

@@ -18,7 +18,7 @@ from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array, qubits
 from pl_mpsprep._mps.features import as_array, each, gathered
 from pl_mpsprep._mps.tensors import as_numpy, as_precise, as_torch, numbers
-from pl_mpsprep._mps.value import MPS, truncation
+from pl_mpsprep._state.mps import MPS, truncation
 from pl_mpsprep._types import Encoding, Order
 
 _ORDERS = ("interleaved", "row_major")

@@ -19,7 +19,7 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground.charges import factorised
 from pl_mpsprep._mps.ground.diagonalisation import NOISE
 from pl_mpsprep._mps.tensors import as_numpy, numbers
-from pl_mpsprep._mps.value import MPS
+from pl_mpsprep._state.mps import MPS
 
 
 def _interleaved(up: Array, down: Array) -> tuple[Array, Array]:

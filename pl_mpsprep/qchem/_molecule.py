@@ -27,7 +27,7 @@ from pl_mpsprep._mps.ground.paulis import (
     spin_squared,
 )
 from pl_mpsprep._mps.tensors import as_numpy, numbers
-from pl_mpsprep._mps.value import MPS
+from pl_mpsprep._state.mps import MPS
 from pl_mpsprep.qchem import _orbitals
 from pl_mpsprep.qchem._determinants import Space
 from pl_mpsprep.qchem._integrals import (

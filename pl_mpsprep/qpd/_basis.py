@@ -7,9 +7,9 @@ import numpy as np
 from pennylane.operation import Operator
 
 from pl_mpsprep._checks import whole
-from pl_mpsprep._interface.operators import Projection, gate_operators
 from pl_mpsprep._linalg import PAULIS, Array, by_qubit, dagger, per_axis, qubits, svd
 from pl_mpsprep._mps.tensors import as_numpy, numbers
+from pl_mpsprep._operators.stages import Projection, gate_operators
 from pl_mpsprep._synthesis.gates import Draft, Gates
 
 MAX_QUBITS = 6

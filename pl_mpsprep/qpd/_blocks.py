@@ -24,7 +24,8 @@ from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored, transfer_matrix
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch
-from pl_mpsprep._training.windows import Strand
+from pl_mpsprep._mps.transfer import Strand
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep.qpd._isometries import Live, levels
 from pl_mpsprep.qpd._pairs import SampledPairs, Surroundings
 from pl_mpsprep.qpd._scheme import Scheme
@@ -114,6 +115,7 @@ class LiveChain:
         return Live(self._cell, tensors)
 
 
+@stored_as("Blocks")
 class Blocks:
     """The blocks of a scheme, as functions of a trainable `cell` if there is one.
 

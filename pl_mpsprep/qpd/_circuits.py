@@ -21,12 +21,13 @@ from pl_mpsprep._autograd import change
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, Step, Unit, leaves, placed
 from pl_mpsprep._constructions.reference import labelled, pair, reference
-from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.operators import Projection, operators
 from pl_mpsprep._linalg import Array, pauli_word, qubits
+from pl_mpsprep._operators.internals import unrecorded
+from pl_mpsprep._operators.stages import Projection, operators
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.matrices import pauli_weights
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.cones import in_past
-from pl_mpsprep._training.matrices import pauli_weights
 from pl_mpsprep.qpd._basis import turned_gates
 from pl_mpsprep.qpd._blocks import Slopes
 from pl_mpsprep.qpd._draw import Corrections
@@ -37,6 +38,7 @@ _INTO_Z = {"X": [qml.Hadamard], "Y": [qml.Z, qml.S, qml.Hadamard], "Z": []}
 _SPACING = 16  # above the work wires of any block
 
 
+@stored_as("Circuits")
 class Circuits:
     """The parts that every sampled circuit shares, on wires numbered from 0 along the chain.
 

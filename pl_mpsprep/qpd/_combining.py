@@ -16,9 +16,10 @@ import torch
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._training.measuring import BINS
 from pl_mpsprep.qpd._draw import Draw
-from pl_mpsprep.qpd._experiment import ShotNoise
+from pl_mpsprep.qpd._experiment import ShotErrors
 from pl_mpsprep.qpd._running import Results
 from pl_mpsprep.qpd._sampling import Samples
 
@@ -58,7 +59,7 @@ class _Sum:
             self._factors = self._factors.index_add(0, torch.tensor([0]), missing[None])
         self.value = torch.tensor(draw.constants, dtype=torch.float64) + self._factors @ values
 
-    def _shares(self, part: ShotNoise) -> tuple[Array, Array, Array]:
+    def _shares(self, part: ShotErrors) -> tuple[Array, Array, Array]:
         """Return each circuit's coefficient, that of its draws, and the sum of their squares."""
         experiment = part.experiment
         which, outside, count = experiment.which + 1, experiment.outside, len(experiment)
@@ -148,6 +149,7 @@ def output_weights(shape: torch.Size, grad_outputs: Any) -> torch.Tensor:
     return torch.as_tensor(1.0 if grad_outputs is None else grad_outputs).detach().expand(shape)
 
 
+@stored_as("Estimate")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """An unbiased estimate.

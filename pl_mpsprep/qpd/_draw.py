@@ -2,23 +2,24 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 
-from pl_mpsprep._interface.internals import private_copy, unrecorded
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.value import MPS
-from pl_mpsprep._training.gates import MatrixCircuit, device_operators
-from pl_mpsprep._training.observables import measurement_of
+from pl_mpsprep._operators.internals import private_copy
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.gates import MatrixCircuit
+from pl_mpsprep._state.mps import MPS
 from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._pairs import SampledPairs
 from pl_mpsprep.qpd._terms import Chosen
 
 
+@stored_as("Corrections")
 class Corrections(NamedTuple):
     """The blocks and the sampled pairs, with their slopes if the tensors train."""
 
@@ -27,6 +28,7 @@ class Corrections(NamedTuple):
     slopes: Slopes | None
 
 
+@stored_as("Draw")
 @dataclass(frozen=True, eq=False)
 class Draw:
     """The chosen terms of one estimate. Without `corrections` there is only one.
@@ -54,22 +56,6 @@ class Draw:
     chosen: Chosen
     weights: Array
     corrections: Corrections | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "gates" in state:  # 273d54d ran on numbered wires
-            wires, labels = range(state["state"].num_wires), {k: k for k in state["labels"]}
-            state.update(circuit=state.pop("gates"), wires=wires, labels=labels)
-        vars(self).update(state)
-        if "operators" not in state:  # a release kept only matrices and Pauli words
-            with unrecorded():
-                operators = device_operators(self.circuit.gates, self.labels)
-            measurements = [
-                measurement_of(one.map_wires(self.labels) + constant, self.label(0))
-                for one, constant in zip(self.observables, self.constants)
-            ]
-            # No pickle holds the graph that joined the angles to the user's parameters.
-            circuit = self.circuit.fixed()
-            vars(self).update(operators=operators, measurements=measurements, circuit=circuit)
 
     @property
     def slopes(self) -> Slopes | None:

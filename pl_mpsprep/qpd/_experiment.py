@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -12,9 +12,13 @@ from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._circuit.resources import count
-from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
+from pl_mpsprep._operators.internals import unrecorded
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.circuits import innermost, matrix_circuit
+from pl_mpsprep._reading.gates import MatrixCircuit, device_operators
+from pl_mpsprep._reading.observables import measurement_of, summands
 from pl_mpsprep._training.cones import (
     Cone,
     ConeTooWide,
@@ -25,10 +29,7 @@ from pl_mpsprep._training.cones import (
 )
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
 from pl_mpsprep._training.execution import Head, device_values, matrix_values
-from pl_mpsprep._training.gates import MatrixCircuit, device_operators
-from pl_mpsprep._training.observables import measurement_of, summands
 from pl_mpsprep._training.preparation import source_template
-from pl_mpsprep._training.reading import innermost, matrix_circuit
 from pl_mpsprep.qpd._circuits import Circuits
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._pairs import Surroundings
@@ -51,6 +52,7 @@ def _flagged(observable: PauliSentence, flags: Sequence[int]) -> PauliSentence:
     return PauliSentence({word: complex(value).real for word, value in observable.items()})
 
 
+@stored_as("Experiment")
 class Experiment:
     """The distinct circuits of one light cone, or with none given, of all the observables.
 
@@ -83,13 +85,6 @@ class Experiment:
             own = sorted({*observed}.union(*(step.wires for step in self._steps)))
         self.labels = [*own, *sorted(wire for wire in self._cone.wires if wire >= width)]
         self._position = {label: k for k, label in enumerate(self.labels)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_is_whole" not in state:  # of a release's experiments only the whole one runs again
-            state.pop("_template", None)
-            gates = set(range(len(state["_draw"].circuit.gates)))
-            state["_cone"] = state["_cone"]._replace(gates=gates)
-        vars(self).update({"_is_whole": True, **state})
 
     def __len__(self) -> int:
         return len(self._firsts)
@@ -202,33 +197,12 @@ class Experiment:
         return (numbers * weights[:, :, None]).sum(dim=1)
 
 
-class ShotNoise(NamedTuple):
+@stored_as("ShotNoise")
+class ShotErrors(NamedTuple):
     """An experiment, and the rows of deviations that its run gave."""
 
     experiment: Experiment
     deviations: torch.Tensor
-
-
-class _ReleasedNoise:
-    """Opens a release's variances, (circuit, observable, …), as one row of deviations."""
-
-    def __new__(cls, experiment: Experiment, variances: Array, *_: object) -> Any:
-        deviations = np.pad(np.sqrt(np.atleast_3d(variances)[:, :, 0]), [(0, 0), (0, 1)])
-        return ShotNoise(experiment, torch.tensor(deviations)[:, None, None])
-
-
-class _ReleasedGates:
-    """Opens a release's operators as their matrices."""
-
-    def __new__(cls, operators: Sequence[Operator], *_: object) -> Any:
-        return matrix_circuit(operators)
-
-
-class _Unused:
-    """Opens a record in a release's pickle that nothing reads."""
-
-    def __new__(cls, *_: object) -> Any:
-        return None
 
 
 def _groups(draw: Draw, backend: Backend) -> list[Experiment]:
@@ -277,7 +251,7 @@ def _shots(draw: Draw, experiment: Experiment, shots: int | None) -> list[int | 
 
 def circuit_values(
     draw: Draw, width: int, backend: Backend
-) -> tuple[torch.Tensor, list[ShotNoise]]:
+) -> tuple[torch.Tensor, list[ShotErrors]]:
     """Return each term's value of each observable, not renormalised, and any noise of shots."""
     experiments = [own for own in _experiments(draw, width, backend) if len(own)]
     backend.check_width(max((len(own.labels) for own in experiments), default=0))
@@ -290,5 +264,5 @@ def circuit_values(
         )
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
     total = sum((own.values(table[:, 0]) for own, table in zip(experiments, tables)), total)
-    noise = [ShotNoise(own, table[:, 1:]) for own, table in zip(experiments, tables)]
+    noise = [ShotErrors(own, table[:, 1:]) for own, table in zip(experiments, tables)]
     return total, noise if backend.shots else []

@@ -11,9 +11,10 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import one_of, positive
-from pl_mpsprep._interface.internals import without_state
+from pl_mpsprep._operators.internals import without_state
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.observables import checked_measurements, measured
 from pl_mpsprep._training.module import StateModule
-from pl_mpsprep._training.observables import checked_measurements, measured
 from pl_mpsprep._types import (
     Device,
     Method,
@@ -125,6 +126,7 @@ def expval(
             return result
 
 
+@stored_as("QPDLayer")
 class QPDLayer(StateModule):
     """Estimate expectation values by `expval`, with fresh samples on every call.
 

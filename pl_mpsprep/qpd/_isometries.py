@@ -35,19 +35,21 @@ from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.factor import factored
 from pl_mpsprep._gradients import Chainer, carrying, live_staircase
-from pl_mpsprep._interface.internals import unrecorded
-from pl_mpsprep._interface.operators import operators
 from pl_mpsprep._linalg import Array, completed, dagger, joined, padded, polar, square_root
 from pl_mpsprep._mps.live import wire_sites
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._mps.transfer import Strand
+from pl_mpsprep._operators.internals import unrecorded
+from pl_mpsprep._operators.stages import operators
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.circuits import prepared_chain
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Style
-from pl_mpsprep._training.reading import prepared_chain
-from pl_mpsprep._training.windows import Strand
 
 _TO_Z = Fixed(Gates(1, (Gate("RY", (0,), -math.pi / 2),)))
 
 
+@stored_as("Live")
 class Live(NamedTuple):
     """Trainable tensors, and the map from them to one block's tensors."""
 
@@ -55,6 +57,7 @@ class Live(NamedTuple):
     tensors: Chainer
 
 
+@stored_as("Realised")
 class Realised(NamedTuple):
     """A block's circuit on wires from 0, where its inputs sit, and the wires that must read 0."""
 
@@ -143,6 +146,7 @@ def circuit_tensors(block: Block, isometry: str) -> list[Array]:
     return [*own[:-1], own[-1] @ closing]
 
 
+@stored_as("Bell")
 class Bell:
     """The circuit around one block. Its work wires follow the block's own."""
 

@@ -11,6 +11,7 @@ from operator import itemgetter
 import numpy as np
 
 from pl_mpsprep._linalg import Array, dagger, kron_all, padded
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep.qpd._basis import OPERATIONS, digits
 from pl_mpsprep.qpd._scheme import Scheme
 from pl_mpsprep.qpd._terms import Term
@@ -20,6 +21,7 @@ _VANISHED = 1e-28
 _Half = tuple[int, tuple[int, ...], int]  # a block's place, its operations on one side, that side
 
 
+@stored_as("SampledPairs")
 class SampledPairs:
     """The distinct states of the bonds under some terms, each known by a number.
 
@@ -114,6 +116,7 @@ class SampledPairs:
         return np.where(totals[:, 0] > 0.5, 0, np.exp(totals[:, 1]))
 
 
+@stored_as("Surroundings")
 class Surroundings:
     """The pairs that some touched blocks see. All others change only the norm.
 

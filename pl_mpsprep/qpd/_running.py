@@ -19,14 +19,16 @@ from pl_mpsprep._autograd import change, eager
 from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
+from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._reading.observables import summands
 from pl_mpsprep._training.cones import ConeTooWide, commuting_axes, cones_of
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
-from pl_mpsprep._training.observables import Readout, summands
-from pl_mpsprep._training.windows import Window, bra, run_size, state_values, window_values
+from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.views import View, bra, run_size, state_values, view_of, view_values
 from pl_mpsprep._types import Device, Method, Workers
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.qpd._draw import Corrections, Draw
-from pl_mpsprep.qpd._experiment import ShotNoise, circuit_values
+from pl_mpsprep.qpd._experiment import ShotErrors, circuit_values
 from pl_mpsprep.qpd._pairs import Surroundings
 from pl_mpsprep.qpd._sampling import Samples
 from pl_mpsprep.qpd._scheme import blocks_of
@@ -36,6 +38,7 @@ _MAX_REGISTER_WIRES, _MAX_PAIR_WIRES = 10, 16
 _CHUNK_ENTRIES = 1 << 22
 
 
+@stored_as("Results")
 @dataclass(frozen=True, eq=False)
 class Results:
     """What the circuits of one `Samples` gave, in their order.
@@ -46,13 +49,8 @@ class Results:
 
     _samples: Samples = field(repr=False)
     _terms: torch.Tensor = field(repr=False)
-    _noise: Sequence[ShotNoise] = field(repr=False)
+    _noise: Sequence[ShotErrors] = field(repr=False)
     method: str = "circuits"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_measured" in state:  # 273d54d did not record its method
-            state.update(_noise=state.pop("_measured"), method=None)
-        vars(self).update(state)
 
     @property
     def values(self) -> Array:
@@ -77,17 +75,17 @@ def _size(corrections: Corrections, wires: Collection[int]) -> float:
     return max(run_size(len(wires), bonds), 4**registers / 4)
 
 
-def _window(corrections: Corrections, wires: Collection[int]) -> Window:
+def _view(corrections: Corrections, wires: Collection[int]) -> View:
     """Return what some wires see of their blocks, with each α and β left open."""
     partition, segments, gaps, registers = corrections.pairs.scheme.partition, [], [], []
     for block in blocks_of(partition, wires):
         strand = corrections.blocks.strand(partition.kinds[block])
         ends = [("α", block), ("β", block)]
-        own = strand.window(wires, int(partition.cuts[block]), ends)
+        own = view_of(strand, wires, int(partition.cuts[block]), ends)
         segments += own.segments
         gaps += own.gaps
         registers += ends
-    return Window(segments, gaps, [*map(bra, registers), *registers])
+    return View(segments, gaps, [*map(bra, registers), *registers])
 
 
 def _inputs(corrections: Corrections, around: Surroundings, rows: Array) -> torch.Tensor:
@@ -144,10 +142,10 @@ def _contracted_values(draw: Draw, backend: Backend) -> torch.Tensor:
     size, most = partial(_size, corrections), int(backend.capacity)
     axes = map(commuting_axes, draw.circuit.gates)
     cones = cones_of(summands(draw.observables), axes, size, most, draw.labels)
-    windows = [_window(corrections, cone.wires) for cone in cones]
+    views = [_view(corrections, cone.wires) for cone in cones]
     total = torch.zeros(len(draw.weights), len(draw.observables), dtype=torch.float64)
     shared: dict[tuple[int, ...], dict[int, torch.Tensor]] = {}  # by blocks, and then by output
-    results = window_values(cones, windows, draw.circuit, backend)
+    results = view_values(cones, views, draw.circuit, backend)
     for cone, (matrices, targets) in zip(cones, results):
         sums = shared.setdefault(blocks_of(corrections.pairs.scheme.partition, cone.wires), {})
         for target, matrix in zip(targets, matrices):

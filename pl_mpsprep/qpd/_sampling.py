@@ -16,12 +16,13 @@ from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._interface.template import checked_wires
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.tensors import Tensors, as_torch
-from pl_mpsprep._mps.value import MPS, as_mps, cell_of, frozen, ring_of, trains
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.blocks.partition import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
-from pl_mpsprep._training.observables import checked_measurements, measured
+from pl_mpsprep._reading.circuits import matrix_circuit, own_copies, recorded
+from pl_mpsprep._reading.observables import checked_measurements, measured
+from pl_mpsprep._state.mps import MPS, as_mps, cell_of, frozen, ring_of, trains
 from pl_mpsprep._training.preparation import state_wires
-from pl_mpsprep._training.reading import matrix_circuit, own_copies, recorded
 from pl_mpsprep._types import Observables, QPDIsometry, State, Wires
 from pl_mpsprep.qpd._blocks import Blocks, Slopes
 from pl_mpsprep.qpd._draw import Corrections, Draw
@@ -35,6 +36,7 @@ MAX_SAMPLES = 10**7
 _HOPELESS = 1e6
 
 
+@stored_as("Samples")
 @dataclass(frozen=True, eq=False)
 class Samples:
     """The distinct circuits of an estimate, and what `combine` needs to weight them.

@@ -23,6 +23,7 @@ from pl_mpsprep._linalg import (
 )
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors, as_numpy
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
 from pl_mpsprep._planning.blocks.partition import (
     Partition,
@@ -42,6 +43,7 @@ CHEAP_QUBITS = 4
 _ROUNDING = 2e-14
 
 
+@stored_as("Table")
 class Table(NamedTuple):
     """Terms by their index, their probabilities in falling order, and their coefficients' signs."""
 
@@ -64,6 +66,7 @@ def _principal_turns(correction: Array) -> Array:
     return np.array(turns).reshape(width, 2, 2)
 
 
+@stored_as("Mixture")
 class Mixture:
     """The decomposition of turn · correction · turn†, with `turn` a rotation of each qubit.
 
@@ -100,6 +103,7 @@ def blocks_of(partition: Partition, wires: Collection[int]) -> tuple[int, ...]:
     return tuple(np.unique(partition.cuts.searchsorted(own, side="right") - 1).tolist())
 
 
+@stored_as("Scheme")
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """A partition in which the blocks at `touched` keep their isometries."""
@@ -107,9 +111,6 @@ class Scheme:
     partition: Partition
     touched: tuple[int, ...]
     isometry: str
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"partition": state.pop("layout", None), **state})  # a release's name
 
     def block(self, number: int) -> Block:
         """Return a block by its number along the chain."""

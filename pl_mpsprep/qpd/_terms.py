@@ -16,11 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._pickling import stored_as
 
 Term = tuple[tuple[int, int], ...]
 """The (factor, rank) of each factor whose rank is not 0."""
 
 
+@stored_as("Chosen")
 class Chosen(NamedTuple):
     """Terms with the probability that each stands for. `draws` is 0 for a heavy term."""
 

@@ -11,10 +11,10 @@ import torch
 import pl_mpsprep as mp
 from pl_mpsprep._circuit import sweep
 from pl_mpsprep._circuit.ansatz import Ansatz
-from pl_mpsprep._interface.operators import gate_operators
 from pl_mpsprep._interface.plan import identity_of, joined_gates, state_of
-from pl_mpsprep._mps.value import frozen
+from pl_mpsprep._operators.stages import gate_operators
 from pl_mpsprep._planning.candidate import angled
+from pl_mpsprep._state.mps import frozen
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from tests import oracle, states
 

@@ -8,7 +8,7 @@ import pennylane as qml
 import pytest
 import torch
 
-from pl_mpsprep._interface.internals import (
+from pl_mpsprep._operators.internals import (
     NamedUnitary,
     OwnOperation,
     Wrappable,

@@ -9,6 +9,7 @@ import pytest
 import pl_mpsprep as mp
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.sweep import visits
+from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._fitting import network
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.descent import matrices_of
@@ -55,7 +56,7 @@ def test_bricks_and_angles_make_the_same_state(is_real):
 @pytest.mark.parametrize("width", [6, 7])
 def test_brickwork_reaches_every_bond_of_a_ring(width):
     chain = right_canonical(oracle.random_tensors(width, 2))
-    fitter = Fitter(Targets([chain], closes=True), 0)
+    fitter = Fitter(Targets([chain], connectivity=Connectivity.ring(), is_ring=True), 0)
     bricks = Bricks.idle(width, [], np.zeros(1, np.complex64)).fused()
     for _ in range(3):
         bricks = brickwork(fitter, Fit(bricks, 1.0))
@@ -137,7 +138,12 @@ def test_each_staircase_cuts_one_more_wire_whichever_way_it_runs(root, layers):
 @pytest.mark.parametrize("root", [0, 0.5, 1])
 def test_insertion_gains_within_the_window_and_the_connectivity(root, any_pair):
     tensors = [t * [1, 0.6, 0.4, 0.3][: t.shape[2]] for t in oracle.random_tensors(12, 4)]
-    fitter = Fitter(Targets([right_canonical(tensors)], any_pair=any_pair), 0)
+    fitter = Fitter(
+        Targets(
+            [right_canonical(tensors)], connectivity=Connectivity.of("all" if any_pair else "line")
+        ),
+        0,
+    )
     fit = Fit(Bricks.idle(12, [], np.zeros(1, np.complex64)), 1.0)
     for _ in range(3):
         fit = fitter.polished(staircase(fitter, fit, root, 1), fit.loss, 0.1)

@@ -7,9 +7,9 @@ import torch
 
 import pl_mpsprep as mp
 from pl_mpsprep._mps import canonical
-from pl_mpsprep._mps.value import frozen, thawed
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.truncated import Truncations
+from pl_mpsprep._state.mps import frozen, thawed
 from tests import oracle
 
 

@@ -214,10 +214,10 @@ def templates():
 
 def qpd():
     def layer(name, *model, **settings):
-        return mp.qpd.QPDLayer(STATES[name](), *model, seed=0, max_overhead=1e9, **settings)
+        return mp.qpd.QPDLayer(STATES[name](), *model, seed=0, max_overhead=1e30, **settings)
 
     def drawn(name, isometry):
-        options = {"samples": 12, "block_size": 4, "seed": 0, "max_overhead": 1e9}
+        options = {"samples": 12, "block_size": 4, "seed": 0, "max_overhead": 1e30}
         samples = mp.qpd.sample(STATES[name](), OBSERVABLES, isometry=isometry, **options)
         estimate = mp.qpd.combine(samples, mp.qpd.run(samples, shots=20, seed=0))
         facts = samples.blocks, samples.wires, len(samples.circuits), samples.cnot_depth()

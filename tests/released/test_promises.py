@@ -6,7 +6,6 @@ import json
 import lzma
 import pickle
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -260,15 +259,3 @@ def test_embeddings_and_cost_models_load():
         assert abs(np.vdot(vector, wave)) > 0.8
     model, optimum = varied()["paper"]
     assert model.best_split() == pytest.approx(optimum)
-
-
-@pytest.mark.parametrize("module", ["_mps.gone", "_mps.value"])
-def test_a_row_of_the_table_keeps_a_moved_class_loading(module):
-    now = pickle.dumps(mp.Noise(0.01), protocol=0)
-    old = now.replace(b"_circuit.budget\nNoise", f"{module}\nRates".encode())
-    with pytest.raises((ModuleNotFoundError, AttributeError)):
-        pickle.loads(old)
-    mp._keep_old_names({f"{module}:Rates": "_circuit.budget:Noise"})
-    assert pickle.loads(old) == mp.Noise(0.01)
-    del sys.modules[f"pl_mpsprep.{module}"].Rates
-    sys.modules.pop("pl_mpsprep._mps.gone", None)

@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import unitary_group
 
-from pl_mpsprep._interface.operators import gate_operators
+from pl_mpsprep._operators.stages import gate_operators
 from pl_mpsprep._planning.piece_costs import piece_cost
 from pl_mpsprep._synthesis import isometry
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target

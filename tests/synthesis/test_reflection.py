@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pl_mpsprep._circuit.verifier import measured_phase
-from pl_mpsprep._interface.operators import gate_operators
+from pl_mpsprep._operators.stages import gate_operators
 from pl_mpsprep._synthesis.reflection import reflection
 from tests import oracle
 from tests.marks import slow

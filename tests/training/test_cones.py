@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep._training import windows
+from pl_mpsprep._training import views
 from tests import oracle, states
 from tests.marks import slow
 
@@ -59,9 +59,9 @@ STATES = {
 @pytest.fixture
 def only_cones(monkeypatch):
     """Make the whole vector look too large, and each cone a run of its own."""
-    monkeypatch.setattr(windows, "_ALWAYS_WHOLE", 0)
-    monkeypatch.setattr(windows, "_SET_UP", -(1 << 40))
-    monkeypatch.setattr(windows, "vector_values", None)
+    monkeypatch.setattr(views, "_ALWAYS_WHOLE", 0)
+    monkeypatch.setattr(views, "_SET_UP", -(1 << 40))
+    monkeypatch.setattr(views, "vector_values", None)
     monkeypatch.setattr("pl_mpsprep._training.cones._SHARED_SIZE", 1)
 
 

@@ -19,7 +19,8 @@ import torch
 from pennylane.ops.op_math import controlled
 
 import pl_mpsprep as mp
-from pl_mpsprep._training import cones, reading, windows
+from pl_mpsprep._reading import circuits as reading
+from pl_mpsprep._training import cones, views
 from tests import oracle
 from tests.plugins import Drifting, Plugin, after, on_readout, real_gates
 from tests.training.forms import FORMS
@@ -181,12 +182,12 @@ def layer_of(case):
 
 def force(case, patch):
     # Operators on more wires than these are decomposed, or have their controls unfolded.
-    patch.setattr("pl_mpsprep._training.gates._FOLDED_WIRES", case.narrow)
+    patch.setattr("pl_mpsprep._reading.gates._FOLDED_WIRES", case.narrow)
     patch.setattr(reading, "_NARROW", case.narrow)
     if case.route == "cones":
-        patch.setattr(windows, "_ALWAYS_WHOLE", 0)
-        patch.setattr(windows, "_SET_UP", -(1 << 40))
-        patch.setattr(windows, "vector_values", None)
+        patch.setattr(views, "_ALWAYS_WHOLE", 0)
+        patch.setattr(views, "_SET_UP", -(1 << 40))
+        patch.setattr(views, "vector_values", None)
         patch.setattr(cones, "_SHARED_SIZE", pick(case.rng, [1, 1 << 12]))
 
 

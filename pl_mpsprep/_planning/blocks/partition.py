@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array, ordered_product, square_root
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND, Bond, Chain
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.blocks.isometry_costs import IsometryCosts, Priced, even_sizes
 from pl_mpsprep._planning.sequential import StaircaseCosts
 from pl_mpsprep._synthesis.target import Style
@@ -19,6 +21,7 @@ from pl_mpsprep._synthesis.target import Style
 _ROUNDING_PER_WIRE = 1e-15
 
 
+@stored_as("Partition")
 @dataclass(frozen=True, eq=False)
 class Partition:
     """Block k has sizes[k] sites, starts at wire cuts[k], and equals blocks[kinds[k]].
@@ -61,7 +64,7 @@ def requested_sizes(block_size: int | tuple[int, ...], length: int) -> Array:
     if isinstance(block_size, int):
         return even_sizes(length, max(1, length // block_size))
     if sum(block_size) != length:
-        raise ValueError(
+        raise Refusal(
             f"The entries of block_size add up to {sum(block_size)}, but the state has {length} "
             "sites; make them equal."
         )
@@ -92,15 +95,15 @@ def blocks_apply(chain: Chain | None) -> bool:
     return bool(chain and chain.dims.max() <= MAX_BLOCK_BOND and np.isfinite(chain.log_norm))
 
 
-def beyond_blocks(chain: Chain | None, alternative: str) -> ValueError:
+def beyond_blocks(chain: Chain | None, alternative: str) -> Refusal:
     """Return the error for a chain that `blocks_apply` turns down."""
     if chain and chain.dims.max() <= MAX_BLOCK_BOND:
-        return ValueError(
+        return Refusal(
             "The ring's terms cancel to a norm near zero, so no correction could succeed. "
             f"Use {alternative}."
         )
     found = f"is {chain.dims.max()}" if chain else "is larger"
-    return ValueError(
+    return Refusal(
         f"Blocks need dense corrections on two bonds, which are limited to a bond dimension of "
         f"{MAX_BLOCK_BOND}; this state's {found}. Use {alternative}, or pass min_fidelity."
     )
@@ -145,10 +148,10 @@ class Partitions:
                 return block
         return None
 
-    def too_small(self, block: Block, isometry: str, ancillas: int = 1) -> ValueError:
+    def too_small(self, block: Block, isometry: str, ancillas: int = 1) -> Refusal:
         """Return the error for a cramped block."""
         first, stop = np.searchsorted(self.offsets, [block.start, block.start + block.size])
-        return ValueError(
+        return Refusal(
             f"A block of {stop - first} sites is too small for the bond registers and ancillas "
             f"that isometry={isometry!r} needs under this protocol. Use block_size="
             f"{self.costs.least_sites(isometry, ancillas)} or more, or leave it out."

@@ -89,7 +89,8 @@ class StageCosts:
         splits, sectors = sum(log_splits.values()), len(self.chain.weights)
         bonds = -(-self.pairs // max(1, splits))
         first = costs.label_depth(sectors, bonds, self.chain.wires / max(1, self.pairs), self.style)
-        first += self.chain.wires * (self.style.connectivity == "line" and not self.chain.is_open)
+        if not (self.chain.is_open or self.style.connectivity.joins_ends):
+            first += self.chain.wires  # half of the closing pair has to travel the whole line
         first += self.pair_depth + self.correction_depth
         log_success = self.log_success
         if not splits:

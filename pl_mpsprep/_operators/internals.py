@@ -95,6 +95,9 @@ class OwnOperation(Operation):
     Its caches of results go by the hash alone.
     """
 
+    is_rigid = False
+    """Whether its decomposition has the same gates at any values of its parameters."""
+
     def __hash__(self) -> int:
         settings = tuple(self.hyperparameters.values())
         return hash((type(self), self.wires, settings, *map(_fingerprint, self.data)))
@@ -214,9 +217,6 @@ class NamedUnitary(OwnOperation, qml.QubitUnitary):
         self.arguments = arguments
         super().__init__(matrix, wires=wires)
         self.name = "QubitUnitary"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"arguments": state.pop("_arguments", ()), **state})  # as in 89db97d
 
     def _flatten(self) -> tuple[Any, Any]:
         return self.data, (self.wires, self.arguments)

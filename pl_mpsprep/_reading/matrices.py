@@ -15,10 +15,10 @@ from pennylane.operation import Operator
 from scipy.linalg import schur
 
 from pl_mpsprep._autograd import change, graph_leaves, speeds
-from pl_mpsprep._interface.internals import NamedUnitary, private_copy
 from pl_mpsprep._linalg import TO_PAULIS, Array, Controls, by_qubit, dagger, kron_all, qubits
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate
+from pl_mpsprep._operators.internals import NamedUnitary, private_copy
+from pl_mpsprep._reading.gates import MatrixCircuit, MatrixGate
 
 _MAX_TRAINED_WIRES = 8
 _SINGLE_ROUNDING = 1e-5  # what a matrix made in single precision may be off by

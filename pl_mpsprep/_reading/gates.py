@@ -18,8 +18,9 @@ import torch
 from pennylane.operation import Operation, Operator
 from scipy.linalg import schur
 
-from pl_mpsprep._interface.internals import NamedUnitary
 from pl_mpsprep._linalg import PAULIS, Array, Controls, dagger, pauli_word
+from pl_mpsprep._operators.internals import NamedUnitary
+from pl_mpsprep._pickling import stored_as
 
 _ROTATIONS = (qml.RX, qml.RY, qml.RZ)
 _FOLDED_WIRES = 6  # up to which controls become part of a matrix
@@ -30,6 +31,7 @@ WireMap = Mapping[Any, Hashable] | Sequence[Hashable]
 """Gives each wire another label."""
 
 
+@stored_as("MatrixGate")
 class MatrixGate(NamedTuple):
     """A unitary, or a stack of Kraus operators.
 
@@ -75,6 +77,7 @@ class MatrixGate(NamedTuple):
         return whole
 
 
+@stored_as("MatrixCircuit")
 @dataclass(frozen=True, eq=False)
 class MatrixCircuit:
     """Gates, and the angles of all their words in the same order."""
@@ -130,6 +133,7 @@ def device_operators(gates: Iterable[MatrixGate], labels: WireMap) -> list[Opera
     return result
 
 
+@stored_as("Turn")
 class Turn(Operation):
     """A rotation about a Pauli `word`, where its first wires have the control `values`."""
 

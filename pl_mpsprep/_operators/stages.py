@@ -31,14 +31,15 @@ from pl_mpsprep._circuit.description import (
     leaves,
     with_neighbours,
 )
-from pl_mpsprep._interface.internals import (
+from pl_mpsprep._linalg import Array, dagger, widened
+from pl_mpsprep._operators.internals import (
     NamedUnitary,
     OwnOperation,
     Wrappable,
     add_rule,
     with_parameters,
 )
-from pl_mpsprep._linalg import Array, dagger, widened
+from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gates
 
 GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
@@ -131,6 +132,7 @@ def operators(
     return result
 
 
+@stored_as("Piece")
 class Piece(NamedUnitary):
     """An isometry or a damping, completed to a unitary."""
 
@@ -147,6 +149,7 @@ class Piece(NamedUnitary):
         return Piece(compiler, step._replace(inverse=not step.inverse), self.wires)
 
 
+@stored_as("ControllablePiece")
 class ControllablePiece(OwnOperation):
     """A piece for use under `qml.ctrl`.
 
@@ -168,6 +171,7 @@ class ControllablePiece(OwnOperation):
         return gate_operators(compiler.gates(step), wires.labels)
 
 
+@stored_as("HeraldMeasurement")
 class HeraldMeasurement(qml.ops.MidMeasure):
     """A measurement that must read 0. A device that refuses it quotes it, and so names the cure."""
 
@@ -175,6 +179,7 @@ class HeraldMeasurement(qml.ops.MidMeasure):
         return f"{super().__repr__()} (a herald; min_success=1 plans a circuit without any)"
 
 
+@stored_as("StandIn")
 class StandIn(NamedUnitary):
     """Part of what a herald does to the prepared state, as a unitary; see `_circuit.branch`.
 
@@ -201,6 +206,7 @@ class StandIn(NamedUnitary):
         return StandIn(unitary, probability, not inverse, self.wires)
 
 
+@stored_as("Projection")
 class Projection(NamedUnitary):
     """QPD's |0><0| on the first wire. It keeps its loss of norm, and lowers to a measurement.
 
@@ -230,6 +236,7 @@ class MaybeHeralded(Wrappable):
     """An operator that refuses to be inverted or controlled if it measures."""
 
     grad_method = None
+    is_rigid = True
     _heralded = False
 
     def wrapped_by(self, wrapper: Operator) -> None:
@@ -237,6 +244,7 @@ class MaybeHeralded(Wrappable):
             raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
 
 
+@stored_as("Part")
 @dataclass(frozen=True)
 class Part:
     """A step of a circuit on its own wires. Its `identity` stands for it in hashes and equality."""
@@ -249,14 +257,8 @@ class Part:
     probability: float = 1.0
     controlled: bool = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if isinstance(state["step"].operation, Herald) and not {"moves", "unitaries"} & {*state}:
-            raise ValueError(
-                "A herald that 89db97d pickled cannot be opened. Decompose its template again."
-            )
-        vars(self).update({"unitaries": state.pop("moves", ()), **state})  # a release's name
 
-
+@stored_as("StageOperator")
 class StageOperator(MaybeHeralded):
     """One named stage. It decomposes straight into innermost operators."""
 

@@ -33,13 +33,13 @@ from pl_mpsprep._mps.tensors import (
     site_shapes,
     standard,
 )
-from pl_mpsprep._types import State, Wires
-
-Labels = tuple[Hashable, ...]
+from pl_mpsprep._pickling import revived_by, stored_as
+from pl_mpsprep._types import Labels, State, Wires
 
 _LONGEST_MADE_DENSE = 1 << 20
 
 
+@stored_as("MPS")
 class MPS:
     """A matrix product state in any gauge and of any norm.
 
@@ -549,8 +549,12 @@ class _FromAmplitudes(MPS):
 
     def __reduce__(self) -> tuple[Any, ...]:
         bits, amplitudes = self._determinants.bits.tolist(), self._determinants.amplitudes.tolist()
-        state = None if self._wires is None else {"_wires": self._wires}
-        return MPS.from_amplitudes, (dict(zip(map(tuple, bits), amplitudes)),), state
+        return revived_by("MPSOfAmplitudes", dict(zip(map(tuple, bits), amplitudes)), self._wires)
+
+
+@stored_as("MPSOfAmplitudes")
+def _of_amplitudes(amplitudes: Mapping[Any, complex], wires: Labels | None) -> MPS:
+    return MPS.from_amplitudes(amplitudes)._labelled(wires)
 
 
 def _check_widths(states: Iterable[MPS]) -> None:

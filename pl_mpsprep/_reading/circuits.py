@@ -14,18 +14,17 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
-from pl_mpsprep._interface.ansatz import MPSAnsatz
-from pl_mpsprep._interface.internals import private_copy, unrecorded
-from pl_mpsprep._interface.operators import MaybeHeralded, Projection
 from pl_mpsprep._linalg import Array, Controls
 from pl_mpsprep._mps.evolution import after_gates
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
-from pl_mpsprep._training.gates import MatrixCircuit, MatrixGate, WireMap
-from pl_mpsprep._training.matrices import Call, circuit_of, no_gradient, not_unitary
+from pl_mpsprep._operators.internals import OwnOperation, private_copy, unrecorded
+from pl_mpsprep._operators.stages import Projection
+from pl_mpsprep._reading.gates import MatrixCircuit, MatrixGate, WireMap
+from pl_mpsprep._reading.matrices import Call, circuit_of, no_gradient, not_unitary
 
 _NARROW = 6  # wires, up to which a matrix is taken before any decomposition
 _MAX_MATRIX_WIRES = 12
-_RIGID = (MPSAnsatz, qml.AngleEmbedding, qml.BasicEntanglerLayers, qml.StronglyEntanglingLayers)
+_RIGID = (qml.AngleEmbedding, qml.BasicEntanglerLayers, qml.StronglyEntanglingLayers)
 """Templates that are known to have the same gates at any angles."""
 
 
@@ -184,7 +183,10 @@ def _own_parts(operator: Operator) -> Sequence[Operator]:
         if any(live):
             raise no_gradient(operator, "torch cannot follow its decomposition") from error
         return private_copy(operator, lambda tensor: as_numpy(tensor).copy()).decomposition()
-    if not any(live) or isinstance(operator, MaybeHeralded) or type(operator) in _RIGID:
+    is_rigid = type(operator) in _RIGID or (
+        isinstance(operator, OwnOperation) and operator.is_rigid
+    )
+    if is_rigid or not any(live):
         return found
     count = len(parts(1e-4))
     if len(found) < count and len(found := parts(1e-13)) < count:

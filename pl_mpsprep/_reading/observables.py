@@ -1,30 +1,25 @@
-"""What is measured: the user's observables, the same as sums of Pauli words, and their readout.
-
-On a state vector such a sum is Σ_m D_m X^m: for each mask m of flipped wires, a diagonal after the
-flips. Those are the bands of a sparse matrix.
-"""
+"""What is measured: the user's observables, and the same as sums of Pauli words."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial, reduce
-from itertools import groupby
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import pennylane as qml
 import torch
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
-from pl_mpsprep._interface.internals import private_copy, unrecorded
-from pl_mpsprep._linalg import Array, dagger
+from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground import paulis
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._operators.internals import private_copy, unrecorded
+from pl_mpsprep._pickling import stored_as
 
 _MAX_DENSE_WIRES = 8
-_CACHED_ENTRIES = 1 << 22
 
 
+@stored_as("Marginal")
 class Marginal(NamedTuple):
     """The probabilities of the basis states of some wires, or with none named, of the state's."""
 
@@ -43,6 +38,7 @@ def outputs(item: Measured) -> int:
     return 1 << len(item.wires) if isinstance(item, Marginal) else 1
 
 
+@stored_as("Summand")
 class Summand(NamedTuple):
     """A Pauli word with its weight, or a marginal, and the first output that it adds to."""
 
@@ -135,70 +131,3 @@ def measurement_of(item: Measured, wire: Any, factor: Operator | None = None) ->
         words = [word.operation(wire_order=[wire]) for word in item] or [qml.Identity(wire)]
         words = [word @ factor for word in words] if factor else words
         return qml.expval(qml.Hamiltonian(list(item.values()) or [0.0], words))
-
-
-class Readout:
-    """Observables and marginals on the wires 0 to width - 1. States are columns, or lanes."""
-
-    def __init__(self, items: Sequence[Measured], width: int) -> None:
-        self.items, self.width = items, width
-        self.starts = np.cumsum([0, *map(outputs, items)]).tolist()
-        self._words: dict[tuple[int, int], list[tuple[int, complex]]] = {}
-        for start, item in zip(self.starts, items):
-            for word, weight in () if isinstance(item, Marginal) else item.items():
-                flips, signs = (
-                    sum(1 << width - 1 - wire for wire, letter in word.items() if letter in letters)
-                    for letters in ("XY", "YZ")
-                )
-                phase = (1, -1j, -1, 1j)[(flips & signs).bit_count() % 4]
-                self._words.setdefault((start, flips), []).append((signs, weight * phase))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_cached"}
-
-    def _made(self) -> Iterator[tuple[int, int, Array]]:
-        index = np.arange(1 << self.width)
-        for (output, flips), words in self._words.items():
-            terms = (weight * paulis.signs_on(index, signs) for signs, weight in words)
-            yield output, flips, reduce(np.add, terms)
-
-    @cached_property
-    def _cached(self) -> list[tuple[int, int, Array]]:
-        return list(self._made())
-
-    def _bands(self) -> Iterator[tuple[int, int, Array]]:
-        """Yield (output, mask, diagonal)."""
-        is_small = len(self._words) << self.width <= _CACHED_ENTRIES
-        return iter(self._cached) if is_small else self._made()
-
-    def _marginals(self) -> Iterator[tuple[slice, Array]]:
-        """Yield each marginal's outputs, and the basis states of each, as rows."""
-        for start, item in zip(self.starts, self.items):
-            if isinstance(item, Marginal):
-                index = np.arange(1 << self.width).reshape((2,) * self.width)
-                rows = np.moveaxis(index, item.wires, range(len(item.wires)))
-                yield slice(start, start + outputs(item)), rows.reshape(outputs(item), -1)
-
-    def _flipped(self, states: Array, flips: int) -> Array:
-        return states.take(np.arange(1 << self.width) ^ flips, axis=-2) if flips else states
-
-    def grams(self, states: Array) -> Array:
-        """Return F†OF for each sample and output, from states (sample, amplitude, lane)."""
-        result = np.zeros((len(states), self.starts[-1], *(states.shape[2],) * 2), complex)
-        bras = np.ascontiguousarray(dagger(states))
-        for output, flips, diagonal in self._bands():
-            result[:, output] += bras @ (diagonal[:, None] * self._flipped(states, flips))
-        for span, rows in self._marginals():
-            result[:, span] = dagger(states[:, rows]) @ states[:, rows]
-        return result
-
-    def applied(self, states: Array, weights: Array) -> Array:
-        """Return Σ O F W over the outputs, for states F and weights W shaped as `grams`."""
-        result = np.zeros_like(states)
-        for output, bands in groupby(self._bands(), lambda band: band[0]):
-            mixed = (np.multiply if states.shape[2] == 1 else np.matmul)(states, weights[:, output])
-            for _, flips, diagonal in bands:
-                result += diagonal[:, None] * self._flipped(mixed, flips)
-        for span, rows in self._marginals():
-            result[:, rows] += states[:, rows] @ weights[:, span]
-        return result

@@ -1,0 +1,7 @@
+"""A user's PennyLane operators as numbers. Nothing here knows an `MPS` or a `Plan`.
+
+circuits       the one way in: resolves wrappers and templates, and refuses what is no gate
+matrices       the matrix of each innermost operator, and the angles that carry its derivative
+gates          the form that results, and its way back to operators
+observables    what is measured, as sums of Pauli words
+"""
