@@ -5,6 +5,7 @@
 
 Gates must be the same to the bit, and values and gradients to rounding. A synthesis follows the
 machine's rounding, so a record holds only where it was made, and none is kept in the repository.
+Run each source once beforehand: kernels round otherwise in the process that compiles them.
 """
 
 import hashlib
@@ -45,6 +46,7 @@ STATES = {
     "aklt": lambda: mp.states.aklt(12),
     "ghz": lambda: mp.states.ghz(12),
     "sectors": lambda: mp.states.majumdar_ghosh(24),
+    "dimers": lambda: mp.states.majumdar_ghosh(8),
     "cluster": lambda: mp.states.cluster(12, periodic=True),
     "w": lambda: mp.states.w(9),
     "heisenberg": lambda: states.heisenberg(8),
@@ -223,7 +225,7 @@ def qpd():
         facts = samples.blocks, samples.wires, len(samples.circuits), samples.cnot_depth()
         return facts, np.array(samples.overhead), estimate.value.numpy(), estimate.stderr.numpy()
 
-    for name, isometry in itertools.product(["ring", "aklt", "sectors"], ["seq", "tree", "bell"]):
+    for name, isometry in itertools.product(["ring", "cluster", "dimers"], ["seq", "tree", "bell"]):
         yield f"{name} {isometry} shots", partial(drawn, name, isometry)
         make = partial(layer, name, isometry=isometry, block_size=4, samples=12)
         for method in ("auto", "circuits"):
