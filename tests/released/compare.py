@@ -5,7 +5,8 @@
 
 Gates must be the same to the bit, and values and gradients to rounding. A synthesis follows the
 machine's rounding, so a record holds only where it was made, and none is kept in the repository.
-Run each source once beforehand: kernels round otherwise in the process that compiles them.
+A kernel's rounding follows what was compiled before it, so for the group `budgets` start both
+sources with an empty cache of kernels.
 """
 
 import hashlib
