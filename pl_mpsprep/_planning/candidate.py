@@ -20,9 +20,13 @@ class Candidate:
     """A circuit, which is built only on demand, and what can be said of it without synthesis.
 
     Attributes:
+        protocol: as `Plan` reports it, like `isometry`, `splits` and `amplify_splits`.
+        blocks: the number of sites in each block.
         depth: an estimate of the expected CNOT depth.
-        cnots: an estimate of the CNOTs, or None if the circuit has to be built for one.
+        build: makes the circuit.
+        odds: how likely its heralds are to succeed.
         error: the trace distance from the target.
+        cnots: an estimate of the CNOTs, or None if the circuit has to be built for one.
         state: what the circuit prepares, if that is a compression of the target.
     """
 
@@ -51,26 +55,35 @@ class Candidate:
 
     def estimate(self, style: Style) -> Cost:
         """Return the cost, without synthesis."""
-        cnots = circuit_cnots(self.circuit, style) if self.cnots is None else self.cnots
+        cnots = self.cnots
+        if cnots is None:
+            cnots = circuit_cnots(self.circuit, style)
         return Cost(loss_of(self.fidelity), cnots, self.depth)
 
 
 def _circuit(gates: Gates) -> Circuit:
+    """Return the circuit whose one stage is these gates, with no ancilla and no herald."""
     wires = range(gates.width)
-    stage = Step(Routine((Step(Fixed(gates), wires),), FITTED), wires)
-    return Circuit(gates.width, (), (), (stage,), (), Odds())
+    all_gates = Step(Fixed(gates), wires)
+    stage = Step(Routine((all_gates,), FITTED), wires)
+    return Circuit(gates.width, splits=(), attempt=(), finish=(stage,), units=(), odds=Odds())
 
 
 def angled(gates: Gates, tensors: Tensors) -> Candidate:
-    """Return the gates with their fidelity, and the phase that makes their overlap positive."""
-    log = log_projection(gates, tensors)
-    phased = replace(gates, phase=math.remainder(gates.phase - log.imag, math.tau))
+    """Return the candidate of given gates, with their fidelity to the state of the tensors.
+
+    Their global phase is changed, so that their overlap with that state is positive.
+    """
+    log_overlap = log_projection(gates, tensors)
+    phase = math.remainder(gates.phase - log_overlap.imag, math.tau)
+    infidelity = max(0.0, -math.expm1(2 * log_overlap.real))  # 1 - |overlap|²
+    depth_of_each_wire = advance([0] * gates.width, gates.cnots)
     return Candidate(
-        "fitted",
-        "none",
-        (tensors.length,),
-        max(advance([0] * gates.width, gates.cnots)),
-        partial(_circuit, phased),
-        error=math.sqrt(max(0.0, -math.expm1(2 * log.real))),
+        protocol="fitted",
+        isometry="none",
+        blocks=(tensors.length,),
+        depth=max(depth_of_each_wire),
+        build=partial(_circuit, replace(gates, phase=phase)),
+        error=math.sqrt(infidelity),
         cnots=len(gates.cnots),
     )

@@ -1,7 +1,11 @@
-"""The one place that chooses: it asks each family for candidates, and ranks them by the budget."""
+"""The one place that chooses: it asks each family for candidates, and ranks them by the budget.
+
+An *offer* is a candidate whose gates are synthesised only if the choice comes to depend on them.
+`choose` returns the best offer, and `efficient` the whole frontier of cost against fidelity.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -22,16 +26,21 @@ from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._synthesis.gates import Gates
 
 _LEAST_LOSS = 1e-9  # below which nothing is gained by leaving the exact circuit
+_SAME_LOSS = 1e-12  # two losses that are closer than this differ only by rounding
 _OPTIMISM = 0.75  # the share of its estimate that a circuit may compile to, and be worth compiling
-_FRONTIER_FIDELITIES = (0.9, 0.99, 0.999)
+_SLACK = 4  # CNOTs or layers that it may save besides, which matters for a small circuit
+_FRONTIER_FIDELITIES = (0.9, 0.99, 0.999)  # at each of which a frontier has the families search
 _FRONTIER_COMPILED = 40  # CNOTs for each wire, above which a frontier trusts its estimates
+_SAFE_RATIO = 2  # between two estimated prices, above which the true ones have the same order
 
 
 class Prepared:
     """A candidate with its gates, which are synthesised when first needed."""
 
     def __init__(self, candidate: Candidate, options: Options, executor: Executor | None) -> None:
-        self.candidate, self._options, self._executor = candidate, options, executor
+        self.candidate = candidate
+        self._options = options
+        self._executor = executor
 
     @cached_property
     def compiler(self) -> Compiler:
@@ -45,16 +54,15 @@ class Prepared:
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the gates exist already."""
-        return (
-            "compiler" in vars(self)
-            and "pieces" in vars(self.compiler)
-            or "resources" in vars(self)
-        )
+        """Whether the gates exist already. Asking does not make them."""
+        cached = vars(self)  # a cached property is here once it has been computed
+        if "resources" in cached:
+            return True
+        return "compiler" in cached and "pieces" in vars(self.compiler)
 
     @cached_property
     def state(self) -> Tensors | None:
-        """What the circuit prepares, unless that is the target or close to it by `error=`."""
+        """What the circuit prepares, or None if that is the target or close to it by `error=`."""
         if self.candidate.protocol != "fitted":
             return self.candidate.state
         sites = prepared_state(self.compiler.all_gates())
@@ -67,52 +75,91 @@ class Prepared:
 
     @cached_property
     def cost(self) -> Cost:
-        """The cost of the gates."""
-        counted, noise = self.resources, self._options.noise
-        idle = idle_layers(self.compiler) if noise and noise.idle else 0
-        gates = counted.cnot_count, counted.expected_depth, idle, counted.heralds
-        return Cost(loss_of(self.candidate.fidelity), *gates)
+        """The cost of the gates. Idle layers are counted only if the noise has a rate for them."""
+        counted = self.resources
+        noise = self._options.noise
+        idle = 0
+        if noise and noise.idle:
+            idle = idle_layers(self.compiler)
+        loss = loss_of(self.candidate.fidelity)
+        return Cost(loss, counted.cnot_count, counted.expected_depth, idle, counted.heralds)
 
     @property
     def lower_bound(self) -> Cost:
-        """A cost below which the gates will hardly come."""
-        loss, cnots, depth, *_ = self.estimate
-        return Cost(loss, _OPTIMISM * cnots - 4, _OPTIMISM * depth - 4)
+        """A cost below which the gates will hardly come. It needs no synthesis."""
+        estimate = self.estimate
+        cnots = _OPTIMISM * estimate.cnots - _SLACK
+        depth = _OPTIMISM * estimate.depth - _SLACK
+        return Cost(estimate.loss, cnots, depth)
+
+
+def _limits_gates(budget: Budget) -> bool:
+    """Tell whether the CNOTs or the depth are limited."""
+    return min(budget.max_cnots, budget.max_depth) < math.inf
+
+
+def _for_most_fidelity(budget: Budget) -> Budget:
+    """Return the budget that seeks the least loss, without noise, within the limits on gates."""
+    return replace(budget, max_loss=math.inf, noise=None)
 
 
 def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
-    """Return the best offer within the budget. Only those that might be it are compiled."""
+    """Return the best offer within the budget, if any. Only those that might be it are compiled."""
     best = None
     for offer in sorted(offers, key=lambda offer: budget.rank(offer.lower_bound)):
-        if best and budget.rank(offer.lower_bound) >= budget.rank(best.cost):
+        if best is not None and budget.rank(offer.lower_bound) >= budget.rank(best.cost):
             break
+        if not budget.allows(offer.lower_bound):
+            continue
         with suppress(TooWide):
-            if budget.allows(offer.lower_bound) and budget.allows(offer.cost):
-                best = min(best or offer, offer, key=lambda offer: budget.rank(offer.cost))
+            if not budget.allows(offer.cost):
+                continue
+            if best is None or budget.rank(offer.cost) < budget.rank(best.cost):
+                best = offer
     return best
 
 
 def _unmet(offers: list[Prepared], options: Options) -> Refusal:
-    """Return the error that gives the nearest misses."""
+    """Return the error for limits that no offer meets. It describes the nearest misses."""
     budget = options.budget
-    relaxed = {
-        "Within the limits on gates, the best": replace(budget, max_loss=math.inf, noise=None),
-        "The cheapest that reaches min_fidelity": Budget(
-            budget.max_loss, objective=budget.objective
-        ),
-    }
-    found = {
-        text: _best(offers, looser)
-        for text, looser in list(relaxed.items())[: 1 + (budget.max_loss < math.inf)]
-    }
-    lines = (
-        f"{text} has fidelity {offer.candidate.fidelity:.6g} with {offer.cost.cnots:,} CNOTs at "
-        f"depth {offer.cost.depth:,.4g}. "
-        for text, offer in found.items()
-        if offer
-    )
+    looser_budgets = {"Within the limits on gates, the best": _for_most_fidelity(budget)}
+    if budget.max_loss < math.inf:
+        any_gates = Budget(budget.max_loss, objective=budget.objective)
+        looser_budgets["The cheapest that reaches min_fidelity"] = any_gates
+    misses = ""
+    for subject, looser in looser_budgets.items():
+        offer = _best(offers, looser)
+        if offer is not None:
+            misses += (
+                f"{subject} has fidelity {offer.candidate.fidelity:.6g} with "
+                f"{offer.cost.cnots:,} CNOTs at depth {offer.cost.depth:,.4g}. "
+            )
     limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
-    return Refusal(f"No circuit was found that meets {limits}. {''.join(lines)}Loosen a limit.")
+    return Refusal(f"No circuit was found that meets {limits}. {misses}Loosen a limit.")
+
+
+def _is_settled_by(exact_offers: list[Prepared], budget: Budget) -> bool:
+    """Tell whether a budget seeks only fidelity, and affords an exact circuit, which none beats."""
+    if budget.seeks != "loss" or budget.noise:
+        return False
+    return _best(exact_offers, budget) is not None
+
+
+def _best_estimate(offers: list[Prepared], budget: Budget) -> Cost | None:
+    """Return the best of the offers' estimated costs that the budget allows, if any."""
+    allowed = [offer.estimate for offer in offers if budget.allows(offer.estimate)]
+    return min(allowed, key=budget.rank, default=None)
+
+
+def _makes_up_for_refusal(offers: list[Prepared], options: Options) -> bool:
+    """Tell whether these offers are worth returning, though the exact circuits were refused.
+
+    With no limit on gates to blame, that refusal is why no offer is faithful enough.
+    """
+    if options.limits.keys() != {"min_fidelity"}:
+        return bool(offers)
+    max_loss = options.budget.max_loss
+    return any(loss_of(offer.candidate.fidelity) <= max_loss for offer in offers)
 
 
 def _offers(
@@ -123,7 +170,7 @@ def _offers(
     *,
     whole: bool = False,
 ) -> list[Prepared]:
-    """Return the exact circuits, and what the other families find for each of the budgets.
+    """Return the exact circuits, and the truncated and fitted ones for each of the budgets.
 
     A frontier asks for the `whole` range. Otherwise offers that cannot be the best may be left out.
     """
@@ -131,104 +178,149 @@ def _offers(
     def prepared(candidates: Iterable[Candidate]) -> list[Prepared]:
         return [Prepared(candidate, options, executor) for candidate in candidates]
 
-    offers, refusal = [], None
-    budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
+    lossy_budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
     truncations = Truncations(tensors, options)
+    offers = []
+    refusal = None
     try:
-        if whole or not (budgets and truncations.rules_out_exact(options.budget)):
+        if whole or not lossy_budgets or not truncations.rules_out_exact(options.budget):
             offers = prepared(exact_candidates(tensors, options))
     except Refusal as error:  # a compressed state may yet be within the limit that this names
         refusal = error
-    # No circuit is more faithful than an exact one.
-    budgets = [b for b in budgets if b.seeks != "loss" or b.noise or not _best(offers, b)]
-    for budget in budgets:
+
+    open_budgets = [budget for budget in lossy_budgets if not _is_settled_by(offers, budget)]
+    for budget in open_budgets:
         offers += prepared(truncations.candidates(budget))
         if options.allows_fitted:
             from pl_mpsprep._planning.fitted import fitted_candidates  # numba is slow to load
 
-            allowed = (offer.estimate for offer in offers if budget.allows(offer.estimate))
-            bar = min(allowed, key=budget.rank, default=None)
+            bar = _best_estimate(offers, budget)
             offers += prepared(fitted_candidates(truncations, budget, bar, executor, whole=whole))
-    # With no limit on gates to blame, the refusal is why no offer is faithful enough.
-    needed = options.budget.max_loss if options.limits.keys() == {"min_fidelity"} else math.inf
-    if refusal and not any(loss_of(offer.candidate.fidelity) <= needed for offer in offers):
+
+    if refusal is not None and not _makes_up_for_refusal(offers, options):
         raise refusal
     return offers
 
 
 def _refitted(tensors: Tensors, options: Options, like: Gates) -> Prepared:
-    """Return given CNOTs with new angles, if they are within the limits."""
-    from pl_mpsprep._planning.fitted import refitted_candidate
+    """Return the CNOTs of `like` with angles for this state. Refuse if that breaks a limit."""
+    from pl_mpsprep._planning.fitted import refitted_candidate  # numba is slow to load
 
-    if like.width != tensors.offsets[-1]:
-        raise ValueError(
-            f"like= is a plan on {like.width} wires, but this state has {tensors.offsets[-1]}."
-        )
-    offer = Prepared(refitted_candidate(Truncations(tensors, options), like), options, None)
+    width = tensors.offsets[-1]
+    if like.width != width:
+        raise ValueError(f"like= is a plan on {like.width} wires, but this state has {width}.")
+    candidate = refitted_candidate(Truncations(tensors, options), like)
+    offer = Prepared(candidate, options, None)
     if not options.budget.allows(offer.cost) and options.limits:
         raise _unmet([offer], options)
     return offer
 
 
+def _best_by_estimate(offers: list[Prepared], budget: Budget) -> Prepared:
+    """Return the offer that seems the best without synthesis, whatever the limits."""
+    if budget.objective == "depth":  # which needs no circuit to be built
+        return min(offers, key=lambda offer: offer.candidate.depth)
+    return min(offers, key=lambda offer: budget.rank(offer.estimate))
+
+
+def _best_within_budget(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
+    """Return the best circuit for options that may trade fidelity for gates, or refuse."""
+    budget = options.budget
+    offers = _offers(tensors, options, executor, [budget])
+    best = _best(offers, budget)
+    if best is not None:
+        return best
+
+    if _limits_gates(budget):
+        # A search for the most fidelity within the limits may succeed, or say how near it is.
+        if budget.max_loss < math.inf:
+            offers += _offers(tensors, options, executor, [_for_most_fidelity(budget)])
+        best = _best(offers, budget)
+        if best is None:
+            raise _unmet(offers, options)
+        return best
+
+    # What is left has pieces too wide to synthesise, which simulators still run.
+    allowed = [offer for offer in offers if budget.allows(offer.estimate)]
+    if not allowed:
+        raise _unmet([], options)
+    return _best_by_estimate(allowed, budget)
+
+
 def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
     """Return the best circuit that honours the options."""
-    budget = options.budget
-    with one_thread(unless=is_large(tensors.cell) and not options.is_budgeted):
+    gains_from_threads = is_large(tensors.cell) and not options.is_budgeted
+    with one_thread(unless=gains_from_threads):
         if options.like:
             return _refitted(tensors, options, options.like)
-        offers = _offers(tensors, options, executor, [budget])
-        if options.is_budgeted and (best := _best(offers, budget)):
-            return best
-        if min(budget.max_cnots, budget.max_depth) < math.inf:
-            # A search for the most fidelity within the limits may succeed, or say how near it is.
-            if budget.max_loss < math.inf:
-                offers += _offers(
-                    tensors, options, executor, [replace(budget, max_loss=math.inf, noise=None)]
-                )
-            if best := _best(offers, budget):
-                return best
-            raise _unmet(offers, options)
-        # What is left is exact, or has pieces too wide to synthesise, which simulators still run.
-        if options.is_budgeted and not (
-            offers := [offer for offer in offers if budget.allows(offer.estimate)]
-        ):
-            raise _unmet(offers, options)
-        if budget.objective == "depth":  # which needs no circuit to be built
-            return min(offers, key=lambda offer: offer.candidate.depth)
-        return min(offers, key=lambda offer: budget.rank(offer.estimate))
+        if options.is_budgeted:
+            return _best_within_budget(tensors, options, executor)
+        exact_offers = _offers(tensors, options, executor, [options.budget])
+        return _best_by_estimate(exact_offers, options.budget)
 
 
-def _undominated(costs: dict[Prepared, Cost], budget: Budget) -> Iterator[Prepared]:
-    least, price = math.inf, None
-    for offer in sorted(
-        costs, key=lambda offer: (budget.price(costs[offer])[0], costs[offer].loss)
-    ):
-        if costs[offer].loss < least - 1e-12 and budget.price(costs[offer])[0] != price:
-            least, price = costs[offer].loss, budget.price(costs[offer])[0]
-            yield offer
+def _objective(cost: Cost, budget: Budget) -> float:
+    """Return a cost's depth or its CNOTs, whichever is the budget's objective."""
+    objective, _ = budget.price(cost)
+    return objective
+
+
+def _undominated(costs: dict[Prepared, Cost], budget: Budget) -> list[Prepared]:
+    """Return by rising objective the offers that are more faithful than any that cost no more."""
+
+    def cheapest_then_most_faithful(offer: Prepared) -> tuple[float, float]:
+        return _objective(costs[offer], budget), costs[offer].loss
+
+    kept = []
+    last_loss = math.inf
+    last_objective = None
+    for offer in sorted(costs, key=cheapest_then_most_faithful):
+        loss = costs[offer].loss
+        objective = _objective(costs[offer], budget)
+        if loss < last_loss - _SAME_LOSS and objective != last_objective:
+            kept.append(offer)
+            last_loss = loss
+            last_objective = objective
+    return kept
+
+
+def _frontier_budgets(limits: Budget) -> list[Budget]:
+    """Return the budgets at which the families search for a frontier, the least faithful first."""
+    losses = {min(loss_of(fidelity), limits.max_loss) for fidelity in _FRONTIER_FIDELITIES}
+    budgets = [replace(limits, max_loss=loss) for loss in sorted(losses, reverse=True)]
+    if _limits_gates(limits):
+        budgets.append(_for_most_fidelity(limits))
+    return budgets
+
+
+def _frontier_costs(offers: list[Prepared], limits: Budget, width: int) -> dict[Prepared, Cost]:
+    """Return the offers within the limits that may lie on the frontier, each with its cost.
+
+    That is the cost of its gates, unless the circuit is large and no limit on gates needs a count.
+    """
+    estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.lower_bound)}
+    costs = {}
+    last_objective = math.inf  # of the offer that was kept last, which is dearer
+    for offer in reversed(_undominated(estimates, limits)):
+        cost = offer.estimate
+        if _limits_gates(limits) or cost.cnots <= _FRONTIER_COMPILED * width:
+            cost = offer.cost
+        elif _objective(cost, limits) > last_objective / _SAFE_RATIO:
+            continue  # the two estimates are too near to be ordered safely
+        if limits.allows(cost):
+            costs[offer] = cost
+            last_objective = _objective(cost, limits)
+    return costs
 
 
 def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> list[Prepared]:
     """Return circuits within the limits by rising cost, each more faithful than the one before."""
     limits = replace(options.budget, noise=None)
-    limits = limits if options.is_budgeted else replace(limits, max_loss=math.inf)
-    losses = {min(loss_of(fidelity), limits.max_loss) for fidelity in _FRONTIER_FIDELITIES}
-    budgets = [replace(limits, max_loss=loss) for loss in sorted(losses, reverse=True)]
-    is_limited = min(limits.max_cnots, limits.max_depth) < math.inf
-    budgets += [replace(limits, max_loss=math.inf)] * is_limited  # the most that the gates allow
+    if not options.is_budgeted:  # then a plan must be exact, but a frontier need not
+        limits = replace(limits, max_loss=math.inf)
     with one_thread():
-        offers = _offers(tensors, options, executor, budgets, whole=True)
-        estimates = {offer: offer.estimate for offer in offers if limits.allows(offer.lower_bound)}
-        few = min(limits.max_cnots + limits.max_depth, _FRONTIER_COMPILED * tensors.offsets[-1])
-        costs: dict[Prepared, Cost] = {}
-        for offer in reversed(list(_undominated(estimates, limits))):
-            cost = offer.estimate
-            if is_limited or cost.cnots <= few:
-                cost = offer.cost
-            elif costs and limits.price(cost)[0] > limits.price([*costs.values()][-1])[0] / 2:
-                continue  # the two estimates are too near to be ordered safely
-            if limits.allows(cost):
-                costs[offer] = cost
+        offers = _offers(tensors, options, executor, _frontier_budgets(limits), whole=True)
+        costs = _frontier_costs(offers, limits, tensors.offsets[-1])
         if not costs:
             raise _unmet(offers, options)
-        return list(_undominated(costs, limits))
+        return _undominated(costs, limits)

@@ -18,24 +18,30 @@ SYNTHESES = ("auto", "fitted", "analytic")
 DEFAULT_MIN_SUCCESS = 0.1
 
 _BELONGS_TO = {"error": "approximate", "split_size": "split", "amplify_splits": "split"}
+"""The options that only one protocol takes, each with that protocol."""
 
 
 def checked_block_size(value: Any) -> int | tuple[int, ...] | None:
-    """Return a block size, or a tuple of them."""
+    """Return the option `block_size` as None, an integer or a tuple of them, or raise an error."""
+    if value is None:
+        return None
     if isinstance(value, Iterable) and not isinstance(value, str):
         return tuple(whole("Each entry of block_size", size) for size in value)
-    return None if value is None else whole("block_size", value)
+    return whole("block_size", value)
 
 
 def checked_effort(value: Any) -> float:
-    """Return a factor on the work of a fit."""
+    """Return the option `effort`, a finite factor on the work of a fit, or raise an error."""
     if positive("effort", value) == math.inf:
         raise ValueError("effort is a factor on the work, so it must be finite.")
     return float(value)
 
 
 def _pattern(like: Any) -> Gates | None:
-    """Return the layout of a `Plan` at its angles. That class is above this one, so it is asked."""
+    """Return the option `like` as gates: for a `Plan`, its layout at its angles.
+
+    `Plan` lies in a higher layer and cannot be imported here, so it is known by an attribute.
+    """
     if like is None or isinstance(like, Gates):
         return like
     if not hasattr(type(like), "_patterned"):
@@ -103,7 +109,10 @@ class Options:
     def of_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
         """Return the options of keywords that are known to be sound, such as stored ones."""
         asked = dict(keywords)
-        search = {name: asked.pop(name) for name in _SEARCH_KEYWORDS if name in asked}
+        search = {}
+        for name in _SEARCH_KEYWORDS:
+            if name in asked:
+                search[name] = asked.pop(name)
         asked["connectivity"] = Connectivity.of(asked.get("connectivity", "all"))
         return cls(**asked, search=SearchOptions(**search))
 
@@ -115,19 +124,25 @@ class Options:
         return keywords | vars(self.search)
 
     def _check(self) -> None:
+        """Raise an error that names the first option that is faulty, or at odds with another."""
         one_of("protocol", self.protocol, PROTOCOLS)
         one_of("isometry", self.isometry, ("auto", *ISOMETRIES))
         one_of("synthesis", self.synthesis, SYNTHESES)
         if self.min_success is not None:
             between("min_success", self.min_success, 0, 1)
         if self.error is not None:
-            between("error", positive("error", self.error), 0, 1)
+            error = positive("error", self.error)
+            between("error", error, 0, 1)
         if self.split_size is not None:
             whole("split_size", self.split_size)
         self.search.check()
         self._check_budget()
         self._check_connectivity()
         self._check_like()
+        self._check_protocol()
+
+    def _check_protocol(self) -> None:
+        """Raise an error if the protocol lacks an option that it needs, or gets another's."""
         if not isinstance(self.amplify_splits, bool):
             raise ValueError(f"amplify_splits must be True or False; got {self.amplify_splits!r}.")
         for name, protocol in _BELONGS_TO.items():
@@ -142,18 +157,23 @@ class Options:
             )
 
     def _check_connectivity(self) -> None:
-        distant = {
+        """Raise an error if a choice needs CNOTs between wires that may not be joined."""
+        if not self.style.line:
+            return
+        distant_choices = {
             f"isometry={self.isometry!r}": self.isometry not in ("auto", "seq"),
             "protocol='amplified'": self.protocol == "amplified",
             "amplify_splits=True": self.amplify_splits,
         }
-        for choice in (name for name, is_made in distant.items() if is_made and self.style.line):
-            raise ValueError(
-                f"{choice} joins distant wires, so it cannot be laid on a "
-                f"{self.connectivity.name}. Leave it out, or use connectivity='all'."
-            )
+        for choice, is_made in distant_choices.items():
+            if is_made:
+                raise ValueError(
+                    f"{choice} joins distant wires, so it cannot be laid on a "
+                    f"{self.connectivity.name}. Leave it out, or use connectivity='all'."
+                )
 
     def _check_like(self) -> None:
+        """Raise an error if the layout of `like` cannot honour the other options."""
         if not self.like:
             return
         if not self.allows_fitted:
@@ -168,12 +188,13 @@ class Options:
             )
 
     def _check_budget(self) -> None:
+        """Raise an error if the objective, a limit or the noise is faulty or out of place."""
         one_of("objective", self.objective, ("depth", "cnots"))
         if self.min_fidelity is not None:
             between("min_fidelity", self.min_fidelity, 0, 1)
         for name in ("max_cnots", "max_depth"):
             if name in self.limits:
-                whole(name, self.limits[name], 0)
+                whole(name, self.limits[name], least=0)
         if not isinstance(self.noise, Noise | None):
             raise ValueError(f"noise must be a pl_mpsprep.Noise(cnot=…); got {self.noise!r}.")
         if self.protocol == "approximate" and self.is_budgeted:
@@ -196,14 +217,18 @@ class Options:
     @property
     def budget(self) -> Budget:
         """The limits, and what is to be least within them."""
-        limits = self.min_fidelity, self.max_cnots, self.max_depth
-        return Budget.of(*limits, self.objective, self.noise)
+        return Budget.of(
+            self.min_fidelity, self.max_cnots, self.max_depth, self.objective, self.noise
+        )
 
     @property
     def weighs_depth(self) -> bool:
         """Whether a circuit may be chosen for its depth."""
-        idles = bool(self.noise and self.noise.idle)
-        return idles or self.max_depth is not None or (self.objective == "depth" and not self.noise)
+        if self.max_depth is not None:
+            return True
+        if self.noise:  # which replaces the objective, and minds depth only through idle wires
+            return bool(self.noise.idle)
+        return self.objective == "depth"
 
     @property
     def weighs_cnots(self) -> bool:
@@ -218,25 +243,29 @@ class Options:
     @property
     def allows_fitted(self) -> bool:
         """Whether a circuit that is none of the protocols honours every explicit choice."""
-        return (self.protocol, self.isometry, self.block_size) == ("auto", "auto", None)
+        return self.protocol == "auto" and self.isometry == "auto" and self.block_size is None
 
     @property
     def allows_sequential(self) -> bool:
         """Whether the circuit grown from the centre honours every explicit choice."""
-        plain = self.block_size is None and self.isometry in ("auto", "seq")
-        return plain and self.protocol in ("auto", "sequential")
+        asks_for_blocks = self.block_size is not None or self.isometry not in ("auto", "seq")
+        return not asks_for_blocks and self.protocol in ("auto", "sequential")
 
     @property
     def isometries(self) -> tuple[str, ...]:
         """The isometries to weigh."""
         if self.isometry != "auto":
             return (self.isometry,)
-        return ("seq",) if self.style.line else ISOMETRIES
+        if self.style.line:  # the others join distant wires
+            return ("seq",)
+        return ISOMETRIES
 
     @property
     def floor(self) -> float:
         """The least success probability. The default binds only what the planner chooses."""
         if self.min_success is not None:
             return self.min_success
-        chosen = self.protocol != "auto" and self.block_size is not None
-        return 0.0 if chosen else DEFAULT_MIN_SUCCESS
+        user_chose_circuit = self.protocol != "auto" and self.block_size is not None
+        if user_chose_circuit:
+            return 0.0
+        return DEFAULT_MIN_SUCCESS

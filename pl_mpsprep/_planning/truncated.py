@@ -1,11 +1,16 @@
-"""The exact circuits of compressed states."""
+"""The exact circuits of compressed states.
+
+A state is compressed in two ways: *uniformly*, with one cap on the rank of every bond, and by
+*priced ranks*, where each bond keeps the Schmidt values that are worth their CNOTs.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, reduce
-from itertools import count, pairwise
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +19,36 @@ from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
 from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND
-from pl_mpsprep._mps.compression import compressed, compressed_chain, refitted, within
+from pl_mpsprep._mps.compression import Rule, compressed, compressed_chain, refitted, within
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
 from pl_mpsprep._planning.options import Options
 
-_RANKS = np.arange(1, 1 << 12)
-_RANK_COSTS = np.array([rank * (1 << qubits(rank)) / 2 for rank in _RANKS.tolist()]) * (_RANKS > 1)
-"""About the CNOTs that a bond of each rank adds to a staircase."""
-_BISECTIONS = 9
-_QUICK_SWEEPS = 2
+_RANK_COSTS = np.array([0.0] + [rank * 2 ** qubits(rank) / 2 for rank in range(2, 2**12)])
+"""At index rank - 1, about the CNOTs that a bond of that rank adds to a staircase."""
+_CNOTS_PER_LAYER = 4  # of a staircase, roughly
+_DISCOUNT = 2  # a circuit is given up only if it would be too dear at this much below its estimate
+_SMALL_RANK = LARGE_BOND // 4  # up to which a compression to LARGE_BOND serves for the whole state
+_EVERY_RANK = 8  # up to which each uniform rank is tried
+_EXACT_ERROR = 1e-13  # 1 - fidelity, below which a compression has lost nothing but rounding
+
+# The search for a price, which is a loss for each CNOT.
+_BISECTIONS = 9  # of the range of its logarithm
+_QUICK_SWEEPS = 2  # for a compression that only tests a price
+_HIGHEST_LOG_PRICE = 2.0  # at which every bond falls to rank 1
+_SMALL_LOSS = 1e-3  # sets the lowest price, unless the budget's own loss is smaller
+_LOG_PRICE_MARGIN = 14  # by which the lowest price lies below that loss's share for one site
+_LEAST_RATE = 1e-12  # added to the error rate of a CNOT, so that zero has a logarithm
+_LEAST_WEIGHT = 1e-300  # added to a sum of Schmidt weights, for the same reason
+
+
+class Compression(NamedTuple):
+    """The tensors of a compressed state, and 1 - its fidelity with the original."""
+
+    cell: list[Array]
+    error: float
 
 
 class Truncations:
@@ -36,124 +59,216 @@ class Truncations:
     """
 
     def __init__(self, tensors: Tensors, options: Options) -> None:
-        self._given, self.options = tensors, options
-        self._uniform: dict[int, tuple[list[Array], float]] = {}
-        self._priced: dict[Budget, tuple[list[Array], float]] = {}
+        self._given = tensors
+        self.options = options
+        self._uniform: dict[int, Compression] = {}
+        self._priced: dict[Budget, Compression] = {}
 
     @cached_property
     def tensors(self) -> Tensors:
         """The whole state. An open chain is gauged here, once for all who read it."""
-        return gauged(self._given) if self._given.is_open else self._given
+        if self._given.is_open:
+            return gauged(self._given)
+        return self._given
 
     @cached_property
     def _rights(self) -> Sequence[Array]:
-        cell = self.tensors.cell
-        return right_canonical(self.uniform(LARGE_BOND)[0]) if is_large(cell) else cell
+        """An open chain, right-canonical, and compressed to LARGE_BOND if it is larger."""
+        if is_large(self.tensors.cell):
+            return right_canonical(self.uniform(LARGE_BOND).cell)
+        return self.tensors.cell
 
     @cached_property
     def wire_rights(self) -> list[Array]:
         """An open chain, right-canonical, with a site for each wire and with no large bond."""
-        plain = all(tensor.shape[1] == 2 for tensor in self._rights)
-        return list(self._rights) if plain else right_canonical(qubit_sites(self._rights))
+        has_only_qubits = all(tensor.shape[1] == 2 for tensor in self._rights)
+        if has_only_qubits:
+            return list(self._rights)
+        return right_canonical(qubit_sites(self._rights))
 
-    def _measured(self, sites: list[Array], error: float) -> tuple[list[Array], float]:
-        """Return a compression of `_rights` as one of the whole state, with its own error."""
-        if not is_large(cell := self.tensors.cell):
-            return sites, error
-        sites = [site[:, : tensor.shape[1]] for site, tensor in zip(sites, cell)]
-        return refitted(cell, mirrored(right_canonical(mirrored(sites))), 1.0, 1)
+    def _measured(self, sites: list[Array], error: float) -> Compression:
+        """Turn a compression of `_rights`, with its error, into one of the whole state.
 
-    def uniform(self, rank: int) -> tuple[list[Array], float]:
-        """Return the cell with no bond between sites above `rank`, and 1 - fidelity."""
+        The two differ only for a large state. Then one sweep refits the sites, and measures them.
+        """
+        whole = self.tensors.cell
+        if not is_large(whole):
+            return Compression(sites, error)
+        # A site that was joined from wires has 2^k levels, of which the state may use fewer.
+        sites = [site[:, : tensor.shape[1]] for site, tensor in zip(sites, whole)]
+        lefts = mirrored(right_canonical(mirrored(sites)))
+        unknown_error = 1.0
+        return Compression(*refitted(whole, lefts, unknown_error, sweeps=1))
+
+    def uniform(self, rank: int) -> Compression:
+        """Return the state with no bond between sites above `rank`."""
         if rank not in self._uniform:
-            self._uniform[rank] = (
-                self._measured(*compressed_chain(self._rights, within(0, rank, None)))
-                if self.tensors.is_open and rank <= LARGE_BOND // 4
-                else compressed(self.tensors, rank, None)
-            )
+            if self.tensors.is_open and rank <= _SMALL_RANK:
+                sites, error = compressed_chain(self._rights, within(0, rank, None))
+                self._uniform[rank] = self._measured(sites, error)
+            else:
+                self._uniform[rank] = Compression(*compressed(self.tensors, rank, None))
         return self._uniform[rank]
 
     def rules_out_exact(self, budget: Budget) -> bool:
-        """Tell whether a large state's compression is too dear, or else faithful enough."""
+        """Tell whether the exact circuits of a large chain cannot win, and so need no planning.
+
+        That is so if even its compression to LARGE_BOND is too dear, or else faithful enough.
+        """
         if not (self.tensors.is_open and is_large(self.tensors.cell)):
             return False
         chain, error = self.uniform(LARGE_BOND)
-        cost = _cost(chain, error)
-        enough = budget.seeks != "loss" and cost.loss <= budget.max_loss
-        has_blocks = max(map(len, chain)) <= MAX_BLOCK_BOND  # which may be far shallower
-        return not has_blocks and (enough or not budget.affords(_discounted(cost)))
+        if _largest_bond(chain) <= MAX_BLOCK_BOND:
+            return False  # blocks may be far shallower than the staircase that is priced here
+        cost = _staircase_cost(chain, error)
+        return _is_faithful_enough(cost.loss, budget) or _is_far_too_dear(cost, budget)
 
-    def priced(self, budget: Budget) -> tuple[list[Array], float]:
-        """Return `wire_rights` with the ranks that best suit a budget, and 1 - fidelity."""
+    def priced(self, budget: Budget) -> Compression:
+        """Return `wire_rights`, compressed to the ranks that best suit a budget."""
         if budget not in self._priced:
-            self._priced[budget] = _priced_ranks(self.wire_rights, budget)
+            self._priced[budget] = _with_priced_ranks(self.wire_rights, budget)
         return self._priced[budget]
 
     def candidates(self, budget: Budget) -> Iterator[Candidate]:
         """Yield uniform truncations until more rank is of no use, and then one of priced ranks."""
-        largest, best = max(map(len, self.tensors.cell)), None
-        for rank in (r for r in count(1) if r <= 8 or r % (1 << qubits(r) - 2) == 0):
-            if rank >= largest:
-                break
-            cell, error = self.uniform(rank)
-            offers = list(self._offers(cell, error))
-            yield from offers
-            costs = [offer.estimate(self.options.style) for offer in offers]
-            hopeless = all(not budget.affords(_discounted(cost)) for cost in costs)
-            if budget.noise and costs:
-                best = min([*costs, best or costs[0]], key=budget.rank)
-                gates = min(cost._replace(loss=0).loss_under(budget.noise) for cost in costs)
-                hopeless |= gates > best.loss_under(budget.noise) and budget.allows(best)
-            # A rank that fills its wires can cost less than a smaller one.
-            enough = budget.seeks != "loss" and loss_of(1 - error) <= budget.max_loss
-            if error < 1e-13 or (rank & (rank - 1) == 0 and (enough or (costs and hopeless))):
-                break
+        yield from self._uniform_candidates(budget)
         if self.tensors.is_open:
             chain, error = self.priced(budget)
-            ends = pairwise(self.tensors.offsets.tolist())
-            sites = [
-                reduce(joined, chain[a:b]) if a < b else np.eye(len(chain[a % len(chain)]))[:, None]
-                for a, b in ends
-            ]
-            yield from self._offers(*self._measured(sites, error))
+            sites = _joined_into_sites(chain, self.tensors.offsets.tolist())
+            yield from self._candidates_of(self._measured(sites, error))
 
-    def _offers(self, cell: list[Array], error: float) -> Iterator[Candidate]:
-        state = Tensors.freeze(cell, self.tensors.length)
+    def _uniform_candidates(self, budget: Budget) -> Iterator[Candidate]:
+        """Yield the circuits of rising uniform ranks, until more rank is of no use."""
+        all_costs: list[Cost] = []  # the latest rank's come first, and so win a tie
+        for rank in _ranks_below(_largest_bond(self.tensors.cell)):
+            compression = self.uniform(rank)
+            candidates = list(self._candidates_of(compression))
+            yield from candidates
+
+            costs = [candidate.estimate(self.options.style) for candidate in candidates]
+            all_costs = costs + all_costs
+            is_hopeless = False
+            if costs:
+                is_hopeless = _cannot_win(costs, min(all_costs, key=budget.rank), budget)
+            if compression.error < _EXACT_ERROR:
+                return
+            # A rank that fills its wires can cost less than a smaller one, so go on to the next.
+            fills_its_wires = rank == 2 ** qubits(rank)
+            is_enough = _is_faithful_enough(loss_of(1 - compression.error), budget)
+            if fills_its_wires and (is_enough or is_hopeless):
+                return
+
+    def _candidates_of(self, compression: Compression) -> Iterator[Candidate]:
+        """Yield the exact circuits of a compression, as approximations of the whole state."""
+        state = Tensors.freeze(compression.cell, self.tensors.length)
+        has_overlap = compression.error < 1
+        if not has_overlap:
+            return
         with suppress(Refusal):  # an explicit choice that this state does not suit
-            for candidate in exact_candidates(state, self.options) if error < 1 else ():
-                yield replace(candidate, error=math.sqrt(error), state=state)
+            for candidate in exact_candidates(state, self.options):
+                yield replace(candidate, error=math.sqrt(compression.error), state=state)
 
 
-def _discounted(cost: Cost) -> Cost:
-    return Cost(cost.loss, cost.cnots / 2, cost.depth / 2)
+def _largest_bond(cell: Sequence[Array]) -> int:
+    return max(len(tensor) for tensor in cell)
 
 
-def _cost(chain: list[Array], error: float) -> Cost:
+def _ranks_below(limit: int) -> Iterator[int]:
+    """Yield the uniform ranks to try: 1 to 8, and then two for each doubling, as 12, 16, 24, 32."""
+    for rank in range(1, limit):
+        quarter = 2 ** qubits(rank) // 4  # of the levels that the rank's wires hold
+        if rank <= _EVERY_RANK or rank % quarter == 0:
+            yield rank
+
+
+def _joined_into_sites(chain: list[Array], offsets: list[int]) -> list[Array]:
+    """Join a tensor for each wire into one for each site. Site k starts at wire `offsets[k]`."""
+    sites = []
+    for first, stop in pairwise(offsets):
+        if first < stop:
+            sites.append(reduce(joined, chain[first:stop]))
+        else:  # a site of one level has no wire, and only hands its bond on
+            bond = len(chain[first % len(chain)])
+            sites.append(np.eye(bond)[:, None])
+    return sites
+
+
+def _is_faithful_enough(loss: float, budget: Budget) -> bool:
+    """Tell whether a loss is within the budget, and a smaller one would be worth nothing more."""
+    return budget.seeks != "loss" and loss <= budget.max_loss
+
+
+def _is_far_too_dear(estimate: Cost, budget: Budget) -> bool:
+    """Tell whether a circuit would break a limit on gates even at well below its estimate."""
+    discounted = Cost(estimate.loss, estimate.cnots / _DISCOUNT, estimate.depth / _DISCOUNT)
+    return not budget.affords(discounted)
+
+
+def _cannot_win(costs: list[Cost], best: Cost, budget: Budget) -> bool:
+    """Tell whether the circuits of one rank have so many gates that no larger rank can win.
+
+    Either all are far too dear, or the noise of their gates alone loses more than the `best` cost
+    so far does in all.
+    """
+    if all(_is_far_too_dear(cost, budget) for cost in costs):
+        return True
+    if not budget.noise:
+        return False
+    least_noise = min(cost._replace(loss=0).loss_under(budget.noise) for cost in costs)
+    return least_noise > best.loss_under(budget.noise) and budget.allows(best)
+
+
+def _staircase_cost(chain: list[Array], error: float) -> Cost:
+    """Return a rough cost of the sequential circuit of a compression, from its ranks alone."""
     cnots = float(sum(_RANK_COSTS[len(tensor) - 1] for tensor in chain))
-    return Cost(loss_of(1 - error), cnots, cnots / 4)
+    return Cost(loss_of(1 - error), cnots, cnots / _CNOTS_PER_LAYER)
 
 
-def _priced_ranks(rights: list[Array], budget: Budget) -> tuple[list[Array], float]:
-    """Give each bond the rank that is worth its CNOTs, at the one price that suits the budget."""
+def _rule_at(log_price: float) -> Rule:
+    """Return the rule that gives a bond the rank of least price · CNOTs - ln(the weight kept)."""
 
-    def at(log_price: float, *sweeps: int) -> tuple[list[Array], float]:
-        def rank(bond: int, weights: Array, lost: float) -> int:
-            kept = np.log(weights.cumsum() + 1e-300)
-            return 1 + int((math.exp(log_price) * _RANK_COSTS[: len(kept)] - kept).argmin())
+    def rank(bond: int, weights: Array, lost: float) -> int:
+        log_kept = np.log(weights.cumsum() + _LEAST_WEIGHT)
+        penalties = math.exp(log_price) * _RANK_COSTS[: len(log_kept)] - log_kept
+        return 1 + int(penalties.argmin())
 
-        return compressed_chain(rights, rank, *sweeps)
+    return rank
 
-    def cost(log_price: float) -> Cost:
-        return _cost(*at(log_price, _QUICK_SWEEPS))
 
-    if budget.noise and budget.allows(cost(price := math.log(budget.noise.cnot + 1e-12))):
-        return at(price)
-    low, high = math.log(min(budget.max_loss, 1e-3) / len(rights)) - 14, 2.0
-    by_loss = budget.max_loss < math.inf
+def _suitable_log_price(rights: list[Array], budget: Budget) -> float:
+    """Return ln of the loss that one CNOT is worth, such that the compression suits the budget.
+
+    Under noise that is a CNOT's own error rate, if the limits allow. Otherwise it is the highest
+    price that keeps within a limit on the loss, or else the lowest whose gates are affordable.
+    """
+
+    def cost_at(log_price: float) -> Cost:
+        chain, error = compressed_chain(rights, _rule_at(log_price), _QUICK_SWEEPS)
+        return _staircase_cost(chain, error)
+
+    if budget.noise:
+        log_rate = math.log(budget.noise.cnot + _LEAST_RATE)
+        if budget.allows(cost_at(log_rate)):
+            return log_rate
+
+    limits_loss = budget.max_loss < math.inf
+    loss_per_site = min(budget.max_loss, _SMALL_LOSS) / len(rights)
+    low = math.log(loss_per_site) - _LOG_PRICE_MARGIN
+    high = _HIGHEST_LOG_PRICE
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        dearer = (
-            cost(middle).loss <= budget.max_loss if by_loss else not budget.affords(cost(middle))
-        )
-        low, high = (middle, high) if dearer else (low, middle)
-    return at(low if by_loss else high)
+        cost = cost_at(middle)
+        # A higher price buys fewer gates, and loses more.
+        may_rise = limits_loss and cost.loss <= budget.max_loss
+        must_rise = not limits_loss and not budget.affords(cost)
+        if may_rise or must_rise:
+            low = middle
+        else:
+            high = middle
+    return low if limits_loss else high
+
+
+def _with_priced_ranks(rights: list[Array], budget: Budget) -> Compression:
+    """Give each bond the rank that is worth its CNOTs, at the one price that suits the budget."""
+    rule = _rule_at(_suitable_log_price(rights, budget))
+    return Compression(*compressed_chain(rights, rule))
