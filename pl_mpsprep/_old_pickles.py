@@ -10,7 +10,7 @@ import importlib
 import sys
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,7 +27,9 @@ from pl_mpsprep._reading.gates import device_operators
 from pl_mpsprep._reading.observables import measurement_of
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.preparation import Preparation
-from pl_mpsprep.qpd._experiment import Experiment, ShotErrors
+from pl_mpsprep.qpd._building import WholeExperiment
+from pl_mpsprep.qpd._preparations import SequentialPreparation
+from pl_mpsprep.qpd._weighting import ShotErrors, Weighting
 
 _OLD_NAMES = {
     "_circuit.branch": "Unitary, Move as Unitary",
@@ -69,7 +71,7 @@ _OLD_NAMES = {
     "qpd._circuits": "Circuits",
     "qpd._combining": "Estimate",
     "qpd._draw": "Corrections, Draw",
-    "qpd._experiment": "Experiment, ShotNoise",
+    "qpd._experiment": "Experiment, ShotNoise as OldShotErrors",
     "qpd._expval": "QPDLayer",
     "qpd._isometries": "Bell, Live, Realised",
     "qpd._layer": "QPDLayer",
@@ -80,28 +82,39 @@ _OLD_NAMES = {
     "qpd._scheme": "Mixture, Scheme, Table",
     "qpd._terms": "Chosen",
 }
-"""For each module, the names that pickles hold, with the stored name where that is another."""
+"""For each module, the names that pickles hold. "A as B" says that A's stored name is B."""
 
 
-def old_names() -> list[tuple[str, str, str]]:
-    """Return each old module and name, with its stored name."""
+class OldName(NamedTuple):
+    """Where an old pickle looks for a class or a function, and the stored name of what it gets."""
+
+    module: str
+    name: str
+    stored_name: str
+
+
+def old_names() -> list[OldName]:
+    """Return every entry of `_OLD_NAMES`, with its module's full path."""
     found = []
     for module, entries in _OLD_NAMES.items():
         for entry in entries.split(", "):
             name, _, stored_name = entry.partition(" as ")
-            found.append((f"pl_mpsprep.{module}", name, stored_name or name))
+            if not stored_name:
+                stored_name = name
+            found.append(OldName(f"pl_mpsprep.{module}", name, stored_name))
     return found
 
 
 def _keep_old_names() -> None:
     """Put each object where pickle looks for it, in an empty module if the old one is gone."""
-    for path in {path for path, _, _ in old_names()}:
+    for module in {old.module for old in old_names()}:
         try:
-            importlib.import_module(path)  # which also gives its classes their stored names
+            importlib.import_module(module)  # which also gives its classes their stored names
         except ModuleNotFoundError:
-            sys.modules[path] = ModuleType(path)
-    for path, name, stored_name in old_names():
-        vars(sys.modules[path]).setdefault(name, STORED[stored_name])
+            sys.modules[module] = ModuleType(module)
+    for old in old_names():
+        namespace = vars(sys.modules[old.module])
+        namespace.setdefault(old.name, STORED[old.stored_name])
 
 
 # Classes and functions that are gone. Pickle calls a named tuple's `__new__` with its fields.
@@ -111,10 +124,20 @@ def _keep_old_names() -> None:
 class _OldNoise:
     """Opens the variances of shots, (circuit, observable, …), as one row of deviations."""
 
-    def __new__(cls, experiment: Experiment, variances: Array, *_: object) -> Any:
+    def __new__(cls, experiment: WholeExperiment, variances: Array, *_: object) -> Any:
+        # Any further columns were those of gradients.
         deviations = np.sqrt(np.atleast_3d(variances)[:, :, 0])
-        with_the_norm = np.pad(deviations, [(0, 0), (0, 1)])
-        return ShotErrors(experiment, torch.tensor(with_the_norm)[:, None, None])
+        # Today's outputs end with the share that passed, whose deviation nothing reads.
+        outputs = np.pad(deviations, [(0, 0), (0, 1)])
+        return ShotErrors(experiment.weighting, torch.tensor(outputs)[:, None, None])
+
+
+@stored_as("OldShotErrors")
+class _OldShotErrors:
+    """Opens deviations that came with their whole experiment, and keeps only its weighting."""
+
+    def __new__(cls, experiment: WholeExperiment, deviations: torch.Tensor) -> Any:
+        return ShotErrors(experiment.weighting, deviations)
 
 
 @stored_as("OldGates")
@@ -142,6 +165,8 @@ def _old_hook(*_: object) -> None:
 
 
 def _upgrades(*names: str) -> Callable[[Upgrade], Upgrade]:
+    """Return a decorator that makes a function the upgrade from format 0 of some stored names."""
+
     def register(upgrade: Upgrade) -> Upgrade:
         for name in names:
             UPGRADES[name, 0] = upgrade
@@ -150,16 +175,24 @@ def _upgrades(*names: str) -> Callable[[Upgrade], Upgrade]:
     return register
 
 
+def _without(old: Attributes, *names: str) -> Attributes:
+    return {name: value for name, value in old.items() if name not in names}
+
+
 @_upgrades("Options")
 def _options(old: Attributes) -> Attributes:
+    """The attributes were the keywords that a user gives."""
     return vars(Options.of_keywords(old))
 
 
 @_upgrades("Compiler")
 def _compiler(old: Attributes) -> Attributes:
-    if "style" not in old:  # 0.1 had no connectivity
-        old["style"] = old.pop("_synthesis", "auto"), "all"
-    synthesis, connectivity = old["style"]
+    """The style's connectivity was a string."""
+    if "style" in old:
+        synthesis, connectivity = old["style"]
+    else:  # 0.1 had no connectivity
+        synthesis = old.pop("_synthesis", "auto")
+        connectivity = "all"
     return {**old, "style": Style(synthesis, Connectivity.of(connectivity))}
 
 
@@ -171,6 +204,7 @@ def _named_unitary(old: Attributes) -> Attributes:
 
 @_upgrades("Part")
 def _part(old: Attributes) -> Attributes:
+    """The unitaries were called moves, and in 0.1 a herald had none."""
     if "moves" in old:
         old["unitaries"] = old.pop("moves")
     if isinstance(old["step"].operation, Herald) and "unitaries" not in old:
@@ -185,13 +219,15 @@ def _without_hooks(old: Attributes) -> Attributes:
     """Drop our own hooks, and keep the user's. Torch wraps each, and one of ours is a partial."""
     hooks = old["_load_state_dict_pre_hooks"]
     for key, wrapped in list(hooks.items()):
-        if getattr(wrapped.hook, "func", wrapped.hook) is _old_hook:
+        function = getattr(wrapped.hook, "func", wrapped.hook)
+        if function is _old_hook:
             del hooks[key]
     return old
 
 
 @_upgrades("MPSLayer")
 def _layer(old: Attributes) -> Attributes:
+    """Gather the options and the plan in a preparation, and add what early layers lacked."""
     if "_preparation" not in old:  # 0.1 and 0.2
         old["_preparation"] = Preparation(old.pop("_options"), old.pop("_plan", None))
     return {"_readouts": {}, "_executor": None, **_without_hooks(old)}
@@ -199,13 +235,35 @@ def _layer(old: Attributes) -> Attributes:
 
 @_upgrades("Scheme")
 def _scheme(old: Attributes) -> Attributes:
+    """The partition was called a layout. `kinds` was a cache, of what `roles` now computes."""
     if "layout" in old:
         old["partition"] = old.pop("layout")
+    return _without(old, "kinds")
+
+
+@_upgrades("SampledPairs")
+def _sampled_pairs(old: Attributes) -> Attributes:
+    """Drop what was needed only to number the states."""
+    return _without(old, "_places", "_numbers", "_halves")
+
+
+@_upgrades("Blocks")
+def _blocks(old: Attributes) -> Attributes:
+    """Drop a second reference to the partition's blocks."""
+    return _without(old, "_plain")
+
+
+@_upgrades("Bell")
+def _bell(old: Attributes) -> Attributes:
+    for before, now in [("_left", "_alpha_width"), ("_correction", "_global_phase")]:
+        if before in old:
+            old[now] = old.pop(before)
     return old
 
 
 @_upgrades("Draw")
 def _draw(old: Attributes) -> Attributes:
+    """Before 0.4, a draw lacked the user's operators and measurements. Make them anew."""
     if "gates" in old:  # 0.2 ran on numbered wires
         old["circuit"] = old.pop("gates")
         old["wires"] = range(old["state"].num_wires)
@@ -225,14 +283,36 @@ def _draw(old: Attributes) -> Attributes:
     return old
 
 
+@_upgrades("Circuits")
+def _sampled_preparation(old: Attributes) -> Attributes:
+    """Keep what gives the gates. The upgrade of its experiment adds the `bond_states`."""
+    kept = "labels", "flags", "compiler", "_pairs", "_halves", "_reference", "_isometries"
+    return {name: old[name] for name in kept}
+
+
 @_upgrades("Experiment")
 def _experiment(old: Attributes) -> Attributes:
-    if "_is_whole" in old:
-        return old
-    # Of the experiments from before 0.4, only the whole one runs again.
-    old.pop("_template", None)
-    every_gate = set(range(len(old["_draw"].circuit.gates)))
-    return {**old, "_is_whole": True, "_cone": old["_cone"]._replace(gates=every_gate)}
+    """One class held the attributes of a preparation and of a weighting too.
+
+    Every old experiment opens as a whole one. That of a single cone was pickled only beside its
+    shots' errors, which take its weighting and drop the rest. None had trainable tensors, since
+    those could not be pickled.
+    """
+    draw = old["_draw"]
+    preparation = old["_circuits"]
+    if preparation is None:
+        preparation = SequentialPreparation(draw.state)
+    else:
+        preparation.bond_states = old["_around"].numbers[old["_firsts"]]
+    every_gate = set(range(len(draw.circuit.gates)))
+    return {
+        "_draw": draw,
+        "_cone": old["_cone"]._replace(gates=every_gate),
+        "preparation": preparation,
+        "weighting": Weighting.without_probes(old["which"], old["outside"], old["norms"]),
+        "labels": old["labels"],
+        "_position": old["_position"],
+    }
 
 
 @_upgrades("Results")

@@ -12,24 +12,31 @@ from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._operators.stages import Projection, gate_operators
 from pl_mpsprep._synthesis.gates import Draft, Gates
 
+# A correction on n qubits has 16^n terms, and more than 16^6 would not fit in memory.
 MAX_QUBITS = 6
+# The operations before this one are unitary. The others hold a projection.
 FIRST_PROJECTIVE = 10
 
-_ONE, _AXES, _NEXT, _LAST = PAULIS[0], PAULIS[1:], PAULIS[[2, 3, 1]], PAULIS[[3, 1, 2]]
+_IDENTITY = PAULIS[0]
+_XYZ = PAULIS[1:]
+_YZX = PAULIS[[2, 3, 1]]
+_ZXY = PAULIS[[3, 1, 2]]
 OPERATIONS: Array = np.concatenate(
     [
         PAULIS,
-        (_ONE + 1j * _AXES) / np.sqrt(2),
-        (_NEXT + _LAST) / np.sqrt(2),
-        (_ONE + _AXES) / 2,
-        (_NEXT + 1j * _LAST) / 2,
+        (_IDENTITY + 1j * _XYZ) / np.sqrt(2),  # quarter turns about an axis
+        (_YZX + _ZXY) / np.sqrt(2),  # half turns about a diagonal
+        (_IDENTITY + _XYZ) / 2,  # projections
+        (_YZX + 1j * _ZXY) / 2,  # projections with a flip
     ]
 )
 OPERATIONS.flags.writeable = False
 
-# With c = vec(C), the map ρ → CρC† is c c†. Row i of the inverse reads off operation i's share.
+# With c = vec(C), the map ρ → CρC† is c c†. Column i of `_MAPS` is that for operation i, so row i
+# of the inverse reads off operation i's share of any map.
 _VECTORS = OPERATIONS.reshape(16, 4)
-_DUALS = np.linalg.inv(np.einsum("ia,ib->abi", _VECTORS, _VECTORS.conj()).reshape(16, 16))
+_MAPS = np.einsum("ia,ib->abi", _VECTORS, _VECTORS.conj()).reshape(16, 16)
+_DUALS = np.linalg.inv(_MAPS)
 
 
 def decompose(correction: Any) -> Array:
@@ -52,12 +59,15 @@ def decompose(correction: Any) -> Array:
     """
     matrix = as_numpy(numbers("correction", correction))
     width = qubits(len(matrix)) if matrix.ndim else 0
-    if matrix.shape != (1 << width,) * 2:
+    if matrix.shape != (2**width, 2**width):
         raise ValueError(f"correction must be a 2^n × 2^n matrix; got shape {matrix.shape}.")
     check_width(width)
     vector = by_qubit(matrix).astype(complex)
-    gamma = (vector.reshape((4, 1) * width) * vector.conj().reshape((1, 4) * width)).reshape(-1)
-    return np.ascontiguousarray(per_axis(_DUALS, gamma).real).reshape((16,) * width)
+    # c c†, in an order that keeps each qubit's 4 × 4 entries together.
+    kets = vector.reshape((4, 1) * width)
+    bras = vector.conj().reshape((1, 4) * width)
+    gamma = per_axis(_DUALS, (kets * bras).reshape(-1))
+    return np.ascontiguousarray(gamma.real).reshape((16,) * width)
 
 
 def check_width(width: int) -> None:
@@ -69,28 +79,32 @@ def check_width(width: int) -> None:
         )
 
 
-def digits(index: Any, width: int) -> Array:
-    """Return the operation on each qubit, for one term's index or for many."""
-    return np.asarray(index)[..., None] >> 4 * np.arange(width)[::-1] & 15
+def operations_of(index: int, width: int) -> list[int]:
+    """Return the operation on each of `width` qubits, for an index into the flattened γ."""
+    place_values = 16 ** np.arange(width)[::-1]
+    return (index // place_values % 16).tolist()
 
 
-def _rotations(unitary: Array) -> Gates:
+def _rotations(unitary: Array, wire: Hashable) -> list[Operator]:
+    """Return a one-qubit unitary as rotations on a wire, up to a global phase."""
     draft = Draft(1)
     draft.single(0, unitary)
-    return Gates(1, draft.finish().gates)
+    return gate_operators(Gates(1, draft.finish().gates), [wire])
 
 
 def turned_gates(index: int, turn: Array, wire: Hashable, idle: Hashable | None) -> list[Operator]:
-    """Return turn† · B · turn as gates. A projection is padded with the `idle` wire."""
+    """Return turn† · OPERATIONS[index] · turn as gates on a wire, in the order of time.
+
+    A projection is padded with the `idle` wire, if there is one.
+    """
+    if index == 0:  # the identity
+        return []
     matrix = dagger(turn) @ OPERATIONS[index] @ turn
     if index < FIRST_PROJECTIVE:
-        return gate_operators(_rotations(matrix), [wire]) if index else []
-    after, _, before = svd(matrix)
-    return [
-        *gate_operators(_rotations(before), [wire]),
-        Projection([wire] if idle is None else [wire, idle]),
-        *gate_operators(_rotations(after), [wire]),
-    ]
+        return _rotations(matrix, wire)
+    after, _, before = svd(matrix)  # the singular values are 1 and 0
+    projected_wires = [wire] if idle is None else [wire, idle]
+    return [*_rotations(before, wire), Projection(projected_wires), *_rotations(after, wire)]
 
 
 def channel(index: int, wire: Hashable, idle_wire: Hashable | None = None) -> list[Operator]:
@@ -113,6 +127,6 @@ def channel(index: int, wire: Hashable, idle_wire: Hashable | None = None) -> li
     >>> abs(mp.qpd.channel(12, wire=0)[0].matrix()).tolist()
     [[1.0, 0.0], [0.0, 0.0]]
     """
-    if whole("index", index, 0) > 15:
+    if whole("index", index, 0) >= len(OPERATIONS):
         raise ValueError(f"index must be from 0 to 15; got {index}.")
     return turned_gates(index, np.eye(2), wire, idle_wire)

@@ -1,6 +1,6 @@
 """What `sample` hands to `run` and `combine`. Wires are numbered along the chain first."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,8 +14,9 @@ from pl_mpsprep._operators.internals import private_copy
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._reading.gates import MatrixCircuit
 from pl_mpsprep._state.mps import MPS
-from pl_mpsprep.qpd._blocks import Blocks, Slopes
+from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._pairs import SampledPairs
+from pl_mpsprep.qpd._slopes import Slopes
 from pl_mpsprep.qpd._terms import Chosen
 
 
@@ -38,9 +39,11 @@ class Draw:
         circuit, observables: the same as matrices and Pauli words, on numbered wires. The constant
             terms are apart, in `constants`.
         wires: the labels of the state's wires.
-        labels: the user's label of each wire that is touched.
+        labels: by number, the user's label of each wire that a gate or an observable touches.
         samples: how many were asked for.
         differentiable: whether torch was recording when they were drawn.
+        chosen: the terms, with the probability that each stands for.
+        weights: each term's coefficient Π γ, divided by its probability and by ‖ψ‖².
     """
 
     state: MPS
@@ -66,14 +69,28 @@ class Draw:
         """Return the user's label of a wire. Work wires keep their names."""
         if not isinstance(wire, int):
             return wire
-        return self.wires[wire] if wire < len(self.wires) else self.labels[wire]
+        if wire < len(self.wires):
+            return self.wires[wire]
+        return self.labels[wire]
+
+    def observed_wires(self, wires: Iterable[int]) -> list[int]:
+        """Return those of some wires that are the state's. If none is, wire 0 stands in."""
+        observed = [wire for wire in wires if wire < self.state.num_wires]
+        if not observed:
+            return [0]
+        return observed
+
+    def zero_values(self) -> torch.Tensor:
+        """Return zeros with the axes (term, observable)."""
+        return torch.zeros(len(self.weights), len(self.observables), dtype=torch.float64)
 
     def with_fixed_tensors(self) -> "Draw":
         """Return the same terms, without the corrections' gradients for the tensors."""
         if not (self.corrections and self.slopes):
             return self
         pairs = self.corrections.pairs
-        return replace(self, corrections=Corrections(Blocks(pairs.scheme, None), pairs, None))
+        fixed_blocks = Blocks(pairs.scheme, cell=None)
+        return replace(self, corrections=Corrections(fixed_blocks, pairs, slopes=None))
 
     def with_fixed_circuit(self) -> "Draw":
         """Return the same terms, without gradients for the user's gates."""

@@ -1,36 +1,23 @@
-"""The three steps in one call, as a function and as a torch module."""
+"""The three steps in one call, repeated if need be until a precision is reached."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._checks import one_of, positive
-from pl_mpsprep._operators.internals import without_state
-from pl_mpsprep._pickling import stored_as
-from pl_mpsprep._reading.observables import checked_measurements, measured
-from pl_mpsprep._training.module import StateModule
-from pl_mpsprep._types import (
-    Device,
-    Method,
-    Observables,
-    QPDIsometry,
-    QPDSettings,
-    State,
-    Wires,
-    Workers,
-)
-from pl_mpsprep.qpd._combining import Estimate, combine, gradient_errors, output_weights
+from pl_mpsprep._checks import positive
+from pl_mpsprep._types import Device, Method, Observables, QPDIsometry, State, Wires, Workers
+from pl_mpsprep.qpd._combining import Estimate, combine
 from pl_mpsprep.qpd._running import run
 from pl_mpsprep.qpd._sampling import DEFAULT_SAMPLES, sample
 
+# The samples of the run that only tells how many a precision needs.
 _PILOT_SAMPLES = 400
-_MARGIN = 1.5
+# The factor on that number which makes a further try rare.
+_SAMPLE_MARGIN = 1.5
 
 
 @eager
@@ -107,123 +94,34 @@ def expval(
             wires=wires,
             seed=rng,
         )
-        where: dict[str, Any] = {"device": device, "shots": shots, "executor": executor}
         # With no seed, a device object draws its shots as it was told to when it was made.
-        results = run(drawn, seed=None if seed is None else rng, method=method, **where)
+        shot_seed = None if seed is None else rng
+        results = run(
+            drawn, device=device, shots=shots, executor=executor, seed=shot_seed, method=method
+        )
         return combine(drawn, results)
 
-    if precision is None:
-        return estimate(DEFAULT_SAMPLES if samples is None else samples)
-    # Keeping a run only if its error came out small would bias it. So a pilot sets the size, with
-    # a margin that makes a further try rare, and is then discarded.
-    target, count = positive("precision", precision), _PILOT_SAMPLES
+    if precision is not None:
+        return _to_precision(estimate, positive("precision", precision))
+    if samples is None:
+        return estimate(DEFAULT_SAMPLES)
+    return estimate(samples)
+
+
+def _to_precision(estimate: Callable[[int], Estimate], precision: float) -> Estimate:
+    """Return an estimate with no standard error above `precision`. `estimate` takes the samples.
+
+    Keeping a run only if its error came out small would bias it. So a pilot sets the size, with a
+    margin that makes a further try rare, and is then discarded.
+    """
+    count = _PILOT_SAMPLES
     with torch.no_grad():
         error = float(estimate(count).stderr.max())
     while True:
-        count = max(count, math.ceil(_MARGIN * count * (error / target) ** 2))
+        # The error falls as the root of the samples.
+        needed = math.ceil(_SAMPLE_MARGIN * count * (error / precision) ** 2)
+        count = max(count, needed)
         result = estimate(count)
-        if (error := float(result.stderr.max())) <= target:
+        error = float(result.stderr.max())
+        if error <= precision:
             return result
-
-
-@stored_as("QPDLayer")
-class QPDLayer(StateModule):
-    """Estimate expectation values by `expval`, with fresh samples on every call.
-
-    Values and gradients are unbiased. The state_dict has the entries of `MPSLayer`'s, so either
-    loads the other's.
-
-    Args:
-        mps, observables, circuit, weights, trainable, dtype: as for `MPSLayer`, with an `mps`.
-        seed: fixes the whole sequence of calls.
-        **settings: further arguments of `expval`, such as samples, block_size or device.
-
-    Attributes:
-        stderr: the standard errors of the last output.
-
-    Raises:
-        ValueError: for a setting that `expval` lacks, and when called, whatever it refuses.
-
-    >>> layer = mp.qpd.QPDLayer(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
-    >>> round(layer().item(), 2)
-    0.33
-    """
-
-    _last: Sequence[Estimate] = ()
-
-    def __init__(
-        self,
-        mps: State,
-        observables: Observables,
-        circuit: Callable[..., Any] | None = None,
-        weights: Mapping[str, Any] | None = None,
-        *,
-        trainable: bool = False,
-        seed: int | None = None,
-        dtype: torch.dtype | None = None,
-        **settings: Unpack[QPDSettings],
-    ) -> None:
-        if mps is None:
-            raise ValueError("QPDLayer needs an mps; to load inputs as the state, use MPSLayer.")
-        super().__init__(mps, circuit, weights, trainable, dtype, seed)
-        for name in settings:
-            one_of("setting", name, list(inspect.signature(expval).parameters)[3:])
-        for measurement in checked_measurements(observables, probs=False):
-            measured(measurement)  # refuses what is not Hermitian
-        self._observables, self._single = observables, isinstance(observables, Operator)
-        self._settings = settings
-        self.stderr: torch.Tensor | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An executor cannot travel, and the results are the same without one.
-        settings = {k: without_state(v) for k, v in self._settings.items() if k != "executor"}
-        return {**super().__getstate__(), "_settings": settings, "_last": ()}
-
-    @eager
-    def forward(self, inputs: Any = None) -> torch.Tensor:
-        """Return the estimates, with the batch axes of the inputs.
-
-        Args:
-            inputs: samples for the circuit's `inputs`.
-
-        >>> def circuit(inputs):
-        ...     qml.RY(inputs[0], wires=0)
-        >>> layer = mp.qpd.QPDLayer(mp.states.aklt(8), qml.Z(0), circuit, block_size=4, seed=0)
-        >>> layer(torch.tensor([[0.0], [np.pi]])).round(decimals=2)
-        tensor([ 0.3300, -0.3300])
-        """
-        seeds = self._seeds_for(self._settings.get("device", ""), self._settings.get("shots"))
-        batch = self._batch(inputs)
-        self._last = estimates = [
-            expval(self.mps, self._observables, circuit=bound, seed=seeds, **self._settings)
-            for bound in self._circuits(batch)
-        ]
-        self.stderr = batch.shaped(torch.stack([one.stderr for one in estimates]), self._single)
-        return batch.shaped(torch.stack([one.value for one in estimates]), self._single)
-
-    def gradient_stderr(self, grad_outputs: Any = None) -> dict[str, torch.Tensor]:
-        """Return the standard errors of the last output's gradient, for each parameter by name.
-
-        Call it before `backward()`.
-
-        Args:
-            grad_outputs: for a vector of values, the weight of each.
-
-        Raises:
-            ValueError: if the layer has not been called.
-
-        >>> layer = mp.qpd.QPDLayer(mp.states.haar(6, 2, seed=0), qml.Z(0), trainable=True)
-        >>> value = layer()
-        >>> layer.gradient_stderr()["tensors.1"].shape
-        torch.Size([2, 2, 2, 2])
-        """
-        if self.stderr is None or not self._last:
-            raise ValueError("The layer has no output yet; call it first.")
-        named = {
-            name: parameter
-            for name, parameter in self.named_parameters()
-            if parameter.requires_grad
-        }
-        sums = [estimate._sum for estimate in self._last if estimate._sum]
-        weights = output_weights(self.stderr.shape, grad_outputs)
-        return dict(zip(named, gradient_errors(sums, list(named.values()), weights)))

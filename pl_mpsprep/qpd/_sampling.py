@@ -14,7 +14,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._interface.template import checked_wires
-from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.blocks.partition import requested_sizes
@@ -24,16 +24,23 @@ from pl_mpsprep._reading.observables import checked_measurements, measured
 from pl_mpsprep._state.mps import MPS, as_mps, cell_of, frozen, ring_of, trains
 from pl_mpsprep._training.preparation import state_wires
 from pl_mpsprep._types import Observables, QPDIsometry, State, Wires
-from pl_mpsprep.qpd._blocks import Blocks, Slopes
+from pl_mpsprep.qpd._blocks import Blocks
+from pl_mpsprep.qpd._building import WholeExperiment
 from pl_mpsprep.qpd._draw import Corrections, Draw
-from pl_mpsprep.qpd._experiment import Experiment
+from pl_mpsprep.qpd._isometries import ISOMETRIES
 from pl_mpsprep.qpd._pairs import SampledPairs
-from pl_mpsprep.qpd._scheme import DEFAULT_MAX_OVERHEAD, Scheme, scheme_for
+from pl_mpsprep.qpd._scheme import Scheme
+from pl_mpsprep.qpd._scheme_search import scheme_for
+from pl_mpsprep.qpd._slopes import Slopes
 from pl_mpsprep.qpd._terms import Chosen, Product
 
 DEFAULT_SAMPLES = 1000
+# Each sample is drawn in Python and kept, so more than these would take too long.
 MAX_SAMPLES = 10**7
-_HOPELESS = 1e6
+# Without a max_overhead, blocks that we choose stay under this overhead,
+DEFAULT_MAX_OVERHEAD = 10.0
+# and those that the user gives are refused above this one.
+_HOPELESS_OVERHEAD = 1e6
 
 
 @stored_as("Samples")
@@ -52,8 +59,8 @@ class Samples:
     overhead: float
     wires: tuple[Hashable, ...] = field(repr=False)
     _draw: Draw = field(repr=False)
-    _whole: Experiment = field(repr=False)
-    _single: bool = field(repr=False)
+    _whole: WholeExperiment = field(repr=False)
+    _single: bool = field(repr=False)  # whether the user gave one observable, and not a list
 
     @property
     def circuits(self) -> list[qml.tape.QuantumScript]:
@@ -63,10 +70,10 @@ class Samples:
 
     def cnot_depth(self) -> int:
         """Return the CNOT depth of the preparation in these circuits, from compiled gates."""
-        return self._whole.cnot_depth()
+        return self._whole.preparation.cnot_depth()
 
     def __len__(self) -> int:
-        return len(self._whole)
+        return self._whole.weighting.circuit_count
 
 
 @eager
@@ -102,88 +109,120 @@ def sample(
     ((4, 4), 3.92)
     """
     # Check.
-    draw = _checked(as_mps(mps), observable, circuit, wires, whole("samples", samples, 2))
-    state, heavy = draw.state, between("heavy", heavy, 0, 1)
-    if one_of("isometry", isometry, ("seq", "tree", "bell")) == "tree" and trains(state):
+    state = as_mps(mps)
+    draw = _uncorrected_draw(state, observable, circuit, wires, whole("samples", samples, 2))
+    heavy = between("heavy", heavy, 0, 1)
+    one_of("isometry", isometry, ISOMETRIES)
+    if isometry == "tree" and trains(state):
         raise ValueError("isometry='tree' has no gradient for the tensors; use 'seq' or 'bell'.")
-    limit = (
-        DEFAULT_MAX_OVERHEAD if max_overhead is None else between("max_overhead", max_overhead, 1)
-    )
+    if max_overhead is None:
+        wanted_overhead = DEFAULT_MAX_OVERHEAD
+        refused_overhead = _HOPELESS_OVERHEAD
+    else:
+        wanted_overhead = between("max_overhead", max_overhead, 1)
+        refused_overhead = wanted_overhead
+
     # Cut the chain into blocks.
-    observed = tuple(sorted(k for k in draw.labels if k < state.num_wires)) or (0,)
-    schemes = partial(scheme_for, _frozen(state), observed, isometry, limit)
-    size, scheme = schemes(checked_block_size(block_size))
-    # Draw the terms of their corrections.
-    if scheme:
-        with one_thread():
-            terms = Product([one.table.probabilities for one in scheme.mixtures], scheme.kinds[1])
-            if not terms.takes_all(min(draw.samples, MAX_SAMPLES), heavy):
-                if scheme.overhead > (max_overhead or _HOPELESS):
-                    raise _too_noisy(scheme.overhead, schemes(None)[0], limit)
-                _check_count(draw.samples)
-            chosen = terms.choose(draw.samples, heavy, np.random.default_rng(seed))
-            draw = _with_terms(draw, scheme, chosen)
-        sizes, overhead = scheme.partition.sizes, scheme.overhead
-    else:  # the run will read the tensors, and must find them as they are now
+    observed = tuple(sorted(draw.observed_wires(draw.labels)))
+    scheme_of_size = partial(
+        scheme_for, _present_tensors(state), observed, isometry, wanted_overhead
+    )
+    size, scheme = scheme_of_size(checked_block_size(block_size))
+    single = isinstance(observable, Operator)
+    if scheme is None:
+        # The run will read the tensors, and must find them as they are now.
         cell = [as_torch(tensor).clone() for tensor in cell_of(state)]
         draw = replace(draw, state=ring_of(cell, len(state)))
-        sizes, overhead = requested_sizes(size, len(state)), 1.0
-    experiment, single = Experiment(draw.with_fixed_tensors()), isinstance(observable, Operator)
-    names = tuple(map(draw.label, experiment.labels))
-    return Samples(tuple(sizes.tolist()), overhead, names, draw, experiment, single)
+        return _samples(draw, requested_sizes(size, len(state)), overhead=1.0, single=single)
+
+    # Draw the terms of their corrections.
+    with one_thread():
+        tables = [mixture.table.probabilities for mixture in scheme.mixtures]
+        terms = Product(tables, scheme.roles.of_block)
+        if not terms.takes_all(min(draw.samples, MAX_SAMPLES), heavy):
+            if scheme.overhead > refused_overhead:
+                better_size = scheme_of_size(None).block_size
+                raise _too_noisy(scheme.overhead, better_size, wanted_overhead)
+            _check_count(draw.samples)
+        chosen = terms.choose(draw.samples, heavy, np.random.default_rng(seed))
+        draw = _with_terms(draw, scheme, chosen)
+    return _samples(draw, scheme.partition.sizes, overhead=scheme.overhead, single=single)
 
 
-def _checked(
+def _samples(draw: Draw, block_sizes: Array, *, overhead: float, single: bool) -> Samples:
+    """Return a draw with the circuits that users see, which are whole and have fixed tensors."""
+    experiment = WholeExperiment(draw.with_fixed_tensors())
+    labels = tuple(draw.label(wire) for wire in experiment.labels)
+    return Samples(tuple(block_sizes.tolist()), overhead, labels, draw, experiment, single)
+
+
+def _uncorrected_draw(
     state: MPS,
     observable: Any,
     circuit: Callable[[], Any] | None,
     wires: Wires | None,
     samples: int,
 ) -> Draw:
-    """Return what a user asks for, on numbered wires, with the one term of no correction."""
+    """Check what a user asks for, and return it on numbered wires, as one term of weight 1."""
     measurements = checked_measurements(observable, probs=False)
-    observables: list[PauliSentence] = [*map(measured, measurements)]
-    constants = [one.pop(PauliWord({}), 0.0) for one in observables]
-    gates = matrix_circuit(operators := own_copies(recorded(circuit)))
-    given = None if wires is None else checked_wires(wires, state.num_wires).labels
-    own = state_wires(state.wires, given, state.num_wires, operators, measurements)
-    position = _positions([*(wire for one in observables for wire in one.wires), *gates.wires], own)
+    observables: list[PauliSentence] = [measured(measurement) for measurement in measurements]
+    constants = [sentence.pop(PauliWord({}), 0.0) for sentence in observables]
+    operators = own_copies(recorded(circuit))
+    gates = matrix_circuit(operators)
+    given_labels = None
+    if wires is not None:
+        given_labels = checked_wires(wires, state.num_wires).labels
+    state_labels = state_wires(state.wires, given_labels, state.num_wires, operators, measurements)
+    measured_labels = [label for sentence in observables for label in sentence.wires]
+    position = _positions([*measured_labels, *gates.wires], state_labels)
     return Draw(
-        state,
-        operators,
-        measurements,
-        gates.moved(position),
-        [one.map_wires(position) for one in observables],
-        constants,
-        own,
-        {k: label for label, k in position.items()},
-        samples,
-        torch.is_grad_enabled(),
-        Chosen([()], np.ones(1), np.zeros(1, int)),
-        np.ones(1),
+        state=state,
+        operators=operators,
+        measurements=measurements,
+        circuit=gates.moved(position),
+        observables=[sentence.map_wires(position) for sentence in observables],
+        constants=constants,
+        wires=state_labels,
+        labels={wire: label for label, wire in position.items()},
+        samples=samples,
+        differentiable=torch.is_grad_enabled(),
+        chosen=Chosen(terms=[()], shares=np.ones(1), draws=np.zeros(1, int)),
+        weights=np.ones(1),
     )
 
 
-def _positions(touched: Sequence[Hashable], own: Sequence[Hashable]) -> dict[Hashable, int]:
-    """Number the touched wires along the chain, and any others after it.
+def _positions(
+    touched: Sequence[Hashable], state_labels: Sequence[Hashable]
+) -> dict[Hashable, int]:
+    """Number the touched labels: the state's by their place along the chain, and others after it.
 
     Only those are looked up, since a chain may have a million.
     """
     position: dict[Hashable, int] = {}
-    others = len(own)
+    next_free = len(state_labels)
     for label in dict.fromkeys(touched):
-        if (not isinstance(own, range) or isinstance(label, int | np.integer)) and label in own:
-            position[label] = own.index(label)
+        if _is_among(label, state_labels):
+            position[label] = state_labels.index(label)
         else:
-            position[label], others = others, others + 1
+            position[label] = next_free
+            next_free += 1
     return position
 
 
-def _frozen(state: MPS) -> Tensors:
+def _is_among(label: Hashable, labels: Sequence[Hashable]) -> bool:
+    """Return `label in labels`, but do not search a range entry by entry for what is no integer."""
+    if isinstance(labels, range) and not isinstance(label, int | np.integer):
+        return False
+    return label in labels
+
+
+def _present_tensors(state: MPS) -> Tensors:
     """Return the present numbers. Trainable tensors that happen to be equal stay apart."""
     tensors = frozen(state)
     is_merged = len(cell_of(state)) > len(tensors.cell)
-    return replace(tensors, cell=tensors.sites) if is_merged and trains(state) else tensors
+    if is_merged and trains(state):
+        return replace(tensors, cell=tensors.sites)
+    return tensors
 
 
 def _too_noisy(overhead: float, size: object, limit: float) -> ValueError:
@@ -202,9 +241,14 @@ def _check_count(samples: int) -> None:
 
 
 def _with_terms(draw: Draw, scheme: Scheme, chosen: Chosen) -> Draw:
-    cell = cell_of(draw.state) if trains(draw.state) else None
-    blocks, pairs = Blocks(scheme, cell), SampledPairs(scheme, chosen.terms)
-    corrections = Corrections(blocks, pairs, Slopes(blocks, pairs) if cell else None)
+    """Return a draw with the chosen terms of a scheme's corrections in place of its one term."""
+    trainable_cell = cell_of(draw.state) if trains(draw.state) else None
+    blocks = Blocks(scheme, trainable_cell)
+    pairs = SampledPairs(scheme, chosen.terms)
+    slopes = Slopes(blocks, pairs) if trainable_cell else None
     return replace(
-        draw, chosen=chosen, weights=scheme.weights(chosen.terms), corrections=corrections
+        draw,
+        chosen=chosen,
+        weights=scheme.weights(chosen.terms),
+        corrections=Corrections(blocks, pairs, slopes),
     )

@@ -1,106 +1,55 @@
-"""The blocks, gauge and mixtures of an estimate, and its sampling overhead."""
+"""The blocks, gauge and mixtures of an estimate, and its sampling overhead.
+
+Blocks go by their numbers along the chain. Those with equal tensors are of one *kind*. A block's
+*role* is its kind and whether it is touched, and all blocks of one role share a mixture.
+"""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
-from cachetools import LRUCache, cached
-from scipy.spatial.transform import Rotation
 
 from pl_mpsprep._constructions.block import Block
-from pl_mpsprep._linalg import (
-    PAULIS,
-    Array,
-    dagger,
-    kron_all,
-    one_thread,
-    pauli_coefficients,
-    qubits,
-)
-from pl_mpsprep._mps.chain import chain_of
-from pl_mpsprep._mps.tensors import Tensors, as_numpy
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._pickling import stored_as
-from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
-from pl_mpsprep._planning.blocks.partition import (
-    Partition,
-    Partitions,
-    beyond_blocks,
-    blocks_apply,
-    requested_sizes,
-)
-from pl_mpsprep._synthesis.target import Style
-from pl_mpsprep.qpd._basis import check_width, decompose
+from pl_mpsprep._planning.blocks.partition import Partition
 from pl_mpsprep.qpd._isometries import circuit_tensors, fixed_correction, realise
+from pl_mpsprep.qpd._mixture import Mixture
 from pl_mpsprep.qpd._terms import Term
 
-DEFAULT_MAX_OVERHEAD = 10.0
-_MAX_TERMS = 1 << 26
-CHEAP_QUBITS = 4
-_ROUNDING = 2e-14
-
-
-@stored_as("Table")
-class Table(NamedTuple):
-    """Terms by their index, their probabilities in falling order, and their coefficients' signs."""
-
-    terms: Array
-    probabilities: Array
-    signs: Array
-
-
-def _principal_turns(correction: Array) -> Array:
-    """Return for each qubit the rotation that puts the correction's main axes on X, Y and Z."""
-    width = qubits(len(correction))
-    tensor = pauli_coefficients(correction).real.reshape((4,) * width)
-    turns = []
-    for qubit in range(width):
-        # Words on this qubit alone are the cheapest, so they have no say in its axes.
-        rows = np.moveaxis(tensor, qubit, 0).reshape(4, -1)[1:, int(width > 1) :]
-        axes = np.linalg.eigh(rows @ rows.T)[1]
-        *vector, scalar = Rotation.from_matrix(axes.T * np.sign(np.linalg.det(axes))).as_quat()
-        turns.append(scalar * PAULIS[0] - 1j * np.tensordot(vector, PAULIS[1:], 1))
-    return np.array(turns).reshape(width, 2, 2)
-
-
-@stored_as("Mixture")
-class Mixture:
-    """The decomposition of turn · correction · turn†, with `turn` a rotation of each qubit.
-
-    Rotations cost no CNOT, so they are a free part of the gauge.
-    """
-
-    def __init__(self, correction: Array) -> None:
-        self.correction, self.width = correction, qubits(len(correction))
-        options = [_principal_turns(correction)]
-        if self.width <= CHEAP_QUBITS:
-            options.insert(0, np.tile(np.eye(2), (self.width, 1, 1)))
-        norms = [float(np.abs(self._gamma(turns, correction)).sum()) for turns in options]
-        best = int(norms[-1] < norms[0] * (1 - 1e-9))
-        self.turns, self.norm = options[best], norms[best]
-
-    @staticmethod
-    def _gamma(turns: Array, correction: Array) -> Array:
-        turn = kron_all(turns)
-        return decompose(turn @ correction @ dagger(turn)).reshape(-1)
-
-    @cached_property
-    def table(self) -> Table:
-        """The terms whose coefficients are not zero."""
-        gamma = self._gamma(self.turns, self.correction)
-        sizes = np.abs(gamma) * (np.abs(gamma) >= _ROUNDING * np.abs(gamma).max())
-        terms = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        signs = np.sign(gamma[terms]).astype(np.int8)
-        return Table(terms.astype(np.int32), sizes[terms] / sizes.sum(), signs)
+# The most coefficients in all the distinct mixtures together, which are held in memory.
+_MAX_TERMS = 2**26
+# An eigenvalue of J†J up to this counts as 0.
+_EMPTY_LEVEL = 1e-12
+# From about this exponent on, `math.exp` overflows.
+_MAX_EXPONENT = 700
 
 
 def blocks_of(partition: Partition, wires: Collection[int]) -> tuple[int, ...]:
-    """Return the blocks that some wires touch. Any beyond the chain touch none."""
-    own = [wire for wire in wires if wire < partition.chain.wires]
-    return tuple(np.unique(partition.cuts.searchsorted(own, side="right") - 1).tolist())
+    """Return the blocks that some wires touch, in order. Wires beyond the chain touch none."""
+    on_chain = [wire for wire in wires if wire < partition.chain.wires]
+    blocks = partition.cuts.searchsorted(on_chain, side="right") - 1
+    return tuple(np.unique(blocks).tolist())
+
+
+@stored_as("Role")
+class Role(NamedTuple):
+    """A kind of block, and whether the user's gates or observables touch it."""
+
+    kind: int
+    is_touched: bool
+
+
+@stored_as("Roles")
+class Roles(NamedTuple):
+    """The distinct roles in a scheme, and for each block the number of its own among those."""
+
+    distinct: list[Role]
+    of_block: Array
 
 
 @stored_as("Scheme")
@@ -116,125 +65,99 @@ class Scheme:
         """Return a block by its number along the chain."""
         return self.partition.blocks[self.partition.kinds[number]]
 
+    def mixture(self, number: int) -> Mixture:
+        """Return the mixture of a block, by the block's number along the chain."""
+        return self.mixtures[self.roles.of_block[number]]
+
+    @property
+    def has_sectors(self) -> bool:
+        """Whether the state has several sectors, whose label entangles all its pairs."""
+        return self.partition.chain.label_width > 0
+
     @cached_property
-    def kinds(self) -> tuple[list[tuple[int, bool]], Array]:
-        """The distinct (kind of block, whether it is touched), and each block's place there."""
-        marked = np.isin(np.arange(len(self.partition.kinds)), self.touched)
-        keys, places = np.unique(2 * self.partition.kinds + marked, return_inverse=True)
-        return [(key // 2, bool(key % 2)) for key in keys.tolist()], places
+    def roles(self) -> Roles:
+        """The roles of the blocks."""
+        kinds = self.partition.kinds
+        # One integer stands for each role, so that numpy can find the distinct ones.
+        codes = 2 * kinds
+        codes[list(self.touched)] += 1
+        distinct_codes, of_block = np.unique(codes, return_inverse=True)
+        distinct = [Role(code // 2, code % 2 == 1) for code in distinct_codes.tolist()]
+        return Roles(distinct, of_block)
 
     @cached_property
     def mixtures(self) -> list[Mixture]:
-        """The mixture of each entry of `kinds`."""
-        made: dict[tuple[int, bool], Mixture] = {}
-        keys = [(kind, touched and self.isometry == "bell") for kind, touched in self.kinds[0]]
-        if sum(16 ** sum(self.partition.blocks[kind].widths) for kind, _ in set(keys)) > _MAX_TERMS:
+        """The mixture of each distinct role.
+
+        Only the Bell isometry changes a block's correction. Without it, two roles of one kind
+        share their mixture.
+        """
+        uses_bell = self.isometry == "bell"
+        keys = [(role.kind, role.is_touched and uses_bell) for role in self.roles.distinct]
+        blocks = self.partition.blocks
+        term_count = sum(16 ** sum(blocks[kind].widths) for kind, _ in set(keys))
+        if term_count > _MAX_TERMS:
             raise ValueError(
                 f"The distinct corrections have more than the limit of {_MAX_TERMS:,} terms in "
                 "all. Use a larger block_size, compress the state, or use MPSStatePrep."
             )
-        for kind, bell in dict.fromkeys(keys):
-            block = self.partition.blocks[kind]
-            operator = realise(block, "bell", None).operator if bell else fixed_correction(block)
-            made[kind, bell] = Mixture(as_numpy(operator))
+        made = {}
+        for kind, has_bell in dict.fromkeys(keys):
+            if has_bell:
+                correction = realise(blocks[kind], "bell", live=None).operator
+            else:
+                correction = fixed_correction(blocks[kind])
+            made[kind, has_bell] = Mixture(as_numpy(correction))
         return [made[key] for key in keys]
 
     def is_full(self, kind: int) -> bool:
         """Tell whether the pairs fill every level of the register of a kind of block."""
         block = self.partition.blocks[kind]
-        return len(block.gram) == 1 << sum(block.widths) and block.spectrum[0] > 1e-12
+        register_levels = 2 ** sum(block.widths)
+        return len(block.gram) == register_levels and block.spectrum[0] > _EMPTY_LEVEL
 
     @cached_property
     def completions(self) -> dict[int, list[Array]]:
-        """The tensors of the circuit of each kind of touched block that is not full."""
-        kinds = (kind for kind, touched in self.kinds[0] if touched and not self.is_full(kind))
-        return {kind: circuit_tensors(self.partition.blocks[kind], self.isometry) for kind in kinds}
+        """The `circuit_tensors` of each kind of touched block that is not full."""
+        return {
+            role.kind: circuit_tensors(self.partition.blocks[role.kind], self.isometry)
+            for role in self.roles.distinct
+            if role.is_touched and not self.is_full(role.kind)
+        }
 
     @cached_property
     def overhead(self) -> float:
         """(Π‖γ‖₁ / ‖ψ‖²)²: the factor on the variance under plain sampling."""
-        logs = np.log([mixture.norm for mixture in self.mixtures])[self.kinds[1]]
-        log = 2 * (logs.sum() - self.partition.chain.log_norm)
-        return math.exp(log) if log < 700 else math.inf
+        log_norms = np.log([mixture.norm for mixture in self.mixtures])[self.roles.of_block]
+        log_overhead = 2 * (log_norms.sum() - self.partition.chain.log_norm)
+        if log_overhead < _MAX_EXPONENT:
+            return math.exp(log_overhead)
+        return math.inf
 
     @property
     def observed_share(self) -> float:
-        """The share of the chance of a rare operation that lies in the touched blocks."""
-        rare = np.array([mixture.table.probabilities[1:].sum() for mixture in self.mixtures])
-        chances = rare[self.kinds[1]]
-        return float(chances[list(self.touched)].sum() / (chances.sum() or 1))
+        """The touched blocks' share of all blocks' chances of a choice other than the likeliest."""
+        by_role = np.array([mixture.table.probabilities[1:].sum() for mixture in self.mixtures])
+        by_block = by_role[self.roles.of_block]
+        total = by_block.sum()
+        if total == 0:
+            return 0.0
+        return float(by_block[list(self.touched)].sum() / total)
 
     def weights(self, terms: Sequence[Term]) -> Array:
-        """Return Π γ / (p ‖ψ‖²) for each term, which is the root of the overhead with a sign."""
-        places, signs = self.kinds[1], [mixture.table.signs for mixture in self.mixtures]
-        first = np.array([own[0] for own in signs])[places].prod()
-        flips = [
-            np.prod([signs[places[k]][rank] * signs[places[k]][0] for k, rank in t]) for t in terms
-        ]
-        return first * self.overhead**0.5 * np.array(flips)
+        """Return Π γ / (p ‖ψ‖²) for each term, where p is its probability.
 
-
-class _Schemes:
-    """Makes one state's schemes for some touched wires. None stands for no correction at all."""
-
-    def __init__(self, tensors: Tensors, wires: tuple[int, ...], isometry: str) -> None:
-        chain = chain_of(tensors)
-        if not (chain and blocks_apply(chain)):
-            raise beyond_blocks(chain, "MPSStatePrep")
-        self._partitions = Partitions(chain, tensors.offsets, Style())
-        self._wires, self._isometry = wires, isometry
-        self._width = 2 * max(map(chain.width, range(len(chain.cell))))
-        check_width(self._width)
-
-    def given(self, block_size: int | tuple[int, ...]) -> Scheme | None:
-        """Return the scheme of least overhead on the requested blocks."""
-        partitions = self._partitions
-        partition = partitions.partition(requested_sizes(block_size, partitions.length))
-        cramped = partitions.cramped(partition, "seq", correct=False)
-        if cramped and len(partition.sizes) > 1:
-            raise partitions.too_small(cramped, "seq", ancillas=0)
-        if cramped or all(block.is_staircase for block in partition.blocks):
-            return None
-        touched = blocks_of(partition, self._wires)
-        schemes = [Scheme(gauge, touched, self._isometry) for gauge in self._gauges(partition)]
-        return min(schemes, key=lambda scheme: round(math.log(scheme.overhead), 9))
-
-    def _gauges(self, partition: Partition) -> Iterator[Partition]:
-        yield partition
-        chain, corrected = partition.chain, [not block.is_flat for block in partition.blocks]
-        # A Bell state matches only the Schmidt gauge, and wide corrections are slow to compare.
-        movable = self._isometry != "bell" and self._width <= CHEAP_QUBITS and not chain.label_width
-        if movable and any(corrected):
-            yield optimised(partition, corrected)
-            if min(map(min, chain.schmidt_values)) < (floor := schmidt_floor(chain.wires)):
-                yield Gauges(partition, corrected, floor).start
-
-    def smallest(self, limit: float) -> tuple[int, Scheme | None]:
-        """Return the smallest block size whose overhead is within a limit, by bisection."""
-        length = self._partitions.length
-        low = min(length, self._partitions.costs.least_sites("seq", ancillas=0)) - 1
-        high, best = length + 1, None
-        while high - low > 1:
-            size = min(length, low + 1 + low // 2) if high > length else (low + high) // 2
-            scheme = self.given(size)
-            if scheme is None or scheme.overhead <= limit:
-                high, best = size, scheme
-            else:
-                low = size
-        return min(high, length), best
-
-
-@cached(LRUCache(2), key=lambda tensors, *others: (tensors.digest, *others), lock=Lock())
-def scheme_for(
-    tensors: Tensors,
-    wires: tuple[int, ...],
-    isometry: str,
-    limit: float,
-    block_size: int | tuple[int, ...] | None,
-) -> tuple[int | tuple[int, ...], Scheme | None]:
-    """Return the block size and the scheme, remembered for the next call of a training loop."""
-    with one_thread():
-        schemes = _Schemes(tensors, wires, isometry)
-        if block_size is None:
-            return schemes.smallest(limit)
-        return block_size, schemes.given(block_size)
+        That is the root of the overhead, with the sign of the term's product of coefficients.
+        """
+        role_of = self.roles.of_block
+        signs_by_role = [mixture.table.signs for mixture in self.mixtures]
+        likeliest_sign = np.array([signs[0] for signs in signs_by_role])[role_of].prod()
+        relative_signs = []
+        for term in terms:
+            sign = 1
+            for block, choice in term:
+                signs = signs_by_role[role_of[block]]
+                if signs[choice] != signs[0]:
+                    sign = -sign
+            relative_signs.append(sign)
+        return likeliest_sign * self.overhead**0.5 * np.array(relative_signs)

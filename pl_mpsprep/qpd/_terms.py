@@ -1,8 +1,12 @@
 """Choose terms from a product of distributions: the heavy ones for certain, the rest at random.
 
-Each factor is sorted by falling probability, and a term lists only the factors that leave their
-first entry, so it stays short however many blocks there are. Best-first enumeration splits what
-it has not yet listed into cells of known mass, and the tail is drawn from those cells directly.
+Each factor has a table of probabilities in falling order, and a *choice* is an index into it. A
+term lists only the factors whose choice is not 0, so it stays short however many blocks there are.
+Best-first enumeration splits what it has not yet listed into subsets of known mass, and the tail
+is drawn from those subsets directly.
+
+A factor's *hazard* is -ln of the probability of its choice 0. So some factors all take choice 0
+with probability exp(-their hazards), and one exponential random number skips all that do.
 """
 
 import heapq
@@ -19,121 +23,200 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._pickling import stored_as
 
 Term = tuple[tuple[int, int], ...]
-"""The (factor, rank) of each factor whose rank is not 0."""
+"""The (factor, choice) of each factor whose choice is not 0."""
+
+# The rounding error allowed in the logarithm of the number of terms.
+_LOG_ROUNDING = 1e-12
+# The likeliest term is listed only if that leaves two samples to draw, as an error bar needs.
+_LEAST_SAMPLES_TO_LIST = 3
 
 
 @stored_as("Chosen")
 class Chosen(NamedTuple):
-    """Terms with the probability that each stands for. `draws` is 0 for a heavy term."""
+    """Some distinct terms, the heavy ones first.
+
+    Attributes:
+        shares: the probability that each term stands for. They add up to 1.
+        draws: how often each was drawn, which is 0 for a heavy term.
+    """
 
     terms: list[Term]
     shares: Array
     draws: Array
 
 
-class _Cell(NamedTuple):
-    """Terms that start with `prefix`, of probability `chance` on the factors before `position`.
+class _Subset(NamedTuple):
+    """Some terms that are not listed yet: all that go on from `prefix` in a certain way.
 
-    With rank 1, any factor from there on is off its first entry. With a higher rank, the factor at
-    `position` has at least that rank.
+    If `choice` is 1, any factor from `position` on has a choice above 0. If it is higher, the
+    factor at `position` has at least that choice.
+
+    Attributes:
+        priority: minus the probability of the likeliest of them, so that a heap gives that first.
+        prefix: their choices before `position`, by position.
+        chance: the probability of those choices.
     """
 
-    cost: float  # minus the probability of its likeliest term
+    priority: float
     prefix: Term
     chance: float
     position: int
-    rank: int
+    choice: int
+
+    @property
+    def best(self) -> float:
+        """The probability of its likeliest term, which is `prefix` with `choice` at `position`."""
+        return -self.priority
 
 
 class Product:
-    """Factor k has the distribution tables[kinds[k]]."""
+    """The joint distribution of independent factors. Factor k has tables[table_numbers[k]].
 
-    def __init__(self, tables: Sequence[Array], kinds: Array) -> None:
+    Inside this class a factor goes by its *position*. The factors are sorted by how likely their
+    choice 1 is against their choice 0, and those with only one choice are left out.
+    """
+
+    def __init__(self, tables: Sequence[Array], table_numbers: Array) -> None:
         self._tables = tables
-        self._tails = [np.append(table[::-1].cumsum()[::-1], 0) for table in tables]
-        ratios = np.array([table[1:2].sum() / table[0] for table in tables])[kinds]
-        self._order = np.argsort(-ratios, kind="stable")[: np.count_nonzero(ratios)]
-        self._kinds = kinds[self._order]
-        hazards = -np.log1p(-np.array([tail[1] for tail in self._tails]))[self._kinds]
-        self._hazard = np.append(0, hazards.cumsum())
-        self._remaining = np.append(hazards[::-1].cumsum()[::-1], 0)
-        self._log_size = float(np.log([len(table) for table in tables])[kinds].sum())
-
-    def _cell(self, prefix: Term, chance: float, position: int, rank: int) -> list[_Cell]:
-        if position == len(self._kinds) or rank == len(self._tables[self._kinds[position]]):
-            return []
-        best = self._tables[self._kinds[position]][rank] * math.exp(-self._remaining[position + 1])
-        return [_Cell(-chance * best, prefix, chance, position, rank)]
-
-    def _mass(self, cell: _Cell) -> float:
-        if cell.rank == 1:
-            return -cell.chance * math.expm1(-self._remaining[cell.position])
-        return cell.chance * self._tails[self._kinds[cell.position]][cell.rank]
+        # Entry k of a tail is the probability of a choice of k or more.
+        self._tails = [_sums_to_the_end(table) for table in tables]
+        # The slice is empty, and so the ratio 0, if there is only one choice.
+        ratios = np.array([table[1:2].sum() / table[0] for table in tables])[table_numbers]
+        self._length = np.count_nonzero(ratios)
+        self._factor_at = np.argsort(-ratios, kind="stable")[: self._length]
+        self._table_at = table_numbers[self._factor_at]
+        rare_chances = np.array([tail[1] for tail in self._tails])
+        hazards = -np.log1p(-rare_chances)[self._table_at]
+        self._hazard_before = np.append(0, hazards.cumsum())
+        self._hazard_from = _sums_to_the_end(hazards)
+        log_sizes = np.log([len(table) for table in tables])
+        self._log_term_count = float(log_sizes[table_numbers].sum())
 
     def takes_all(self, samples: int, heavy: float) -> bool:
         """Tell whether `choose` would list every term, and so draw none."""
-        return heavy < 1 and self._log_size <= math.log(samples) + 1e-12
+        return heavy < 1 and self._log_term_count <= math.log(samples) + _LOG_ROUNDING
 
     def choose(self, samples: int, heavy: float, rng: np.random.Generator) -> Chosen:
-        """Return at most `samples` terms. Those of probability `heavy` or more are all there."""
-        everything = self.takes_all(samples, heavy)
-        first = math.exp(-self._remaining[0])
-        terms: list[Term] = [()]
-        shares, cells = [first], self._cell((), 1.0, 0, 1)
-        if not everything and (first < heavy or samples < 3) and cells:
-            return self._drawn([], [], None, samples, rng)
-        while cells and (everything or (-cells[0].cost >= heavy and 2 * len(terms) < samples - 1)):
-            cost, prefix, chance, position, rank = heapq.heappop(cells)
-            table = self._tables[self._kinds[position]]
-            terms.append((*prefix, (position, rank)))
-            shares.append(-cost)
-            rest = self._cell(prefix, chance, position, rank + 1)
-            rest += self._cell(terms[-1], chance * table[rank], position + 1, 1)
-            rest += self._cell(prefix, chance * table[0], position + 1, 1) if rank == 1 else []
-            for cell in rest:
-                heapq.heappush(cells, cell)
-        return self._drawn(terms, shares, cells, samples - len(terms) if cells else 0, rng)
+        """Return at most `samples` terms.
 
-    def _drawn(
+        Those of probability `heavy` or more are listed, likeliest first, until they take half of
+        the samples. The other samples are drawn from the remaining terms.
+        """
+        takes_all = self.takes_all(samples, heavy)
+        likeliest = math.exp(-self._hazard_from[0])
+        subsets: list[_Subset] = []
+        self._push(subsets, prefix=(), chance=1.0, position=0, choice=1)
+        lists_none = likeliest < heavy or samples < _LEAST_SAMPLES_TO_LIST
+        if subsets and lists_none and not takes_all:
+            drawn = Counter(self._completed((), 0, rng) for _ in range(samples))
+            return self._chosen([], [], drawn, drawn_mass=1.0)
+
+        listed: list[Term] = [()]
+        probabilities = [likeliest]
+        while subsets:
+            is_heavy = subsets[0].best >= heavy
+            has_room = 2 * len(listed) < samples - 1
+            if not (takes_all or (is_heavy and has_room)):
+                break
+            probabilities.append(subsets[0].best)
+            listed.append(self._pop_likeliest(subsets))
+
+        if not subsets or len(listed) == samples:
+            return self._chosen(listed, probabilities, Counter(), drawn_mass=0.0)
+        masses = np.array([self._mass(subset) for subset in subsets])
+        drawn_mass = float(masses.sum())
+        picks = rng.choice(len(subsets), size=samples - len(listed), p=masses / drawn_mass)
+        drawn = Counter(self._drawn_from(subsets[pick], rng) for pick in picks.tolist())
+        return self._chosen(listed, probabilities, drawn, drawn_mass)
+
+    def _chosen(
         self,
-        terms: list[Term],
-        shares: list[float],
-        cells: list[_Cell] | None,
-        count: int,
-        rng: np.random.Generator,
+        listed: list[Term],
+        probabilities: list[float],
+        drawn: Counter[Term],
+        drawn_mass: float,
     ) -> Chosen:
-        """Add draws from the cells, or from all terms if there are none."""
-        mass, tally = 1.0, Counter[Term]()
-        if cells is None:
-            tally.update(self._continued((), 0, rng.exponential(), rng) for _ in range(count))
-        elif count:
-            masses = np.array([self._mass(cell) for cell in cells])
-            mass = float(masses.sum())
-            picks = rng.choice(len(cells), size=count, p=masses / mass)
-            tally.update(self._from_cell(cells[pick], rng) for pick in picks.tolist())
-        order = self._order
-        named = [tuple((int(order[k]), rank) for k, rank in term) for term in (*terms, *tally)]
-        draws = np.array([0] * len(terms) + list(tally.values()))
-        return Chosen(named, np.append(shares, draws[len(terms) :] * mass / max(1, count)), draws)
+        """Join the listed terms and a tally of draws, which share `drawn_mass` equally.
 
-    def _from_cell(self, cell: _Cell, rng: np.random.Generator) -> Term:
-        _, prefix, _, position, rank = cell
-        if rank == 1:
-            wait = -math.log1p(rng.random() * math.expm1(-self._remaining[position]))
-            position = min(self._next(position, wait), len(self._kinds) - 1)
-        prefix = (*prefix, (position, self._rank(position, rank, rng)))
-        return self._continued(prefix, position + 1, rng.exponential(), rng)
+        Both come by position, and are returned by factor.
+        """
+        terms = [self._by_factor(term) for term in (*listed, *drawn)]
+        draws = np.array([0] * len(listed) + list(drawn.values()))
+        drawn_shares = draws[len(listed) :] * drawn_mass / max(1, drawn.total())
+        return Chosen(terms, np.append(probabilities, drawn_shares), draws)
 
-    def _continued(self, term: Term, position: int, wait: float, rng: np.random.Generator) -> Term:
-        """Draw the remaining factors, by skipping straight to each one that leaves rank 0."""
-        while (position := self._next(position, wait)) < len(self._kinds):
-            term = (*term, (position, self._rank(position, 1, rng)))
-            position, wait = position + 1, rng.exponential()
+    def _by_factor(self, term: Term) -> Term:
+        return tuple((int(self._factor_at[position]), choice) for position, choice in term)
+
+    # Listing.
+
+    def _push(
+        self, heap: list[_Subset], prefix: Term, chance: float, position: int, choice: int
+    ) -> None:
+        """Add the `_Subset` of these fields to a heap, unless it is empty."""
+        if position == self._length:
+            return
+        table = self._tables[self._table_at[position]]
+        if choice == len(table):
+            return
+        best_continuation = table[choice] * math.exp(-self._hazard_from[position + 1])
+        priority = -chance * best_continuation
+        heapq.heappush(heap, _Subset(priority, prefix, chance, position, choice))
+
+    def _pop_likeliest(self, heap: list[_Subset]) -> Term:
+        """Take the likeliest term out of a heap of subsets, and put back the rest of its subset."""
+        _, prefix, chance, position, choice = heapq.heappop(heap)
+        table = self._tables[self._table_at[position]]
+        term = (*prefix, (position, choice))
+        # The others have a higher choice here; or this choice, and a later one above 0;
+        self._push(heap, prefix, chance, position, choice + 1)
+        self._push(heap, term, chance * table[choice], position + 1, 1)
+        if choice == 1:  # or choice 0 here, and a later one above 0.
+            self._push(heap, prefix, chance * table[0], position + 1, 1)
         return term
 
-    def _next(self, position: int, wait: float) -> int:
-        return int(self._hazard.searchsorted(self._hazard[position] + wait, side="right")) - 1
+    def _mass(self, subset: _Subset) -> float:
+        """Return the total probability of a subset's terms."""
+        if subset.choice == 1:  # all that start with the prefix, but for the prefix itself
+            return -subset.chance * math.expm1(-self._hazard_from[subset.position])
+        tail = self._tails[self._table_at[subset.position]]
+        return subset.chance * tail[subset.choice]
 
-    def _rank(self, position: int, least: int, rng: np.random.Generator) -> int:
-        tail = self._tails[self._kinds[position]]
-        return bisect_right(tail, (rng.random() - 1) * tail[least], least, key=operator.neg) - 1
+    # Drawing.
+
+    def _drawn_from(self, subset: _Subset, rng: np.random.Generator) -> Term:
+        """Draw one of a subset's terms."""
+        position = subset.position
+        if subset.choice == 1:
+            # An exponential number, on the condition that it runs out before the last factor does.
+            hazard = -math.log1p(rng.random() * math.expm1(-self._hazard_from[position]))
+            position = min(self._position_after(position, hazard), self._length - 1)
+        choice = self._drawn_choice(position, subset.choice, rng)
+        return self._completed((*subset.prefix, (position, choice)), position + 1, rng)
+
+    def _completed(self, term: Term, position: int, rng: np.random.Generator) -> Term:
+        """Draw the factors from `position` on, skipping straight to each whose choice is not 0."""
+        while True:
+            position = self._position_after(position, rng.exponential())
+            if position >= self._length:
+                return term
+            choice = self._drawn_choice(position, 1, rng)
+            term = (*term, (position, choice))
+            position += 1
+
+    def _position_after(self, start: int, hazard: float) -> int:
+        """Return the position at which the hazards from `start` on add up to more than `hazard`."""
+        total = self._hazard_before[start] + hazard
+        return int(self._hazard_before.searchsorted(total, side="right")) - 1
+
+    def _drawn_choice(self, position: int, least: int, rng: np.random.Generator) -> int:
+        """Draw the choice of the factor at a position, given that it is `least` or more."""
+        tail = self._tails[self._table_at[position]]
+        level = (1 - rng.random()) * tail[least]
+        # Find the last choice whose tail reaches that level. Negated, the tail rises.
+        return bisect_right(tail, -level, least, key=operator.neg) - 1
+
+
+def _sums_to_the_end(values: Array) -> Array:
+    """Return the sum of values[k:] for each k up to their length, where it is 0."""
+    return np.append(values[::-1].cumsum()[::-1], 0)
