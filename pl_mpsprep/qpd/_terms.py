@@ -82,7 +82,7 @@ class Product:
         self._tails = [_sums_to_the_end(table) for table in tables]
         # The slice is empty, and so the ratio 0, if there is only one choice.
         ratios = np.array([table[1:2].sum() / table[0] for table in tables])[table_numbers]
-        self._length = np.count_nonzero(ratios)
+        self._length = int(np.count_nonzero(ratios))
         self._factor_at = np.argsort(-ratios, kind="stable")[: self._length]
         self._table_at = table_numbers[self._factor_at]
         rare_chances = np.array([tail[1] for tail in self._tails])
