@@ -1,11 +1,12 @@
 """Show a circuit to the outside.
 
-    plan          `Plan`, and the functions that make one
-    storage       a plan as a file
+    plan          `Plan`, and the functions that make and remember one
+    summary       the table that `print(plan)` shows
+    storage       a plan's file: its layout, its checks, and writing it safely
+    serialising   the objects of a plan as the JSON and the arrays of that file, and back
     exports       a plan as OpenQASM, or for Qiskit
-    operators     a circuit's steps as PennyLane's operators
-    lowering      the transform that takes those to real gates and measurements
-    internals     workarounds that lean on PennyLane's insides
+    lowering      the transform that takes our operators to real gates and measurements
 
-Each public operator has a file: `template` (MPSStatePrep), `embedding`, `ansatz` and `oaai`.
+Each public operator has a file: `template` (MPSStatePrep), `embedding`, `ansatz` and `oaai`. What
+they decompose into is in `_operators`.
 """

@@ -55,8 +55,9 @@ class MPSAnsatz(OwnOperation):
                 f"{type(plan).__name__} for the plan."
             )
         self._hyperparameters = {"plan": plan}
-        warn_if_permuted(wires := checked_wires(wires, plan.num_wires), plan.wires)
-        super().__init__(_checked(angles, plan), wires=wires)
+        wires = checked_wires(wires, plan.num_wires)
+        warn_if_permuted(wires, plan.wires)
+        super().__init__(_checked_in_own_interface(angles, plan), wires=wires)
 
     @property
     def resource_params(self) -> dict[str, Any]:
@@ -69,35 +70,49 @@ class MPSAnsatz(OwnOperation):
     @staticmethod
     def compute_decomposition(angles: Any, wires: Any, plan: Plan) -> list[Operator]:
         """Return the rotations and CNOTs."""
-        columns = qml.math.transpose(angles) if qml.math.ndim(angles) == 2 else angles
-        return gate_operators(ansatz_of(plan).filled(columns), wires)
+        if qml.math.ndim(angles) == 2:
+            angles = qml.math.transpose(angles)  # (angle, batch), so each rotation takes one row
+        return gate_operators(ansatz_of(plan).filled(angles), wires)
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
-        return base_label or "MPSAnsatz"
+        if base_label:
+            return base_label
+        return "MPSAnsatz"
 
 
 def gate_counts(plan: Plan) -> tuple[int, ...]:
-    """Return how often each kind of gate occurs in a layout."""
+    """Return how often each kind of gate occurs in a plan's layout, in the order of `GATES`."""
     names = [name for name, _ in ansatz_of(plan).pattern]
-    return tuple(map(names.count, GATES))
+    return tuple(names.count(name) for name in GATES)
 
 
-def _checked(angles: Any, plan: Plan) -> Any:
-    """Return valid angles in their own interface, and still attached to what traces them."""
+def _checked_in_own_interface(angles: Any, plan: Plan) -> Any:
+    """Return angles that suit the plan as floats, still attached to whatever traces them."""
     if isinstance(angles, list | tuple) and qml.math.get_deep_interface(angles) != "numpy":
         angles = _stacked(angles)
     if qml.math.get_interface(angles) == "numpy":
         return checked_angles(angles, plan, batched=True)
-    if (values := values_of(unmasked("angles", angles))) is None:
-        values = np.zeros(angles.shape, complex if "complex" in str(angles.dtype) else float)
+
+    values = values_of(unmasked("angles", angles))
+    if values is None:  # a tracer hides them, so only their shape and type can be checked
+        is_complex = "complex" in str(angles.dtype)
+        values = np.zeros(angles.shape, complex if is_complex else float)
     checked_angles(values, plan, batched=True)
-    return angles if "float" in str(angles.dtype) else angles * 1.0
+    if "float" in str(angles.dtype):
+        return angles
+    return angles * 1.0  # which makes floats of integers in any interface
 
 
 def _stacked(items: Any) -> Any:
-    return qml.math.stack([*map(_stacked, items)]) if isinstance(items, list | tuple) else items
+    """Return nested lists of tensors as one tensor of their own interface."""
+    if not isinstance(items, list | tuple):
+        return items
+    return qml.math.stack([_stacked(item) for item in items])
 
 
-add_rule(
-    MPSAnsatz, lambda counts: {gate: n for gate, n in zip(GATES.values(), counts) if n}, exact=True
-)
+def _resources(counts: tuple[int, ...]) -> dict[type[Operator], int]:
+    """Return `gate_counts` by class of gate, for graph decomposition."""
+    return {gate: count for gate, count in zip(GATES.values(), counts) if count > 0}
+
+
+add_rule(MPSAnsatz, _resources, exact=True)

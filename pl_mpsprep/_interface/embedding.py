@@ -1,9 +1,11 @@
 """From samples to what prepares them, for a layer and for the MPSEmbedding template.
 
-Each sample is compressed and fitted once, by its content.
+A *sample* is one row of features. Under a budget it gets a *fit*: its own plan, or with `like=` its
+angles on that plan's layout. Each sample is compressed and fitted once, and cached by its content.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Unpack
@@ -36,7 +38,12 @@ from pl_mpsprep._types import EmbeddingOptions, Wires
 class Loading:
     """How rows of features are compressed, and fitted under a budget or on the `layout` of like=.
 
-    Each method also takes what the rows were `given` as, which tells their precision.
+    Methods take `rows`, of shape (sample, amplitude) and padded already. They also take `given`,
+    the features as the user gave them, of which only the precision counts.
+
+    Attributes:
+        max_bond, max_error: the limits of the compression.
+        layout: the plan of `like=`, or None.
     """
 
     max_bond: int | None
@@ -45,66 +52,83 @@ class Loading:
     layout: Plan | None = field(default=None, compare=False, repr=False)
 
     def chain(self, vector: Any) -> MPS:
-        """Return the tensors of a compressed vector. Levels that `max_error` emptied stay out."""
-        return MPS.from_vector(vector, self.max_bond, NEGLIGIBLE**2 if self.max_error else None)
+        """Return the MPS of a vector that is compressed already.
 
-    def _each(
-        self, rows: torch.Tensor, given: Any, make: Callable[[Array], Sequence[Any]]
-    ) -> list[Any]:
-        """Return what `make` does of the compressed rows, which it gets only if they are new."""
-
-        def made(places: list[int]) -> Sequence[Any]:
-            return make(as_numpy(loaded(rows[places], self.max_bond, self.max_error, given)))
-
-        kind = self, self.options.search, str(rows.dtype), noise_of(given)
-        return once([row.tobytes() for row in as_numpy(rows)], kind, made)
+        It must not be cut by `max_error` again. Only the levels that this has emptied are dropped.
+        """
+        negligible_error = NEGLIGIBLE**2 if self.max_error else None
+        return MPS.from_vector(vector, self.max_bond, negligible_error)
 
     def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
         """Return each row compressed and normalised, and under a budget as its gates make it."""
         if self.options.is_budgeted:
             return self.prepared(self.fits(rows, given))
-        if rows.requires_grad:
+        if rows.requires_grad:  # a cached vector would have no gradient
             return loaded(rows, self.max_bond, self.max_error, given)
-        return torch.from_numpy(
-            np.stack(self._each(rows, given, lambda new: [*map(np.array, new)]))
-        )
+        vectors = self._once_per_row(rows, given, _separate_copies)
+        return torch.from_numpy(np.stack(vectors))
 
     def fits(self, rows: torch.Tensor, given: Any) -> list[Any]:
         """Return for each row its angles on the layout, or without one its plan."""
         if rows.requires_grad and torch.is_grad_enabled():
             check_trainable(self.options)
         if not self.layout:
-            return self._each(rows, given, lambda new: [*map(self._plan, new)])
-        if rows.shape[1] != 1 << self.layout.num_wires:
+            return self._once_per_row(rows, given, self._plans)
+        amplitudes = rows.shape[1]
+        if amplitudes != 2**self.layout.num_wires:
             raise ValueError(
                 f"like= is a plan on {self.layout.num_wires} wires, but wires has "
-                f"{rows.shape[1].bit_length() - 1}."
+                f"{int(math.log2(amplitudes))}."
             )
-        fits = np.stack(self._each(rows, given, partial(self._angles, self.layout)))
-        self._check_limits(self.layout, fits[:, -1])
-        return list(fits[:, :-1])
+        refit = partial(self._angles_then_fidelity, self.layout)
+        table = np.stack(self._once_per_row(rows, given, refit))
+        angles = table[:, :-1]
+        fidelities = table[:, -1]
+        self._check_limits(self.layout, fidelities)
+        return list(angles)
 
     def prepared(self, fits: Sequence[Any]) -> torch.Tensor:
-        """Return the vector that each fit prepares."""
+        """Return the vector that each of the results of `fits` prepares, as (sample, amplitude)."""
         if self.layout:
             return torch.from_numpy(ansatz_of(self.layout).states(np.stack(fits)))
         vectors = [thawed(state_of(plan)).to_vector(padded=True) for plan in fits]
         return torch.from_numpy(np.stack(vectors))
 
-    def _plan(self, vector: Array) -> Plan:
-        return planned(frozen(self.chain(vector)), self.options)
+    def _once_per_row(
+        self, rows: torch.Tensor, given: Any, make: Callable[[Array], Sequence[Any]]
+    ) -> list[Any]:
+        """Return a result for each row, from the cache if it is there.
 
-    def _angles(self, layout: Plan, vectors: Array) -> list[Array]:
-        """Return each vector's angles, followed by their fidelity."""
+        The other rows are compressed, and handed together to `make`, which returns their results.
+        """
+
+        def make_new(places: list[int]) -> Sequence[Any]:
+            compressed = loaded(rows[places], self.max_bond, self.max_error, given)
+            return make(as_numpy(compressed))
+
+        contents = [row.tobytes() for row in as_numpy(rows)]
+        settings = (self, self.options.search, str(rows.dtype), noise_of(given))
+        return once(contents, settings, make_new)
+
+    def _plans(self, vectors: Array) -> list[Plan]:
+        """Return a new plan for each compressed vector."""
+        return [planned(frozen(self.chain(vector)), self.options) for vector in vectors]
+
+    def _angles_then_fidelity(self, layout: Plan, vectors: Array) -> list[Array]:
+        """Return one array for each vector: its angles on the layout, and last their fidelity."""
         from pl_mpsprep._planning.encoding import encoded  # numba is slow to load
 
-        like = ansatz_of(layout).gates(layout.angles)
-        return [*map(np.append, *encoded(vectors, like, self.options.search.effort))]
+        start = ansatz_of(layout).gates(layout.angles)
+        angles, fidelities = encoded(vectors, start, self.options.search.effort)
+        return [np.append(row, fidelity) for row, fidelity in zip(angles, fidelities)]
 
     def _check_limits(self, layout: Plan, fidelities: Array) -> None:
-        if not (limits := self.options.limits):
+        """Raise if the layout's cost, or the fidelity of the worst sample, misses the budget."""
+        limits = self.options.limits
+        if not limits:
             return
-        counted, worst = layout.resources(), int(fidelities.argmin())
+        counted = layout.resources()
+        worst = int(fidelities.argmin())
         cost = Cost(loss_of(fidelities[worst]), counted.cnot_count, counted.cnot_depth)
         if not self.options.budget.allows(cost):
             raise ValueError(
@@ -113,26 +137,40 @@ class Loading:
             )
 
 
+def _separate_copies(vectors: Array) -> list[Array]:
+    """Return a copy of each row, so that one in the cache does not keep its whole batch alive."""
+    return [np.array(vector) for vector in vectors]
+
+
 @stored_as("Embedding")
 @dataclass(frozen=True)
 class Embedding:
-    """How a vector becomes gates. Under a budget, `known` has the fit behind each of them."""
+    """How features become the vectors that an `MPSEmbedding` holds, and those become gates.
+
+    Attributes:
+        known: under a budget, the fit that prepares each vector, by that vector's bytes.
+    """
 
     loading: Loading
     known: dict[bytes, Any] = field(compare=False, repr=False, default_factory=dict)
 
     def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
-        """Return the complex vectors that some rows become."""
+        """Return what `Loading.vectors` does, as complex numbers. Note the fit behind each."""
         if not self.loading.options.is_budgeted:
             return self.loading.vectors(rows, given).to(torch.complex128)
         fits = self.loading.fits(rows, given)
         vectors = self.loading.prepared(fits).to(torch.complex128)
-        self.known.update(zip((vector.tobytes() for vector in as_numpy(vectors)), fits))
+        for vector, fit in zip(as_numpy(vectors), fits):
+            self.known[vector.tobytes()] = fit
         return vectors
 
     def fits(self, state: Any) -> list[Any]:
-        """Invert `vectors`. A vector that a transform has put in their place is fitted anew."""
-        keys = [np.array(row, complex).tobytes() for row in np.atleast_2d(as_numpy(state))]
+        """Return the fit behind each vector of a state, which is one vector or a batch of them.
+
+        If a transform has put other vectors in place of those of `vectors`, they are fitted anew.
+        """
+        vectors = np.atleast_2d(as_numpy(state))
+        keys = [np.array(vector, complex).tobytes() for vector in vectors]
         if all(key in self.known for key in keys):
             return [self.known[key] for key in keys]
         return self.loading.fits(feature_rows("features", state, None), state)
@@ -189,51 +227,69 @@ class MPSEmbedding(Template, qml.StatePrep):
                 "pl_mpsprep.data.encode, and load those by MPSAnsatz, which works under jax.jit."
             )
         options.pop("normalize", None)  # a state is always normalised
-        pad_with, width = options.pop("pad_with", None), len(wires := checked_wires(wires))
-        loading = Loading(
-            *truncation(max_bond, max_error), Options.parse(options), options.get("like")
-        )
-        rows = feature_rows("features", features, width, 0 if pad_with is None else pad_with)
+        pad_with = options.pop("pad_with", None)
+        if pad_with is None:
+            pad_with = 0
+        wires = checked_wires(wires)
+        max_bond, max_error = truncation(max_bond, max_error)
+        loading = Loading(max_bond, max_error, Options.parse(options), layout=options.get("like"))
+
+        rows = feature_rows("features", features, len(wires), pad_with)
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
         check_norms("features", rows)
-        vectors = (recipe := Embedding(loading)).vectors(rows, features)
-        state = vectors if np.ndim(features) == 2 else vectors[0]
-        data = state if isinstance(features, torch.Tensor) else as_numpy(state)
-        self._set_up([data], wires, recipe)
+
+        recipe = Embedding(loading)
+        state: torch.Tensor | Array = recipe.vectors(rows, features)
+        is_batch = np.ndim(features) == 2
+        if not is_batch:
+            state = state[0]
+        if not isinstance(features, torch.Tensor):
+            state = as_numpy(state)
+        self._set_up([state], wires, recipe)
 
     def _set_up(self, data: Sequence[Any], wires: Any, recipe: Embedding) -> None:
+        """Finish the construction. The one entry of `data` is the vector, or a batch of them."""
         super().__init__(*data, wires=wires)
         self._hyperparameters = {"recipe": recipe}
 
     @property
     def resource_params(self) -> dict[str, Any]:
         layout = self.hyperparameters["recipe"].loading.layout
-        return {"counts": layout and gate_counts(layout)}
+        if not layout:
+            return {"counts": None}
+        return {"counts": gate_counts(layout)}
 
     @staticmethod
     @eager
     def compute_decomposition(state: Any, wires: Any, recipe: Embedding) -> list[Operator]:
         """Return the gates, or for a batch with no layout, matrices that simulators apply."""
-        loading, is_batch = recipe.loading, np.ndim(state) == 2
+        loading = recipe.loading
+        is_batch = np.ndim(state) == 2
         if loading.layout:
             angles = np.stack(recipe.fits(state))
-            return [MPSAnsatz(angles if is_batch else angles[0], loading.layout, wires)]
+            if not is_batch:
+                angles = angles[0]
+            return [MPSAnsatz(angles, loading.layout, wires)]
         if is_batch:
-            return list(_batch_operators(state, wires, loading))
+            return _batch_staircase(state, wires, loading)
         if loading.options.is_budgeted:
-            return [MPSStatePrep(recipe.fits(state)[0], wires)]
+            (plan,) = recipe.fits(state)
+            return [MPSStatePrep(plan, wires)]
         return [MPSStatePrep(loading.chain(state), wires, **loading.options.keywords())]
 
     @property
-    def _splits(self) -> bool:
-        """Whether this is a batch whose samples each have their own gates."""
+    def _has_gates_per_sample(self) -> bool:
+        """Whether this is a batch whose samples each have their own gates, and share no layout."""
         return bool(self.batch_size) and not self.hyperparameters["recipe"].loading.layout
 
 
 @stored_as("BatchStep")
-class _ForSimulators(OwnOperation, qml.QubitUnitary):
-    """A step of a batch's staircase, which has no gates since each sample's are different."""
+class _BatchStep(OwnOperation, qml.QubitUnitary):
+    """One step of a staircase, with a matrix for each sample. Only simulators can run it.
+
+    It cannot be lowered, since each sample's gates are different.
+    """
 
     def __init__(self, matrices: Any, wires: Any, **_: Any) -> None:
         super().__init__(matrices, wires=wires)
@@ -246,26 +302,37 @@ class _ForSimulators(OwnOperation, qml.QubitUnitary):
         )
 
 
-def _batch_operators(states: Any, wires: Sequence[Any], loading: Loading) -> Iterator[Operator]:
+def _batch_staircase(states: Any, wires: Sequence[Any], loading: Loading) -> list[Operator]:
+    """Return broadcast matrices that prepare compressed states, given as (sample, amplitude)."""
     if is_trainable(states) and torch.is_grad_enabled():
         raise ValueError(
             "A batch of trainable features has a gradient only if MPSEmbedding is the first gate, "
             "on lightning.qubit or with backprop. Use MPSLayer, or apply "
             "qml.transforms.broadcast_expand to the QNode."
         )
-    chains = [canonical(frozen(loading.chain(state)).sites).tensors for state in as_numpy(states)]
-    yield from (qml.Identity(wire) for wire in wires)  # which fixes their order on a device
-    for matrices, on in site_unitaries(chains):
-        yield _ForSimulators(matrices, [wires[k] for k in on])
+    chains = []
+    for state in as_numpy(states):
+        sites = frozen(loading.chain(state)).sites
+        chains.append(canonical(sites).tensors)
+    # A device without wires of its own orders them by first use.
+    result = [qml.Identity(wire) for wire in wires]
+    for matrices, places in site_unitaries(chains):
+        result.append(_BatchStep(matrices, [wires[k] for k in places]))
+    return result
 
 
 def _resources(counts: tuple[int, ...] | None) -> dict[Any, int]:
+    """Name the operator that this decomposes into, given its layout's `gate_counts` or None."""
     if counts is None:
         return {qml.resource_rep(MPSStatePrep, template=True): 1}
     return {qml.resource_rep(MPSAnsatz, counts=counts): 1}
 
 
+def _with_state(operator: MPSEmbedding, data: Sequence[Any]) -> Operator:
+    """Return an embedding with the same wires and settings that holds other vectors."""
+    _, metadata = operator._flatten()
+    return MPSEmbedding._unflatten(data, metadata)
+
+
 add_rule(MPSEmbedding, _resources)
-qml.ops.functions.bind_new_parameters.register(
-    MPSEmbedding, lambda operator, data: MPSEmbedding._unflatten(data, operator._flatten()[1])
-)
+qml.ops.functions.bind_new_parameters.register(MPSEmbedding, _with_state)

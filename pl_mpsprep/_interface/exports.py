@@ -1,9 +1,11 @@
 """A circuit for other tools, with wire k as qubit k.
 
 OpenQASM 3 keeps to the subset that Qiskit imports. Qiskit is optional, and imported on first use.
+Apart from heralds, every step gets its gates from the `Compiler`, which raises for a kind of step
+that has none.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -21,130 +23,201 @@ from pl_mpsprep._circuit.description import (
 )
 from pl_mpsprep._constructions.reference import LABEL_COPY, PAIR
 from pl_mpsprep._synthesis.gates import Gate, Gates
+from pl_mpsprep._types import Labels
 
-_NAMES = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz"}
+_EXPORTED_NAMES = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz"}
+
+
+def _exported_name(gate: Gate) -> str:
+    """Return what both OpenQASM and Qiskit call a gate."""
+    if gate.name not in _EXPORTED_NAMES:
+        raise NotImplementedError(f"The gate {gate.name} cannot be exported.")
+    return _EXPORTED_NAMES[gate.name]
 
 
 def _statement(gate: Gate) -> str:
+    """Return a gate as one line of OpenQASM, of either version."""
+    name = _exported_name(gate)
+    operands = ", ".join(f"q[{wire}]" for wire in gate.wires)
+    if gate.name == "CNOT":
+        return f"{name} {operands};"
     # OpenQASM 2 has no number without a decimal point, such as Python's 1e-05.
-    angle = "" if gate.name == "CNOT" else f"({np.format_float_positional(gate.angle, trim='0')})"
-    return f"{_NAMES[gate.name]}{angle} {', '.join(f'q[{wire}]' for wire in gate.wires)};"
+    angle = np.format_float_positional(gate.angle, trim="0")
+    return f"{name}({angle}) {operands};"
 
 
-def _indented(lines: Iterable[str]) -> Iterator[str]:
-    return (f"  {line}" for line in lines)
-
-
-def _is(step: Step, name: str) -> bool:
+def _is_stage(step: Step, name: str) -> bool:
+    """Tell whether a step is a routine of this name."""
     return isinstance(step.operation, Routine) and step.operation.name == name
 
 
-class _Listing:
+def _amplifies_a_label_copy(step: Step) -> bool:
+    """Tell whether a step is an amplification, inside which the sectors' label is spread."""
+    if not isinstance(step.operation, Amplified):
+        return False
+    return any(_is_stage(inner, LABEL_COPY) for inner in leaves([step], stop_at_names=True))
+
+
+class _Qasm3Writer:
+    """Turns steps into lines of OpenQASM 3, and collects what belongs at the program's head.
+
+    The *label* is the number of a state's sector, which every bond between blocks must hold. The
+    circuit spreads it by a tree of CNOTs. With `measured_reference`, measurements do so instead.
+
+    Attributes:
+        declarations: of the qubits, and of every variable that the lines so far use.
+        phase: the global phase of the gates so far.
+    """
+
     def __init__(self, compiler: Compiler, measured_reference: bool) -> None:
-        self._compiler, self._measured_reference = compiler, measured_reference
+        self._compiler = compiler
+        self._measured_reference = measured_reference
         self.declarations = [f"qubit[{compiler.circuit.width}] q;"]
         self.phase = 0.0
 
-    def declare(self, name: str, kind: str, value: str = "") -> str:
-        name = f"{name}{len(self.declarations)}"
-        self.declarations.append(f"{kind} {name}{value};")
+    def _declare(self, stem: str, keyword: str, initialiser: str = "") -> str:
+        """Declare a new variable, such as `bit[1] failed3;`, and return its name."""
+        name = f"{stem}{len(self.declarations)}"
+        self.declarations.append(f"{keyword} {name}{initialiser};")
         return name
 
-    def gates(self, steps: Sequence[Step]) -> list[str]:
-        """Return the unitary part of the steps."""
-        if self._measured_reference:
-            if any(self._amplifies_labels(step) for step in steps):
-                raise ValueError(
-                    "reference='measured' cannot run inside an amplification, which has to undo "
-                    "it. Use reference='tree', or protocol='all_at_once'."
-                )
-            copies = [step for step in steps if _is(step, LABEL_COPY)]
-            if copies and self._compiler.style.line:
-                raise ValueError(
-                    "reference='measured' takes parities of distant wires, so it cannot be laid on "
-                    "a line or a ring. Use reference='tree'."
-                )
-            if copies:
-                others = [step for step in steps if not _is(step, LABEL_COPY)]
-                first = next(k for k, step in enumerate(others) if _is(step, PAIR))
-                spread = self._fan_out(copies)
-                return [*self.gates(others[:first]), *spread, *self.gates(others[first:])]
-        unitary = [step for step in steps if not isinstance(step.operation, Herald)]
-        gates = self._compiler.joined(unitary, self._compiler.circuit.width)
+    def without_heralds(self, steps: Sequence[Step]) -> list[str]:
+        """Return the lines that run the steps once, and leave their heralds unmeasured."""
+        if not self._measured_reference:
+            return self._gates(steps)
+        if any(_amplifies_a_label_copy(step) for step in steps):
+            raise ValueError(
+                "reference='measured' cannot run inside an amplification, which has to undo "
+                "it. Use reference='tree', or protocol='all_at_once'."
+            )
+        copies = [step for step in steps if _is_stage(step, LABEL_COPY)]
+        if not copies:
+            return self._gates(steps)
+        if self._compiler.style.line:
+            raise ValueError(
+                "reference='measured' takes parities of distant wires, so it cannot be laid on "
+                "a line or a ring. Use reference='tree'."
+            )
+        # Measurements replace all the copies. They go before any pair, while its wires are empty.
+        others = [step for step in steps if not _is_stage(step, LABEL_COPY)]
+        first_pair = next(k for k, step in enumerate(others) if _is_stage(step, PAIR))
+        lines = self._gates(others[:first_pair])
+        lines += self._spread_label(copies)
+        lines += self._gates(others[first_pair:])
+        return lines
+
+    def _gates(self, steps: Sequence[Step]) -> list[str]:
+        """Return a line for each gate of the steps other than heralds, and note their phase."""
+        unitary_steps = [step for step in steps if not isinstance(step.operation, Herald)]
+        gates = self._compiler.joined(unitary_steps, self._compiler.circuit.width)
         self.phase += gates.phase
-        return [*map(_statement, gates.gates)]
+        return [_statement(gate) for gate in gates.gates]
 
-    @staticmethod
-    def _amplifies_labels(step: Step) -> bool:
-        inner = leaves([step], stop_at_names=True)
-        return isinstance(step.operation, Amplified) and any(
-            _is(part, LABEL_COPY) for part in inner
-        )
-
-    def _fan_out(self, copies: list[Step]) -> list[str]:
-        """Spread each bit of the label in two layers of CNOTs.
-
-        The other bonds start in |+>. The parity of each two neighbours is measured on a wire of
-        the pair that is still empty, and an odd one flips every bond after it.
-        """
-        width = len(copies[0].wires) // 2
-        bonds = sorted({step.wires[half] for step in copies for half in (0, width)})
+    def _spread_label(self, copies: list[Step]) -> list[str]:
+        """Return lines of constant depth that do what a tree of the label's `copies` does."""
+        # A copy's wires are the label's at one bond, and then as many at another.
+        label_width = len(copies[0].wires) // 2
+        sources = {copy.wires[0] for copy in copies}
+        targets = {copy.wires[label_width] for copy in copies}
+        bonds = sorted(sources | targets)  # each as the first wire to its right
         lines = []
-        for bit in range(width):
+        for bit in range(label_width):
             wires = [bond + bit for bond in bonds]
-            probes = [bond - 1 - bit for bond in bonds[1:]]
-            label = self.declare("label", "let", f" = q[{{{', '.join(map(str, wires))}}}]")
-            parity = self.declare("parity", f"bit[{len(probes)}]")
-            lines += [f"h q[{wire}];" for wire in wires[1:]]
-            for sources in (wires[:-1], wires[1:]):
-                lines += [f"cx q[{wire}], q[{probe}];" for wire, probe in zip(sources, probes)]
-            for k, probe in enumerate(probes):
-                lines += [f"{parity}[{k}] = measure q[{probe}];", f"reset q[{probe}];"]
-                lines.append(f"if ({parity}[{k}]) {{ x {label}[{k + 1}:{len(probes)}]; }}")
+            probes = [bond - 1 - bit for bond in bonds[1:]]  # their mirror images in the bonds
+            lines += self._spread_bit(wires, probes)
+        return lines
+
+    def _spread_bit(self, wires: list[int], probes: list[int]) -> list[str]:
+        """Return lines that copy the bit on wires[0] to the other wires, in two layers of CNOTs.
+
+        The others start in |+>. The parity of wires[k] and wires[k + 1] is measured on probes[k],
+        an empty wire, and an odd one flips every wire after wires[k].
+        """
+        listed = ", ".join(str(wire) for wire in wires)
+        label = self._declare("label", "let", " = q[{" + listed + "}]")
+        parity = self._declare("parity", f"bit[{len(probes)}]")
+        last = len(wires) - 1  # OpenQASM's ranges include their end
+        lines = [f"h q[{wire}];" for wire in wires[1:]]
+        lines += [f"cx q[{wire}], q[{probe}];" for wire, probe in zip(wires[:-1], probes)]
+        lines += [f"cx q[{wire}], q[{probe}];" for wire, probe in zip(wires[1:], probes)]
+        for k, probe in enumerate(probes):
+            lines.append(f"{parity}[{k}] = measure q[{probe}];")
+            lines.append(f"reset q[{probe}];")
+            lines.append(f"if ({parity}[{k}]) {{ x {label}[{k + 1}:{last}]; }}")
         return lines
 
     def until_success(self, before: list[str], steps: Sequence[Step], reset: str) -> list[str]:
-        """Return `before` and the steps, repeated from fresh wires until their heralds pass."""
-        body, measured = before + self.gates(steps), heralds(steps)
-        if not measured:
-            return body
-        failed = self.declare("failed", "bit[1]") + "[0]"
-        first = f"q[{measured[0]}]"
-        if len(measured) > 1:
+        """Return lines that run `before` and the steps, again and again until their heralds pass.
+
+        Args:
+            before: lines that each attempt starts with.
+            steps: the rest of an attempt, with its heralds. If it has none, there is no loop.
+            reset: the line that empties the wires after a failure.
+        """
+        attempt = before + self.without_heralds(steps)
+        herald_wires = heralds(steps)
+        if not herald_wires:
+            return attempt
+        failed = self._declare("failed", "bit[1]") + "[0]"
+        attempt += self._measure_heralds(herald_wires, failed)
+        retry = [f"  {line}" for line in [reset, *attempt]]
+        return [*attempt, f"while ({failed}) {{", *retry, "}"]
+
+    def _measure_heralds(self, wires: list[int], failed: str) -> list[str]:
+        """Return lines that measure the wires, and set the bit `failed` to whether any reads 1."""
+        first = f"q[{wires[0]}]"
+        lines = []
+        if len(wires) > 1:
             # Qiskit reads no Boolean expression, so the first herald's wire gathers the others.
-            bits = self.declare("herald", f"bit[{len(measured)}]")
-            for k, wire in enumerate(measured):
-                body.append(f"{bits}[{k}] = measure q[{wire}];")
-            body += [
-                f"if ({bits}[{k}]) {{ reset {first}; x {first}; }}" for k in range(1, len(measured))
-            ]
-        body.append(f"{failed} = measure {first};")
-        return [*body, f"while ({failed}) {{", *_indented([reset, *body]), "}"]
+            bits = self._declare("herald", f"bit[{len(wires)}]")
+            for k, wire in enumerate(wires):
+                lines.append(f"{bits}[{k}] = measure q[{wire}];")
+            for k in range(1, len(wires)):
+                lines.append(f"if ({bits}[{k}]) {{ reset {first}; x {first}; }}")
+        lines.append(f"{failed} = measure {first};")
+        return lines
 
 
 def to_qasm2(gates: Gates) -> str:
-    """Return the gates up to a global phase, which OpenQASM 2 cannot express."""
+    """Return the gates as OpenQASM 2, up to a global phase, which that cannot express."""
     used = {wire for gate in gates.gates for wire in gate.wires}
-    # Cirq leaves out a qubit that has no gate.
-    idle = [Gate("RY", (wire,)) for wire in range(gates.width) if wire not in used]
-    head = ["OPENQASM 2.0;", 'include "qelib1.inc";', f"qreg q[{gates.width}];"]
-    return "\n".join([*head, *map(_statement, (*idle, *gates.gates)), ""])
+    # Cirq leaves out a qubit that has no gate, so each of those gets a rotation by zero.
+    padding = [Gate("RY", (wire,)) for wire in range(gates.width) if wire not in used]
+    lines = ["OPENQASM 2.0;", 'include "qelib1.inc";', f"qreg q[{gates.width}];"]
+    lines += [_statement(gate) for gate in (*padding, *gates.gates)]
+    return "\n".join(lines) + "\n"
 
 
 def to_qasm3(compiler: Compiler, *, measured_reference: bool) -> str:
-    """Return the program. Each pass through a loop's body is one retry."""
-    circuit, writer = compiler.circuit, _Listing(compiler, measured_reference)
+    """Return a circuit as OpenQASM 3, in which each pass through a loop's body is one retry.
+
+    Each split has a loop of its own, and one more loop restarts everything. With
+    `measured_reference`, the label of the sectors is spread by measurement, and not by CNOTs.
+    """
+    circuit = compiler.circuit
+    writer = _Qasm3Writer(compiler, measured_reference)
     splits: list[str] = []
     for split in circuit.splits:
         reset = " ".join(f"reset q[{wire}];" for wire in split.wires)
         splits += writer.until_success([], children(split), reset)
-    lines = writer.until_success(splits, circuit.attempt, "reset q;") + writer.gates(circuit.finish)
+    body = writer.until_success(splits, circuit.attempt, "reset q;")
+    body += writer.without_heralds(circuit.finish)
+
     head = ["OPENQASM 3.0;", 'include "stdgates.inc";', *writer.declarations]
-    # OpenQASM 3 leaves the state of a declared qubit undefined.
-    return "\n".join([*head, "reset q;", f"gphase({writer.phase!r});", *lines, ""])
+    head.append("reset q;")  # OpenQASM 3 leaves the state of a declared qubit undefined
+    head.append(f"gphase({writer.phase!r});")
+    return "\n".join(head + body) + "\n"
+
+
+def qasm_legend(labels: Labels | None) -> str:
+    """Return a comment line for each qubit that gives its label, in ASCII; or no text."""
+    if labels is None:
+        return ""
+    return "".join(f"// q[{k}] is {label!a}\n" for k, label in enumerate(labels))
 
 
 def _imported(module: str, package: str) -> Any:
+    """Return an optional module, or raise an error that names the package to install."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -152,21 +225,24 @@ def _imported(module: str, package: str) -> Any:
 
 
 def qiskit_circuit(gates: Gates, *, parameters: bool) -> Any:
-    """Return the gates, or their rotations with one vector of `parameters` for the angles."""
+    """Return gates as a `QuantumCircuit`. With `parameters`, a ParameterVector holds its angles."""
     qiskit = _imported("qiskit", "qiskit")
     circuit = qiskit.QuantumCircuit(gates.width, global_phase=gates.phase)
     angles = [gate.angle for gate in gates.gates if gate.name != "CNOT"]
-    values = iter(qiskit.circuit.ParameterVector("angles", len(angles)) if parameters else angles)
-    for name, wires, _ in gates.gates:
-        if name == "CNOT":
-            circuit.cx(*wires)
+    if parameters:
+        angles = qiskit.circuit.ParameterVector("angles", len(angles))
+    unused_angles = iter(angles)
+    for gate in gates.gates:
+        append_gate = getattr(circuit, _exported_name(gate))
+        if gate.name == "CNOT":
+            append_gate(*gate.wires)
         else:
-            getattr(circuit, name.lower())(next(values), wires[0])
+            append_gate(next(unused_angles), gate.wires[0])
     return circuit
 
 
 def qiskit_program(qasm: str) -> Any:
-    """Return an OpenQASM 3 program, with its loops."""
+    """Return an OpenQASM 3 program as a `QuantumCircuit`, with its loops."""
     qiskit = _imported("qiskit", "qiskit")
     _imported("qiskit_qasm3_import", "qiskit-qasm3-import")
     return qiskit.qasm3.loads(qasm)

@@ -1,6 +1,7 @@
 """Oblivious amplitude amplification for isometries, as an operator."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
@@ -66,20 +67,25 @@ class OAAI(OwnOperation):
                 "unitary must be an operator; wrap a function as qml.prod(function)()."
             )
         amplitude = between("amplitude", positive("amplitude", amplitude), 0, 1)
-        fresh, flags, work = Wires(fresh_wires), Wires(flag_wires), Wires(work_wires)
+        fresh = Wires(fresh_wires)
+        flags = Wires(flag_wires)
+        work = Wires(work_wires)
         for name, wires in (("fresh_wires", fresh), ("flag_wires", flags)):
             if not wires or not unitary.wires.contains_wires(wires):
                 raise ValueError(f"{name} must name one or more of the unitary's wires.")
         if set(work) & set(unitary.wires):
             raise ValueError("work_wires must lie outside the unitary's wires.")
-        fewest = rounds_for(amplitude)
+        fewest_rounds = rounds_for(amplitude)
+        if rounds is None:
+            rounds = fewest_rounds
+        # These are in the order of the arguments, which `_flatten` and `_with_parameters` rely on.
         self._hyperparameters = {
             "unitary": unitary,
             "amplitude": amplitude,
             "fresh_wires": fresh,
             "flag_wires": flags,
             "work_wires": work,
-            "rounds": fewest if rounds is None else whole("rounds", rounds, fewest),
+            "rounds": whole("rounds", rounds, fewest_rounds),
         }
         qml.QueuingManager.remove(unitary)
         super().__init__(*unitary.data, wires=unitary.wires + work)
@@ -92,32 +98,27 @@ class OAAI(OwnOperation):
     @staticmethod
     def compute_decomposition(*parameters: Any, wires: Any, **settings: Any) -> list[Operator]:
         """Return the calls to the unitary, with the reflections' gates between them."""
-        unitary, work = settings["unitary"], settings["work_wires"].labels
-        phase, correction = phases(settings["amplitude"], settings["rounds"])
+        unitary = settings["unitary"]
+        work_wires = settings["work_wires"]
+        phase, global_phase = phases(settings["amplitude"], settings["rounds"])
 
-        def call() -> Operator:
-            with qml.QueuingManager.stop_recording():
-                bound = qml.ops.functions.bind_new_parameters(unitary, parameters)
-            return qml.apply(bound) if qml.QueuingManager.recording() else bound
-
-        def reflect(tested: Wires) -> list[Operator]:
-            others = [wire for wire in unitary.wires if wire not in tested]
-            leaf = reflection_of(phase, len(tested), len(work), len(others))
-            gates = reflection(phase, leaf.size, leaf.clean, leaf.borrowed)
-            return gate_operators(gates, [*tested, *work[: leaf.clean], *others])
-
-        result = [call()]
+        result = [_call(unitary, parameters)]
         for _ in range(settings["rounds"]):
-            result += [*reflect(settings["flag_wires"]), qml.adjoint(call())]
-            result += [*reflect(settings["fresh_wires"]), call()]
-        return [*result, qml.GlobalPhase(-math.remainder(correction, math.tau), wires=[wires[0]])]
+            result += _reflection_gates(phase, settings["flag_wires"], unitary.wires, work_wires)
+            result.append(qml.adjoint(_call(unitary, parameters)))
+            result += _reflection_gates(phase, settings["fresh_wires"], unitary.wires, work_wires)
+            result.append(_call(unitary, parameters))
+        # PennyLane's GlobalPhase(φ) is exp(-iφ).
+        result.append(qml.GlobalPhase(-math.remainder(global_phase, math.tau), wires=[wires[0]]))
+        return result
 
     def map_wires(self, wire_map: dict[Any, Any]) -> "OAAI":
         settings = dict(self.hyperparameters)
         for name in ("fresh_wires", "flag_wires", "work_wires"):
             settings[name] = [wire_map.get(wire, wire) for wire in settings[name]]
         with qml.QueuingManager.stop_recording():
-            return OAAI(**{**settings, "unitary": settings["unitary"].map_wires(wire_map)})
+            settings["unitary"] = settings["unitary"].map_wires(wire_map)
+            return OAAI(**settings)
 
     def _flatten(self) -> tuple[Any, Any]:
         unitary, *others = self.hyperparameters.values()
@@ -128,16 +129,41 @@ class OAAI(OwnOperation):
         return cls(*data, *metadata)
 
 
+def _call(unitary: Operator, parameters: Sequence[Any]) -> Operator:
+    """Return a copy of the unitary with these parameters, queued once if a queue is recording."""
+    with qml.QueuingManager.stop_recording():
+        bound = qml.ops.functions.bind_new_parameters(unitary, parameters)
+    if qml.QueuingManager.recording():
+        return qml.apply(bound)
+    return bound
+
+
+def _reflection_gates(
+    phase: float, tested: Wires, unitary_wires: Wires, work_wires: Wires
+) -> list[Operator]:
+    """Return the gates of exp(i phase |0…0><0…0|) on the `tested` wires.
+
+    To be shallower, they may use work wires, which are in 0, or borrow another of the unitary's.
+    """
+    borrowable = [wire for wire in unitary_wires if wire not in tested]
+    chosen = reflection_of(phase, len(tested), len(work_wires), len(borrowable))
+    gates = reflection(phase, chosen.size, chosen.clean, chosen.borrowed)
+    clean = work_wires.labels[: chosen.clean]
+    return gate_operators(gates, [*tested, *clean, *borrowable])
+
+
 def _resources(base_class: type, base_params: dict[str, Any]) -> dict[Any, int]:
+    """Name the kinds of operators in the decomposition, for graph decomposition. Each counts 1."""
     forward = qml.resource_rep(base_class, **base_params)
     backward = qml.decomposition.adjoint_resource_rep(base_class, base_params)
     return dict.fromkeys([forward, backward, *GATES.values(), qml.GlobalPhase], 1)
 
 
-def _bound(operator: OAAI, parameters: Any) -> OAAI:
+def _with_parameters(operator: OAAI, parameters: Any) -> OAAI:
+    """Return the same amplification of the unitary at other parameters."""
     unitary, *others = operator.hyperparameters.values()
     return OAAI(qml.ops.functions.bind_new_parameters(unitary, parameters), *others)
 
 
 add_rule(OAAI, _resources)
-qml.ops.functions.bind_new_parameters.register(OAAI, _bound)
+qml.ops.functions.bind_new_parameters.register(OAAI, _with_parameters)

@@ -1,10 +1,8 @@
-"""The public plan."""
+"""The public `Plan`, what the rest of the package may read of one, and the making of plans."""
 
 import hashlib
 import io
 import math
-import reprlib
-from collections import Counter
 from collections.abc import Hashable, Iterable
 from concurrent.futures import Executor
 from dataclasses import fields
@@ -22,8 +20,16 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_VERIFIED_WIRES, verify
-from pl_mpsprep._interface.exports import qiskit_circuit, qiskit_program, to_qasm2, to_qasm3
-from pl_mpsprep._interface.storage import MAX_BYTES, Stored, dumps, read_plan, storable, write_whole
+from pl_mpsprep._interface.exports import (
+    qasm_legend,
+    qiskit_circuit,
+    qiskit_program,
+    to_qasm2,
+    to_qasm3,
+)
+from pl_mpsprep._interface.serialising import Stored
+from pl_mpsprep._interface.storage import MAX_BYTES, dumps, read_plan, storable, write_whole
+from pl_mpsprep._interface.summary import summary
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
@@ -36,8 +42,12 @@ from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._types import Labels, PlanOptions, State, Workers
 from pl_mpsprep._workers import checked_executor
 
-_WIRE_BYTES = _CNOT_BYTES = 1 << 10  # estimates
-_CHOICES = [field.name for field in fields(Candidate) if field.name != "build"]
+_BYTES_PER_WIRE = 2**10  # an estimate of a plan's memory, for the cache
+_BYTES_PER_CNOT = 2**10  # likewise, with the rotations around it
+_MAX_REPORTED_BYTES = 2**60  # `sys.getsizeof` takes only what fits in a signed 64-bit integer
+
+_STORED_CHOICES = [field.name for field in fields(Candidate) if field.name != "build"]
+"""The fields of a candidate that a file holds. In place of `build` it has the built circuit."""
 
 
 @stored_as("Plan")
@@ -56,8 +66,12 @@ class Plan:
     _wires: Labels | None = None
 
     def __init__(self, tensors: Tensors, options: Options, prepared: Prepared) -> None:
-        self._tensors, self._options, self._prepared = tensors, options, prepared
-        self._candidate, self._is_reproducible = prepared.candidate, False
+        self._tensors = tensors
+        self._options = options
+        self._prepared = prepared
+        self._candidate = prepared.candidate
+        # Whether a pickle may hold just the tensors and the options, and plan them again.
+        self._is_reproducible = False
 
     @property
     def protocol(self) -> str:
@@ -103,7 +117,9 @@ class Plan:
     def expected_fidelity(self) -> float:
         """An estimate of the fidelity under the plan's `noise`; with none, `fidelity`."""
         noise = self._options.noise
-        return math.exp(-self._prepared.cost.loss_under(noise)) if noise else self.fidelity
+        if not noise:
+            return self.fidelity
+        return math.exp(-self._prepared.cost.loss_under(noise))
 
     @property
     def num_wires(self) -> int:
@@ -125,13 +141,16 @@ class Plan:
         if wires is self._wires:
             return self
         twin = object.__new__(Plan)
-        vars(twin).update(vars(self), _wires=None if wires is None else tuple(wires))
+        vars(twin).update(vars(self))
+        twin._wires = None if wires is None else tuple(wires)
         return twin
 
     @property
-    def _renamed(self) -> Labels | None:
-        """The labels, unless they are the numbers 0, 1, … that wires have anyway."""
-        return self._wires if self._wires != tuple(range(len(self._wires or ()))) else None
+    def _custom_labels(self) -> Labels | None:
+        """The labels, or None if they are the numbers 0, 1, … that wires have anyway."""
+        if self._wires is None or self._wires == tuple(range(len(self._wires))):
+            return None
+        return self._wires
 
     @property
     def angles(self) -> Array:
@@ -139,7 +158,8 @@ class Plan:
 
         There are two for each wire and then four for each CNOT, or half as many if all are RY.
         """
-        return self._layout[1].view()
+        _, angles = self._ansatz_and_angles
+        return angles.view()
 
     def with_angles(self, angles: Any) -> "Plan":
         """Return a fitted plan of the same CNOTs at other angles, with its fidelity recomputed.
@@ -158,7 +178,8 @@ class Plan:
         return plan_of(gates, self._tensors, self._options)._labelled(self._wires)
 
     @cached_property
-    def _layout(self) -> tuple[Ansatz, Array]:
+    def _ansatz_and_angles(self) -> tuple[Ansatz, Array]:
+        """The layout of the gates, and the angles at which it prepares the same state."""
         ansatz, angles = Ansatz.of(joined_gates(self, "it has no angles to set"))
         angles.flags.writeable = False
         # Angles suit only these very gates, and synthesis elsewhere may end at others.
@@ -167,7 +188,8 @@ class Plan:
 
     @cached_property
     def _patterned(self) -> Gates:
-        ansatz, angles = self._layout
+        """The gates in the layout's pattern, with one rotation for each of `angles`."""
+        ansatz, angles = self._ansatz_and_angles
         return ansatz.gates(angles)
 
     def estimate(self) -> float:
@@ -228,15 +250,16 @@ class Plan:
         >>> mp.plan(mp.states.ghz(4)).to_qasm(version=2).count("cx ")
         3
         """
-        measured = one_of("reference", reference, ("tree", "measured")) == "measured"
-        if version not in (2, 3):
-            raise ValueError(f"version must be 2 or 3; got {version!r}.")
-        legend = "".join(f"// q[{k}] is {wire!a}\n" for k, wire in enumerate(self._renamed or ()))
+        is_measured = one_of("reference", reference, ("tree", "measured")) == "measured"
         if version == 3:
-            return to_qasm3(self._prepared.compiler, measured_reference=measured) + legend
-        if measured:
-            raise ValueError("reference='measured' measures, so it needs version=3.")
-        return to_qasm2(joined_gates(self, "it needs the loops of version=3")) + legend
+            program = to_qasm3(self._prepared.compiler, measured_reference=is_measured)
+        elif version == 2:
+            if is_measured:
+                raise ValueError("reference='measured' measures, so it needs version=3.")
+            program = to_qasm2(joined_gates(self, "it needs the loops of version=3"))
+        else:
+            raise ValueError(f"version must be 2 or 3; got {version!r}.")
+        return program + qasm_legend(self._custom_labels)
 
     def to_qiskit(self, parameters: bool = False) -> Any:
         """Return a Qiskit circuit, in which qubit k is wire k, or `wires[k]` if there are labels.
@@ -276,7 +299,7 @@ class Plan:
         ...     mp.Plan.load(f"{folder}/ghz.plan").resources().cnot_count
         3
         """
-        write_whole(Path(path), self._dumped())
+        write_whole(Path(path), self._file_bytes())
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, max_bytes: float = MAX_BYTES) -> "Plan":
@@ -300,45 +323,57 @@ class Plan:
         """
         positive("max_bytes", max_bytes)
         with Path(path).open("rb") as file:
-            return _revived(read_plan(file, str(path), max_bytes))
+            return _plan_of_stored(read_plan(file, str(path), max_bytes))
 
-    def _dumped(self) -> bytes:
+    def _file_bytes(self) -> bytes:
+        """Return what `save` writes. This synthesises the gates."""
         compiler = self._prepared.compiler
-        choices = tuple((name, getattr(self._candidate, name)) for name in _CHOICES)
-        pieces = tuple(compiler.pieces.items())
-        wires = storable(self._wires)
-        return dumps(Stored(self._tensors, self._options, choices, compiler.circuit, pieces, wires))
+        stored = Stored(
+            tensors=self._tensors,
+            options=self._options,
+            choices=tuple((name, getattr(self._candidate, name)) for name in _STORED_CHOICES),
+            circuit=compiler.circuit,
+            pieces=tuple(compiler.pieces.items()),
+            wires=storable(self._wires),
+        )
+        return dumps(stored)
 
     @cached_property
     def _key(self) -> tuple[str, Options, str]:
-        # The plans of a frontier share their request, and so do those of `with_angles`.
+        """What equality compares besides labels: the target, the options and a mark of the circuit.
+
+        The mark tells apart plans that share the other two, as those of a frontier or of
+        `with_angles` do.
+        """
         mark = str(self.error)
         if self.protocol == "fitted":
-            gates = joined_gates(self).gates
-            rows = [(ord(name[1]), on[0], on[-1], angle) for name, on, angle in gates]
-            mark = hashlib.blake2b(np.array(rows, float).tobytes(), digest_size=16).hexdigest()
+            mark = _gates_digest(joined_gates(self))
         return self._tensors.digest, self._options, mark
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Plan):
             return False
-        return self._key == other._key and self._renamed == other._renamed
+        return self._key == other._key and self._custom_labels == other._custom_labels
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the request alone if planning it again gives this plan, or else the whole file."""
         if self._wires is not None:  # a pickle takes labels that a file cannot
             return revived_by("LabelledPlan", self._labelled(None), self._wires)
         if self._is_reproducible:
             return revived_by("PlanOfRequest", self._tensors, self._options)
-        return revived_by("PlanOfFile", self._dumped())
+        return revived_by("PlanOfFile", self._file_bytes())
 
     def __sizeof__(self) -> int:
-        """Return an estimate for the cache, with the gates that the plan may yet get."""
-        cnots = self._candidate.cnots or self.estimate() * self.num_wires / 2
-        size = 2 * sum(tensor.nbytes for tensor in self._tensors.cell)
-        return int(min(1 << 60, size + _WIRE_BYTES * self.num_wires + _CNOT_BYTES * cnots))
+        """Return an estimate in bytes for the cache, with the gates that the plan may yet get."""
+        cnots: float | None = self._candidate.cnots
+        if not cnots:
+            cnots = self.estimate() * self.num_wires / 2  # as if every layer were full
+        tensor_bytes = sum(tensor.nbytes for tensor in self._tensors.cell)
+        total = 2 * tensor_bytes + _BYTES_PER_WIRE * self.num_wires + _BYTES_PER_CNOT * cnots
+        return int(min(_MAX_REPORTED_BYTES, total))
 
     def __deepcopy__(self, memo: object) -> "Plan":
         return self
@@ -352,37 +387,38 @@ class Plan:
 
     def __str__(self) -> str:
         """Return a table of the choices and their cost. Nothing is synthesised for it."""
-        prepared, chosen, noise = self._prepared, self._candidate, self._options.noise
-        is_fitted = chosen.protocol == "fitted"
-        cost, note = (
-            (prepared.cost, "") if prepared.is_compiled else (prepared.estimate, " (estimate)")
+        return summary(
+            self._tensors,
+            self._prepared,
+            labels=self._custom_labels,
+            success_probability=self.success_probability,
+            expected_fidelity=self.expected_fidelity if self._options.noise else None,
         )
-        rows = {
-            "wires": reprlib.repr(self._wires) if self._renamed else "",
-            "protocol": chosen.protocol + " (amplified splits)" * chosen.amplify_splits,
-            "isometry": "" if is_fitted else chosen.isometry,
-            "blocks": "" if is_fitted else _sizes(chosen.blocks, "sites"),
-            "splits": _sizes(chosen.splits, "blocks"),
-            "success probability": f"{self.success_probability:.4g}",
-            "trace distance": f"{chosen.error:.3g}" if chosen.protocol == "approximate" else "",
-            "fidelity": f"{chosen.fidelity:.6g}" if chosen.error else "1 (exact)",
-            "expected fidelity": f"{self.expected_fidelity:.4g} (estimate)" if noise else "",
-            "CNOTs": f"{cost.cnots:,}{note}",
-            "expected CNOT depth": f"{cost.depth:,.0f}{note}",
-        }
-        head = f"Plan for {self._tensors.length:,} sites on {self.num_wires:,} wires"
-        return "\n".join([head, *(f"  {name:<21}{text}" for name, text in rows.items() if text)])
 
 
-def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
-    """Return the fitted plan of given gates."""
-    with one_thread():
-        return Plan(tensors, options, Prepared(angled(gates, tensors), options, None))
+def _gates_digest(gates: Gates) -> str:
+    """Return a digest of each gate's kind, wires and angle. It leaves out the global phase."""
+    rows = []
+    for name, wires, angle in gates.gates:
+        kind = ord(name[1])  # the second letter tells CNOT, RX, RY and RZ apart
+        rows.append((kind, wires[0], wires[-1], angle))
+    return hashlib.blake2b(np.array(rows, float).tobytes(), digest_size=16).hexdigest()
+
+
+# What the rest of the package reads of a plan. As methods, these would be public.
 
 
 def request_of(made: Plan) -> tuple[Tensors, Options]:
     """Return the target of a plan, and its options."""
     return made._tensors, made._options
+
+
+def state_of(made: Plan) -> Tensors:
+    """Return what a plan under a budget prepares, which is its target if it is exact."""
+    prepared_state = made._prepared.state
+    if prepared_state is None:
+        return made._tensors
+    return prepared_state
 
 
 def compiler_of(made: Plan) -> Compiler:
@@ -395,28 +431,33 @@ def identity_of(made: Plan) -> str:
     return fingerprint(made._key)
 
 
-def joined_gates(made: Plan, lack: str = "it is no list of gates") -> Gates:
-    """Return all the gates of a plan. If it has heralds, the error says what it would `lack`."""
+def joined_gates(made: Plan, consequence: str = "it is no list of gates") -> Gates:
+    """Return all the gates of a plan. If it has heralds, raise an error with the `consequence`."""
     compiler = compiler_of(made)
     if heralds(compiler.circuit.steps):
         raise ValueError(
-            f"This plan has heralds, which are measurements, so {lack}. Plan with min_success=1 "
-            "for a circuit without them."
+            f"This plan has heralds, which are measurements, so {consequence}. Plan with "
+            "min_success=1 for a circuit without them."
         )
     return compiler.all_gates()
 
 
 def ansatz_of(made: Plan) -> Ansatz:
     """Return the layout of a plan without heralds."""
-    return made._layout[0]
+    ansatz, _ = made._ansatz_and_angles
+    return ansatz
 
 
 def checked_angles(angles: Any, made: Plan, *, batched: bool = False) -> Array:
-    """Return a copy of one row of angles for a plan, or of a batch of rows if that is allowed."""
+    """Return a numpy copy of one row of angles for a plan, or if `batched` also of several rows."""
     size = ansatz_of(made).size
-    values = np.array(as_numpy(numbers("angles", gathered("angles", angles))))
-    if values.shape[-1:] != (size,) or values.ndim > 1 + batched or not values.size:
-        shapes = f"({size},) or (batch, {size})" if batched else f"({size},)"
+    given = numbers("angles", gathered("angles", angles))
+    values = np.array(as_numpy(given))
+    allowed_ndims = (1, 2) if batched else (1,)
+    if values.ndim not in allowed_ndims or values.shape[-1] != size or values.size == 0:
+        shapes = f"({size},)"
+        if batched:
+            shapes += f" or (batch, {size})"
         raise ValueError(
             f"angles has shape {values.shape}, but this plan takes {shapes}, like its own "
             "plan.angles."
@@ -426,29 +467,38 @@ def checked_angles(angles: Any, made: Plan, *, batched: bool = False) -> Array:
     return values
 
 
-def state_of(made: Plan) -> Tensors:
-    """Return what a plan under a budget prepares."""
-    return made._prepared.state or made._tensors
+# The ways to make a plan.
+
+
+def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
+    """Return a fitted plan that runs the given gates, with their fidelity to the tensors."""
+    with one_thread():
+        candidate = angled(gates, tensors)
+    return Plan(tensors, options, Prepared(candidate, options, None))
 
 
 @stored_as("PlanOfFile")
 def restored(data: bytes) -> Plan:
-    """Return the plan in the bytes of a file."""
-    return _revived(read_plan(io.BytesIO(data), "This pickled plan", math.inf))
+    """Return the plan in the bytes of a file, which a pickle holds."""
+    stored = read_plan(io.BytesIO(data), "This pickled plan", max_bytes=math.inf)
+    return _plan_of_stored(stored)
 
 
-def _revived(stored: Stored) -> Plan:
+def _plan_of_stored(stored: Stored) -> Plan:
+    """Return the plan of a file's contents. It takes over their circuit and its gates."""
     candidate = Candidate(build=lambda: stored.circuit, **dict(stored.choices))
     prepared = Prepared(candidate, stored.options, None)
-    prepared.compiler.pieces = dict(stored.pieces)
+    prepared.compiler.pieces = dict(stored.pieces)  # so that none is synthesised again
     return Plan(stored.tensors, stored.options, prepared)._labelled(stored.wires)
 
 
 def planned(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:
-    """Return a new plan for a request."""
-    made = Plan(tensors, options, choose(tensors, options, checked_executor(executor)))
+    """Return a new plan for a target, without a look at the cache."""
+    prepared = choose(tensors, options, checked_executor(executor))
+    made = Plan(tensors, options, prepared)
     # A search is too long to run again for a pickle, and a later release's may end elsewhere.
-    made._is_reproducible = not (options.is_budgeted and made._prepared.is_compiled)
+    was_searched_for = options.is_budgeted and prepared.is_compiled
+    made._is_reproducible = not was_searched_for
     return made
 
 
@@ -456,12 +506,17 @@ def planned(tensors: Tensors, options: Options, executor: Executor | None = None
 def remembered(
     tensors: Tensors, options: Options, executor: Executor | None = None, *, anew: bool = False
 ) -> Plan:
-    """Return a recent plan for a request, or else a new one."""
-    # An exact plan synthesises later, so it holds on to its executor, whose id stays its own.
-    workers = None if options.is_budgeted else id(executor)
-    kind = options, options.search, workers
-    content = [tensors.digest.encode()]
-    return once(content, kind, lambda _: [planned(tensors, options, executor)], anew=anew)[0]
+    """Return the cached plan for a target. If there is none, or `anew`, make and cache one."""
+    # An exact plan synthesises later, on its executor, so another executor needs another plan. It
+    # holds on to the executor, so no other can get the same id.
+    executor_id = None if options.is_budgeted else id(executor)
+    settings = (options, options.search, executor_id)
+
+    def make(_: list[int]) -> list[Plan]:
+        return [planned(tensors, options, executor)]
+
+    (made,) = once([tensors.digest.encode()], settings, make, anew=anew)
+    return made
 
 
 def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanOptions]) -> Plan:
@@ -502,8 +557,10 @@ def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanO
     >>> chosen.resources().cnot_count, round(chosen.fidelity, 2)
     (0, 0.64)
     """
-    checked, state = Options.parse(options), as_mps(mps)
-    return remembered(frozen(state), checked, executor, anew=True)._labelled(state.wires)
+    checked = Options.parse(options)
+    state = as_mps(mps)
+    made = remembered(frozen(state), checked, executor, anew=True)
+    return made._labelled(state.wires)
 
 
 def frontier(
@@ -524,7 +581,8 @@ def frontier(
     >>> [(one.resources().cnot_count, round(one.fidelity, 2)) for one in plans]
     [(0, 0.64), (1, 1.0)]
     """
-    checked, state = Options.parse(options), as_mps(mps)
+    checked = Options.parse(options)
+    state = as_mps(mps)
     if checked.protocol == "approximate":
         raise ValueError("protocol='approximate' has one circuit for each error; use plan.")
     if checked.like:
@@ -534,12 +592,3 @@ def frontier(
         Plan(tensors, checked, prepared)._labelled(state.wires)
         for prepared in efficient(tensors, checked, checked_executor(executor))
     ]
-
-
-def _sizes(sizes: tuple[int, ...], unit: str) -> str:
-    if len(sizes) <= 8:
-        return f"{' + '.join(map(str, sizes))} {unit}" if sizes else ""
-    counts = Counter(sizes)
-    if len(counts) > 4:
-        return f"{len(sizes):,} of {min(sizes)} to {max(sizes)} {unit}"
-    return ", ".join(f"{number:,} of {size}" for size, number in counts.items()) + f" {unit}"

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import Any, Unpack
 
 import pennylane as qml
@@ -16,18 +17,25 @@ from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
 from pl_mpsprep._mps.tensors import Tensors, as_torch
+from pl_mpsprep._operators.heralds import MaybeHeralded
 from pl_mpsprep._operators.internals import Template, add_rule, with_parameters
-from pl_mpsprep._operators.stages import MaybeHeralded, StageOperator, stages
+from pl_mpsprep._operators.stages import StageOperator, stages
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._state.mps import as_mps, cell_of, frozen, trains
+from pl_mpsprep._state.mps import MPS, as_mps, cell_of, frozen, trains
 from pl_mpsprep._types import Labels, PlanOptions, State, Wires, Workers
 
 
 @stored_as("Request")
 @dataclass(frozen=True)
 class Request:
-    """What is to be prepared: a plan for fixed tensors, or else the operator's own parameters."""
+    """What an `MPSStatePrep` is to prepare.
+
+    Attributes:
+        length: the number of sites.
+        plan: the circuit; or None if the tensors train, and are the operator's own parameters.
+        digest: a text that stands for the plan, or without one for the tensors as they were given.
+    """
 
     length: int
     options: Options
@@ -79,33 +87,43 @@ class MPSStatePrep(Template, MaybeHeralded):
         executor: Workers | None = None,
         **options: Unpack[PlanOptions],
     ) -> None:
+        plan: Plan | None = None
         parameters: Sequence[Any] = ()
         if isinstance(mps, Plan):
-            (tensors, checked), plan = plan_alone(mps, options or executor), mps
-            labels = mps.wires
+            plan = mps
+            has_settings = bool(options or executor)
+            tensors, checked = plan_alone(plan, has_settings)
+            labels = plan.wires
         else:
-            checked, state = Options.parse(options), as_mps(mps)
-            tensors, plan, labels = frozen(state), None, state.wires
-            parameters = _trainable_tensors(state, checked) if trains(state) else ()
+            checked = Options.parse(options)
+            state = as_mps(mps)
+            tensors = frozen(state)
+            labels = state.wires
+            if trains(state):
+                parameters = _trainable_tensors(state, checked)
         wires = checked_wires(wires, int(tensors.offsets[-1]))
         warn_if_permuted(wires, labels)
-        if not (parameters or plan):
-            plan = remembered(tensors, checked, executor)
-        identity = identity_of(plan) if plan else tensors.digest
-        plan = plan._labelled(labels) if plan else None
-        self._set_up(parameters, wires, Request(tensors.length, checked, plan, identity))
+
+        if parameters:
+            request = Request(tensors.length, checked, plan=None, digest=tensors.digest)
+        else:
+            if plan is None:
+                plan = remembered(tensors, checked, executor)
+            digest = identity_of(plan)  # before labelling, so the cached plan keeps this work
+            request = Request(tensors.length, checked, plan._labelled(labels), digest)
+        self._set_up(parameters, wires, request)
 
     def _set_up(self, parameters: Sequence[Any], wires: Any, request: Request) -> None:
+        """Finish the construction. The `parameters` are the tensors if they train, or else none."""
         self._hyperparameters = {"request": request}
-        plan = request.plan
-        self._heralded = bool(plan and plan.success_probability < 1)
+        self._heralded = request.plan is not None and request.plan.success_probability < 1
         super().__init__(*parameters, wires=wires)
 
     @property
     def plan(self) -> Plan:
         """The plan that is followed; for trainable tensors, the sequential one of their values."""
         request = self.hyperparameters["request"]
-        if request.plan:
+        if request.plan is not None:
             return request.plan
         options = Options("sequential", connectivity=request.options.connectivity)
         return remembered(Tensors.freeze(self.data, request.length), options)
@@ -117,15 +135,17 @@ class MPSStatePrep(Template, MaybeHeralded):
     @staticmethod
     @eager
     def compute_decomposition(*tensors: Any, wires: Any, request: Request) -> list[Operator]:
-        """Return the stages of the circuit."""
-        if request.plan:
+        """Return the stages of the plan, or of the staircase of trainable tensors."""
+        if request.plan is not None:
             return stages(compiler_of(request.plan), request.digest, wires)
+        # PennyLane may have put other values in place of those that the request's digest is of.
         digest = Tensors.freeze(tensors, request.length).digest
+        identity = fingerprint((digest, request.options))
         steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
-        circuit = Circuit(len(wires), (), (), steps, units_alone(steps), Odds())
-        return stages(
-            Compiler(circuit, request.options.style), fingerprint((digest, request.options)), wires
+        circuit = Circuit(
+            len(wires), splits=(), attempt=(), finish=steps, units=units_alone(steps), odds=Odds()
         )
+        return stages(Compiler(circuit, request.options.style), identity, wires)
 
     def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":
         """Queue the operator, and if it is heralded, ahead of any trainable gate.
@@ -134,33 +154,39 @@ class MPSStatePrep(Template, MaybeHeralded):
         gate before one wrong. Gates on other wires commute with the preparation, so they can go
         after it.
         """
-        queue = context.active_context() if context is QueuingManager else context
-        earlier = list(queue.queue) if self._heralded and queue is not None else []
-        first = next((k for k, op in enumerate(earlier) if _has_trainable_data(op)), len(earlier))
-        noise = [op for op in earlier if isinstance(op, qml.operation.Channel)]
-        if any(set(op.wires) & set(self.wires) for op in earlier[first:] + noise):
+        queue = context
+        if context is QueuingManager:
+            queue = context.active_context()
+        if not self._heralded or queue is None:
+            context.append(self)
+            return self
+
+        earlier = list(queue.queue)
+        postponed = list(dropwhile(_has_fixed_data, earlier))  # from the first that trains
+        noise = [operator for operator in earlier if isinstance(operator, qml.operation.Channel)]
+        if any(set(operator.wires) & set(self.wires) for operator in postponed + noise):
             raise ValueError(
                 "A trainable gate or noise acts on the wires of a heralded MPSStatePrep before it. "
                 "Those wires must start in |0>: move it after the preparation. To put noise on the "
                 "real gates, apply pl_mpsprep.lower first, or pass min_success=1."
             )
         context.append(self)
-        for op in earlier[first:]:
-            metadata = queue.get_info(op)
-            queue.remove(op)
-            queue.append(op, **metadata)
+        for operator in postponed:
+            metadata = queue.get_info(operator)
+            queue.remove(operator)
+            queue.append(operator, **metadata)
         return self
 
 
 def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:
-    """Return the wires if they are distinct, and as many as the state takes if that is given."""
+    """Return the wires if they are distinct, and if there are `count` of them where it is given."""
     try:
         checked = qml.wires.Wires(wires)
     except qml.exceptions.WireError as error:
         raise ValueError(f"wires must be distinct labels, one for each wire: {error}") from None
     if not checked:
         raise ValueError("wires is empty; name one or more.")
-    if count not in (None, len(checked)):
+    if count is not None and len(checked) != count:
         raise ValueError(
             f"wires has {len(checked)} entries, but the state takes exactly {count}: "
             "ceil(log2 d) for each site of dimension d, and no work wires."
@@ -179,12 +205,13 @@ def warn_if_permuted(wires: qml.wires.Wires, labels: Labels | None) -> None:
         )
 
 
-def _has_trainable_data(operator: Any) -> bool:
-    return any(qml.math.requires_grad(value) for value in getattr(operator, "data", ()))
+def _has_fixed_data(operator: Any) -> bool:
+    """Tell whether no parameter of a queued operator or measurement requires gradients."""
+    return not any(qml.math.requires_grad(value) for value in getattr(operator, "data", ()))
 
 
 def plan_alone(plan: Plan, others: object) -> tuple[Tensors, Options]:
-    """Return a plan's target and options, unless other options come with it."""
+    """Return a plan's target and options. Raise if `others`, the settings beside it, is truthy."""
     if others:
         raise ValueError("A Plan has its options already; give them to plan() instead.")
     return request_of(plan)
@@ -200,7 +227,8 @@ def check_trainable(options: Options) -> None:
         )
 
 
-def _trainable_tensors(state: Any, options: Options) -> Sequence[Any]:
+def _trainable_tensors(state: MPS, options: Options) -> Sequence[Any]:
+    """Return a state's own tensors, with their gradients, unless the options rule out training."""
     check_trainable(options)
     if not options.allows_sequential:
         raise ValueError(

@@ -22,7 +22,8 @@ from scipy.sparse import issparse
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy
 
-_QUEUE = threading.RLock()
+_QUEUE_LOCK = threading.RLock()
+_DOUBLE_PRECISION = {"f": float, "c": complex}  # by numpy's kind of dtype
 
 
 @contextmanager
@@ -32,7 +33,7 @@ def unrecorded() -> Iterator[None]:
     PennyLane has one queue for the whole process, which every constructor and device touches, and
     a lightning device keeps its state between calls. Never wait for an executor in here.
     """
-    with _QUEUE, qml.QueuingManager.stop_recording():
+    with _QUEUE_LOCK, qml.QueuingManager.stop_recording():
         yield
 
 
@@ -49,10 +50,11 @@ def without_state(device: Any) -> Any:
 
 
 def private_copy(value: Any, convert: Callable[[torch.Tensor], Any]) -> Any:
-    """Return an operator that shares no array with the given one, and has its tensors converted.
+    """Return a copy of an operator, or of any value inside one, that shares no array with it.
 
-    `data` may leave out some of its numbers, and `bind_new_parameters` may return another gate. So
-    this goes through all its attributes. Arrays are widened to double precision.
+    Each torch tensor of real or complex numbers is replaced by `convert(tensor)`, and numpy's are
+    widened to double precision. An operator's `data` may leave out some of its numbers, and
+    `bind_new_parameters` may return another gate. So this goes through all its attributes.
     """
     kind = type(value)
     if kind in (tuple, list):
@@ -62,9 +64,12 @@ def private_copy(value: Any, convert: Callable[[torch.Tensor], Any]) -> Any:
     if value is None or kind in (str, int, float, qml.wires.Wires):
         return value
     if isinstance(value, torch.Tensor):
-        return convert(value) if value.is_floating_point() or value.is_complex() else value.clone()
+        if value.is_floating_point() or value.is_complex():
+            return convert(value)
+        return value.clone()
     if isinstance(value, np.ndarray | np.inexact):
-        return np.array(value, {"f": float, "c": complex}.get(value.dtype.kind))[()]
+        dtype = _DOUBLE_PRECISION.get(value.dtype.kind)  # None keeps the type of other arrays
+        return np.array(value, dtype)[()]  # the index makes a scalar of an array without axes
     if isinstance(value, Operator):
         twin = object.__new__(kind)
         vars(twin).update(private_copy(vars(value), convert))
@@ -77,13 +82,17 @@ def values_of(data: Any) -> Array | None:
     try:
         if torch.is_tensor(data):
             return as_numpy(data)
-        return data.toarray() if issparse(data) else np.asarray(qml.math.to_numpy(data))
+        if issparse(data):
+            return data.toarray()
+        return np.asarray(qml.math.to_numpy(data))
     except (RuntimeError, TypeError, ValueError):
         return None
 
 
-def _fingerprint(data: Any) -> Hashable:
-    if (values := values_of(data)) is None:
+def _hashable(data: Any) -> Hashable:
+    """Return what stands for a parameter in a hash: all its numbers, or its id if it is traced."""
+    values = values_of(data)
+    if values is None:
         return id(data)
     return qml.math.get_interface(data), values.shape, values.astype(complex).tobytes()
 
@@ -100,7 +109,8 @@ class OwnOperation(Operation):
 
     def __hash__(self) -> int:
         settings = tuple(self.hyperparameters.values())
-        return hash((type(self), self.wires, settings, *map(_fingerprint, self.data)))
+        parameters = [_hashable(data) for data in self.data]
+        return hash((type(self), self.wires, settings, *parameters))
 
     @property
     def hash(self) -> int:
@@ -116,7 +126,9 @@ class Template(OwnOperation):
     grad_method = None
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
-        return base_label or self.name
+        if base_label:
+            return base_label
+        return self.name
 
     def _flatten(self) -> tuple[Any, Any]:
         return self.data, (self.wires, *self.hyperparameters.values())
@@ -131,25 +143,34 @@ class Template(OwnOperation):
 def with_parameters(operator: Operator, parameters: Sequence[Any]) -> Operator:
     """Return a copy with other parameters, for operators whose constructors take none."""
     result = copy.copy(operator)
-    # Where `data` is read-only, it stands for `_data`.
-    setattr(result, "data" if "data" in vars(result) else "_data", tuple(parameters))
+    if "data" in vars(result):
+        result.data = tuple(parameters)
+    else:  # `data` is a read-only property
+        result._data = tuple(parameters)
     return result
 
 
 def add_rule(kind: type[Operator], resources: Any, *, exact: bool = False) -> None:
     """Offer an operator's own decomposition to graph decomposition, which takes only rules.
 
-    Unless `exact`, the `resources` only name the kinds of gates: counting them needs synthesis.
+    Args:
+        kind: the class of the operator.
+        resources: the count of each kind of gate, or a function of `resource_params` that gives it.
+        exact: whether the counts are true. If not, they only name the kinds of gates, since
+            counting them needs synthesis.
     """
 
     def rule(*parameters: Any, **settings: Any) -> None:
-        kind.compute_decomposition(*parameters, **settings)
+        kind.compute_decomposition(*parameters, **settings)  # which queues the operators
 
     qml.add_decomps(kind, qml.register_resources(resources, exact=exact)(rule))
 
 
 def holds(operator: Operator, test: Callable[[Operator], bool]) -> bool:
-    """Tell whether an operator passes a test, or any that it wraps or multiplies."""
+    """Tell whether a test is true of an operator, or of any inside its wrappers and products.
+
+    The wrappers and products themselves are not tested.
+    """
     if isinstance(operator, qml.ops.SymbolicOp):
         return holds(operator.base, test)
     if isinstance(operator, qml.ops.CompositeOp):
@@ -157,17 +178,26 @@ def holds(operator: Operator, test: Callable[[Operator], bool]) -> bool:
     return test(operator)
 
 
+def _is_ours(operator: Operator) -> bool:
+    return isinstance(operator, OwnOperation)
+
+
+def _is_ours_without_matrix(operator: Operator) -> bool:
+    return isinstance(operator, OwnOperation) and not operator.has_matrix
+
+
 @apply_operation.register(OwnOperation)
 @apply_operation.register(qml.ops.SymbolicOp)
 @apply_operation.register(qml.ops.Prod)
-def _applied(operator: Operator, state: Any, *args: Any, **kwargs: Any) -> Any:
-    """Let default.qubit apply our templates step by step, bare or wrapped.
+def _apply_by_decomposition(operator: Operator, state: Any, *args: Any, **kwargs: Any) -> Any:
+    """Return default.qubit's state after an operator. Ours, bare or wrapped, go step by step.
 
     `quantum_fisher` and `adjoint_metric_tensor` hand it each operator as it stands, and it would
     ask for a matrix. All other operators go on as they would without this.
     """
-    if not holds(operator, lambda op: isinstance(op, OwnOperation) and not op.has_matrix):
-        return apply_operation.dispatch(object)(operator, state, *args, **kwargs)
+    if not holds(operator, _is_ours_without_matrix):
+        apply_as_usual = apply_operation.dispatch(object)
+        return apply_as_usual(operator, state, *args, **kwargs)
     with unrecorded():
         steps = operator.decomposition()
     for step in steps:
@@ -175,19 +205,20 @@ def _applied(operator: Operator, state: Any, *args: Any, **kwargs: Any) -> Any:
     return state
 
 
-def _opened(tape: Any, *_: Any, **__: Any) -> Any:
-    """Decompose our templates if they train, before `quantum_fisher` takes its classical Jacobian.
+def _expand_for_fisher(tape: Any, *_: Any, **__: Any) -> Any:
+    """Decompose a tape if any of our templates in it trains. This is a transform of tapes.
 
-    It does so only afterwards, and then pairs the gates' angles with the template's parameters.
+    It runs before `quantum_fisher` takes its classical Jacobian. That would decompose only
+    afterwards, and then pair the gates' angles with the template's parameters.
     """
-    ours = (op for op in tape.operations if holds(op, lambda op: isinstance(op, OwnOperation)))
-    if any(qml.math.requires_grad(data) for op in ours for data in op.data):
-        return qml.adjoint_metric_tensor.expand_transform(tape)
+    for operator in tape.operations:
+        if holds(operator, _is_ours) and any(qml.math.requires_grad(one) for one in operator.data):
+            return qml.adjoint_metric_tensor.expand_transform(tape)
     return [tape], itemgetter(0)
 
 
 if qml.gradients.quantum_fisher.expand_transform is None:
-    qml.gradients.quantum_fisher._expand_transform = _opened
+    qml.gradients.quantum_fisher._expand_transform = _expand_for_fisher
 
 
 class Wrappable(OwnOperation):
@@ -198,7 +229,9 @@ class Wrappable(OwnOperation):
 
     @property
     def wires(self) -> qml.wires.Wires:
-        if (caller := sys._getframe(1)).f_code.co_qualname == "SymbolicOp.__init__":
+        """The wires. If a wrapper's constructor is what reads them, `wrapped_by` is called."""
+        caller = sys._getframe(1)
+        if caller.f_code.co_qualname == "SymbolicOp.__init__":
             self.wrapped_by(caller.f_locals["self"])
         return self._wires
 
@@ -223,19 +256,20 @@ class NamedUnitary(OwnOperation, qml.QubitUnitary):
 
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> Operator:
-        return cls(*metadata[1], metadata[0])
+        wires, arguments = metadata
+        return cls(*arguments, wires)
 
 
 qml.ops.functions.bind_new_parameters.register(NamedUnitary, with_parameters)
 
 
 @_map_to_resource_op.register
-def _estimated(operator: NamedUnitary) -> Any:
-    """Have `qml.estimator` count our gates, where it would price a generic matrix.
+def _as_estimator_product(operator: NamedUnitary) -> Any:
+    """Return our gates as a product for `qml.estimator`, which would price a generic matrix.
 
-    It has no public table of operators, and no entry for a measurement.
+    It has no public table of operators. It has no entry for a measurement, so those are left out.
     """
     gates = [gate for gate in operator.decomposition() if isinstance(gate, Operation)]
-    return qml.estimator.Prod(
-        [*map(_map_to_resource_op, gates or [qml.Identity(operator.wires[0])])]
-    )
+    if not gates:
+        gates = [qml.Identity(operator.wires[0])]
+    return qml.estimator.Prod([_map_to_resource_op(gate) for gate in gates])

@@ -6,16 +6,18 @@
 
 Devices accept operators by name. The innermost keep the name QubitUnitary, so simulators apply
 their matrices and never pay for synthesis, while `decomposition()` gives the compiled gates.
+
+PennyLane queues an operator when it is made, so each function makes them in the order of time.
 """
 
 import math
-import uuid
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._circuit.branch import Unitary, outline
@@ -25,6 +27,7 @@ from pl_mpsprep._circuit.description import (
     Fixed,
     Herald,
     Isometry,
+    Reflection,
     Routine,
     Step,
     Tangent,
@@ -32,77 +35,44 @@ from pl_mpsprep._circuit.description import (
     with_neighbours,
 )
 from pl_mpsprep._linalg import Array, dagger, widened
-from pl_mpsprep._operators.internals import (
-    NamedUnitary,
-    OwnOperation,
-    Wrappable,
-    add_rule,
-    with_parameters,
-)
+from pl_mpsprep._operators.heralds import MaybeHeralded, StandIn
+from pl_mpsprep._operators.internals import NamedUnitary, OwnOperation, add_rule, with_parameters
+from pl_mpsprep._operators.tangents import tangent_operators
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gates
 
 GATES = {"CNOT": qml.CNOT, "RX": qml.RX, "RY": qml.RY, "RZ": qml.RZ}
+
 _ZERO_STATE = "ZeroState"
-_LABELS = {_ZERO_STATE: "|0⟩", "FixedPointPair": "Pair", "BlockIsometry": "Isometry"}
+"""The name of the first stage, which stands for |0…0> and does nothing."""
+
+_STAGE_NAMES: dict[type, str] = {
+    Isometry: "Isometry",
+    Damping: "Damping",
+    Reflection: "Reflection",
+    Tangent: "Tangent",
+    Herald: "Herald",
+}
+"""The name of the stage of each kind of step that may stand outside a named routine."""
+
+_DRAWN_AS = {_ZERO_STATE: "|0⟩", "FixedPointPair": "Pair", "BlockIsometry": "Isometry"}
 
 
 def gate_operators(gates: Gates, wires: Sequence[Hashable]) -> list[Operator]:
     """Return gates as PennyLane operators, with wire k on wires[k]."""
-    operators = [
-        GATES[name](*() if name == "CNOT" else (angle,), [wires[k] for k in on])
-        for name, on, angle in gates.gates
-    ]
+    result = []
+    for name, places, angle in gates.gates:
+        labels = [wires[k] for k in places]
+        if name == "CNOT":
+            result.append(qml.CNOT(labels))
+        elif name in GATES:
+            result.append(GATES[name](angle, labels))
+        else:
+            raise NotImplementedError(f"The gate {name} has no PennyLane operator.")
     if gates.phase:
-        operators.append(qml.GlobalPhase(-gates.phase, wires=[wires[0]]))
-    return operators
-
-
-def tangent_operators(
-    step: Step,
-    angles: Iterable[Any],
-    wires: Sequence[Hashable],
-    *,
-    line: bool,
-    controlled: bool = False,
-) -> list[Operator]:
-    """Return a tangent's rotations. Their angles are zero, so their order does not matter."""
-    operators = []
-    words = step.operation.words if isinstance(step.operation, Tangent) else ()
-    for word, angle in zip(words, angles):
-        word, bridges = _without_gaps(word) if line else (word, [])
-        letters = word.replace("I", "")
-        on = [wire for letter, wire in zip(word, wires) if letter != "I"]
-        angle = -angle if step.inverse else angle
-        operators += [gate([wires[k], wires[k - 1]]) for gate, k in bridges]
-        single = GATES.get(f"R{letters}")
-        rotation = single(angle, on) if single else qml.PauliRot(angle, letters, on)
-        operators += _on_single_wires(rotation) if controlled else [rotation]
-        operators += [gate([wires[k], wires[k - 1]]) for gate, k in reversed(bridges)]
-    return operators
-
-
-def _without_gaps(word: str) -> tuple[str, list[tuple[Any, int]]]:
-    """Return a word on neighbouring wires, and the gates that turn `word` into it.
-
-    Each is controlled by a wire of a gap, which gains a Z, and acts on the wire before.
-    """
-    letters, bridges = list(word), []
-    for k in range(len(word) - len(word.lstrip("I")), len(word.rstrip("I"))):
-        if letters[k] == "I":
-            letters[k] = "Z"
-            bridges.append((qml.CZ if letters[k - 1] == "X" else qml.CNOT, k))
-    return "".join(letters), bridges
-
-
-def _on_single_wires(operator: Operator) -> list[Operator]:
-    """Unfold rotations of several wires, which PennyLane cannot differentiate under a control."""
-    if operator.name not in ("PauliRot", "MultiRZ"):
-        return [operator]
-    qml.QueuingManager.remove(operator)
-    with qml.QueuingManager.stop_recording():
-        parts = [gate for part in operator.decomposition() for gate in _on_single_wires(part)]
-    return [part.queue() for part in parts]
+        # PennyLane's GlobalPhase(φ) is exp(-iφ).
+        result.append(qml.GlobalPhase(-gates.phase, wires=[wires[0]]))
+    return result
 
 
 def operators(
@@ -112,35 +82,54 @@ def operators(
     *,
     controlled: bool = False,
 ) -> list[Operator]:
-    """Return the operators of steps that hold no herald, with wire k on wires[k]."""
+    """Return the innermost operators of steps that hold no herald. Nothing is synthesised.
+
+    Args:
+        compiler: that of the circuit to which the steps belong.
+        steps: in the order of time.
+        wires: wire k of the steps goes on wires[k].
+        controlled: whether the result will stand under `qml.ctrl`.
+    """
     result: list[Operator] = []
     for step in leaves(steps):
         leaf = step.operation
         if isinstance(leaf, Isometry | Damping):
-            on = with_neighbours(step.wires, compiler.spans[leaf], len(wires))
-            result.append(Piece(compiler, step._replace(wires=()), [wires[k] for k in on]))
+            # Its matrix is as wide as the widest piece of its unit; see `Compiler.unitary`.
+            places = with_neighbours(step.wires, compiler.spans[leaf], len(wires))
+            piece = Piece(compiler, step._replace(wires=()), [wires[k] for k in places])
             if controlled:
-                qml.QueuingManager.remove(piece := result.pop())
+                qml.QueuingManager.remove(piece)
                 result.append(ControllablePiece(piece.matrix(), piece.wires, piece))
+            else:
+                result.append(piece)
         elif isinstance(leaf, Tangent):
             labels = [wires[k] for k in step.wires]
-            result += tangent_operators(
-                step, leaf.angles.unbind(), labels, line=compiler.style.line
-            )
+            angles = leaf.angles.unbind()
+            result += tangent_operators(step, angles, labels, line=compiler.style.line)
+        elif isinstance(leaf, Fixed | Reflection):
+            labels = [wires[k] for k in step.wires]
+            result += gate_operators(compiler.gates(step), labels)
         else:
-            result += gate_operators(compiler.gates(step), [wires[k] for k in step.wires])
+            raise NotImplementedError(f"A step of the kind {type(leaf).__name__} has no operators.")
     return result
 
 
 @stored_as("Piece")
 class Piece(NamedUnitary):
-    """An isometry or a damping, completed to a unitary."""
+    """An isometry or a damping, completed to a unitary.
+
+    The `step` says which piece of the compiler's circuit it is, and whether it is inverted. The
+    step's own wires are not read.
+    """
 
     def __init__(self, compiler: Compiler, step: Step, wires: Any) -> None:
         matrix = compiler.unitary(step.operation)  # type: ignore[arg-type]
-        super().__init__(dagger(matrix).copy() if step.inverse else matrix, wires, compiler, step)
+        if step.inverse:
+            matrix = dagger(matrix).copy()
+        super().__init__(matrix, wires, compiler, step)
 
     def decomposition(self) -> list[Operator]:
+        """Return the piece's CNOTs and rotations. This synthesises the circuit, once."""
         compiler, step = self.arguments
         return gate_operators(compiler.gates(step), self.wires.labels)
 
@@ -151,10 +140,10 @@ class Piece(NamedUnitary):
 
 @stored_as("ControllablePiece")
 class ControllablePiece(OwnOperation):
-    """A piece for use under `qml.ctrl`.
+    """A piece for use under `qml.ctrl`, which is not a QubitUnitary by class or by name.
 
-    That would turn a real QubitUnitary into a ControlledQubitUnitary, whose synthesis by PennyLane
-    drops small angles, and which lightning's adjoint method cannot undo. So lightning gets gates.
+    `qml.ctrl` would turn one into a ControlledQubitUnitary, whose synthesis by PennyLane drops
+    small angles, and which lightning's adjoint method cannot undo. So lightning gets gates.
     """
 
     def __init__(self, matrix: Array, wires: Any, piece: Piece) -> None:
@@ -167,43 +156,9 @@ class ControllablePiece(OwnOperation):
 
     @staticmethod
     def compute_decomposition(matrix: Array, wires: Any, piece: Piece) -> list[Operator]:
+        """Return the piece's CNOTs and rotations on the given wires."""
         compiler, step = piece.arguments
         return gate_operators(compiler.gates(step), wires.labels)
-
-
-@stored_as("HeraldMeasurement")
-class HeraldMeasurement(qml.ops.MidMeasure):
-    """A measurement that must read 0. A device that refuses it quotes it, and so names the cure."""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()} (a herald; min_success=1 plans a circuit without any)"
-
-
-@stored_as("StandIn")
-class StandIn(NamedUnitary):
-    """Part of what a herald does to the prepared state, as a unitary; see `_circuit.branch`.
-
-    The first part of each herald has the `probability` of passing it, and lowers to a measurement
-    of its first wire. The others lower to nothing. An inverse can only be simulated.
-    """
-
-    def __init__(
-        self, unitary: Unitary, probability: float | None, inverse: bool, wires: Any
-    ) -> None:
-        matrix = widened(dagger(unitary.matrix) if inverse else unitary.matrix, len(wires))
-        super().__init__(np.ascontiguousarray(matrix), wires, unitary, probability, inverse)
-        self.probability = probability
-
-    def decomposition(self) -> list[Operator]:
-        if self.arguments[2]:
-            raise heralded_error("qml.adjoint")
-        if self.probability is None:
-            return []
-        return [HeraldMeasurement([self.wires[0]], postselect=0, meas_uid=str(uuid.uuid4()))]
-
-    def adjoint(self) -> "StandIn":
-        unitary, probability, inverse = self.arguments
-        return StandIn(unitary, probability, not inverse, self.wires)
 
 
 @stored_as("Projection")
@@ -215,39 +170,30 @@ class Projection(NamedUnitary):
     """
 
     def __init__(self, wires: Any) -> None:
-        super().__init__(widened(np.diag([1, 0j]), len(wires)), wires)
+        onto_zero = np.diag([1, 0j])
+        super().__init__(widened(onto_zero, len(wires)), wires)
 
     def decomposition(self) -> list[Operator]:
+        """Return a measurement of the first wire that keeps only the shots which read 0."""
         return qml.measure(self.wires[0], postselect=0).measurements
 
     def adjoint(self) -> Operator:
         raise ValueError("qml.adjoint cannot act on a projection of qpd.channel, which measures.")
 
 
-def heralded_error(what: str) -> ValueError:
-    """Return the error for an attempt to invert or control a measurement."""
-    return ValueError(
-        f"{what} cannot act on a heralded MPSStatePrep, which measures. Pass min_success=1 for a "
-        "circuit without measurements."
-    )
-
-
-class MaybeHeralded(Wrappable):
-    """An operator that refuses to be inverted or controlled if it measures."""
-
-    grad_method = None
-    is_rigid = True
-    _heralded = False
-
-    def wrapped_by(self, wrapper: Operator) -> None:
-        if self._heralded:
-            raise heralded_error("qml.adjoint, qml.ctrl or qml.pow")
-
-
 @stored_as("Part")
 @dataclass(frozen=True)
 class Part:
-    """A step of a circuit on its own wires. Its `identity` stands for it in hashes and equality."""
+    """The part of a circuit that one `StageOperator` runs.
+
+    Attributes:
+        name: that of the operator.
+        identity: a text that stands for the compiler and the step in hashes and equality.
+        step: on wires 0, 1, …, which are places among the operator's own.
+        unitaries: for a herald, those that simulators apply in its place.
+        probability: for a herald, that it passes.
+        controlled: whether the operator stands under `qml.ctrl`.
+    """
 
     name: str
     identity: str
@@ -260,7 +206,10 @@ class Part:
 
 @stored_as("StageOperator")
 class StageOperator(MaybeHeralded):
-    """One named stage. It decomposes straight into innermost operators."""
+    """One named stage. It decomposes straight into innermost operators.
+
+    It has at most one parameter, a vector of angles, which only a tangent's stage reads.
+    """
 
     resource_keys = {"stage"}
 
@@ -277,22 +226,24 @@ class StageOperator(MaybeHeralded):
 
     @staticmethod
     def compute_decomposition(*angles: Any, wires: Any, part: Part) -> list[Operator]:
+        """Return the stage's innermost operators."""
         if part.name == _ZERO_STATE:
             # A device without wires of its own orders them by first use.
             return [qml.Identity(wire) for wire in wires]
         if isinstance(part.step.operation, Herald):
-            return [
-                StandIn(
-                    unitary, None if k else part.probability, False, wires.subset(unitary.wires)
-                )
-                for k, unitary in enumerate(part.unitaries)
-            ]
+            return _stand_ins(part, wires)
         if isinstance(part.step.operation, Tangent):
-            kind = {"line": part.compiler.style.line, "controlled": part.controlled}
-            return tangent_operators(part.step, angles[0], wires.labels, **kind)
+            return tangent_operators(
+                part.step,
+                angles[0],
+                wires.labels,
+                line=part.compiler.style.line,
+                controlled=part.controlled,
+            )
         return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
 
     def wrapped_by(self, wrapper: Operator) -> None:
+        """Refuse to wrap a herald, and note a control, under which other operators are needed."""
         super().wrapped_by(wrapper)
         if isinstance(wrapper, qml.ops.Controlled):
             self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}
@@ -304,14 +255,31 @@ class StageOperator(MaybeHeralded):
         return StageOperator(*self.data, wires=self.wires, part=undone)
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
-        inverse = self.hyperparameters["part"].step.inverse
-        return base_label or _LABELS.get(self.name, self.name) + "†" * inverse
+        if base_label:
+            return base_label
+        label = _DRAWN_AS.get(self.name, self.name)
+        if self.hyperparameters["part"].step.inverse:
+            label += "†"
+        return label
 
 
-# The generic rule would wrap each innermost operator in a lazy Adjoint, and lightning's adjoint
-# method gets the gradient of Adjoint(PauliRot) wrong. Declaring no cost makes this rule win.
+def _stand_ins(herald: Part, wires: qml.wires.Wires) -> list[Operator]:
+    """Return an operator for each unitary of a herald. The first one carries its probability."""
+    result = []
+    for number, unitary in enumerate(herald.unitaries):
+        probability = herald.probability if number == 0 else None
+        labels = wires.subset(unitary.wires)
+        result.append(StandIn(unitary, probability, inverse=False, wires=labels))
+    return result
+
+
 @qml.register_resources({}, exact=False)
 def _inverse_rule(*_: Any, base: StageOperator, **__: Any) -> None:
+    """Queue a stage's own inverse, as graph decomposition's rule for Adjoint(StageOperator).
+
+    The generic rule would wrap each innermost operator in a lazy Adjoint, and lightning's adjoint
+    method gets the gradient of Adjoint(PauliRot) wrong. Declaring no cost makes this rule win.
+    """
     base.adjoint()
 
 
@@ -321,24 +289,61 @@ qml.ops.functions.bind_new_parameters.register(StageOperator, with_parameters)
 
 
 def stages(compiler: Compiler, identity: str, wires: Sequence[Hashable]) -> list[Operator]:
-    """Return the stages of a circuit's successful branch, with wire k on wires[k]."""
-    circuit = compiler.circuit
-    steps = outline(compiler)
-    # The adjoint method of default.qubit opens only what trains, and takes the rest for matrices.
-    # So if any stage has angles, the fixed ones hold some too, which they ignore.
-    idle = [s.step.operation.angles for s in steps if isinstance(s.step.operation, Tangent)][:1]
-    start = Part(_ZERO_STATE, "", compiler, Step(Routine(()), ()))
-    result: list[Operator] = [StageOperator(*idle, wires=wires, part=start)]
-    # Only the product of the heralds' probabilities is ever reported.
-    probability = math.exp(circuit.odds.log_success / max(1, sum(bool(s.unitaries) for s in steps)))
-    for number, (step, unitaries) in enumerate(steps):
-        operation, labels = step.operation, [wires[k] for k in step.wires]
-        if isinstance(operation, Fixed):
+    """Return the stages of a circuit's successful branch, after one that stands for |0…0>.
+
+    Fixed gates outside any named routine come as they are, and not as a stage.
+
+    Args:
+        compiler: the circuit.
+        identity: a text that only circuits of the same gates share.
+        wires: wire k of the circuit goes on wires[k].
+    """
+    outlined = outline(compiler)
+    ignored_angles = _ignored_angles(stage.step for stage in outlined)
+    # Only the product of the heralds' probabilities is ever reported, so each gets the same.
+    herald_count = sum(1 for stage in outlined if stage.unitaries)
+    probability = math.exp(compiler.circuit.odds.log_success / max(1, herald_count))
+
+    no_step = Step(Routine(()), ())
+    start = Part(_ZERO_STATE, "", compiler, no_step)
+    result: list[Operator] = [StageOperator(*ignored_angles, wires=wires, part=start)]
+    for number, (step, unitaries) in enumerate(outlined):
+        labels = [wires[k] for k in step.wires]
+        if isinstance(step.operation, Fixed):
             result += gate_operators(compiler.gates(step), labels)
             continue
-        name = operation.name if isinstance(operation, Routine) else type(operation).__name__
-        local = step._replace(wires=range(len(step.wires)))
-        part = Part(name, f"{identity}:{number}", compiler, local, unitaries, probability)
-        angles = [operation.angles] if isinstance(operation, Tangent) else idle
-        result.append(StageOperator(*angles, wires=labels, part=part))
+        part = Part(
+            name=_stage_name(step),
+            identity=f"{identity}:{number}",
+            compiler=compiler,
+            step=step._replace(wires=range(len(step.wires))),
+            unitaries=unitaries,
+            probability=probability,
+        )
+        if isinstance(step.operation, Tangent):
+            result.append(StageOperator(step.operation.angles, wires=labels, part=part))
+        else:
+            result.append(StageOperator(*ignored_angles, wires=labels, part=part))
     return result
+
+
+def _ignored_angles(steps: Iterable[Step]) -> list[torch.Tensor]:
+    """Return the parameters for stages that read none: the first tangent's angles, if there is one.
+
+    The adjoint method of default.qubit decomposes only operators that train, and asks the others
+    for their matrices, which stages lack. So if any stage has angles, all must hold some.
+    """
+    for step in steps:
+        if isinstance(step.operation, Tangent):
+            return [step.operation.angles]
+    return []
+
+
+def _stage_name(step: Step) -> str:
+    """Return the name of a step's operator: a routine's own, or else that of the kind of step."""
+    if isinstance(step.operation, Routine):
+        return step.operation.name
+    kind = type(step.operation)
+    if kind not in _STAGE_NAMES:
+        raise NotImplementedError(f"A step of the kind {kind.__name__} has no stage.")
+    return _STAGE_NAMES[kind]
