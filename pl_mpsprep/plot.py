@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._circuit.description import Herald, leaves
+from pl_mpsprep._circuit.description import Herald, Routine, leaves
 from pl_mpsprep._interface.plan import Plan, compiler_of, request_of
 from pl_mpsprep._synthesis.gates import advance
 
@@ -15,10 +15,48 @@ if TYPE_CHECKING:
 
 __all__ = ["frontier", "layout"]
 
-_COLOURS = {"FixedPointPair": "C2", "Correction": "C1", "BlockIsometry": "C0"}
+_STAGE_COLOURS = {"FixedPointPair": "C2", "Correction": "C1", "BlockIsometry": "C0"}
+_OTHER_CNOT_COLOUR = "0.2"  # a dark grey
+_HERALD_COLOUR = "C3"
+_BLOCK_COLOUR = "0.92"  # a light grey
+
+_EXACT_BELOW = 1e-6  # a trace distance that is rounding, so the plan is drawn as exact
+_EMPTY_INFIDELITY_RANGE = (1e-6, 1)  # of a logarithmic axis with no point to set its limits
+
+_POINTS_PER_INCH = 72
+_LANES_WIDTH = 0.8  # the share of a layer's width over which its lanes are spread
+_LINE_SHARE = 0.25  # the share of a layer's width that a CNOT's line takes
+_THINNEST_LINE = 0.8  # points
+_THICKEST_LINE = 1.8  # points
+_ROOM_FOR_DOTS = 6  # points; layers and wires must be further apart for controls to get dots
+_LARGEST_DOT = 5  # points across
+_MOST_WIRE_LABELS = 20  # that stay legible along the axis
 
 
-def _axes(ax: "Axes | None", plans: list[Plan]) -> "Axes":
+class _Cnot(NamedTuple):
+    """A CNOT in its layer, counted from 1. Its `stage` is empty unless that has its own colour."""
+
+    layer: int
+    control: int
+    target: int
+    stage: str
+
+
+class _Schedule(NamedTuple):
+    """A circuit in which each CNOT runs as early as it can.
+
+    Attributes:
+        heralds: the (time, wire) of each, half a layer after the last CNOT on its wire.
+        depth: the number of layers.
+    """
+
+    cnots: list[_Cnot]
+    heralds: list[tuple[float, int]]
+    depth: int
+
+
+def _checked_axes(ax: "Axes | None", plans: list[Plan]) -> "Axes":
+    """Return the given axes, or new ones, after a check that there are plans to draw."""
     if not plans or not all(isinstance(plan, Plan) for plan in plans):
         raise ValueError("mp.plot draws plans; make them by mp.plan or mp.frontier.")
     if ax is not None:
@@ -27,7 +65,8 @@ def _axes(ax: "Axes | None", plans: list[Plan]) -> "Axes":
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("mp.plot needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    _, new_axes = pyplot.subplots(layout="constrained")
+    return new_axes
 
 
 def frontier(plans: Iterable[Plan], ax: "Axes | None" = None) -> "Axes":
@@ -52,25 +91,34 @@ def frontier(plans: Iterable[Plan], ax: "Axes | None" = None) -> "Axes":
     >>> mp.plot.frontier(plans).get_xlabel()
     'CNOTs'
     """
+    # Anything that is not iterable is taken for a single plan.
     listed = list(plans) if isinstance(plans, Iterable) else [plans]
-    ax, points = _axes(ax, listed), []
-    by_count = request_of(listed[0])[1].objective == "cnots"
+    ax = _checked_axes(ax, listed)
+    _, options = request_of(listed[0])
+    counts_cnots = options.objective == "cnots"
+
+    points = []
     for plan in listed:
-        prepared, is_exact = plan._prepared, plan.error < 1e-6
+        prepared = plan._prepared
+        is_exact = plan.error < _EXACT_BELOW
         is_estimate = is_exact and not prepared.is_compiled
         cost = prepared.estimate if is_estimate else prepared.cost
-        price = cost.cnots if by_count else cost.depth
+        price = cost.cnots if counts_cnots else cost.depth
         if is_exact:
-            ax.axvline(price, color="grey", ls=":", label="exact" + " (estimate)" * is_estimate)
+            label = "exact (estimate)" if is_estimate else "exact"
+            ax.axvline(price, color="grey", ls=":", label=label)
             ax.legend(loc="lower left")
         else:
-            points.append((price, plan.error**2))
-    ax.plot(*np.reshape(sorted(points), (-1, 2)).T, "o-", markersize=4)
+            infidelity = plan.error**2
+            points.append((price, infidelity))
+
+    prices, infidelities = np.reshape(sorted(points), (-1, 2)).T
+    ax.plot(prices, infidelities, "o-", markersize=4)
     if not points:
-        ax.set_ylim(1e-6, 1)
+        ax.set_ylim(*_EMPTY_INFIDELITY_RANGE)
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)  # a product state costs 0
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.set(xlabel="CNOTs" if by_count else "CNOT depth", ylabel="1 - fidelity", yscale="log")
+    ax.set(xlabel="CNOTs" if counts_cnots else "CNOT depth", ylabel="1 - fidelity", yscale="log")
     return ax
 
 
@@ -95,43 +143,109 @@ def layout(plan: Plan, ax: "Axes | None" = None) -> "Axes":
     >>> mp.plot.layout(mp.plan(mp.states.ghz(8))).get_title()
     'sequential: 7 CNOTs, depth 4'
     """
-    ax, compiler, width = _axes(ax, [plan]), compiler_of(plan), plan.num_wires
-    times, cnots, heralds = [0] * width, [], []
-    for stage in leaves(compiler.circuit.steps, stop_at_names=True):
-        if isinstance(stage.operation, Herald):
-            heralds.append((times[stage.wires[0]] + 0.5, stage.wires[0]))
-            continue
-        name = getattr(stage.operation, "name", "")
-        name = name if name in _COLOURS else ""
-        for control, target in compiler.joined([stage], width).cnots:
-            cnots.append((advance(times, [(control, target)])[control], control, target, name))
+    ax = _checked_axes(ax, [plan])
+    schedule = _scheduled(plan)
+    _draw_cnots(ax, schedule, plan.num_wires)
+    if schedule.heralds:
+        times = [time for time, _ in schedule.heralds]
+        wires = [wire for _, wire in schedule.heralds]
+        ax.plot(times, wires, "x", color=_HERALD_COLOUR, markersize=5, label="Herald")
+    _shade_blocks(ax, plan)
+    _set_ticks(ax, plan)
 
-    # CNOTs of one layer that would cover each other take lanes side by side.
-    ends, stages = defaultdict[int, list[int]](list), defaultdict[str, list](list)
-    for time, control, target, name in sorted(cnots, key=lambda cnot: min(cnot[1:3])):
-        lanes = ends[time]
-        lane = next((k for k, end in enumerate(lanes) if end < min(control, target)), len(lanes))
-        lanes[lane : lane + 1] = [max(control, target)]
-        stages[name].append((time, lane, control, target))
-
-    cell = np.array(ax.bbox.size) * 72 / ax.figure.dpi / [max(times) + 1, width]  # in points
-    for name, rows in stages.items():
-        x = [time + 0.8 * ((lane + 0.5) / len(ends[time]) - 0.5) for time, lane, *_ in rows]
-        (*_, controls, targets), colour = zip(*rows), _COLOURS.get(name, "0.2")
-        ax.vlines(x, controls, targets, colour, label=name, lw=np.clip(cell[0] / 4, 0.8, 1.8))
-        if min(cell) > 6:
-            ax.scatter(x, controls, min(*cell / 2, 5) ** 2, colour, linewidths=0)
-    if heralds:
-        ax.plot(*zip(*heralds), "x", color="C3", markersize=5, label="Herald")
-    cuts = request_of(plan)[0].offsets[np.cumsum([0, *plan.blocks])] - 0.5
-    for low, high in zip(cuts[1::2], cuts[2::2]):
-        ax.axhspan(low, high, color="0.92", linewidth=0, zorder=0)
-    ax.locator_params(integer=True, min_n_ticks=1)
-    if labels := plan.wires:
-        ax.set_yticks(range(width)[:: 1 + width // 20], map(str, labels[:: 1 + width // 20]))
-    title = f"{plan.protocol}: {len(cnots):,} CNOTs, depth {max(times):,}"
-    ax.set(xlim=(0, max(times) + 1), ylim=(width - 0.5, -0.5), title=title)
+    title = f"{plan.protocol}: {len(schedule.cnots):,} CNOTs, depth {schedule.depth:,}"
+    ax.set(xlim=(0, schedule.depth + 1), ylim=(plan.num_wires - 0.5, -0.5), title=title)
     ax.set(xlabel="CNOT layer", ylabel="wire")
-    if heralds or any(stages):
+    if schedule.heralds or any(cnot.stage for cnot in schedule.cnots):
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.5, ncols=2)
     return ax
+
+
+def _scheduled(plan: Plan) -> _Schedule:
+    """Return the CNOTs and heralds of one pass through a plan, each as early as it can run."""
+    compiler = compiler_of(plan)
+    last_layers = [0] * plan.num_wires  # for each wire, that of its latest CNOT
+    cnots = []
+    heralds = []
+    for step in leaves(compiler.circuit.steps, stop_at_names=True):
+        if isinstance(step.operation, Herald):
+            wire = step.wires[0]
+            heralds.append((last_layers[wire] + 0.5, wire))
+            continue
+        stage = ""
+        if isinstance(step.operation, Routine) and step.operation.name in _STAGE_COLOURS:
+            stage = step.operation.name
+        for control, target in compiler.joined([step], plan.num_wires).cnots:
+            advance(last_layers, [(control, target)])
+            cnots.append(_Cnot(last_layers[control], control, target, stage))
+    return _Schedule(cnots, heralds, depth=max(last_layers))
+
+
+def _positions(cnots: list[_Cnot]) -> list[tuple[_Cnot, float]]:
+    """Return each CNOT with its place on the time axis, in the order of their lower wires.
+
+    CNOTs of one layer that would cover each other take lanes side by side. Each takes the first
+    lane that is free from its lower wire on.
+    """
+    ordered = sorted(cnots, key=lambda cnot: min(cnot.control, cnot.target))
+    lane_ends: dict[int, list[int]] = defaultdict(list)  # by layer, each lane's highest wire in use
+    lanes = []
+    for cnot in ordered:
+        low, high = sorted((cnot.control, cnot.target))
+        ends = lane_ends[cnot.layer]
+        lane = next((k for k, end in enumerate(ends) if end < low), None)
+        if lane is None:
+            lane = len(ends)
+            ends.append(high)
+        else:
+            ends[lane] = high
+        lanes.append(lane)
+
+    positions = []
+    for cnot, lane in zip(ordered, lanes):
+        lane_count = len(lane_ends[cnot.layer])
+        offset = (lane + 0.5) / lane_count - 0.5  # of the lane's middle, between -1/2 and 1/2
+        positions.append((cnot, cnot.layer + _LANES_WIDTH * offset))
+    return positions
+
+
+def _draw_cnots(ax: "Axes", schedule: _Schedule, num_wires: int) -> None:
+    """Draw each CNOT as a line in its stage's colour, and if there is room a dot on its control."""
+    by_stage: dict[str, list[tuple[_Cnot, float]]] = defaultdict(list)
+    for cnot, time in _positions(schedule.cnots):
+        by_stage[cnot.stage].append((cnot, time))
+
+    # All lengths here are in points.
+    axes_width, axes_height = np.array(ax.bbox.size) * _POINTS_PER_INCH / ax.figure.dpi
+    layer_spacing = axes_width / (schedule.depth + 1)
+    wire_spacing = axes_height / num_wires
+    room = min(layer_spacing, wire_spacing)
+    line_width = np.clip(_LINE_SHARE * layer_spacing, _THINNEST_LINE, _THICKEST_LINE)
+    dot_diameter = min(room / 2, _LARGEST_DOT)
+
+    for stage, positions in by_stage.items():
+        times = [time for _, time in positions]
+        controls = [cnot.control for cnot, _ in positions]
+        targets = [cnot.target for cnot, _ in positions]
+        colour = _STAGE_COLOURS.get(stage, _OTHER_CNOT_COLOUR)
+        ax.vlines(times, controls, targets, colour, label=stage, lw=line_width)
+        if room > _ROOM_FOR_DOTS:
+            ax.scatter(times, controls, dot_diameter**2, colour, linewidths=0)
+
+
+def _shade_blocks(ax: "Axes", plan: Plan) -> None:
+    """Shade the wires of the second block, the fourth, and so on."""
+    tensors, _ = request_of(plan)
+    sites_before_cuts = np.cumsum([0, *plan.blocks])
+    edges = tensors.offsets[sites_before_cuts] - 0.5  # halfway between two wires
+    for low, high in zip(edges[1::2], edges[2::2]):
+        ax.axhspan(low, high, color=_BLOCK_COLOUR, linewidth=0, zorder=0)
+
+
+def _set_ticks(ax: "Axes", plan: Plan) -> None:
+    """Tick only whole layers and wires, and name the wires by the plan's labels if it has any."""
+    ax.locator_params(integer=True, min_n_ticks=1)
+    if plan.wires:
+        stride = 1 + plan.num_wires // _MOST_WIRE_LABELS
+        names = [str(label) for label in plan.wires[::stride]]
+        ax.set_yticks(range(0, plan.num_wires, stride), names)
