@@ -177,9 +177,10 @@ def _fields_in_file(value: Any) -> dict[str, Any]:
     """Return the fields of a dataclass by name, as the format has them."""
     values = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Options):
-        # Of the search's options, the format has the effort alone.
-        del values["search"]
+        # Of the search's options, the format has the effort alone. `like` comes after it.
+        del values["search"], values["like"]
         values["effort"] = value.search.effort
+        values["like"] = value.like
         values["connectivity"] = value.connectivity.name
     if isinstance(value, Gates):
         values["gates"] = _gates_as_arrays(value.gates)
