@@ -230,11 +230,11 @@ class MPSEmbedding(Template, qml.StatePrep):
         pad_with = options.pop("pad_with", None)
         if pad_with is None:
             pad_with = 0
-        wires = checked_wires(wires)
+        labels = checked_wires(wires)
         max_bond, max_error = truncation(max_bond, max_error)
         loading = Loading(max_bond, max_error, Options.parse(options), layout=options.get("like"))
 
-        rows = feature_rows("features", features, len(wires), pad_with)
+        rows = feature_rows("features", features, len(labels), pad_with)
         if np.ndim(features) > 2:
             raise ValueError("features takes one axis for the batch at most; flatten the others.")
         check_norms("features", rows)
@@ -246,7 +246,7 @@ class MPSEmbedding(Template, qml.StatePrep):
             state = state[0]
         if not isinstance(features, torch.Tensor):
             state = as_numpy(state)
-        self._set_up([state], wires, recipe)
+        self._set_up([state], labels, recipe)
 
     def _set_up(self, data: Sequence[Any], wires: Any, recipe: Embedding) -> None:
         """Finish the construction. The one entry of `data` is the vector, or a batch of them."""

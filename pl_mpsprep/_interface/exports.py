@@ -1,8 +1,6 @@
 """A circuit for other tools, with wire k as qubit k.
 
 OpenQASM 3 keeps to the subset that Qiskit imports. Qiskit is optional, and imported on first use.
-Apart from heralds, every step gets its gates from the `Compiler`, which raises for a kind of step
-that has none.
 """
 
 from collections.abc import Sequence
@@ -14,7 +12,11 @@ import numpy as np
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
     Amplified,
+    Damping,
+    Fixed,
     Herald,
+    Isometry,
+    Reflection,
     Routine,
     Step,
     children,
@@ -44,6 +46,17 @@ def _statement(gate: Gate) -> str:
     # OpenQASM 2 has no number without a decimal point, such as Python's 1e-05.
     angle = np.format_float_positional(gate.angle, trim="0")
     return f"{name}({angle}) {operands};"
+
+
+def _check_kinds(steps: Sequence[Step]) -> None:
+    """Raise for any innermost step that is known neither as gates nor as a herald."""
+    for step in steps:
+        operation = step.operation
+        if isinstance(operation, Routine | Amplified):
+            _check_kinds(operation.steps)
+        elif not isinstance(operation, Isometry | Damping | Reflection | Fixed | Herald):
+            kind = type(operation).__name__
+            raise NotImplementedError(f"A step of the kind {kind} cannot be exported.")
 
 
 def _is_stage(step: Step, name: str) -> bool:
@@ -195,6 +208,7 @@ def to_qasm3(compiler: Compiler, *, measured_reference: bool) -> str:
     `measured_reference`, the label of the sectors is spread by measurement, and not by CNOTs.
     """
     circuit = compiler.circuit
+    _check_kinds(circuit.steps)
     writer = _Qasm3Writer(compiler, measured_reference)
     splits: list[str] = []
     for split in circuit.splits:
