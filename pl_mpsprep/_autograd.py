@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch.autograd import forward_ad
 
-from pl_mpsprep._linalg import Array
+from pl_mpsprep._linalg import Array, complex_normal
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 def _unsupported(mode: str) -> RuntimeError:
+    """Return the error for a mode of torch that this library cannot run under."""
     return RuntimeError(
         f"pl_mpsprep cannot run under {mode}, which would lose values or gradients. Call it "
         "eagerly, and differentiate with backward() or torch.autograd.grad."
@@ -26,7 +27,10 @@ def _unsupported(mode: str) -> RuntimeError:
 
 
 def detached(tensor: torch.Tensor) -> Array:
-    """Return the numbers of a CPU tensor, unless torch is following it in a way that we cannot."""
+    """Return a CPU tensor as a numpy array, without a copy where possible.
+
+    This raises under tracing, vmap and forward mode, which would take the array for a constant.
+    """
     if torch.jit.is_tracing():
         raise _unsupported("torch.jit.trace")
     try:
@@ -44,13 +48,15 @@ def eager(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-        return chosen(*args, **kwargs)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
 
     return call
 
 
 def _second_order() -> RuntimeError:
+    """Return the error for an attempt at a second derivative."""
     return RuntimeError(
         "Only first derivatives are exact here, so create_graph=True is refused. For higher "
         "ones, pass mps.to_vector(padded=True) to qml.StatePrep on default.qubit with backprop."
@@ -64,6 +70,8 @@ def refuse_second_order() -> None:
 
 
 class _FirstOrder(torch.autograd.Function):
+    """Zeros on the way forward, and the identity on the way back."""
+
     @staticmethod
     def forward(ctx: Any, value: torch.Tensor) -> torch.Tensor:
         return torch.zeros_like(value)
@@ -75,11 +83,16 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def change(value: torch.Tensor) -> torch.Tensor:
-    """Return zeros that have the first derivative of `value`."""
+    """Return zeros that have the first derivative of `value`.
+
+    Adding them to numbers that were computed outside torch gives those that derivative.
+    """
     return _FirstOrder.apply(value)
 
 
 class _Final(torch.autograd.Function):
+    """A copy of a gradient that seems to depend on `source`, and raises on the way back."""
+
     @staticmethod
     def forward(ctx: Any, gradient: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
         return gradient.clone()
@@ -91,28 +104,42 @@ class _Final(torch.autograd.Function):
 
 def final(gradient: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
     """Return the gradient for `source`, such that differentiating it again is an error."""
-    return _Final.apply(gradient, source) if torch.is_grad_enabled() else gradient
+    if torch.is_grad_enabled():
+        return _Final.apply(gradient, source)
+    return gradient
 
 
 def graph_leaves(value: torch.Tensor, known: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     """Return the leaves that a value depends on by other ways than through the `known` tensors."""
-    seen: set[Any] = {None, *(tensor.grad_fn for tensor in known)}
-    waiting, leaves = [value.grad_fn], []
+    # Torch's graph consists of backward functions. The walk stops at those that it has seen.
+    seen: set[Any] = {tensor.grad_fn for tensor in known}
+    waiting = [value.grad_fn]
+    leaves = []
     while waiting:
-        if (node := waiting.pop()) and node not in seen:
-            seen.add(node)
-            leaves += [node.variable] if hasattr(node, "variable") else []
-            waiting += [following for following, _ in node.next_functions]
+        function = waiting.pop()
+        if function is None or function in seen:
+            continue
+        seen.add(function)
+        if hasattr(function, "variable"):  # it accumulates the gradient of a leaf
+            leaves.append(function.variable)
+        waiting += [following for following, _ in function.next_functions]
     return leaves
 
 
 def speeds(values: torch.Tensor, sources: Sequence[torch.Tensor]) -> Array:
-    """Return how complex values move, to first order, under a random change of the sources."""
-    rng, weights = np.random.default_rng(0), torch.zeros_like(values, requires_grad=True)
-    pulled = torch.autograd.grad(values, sources, weights, create_graph=True, allow_unused=True)
-    used = [slope for slope in pulled if slope is not None and slope.requires_grad]
-    nudges = (torch.tensor(rng.normal(size=(*slope.shape, 2)) @ [1, 1j]) for slope in used)
-    total = sum(
-        ((slope * nudge).real.sum() for slope, nudge in zip(used, nudges)), 0 * weights.sum().real
-    )
-    return detached(torch.autograd.grad(total, weights, retain_graph=True)[0])
+    """Return how complex values move, to first order, under a random change of the sources.
+
+    That is J v, for the Jacobian J and a seeded random v, in the shape of `values`. Reverse mode
+    gives only J†w. But that is linear in w, so J v is the gradient of Re <J†w, v> by w.
+    """
+    rng = np.random.default_rng(0)
+    weights = torch.zeros_like(values, requires_grad=True)
+    slopes = torch.autograd.grad(values, sources, weights, create_graph=True, allow_unused=True)
+    total = 0 * weights.sum().real  # a zero that has a gradient, even if no source is used
+    for slope in slopes:
+        if slope is None or not slope.requires_grad:
+            continue
+        nudge = torch.tensor(complex_normal(slope.shape, rng))
+        total = total + (slope * nudge).real.sum()
+    (gradient,) = torch.autograd.grad(total, weights, retain_graph=True)
+    return detached(gradient)

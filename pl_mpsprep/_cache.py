@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-_KEPT_BYTES, _LEAST_KEPT_PLANS = 1 << 28, 16
-_ENTRY_BYTES = 1 << 9  # an estimate
+_KEPT_BYTES = 2**28  # the size of the cache
+_LEAST_KEPT_PLANS = 16  # so many plans fit in the cache, however large they are
+_ENTRY_BYTES = 512  # an estimate of what an array's header and key take
+_DIGEST_BYTES = 24  # of a key; as a text of twice that, it is still a valid salt for blake2b
 
 
 def _bytes(kept: object) -> int:
-    """Return what an array or a plan counts for. However large they are, some plans are kept."""
+    """Return the bytes that an array or a plan counts for in the cache."""
     if isinstance(kept, np.ndarray):
         return min(_KEPT_BYTES, _ENTRY_BYTES + kept.nbytes)
     return min(_KEPT_BYTES // _LEAST_KEPT_PLANS, sys.getsizeof(kept))
@@ -43,23 +45,33 @@ def _as_json(value: Any) -> Any:
 def fingerprint(value: object) -> str:
     """Return a digest of all that equality compares in numbers, texts, tuples and dataclasses."""
     text = json.dumps(value, default=_as_json)
-    return hashlib.blake2b(text.encode(), digest_size=24).hexdigest()
+    return hashlib.blake2b(text.encode(), digest_size=_DIGEST_BYTES).hexdigest()
 
 
 def once(
     contents: Sequence[bytes], kind: object, make: Callable[[list[int]], Any], *, anew: bool = False
 ) -> list[Any]:
-    """Return a plan or an array for each content, from the one cache of results unless `anew`.
+    """Return a plan or an array for each content, and make only those that the cache lacks.
 
-    `make` gets the places of the new contents. `kind` holds all else that it reads, and must have
-    a `fingerprint`.
+    Args:
+        contents: bytes that identify each input, such as a state's digest.
+        kind: all else that a result depends on. It must have a `fingerprint`.
+        make: takes some places in `contents`, and returns a result for each. It is called at most
+            once, and gets only one place for equal contents.
+        anew: make every result again, and replace what the cache holds.
     """
     salt = fingerprint(kind).encode()
-    keys = [hashlib.blake2b(content, key=salt, digest_size=24).digest() for content in contents]
+    keys = [
+        hashlib.blake2b(content, key=salt, digest_size=_DIGEST_BYTES).digest()
+        for content in contents
+    ]
     with _lock:
         known = {key: _kept[key] for key in keys if key in _kept and not anew}
-    if new := {key: place for place, key in enumerate(keys) if key not in known}:
-        known |= (made := dict(zip(new, make([*new.values()]))))
+    new_places = {key: place for place, key in enumerate(keys) if key not in known}
+    if new_places:
+        results = make(list(new_places.values()))
+        made = dict(zip(new_places, results))
+        known.update(made)
         with _lock:
             _kept.update(made)
     return [known[key] for key in keys]
@@ -71,5 +83,5 @@ def jitted(function: Callable[..., Any], **settings: Any) -> Any:
 
     try:
         return numba.njit(function, cache=True, **settings)
-    except RuntimeError:
+    except RuntimeError:  # numba found no folder for its cache
         return numba.njit(function, **settings)

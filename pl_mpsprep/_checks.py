@@ -27,8 +27,9 @@ def whole(name: str, value: object, least: int = 1) -> int:
 def between(name: str, value: object, low: float, high: float = math.inf) -> float:
     """Return `value` if it is a real number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-        raise ValueError(f"{name} must be a number {span}; got {value!r}.")
+        if high == math.inf:
+            raise ValueError(f"{name} must be a number of at least {low}; got {value!r}.")
+        raise ValueError(f"{name} must be a number from {low} to {high}; got {value!r}.")
     return float(value)
 
 
@@ -50,10 +51,13 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 
 def is_nested(value: Any) -> bool:
     """Tell whether a value is a list, or an array of objects, with more than numbers in it."""
-    is_boxed = isinstance(value, np.ndarray) and value.dtype == object and value.ndim
-    if not (is_boxed or isinstance(value, Sequence)) or isinstance(value, str | memoryview):
+    if isinstance(value, str | memoryview):
         return False
-    return not all(issubclass(kind, Number | np.generic) for kind in set(map(type, value)))
+    is_array_of_objects = isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0
+    if not (is_array_of_objects or isinstance(value, Sequence)):
+        return False
+    item_types = set(map(type, value))  # a long list has few types, so these are quick to test
+    return not all(issubclass(kind, Number | np.generic) for kind in item_types)
 
 
 def unmasked(name: str, value: Any) -> Any:
@@ -63,6 +67,7 @@ def unmasked(name: str, value: Any) -> Any:
             f"{name} has masked entries, which are no data. Say what they stand for, as by numpy's "
             ".filled(0) or torch's .to_tensor(0)."
         )
-    for item in value if is_nested(value) else ():
-        unmasked(name, item)
+    if is_nested(value):
+        for item in value:
+            unmasked(name, item)
     return value

@@ -15,8 +15,9 @@ from tqdm import tqdm
 
 from pl_mpsprep._linalg import one_thread
 
-_QUIET_SECONDS = 3
-_SPELL_SECONDS = 0.2
+_QUIET_SECONDS = 3  # work that ends sooner shows no bar
+_SPELL_SECONDS = 0.2  # the longest that a Ctrl-C goes unnoticed
+_AHEAD_PER_CORE = 2  # items under way on our own threads, so that none of those waits
 _AHEAD = 64  # items under way on an executor, whose workers are not known
 
 _Item = TypeVar("_Item")
@@ -32,34 +33,49 @@ def checked_executor(executor: Any) -> Executor | None:
 
 def _is_watched() -> bool:
     """Tell whether errors go to a terminal or a notebook, and not to a file or a log."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+    if "IPython" in sys.modules:
+        shell = sys.modules["IPython"].get_ipython()
+        if hasattr(shell, "kernel"):
+            return True
+    return bool(sys.stderr) and sys.stderr.isatty()
 
 
 def progress(description: str, total: int | None, unit: str) -> tqdm:
     """Return a bar that shows once the work has proved long, and only where somebody watches."""
-    is_shown = description and _is_watched()
-    quiet = {"delay": _QUIET_SECONDS, "leave": False, "disable": not is_shown}
-    return tqdm(total=total, desc=description, unit=unit, **quiet)
+    is_shown = bool(description) and _is_watched()
+    return tqdm(
+        total=total,
+        desc=description,
+        unit=unit,
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=not is_shown,
+    )
 
 
 def tracked(
     items: Iterable[_Item], description: str, unit: str, count: int | None = None
 ) -> Iterator[_Item]:
     """Yield the items, with a progress bar. Give their `count` if they have no length."""
-    with progress(description, count or length_hint(items), unit) as bar:
+    if not count:
+        count = length_hint(items)
+    with progress(description, count, unit) as bar:
         for item in items:
             yield item
             bar.update()
 
 
-def _alone(task: Callable[[_Item], _Result], item: _Item) -> _Result:
+def _on_one_thread(task: Callable[[_Item], _Result], item: _Item) -> _Result:
+    """Return the task's result, with BLAS held to one thread in the worker that runs it."""
     with one_thread():
         return task(item)
 
 
 def _awaited(job: Future[_Result]) -> _Result:
-    """Wait in short spells. One long wait would miss a Ctrl-C that another thread receives."""
+    """Return a job's result, waiting for it in short spells.
+
+    One long wait would miss a Ctrl-C that another thread receives.
+    """
     while not job.done():
         with suppress(TimeoutError):
             return job.result(_SPELL_SECONDS)
@@ -73,12 +89,13 @@ def _results(
 
     After a failure or Ctrl-C, items that have not begun are cancelled, and none is waited for.
     """
-    waiting = (executor.submit(_alone, task, item) for item in items)
+    # An item is submitted only when its job is taken from this generator.
+    waiting = (executor.submit(_on_one_thread, task, item) for item in items)
     jobs: deque[Future[_Result]] = deque()
     try:
         jobs.extend(islice(waiting, ahead))
         while jobs:
-            result = _awaited(jobs[0])
+            result = _awaited(jobs[0])  # it stays among the jobs, to be cancelled on Ctrl-C
             jobs.popleft()
             jobs.extend(islice(waiting, 1))
             yield result
@@ -88,6 +105,7 @@ def _results(
 
 
 def _listed(task: Callable[[_Item], Iterable[_Result]], group: _Item) -> list[_Result]:
+    """Return all of a task's results for a group, so that a lazy task runs in the worker."""
     return list(task(group))
 
 
@@ -100,13 +118,26 @@ def mapped(
 ) -> list[_Result]:
     """Return the task's result for every item of every group, in order.
 
-    Without an executor this thread does the work. Work with no description shows no progress.
+    The task takes one group, and gives a result for each of its items. Without an executor this
+    thread does the work. Work with no description shows no progress.
     """
-    parts = (task(group) for group in groups)
+    by_group: Generator[Iterable[_Result], None, None]
     if executor:
-        parts = _results(partial(_listed, task), groups, executor, len(groups))
-    with closing(parts), one_thread():
-        return list(tracked(chain.from_iterable(parts), description, unit, sum(map(len, groups))))
+        by_group = _results(partial(_listed, task), groups, executor, ahead=len(groups))
+    else:
+        by_group = (task(group) for group in groups)
+    count = sum(len(group) for group in groups)
+    with closing(by_group), one_thread():
+        results = chain.from_iterable(by_group)
+        return list(tracked(results, description, unit, count))
+
+
+def _cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    count = os.cpu_count()
+    return 1 if count is None else count
 
 
 def streamed(
@@ -120,11 +151,12 @@ def streamed(
 
     Without an executor there is a thread for each core, so the task should release the GIL.
     """
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    threads = ThreadPoolExecutor(cores)
-    results = _results(task, items, executor or threads, _AHEAD if executor else 2 * cores)
+    cores = _cores()
+    threads = ThreadPoolExecutor(cores)  # which starts no thread until it gets work
+    if executor:
+        results = _results(task, items, executor, _AHEAD)
+    else:
+        results = _results(task, items, threads, _AHEAD_PER_CORE * cores)
     try:
         yield from tracked(results, description, "chunk", count)
     finally:
