@@ -13,8 +13,13 @@ __all__ = ["aklt", "cluster", "ghz", "haar", "haar_uniform", "majumdar_ghosh", "
 
 _Seed = int | np.random.Generator | None
 
+_MOST_DRAWS = 200  # of a tensor, in search of a correlation length
+_LENGTH_TOLERANCE = 0.02  # the share by which a correlation length may miss
+_BISECTIONS = 60  # which exhaust double precision
+
 
 def _capped(tensor: Array, length: int, left: Array, right: Array) -> MPS:
+    """Return the open chain that repeats a tensor between the boundary vectors of its two ends."""
     sites = [tensor] * whole("length", length)
     sites[0] = np.tensordot(left, sites[0], 1)[None]
     sites[-1] = (sites[-1] @ right)[..., None]
@@ -22,6 +27,7 @@ def _capped(tensor: Array, length: int, left: Array, right: Array) -> MPS:
 
 
 def _even(length: int) -> int:
+    """Return `length` if it is a positive, even integer."""
     if whole("length", length, 2) % 2:
         raise ValueError(f"length must be even, since this state has period 2; got {length}.")
     return length
@@ -40,7 +46,8 @@ def aklt(length: int) -> MPS:
     MPS(sites=50, wires=100, max_bond=2, periodic=True)
     """
     matrices = [[[0, math.sqrt(2)], [0, 0]], [[-1, 0], [0, 1]], [[0, 0], [-math.sqrt(2), 0]]]
-    return MPS.uniform(np.array(matrices).swapaxes(0, 1) / math.sqrt(3), whole("length", length, 2))
+    tensor = np.array(matrices).swapaxes(0, 1) / math.sqrt(3)
+    return MPS.uniform(tensor, whole("length", length, 2))
 
 
 def ghz(length: int) -> MPS:
@@ -55,7 +62,10 @@ def ghz(length: int) -> MPS:
     >>> mp.states.ghz(3).to_vector().nonzero()[0].tolist()
     [0, 7]
     """
-    return MPS.uniform(np.eye(2)[:, :, None] * np.eye(2), length)
+    tensor = np.zeros((2, 2, 2))
+    for bit in (0, 1):
+        tensor[bit, bit, bit] = 1  # the bond hands the bit on
+    return MPS.uniform(tensor, length)
 
 
 def neel(length: int) -> MPS:
@@ -70,7 +80,10 @@ def neel(length: int) -> MPS:
     >>> mp.states.neel(4).to_vector().nonzero()[0].tolist()
     [5, 10]
     """
-    return MPS.uniform(np.eye(2)[:, :, None] * np.eye(2)[::-1], _even(length))
+    tensor = np.zeros((2, 2, 2))
+    for bit in (0, 1):
+        tensor[bit, bit, 1 - bit] = 1  # the bond hands the opposite bit on
+    return MPS.uniform(tensor, _even(length))
 
 
 def majumdar_ghosh(length: int) -> MPS:
@@ -85,8 +98,11 @@ def majumdar_ghosh(length: int) -> MPS:
     >>> mp.states.majumdar_ghosh(6)
     MPS(sites=6, wires=6, max_bond=3, periodic=True)
     """
+    # A bond's level 0 lies between two singlets. Levels 1 and 2 lie inside one, after a 0 or a 1.
     tensor = np.zeros((3, 2, 3))
-    tensor[0, 0, 1] = tensor[0, 1, 2] = tensor[1, 1, 0] = 1
+    tensor[0, 0, 1] = 1
+    tensor[0, 1, 2] = 1
+    tensor[1, 1, 0] = 1
     tensor[2, 0, 0] = -1
     return MPS.uniform(tensor, whole("length", _even(length), 4))
 
@@ -103,8 +119,9 @@ def w(length: int) -> MPS:
     >>> mp.states.w(3).to_vector().nonzero()[0].tolist()
     [1, 2, 4]
     """
+    # The bond counts the ones so far, from none at the left end to one at the right.
     tensor = np.stack([np.eye(2), np.eye(2, k=1)], axis=1)
-    return _capped(tensor, length, *np.eye(2))
+    return _capped(tensor, length, left=np.array([1.0, 0.0]), right=np.array([0.0, 1.0]))
 
 
 def cluster(length: int, *, periodic: bool = False) -> MPS:
@@ -120,10 +137,11 @@ def cluster(length: int, *, periodic: bool = False) -> MPS:
     >>> mp.states.cluster(2).to_vector().round(3).tolist()
     [0.5, 0.5, 0.5, -0.5]
     """
+    # The bond hands each bit on, and the sign is -1 where that and the next bit are both 1.
     tensor = HADAMARD.real[:, :, None] * np.eye(2)
     if periodic:
         return MPS.uniform(tensor, whole("length", length, 3))
-    return _capped(tensor, length, np.eye(2)[0], np.ones(2))
+    return _capped(tensor, length, left=np.array([1.0, 0.0]), right=np.ones(2))
 
 
 def haar(
@@ -185,31 +203,70 @@ def haar_uniform(
 
 
 def _second_eigenvalue(tensor: Array) -> float:
-    return float(np.sort(np.abs(np.linalg.eigvals(transfer_matrix(tensor))))[-2])
+    """Return |λ₂|, the second largest modulus among the eigenvalues of the transfer matrix."""
+    moduli = np.abs(np.linalg.eigvals(transfer_matrix(tensor)))
+    return float(np.sort(moduli)[-2])
 
 
-def _draw(bond: int, physical: int, length: float | None, rng: np.random.Generator) -> Array:
-    shape = (whole("bond", bond, 1 if length is None else 2), whole("physical", physical, 2), bond)
-    draws = (haar_isometry(bond * physical, bond, rng).reshape(shape) for _ in range(200))
-    if length is None:
-        return next(draws)
-    low, high = (math.exp(-1 / (positive("correlation_length", length) * f)) for f in (0.98, 1.02))
-    tried = []
-    for tensor in draws:
-        if low <= (value := _second_eigenvalue(tensor)) <= high:
+def _draw(
+    bond: int, physical: int, correlation_length: float | None, rng: np.random.Generator
+) -> Array:
+    """Draw a left-canonical tensor, of about the correlation length if one is given."""
+    least_bond = 1 if correlation_length is None else 2
+    bond = whole("bond", bond, least_bond)
+    physical = whole("physical", physical, 2)
+
+    def haar_tensor() -> Array:
+        return haar_isometry(bond * physical, bond, rng).reshape(bond, physical, bond)
+
+    if correlation_length is None:
+        return haar_tensor()
+    wanted = positive("correlation_length", correlation_length)
+    # The range of |λ₂| = exp(-1 / ξ) that will do.
+    low = math.exp(-1 / (wanted * (1 - _LENGTH_TOLERANCE)))
+    high = math.exp(-1 / (wanted * (1 + _LENGTH_TOLERANCE)))
+    tensors = []
+    misses = []
+    for _ in range(_MOST_DRAWS):
+        tensor = haar_tensor()
+        eigenvalue = _second_eigenvalue(tensor)
+        if low <= eigenvalue <= high:
             return tensor
-        tried.append((value, tensor))
-    value, tensor = min(tried, key=lambda pair: abs(pair[0] - low))
-    # Bisect along the way to a tensor with |λ₂| = 1 (the identity) or 0 (a shift register).
-    extreme = np.eye(bond)[:, None, :] * np.eye(physical)[0, :, None]
-    if value > high:
-        extreme = np.eye(bond * physical, bond).reshape(shape)
-    near, far = 0.0, 1.0
-    for _ in range(60):
+        tensors.append(tensor)
+        misses.append(abs(eigenvalue - low))
+    nearest = tensors[np.argmin(misses)]
+    deformed = _deformed(nearest, low, high)
+    if deformed is None:
+        raise ValueError(
+            f"correlation_length={correlation_length} is out of reach; ask for a less extreme one."
+        )
+    return deformed
+
+
+def _deformed(tensor: Array, low: float, high: float) -> Array | None:
+    """Deform a left-canonical tensor until its |λ₂| is from `low` to `high`, or return None.
+
+    This bisects the way from the tensor to an extreme one on the other side of that range.
+    """
+    bond, physical, _ = tensor.shape
+    start = _second_eigenvalue(tensor)
+    if start > high:  # a shift register has |λ₂| = 0
+        extreme = np.eye(bond * physical, bond).reshape(tensor.shape)
+    else:  # the identity on the bond has |λ₂| = 1
+        extreme = np.zeros(tensor.shape)
+        extreme[:, 0, :] = np.eye(bond)
+    near = 0.0
+    far = 1.0
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        mix = ((1 - middle) * tensor + middle * extreme).reshape(-1, bond)
-        trial = polar(mix).reshape(shape)
-        if low <= (reached := _second_eigenvalue(trial)) <= high:
+        mix = (1 - middle) * tensor + middle * extreme
+        trial = polar(mix.reshape(-1, bond)).reshape(tensor.shape)
+        reached = _second_eigenvalue(trial)
+        if low <= reached <= high:
             return trial
-        near, far = (middle, far) if (reached < low) == (value < low) else (near, middle)
-    raise ValueError(f"correlation_length={length} is out of reach; ask for a less extreme one.")
+        is_on_starting_side = (reached < low) == (start < low)
+        if is_on_starting_side:
+            near = middle
+        else:
+            far = middle
+    return None
