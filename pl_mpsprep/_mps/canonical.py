@@ -17,6 +17,10 @@ CANCELLED = 1e-14
 """A sum this much smaller than its terms is taken for zero."""
 
 MAX_BOND = 2048
+"""Above this a site's matrices would not fit in memory."""
+
+_BALANCING_PASSES = 100  # at most; they end once no level moves
+_UNEVEN_EXPONENTS = 8  # a bond is left alone while its levels' scales agree to so many powers of 2
 
 
 class Canonical(NamedTuple):
@@ -35,18 +39,22 @@ class Gauged(Tensors):
 
 
 def qubit_sites(tensors: Sequence[Array]) -> list[Array]:
-    """Split each site into one tensor for each of its wires, level k as binary k."""
+    """Split each site into one tensor for each of its wires, level k as binary k.
+
+    A site of dimension 1 has no wire, and is multiplied into a neighbour.
+    """
     result: list[Array] = []
-    waiting = None  # the matrix of sites of dimension 1, which have no wire
+    waiting = None  # the product of the sites of dimension 1 that no site has taken in yet
     for tensor in tensors:
         if waiting is not None:
-            tensor, waiting = np.tensordot(waiting, tensor, 1), None
+            tensor = np.tensordot(waiting, tensor, 1)
+            waiting = None
         left, physical, right = tensor.shape
         if physical == 1:
             waiting = tensor[:, 0]
             continue
-        rest = padded(tensor, (left, 1 << qubits(physical), right))
-        while rest.shape[1] > 2:
+        rest = padded(tensor, (left, 2 ** qubits(physical), right))
+        while rest.shape[1] > 2:  # split off its first wire
             basis, triangle = np.linalg.qr(rest.reshape(2 * len(rest), -1))
             result.append(basis.reshape(len(rest), 2, -1))
             rest = triangle.reshape(len(triangle), -1, right)
@@ -65,113 +73,159 @@ def check_bond(dimension: int, bond: int) -> None:
         )
 
 
+def largest_bond(tensors: Sequence[Any]) -> int:
+    """Return the largest dimension among the tensors' left bonds."""
+    return max(len(tensor) for tensor in tensors)
+
+
 def is_large(tensors: Sequence[Any]) -> bool:
     """Tell whether a bond is so large that a sweep takes seconds, and gains from BLAS's threads."""
-    return max(map(len, tensors)) > LARGE_BOND
+    return largest_bond(tensors) > LARGE_BOND
 
 
-def swept(tensors: Sequence[Any], sites: range) -> Iterable[int]:
-    """Return the sites of a sweep, with a progress bar if it is long."""
-    return tracked(sites, "Sweeping", "site") if is_large(tensors) else sites
+def with_progress(tensors: Sequence[Any], sites: range) -> Iterable[int]:
+    """Return the sites of a sweep over some tensors, with a progress bar if those are large."""
+    if is_large(tensors):
+        return tracked(sites, "Sweeping", "site")
+    return sites
+
+
+def carried_into(carry: Array, tensor: Any) -> Array:
+    """Return a matrix times a site's left bond, with the axes (row × physical, right)."""
+    product = carry @ tensor.reshape(len(tensor), -1)
+    return product.reshape(-1, tensor.shape[2])
 
 
 def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
-    """Yield right-canonical tensors from the last site to the first, with the log of each scale.
+    """Yield the normalised state as an open chain of right-canonical tensors, the last site first.
 
-    The closing bond of a ring is carried along beside the others, which squares their dimension.
+    Each comes with the log of the factor that was divided out there. Those add up to ln ‖ψ‖. The
+    closing bond of a ring is carried along beside the others, which squares their dimension.
     """
     # NumPy's QR is the quicker to call, but copies its matrix several times.
-    in_place = partial(scipy.linalg.qr, overwrite_a=True, mode="economic")
-    ring, qr = tensors[0].shape[0], in_place if is_large(tensors) else np.linalg.qr
-    carry = np.eye(ring)[:, :, None]
-    for site in swept(tensors, range(len(tensors))[::-1]):
-        tensor, rank = tensors[site], carry.shape[2]
+    qr_in_place = partial(scipy.linalg.qr, overwrite_a=True, mode="economic")
+    qr = qr_in_place if is_large(tensors) else np.linalg.qr
+    closing = tensors[0].shape[0]
+    carry = np.eye(closing)[:, :, None]  # (given bond, closing bond, new bond)
+    for site in with_progress(tensors, range(len(tensors))[::-1]):
+        tensor = tensors[site]
         left, physical, right = tensor.shape
-        rows, columns = tensor.reshape(-1, right), carry.reshape(right, -1)
-        terms = np.linalg.norm(rows, axis=0) @ np.linalg.norm(columns, axis=1)
-        merged = (rows @ columns).reshape(left, physical, ring, rank).swapaxes(1, 2)
-        matrix = (merged if site else merged.trace()).reshape(-1, physical * rank)
-        size = np.linalg.norm(matrix)
-        if not size > CANCELLED * terms:
+        rank = carry.shape[2]
+        rows = tensor.reshape(-1, right)
+        columns = carry.reshape(right, -1)
+        # The norm of rows @ columns would be at most this, if nothing cancelled.
+        uncancelled = np.linalg.norm(rows, axis=0) @ np.linalg.norm(columns, axis=1)
+        merged = (rows @ columns).reshape(left, physical, closing, rank).swapaxes(1, 2)
+        if site == 0:  # its left bond is the closing bond
+            merged = merged.trace()
+        matrix = merged.reshape(-1, physical * rank)
+        norm = np.linalg.norm(matrix)
+        if not norm > CANCELLED * uncancelled:
             raise zero_norm()
         check_bond(min(matrix.shape), site)
-        matrix /= size
+        matrix /= norm
         basis, triangle = qr(matrix.T)
-        if site:
-            carry = triangle.T.reshape(left, ring, -1)
+        if site == 0:
+            basis = basis * triangle  # the triangle is one number, the global phase
         else:
-            basis = basis * triangle
-        yield basis.T.reshape(-1, physical, rank), math.log(size)
+            carry = triangle.T.reshape(left, closing, -1)
+        yield basis.T.reshape(-1, physical, rank), math.log(norm)
 
 
 def right_canonical(tensors: Sequence[Array]) -> list[Array]:
     """Return the normalised state as an open chain of right-canonical tensors."""
-    return [tensor for tensor, _ in right_sweep(tensors)][::-1]
+    last_to_first = [tensor for tensor, _ in right_sweep(tensors)]
+    return last_to_first[::-1]
 
 
 def gauged(tensors: Tensors) -> Gauged:
     """Return an open chain as `Gauged`, at the memory of one copy. Its global phase is kept."""
     if isinstance(tensors, Gauged):
         return tensors
-    # Only `sites` holds the tensors, so each is freed when the next step replaces it.
+    # An iterator lets go of its list at the end. Then only `sites` holds the tensors, so each is
+    # freed when the next step replaces it.
     sites = balanced(iter(narrowed(tensors.cell)))
-    for back, (tensor, _) in enumerate(right_sweep(sites)):
-        sites[-1 - back] = tensor
+    for from_end, (tensor, _) in enumerate(right_sweep(sites), start=1):
+        sites[-from_end] = tensor
     return Gauged(tuple(sites), tensors.length, tensors.noise)
 
 
 def canonical(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Canonical:
-    """Return the normalised state as an open chain, global phase included."""
-    rights = list(right_sweep(tensors))
-    result, schmidt_values = [], [np.ones(1)]
+    """Return the normalised state as an open chain in the Schmidt gauge, global phase included.
+
+    Schmidt values of at most `noise` are dropped.
+    """
+    last_to_first = list(right_sweep(tensors))
+    log_scale = sum(log_factor for _, log_factor in last_to_first)
+    rights = [tensor for tensor, _ in reversed(last_to_first)]
+    lefts = []
+    schmidt_values = [np.ones(1)]
     carry = np.ones((1, 1))
-    for site in swept(tensors, range(len(rights))):
-        tensor = rights[-1 - site][0]
-        physical, right = tensor.shape[1:]
-        basis, values, rest = svd((carry @ tensor.reshape(len(tensor), -1)).reshape(-1, right))
+    for site in with_progress(tensors, range(len(rights))):
+        physical = rights[site].shape[1]
+        basis, values, rest = svd(carried_into(carry, rights[site]))
         rank = int((values > noise).sum())
-        result.append(basis[:, :rank].reshape(-1, physical, rank))
+        lefts.append(basis[:, :rank].reshape(-1, physical, rank))
         schmidt_values.append(values[:rank])
         carry = values[:rank, None] * rest[:rank]
-    result[-1] = result[-1] * carry
-    return Canonical(result, schmidt_values[:-1], sum(scale for _, scale in rights))
+    lefts[-1] = lefts[-1] * carry  # the last carry is one number, the global phase
+    return Canonical(lefts, schmidt_values[:-1], log_scale)
 
 
 def wire_ranks(tensors: Tensors) -> Array:
     """Return the rank of each bond between an open chain's wires, in about three sweeps' time.
 
-    Within a site the ranks are the generic ones.
+    Both ends are included. Within a site the ranks are the largest that its two bonds allow.
     """
-    rights, ranks, carry = gauged(tensors).cell, [1], np.ones((1, 1))
-    for site in swept(rights, range(len(rights))):
-        tensor = rights[site]
-        rows = (carry @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
-        carry = np.asarray(np.linalg.qr(rows, "r"))
-        left, right = ranks[-1], int((np.linalg.svd(carry, compute_uv=False) > tensors.noise).sum())
-        width = qubits(tensor.shape[1])
-        ranks += [min(left << k, right << width - k) for k in range(1, width + 1)]
+    rights = gauged(tensors).cell
+    ranks = [1]
+    carry = np.ones((1, 1))
+    for site in with_progress(rights, range(len(rights))):
+        matrix = carried_into(carry, rights[site])
+        carry = np.asarray(np.linalg.qr(matrix, "r"))
+        schmidt_values = np.linalg.svd(carry, compute_uv=False)
+        left_rank = ranks[-1]
+        right_rank = int((schmidt_values > tensors.noise).sum())
+        width = qubits(rights[site].shape[1])
+        for wires_before in range(1, width + 1):
+            wires_after = width - wires_before
+            ranks.append(min(left_rank * 2**wires_before, right_rank * 2**wires_after))
     return np.array(ranks)
 
 
 def balanced(tensors: Iterable[Array]) -> list[Array]:
     """Return the same state, up to a positive factor, with each level of a bond evenly scaled.
 
-    Only powers of two are moved across the bonds, so nothing is rounded.
+    Only powers of two are moved across the bonds, so nothing is rounded. A level that is zero on
+    one side of its bond becomes zero on both.
     """
     result = list(tensors)
-    for _ in range(100):
-        settled = True
-        for bond in range(len(result)):
-            incoming = np.abs(result[bond - 1]).max(axis=(0, 1))
-            outgoing = np.abs(result[bond]).max(axis=(1, 2))
-            used = (incoming > 0) & (outgoing > 0)
-            shifts = np.where(used, np.frexp(outgoing)[1] - np.frexp(incoming)[1], 0)
-            if np.ptp(shifts) > 8 or not used.all():
-                # A third of the gap, since half would overshoot where a bond meets its own tensor.
-                factors = 2.0 ** np.rint((shifts - shifts.sum() / max(1, used.sum())) * used / 3)
-                result[bond - 1] = rescaled(result[bond - 1] * factors * used)
-                result[bond] = rescaled(result[bond] * (used / factors)[:, None, None])
-                settled &= bool(np.ptp(factors[used]) == 0) if used.any() else True
-        if settled:
+    for _ in range(_BALANCING_PASSES):
+        moved = [_balance_bond(result, bond) for bond in range(len(result))]
+        if not any(moved):
             break
     return result
+
+
+def _balance_bond(tensors: list[Array], bond: int) -> bool:
+    """Replace the two tensors at a bond by more evenly scaled ones, if they are uneven.
+
+    Return whether its levels were scaled by different factors, so that another pass may gain more.
+    """
+    # The largest entry of each level, in the tensors before and after the bond.
+    before = np.abs(tensors[bond - 1]).max(axis=(0, 1))
+    after = np.abs(tensors[bond]).max(axis=(1, 2))
+    used = (before > 0) & (after > 0)
+    _, exponents_before = np.frexp(before)
+    _, exponents_after = np.frexp(after)
+    gaps = np.where(used, exponents_after - exponents_before, 0)
+    if np.ptp(gaps) <= _UNEVEN_EXPONENTS and used.all():
+        return False
+    mean_gap = gaps.sum() / max(1, used.sum())
+    excess = np.where(used, gaps - mean_gap, 0)
+    # A third of the excess, since half would overshoot where a bond has one tensor on both sides.
+    factors = 2.0 ** np.rint(excess / 3)
+    projector = used.astype(float)  # its diagonal, onto the used levels
+    tensors[bond - 1] = rescaled(tensors[bond - 1] * factors * projector)
+    tensors[bond] = rescaled(tensors[bond] * (projector / factors)[:, None, None])
+    return bool(used.any() and np.ptp(factors[used]) != 0)

@@ -13,24 +13,27 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_mpsprep._linalg import Array, padded, qubits
-from pl_mpsprep._mps.canonical import Canonical, balanced, canonical, qubit_sites
-from pl_mpsprep._mps.ring import reduced, schmidt_gauge, sectors, transfer_matrix
+from pl_mpsprep._mps.canonical import Canonical, balanced, canonical, largest_bond, qubit_sites
+from pl_mpsprep._mps.ring import reduced, roundest_bond, schmidt_gauge, transfer_matrix
+from pl_mpsprep._mps.sectors import sectors
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, Tensors
 from pl_mpsprep._pickling import stored_as
 
 MAX_BLOCK_BOND = 16
 """A correction is dense on two bonds, so its gates grow as χ⁴."""
 
-_CACHED_ENTRIES = 1 << 22
+_CACHED_ENTRIES = 2**22  # numbers in a chain's kept transfer matrices, above which all are dropped
+_CANCELLED_NORM = 1e-9  # a ring's ‖ψ‖² below this share of its largest term is rounding error
+_PADDING = -1  # in place of a sector's label, for a level that no sector uses
 
 
 @stored_as("Bond")
 class Bond(NamedTuple):
     """The gauge of a bond between blocks: leave · diag(pair) · enter is the identity."""
 
-    leave: Array
-    pair: Array
-    enter: Array
+    leave: Array  # the matrix that ends the block on the left
+    pair: Array  # the amplitudes of the pair on the bond
+    enter: Array  # the matrix that begins the block on the right
 
 
 @stored_as("Chain")
@@ -40,6 +43,7 @@ class Chain:
 
     With several sectors the tensors are block diagonal: the first wires of a bond hold the
     sector's label, and the state is the sum of the sectors' rings with the amplitudes `weights`.
+    A run of wires is given by its first wire, `start`, and the number of its wires, `size`.
     """
 
     cell: tuple[Array, ...]
@@ -52,23 +56,33 @@ class Chain:
 
     @classmethod
     def of_sectors(cls, parts: Sequence[Canonical], weights: Array, wires: int) -> "Chain":
-        """Return the direct sum of sectors."""
+        """Return the direct sum of sectors, from each one's cell and its amplitude in the state.
+
+        On each bond every sector is padded to the same power of two.
+        """
         period = math.lcm(*(len(part.tensors) for part in parts))
-        cells = [part.tensors * (period // len(part.tensors)) for part in parts]
-        spectra = [part.schmidt_values * (period // len(part.tensors)) for part in parts]
-        ranks = tuple(tuple(len(cell[k]) for cell in cells) for k in range(period))
+        cells = []
+        spectra = []
+        for part in parts:
+            repeats = period // len(part.tensors)
+            cells.append(part.tensors * repeats)
+            spectra.append(part.schmidt_values * repeats)
+        ranks = tuple(tuple(len(cell[bond]) for cell in cells) for bond in range(period))
         weights = weights / np.linalg.norm(weights)
         if len(parts) == 1:
             return cls(tuple(cells[0]), tuple(spectra[0]), ranks, weights, wires)
-        sizes = [1 << qubits(max(rank)) for rank in ranks]
-        tensors, schmidt_values = [], []
-        for k, (left, right) in enumerate(zip(sizes, sizes[1:] + sizes[:1])):
-            stack = np.array([padded(cell[k], (left, 2, right)) for cell in cells])
-            summed = np.einsum("xasb,xy->xasyb", stack, np.eye(len(parts)))
-            tensors.append(summed.reshape(len(parts) * left, 2, -1))
-            schmidt_values.append(
-                np.concatenate([padded(spectrum[k], (left,)) for spectrum in spectra])
-            )
+
+        sector_levels = [2 ** qubits(max(bond_ranks)) for bond_ranks in ranks]
+        tensors = []
+        schmidt_values = []
+        for site in range(period):
+            left = sector_levels[site]
+            right = sector_levels[(site + 1) % period]
+            stack = np.array([padded(cell[site], (left, 2, right)) for cell in cells])
+            block_diagonal = np.einsum("xasb,xy->xasyb", stack, np.eye(len(parts)))
+            tensors.append(block_diagonal.reshape(len(parts) * left, 2, -1))
+            sector_values = [padded(spectrum[site], (left,)) for spectrum in spectra]
+            schmidt_values.append(np.concatenate(sector_values))
         return cls(tuple(tensors), tuple(schmidt_values), ranks, weights, wires)
 
     @property
@@ -96,69 +110,83 @@ class Chain:
 
     def tensors(self, start: int, size: int) -> list[Array]:
         """Return the tensors of a run of wires."""
-        return [self.cell[k % len(self.cell)] for k in range(start, start + size)]
+        return [self.cell[wire % len(self.cell)] for wire in range(start, start + size)]
 
     def bond_ranks(self, start: int, size: int) -> tuple[tuple[int, ...], ...]:
         """Return the sectors' ranks on the bonds of a run of wires, both ends included."""
-        return tuple(self.ranks[k % len(self.cell)] for k in range(start, start + size + 1))
+        return tuple(self.ranks[bond % len(self.cell)] for bond in range(start, start + size + 1))
 
     def labels(self, bond: int) -> Array:
         """Return the sector of each level of a bond, or -1 for a level that is padding."""
         values = self.schmidt_values[bond % len(self.cell)]
-        return np.where(values > 0, np.arange(len(values)) * len(self.weights) // len(values), -1)
+        levels_per_sector = len(values) // len(self.weights)
+        sector_of_level = np.arange(len(values)) // levels_per_sector
+        return np.where(values > 0, sector_of_level, _PADDING)
 
     def amplitudes(self, bond: int) -> Array:
-        """Return the weight of the sector of each level of a bond."""
-        return np.append(self.weights, 0)[self.labels(bond)]
+        """Return the weight of the sector of each level of a bond, or 0 for padding."""
+        labels = self.labels(bond)
+        return np.where(labels == _PADDING, 0, self.weights[labels])
 
     def populated(self, start: int, size: int) -> Array:
-        """Mark the inputs (α, β) of a block that the pairs can produce."""
-        left, right = self.labels(start)[:, None], self.labels(start + size)
-        return ((left >= 0) & (left == right)).ravel()
+        """Mark the inputs (α, β) of a block that the pairs can produce, flattened.
+
+        They are those whose two levels belong to the same sector.
+        """
+        left = self.labels(start)[:, None]
+        right = self.labels(start + size)
+        return ((left != _PADDING) & (left == right)).ravel()
 
     def bond(self, bond: int, floor: float = 0.0, share: float = 0.5) -> Bond:
-        """Return the Schmidt gauge of a bond.
+        """Return the Schmidt gauge of a bond. By default its pair holds the Schmidt values.
 
         A `floor` lifts the pair's small amplitudes and shrinks the blocks there to match, so that
         levels of little weight cannot dominate a correction's norm. The block on the left takes
         `share` of the shrinking.
         """
-        if (key := (bond % len(self.cell), floor, share)) in self._bonds:
+        place = bond % len(self.cell)
+        key = (place, floor, share)
+        if key in self._bonds:
             return self._bonds[key]
-        values = self.schmidt_values[key[0]]
-        used = values > 0
+        values = self.schmidt_values[place]
         pair = values
         if len(self.weights) == 1 and values.min() < floor:
-            pair = np.maximum(values, floor) / np.linalg.norm(np.maximum(values, floor))
-        leave = used * (values / np.where(used, pair, 1)) ** share
-        enter = used / np.where(used, leave * pair, 1)
+            lifted = np.maximum(values, floor)
+            pair = lifted / np.linalg.norm(lifted)
+        used = values > 0  # the other levels are padding, and neither block reads them
+        shrinking = values / np.where(used, pair, 1)
+        leave = np.where(used, shrinking**share, 0)
+        enter = np.zeros_like(leave)
+        enter[used] = 1 / (leave[used] * pair[used])
         return self._bonds.setdefault(key, Bond(np.diag(leave), pair, np.diag(enter)))
 
     def transfer(self, start: int, size: int) -> Array:
         """Return the product of the transfer matrices of a run of wires."""
-        period = len(self.cell)
-        start %= period
+        start %= len(self.cell)
         if (start, size) in self._transfers:
             return self._transfers[start, size]
         if size == 1:
             result = transfer_matrix(self.cell[start])
         else:
-            # Cutting at the roundest position lets overlapping runs share their parts.
-            last = start + size - 1
-            shift = (start ^ last).bit_length() - 1
-            first = (last >> shift << shift) - start
-            result = self.transfer(start, first) @ self.transfer(start + first, size - first)
+            stop = start + size
+            middle = roundest_bond(start, stop)
+            result = self.transfer(start, middle - start) @ self.transfer(middle, stop - middle)
         if len(self._transfers) * result.size > _CACHED_ENTRIES:
             self._transfers.clear()
         self._transfers[start, size] = result
         return result
 
     def gram(self, start: int, size: int, left: Bond, right: Bond) -> Array:
-        """Return J†J of a block, without forming J."""
-        a, b = self.dim(start), self.dim(start + size)
-        plain = self.transfer(start, size).reshape(a, a, b, b).swapaxes(1, 2).reshape(a * b, -1)
-        gauge = (left.enter.T[:, None, :, None] * right.leave[:, None]).reshape(a * b, -1)
-        return gauge.conj().T @ plain @ gauge
+        """Return J†J of a block between two gauged bonds, on its inputs (α, β), without J."""
+        left_dim = self.dim(start)
+        right_dim = self.dim(start + size)
+        inputs = left_dim * right_dim
+        # From the axes (bra α, ket α, bra β, ket β) to the matrix (bra α β, ket α β).
+        transfer = self.transfer(start, size).reshape(left_dim, left_dim, right_dim, right_dim)
+        ungauged = transfer.swapaxes(1, 2).reshape(inputs, -1)
+        # The Kronecker product enterᵀ ⊗ leave, which np.kron is slower to form.
+        gauge = (left.enter.T[:, None, :, None] * right.leave[:, None]).reshape(inputs, -1)
+        return gauge.conj().T @ ungauged @ gauge
 
     @cached_property
     def log_norm(self) -> float:
@@ -167,8 +195,10 @@ class Chain:
             return 0.0
         around = self.transfer(0, self.wires)
         weights = self.amplitudes(0)
-        norm = (np.kron(weights.conj(), weights) @ around.diagonal()).real
-        return math.log(norm) if norm > 1e-9 * np.abs(around).max() else -math.inf
+        squared_norm = (np.kron(weights.conj(), weights) @ around.diagonal()).real
+        if squared_norm > _CANCELLED_NORM * np.abs(around).max():
+            return math.log(squared_norm)
+        return -math.inf
 
 
 def open_chain(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Chain:
@@ -180,20 +210,29 @@ def open_chain(tensors: Sequence[Array], noise: float = NEGLIGIBLE) -> Chain:
 def unrolled(chain: Chain) -> Chain:
     """Return a ring as an open chain."""
     first, *others = chain.tensors(0, chain.wires)
-    return open_chain([chain.amplitudes(0)[:, None, None] * first, *others])
+    weighted_first = chain.amplitudes(0)[:, None, None] * first
+    return open_chain([weighted_first, *others])
 
 
 def chain_of(tensors: Tensors) -> Chain | None:
     """Return the chain of an MPS, or None for a ring whose bond is too large for blocks."""
-    wires = int(tensors.offsets[-1])
     if tensors.is_open:
         return open_chain(tensors.cell, tensors.noise)
+    wires = int(tensors.offsets[-1])
     cell = reduced(balanced(tensors.cell), tensors.noise)
-    if max(map(len, cell)) > MAX_BLOCK_BOND and len(cell[0]) > 1:
+    closing_bond = len(cell[0])
+    if largest_bond(cell) > MAX_BLOCK_BOND and closing_bond > 1:
         return None
-    if len(cell) == tensors.length:
-        return Chain.of_sectors([schmidt_gauge(reduced(qubit_sites(cell)))], np.ones(1), wires)
+    if len(cell) == tensors.length:  # only a uniform ring is split into sectors
+        return Chain.of_sectors([_gauged_by_wire(cell)], np.ones(1), wires)
     found = sectors(cell[0], tensors.length)
-    parts = [schmidt_gauge(reduced(qubit_sites(sector.cell))) for sector in found]
+    parts = [_gauged_by_wire(sector.cell) for sector in found]
+    # The gauge takes a factor out of each repeat of a cell, which the sector's weight makes up for.
     scales = [math.exp(part.log_scale * wires / len(part.tensors)) for part in parts]
-    return Chain.of_sectors(parts, np.array([sector.weight for sector in found]) * scales, wires)
+    weights = np.array([sector.weight for sector in found]) * scales
+    return Chain.of_sectors(parts, weights, wires)
+
+
+def _gauged_by_wire(cell: Sequence[Array]) -> Canonical:
+    """Return a ring's cell in the Schmidt gauge, with a tensor for each wire."""
+    return schmidt_gauge(reduced(qubit_sites(cell)))

@@ -1,8 +1,8 @@
 """Unitary gates on an open chain with a site for each wire.
 
 The chain is held right-canonical, beside the Schmidt values Λ of each bond. A gate G on some
-neighbours makes the block Θ = G·B…B. The right singular vectors of ΛΘ are its new last site B′,
-and ΘB′† is the rest of the block, so no Schmidt value is ever inverted. That is the update of
+neighbours makes the tensor Θ = G·B…B. The right singular vectors of ΛΘ are its new last site B′,
+and ΘB′† is the rest of it, so no Schmidt value is ever inverted. That is the update of
 M. B. Hastings, "Light-cone matrix product". Swaps bring distant wires together, and back.
 """
 
@@ -17,20 +17,41 @@ from pl_mpsprep._mps.canonical import canonical, right_canonical
 from pl_mpsprep._mps.ring import mirrored
 
 SWAP = np.eye(4)[[0, 2, 1, 3]]
-_SVD_WORK = 50_000  # beside that of its numbers
+
+# The work of an m × n SVD, in the units of the search, is counted as fixed + factor·m·n·min(m, n).
+_SVD_FIXED_WORK = 50_000
+_SVD_WORK_FACTOR = 3
 
 Placed = tuple[Array, Sequence[int]]
 """A unitary and its wires, in any order."""
 
 
 def _on_neighbours(gates: Iterable[Placed]) -> Iterator[tuple[int, Array]]:
-    """Yield the same circuit as gates on runs of wires, each with its first wire."""
+    """Yield the same circuit as gates on runs of neighbours, each as (first wire, matrix).
+
+    Swaps move a gate's wires up to its last one, and back afterwards.
+    """
     for matrix, wires in gates:
-        order, first = np.argsort(wires), max(wires) + 1 - len(wires)
-        moves = [range(wire, place) for place, wire in enumerate(sorted(wires), first)]
-        swaps = [(bond, SWAP) for move in reversed(moves) for bond in move]
-        tensor = matrix.reshape((2,) * 2 * len(wires)).transpose(*order, *order + len(wires))
-        yield from (*swaps, (first, tensor.reshape(matrix.shape)), *swaps[::-1])
+        count = len(wires)
+        first = max(wires) + 1 - count
+        rising = sorted(wires)
+        swaps = []
+        for k in reversed(range(count)):  # the last wire first, so that none passes another
+            for wire in range(rising[k], first + k):
+                swaps.append((wire, SWAP))
+        output_axes = np.argsort(wires)
+        input_axes = output_axes + count
+        tensor = matrix.reshape((2,) * (2 * count)).transpose(*output_axes, *input_axes)
+        yield from swaps
+        yield first, tensor.reshape(matrix.shape)
+        yield from reversed(swaps)
+
+
+def _right_gauge(sites: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    """Return a chain's right-canonical tensors B, and the Schmidt values on the left of each."""
+    mirror_image = canonical(mirrored(sites))
+    inner_values = mirror_image.schmidt_values[1:]
+    return mirrored(mirror_image.tensors), [np.ones(1), *reversed(inner_values)]
 
 
 def after_gates(
@@ -40,20 +61,23 @@ def after_gates(
 
     A bond keeps its `most` largest Schmidt values, and none below `faint` of the largest.
     """
-    lefts, values, _ = canonical(mirrored(sites))
-    rights, values, work = mirrored(lefts), [np.ones(1), *values[:0:-1]], 0.0
+    rights, schmidt_values = _right_gauge(sites)
+    work = 0.0
     for first, gate in _on_neighbours(gates):
         stop = first + qubits(len(gate))
-        block = gate @ reduce(joined, rights[first:stop])
-        for bond in range(stop - 1, first, -1):
-            block = block.reshape(len(block), -1, 2 * block.shape[2])
-            weighted = (values[first][:, None, None] * block).reshape(-1, block.shape[2])
-            _, schmidt, rest = svd(weighted)
-            work += _SVD_WORK + 3 * weighted.size * min(weighted.shape)
-            rank = int(min(most, (schmidt > faint * schmidt[0]).sum()))
-            values[bond], rights[bond] = schmidt[:rank], rest[:rank].reshape(rank, 2, -1)
-            block = block @ dagger(rest[:rank])
-        rights[first] = block
+        theta = gate @ reduce(joined, rights[first:stop])  # (left, the gate's wires, right)
+        for site in range(stop - 1, first, -1):
+            # The last wire joins the right bond, and the two are split off as the new site.
+            theta = theta.reshape(len(theta), -1, 2 * theta.shape[2])
+            weighted = (schmidt_values[first][:, None, None] * theta).reshape(-1, theta.shape[2])
+            _, values, rows = svd(weighted)
+            work += _SVD_FIXED_WORK + _SVD_WORK_FACTOR * weighted.size * min(weighted.shape)
+            not_faint = (values > faint * values[0]).sum()
+            rank = int(min(most, not_faint))
+            schmidt_values[site] = values[:rank]
+            rights[site] = rows[:rank].reshape(rank, 2, -1)
+            theta = theta @ dagger(rows[:rank])
+        rights[first] = theta
     return right_canonical(rights), work
 
 
@@ -62,8 +86,9 @@ def reordered(sites: Sequence[Array], order: Sequence[int]) -> list[Array]:
     held = list(range(len(order)))  # the given site that is now at each place
     swaps: list[Placed] = []
     for place, site in enumerate(order):
-        for bond in reversed(range(place, held.index(site))):
-            swaps.append((SWAP, (bond, bond + 1)))
+        for wire in reversed(range(place, held.index(site))):
+            swaps.append((SWAP, (wire, wire + 1)))
         held.remove(site)
         held.insert(place, site)
-    return after_gates(sites, swaps)[0]
+    result, _ = after_gates(sites, swaps)
+    return result

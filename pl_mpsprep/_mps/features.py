@@ -18,10 +18,12 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 from pl_mpsprep._checks import is_nested, unmasked
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.importers import comes_from
-from pl_mpsprep._mps.live import MAX_DENSE_WIRES, compress, contract
-from pl_mpsprep._mps.tensors import as_torch, is_trainable, noise_of, numbers, unwrapped
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES, contract
+from pl_mpsprep._mps.tensors import as_torch, is_tracer, is_trainable, noise_of, numbers, unwrapped
+from pl_mpsprep._mps.vectors import compress
 
 _Result = TypeVar("_Result")
+_OPAQUE = 255  # the alpha of a pixel that is not transparent
 _WITHOUT_LABELS = "If samples come with labels, pass the features alone, as (x for x, _ in data)."
 
 
@@ -29,22 +31,27 @@ def is_traced(value: Any) -> bool:
     """Tell whether JAX or autograd hides the numbers of a value, or of any in a list."""
     if isinstance(value, list | tuple):
         return is_nested(value) and any(map(is_traced, value))
-    return "Tracer" in type(value).__name__ or type(value).__name__ == "ArrayBox"
+    return is_tracer(value)
 
 
 def _is_stream(value: Any) -> bool:
+    """Tell whether a value gives samples one by one, as a torch data set or a generator does."""
     is_array = hasattr(value, "shape") or hasattr(value, "__array__")
-    is_other = is_array or isinstance(value, Sequence | Mapping | Set)
-    return isinstance(value, Dataset) or (isinstance(value, Iterable) and not is_other)
+    if isinstance(value, Dataset):
+        return True
+    if is_array or isinstance(value, Sequence | Mapping | Set):
+        return False
+    return isinstance(value, Iterable)
 
 
 def _pixels(name: str, image: Any, colour: bool) -> Array:
-    """Return a Pillow image's pixels. Those of a palette image are only places in its palette."""
-    if image.mode in ("P", "PA"):
+    """Return a Pillow image as (height, width), or with a last axis of channels if `colour`."""
+    if image.mode in ("P", "PA"):  # its own pixels are only places in its palette
         pixels = np.asarray(image.convert("RGBA"))
-        pixels = pixels[..., :3] if (pixels[..., 3] == 255).all() else pixels
-        if not colour and pixels.shape[2] == 3 and (pixels == pixels[..., :1]).all():
-            return pixels[..., 0]
+        if (pixels[..., 3] == _OPAQUE).all():
+            pixels = pixels[..., :3]
+            if not colour and (pixels == pixels[..., :1]).all():  # the palette's colours are grey
+                return pixels[..., 0]
     else:
         pixels = np.asarray(image)
     if pixels.ndim == 3 and not colour:
@@ -64,7 +71,9 @@ def as_array(name: str, value: Any, *, colour: bool = False) -> Any:
         return value  # which `numbers` refuses
     if comes_from(value, "PIL") and hasattr(value, "mode"):
         return _pixels(name, value, colour)
-    value = unwrapped(value.compute() if comes_from(value, "dask") else value)
+    if comes_from(value, "dask"):
+        value = value.compute()
+    value = unwrapped(value)
     if torch.is_tensor(value) or issparse(value):
         return unmasked(name, value)
     if _is_stream(value) or isinstance(value, Mapping | Set | str):
@@ -88,8 +97,13 @@ def as_array(name: str, value: Any, *, colour: bool = False) -> Any:
 
 
 def _only_field(item: Any) -> Any:
-    """Return the features in an item of a torch data set or loader, which may be a record."""
-    if not isinstance(item, tuple | list) or all(isinstance(part, Number | list) for part in item):
+    """Return the features in an item of a torch data set or loader.
+
+    The item is the features themselves, or a record of fields, which must then have only one.
+    """
+    if not isinstance(item, tuple | list):
+        return item
+    if all(isinstance(part, Number | list) for part in item):  # an array, written as lists
         return item
     if len(item) > 1:
         raise ValueError(
@@ -100,7 +114,8 @@ def _only_field(item: Any) -> Any:
 
 
 def _items(source: Any) -> Iterable[Any]:
-    """Return what a collection holds. One that only has indices may answer beyond its length."""
+    """Return the items of a collection."""
+    # Python would index such a collection until an IndexError, which a data set may never raise.
     if not isinstance(source, Iterable) and hasattr(source, "__len__"):
         return (source[index] for index in range(len(source)))
     return source
@@ -116,8 +131,10 @@ def _sparse_samples(batch: Any) -> Iterator[Any]:
 def _samples(batch: Any) -> Iterable[Any]:
     """Return the samples of a batch, whatever holds them."""
     if issparse(batch):
-        return _sparse_samples(batch) if batch.ndim > 1 else batch.toarray()
-    if isinstance(batch, DataLoader) and batch.batch_sampler is not None:
+        if batch.ndim > 1:
+            return _sparse_samples(batch)
+        return batch.toarray()
+    if isinstance(batch, DataLoader) and batch.batch_sampler is not None:  # it gives groups
         if batch.collate_fn is not default_collate:
             raise ValueError(
                 "A DataLoader with its own collate_fn may have its samples on any axis. Pass its "
@@ -128,25 +145,29 @@ def _samples(batch: Any) -> Iterable[Any]:
         return map(_only_field, _items(batch))
     if hasattr(batch, "columns") or isinstance(batch, memoryview):  # whose own items are no rows
         return np.asarray(batch)
-    is_listed = isinstance(batch, Iterable) or hasattr(batch, "__getitem__")
-    if not is_listed or getattr(batch, "ndim", None) == 0 or isinstance(batch, Mapping | str):
+    has_items = isinstance(batch, Iterable) or hasattr(batch, "__getitem__")
+    is_scalar = getattr(batch, "ndim", None) == 0
+    if not has_items or is_scalar or isinstance(batch, Mapping | str):
         raise ValueError(
             "The batch must be an array, a list of samples, a torch data set or a stream; got "
             f"{type(batch).__name__}."
         )
     if isinstance(batch, torch.Tensor):
-        return map(unmasked("The batch", batch).__getitem__, range(len(batch)))
+        unmasked("The batch", batch)
+        return (batch[index] for index in range(len(batch)))  # iterating would split it at once
     return _items(batch)
 
 
 def each(
     batch: Any, convert: Callable[[Any], _Result], *, colour: bool = False
 ) -> Iterator[_Result]:
-    """Yield `convert` of each sample's array, which it may keep. The batch is read once.
+    """Yield `convert(array)` for the array of each sample. The batch is read once.
 
-    An error gives the index of its sample.
+    `convert` may keep its array, which later samples do not overwrite. An error gives the index of
+    its sample.
     """
     batch = unwrapped(batch)
+    # A stream may give the same buffer again and again, with new numbers in it.
     may_refill = not isinstance(batch, np.ndarray | torch.Tensor | list | tuple)
     for index, sample in enumerate(_samples(batch)):
         try:
@@ -166,33 +187,45 @@ def gathered(name: str, value: Any, *, colour: bool = False) -> Any:
 
 
 def feature_rows(name: str, features: Any, width: int | None, pad_with: Any = 0) -> torch.Tensor:
-    """Return features (…, n) as the rows of a matrix, padded to fill `width` wires if given."""
+    """Return features (…, n) as a matrix (sample, feature).
+
+    If a `width` is given, each row is filled up with `pad_with` to the 2^width amplitudes of so
+    many wires.
+    """
     tensor = as_torch(numbers(name, as_array(name, features)))
     if tensor.ndim < 1 or not tensor.numel():
         raise ValueError(f"{name} needs the shape (…, features); got {tuple(tensor.shape)}.")
     rows = tensor.reshape(-1, tensor.shape[-1])
     if width is None:
         return rows
-    if rows.shape[1] > 1 << width or width > MAX_DENSE_WIRES:
+    if width > MAX_DENSE_WIRES or rows.shape[1] > 2**width:
         raise ValueError(
             f"{name} has {rows.shape[1]} features for {width} wires; check wires. They hold up to "
             f"2^{width}, and a dense vector is limited to {MAX_DENSE_WIRES}."
         )
     filler = as_torch(numbers("pad_with", unmasked("pad_with", pad_with)))
-    filler = filler.expand(len(rows), (1 << width) - rows.shape[1])
-    return torch.cat([rows, filler], dim=1) if filler.numel() else rows
+    filler = filler.expand(len(rows), 2**width - rows.shape[1])
+    if not filler.numel():
+        return rows
+    return torch.cat([rows, filler], dim=1)
 
 
 def check_norms(name: str, rows: torch.Tensor) -> None:
     """Refuse a row of zeros."""
-    if len(empty := torch.nonzero(~rows.detach().ne(0).any(dim=1))):
+    has_entry = rows.detach().ne(0).any(dim=1)
+    zero_rows = torch.nonzero(~has_entry)
+    if len(zero_rows):
         raise ValueError(
-            f"Sample {int(empty[0])} of {name} has norm zero; give it a non-zero entry."
+            f"Sample {int(zero_rows[0])} of {name} has norm zero; give it a non-zero entry."
         )
 
 
 def loaded(
     rows: torch.Tensor, max_bond: int | None, max_error: float | None, given: Any
 ) -> torch.Tensor:
-    """Return each row compressed and normalised, at the precision in which it was `given`."""
-    return contract(compress(rows, max_bond, max_error, noise_of(given))[0])
+    """Return each row compressed within the limits, as a normalised dense vector again.
+
+    `given` is the user's own array. Schmidt values within the rounding of its type are dropped.
+    """
+    tensors, _ = compress(rows, max_bond, max_error, noise_of(given))
+    return contract(tensors)

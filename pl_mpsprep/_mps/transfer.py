@@ -5,18 +5,18 @@ It has the axes (bra, ket) of the bond on their left, and then (bra, ket) of tha
 """
 
 from collections.abc import Collection, Sequence
-from functools import reduce
-from itertools import groupby
 
 import numpy as np
 import torch
 
-from pl_mpsprep._linalg import completed, dagger, joined, svd
+from pl_mpsprep._linalg import Array, completed, dagger, joined, svd
+from pl_mpsprep._mps.canonical import largest_bond
 from pl_mpsprep._mps.live import unit_scale, wire_sites
+from pl_mpsprep._mps.ring import roundest_bond
 from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch, zero_norm
 from pl_mpsprep._pickling import stored_as
 
-_SKEW = 0.05  # the least singular value of a bond, against the largest, below which it is turned
+_SKEW = 0.05  # a bond is skewed if its least singular value is below this share of the largest
 _LEAD = 16  # the sites that a sweep goes on around a ring, to forget how it started
 
 
@@ -26,9 +26,9 @@ def _unit(size: int) -> torch.Tensor:
 
 
 def _extended(transfer: torch.Tensor, site: torch.Tensor) -> torch.Tensor:
-    """Move the last two axes, a bond's bra and ket, across one site."""
-    half = (transfer @ site.flatten(1)).reshape(*transfer.shape[:-2], -1, site.shape[2])
-    return site.flatten(0, 1).mH @ half
+    """Return a transfer map with one more site on its right."""
+    with_ket = (transfer @ site.flatten(1)).reshape(*transfer.shape[:-2], -1, site.shape[2])
+    return site.flatten(0, 1).mH @ with_ket
 
 
 @stored_as("Strand")
@@ -40,10 +40,13 @@ class Strand:
     """
 
     def __init__(self, cell: Sequence[torch.Tensor], width: int | None = None) -> None:
-        self._cell, self._width, self._is_state = cell, width or len(cell), bool(width)
-        self.bond = max(map(len, cell))
-        self._ends = [_unit(len(cell[0]))], [_unit(cell[-1].shape[2])]
-        self._inner: dict[tuple[int, int], torch.Tensor] = {}
+        self._cell = cell
+        self._is_state = bool(width)
+        self._width = width if width else len(cell)
+        self.bond = largest_bond(cell)
+        # The maps of the first 0, 1, 2, … sites, and those of the last ones in the mirror image.
+        self._ends = ([_unit(len(cell[0]))], [_unit(cell[-1].shape[2])])
+        self._inner: dict[tuple[int, int], torch.Tensor] = {}  # the other maps, by (start, stop)
 
     @property
     def width(self) -> int:
@@ -55,69 +58,123 @@ class Strand:
         return self._cell[wire % len(self._cell)]
 
     def _scaled(self, transfer: torch.Tensor) -> torch.Tensor:
+        """Return a map with a largest entry of 1 if this is a whole state, and else as it is."""
         if not self._is_state:
             return transfer
-        if not (size := float(transfer.detach().abs().max())):
+        largest = float(transfer.detach().abs().max())
+        if largest == 0:
             raise zero_norm()
-        return transfer / size
+        return transfer / largest
 
     def transfer(self, start: int, stop: int) -> torch.Tensor:
-        """Return the map of some sites. Those from an end grow site by site, and all are kept."""
-        if len(self._cell) < self._width or 0 < start <= stop < self._width:
+        """Return the map of the sites from `start` up to `stop`. Every map is kept for reuse."""
+        cell_repeats = len(self._cell) < self._width
+        touches_no_end = 0 < start <= stop < self._width
+        if cell_repeats or touches_no_end:
             return self._by_halves(start, stop)
-        known = self._ends[bool(start)]
-        while len(known) <= stop - start:
-            site = self._cell[-len(known)].permute(2, 1, 0) if start else self._cell[len(known) - 1]
+        if start == 0:
+            return self._of_first_sites(stop)
+        return self._of_last_sites(stop - start)
+
+    def _of_first_sites(self, count: int) -> torch.Tensor:
+        """Return the map of the first `count` sites, grown site by site from the longest known."""
+        known, _ = self._ends
+        while len(known) <= count:
+            site = self._cell[len(known) - 1]
             known.append(self._scaled(_extended(known[-1], site)))
-        return known[stop - start].permute(2, 3, 0, 1) if start else known[stop]
+        return known[count]
+
+    def _of_last_sites(self, count: int) -> torch.Tensor:
+        """Return the map of the last `count` sites, grown as the first of the mirror image."""
+        _, known = self._ends
+        while len(known) <= count:
+            mirrored_site = self._cell[-len(known)].permute(2, 1, 0)
+            known.append(self._scaled(_extended(known[-1], mirrored_site)))
+        return known[count].permute(2, 3, 0, 1)
 
     def _by_halves(self, start: int, stop: int) -> torch.Tensor:
         """Return the map of some sites, cut at the roundest bond so that parts are shared."""
-        shift = start - start % len(self._cell)
-        start, stop = start - shift, stop - shift
-        if (start, stop) not in self._inner:
-            if stop - start <= 1:
-                result = reduce(_extended, self._cell[start:stop], _unit(len(self._cell[start])))
-            else:
-                low = (start ^ (stop - 1)).bit_length() - 1
-                middle = (stop - 1) >> low << low
-                halves = self._by_halves(start, middle), self._by_halves(middle, stop)
-                result = torch.tensordot(*halves, 2)
-            self._inner[start, stop] = self._scaled(result)
+        shift = start - start % len(self._cell)  # whole cells, which change nothing
+        start -= shift
+        stop -= shift
+        if (start, stop) in self._inner:
+            return self._inner[start, stop]
+        if stop - start <= 1:
+            result = _unit(len(self._cell[start]))
+            if stop > start:
+                result = _extended(result, self._cell[start])
+        else:
+            middle = roundest_bond(start, stop)
+            left_half = self._by_halves(start, middle)
+            right_half = self._by_halves(middle, stop)
+            result = torch.tensordot(left_half, right_half, 2)
+        self._inner[start, stop] = self._scaled(result)
         return self._inner[start, stop]
 
     def gram(self) -> torch.Tensor:
-        """Return J†J, where J maps the two end bonds to the wires."""
-        return self.transfer(0, self._width).swapaxes(1, 2).flatten(2).flatten(0, 1)
+        """Return J†J, where J maps the two end bonds (left, right) to the wires."""
+        bras_then_kets = self.transfer(0, self._width).swapaxes(1, 2)
+        return bras_then_kets.flatten(2).flatten(0, 1)
 
     def runs(self, wires: Collection[int], first: int) -> list[tuple[int, int]]:
-        """Return each run of neighbours among its own wires, as the sites (start, stop)."""
+        """Return each run of neighbours among some wires, as the sites (start, stop).
+
+        Site 0 is on the wire `first`. Wires outside this strand are left out.
+        """
         sites = sorted(wire - first for wire in wires if 0 <= wire - first < self._width)
-        runs = (list(run) for _, run in groupby(enumerate(sites), lambda k: k[1] - k[0]))
-        return [(run[0][1], run[-1][1] + 1) for run in runs]
+        starts: list[int] = []
+        stops: list[int] = []
+        for site in sites:
+            if stops and stops[-1] == site:
+                stops[-1] = site + 1
+            else:
+                starts.append(site)
+                stops.append(site + 1)
+        return list(zip(starts, stops))
 
     def bonds(self, wires: Collection[int], first: int = 0) -> list[int]:
-        """Return the dimensions on both sides of each of `runs`."""
-        runs = self.runs(wires, first)
-        return [size for a, b in runs for size in (len(self.site(a)), self.site(b - 1).shape[2])]
+        """Return the dimensions of the left and the right bond of each of `runs`, in one list."""
+        dimensions = []
+        for start, stop in self.runs(wires, first):
+            dimensions.append(self.site(start).shape[0])
+            dimensions.append(self.site(stop - 1).shape[2])
+        return dimensions
 
 
 def aligned_sites(cell: Sequence[Tensor]) -> list[torch.Tensor]:
     """Return a state's cell with a site for each wire, and each skewed bond on its principal axes.
 
-    A transfer map squares the condition number of a gauge, unless that is diagonal. The turns are
-    fixed and unitary, so they are safe at any rank.
+    A transfer map squares the condition number of a gauge, unless that is diagonal. The changes of
+    basis are unitary and count as constants, so they are safe at any rank.
     """
     sites = [unit_scale(as_torch(site)).to(torch.complex128) for site in cell]
-    numbers, turns, carry = [*map(as_numpy, sites)], {}, np.eye(len(sites[0]))
-    for step in range(len(sites) + _LEAD * (len(carry) > 1)):
-        site = numbers[step % len(sites)]
-        _, values, axes = svd(joined(carry[None], site)[0])
-        carry, bond = values[:, None] / (values[0] or 1) * axes, (step + 1) % len(sites)
-        is_skewed = len(axes) < len(axes.T) or values[-1] < _SKEW * values[0]
-        turns[bond] = completed(dagger(axes)) if is_skewed else None
-    for bond, turn in turns.items():
-        if turn is not None:
-            sites[bond - 1] = sites[bond - 1] @ torch.tensor(turn)
-            sites[bond] = torch.tensordot(torch.tensor(dagger(turn)), sites[bond], 1)
+    bases = _principal_axes([as_numpy(site) for site in sites])
+    for bond, basis in bases.items():
+        if basis is not None:
+            sites[bond - 1] = sites[bond - 1] @ torch.tensor(basis)
+            sites[bond] = torch.tensordot(torch.tensor(dagger(basis)), sites[bond], 1)
     return wire_sites(sites, most=2)
+
+
+def _principal_axes(cell: Sequence[Array]) -> dict[int, Array | None]:
+    """Return for each bond a unitary whose columns are its principal axes, or None if not skewed.
+
+    The axes are the right singular vectors of all the sites to the left of the bond.
+    """
+    closing_bond = len(cell[0])
+    steps = len(cell)
+    if closing_bond > 1:
+        steps += _LEAD
+    bases: dict[int, Array | None] = {}
+    carry = np.eye(closing_bond)
+    for step in range(steps):
+        site = cell[step % len(cell)]
+        matrix = joined(carry[None], site)[0]  # (carry's rows × physical, right)
+        _, values, axes = svd(matrix)
+        largest = values[0] if values[0] > 0 else 1
+        carry = (values[:, None] / largest) * axes
+        is_short_of_rank = len(values) < site.shape[2]
+        is_skewed = is_short_of_rank or values[-1] < _SKEW * values[0]
+        bond = (step + 1) % len(cell)
+        bases[bond] = completed(dagger(axes)) if is_skewed else None
+    return bases

@@ -16,27 +16,30 @@ from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._linalg import Array, one_thread, qubits
 from pl_mpsprep._mps import importers, live
 from pl_mpsprep._mps.canonical import is_large
-from pl_mpsprep._mps.compression import compressed, compressed_chain, within
+from pl_mpsprep._mps.compression import compressed
 from pl_mpsprep._mps.ground.paulis import read
 from pl_mpsprep._mps.ground.solve import bits_as_tensors, ground_chain
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
+from pl_mpsprep._mps.shapes import in_standard_order, site_shapes
+from pl_mpsprep._mps.sparse import BasisSum, sparse_amplitudes
+from pl_mpsprep._mps.superposition import RepeatedCell, superposed
 from pl_mpsprep._mps.tensors import (
     NEGLIGIBLE,
     Tensor,
     Tensors,
     as_numpy,
     as_torch,
-    in_standard_order,
     is_trainable,
     noise_of,
     numbers,
-    site_shapes,
     standard,
 )
+from pl_mpsprep._mps.vectors import compressed_vector
 from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._types import Labels, State, Wires
 
-_LONGEST_MADE_DENSE = 1 << 20
+_LONGEST_MADE_DENSE = 2**20  # amplitudes; a longer sparse vector is read entry by entry
+_AXIS_ORDERS = ["".join(order) for order in permutations("lpr")]
 
 
 @stored_as("MPS")
@@ -72,7 +75,7 @@ class MPS:
     def __init__(
         self, tensors: Iterable[Any], periodic: bool = False, *, axes: str = "lpr"
     ) -> None:
-        self._axes = one_of("axes", axes, ["".join(order) for order in permutations("lpr")])
+        self._axes = one_of("axes", axes, _AXIS_ORDERS)
         importers.refuse_unreadable(tensors)
         if (
             isinstance(tensors, Mapping)
@@ -84,14 +87,18 @@ class MPS:
                 f"{type(tensors).__name__}. See MPS.from_quimb, from_tenpy, from_vector "
                 "and from_amplitudes."
             )
-        read = [(numbers(f"The tensor of site {k}", t), noise_of(t)) for k, t in enumerate(tensors)]
-        if not read:
+        cell = []
+        noises = []
+        for site, tensor in enumerate(tensors):
+            cell.append(numbers(f"The tensor of site {site}", tensor))
+            noises.append(noise_of(tensor))
+        if not cell:
             raise ValueError("tensors is empty; give one array for each site.")
-        self._cell, noises = zip(*read)
+        self._cell = tuple(cell)  # with the axes as they were given
         self._periodic = bool(periodic)
         self._shapes = site_shapes(self._ordered(), self._periodic)
         self._noise = max(noises)
-        self._repeats = 1
+        self._repeats = 1  # of the cell, which is more only in a uniform ring
         self._truncation_error = 0.0
         self._frozen = Tensors.freeze(self._sites(), len(self), self._noise)
 
@@ -140,11 +147,12 @@ class MPS:
         >>> round(mps.truncation_error, 2)
         0.36
         """
-        if issparse(x) and max(x.shape) == math.prod(x.shape) > _LONGEST_MADE_DENSE:
-            return cls.from_amplitudes(importers.sparse_amplitudes(x)).compress(max_bond, max_error)
+        if _is_long_sparse_vector(x):
+            return cls.from_amplitudes(sparse_amplitudes(x)).compress(max_bond, max_error)
         importers.refuse_unreadable(x)
         vector = numbers("The vector x", x)
-        vector = vector.reshape(-1) if vector.ndim == 2 and 1 in vector.shape else vector
+        if vector.ndim == 2 and 1 in vector.shape:  # a column or a row
+            vector = vector.reshape(-1)
         if vector.ndim != 1:
             raise ValueError(
                 f"The vector x must have one axis; got shape {tuple(vector.shape)}. For batches "
@@ -153,11 +161,9 @@ class MPS:
             )
         if not as_numpy(vector).any():
             raise ValueError("The vector x has norm zero; give it a non-zero entry.")
-        batch, errors = live.compress(
-            as_torch(vector)[None], *truncation(max_bond, max_error), noise_of(x)
-        )
-        tensors = [tensor[0] for tensor in batch]
-        return cls(tensors if isinstance(x, torch.Tensor) else map(as_numpy, tensors))._cut(errors)
+        max_bond, max_error = truncation(max_bond, max_error)
+        tensors, error = compressed_vector(vector, max_bond, max_error, noise_of(x))
+        return cls(tensors)._cut(error)
 
     @classmethod
     def from_quimb(cls, state: Any) -> "MPS":
@@ -177,7 +183,8 @@ class MPS:
         MPS(sites=4, wires=4, max_bond=2, periodic=False)
         """
         tensors = importers.quimb_tensors(state)
-        return cls(tensors, periodic=tensors[0].shape[0] > 1)
+        closing_bond = tensors[0].shape[0]
+        return cls(tensors, periodic=closing_bond > 1)
 
     @classmethod
     def from_tenpy(cls, state: Any, length: int | None = None, *, up_first: bool = False) -> "MPS":
@@ -201,11 +208,14 @@ class MPS:
         >>> mp.MPS.from_tenpy(state).to_vector().tolist()
         [0.0, 1.0, 0.0, 0.0]
         """
-        length = None if length is None else whole("length", length)
+        if length is not None:
+            length = whole("length", length)
         tensors = importers.tenpy_tensors(state, length, up_first)
         if state.bc == "finite" or length is None:
             return cls(tensors)
-        return ring_of(tensors if len(tensors) == 1 else tensors * (length // len(tensors)), length)
+        if len(tensors) > 1:  # only a cell of one site is stored once
+            tensors = tensors * (length // len(tensors))
+        return ring_of(tensors, length)
 
     @classmethod
     def from_pyblock3(cls, state: Any) -> "MPS":
@@ -250,8 +260,10 @@ class MPS:
         >>> mp.MPS.from_amplitudes({"0110": 0.9, "1001": -0.1})
         MPS(sites=4, wires=4, max_bond=2, periodic=False)
         """
-        exact = _FromAmplitudes(importers.Determinants.of(amplitudes))
-        return exact if max_bond is max_error is None else exact.compress(max_bond, max_error)
+        exact = _FromAmplitudes(BasisSum.of(amplitudes))
+        if max_bond is None and max_error is None:
+            return exact
+        return exact.compress(max_bond, max_error)
 
     @classmethod
     @eager
@@ -293,18 +305,18 @@ class MPS:
         [0.0, 0.707, -0.707, 0.0]
         """
         paulis, labels = read("hamiltonian", hamiltonian, wires)
-        first = None if start is None else as_mps(bits_as_tensors(start))
-        _shared_labels([labels, first.wires if first else None])
+        start_tensors = None
+        if start is not None:
+            start_state = as_mps(bits_as_tensors(start))
+            _shared_labels([labels, start_state.wires])  # refuses the same labels in another order
+            start_tensors = frozen(start_state)
+        max_bond, _ = truncation(max_bond, None)
+        is_fermionic = type(hamiltonian).__name__ in ("FermiSentence", "FermiWord")
         tensors, error, doubts = ground_chain(
-            paulis,
-            labels,
-            frozen(first) if first else None,
-            conserve,
-            truncation(max_bond, None)[0],
-            is_fermionic=type(hamiltonian).__name__ in ("FermiSentence", "FermiWord"),
+            paulis, labels, start_tensors, conserve, max_bond, is_fermionic=is_fermionic
         )
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+            warnings.warn(doubt, stacklevel=3)  # the caller, past the wrapper of `eager`
         return cls(tensors)._cut(error)._labelled(labels)
 
     @classmethod
@@ -335,10 +347,10 @@ class MPS:
         _check_widths(listed)
         labels = _shared_labels(state.wires for state in listed)
         is_open = not any(state.periodic for state in listed)
-        rings = [(cell_of(state), state._repeats) for state in listed]
-        sites, length = live.superposed(rings, weights, is_open=is_open)
-        given = [site if site.requires_grad else as_numpy(site) for site in sites]
-        mps = cls(given) if is_open else ring_of(given, length)
+        terms = [RepeatedCell(cell_of(state), state._repeats) for state in listed]
+        cell, length = superposed(terms, weights, is_open=is_open)
+        tensors = [site if site.requires_grad else as_numpy(site) for site in cell]
+        mps = cls(tensors) if is_open else ring_of(tensors, length)
         mps.fidelity(mps)  # refuses a sum that cancels
         return mps._labelled(labels)
 
@@ -404,17 +416,18 @@ class MPS:
         >>> mp.states.ghz(2).to_vector().round(3).tolist()
         [0.707, 0.0, 0.0, 0.707]
         """
-        sizes = [1 << qubits(d) if padded else d for _, d, _ in self._shapes]
-        if sum(map(math.log2, sizes)) * self._repeats > MAX_DENSE_WIRES:
+        levels = [physical for _, physical, _ in self._shapes]
+        if padded:
+            levels = [2 ** qubits(physical) for physical in levels]
+        log2_amplitudes = sum(math.log2(physical) for physical in levels) * self._repeats
+        if log2_amplitudes > MAX_DENSE_WIRES:
             raise ValueError(
                 f"A dense vector is limited to 2^{MAX_DENSE_WIRES} amplitudes, and this state has "
                 f"{self.num_wires} wires. Use plan(mps).verify() or the default.tensor device."
             )
         frozen(self)  # checks trainable tensors, which may have changed
-        sites = [as_torch(tensor) for tensor in self._sites()]
-        batch = [(live.padded_site(site) if padded else site)[None] for site in sites]
-        vector = live.contract(batch * self._repeats)[0]
-        return vector if any(isinstance(t, torch.Tensor) for t in self._cell) else vector.numpy()
+        vector = live.dense_vector(self._sites(), self._repeats, padded=padded)
+        return vector if self._holds_torch() else vector.numpy()
 
     @eager
     def compress(self, max_bond: int | None = None, max_error: float | None = None) -> "MPS":
@@ -440,13 +453,17 @@ class MPS:
                 "use MPS.from_vector(mps.to_vector(), max_bond), which has one."
             )
         tensors = frozen(self)
+        max_bond, max_error = truncation(max_bond, max_error)
         with one_thread(unless=is_large(tensors.cell)):
-            cell, error = compressed(tensors, *truncation(max_bond, max_error))
-        if any(isinstance(tensor, torch.Tensor) for tensor in self._cell):
-            cell = [torch.tensor(tensor) for tensor in cell]  # type: ignore[misc]
-        uniform = self._repeats > 1
-        sites = cell if uniform else cell * (len(self) // len(cell))
-        mps = MPS.uniform(cell[0], len(self)) if uniform else MPS(sites, self._periodic)
+            arrays, error = compressed(tensors, max_bond, max_error)
+        cell: list[Tensor] = list(arrays)
+        if self._holds_torch():
+            cell = [torch.tensor(array) for array in arrays]
+        if self._repeats > 1:
+            mps = MPS.uniform(cell[0], len(self))
+        else:
+            repeats = len(self) // len(cell)  # freezing keeps only one of equal tensors
+            mps = MPS(cell * repeats, self._periodic)
         return mps._cut(error)._labelled(self._wires)
 
     @eager
@@ -465,19 +482,13 @@ class MPS:
         >>> round(mp.MPS.from_vector([1, 0, 0, 1]).fidelity(mp.MPS.from_vector([1, 0, 0, 0])), 2)
         0.5
         """
-        states = self, as_mps(other)
-        _check_widths(states)
-        _shared_labels(state.wires for state in states)
-        cells = [
-            live.wire_sites([live.unit_scale(as_torch(site)) for site in cell_of(state)], most=2)
-            if trains(state)
-            else live.conditioned(frozen(state))
-            for state in states
-        ]
-        fidelity = live.log_fidelity(cells[0], cells[1], self.num_wires).exp()
-        return fidelity if fidelity.requires_grad else min(1.0, fidelity.item())
+        other = as_mps(other)
+        _check_widths([self, other])
+        _shared_labels([self.wires, other.wires])  # refuses the same labels in another order
+        return live.fidelity(_wire_cell(self), _wire_cell(other), self.num_wires)
 
     def _cut(self, error: Any) -> "MPS":
+        """Record the `truncation_error` of a state that was just made, and return the state."""
         self._truncation_error = float(error)
         return self
 
@@ -492,12 +503,20 @@ class MPS:
         mps._wires = labels
         return mps
 
+    def _holds_torch(self) -> bool:
+        """Tell whether any site is a torch tensor, trainable or not."""
+        return any(isinstance(tensor, torch.Tensor) for tensor in self._cell)
+
     def _ordered(self) -> list[Tensor]:
-        return [
-            in_standard_order(t, self._axes, "r" if k else "l") for k, t in enumerate(self._cell)
-        ]
+        """Return the cell with its axes in the standard order. An end may still lack one."""
+        ordered = []
+        for site, tensor in enumerate(self._cell):
+            outer_axis = "l" if site == 0 else "r"
+            ordered.append(in_standard_order(tensor, self._axes, missing=outer_axis))
+        return ordered
 
     def _sites(self) -> tuple[Tensor, ...]:
+        """Return the cell with the three axes (left, physical, right) on every tensor."""
         return tuple(
             tensor if tensor.ndim == 3 else tensor.reshape(shape)
             for tensor, shape in zip(self._ordered(), self._shapes)
@@ -525,49 +544,71 @@ class MPS:
 
 
 class _FromAmplitudes(MPS):
-    """Its tensors are mostly zeros, so they are made dense only when something needs them."""
+    """A sum of basis states. Its tensors are mostly zeros, and are made dense only on demand."""
 
-    def __init__(self, determinants: importers.Determinants) -> None:
-        self._determinants = determinants
-        self._shapes = [(site.shape[0], 2, site.shape[2]) for site in determinants.sites()]
-        self._periodic, self._repeats, self._truncation_error = False, 1, 0.0
+    def __init__(self, basis_sum: BasisSum) -> None:
+        self._basis_sum = basis_sum
+        self._shapes = [(site.shape[0], 2, site.shape[2]) for site in basis_sum.sites()]
+        self._periodic = False
+        self._repeats = 1
+        self._truncation_error = 0.0
 
     @cached_property
     def _cell(self) -> tuple[Tensor, ...]:  # type: ignore[override]
-        dense = (site.reshape(len(site), -1).toarray() for site in self._determinants.sites())
-        return tuple(numbers("amplitudes", site.reshape(len(site), 2, -1)) for site in dense)
+        return tuple(numbers("amplitudes", site.dense()) for site in self._basis_sum.sites())
 
     @cached_property
     def _frozen(self) -> Tensors:  # type: ignore[override]
         return Tensors.freeze(self._cell, len(self))
 
     def compress(self, max_bond: int | None = None, max_error: float | None = None) -> MPS:
-        rule = within(len(self) - 1, *truncation(max_bond, max_error))
+        max_bond, max_error = truncation(max_bond, max_error)
         with one_thread():
-            cell, error = compressed_chain(self._determinants.sites(centre=0), rule)
+            cell, error = self._basis_sum.compressed(max_bond, max_error)
         return MPS(cell)._cut(error)._labelled(self._wires)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        bits, amplitudes = self._determinants.bits.tolist(), self._determinants.amplitudes.tolist()
-        return revived_by("MPSOfAmplitudes", dict(zip(map(tuple, bits), amplitudes)), self._wires)
+        return revived_by("MPSOfAmplitudes", self._basis_sum.as_mapping(), self._wires)
 
 
 @stored_as("MPSOfAmplitudes")
 def _of_amplitudes(amplitudes: Mapping[Any, complex], wires: Labels | None) -> MPS:
+    """Return the state that a pickle of `_FromAmplitudes` stands for."""
     return MPS.from_amplitudes(amplitudes)._labelled(wires)
 
 
+def _is_long_sparse_vector(x: Any) -> bool:
+    """Tell whether `x` is a sparse vector, column or row of SciPy's, too long to be made dense."""
+    if not issparse(x):
+        return False
+    size = math.prod(x.shape)
+    return max(x.shape) == size and size > _LONGEST_MADE_DENSE
+
+
+def _wire_cell(mps: MPS) -> list[torch.Tensor]:
+    """Return a state's cell with a site for each wire, and with its gradient if it trains."""
+    if trains(mps):
+        return live.trainable_wire_cell(cell_of(mps))
+    return live.fixed_wire_cell(frozen(mps))
+
+
 def _check_widths(states: Iterable[MPS]) -> None:
-    if len(set(widths := [state.num_wires for state in states])) > 1:
+    """Refuse states that do not all take as many wires."""
+    widths = [state.num_wires for state in states]
+    if len(set(widths)) > 1:
         raise ValueError(
             f"The states take {' and '.join(map(str, widths))} wires; they must take as many."
         )
 
 
 def _shared_labels(given: Iterable[Labels | None]) -> Labels | None:
-    """Return the labels of states that meet site by site, if all that have some agree."""
+    """Return the labels of states that meet site by site if all that have some agree, else None.
+
+    The same labels in two different orders are refused.
+    """
     orders = list(dict.fromkeys(labels for labels in given if labels is not None))
-    if len(set(map(frozenset, orders))) < len(orders):
+    label_sets = {frozenset(labels) for labels in orders}
+    if len(label_sets) < len(orders):
         raise ValueError(
             f"The same wires stand in different orders: {' and '.join(map(str, orders))}. Give "
             "ground_state the same wires each time, or drop the labels by MPS(state.tensors)."
@@ -576,11 +617,10 @@ def _shared_labels(given: Iterable[Labels | None]) -> Labels | None:
 
 
 def truncation(max_bond: object, max_error: object) -> tuple[int | None, float | None]:
-    """Check the two limits of a compression."""
-    return (
-        None if max_bond is None else whole("max_bond", max_bond),
-        None if max_error is None else between("max_error", max_error, 0, 1),
-    )
+    """Return the two limits of a compression, checked. None is no limit."""
+    checked_bond = None if max_bond is None else whole("max_bond", max_bond)
+    checked_error = None if max_error is None else between("max_error", max_error, 0, 1)
+    return checked_bond, checked_error
 
 
 def as_mps(state: Any) -> MPS:
@@ -595,7 +635,9 @@ def as_mps(state: Any) -> MPS:
         return MPS.from_pyblock3(state)
     if importers.comes_from(state, "qiskit"):
         return MPS.from_vector(state)
-    return MPS.from_aer(state) if importers.is_aer_pair(state) else MPS(state)
+    if importers.is_aer_pair(state):
+        return MPS.from_aer(state)
+    return MPS(state)
 
 
 def cell_of(mps: MPS) -> tuple[Tensor, ...]:
@@ -604,9 +646,14 @@ def cell_of(mps: MPS) -> tuple[Tensor, ...]:
 
 
 def ring_of(cell: Iterable[Tensor], length: int) -> MPS:
-    """Invert `cell_of`. An open chain comes back as a ring whose closing bond is 1."""
+    """Return the ring of `length` sites, from the tensor of each site or one for all of them.
+
+    This inverts `cell_of`. An open chain comes back as a ring whose closing bond is 1.
+    """
     tensors = list(cell)
-    return MPS.uniform(tensors[0], length) if len(tensors) == 1 else MPS(tensors, periodic=True)
+    if len(tensors) == 1:
+        return MPS.uniform(tensors[0], length)
+    return MPS(tensors, periodic=True)
 
 
 def trains(mps: MPS) -> bool:
@@ -617,12 +664,14 @@ def trains(mps: MPS) -> bool:
 def frozen(mps: MPS) -> Tensors:
     """Return the numbers that the tensors hold now."""
     # Arrays are read-only, but nothing stops a torch tensor from changing, trainable or not.
-    if any(isinstance(tensor, torch.Tensor) for tensor in mps._cell):
+    if mps._holds_torch():
         return Tensors.freeze(mps._sites(), len(mps), mps._noise)
     return mps._frozen
 
 
 def thawed(tensors: Tensors) -> MPS:
-    """Invert `frozen`."""
-    cell = map(standard, tensors.cell)
-    return MPS(cell) if tensors.is_open else ring_of(cell, tensors.length)
+    """Return the MPS of frozen tensors. This inverts `frozen`."""
+    cell = map(standard, tensors.cell)  # one at a time, as the constructor copies each
+    if tensors.is_open:
+        return MPS(cell)
+    return ring_of(cell, tensors.length)
