@@ -2,6 +2,7 @@
 
 circuits       the one way in: resolves wrappers and templates, and refuses what is no gate
 matrices       the matrix of each innermost operator, and the angles that carry its derivative
+derivatives    the same matrices under torch, and the Pauli words along which they can move
 gates          the form that results, and its way back to operators
 observables    what is measured, as sums of Pauli words
 """

@@ -6,7 +6,7 @@ PennyLane's relabelling and rebinding can return another gate, and its queries c
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,19 +19,25 @@ from pl_mpsprep._mps.evolution import after_gates
 from pl_mpsprep._mps.tensors import as_numpy, as_torch
 from pl_mpsprep._operators.internals import OwnOperation, private_copy, unrecorded
 from pl_mpsprep._operators.stages import Projection
+from pl_mpsprep._reading.derivatives import in_numpy, no_gradient
 from pl_mpsprep._reading.gates import MatrixCircuit, MatrixGate, WireMap
-from pl_mpsprep._reading.matrices import Call, circuit_of, no_gradient, not_unitary
+from pl_mpsprep._reading.matrices import Call, circuit_of, not_unitary
 
 _NARROW = 6  # wires, up to which a matrix is taken before any decomposition
-_MAX_MATRIX_WIRES = 12
+_MAX_MATRIX_WIRES = 12  # up to which a matrix is taken where there is no decomposition
+_CLEAR_NUDGE = 1e-4  # a change of an angle after which no decomposition takes it for zero
+_TINY_NUDGE = 1e-13  # a change of an angle that alters the values only by rounding
+_IMAGINARY_WITHIN = 1e-12  # the real part below which an exponent counts as imaginary
 _RIGID = (qml.AngleEmbedding, qml.BasicEntanglerLayers, qml.StronglyEntanglingLayers)
 """Templates that are known to have the same gates at any angles."""
 
 
 def recorded(circuit: Callable[[], Any] | None) -> list[Operator]:
-    """Return the gates that a user's function queues."""
+    """Return the gates that a user's function queues, and refuse whatever is no gate."""
+    if not circuit:
+        return []
     with unrecorded():
-        tape = qml.tape.make_qscript(circuit or (lambda: None))()
+        tape = qml.tape.make_qscript(circuit)()
     if tape.measurements:
         raise ValueError("circuit must only queue gates; pass what to measure as the observables.")
     for operator in tape.operations:
@@ -41,24 +47,27 @@ def recorded(circuit: Callable[[], Any] | None) -> list[Operator]:
             raise _not_a_gate(operator)
         if isinstance(operator, Projection):
             raise not_unitary("projection from qpd.channel")
-        _check(operator)
+        _check_single_gate(operator)
     return tape.operations
 
 
 def own_copies(operators: Sequence[Operator]) -> list[Operator]:
-    """Return operators that PennyLane may change, and the caller may not. Torch follows them."""
+    """Return copies that share no memory with the operators, and through which torch follows.
 
-    def copied(tensor: torch.Tensor) -> torch.Tensor:
+    So PennyLane may change the copies, and the user the originals, without harm.
+    """
+
+    def cloned(tensor: torch.Tensor) -> torch.Tensor:
         as_numpy(tensor)  # refuses the modes of torch that would lose a gradient
         return as_torch(tensor).clone()
 
-    return private_copy(list(operators), copied)
+    return private_copy(list(operators), cloned)
 
 
 def matrix_circuit(operators: Iterable[Operator]) -> MatrixCircuit:
     """Return the same circuit up to a global phase, sharing no memory with the operators."""
     with unrecorded():
-        calls = (call for operator in operators for call in _calls(operator, (), False))
+        calls = _circuit_calls(operators)
         return circuit_of([call for call in calls if type(call.operator) is not qml.Identity])
 
 
@@ -68,67 +77,112 @@ def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
 
 
 def prepared_chain(operators: Iterable[Operator], width: int) -> list[Array]:
-    """Return what unitary operators make of |0…0>, as an open chain at its true ranks."""
+    """Return what unitary operators make of |0…0> on `width` wires, as an open chain.
+
+    Its bonds have their true ranks.
+    """
     gates = ((gate.whole_matrix(), gate.support) for gate in gates_of(operators))
-    return after_gates([np.eye(2, 1)[None]] * width, gates)[0]
+    zero_site = np.eye(2, 1)[None]  # |0>, between bonds of 1
+    tensors, _ = after_gates([zero_site] * width, gates)
+    return tensors
 
 
 def innermost(operators: Iterable[Operator], position: WireMap | None = None) -> list[Operator]:
     """Return an operator for each gate of `matrix_circuit`, and for each identity.
 
-    Noise may look for those. All go to any new `position`, where a whole template may move wrongly.
+    Identities stay because a noise model may look for them. If a `position` is given, each wire
+    moves there. That is safe for these operators, whereas a whole template may move wrongly.
     """
     result = []
     with unrecorded():
-        for base, controls, inverse in (c for op in operators for c in _calls(op, (), False)):
+        for operator, controls, inverse in _circuit_calls(operators):
+            control_wires = [wire for wire, _ in controls]
+            control_values = [value for _, value in controls]
             if position is not None:
-                base = base.map_wires({wire: position[wire] for wire in base.wires})
-                controls = tuple((position[wire], value) for wire, value in controls)
-            own = qml.adjoint(base) if inverse else base
-            result.append(qml.ctrl(own, *map(list, zip(*controls))) if controls else own)
+                operator = operator.map_wires({wire: position[wire] for wire in operator.wires})
+                control_wires = [position[wire] for wire in control_wires]
+            if inverse:
+                operator = qml.adjoint(operator)
+            if controls:
+                operator = qml.ctrl(operator, control_wires, control_values)
+            result.append(operator)
     return result
 
 
+def _circuit_calls(operators: Iterable[Operator]) -> Iterator[Call]:
+    """Yield the innermost operators of a whole circuit, in the order of time."""
+    for operator in operators:
+        yield from _calls(operator, controls=(), inverse=False)
+
+
 def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Call]:
-    """Yield the innermost operators in time order."""
-    _check(operator)
+    """Yield the innermost operators of an operator, in the order of time.
+
+    The wrappers around it have put it under `controls`, and have inverted it if `inverse`.
+    """
+    _check_single_gate(operator)
+    # A user's subclass of a wrapper may have a matrix of its own.
     is_pennylanes = type(operator).__module__.startswith("pennylane.")
-    parts: Sequence[Operator] = ()
     if is_pennylanes and isinstance(operator, qml.ops.Controlled):
-        values = map(int, operator.control_values)
-        parts, controls = [operator.base], (*controls, *zip(operator.control_wires, values))
+        values = [int(value) for value in operator.control_values]
+        all_controls = (*controls, *zip(operator.control_wires, values))
+        yield from _calls(operator.base, all_controls, inverse)
     elif is_pennylanes and isinstance(operator, qml.ops.Adjoint):
-        parts, inverse = [operator.base], not inverse
+        yield from _calls(operator.base, controls, not inverse)
     elif type(operator) is qml.ops.Prod and not _has_loose_factors(operator):
-        parts = operator.operands[::-1]
+        in_time_order = operator.operands[::-1]
+        yield from _calls_of_parts(in_time_order, controls, inverse)
     elif type(operator) is qml.GlobalPhase:
-        if controls:  # a phase where they all hold
-            (wire, value), controls = controls[-1], controls[:-1]
-            flips = [] if value else [qml.X(wire)]
-            parts = [*flips, qml.PhaseShift(-operator.data[0], [wire]), *flips]
+        # It matters only under controls, where it is a gate on the last of them.
+        if controls:
+            wire, value = controls[-1]
+            parts = _phase_on_value(-operator.data[0], wire, value)
+            yield from _calls_of_parts(parts, controls[:-1], inverse)
     elif type(operator) is qml.Identity:
-        yield from (
-            Call(qml.Identity([wire]), (), False) for wire in operator.wires if not controls
-        )
+        if not controls:
+            for wire in operator.wires:
+                yield Call(qml.Identity([wire]), controls=(), inverse=False)
     else:
-        if (found := _decomposition(operator)) is None:
+        decomposition = _decomposition(operator)
+        if decomposition is None:
             yield Call(operator, controls, inverse)
-        parts = found or ()
-    for part in reversed(parts) if inverse else parts:
+        else:
+            yield from _calls_of_parts(decomposition, controls, inverse)
+
+
+def _calls_of_parts(parts: Sequence[Operator], controls: Controls, inverse: bool) -> Iterator[Call]:
+    """Yield the `_calls` of operators that follow one another. The inverse takes the last first."""
+    if inverse:
+        parts = parts[::-1]
+    for part in parts:
         yield from _calls(part, controls, inverse)
 
 
+def _phase_on_value(angle: Any, wire: Hashable, value: int) -> list[Operator]:
+    """Return gates that multiply by exp(i angle) where a wire has this value."""
+    shift = qml.PhaseShift(angle, [wire])
+    if value == 1:
+        return [shift]
+    flip = qml.X(wire)
+    return [flip, shift, flip]
+
+
 def _not_a_gate(operator: Operator) -> ValueError:
+    """Return the error for an operator that measures, or that prepares a state."""
     return ValueError(f"circuit must be unitary gates, but it holds {operator.name}; remove it.")
 
 
 def _has_loose_factors(product: Operator) -> bool:
-    """Tell whether a narrow product may be unitary where its factors are not."""
+    """Tell whether a narrow product has sums or multiples as factors.
+
+    It may then be unitary where its factors are not, so it is taken as one matrix.
+    """
     loose = any(isinstance(factor, qml.ops.SProd | qml.ops.Sum) for factor in product.operands)
     return loose and product.has_matrix and len(product.wires) <= _NARROW
 
 
-def _check(operator: Operator) -> None:
+def _check_single_gate(operator: Operator) -> None:
+    """Refuse a measurement, a gate that depends on one, and a batch of gates."""
     if isinstance(operator, qml.ops.MidMeasure | qml.ops.Conditional):
         raise _not_a_gate(operator)
     if operator.batch_size:
@@ -138,19 +192,24 @@ def _check(operator: Operator) -> None:
 
 
 def _decomposition(operator: Operator) -> Sequence[Operator] | None:
-    """Return an operator's parts, or None if it is to be taken as its matrix."""
-    if isinstance(operator, qml.ops.Exp) and (rotations := _commuting_factors(operator)):
-        return rotations
-    width = len(operator.wires)
-    if isinstance(operator, qml.QubitUnitary | qml.operation.Channel) or (
-        operator.has_matrix and width <= _NARROW
-    ):
+    """Return an operator's parts in the order of time, or None to take it as its matrix."""
+    if isinstance(operator, qml.ops.Exp):
+        rotations = _commuting_rotations(operator)
+        if rotations:
+            return rotations
+    if isinstance(operator, qml.QubitUnitary | qml.operation.Channel):
         return None
-    power = operator.z if isinstance(operator, qml.ops.Pow) else None
-    if isinstance(power, int | float | np.integer) and power == int(power):
-        return [operator.base if power > 0 else qml.adjoint(operator.base)] * abs(int(power))
+    width = len(operator.wires)
+    if operator.has_matrix and width <= _NARROW:
+        return None
+
+    is_power = isinstance(operator, qml.ops.Pow)
+    if is_power and _is_whole_number(operator.z):
+        factor = operator.base if operator.z > 0 else qml.adjoint(operator.base)
+        return [factor] * abs(int(operator.z))
     # The decomposition of a fractional power may take another branch than its matrix.
-    if power is None or not operator.has_matrix:
+    must_be_matrix = is_power and operator.has_matrix
+    if not must_be_matrix:
         try:
             return _own_parts(operator)
         except qml.exceptions.DecompositionUndefinedError:
@@ -163,48 +222,79 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
     )
 
 
+def _is_whole_number(exponent: Any) -> bool:
+    """Tell whether an exponent is a whole number. A tensor is not, since it may train."""
+    return isinstance(exponent, int | float | np.integer) and bool(exponent == int(exponent))
+
+
 def _own_parts(operator: Operator) -> Sequence[Operator]:
-    """Return an operator's decomposition, which must not drop a trainable angle for being zero."""
-    rng, live = np.random.default_rng(0), list[bool]()
+    """Return PennyLane's decomposition of an operator, with a gate for every angle that trains."""
+    needs_gradient: list[bool] = []  # for each of its tensors
 
-    def parts(nudge: float) -> Sequence[Operator]:
-        def copied(tensor: torch.Tensor) -> torch.Tensor:
-            own = as_torch(tensor).clone()
-            live.append(own.requires_grad)
-            if nudge and own.requires_grad:
-                return own + nudge * torch.tensor(rng.normal(size=own.shape))
-            return own
-
-        return private_copy(operator, copied).decomposition()
+    def cloned(tensor: torch.Tensor) -> torch.Tensor:
+        clone = as_torch(tensor).clone()
+        needs_gradient.append(clone.requires_grad)
+        return clone
 
     try:
-        found = parts(0)
-    except (RuntimeError, TypeError) as error:
-        if any(live):
+        parts = private_copy(operator, cloned).decomposition()
+    except (RuntimeError, TypeError) as error:  # it is written for numpy alone
+        if any(needs_gradient):
             raise no_gradient(operator, "torch cannot follow its decomposition") from error
-        return private_copy(operator, lambda tensor: as_numpy(tensor).copy()).decomposition()
-    is_rigid = type(operator) in _RIGID or (
-        isinstance(operator, OwnOperation) and operator.is_rigid
-    )
-    if is_rigid or not any(live):
-        return found
-    count = len(parts(1e-4))
-    if len(found) < count and len(found := parts(1e-13)) < count:
+        return in_numpy(operator).decomposition()
+    if _is_rigid(operator) or not any(needs_gradient):
+        return parts
+
+    # A decomposition may drop a gate whose angle is zero, and with it that angle's gradient.
+    # Then nearby parameters give more gates, and a tiny nudge may bring those back.
+    rng = np.random.default_rng(0)
+    full_count = len(_nudged_parts(operator, _CLEAR_NUDGE, rng))
+    if len(parts) < full_count:
+        parts = _nudged_parts(operator, _TINY_NUDGE, rng)
+    if len(parts) < full_count:
         raise no_gradient(operator, "its decomposition leaves out a gate at these values")
-    return found
+    return parts
 
 
-def _commuting_factors(exponential: Operator) -> list[Operator]:
-    """Return exp(i Σ c P) as rotations if the words commute, which needs no matrix."""
-    terms = exponential.base.pauli_rep or {}
+def _is_rigid(operator: Operator) -> bool:
+    """Tell whether an operator is known to decompose into the same gates at any parameters."""
+    if isinstance(operator, OwnOperation):
+        return operator.is_rigid
+    return type(operator) in _RIGID
+
+
+def _nudged_parts(operator: Operator, nudge: float, rng: np.random.Generator) -> Sequence[Operator]:
+    """Return an operator's decomposition, with noise of the size `nudge` on all that trains."""
+
+    def nudged(tensor: torch.Tensor) -> torch.Tensor:
+        clone = as_torch(tensor).clone()
+        if not clone.requires_grad:
+            return clone
+        return clone + nudge * torch.tensor(rng.normal(size=clone.shape))
+
+    return private_copy(operator, nudged).decomposition()
+
+
+def _commuting_rotations(exponential: Operator) -> list[Operator]:
+    """Return exp(i Σ c P) as a rotation for each Pauli word P, which needs no matrix.
+
+    The list is empty unless the words commute and every c is real.
+    """
+    terms = exponential.base.pauli_rep
+    if not terms:
+        return []
     if not all(a.commutes_with(b) for a, b in itertools.combinations(terms, 2)):
         return []
-    powers = [as_torch(exponential.coeff) * as_torch(weight) for weight in terms.values()]
-    if not all(power.is_complex() and abs(as_numpy(power).real) < 1e-12 for power in powers):
-        return []  # its matrix will tell whether it is unitary, and stays so
-    return [
-        qml.PauliRot(-2 * power.imag, "".join(word.values()), list(word))
-        if word
-        else qml.GlobalPhase(-power.imag)
-        for word, power in zip(terms, powers)
-    ]
+    exponents = [as_torch(exponential.coeff) * as_torch(weight) for weight in terms.values()]
+    for exponent in exponents:
+        is_imaginary = exponent.is_complex() and abs(as_numpy(exponent).real) < _IMAGINARY_WITHIN
+        if not is_imaginary:
+            return []  # its matrix will tell whether it is unitary, and stays so
+    rotations = []
+    for word, exponent in zip(terms, exponents):
+        if len(word) == 0:
+            rotations.append(qml.GlobalPhase(-exponent.imag))
+        else:
+            letters = "".join(word.values())
+            rotations.append(qml.PauliRot(-2 * exponent.imag, letters, list(word)))
+    return rotations

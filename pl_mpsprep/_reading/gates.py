@@ -36,6 +36,8 @@ class MatrixGate(NamedTuple):
     """A unitary, or a stack of Kraus operators.
 
     Attributes:
+        matrix: M, on the `wires` alone. Kraus operators are stacked along a first axis.
+        controls: further wires, each with the value under which the gate acts.
         words: the P_k, as indices of `pauli_coefficients`.
         source: our own copy of an operator with this matrix, whose wires stand for `wires`.
     """
@@ -56,8 +58,13 @@ class MatrixGate(NamedTuple):
         """Whether this is a channel."""
         return self.matrix.ndim == 3
 
+    @property
+    def trains(self) -> bool:
+        """Whether the gate has any angles."""
+        return len(self.words) > 0
+
     def moved(self, position: WireMap) -> "MatrixGate":
-        """Return the same gate on other wires."""
+        """Return the same gate, with each wire at its `position`."""
         wires = tuple(position[wire] for wire in self.wires)
         controls = tuple((position[wire], value) for wire, value in self.controls)
         return MatrixGate(self.matrix, wires, controls, self.words, self.source)
@@ -67,12 +74,15 @@ class MatrixGate(NamedTuple):
         return MatrixGate(dagger(self.matrix), self.wires, self.controls)
 
     def whole_matrix(self) -> Array:
-        """Return the matrix on all of `support`."""
+        """Return the matrix on all of `support`: the identity, but where the controls hold."""
         if not self.controls:
             return self.matrix
-        size, count = len(self.matrix), len(self.controls)
-        first = size * sum(bit << count - k for k, (_, bit) in enumerate(self.controls, 1))
-        whole = np.eye(size << count, dtype=complex)
+        size = len(self.matrix)
+        block = 0  # the controls' values, read as a binary number
+        for _, value in self.controls:
+            block = 2 * block + value
+        first = block * size
+        whole = np.eye(2 ** len(self.controls) * size, dtype=complex)
         whole[first : first + size, first : first + size] = self.matrix
         return whole
 
@@ -87,7 +97,9 @@ class MatrixCircuit:
 
     @cached_property
     def _starts(self) -> list[int]:
-        return np.cumsum([0, *(len(gate.words) for gate in self.gates)]).tolist()
+        """The index of each gate's first angle, and then the number of all angles."""
+        counts = [len(gate.words) for gate in self.gates]
+        return np.cumsum([0, *counts]).tolist()
 
     @property
     def wires(self) -> list[Any]:
@@ -95,14 +107,16 @@ class MatrixCircuit:
         return list(dict.fromkeys(wire for gate in self.gates for wire in gate.support))
 
     def indices(self, positions: Iterable[int]) -> list[int]:
-        """Return where the angles of some gates are."""
-        return [index for k in positions for index in range(*self._starts[k : k + 2])]
+        """Return the indices in `angles` that belong to the gates at some positions."""
+        indices: list[int] = []
+        for position in positions:
+            indices += range(self._starts[position], self._starts[position + 1])
+        return indices
 
     def part(self, positions: Sequence[int]) -> "MatrixCircuit":
-        """Return some of the gates."""
-        return MatrixCircuit(
-            [self.gates[k] for k in positions], self.angles[self.indices(positions)]
-        )
+        """Return the gates at some positions, with their angles."""
+        gates = [self.gates[position] for position in positions]
+        return MatrixCircuit(gates, self.angles[self.indices(positions)])
 
     def moved(self, position: Mapping[Any, Hashable]) -> "MatrixCircuit":
         """Return the same circuit on other wires."""
@@ -118,18 +132,24 @@ class MatrixCircuit:
 
 
 def device_operators(gates: Iterable[MatrixGate], labels: WireMap) -> list[Operator]:
-    """Return the operators of some gates, with wire k on labels[k]."""
+    """Return operators that a plain simulator applies as the gates, with wire k on labels[k].
+
+    Our own pieces and the one-qubit rotations keep their classes. Any other identity is left out.
+    """
     result: list[Operator] = []
-    for gate in (gate.moved(labels) for gate in gates):
-        source, wires = gate.source, list(gate.wires)
+    for given in gates:
+        gate = given.moved(labels)
+        source: Any = gate.source
+        wires = list(gate.wires)
         if gate.is_noise:
             result.append(qml.QubitChannel(list(gate.matrix), wires))
         elif not gate.controls and isinstance(source, NamedUnitary):
             result.append(source.map_wires(dict(zip(source.wires, wires))))
-        elif not gate.controls and source and type(source) in _ROTATIONS:
-            result.append(type(source)(float(source.data[0]), wires))
-        elif np.abs(gate.matrix - np.eye(len(gate.matrix))).max() > _ROUNDING:
-            result += map(_simulated, _unfolded(gate))
+        elif not gate.controls and type(source) in _ROTATIONS:
+            rotation = type(source)
+            result.append(rotation(float(source.data[0]), wires))
+        elif _differs_from_identity(gate.matrix):
+            result += [_as_operator(part) for part in _unfolded(gate)]
     return result
 
 
@@ -143,59 +163,96 @@ class Turn(Operation):
 
     @property
     def parameter_frequencies(self) -> list[tuple[float, ...]]:
-        # Under controls a generator has the eigenvalue 0 beside ±1/2.
-        return [(0.5, 1) if self.hyperparameters["values"] else (1,)]
+        """The gaps between the generator's eigenvalues, from which PennyLane makes a shift rule."""
+        if self.hyperparameters["values"]:  # under controls it has the eigenvalue 0 beside ±1/2
+            return [(0.5, 1)]
+        return [(1,)]
 
     @staticmethod
     def compute_decomposition(
         angle: Any, wires: Any, word: str, values: Sequence[int]
     ) -> list[Operator]:
-        own, controls = tuple(range(len(values), len(wires))), tuple(enumerate(values))
-        gate = MatrixGate(qml.PauliRot.compute_matrix(angle, word), own, controls)
+        """Return the rotation as operators for a plain simulator."""
+        controls = tuple(enumerate(values))
+        targets = tuple(range(len(values), len(wires)))
+        gate = MatrixGate(qml.PauliRot.compute_matrix(angle, word), targets, controls)
         return device_operators([gate], wires)
 
 
 def trainable_operators(circuit: MatrixCircuit, labels: WireMap) -> list[Operator]:
-    """Return what `device_operators` does, with each gate behind the rotations of its angles."""
-    result, angles = list[Operator](), iter(circuit.angles)
+    """Return what `device_operators` does, with a `Turn` before a gate for each of its angles."""
+    result: list[Operator] = []
+    angles = iter(circuit.angles)
     for gate in circuit.gates:
-        wires, values = list(gate.moved(labels).support), [value for _, value in gate.controls]
-        words = (pauli_word(int(word), len(gate.wires)) for word in gate.words)
-        result += [Turn(next(angles), wires, word, values) for word in words]
+        wires = list(gate.moved(labels).support)
+        control_values = [value for _, value in gate.controls]
+        for word in gate.words:
+            letters = pauli_word(int(word), len(gate.wires))
+            result.append(Turn(next(angles), wires, letters, control_values))
         result += device_operators([gate], labels)
     return result
 
 
-def _is_flip(gate: MatrixGate) -> bool:
+def _differs_from_identity(matrix: Array) -> bool:
+    return np.abs(matrix - np.eye(len(matrix))).max() > _ROUNDING
+
+
+def _is_controlled_flip(gate: MatrixGate) -> bool:
     return bool(gate.controls) and np.array_equal(gate.matrix, _FLIP)
 
 
-def _simulated(gate: MatrixGate) -> Operator:
-    wires, values = list(gate.support), [value for _, value in gate.controls]
-    if not _is_flip(gate):
+def _as_operator(gate: MatrixGate) -> Operator:
+    """Return a gate as a controlled X if it is one, and else as one matrix with its controls."""
+    wires = list(gate.support)
+    if not _is_controlled_flip(gate):
         return qml.QubitUnitary(np.ascontiguousarray(gate.whole_matrix()), wires)
-    return qml.CNOT(wires) if values == [1] else qml.MultiControlledX(wires, values)
+    control_values = [value for _, value in gate.controls]
+    if control_values == [1]:
+        return qml.CNOT(wires)
+    return qml.MultiControlledX(wires, control_values)
 
 
 def _unfolded(gate: MatrixGate) -> Iterator[MatrixGate]:
-    """Yield the same gate such that only flips have many controls: a phase for each eigenvector."""
-    if not gate.controls or len(gate.support) <= _FOLDED_WIRES or _is_flip(gate):
+    """Yield gates that make up a gate, such that only flips have many controls.
+
+    With many controls its whole matrix would be large. So it is applied in its own eigenbasis,
+    where it is a controlled phase for each eigenvector.
+    """
+    if not gate.controls or len(gate.support) <= _FOLDED_WIRES or _is_controlled_flip(gate):
         yield gate
         return
-    triangle, basis = schur(gate.matrix, "complex")
-    yield MatrixGate(dagger(basis), gate.wires)
-    for bits, phase in zip(np.ndindex((2,) * len(gate.wires)), np.angle(triangle.diagonal())):
-        if phase:
-            yield from _phase(phase, (*gate.controls, *zip(gate.wires, bits)))
-    yield MatrixGate(basis, gate.wires)
+    triangle, eigenvectors = schur(gate.matrix, "complex")
+    phases = np.angle(triangle.diagonal())
+    basis_states = np.ndindex((2,) * len(gate.wires))
+    yield MatrixGate(dagger(eigenvectors), gate.wires)
+    for bits, phase in zip(basis_states, phases):
+        if phase != 0:
+            pattern = (*gate.controls, *zip(gate.wires, bits))
+            yield from _controlled_phase(phase, pattern)
+    yield MatrixGate(eigenvectors, gate.wires)
 
 
-def _phase(phase: float, pattern: Controls) -> Iterator[MatrixGate]:
-    """Yield exp(i phase) on the states that match a pattern."""
-    for count, (wire, value) in reversed(list(enumerate(pattern))):
-        # The last wire's projector is (1 ± Z) / 2. A flip turns the sense of a second half around.
-        half = np.diag(np.exp((-1) ** value * phase * np.array([0.25j, -0.25j])))
-        flip = [MatrixGate(_FLIP, (wire,), pattern[:count])]
-        yield from [MatrixGate(half, (wire,)), *flip, MatrixGate(half.conj(), (wire,)), *flip]
+def _controlled_phase(phase: float, pattern: Controls) -> Iterator[MatrixGate]:
+    """Yield one-qubit gates and flips that multiply by exp(i phase) where wires match a pattern.
+
+    The last wire's projector is (1 ± Z) / 2. With Π for that of the wires before it,
+
+        exp(iφ Π (1 ± Z) / 2) = exp(±iφ Π Z / 2) exp(iφ Π / 2).
+
+    The first factor is a controlled rotation. The second is the same task, with a wire fewer and
+    half the phase.
+    """
+    for last in reversed(range(len(pattern))):
+        wire, value = pattern[last]
+        sign = (-1) ** value
+        half_rotation = np.diag(np.exp(sign * phase * np.array([0.25j, -0.25j])))
+        flip = MatrixGate(_FLIP, (wire,), controls=pattern[:last])
+        # The two halves cancel, unless the flips act and turn the second one's sense around.
+        yield MatrixGate(half_rotation, (wire,))
+        yield flip
+        yield MatrixGate(half_rotation.conj(), (wire,))
+        yield flip
         phase /= 2
-    yield MatrixGate(np.exp(1j * phase) * np.eye(2), (pattern[0][0],))
+    # What is left of the phase holds for every state.
+    first_wire, _ = pattern[0]
+    yield MatrixGate(np.exp(1j * phase) * np.eye(2), (first_wire,))

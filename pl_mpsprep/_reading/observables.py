@@ -16,7 +16,7 @@ from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._operators.internals import private_copy, unrecorded
 from pl_mpsprep._pickling import stored_as
 
-_MAX_DENSE_WIRES = 8
+_MAX_DENSE_WIRES = 8  # of an observable's matrix, which on n wires may have 4^n Pauli words
 
 
 @stored_as("Marginal")
@@ -35,7 +35,9 @@ Measured: TypeAlias = PauliSentence | Marginal
 
 def outputs(item: Measured) -> int:
     """Return how many numbers a measurement gives."""
-    return 1 << len(item.wires) if isinstance(item, Marginal) else 1
+    if isinstance(item, Marginal):
+        return 2 ** len(item.wires)
+    return 1
 
 
 @stored_as("Summand")
@@ -49,8 +51,9 @@ class Summand(NamedTuple):
     @property
     def letters(self) -> dict[Any, Any]:
         """The Pauli that is measured on each wire."""
-        what = self.what
-        return dict.fromkeys(what.wires, "Z") if isinstance(what, Marginal) else dict(what)
+        if isinstance(self.what, Marginal):
+            return dict.fromkeys(self.what.wires, "Z")
+        return dict(self.what)
 
 
 def summands(items: Sequence[Measured]) -> Iterator[Summand]:
@@ -60,41 +63,56 @@ def summands(items: Sequence[Measured]) -> Iterator[Summand]:
         if isinstance(item, Marginal):
             yield Summand(output, item)
         else:
-            yield from (Summand(output, word, weight) for word, weight in item.items())
+            for word, weight in item.items():
+                yield Summand(output, word, weight)
         output += outputs(item)
 
 
 def checked_measurements(observables: Any, *, probs: bool) -> list[MeasurementProcess]:
-    """Return measurements of our own copies of some observables, or of `qml.probs` if allowed."""
-    listed = observables if isinstance(observables, list | tuple) else [observables]
+    """Return a measurement for a user's observable, or for each in a list.
+
+    Each is the expectation value of our own copy. If `probs`, `qml.probs` is allowed among them.
+    """
+    if not isinstance(observables, list | tuple):
+        observables = [observables]
+    if not observables:
+        raise _not_an_observable()
     result: list[MeasurementProcess] = []
     with unrecorded():
-        for number, item in enumerate(listed or [None]):
+        for number, item in enumerate(observables):
             if isinstance(item, Operator):
-                result.append(ExpectationMP(private_copy(item, partial(_fixed_numbers, number))))
-            elif not (probs and isinstance(item, ProbabilityMP)):
-                raise ValueError(
-                    "Give an observable such as qml.Z(0), or a list of them, without expval."
-                )
-            elif item.obs is not None or item.mv is not None:
-                raise ValueError(
-                    "Give qml.probs wires only, and put any change of basis in the circuit."
-                )
-            else:
+                copy = private_copy(item, partial(_fixed_numbers, number))
+                result.append(ExpectationMP(copy))
+            elif probs and isinstance(item, ProbabilityMP):
+                if item.obs is not None or item.mv is not None:
+                    raise ValueError(
+                        "Give qml.probs wires only, and put any change of basis in the circuit."
+                    )
                 result.append(item)
+            else:
+                raise _not_an_observable()
     return result
+
+
+def _not_an_observable() -> ValueError:
+    return ValueError("Give an observable such as qml.Z(0), or a list of them, without expval.")
 
 
 def measured(measurement: MeasurementProcess) -> Measured:
     """Return a measurement as a marginal, or as Pauli words with real coefficients."""
     if isinstance(measurement, ProbabilityMP):
         return Marginal(measurement.wires.labels)
+    if not isinstance(measurement, ExpectationMP):
+        raise NotImplementedError(f"The measurement {type(measurement).__name__} is not handled.")
     observable = measurement.obs
+    wire_order = observable.wires
+    if not wire_order:  # a constant, which may be read on any wire
+        wire_order = [0]
     with unrecorded():
         _check_matrices(observable)
         name = f"An observable ({observable.name})"
         # However small a term is, the larger ones may have no value or no slope.
-        words, wires = paulis.read(name, observable, observable.wires or [0], rounding=0)
+        words, wires = paulis.read(name, observable, wire_order, rounding=0)
     return PauliSentence({PauliWord(word): value for word, value in paulis.spelled(words, wires)})
 
 
@@ -115,6 +133,7 @@ def _check_matrices(observable: Operator) -> None:
 
 
 def _fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
+    """Return a numpy copy of a tensor of the observable with this `number`, unless it trains."""
     if tensor.requires_grad:
         raise ValueError(
             f"Observable {number} has trainable coefficients, which would get no gradient. "
@@ -124,10 +143,19 @@ def _fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
 
 
 def measurement_of(item: Measured, wire: Any, factor: Operator | None = None) -> MeasurementProcess:
-    """Undo `measured`. `wire` carries any identity, and a `factor` multiplies each word."""
+    """Return an observable or a marginal as PennyLane's measurement, which undoes `measured`.
+
+    A constant term becomes the identity on `wire`. Any `factor` multiplies each Pauli word.
+    """
     with unrecorded():
         if isinstance(item, Marginal):
             return qml.probs(item.wires)
-        words = [word.operation(wire_order=[wire]) for word in item] or [qml.Identity(wire)]
-        words = [word @ factor for word in words] if factor else words
-        return qml.expval(qml.Hamiltonian(list(item.values()) or [0.0], words))
+        if len(item) == 0:  # PennyLane cannot measure a sum of no terms
+            coefficients = [0.0]
+            words = [qml.Identity(wire)]
+        else:
+            coefficients = list(item.values())
+            words = [word.operation(wire_order=[wire]) for word in item]
+        if factor is not None:
+            words = [word @ factor for word in words]
+        return qml.expval(qml.Hamiltonian(coefficients, words))
