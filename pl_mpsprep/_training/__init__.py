@@ -1,14 +1,30 @@
 """From a user's circuit to numbers with exact first derivatives, and the layer built on that.
 
-`MPSLayer.forward` takes four steps.
+`MPSLayer.forward`, in `layer`, takes four steps.
 
     check      module       the inputs, as a `Batch`
-    prepare    preparation  the states and their wires; chains, if gates are to become tensors
-    run        any device, as in a QNode:  execution.device_values ─► measuring
-               a plain simulator:          reading ─► matrices, and then
-                   whole circuits:             execution.matrix_values ─► measuring
-                   or amplitudes:              windows ─► cones, pullback
+    prepare    preparation  what prepares each state, and the wires that it goes on
+               loading      inputs as states, compressed and fitted
+               chains       a plan's angles as an MPS
+    run        routes       chooses one of the two ways below
     read out   module       `Batch.shaped`
 
-All routes share `gates`, `observables` and `devices`.
+Whole circuits, from |0…0>, run on any device:
+
+    execution    real gates as in a QNode, or on a plain simulator their matrices
+    shifts       the slopes of angles, by parameter shifts
+    measuring    the outputs of one circuit, exact or from shots
+    scores       what each shot gives, from its bits
+    projections  measurements that must read 0
+    meter        what to measure, and one tape on a device
+
+Amplitudes go in and out of a plain state-vector simulator:
+
+    views        an MPS as its whole vector, or as what each light cone sees of it
+    cones        the gates and wires that each term sees
+    runs         many states through the same gates, as a function that torch can differentiate
+    pullback     the slopes of angles, by a sweep back through the gates
+    readout      observables and marginals on state vectors
+
+Both ways share `devices`, and the package `_reading`.
 """

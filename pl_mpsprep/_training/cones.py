@@ -1,4 +1,7 @@
-"""Light cones: the gates and wires that each term of an observable can see, gathered into runs."""
+"""Light cones: the gates and wires that each term of an observable can see.
+
+Terms whose cones are small, or nearly the same, share one run on a simulator.
+"""
 
 import heapq
 import math
@@ -14,12 +17,13 @@ from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._reading.gates import MatrixGate, WireMap
 from pl_mpsprep._reading.observables import Marginal, Measured, Summand, outputs
 
-_SHARED_SIZE = 1 << 12  # the amplitudes up to which setting up a run costs more than running it
-
-_LARGEST_SIZE = 1 << 26
+_SHARED_SIZE = 2**12  # the amplitudes up to which setting up a run costs more than running it
+_LARGEST_SIZE = 2**26  # the amplitudes that one term's run may hold, which take 1 GiB
+_NAMED_FACTORS = 6  # the factors of a term that an error spells out
+_NO_GATE = -1  # the position before a circuit's first gate
 
 Axes = dict[int, str | None]
-"""Some wires, each with a Pauli that commutes with an operator there, if one does."""
+"""The wires of an operator, each with a Pauli that commutes with it there, or None if none does."""
 Size = Callable[[Collection[int]], float]
 """Gives the amplitudes that a run on some wires would hold."""
 
@@ -37,11 +41,14 @@ class ConeTooWide(ValueError):
     """One term's light cone does not fit in a state vector."""
 
     def __init__(self, term: Summand, labels: WireMap) -> None:
-        what = term.what
-        letters = dict.fromkeys(what.wires, "probs") if isinstance(what, Marginal) else what
+        letters = term.letters
+        if isinstance(term.what, Marginal):
+            letters = dict.fromkeys(term.what.wires, "probs")
         factors = [f"{letter}({labels[wire]!r})" for wire, letter in sorted(letters.items())]
+        if len(factors) > _NAMED_FACTORS:
+            factors = [*factors[:_NAMED_FACTORS], "…"]
         super().__init__(
-            f"The light cone of the term {' @ '.join(factors[:6])}{' @ …' * (len(factors) > 6)} is "
+            f"The light cone of the term {' @ '.join(factors)} is "
             "too wide for a state vector. Use fewer layers, brickwork in place of a ladder, "
             "a smaller bond or more local terms; or else device='default.tensor'."
         )
@@ -50,56 +57,89 @@ class ConeTooWide(ValueError):
 def commuting_axes(gate: MatrixGate) -> Axes:
     """Return for each wire of a gate a Pauli that commutes with it there, however it trains."""
     axes: Axes = dict.fromkeys(gate.support)
-    if gate.is_noise or isinstance(gate.source, NamedUnitary):  # whose gates may leave a frame
+    # The real gates of one of our own pieces may differ from its matrix by a frame.
+    if gate.is_noise or isinstance(gate.source, NamedUnitary):
         return axes
-    axes.update((wire, "Z") for wire, _ in gate.controls)
-    # The words of its matrix, and those of its changes, must have one letter there beside I.
+    for wire, _ in gate.controls:
+        axes[wire] = "Z"
+    # The Pauli words that make up its matrix, and those along which it trains.
     words = np.flatnonzero(pauli_coefficients(gate.matrix)).tolist()
-    for after, wire in enumerate(reversed(gate.wires)):
-        letters = {"IXYZ"[word >> 2 * after & 3] for word in (*words, *gate.words)}
-        axes[wire] = next((axis for axis in "ZXY" if letters <= {"I", axis}), None)
+    words.extend(gate.words)
+    # A word is a number in base 4, whose last digit is the letter on the last wire.
+    for digit, wire in enumerate(reversed(gate.wires)):
+        place_value = 4**digit
+        letters = {"IXYZ"[word // place_value % 4] for word in words}
+        axes[wire] = _commuting_pauli(letters)
     return axes
+
+
+def _commuting_pauli(letters: set[str]) -> str | None:
+    """Return a Pauli that commutes with all these letters, if there is one."""
+    for pauli in "ZXY":
+        if letters <= {"I", pauli}:
+            return pauli
+    return None
+
+
+def _surely_commute(gate: Axes, measurement: Axes) -> bool:
+    """Tell whether two operators commute with the same Pauli on each wire that they share."""
+    for wire, pauli in gate.items():
+        if wire in measurement and (pauli is None or pauli != measurement[wire]):
+            return False
+    return True
 
 
 class _Past:
     """A circuit, given by the axes of its gates, and read from last to first along each wire."""
 
     def __init__(self, gates: Iterable[Axes]) -> None:
-        self._axes, self._last = list(gates), dict[int, int]()
-        self._before: list[dict[int, int]] = []
+        self._axes = list(gates)
+        self._last: dict[int, int] = {}  # the position of the last gate on each wire
+        self._before: list[dict[int, int]] = []  # for each gate, the one before it on each wire
         for position, axes in enumerate(self._axes):
-            self._before.append({wire: self._last.get(wire, -1) for wire in axes})
+            self._before.append({wire: self._last.get(wire, _NO_GATE) for wire in axes})
             self._last.update(dict.fromkeys(axes, position))
 
     def behind(self, measured: Axes, most: float = math.inf) -> tuple[set[int], set[int]]:
-        """Return the wires and the gates that a measurement sees. It stops above `most` wires.
+        """Return the wires, and the positions of the gates, that a measurement sees.
 
-        On each wire, the measurement as it has evolved may still commute with one Pauli. A gate
-        that shares that Pauli on every wire that they have in common changes nothing.
+        The measurement is carried back through the circuit. A gate that commutes with it is passed
+        over, and any other spreads it to all that gate's wires. Once it has more than `most` wires
+        the search stops, and the result is incomplete.
         """
-        seen, gates, done = dict(measured), set(), -1
-        waiting = sorted(-self._last.get(wire, -1) for wire in seen)
-        while waiting and len(seen) <= most and (position := -heapq.heappop(waiting)) >= 0:
-            if position == done:
+        evolved = dict(measured)
+        gates = set()
+        # A heap of the next gate on each wire. Positions are negated, so the latest comes first.
+        waiting = sorted(-self._last.get(wire, _NO_GATE) for wire in evolved)
+        previous = _NO_GATE
+        while waiting and len(evolved) <= most:
+            position = -heapq.heappop(waiting)
+            if position == _NO_GATE:
+                break
+            if position == previous:  # the same gate, reached along another of its wires
                 continue
-            axes, done = self._axes[position], position
-            if any(
-                wire in seen and (not axis or axis != seen[wire]) for wire, axis in axes.items()
-            ):
+            previous = position
+            axes = self._axes[position]
+            if not _surely_commute(axes, evolved):
                 gates.add(position)
-                seen |= {
-                    wire: axis if seen.get(wire, axis) == axis else None
-                    for wire, axis in axes.items()
-                }
-            for wire in axes.keys() & seen.keys():
+                for wire, pauli in axes.items():
+                    if wire not in evolved:
+                        evolved[wire] = pauli
+                    elif evolved[wire] != pauli:
+                        evolved[wire] = None
+            for wire in axes.keys() & evolved.keys():
                 heapq.heappush(waiting, -self._before[position][wire])
-        return set(seen), gates
+        return set(evolved), gates
 
 
 def in_past(steps: Sequence[Any], wires: Iterable[Any]) -> list[Any]:
-    """Return the operators or steps that can affect some wires, whatever they do on their own."""
-    _, kept = _Past(dict.fromkeys(step.wires) for step in steps).behind(dict.fromkeys(wires))
-    return [steps[k] for k in sorted(kept)]
+    """Return, in order, those operators or steps of a circuit that can affect some wires.
+
+    Only their wires are looked at, so none is taken to commute with another.
+    """
+    past = _Past(dict.fromkeys(step.wires) for step in steps)
+    _, positions = past.behind(dict.fromkeys(wires))
+    return [steps[position] for position in sorted(positions)]
 
 
 def cones_of(
@@ -111,26 +151,30 @@ def cones_of(
 ) -> list[Cone]:
     """Return the terms' cones, joined along the chain for as long as a run stays cheap.
 
-    The gates are given by their axes. No run has more than `most` wires. An error names the
-    wires by their `labels`.
+    Args:
+        terms: what is measured.
+        gates: the circuit, as the `commuting_axes` of each gate.
+        size: gives the amplitudes of a run on some wires.
+        most: the most wires that a run may have.
+        labels: the user's name for each wire, for the error.
+
+    Raises:
+        ConeTooWide: if a single term needs more wires or amplitudes than a run may have.
     """
-
-    def joins(first: Cone, second: Cone) -> bool:
-        if len(both := first.wires | second.wires) == len(first.wires):
-            return True
-        return len(both) <= most and size(both) <= max(
-            _SHARED_SIZE, size(first.wires), size(second.wires)
-        )
-
-    past, single = _Past(gates), []
+    past = _Past(gates)
+    single_cones = []
     for term in terms:
-        cone = Cone([term], *past.behind(term.letters, most))
-        if len(cone.wires) > most or size(cone.wires) > _LARGEST_SIZE:
+        wires, positions = past.behind(term.letters, most)
+        if len(wires) > most or size(wires) > _LARGEST_SIZE:
             raise ConeTooWide(term, labels)
-        single.append(cone)
+        single_cones.append(Cone([term], wires, positions))
+
+    # From left to right, and among those that start on one wire, the widest first.
+    single_cones.sort(key=lambda cone: (min(cone.wires, default=0), -len(cone.wires)))
     cones: list[Cone] = []
-    for cone in sorted(single, key=lambda cone: (min(cone.wires, default=0), -len(cone.wires))):
-        if cones and joins(last := cones[-1], cone):
+    for cone in single_cones:
+        if cones and _can_share_a_run(cones[-1], cone, size, most):
+            last = cones[-1]
             last.terms.extend(cone.terms)
             last.wires.update(cone.wires)
             last.gates.update(cone.gates)
@@ -139,13 +183,30 @@ def cones_of(
     return cones
 
 
+def _can_share_a_run(first: Cone, second: Cone, size: Size, most: int) -> bool:
+    """Tell whether one run for two cones is small, or no larger than that of one of them."""
+    if second.wires <= first.wires:
+        return True
+    wires = first.wires | second.wires
+    if len(wires) > most:
+        return False
+    return size(wires) <= max(_SHARED_SIZE, size(first.wires), size(second.wires))
+
+
 def measured_in(cone: Cone, position: Mapping[Any, int]) -> tuple[list[Measured], list[int]]:
-    """Return what a cone measures, with its wires moved, and the output that each part adds to."""
-    parts: dict[int, Any] = {}
+    """Return a cone's terms gathered into observables and marginals, and where their values go.
+
+    Each wire moves to its `position`. The second list has an entry for each number that those
+    measurements give: the output of the whole circuit to which that number adds.
+    """
+    by_output: dict[int, Any] = {}
     for output, what, weight in cone.terms:
         if isinstance(what, Marginal):
-            parts[output] = Marginal(tuple(position[wire] for wire in what.wires))
+            by_output[output] = Marginal(tuple(position[wire] for wire in what.wires))
         else:
-            parts.setdefault(output, PauliSentence())[what.map_wires(position)] = weight
-    targets = [output + k for output, part in parts.items() for k in range(outputs(part))]
-    return list(parts.values()), targets
+            sentence = by_output.setdefault(output, PauliSentence())
+            sentence[what.map_wires(position)] = weight
+    targets: list[int] = []
+    for first_output, item in by_output.items():
+        targets += range(first_output, first_output + outputs(item))
+    return list(by_output.values()), targets

@@ -1,9 +1,8 @@
 """MPSLayer."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias, Unpack, cast
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal, Unpack, cast
 
-import numpy as np
 import pennylane as qml
 import torch
 from pennylane.measurements import MeasurementProcess
@@ -11,17 +10,13 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
-from pl_mpsprep._interface.embedding import Loading
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
-from pl_mpsprep._linalg import qubits
-from pl_mpsprep._mps.features import check_norms
 from pl_mpsprep._mps.tensors import as_torch
-from pl_mpsprep._operators.internals import unrecorded, without_state
+from pl_mpsprep._operators.internals import without_state
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._reading.circuits import matrix_circuit, own_copies, recorded
-from pl_mpsprep._reading.gates import MatrixCircuit
+from pl_mpsprep._reading.circuits import matrix_circuit, recorded
 from pl_mpsprep._reading.observables import (
     Marginal,
     checked_measurements,
@@ -30,9 +25,8 @@ from pl_mpsprep._reading.observables import (
 )
 from pl_mpsprep._state.mps import MPS, as_mps, frozen, thawed, truncation
 from pl_mpsprep._training.chains import too_deep
-from pl_mpsprep._training.cones import ConeTooWide
 from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.execution import Head, device_values, matrix_values
+from pl_mpsprep._training.loading import States, common_width, for_device, loaded_states
 from pl_mpsprep._training.module import Batch, StateModule
 from pl_mpsprep._training.preparation import (
     Angled,
@@ -41,23 +35,12 @@ from pl_mpsprep._training.preparation import (
     check_stored_angles,
     site_labels,
     source_state,
-    source_template,
     state_wires,
 )
 from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.views import state_values, vector_values
+from pl_mpsprep._training.routes import Numbered, values_by_gates, values_by_matrices
 from pl_mpsprep._types import Device, Labels, Observables, PlanOptions, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
-
-_States: TypeAlias = list[Source] | torch.Tensor
-"""What prepares each state of a call, or all of them as rows of amplitudes."""
-
-
-def _for_device(sources: Iterable[Source], backend: Backend) -> list[Source]:
-    """Return sources as their states if the device takes amplitudes, and else as they are."""
-    if not backend.gives_amplitudes:
-        return list(sources)
-    return [source_state(source) or source for source in sources]
 
 
 @stored_as("MPSLayer")
@@ -110,6 +93,7 @@ class MPSLayer(StateModule):
     """
 
     layout: torch.Tensor
+    # Pickles of earlier releases lack these.
     _trains_angles = False
     _measurements: Sequence[MeasurementProcess] = ()
 
@@ -131,48 +115,71 @@ class MPSLayer(StateModule):
         executor: Workers | None = None,
         **options: Unpack[PlanOptions],
     ) -> None:
-        plan = mps if isinstance(mps, Plan) else None
-        if plan:
-            tensors, given = plan_alone(plan, options)
-            mps, options = thawed(tensors)._labelled(plan.wires), cast(Any, given.keywords())
-        if mps is not None and (max_bond, max_error) != (None, None):
+        plan = None
+        if isinstance(mps, Plan):
+            plan = mps
+            target, plan_options = plan_alone(plan, options)
+            mps = thawed(target)._labelled(plan.wires)
+            options = cast(Any, plan_options.keywords())
+        if mps is not None and (max_bond is not None or max_error is not None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
+
+        # The parameters: the weights, with either the tensors or the angles of a plan.
         if trainable != "angles":
             super().__init__(mps, circuit, weights, trainable, dtype, seed)
         elif mps is None:
             raise ValueError("trainable='angles' needs a circuit to start from; pass a Plan.")
         else:
-            super().__init__(None, circuit, weights, False, dtype or torch.float64, seed)
-            certain, state = Options.parse({"min_success": 1, **options}), as_mps(mps)
+            if dtype is None:
+                dtype = torch.float64
+            super().__init__(None, circuit, weights, False, dtype, seed)
+            without_heralds = Options.parse({"min_success": 1, **options})
+            state = as_mps(mps)
             self._labels = state.wires
-            self._hold_angles(plan := plan or remembered(frozen(state), certain))
+            if plan is None:
+                plan = remembered(frozen(state), without_heralds)
+            self._hold_angles(plan)
+
+        # How states are prepared.
         self._preparation = Preparation(options, plan)
-        if mps is None and (like := options.get("like")):
+        like = options.get("like")
+        if mps is None and like:
             self._labels = like.wires  # for inputs that have none of their own
         self._limits = truncation(max_bond, max_error)
         if trainable and not self._trains_angles:
             self._preparation.check_trainable()
+
+        # What is measured, and where.
         self._measurements = checked_measurements(observables, probs=True)
-        self._observables = [*map(measured, self._measurements)]
+        self._observables = [measured(measurement) for measurement in self._measurements]
         self._single = isinstance(observables, Operator)
         self._wires = None if wires is None else qml.wires.Wires(wires).labels
-        self._device, self._shots = device, None if shots is None else whole("shots", shots)
+        self._device = device
+        self._shots = None if shots is None else whole("shots", shots)
         self._executor = checked_executor(executor)
         self._readouts: dict[tuple[Hashable, ...], Readout] = {}
+
+        # These two only check, so that a bad device or order of wires is refused before any call.
         self._backend()
-        state_wires(self._labels, self._wires, 0)
+        state_wires(self._labels, self._wires, width=0)
 
     def _hold_angles(self, plan: Plan) -> None:
+        """Make a plan's angles a parameter, and keep its CNOTs as the buffer `layout`."""
         self._trains_angles = True
         self.angles = torch.nn.Parameter(torch.tensor(plan.angles).to(self._precision))
-        self.register_buffer("layout", torch.tensor(ansatz_of(plan).cnots).long().reshape(-1, 2))
+        cnots = torch.tensor(ansatz_of(plan).cnots).long()
+        self.register_buffer("layout", cnots.reshape(-1, 2))
 
     def __getstate__(self) -> dict[str, Any]:
-        # An executor cannot travel, and the results are the same without one.
-        dropped: dict[str, Any] = {"_readouts": {}, "_executor": None}
-        return {**super().__getstate__(), **dropped, "_device": without_state(self._device)}
+        return {
+            **super().__getstate__(),
+            "_readouts": {},
+            "_executor": None,  # it cannot travel, and the results are the same without one
+            "_device": without_state(self._device),
+        }
 
     def _check_state_dict(self, state: dict[str, Any], prefix: str) -> None:
+        """Refuse also the angles of another layout than this layer's."""
         super()._check_state_dict(state, prefix)
         if self._trains_angles and self._preparation.given:
             check_stored_angles(self._preparation.given, self.layout, state, prefix)
@@ -180,29 +187,49 @@ class MPSLayer(StateModule):
     @property
     def _settings(self) -> dict[str, Any]:
         """The options for a plan yet to be made. Under shots it has no herald."""
-        return self._preparation.settings | ({"min_success": 1} if self._shots else {})
+        settings = dict(self._preparation.settings)
+        if self._shots:
+            settings["min_success"] = 1
+        return settings
 
     def _backend(self) -> Backend:
+        """Return the device with its shots, workers and seeds, after checking that they agree."""
         seeds = self._seeds_for(self._device, self._shots)
         return Backend(self._device, self._shots, self._executor, seeds)
 
-    def _source(self) -> Source | None:
-        """Return what prepares the layer's own state, if it has one."""
+    def _angled(self) -> Angled | None:
+        """Return the layer's plan at the present angles, or None unless angles are what trains."""
         if self._trains_angles and self._preparation.given:
             return Angled(self._preparation.given, as_torch(self.angles))
-        return (state := super().mps) and self._preparation.of_own(state)
+        return None
+
+    def _source(self) -> Source | None:
+        """Return what prepares the layer's own state, or None if it loads its inputs."""
+        angled = self._angled()
+        if angled is not None:
+            return angled
+        state = super().mps
+        if state is None:
+            return None
+        return self._preparation.of_own(state)
 
     @property
     def mps(self) -> MPS | Any:
         """The state that the tensors hold now, or that the angles make, attached to their graph."""
-        if not (self._trains_angles and (source := self._source())):
+        angled = self._angled()
+        if angled is None:
             return super().mps
-        if (state := source_state(source)) is None:
+        state = source_state(angled)
+        if state is None:
             raise too_deep()
+        if self._labels:
+            return state._labelled(site_labels(angled, self._labels))
+        # With no labels, the state needs the wires' numbers only if its sites are out of order.
         numbers = tuple(range(state.num_wires))
-        if site_labels(source, numbers) == numbers:
-            return state._labelled(self._labels)
-        return state._labelled(site_labels(source, self._labels or numbers))
+        site_numbers = site_labels(angled, numbers)
+        if site_numbers == numbers:
+            return state._labelled(None)
+        return state._labelled(site_numbers)
 
     @property
     def plan(self) -> Plan | Any:
@@ -212,11 +239,15 @@ class MPSLayer(StateModule):
         """
         with torch.no_grad():
             source = self._source()
+            if source is None:
+                return None
             if isinstance(source, MPS):
-                source = remembered(frozen(source), Options.parse(self._settings))
+                plan = remembered(frozen(source), Options.parse(self._settings))
             elif isinstance(source, Angled):
-                source = source.plan.with_angles(source.angles)
-            return source and source._labelled(self._labels)
+                plan = source.plan.with_angles(source.angles)
+            else:
+                plan = source
+            return plan._labelled(self._labels)
 
     @eager
     def forward(self, inputs: Any = None) -> torch.Tensor:
@@ -230,121 +261,100 @@ class MPSLayer(StateModule):
         >>> layer(torch.tensor([[1.0, 0.0], [3.0, 4.0]]))
         tensor([ 1.0000, -0.2800])
         """
-        # Check. The inputs go to the circuit row by row, or are themselves the states.
-        backend, own = self._backend(), self._source()
-        batch = self._batch(inputs, None if own else self._width)
-        circuits = self._circuits(batch) if own else [self._bound()]
-        # Prepare.
-        states = _for_device([own], backend) if own else self._loaded(batch, backend)
-        # Run, by the plain route unless the device is known to allow a shortcut.
-        run, rows = self._by_matrices if backend.is_plain else self._by_gates, []
-        for operators in map(recorded, circuits):
+        # Check and prepare.
+        backend = self._backend()
+        source = self._source()
+        if source is None:  # the inputs are themselves the states
+            batch = self._batch(inputs, self._input_width)
+            circuits = [self._bound()]
+            states = loaded_states(batch, self._preparation, self._limits, backend)
+        else:  # any inputs go to the circuit, row by row
+            batch = self._batch(inputs)
+            circuits = self._circuits(batch)
+            states = for_device([source], backend)
+        # Run, with real gates unless the device is known to allow a shortcut.
+        rows = []
+        for circuit in circuits:
+            operators = recorded(circuit)
             wires = self._state_wires(states, batch, operators)
-            rows.append(run(states, operators, wires, backend))
+            if backend.is_plain:
+                rows.append(self._by_matrices(states, operators, wires, backend))
+            else:
+                rows.append(self._by_gates(states, operators, wires, backend))
         # Read out.
         return batch.shaped(torch.cat(rows), self._single)
 
     @property
-    def _width(self) -> int | None:
-        """The wires that input vectors are to fill, if the layer was told."""
-        layout = self._preparation.settings.get("like")
-        return len(self._wires) if self._wires else layout and layout.num_wires
+    def _input_width(self) -> int | None:
+        """The number of wires that input vectors are to fill, if `wires` or `like=` tells it."""
+        if self._wires:
+            return len(self._wires)
+        layout = self._preparation.layout
+        if layout is None:
+            return None
+        return layout.num_wires
 
-    def _loaded(self, batch: Batch, backend: Backend) -> _States:
-        """Return the inputs as states, compressed and fitted as the layer was told."""
-        preparation, layout = self._preparation, self._preparation.settings.get("like")
-        if batch.states:
-            return _for_device(map(preparation.of_sample, batch.states), backend)
-        if batch.rows is None:
-            raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
-        check_norms("inputs", batch.rows)
-        loading = Loading(*self._limits, preparation.options, layout)
-        if preparation.options.is_budgeted and not backend.gives_amplitudes:
-            fits = loading.fits(batch.rows, batch.given)
-            return [Angled(layout, as_torch(fit)) if layout else fit for fit in fits]
-        vectors = loading.vectors(batch.rows, batch.given)
-        if backend.gives_amplitudes and preparation.options.protocol != "approximate":
-            return vectors
-        return _for_device(map(preparation.of_sample, map(loading.chain, vectors)), backend)
+    def _state_wires(self, states: States, batch: Batch, operators: Sequence[Operator]) -> Labels:
+        """Return the wires that the states go on, which must be the same for all of them."""
+        given = self._wires if self._wires else None
+        width = common_width(states, given)
 
-    def _state_wires(self, states: _States, batch: Batch, operators: Sequence[Operator]) -> Labels:
-        """Return the wires that the states go on."""
-        if isinstance(states, torch.Tensor):
-            widths = [qubits(states.shape[1])]
-        else:
-            widths = [state.num_wires for state in states]
-        count = len(self._wires) if self._wires else widths[0]
-        if wrong := [width for width in widths if width != count]:
-            raise ValueError(
-                f"A state takes {wrong[0]} wires where {count} are expected; check wires."
-            )
-        own, *others = {
-            tuple(state_wires(labels, self._wires or None, count, operators, self._measurements))
-            for labels in {state.wires or self._labels for state in batch.states} or [self._labels]
-        }
+        # An input's own labels come before the layer's.
+        labellings = set()
+        for state in batch.states:
+            labellings.add(state.wires if state.wires else self._labels)
+        if not batch.states:
+            labellings.add(self._labels)
+
+        choices = set()
+        for labels in labellings:
+            choices.add(tuple(state_wires(labels, given, width, operators, self._measurements)))
+        wires, *others = choices
         if others:
             raise ValueError(
-                f"The states of a batch must be on the same wires; got {own} and {others[0]}. Give "
-                "the layer wires=, or call it on each."
+                f"The states of a batch must be on the same wires; got {wires} and {others[0]}. "
+                "Give the layer wires=, or call it on each."
             )
-        return own
+        return wires
 
     def _by_gates(
-        self, states: Any, operators: list[Operator], own: Labels, backend: Backend
+        self, sources: Any, operators: list[Operator], wires: Labels, backend: Backend
     ) -> torch.Tensor:
-        """Return a row for each state, from its real gates and the user's own operators."""
-        given = self._measurements or [measurement_of(item, own[0]) for item in self._observables]
-        with unrecorded():
-            measurements = [one if one.wires or one.obs else qml.probs(own) for one in given]
-        named = (wire for one in (*operators, *measurements) for wire in one.wires)
-        labels, heads, rows = [*dict.fromkeys([*own, *named])], [Head((), self._shots)], []
-        backend.check_width(len(labels))
-        for state in states:
-            circuit = [source_template(state, **self._settings)], own_copies(operators)
-            found = device_values(heads, *circuit, measurements, labels, backend, discards=True)
-            rows.append(found[0, 0, :-1])
-        return torch.stack(rows)
+        """Return (state, output), from the real gates of each source on `wires`, and the user's."""
+        measurements = self._measurements
+        if not measurements:  # an early pickle, which kept only the Pauli words
+            measurements = [measurement_of(item, wires[0]) for item in self._observables]
+        return values_by_gates(sources, self._settings, operators, measurements, wires, backend)
 
     def _by_matrices(
-        self, states: Any, operators: list[Operator], own: Labels, backend: Backend
+        self, states: States, operators: list[Operator], wires: Labels, backend: Backend
     ) -> torch.Tensor:
-        """Return a row for each state, on a plain simulator."""
-        sites = own
+        """Return (state, output) on a plain simulator, for states on `wires` and a user's gates."""
+        sites = wires
         if self._trains_angles and isinstance(states[0], MPS):
-            sites = site_labels(self._source(), own)
-        circuit, readout, labels = self._numbered(matrix_circuit(operators), own, sites)
-        backend.check_noise(circuit.gates)
-        if isinstance(states, torch.Tensor):
-            backend.check_width(len(labels))
-            return vector_values(states, circuit, readout, backend)
-        if backend.gives_amplitudes and isinstance(states[0], MPS):
-            return state_values(states, circuit, readout, labels, backend)
-        wholes = (
-            matrix_circuit([source_template(state, **self._settings)]) + circuit for state in states
-        )
-        if backend.gives_amplitudes:  # angles that are too deep for a chain
-            zeros = [MPS([np.eye(2, 1)[None]] * len(own))]
-            try:
-                rows = [state_values(zeros, one, readout, labels, backend) for one in wholes]
-            except ConeTooWide:
-                raise too_deep() from None
-            return torch.cat(rows)
-        backend.check_width(len(labels))
-        heads, shared = [Head((), self._shots)], (readout.items, len(labels), backend)
-        found = [matrix_values(heads, one, *shared, discards=True) for one in wholes]
-        return torch.cat(found)[:, 0, :-1]
+            # The chain that the angles make has its sites in the layout's order of contraction.
+            sites = site_labels(self._angled(), wires)
+        circuit = matrix_circuit(operators)
 
-    def _numbered(
-        self, circuit: MatrixCircuit, own: Labels, sites: Labels
-    ) -> tuple[MatrixCircuit, Readout, Labels]:
-        """Return the circuit and the readout on the wires 0, 1, …, and the labels of those.
-
-        The first are the state's `own` wires, in the order of its `sites`.
-        """
-        observed = (wire for item in self._observables for wire in item.wires)
+        # The sites become the wires 0, 1, …, and any other wires follow them.
+        observed = [wire for item in self._observables for wire in item.wires]
         labels = tuple(dict.fromkeys([*sites, *circuit.wires, *observed]))
         position = {label: k for k, label in enumerate(labels)}
-        if (key := (own, labels)) not in self._readouts:
-            items = [Marginal(own) if item == Marginal(()) else item for item in self._observables]
-            self._readouts[key] = Readout([item.map_wires(position) for item in items], len(labels))
-        return circuit.moved(position), self._readouts[key], labels
+        readout = self._readout(wires, position)
+        numbered = Numbered(circuit.moved(position), readout, labels, state_width=len(wires))
+        return values_by_matrices(states, self._settings, numbered, backend)
+
+    def _readout(self, wires: Labels, position: dict[Hashable, int]) -> Readout:
+        """Return the observables with each label at its `position`. The result is remembered.
+
+        A marginal that names no wires is of the state's own `wires`.
+        """
+        key = (wires, tuple(position))
+        if key not in self._readouts:
+            items = []
+            for item in self._observables:
+                if isinstance(item, Marginal) and not item.wires:
+                    item = Marginal(wires)
+                items.append(item.map_wires(position))
+            self._readouts[key] = Readout(items, len(position))
+        return self._readouts[key]

@@ -32,6 +32,7 @@ from pl_mpsprep._training.module import stored_state
 from pl_mpsprep._types import Labels
 
 _PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+"""Those to which a user may have cast a layer."""
 
 
 class Angled(NamedTuple):
@@ -50,18 +51,25 @@ Source: TypeAlias = MPS | Plan | Angled
 """A state to prepare exactly, or a circuit to follow."""
 
 
+def _unknown_source(source: object) -> NotImplementedError:
+    return NotImplementedError(f"A source of the kind {type(source).__name__} is not handled.")
+
+
 def source_template(source: Source, **options: Any) -> Operator:
     """Return what prepares a source on the wires 0, 1, …. The options apply to a bare state."""
-    wires = range(source.num_wires)
     with unrecorded():
         if isinstance(source, Angled):
-            return MPSAnsatz(source.angles, source.plan._labelled(None), wires)
-        options = options if isinstance(source, MPS) else {}
-        return MPSStatePrep(source._labelled(None), wires, **options)
+            return MPSAnsatz(source.angles, source.plan._labelled(None), range(source.num_wires))
+        if isinstance(source, MPS):
+            return MPSStatePrep(source._labelled(None), range(source.num_wires), **options)
+        if isinstance(source, Plan):
+            return MPSStatePrep(source._labelled(None), range(source.num_wires))
+    raise _unknown_source(source)
 
 
 @lru_cache(maxsize=4)
 def _approximate_state(plan: Plan) -> MPS:
+    """Return the state of a plan of the protocol "approximate", by applying its operators."""
     return MPS(prepared_chain([source_template(plan)], plan.num_wires))
 
 
@@ -72,14 +80,19 @@ def source_state(source: Source) -> MPS | None:
         return angled_chain(ansatz_of(source.plan), source.angles)
     if isinstance(source, MPS):
         return source
-    is_approximate = source.protocol == "approximate"
-    return _approximate_state(source) if is_approximate else thawed(state_of(source))
+    if isinstance(source, Plan):
+        if source.protocol == "approximate":
+            return _approximate_state(source)
+        return thawed(state_of(source))
+    raise _unknown_source(source)
 
 
 def site_labels(source: Source | None, wires: Labels) -> Labels:
     """Return the label of each site of `source_state`, given those of the source's wires."""
-    if isinstance(source, Angled) and ansatz_of(source.plan).order:
-        return tuple(wires[wire] for wire in ansatz_of(source.plan).order)
+    if isinstance(source, Angled):
+        order = ansatz_of(source.plan).order
+        if order:
+            return tuple(wires[wire] for wire in order)
     return wires
 
 
@@ -94,6 +107,12 @@ def state_wires(
 
     The numbers are meant if the operators and measurements name a number that is no label, and no
     label that is not also a number.
+
+    Args:
+        labels: the state's own wires, if it has any.
+        given: what the user passed as `wires`, if anything.
+        width: the number of the state's wires.
+        operators, measurements: the user's circuit, which shows how the user names the wires.
     """
     if given is not None:
         if labels and given != labels and set(given) == set(labels):
@@ -105,13 +124,17 @@ def state_wires(
         return given
     if labels is None:
         return range(width)
-    acted, numbers = {wire for one in operators for wire in one.wires}, set(range(width))
-    named = acted.union(*(one.wires for one in measurements))
-    strays = sorted((numbers & named).difference(labels))
-    if not strays or (named - numbers).intersection(labels):
+
+    numbers = set(range(width))
+    acted_on = {wire for operator in operators for wire in operator.wires}
+    measured = {wire for measurement in measurements for wire in measurement.wires}
+    named = acted_on | measured
+    named_labels = named.intersection(labels)
+    strays = sorted((numbers & named).difference(labels))  # site numbers that are no labels
+    if not strays or not named_labels <= numbers:
         return labels
     # With labels 1 to 4, wire 0 may be an ancilla, unless it is measured with no gate on it.
-    if named.intersection(labels) and set(strays).issubset(acted):
+    if named_labels and acted_on.issuperset(strays):
         warnings.warn(
             f"The state has the wires {labels}, and the circuit also acts on {strays}. "
             f"Its wires are taken for the site numbers 0 to {width - 1}. Say so by "
@@ -121,52 +144,91 @@ def state_wires(
     return range(width)
 
 
+def _rounded(tensor: Any, dtype: torch.dtype) -> Any:
+    """Return a tensor in complex doubles, with its real and imaginary parts rounded to `dtype`."""
+    parts = torch.view_as_real(torch.tensor(standard(tensor)))
+    return torch.view_as_complex(parts.to(dtype).double())
+
+
 def _is_target(state: MPS, plan: Plan) -> bool:
-    """Tell whether a state is a plan's target, or what a cast has made of it."""
-    target, cell = request_of(plan)[0], [as_numpy(tensor) for tensor in cell_of(state)]
+    """Tell whether a state is a plan's target, exactly or rounded to one of torch's precisions."""
+    target, _ = request_of(plan)
+    cell = [as_numpy(tensor) for tensor in cell_of(state)]
+    if frozen(state).digest == target.digest:
+        return True
+    if len(cell) != len(target.cell):
+        return False
+    for dtype in _PRECISIONS:
+        pairs = zip(cell, target.cell)
+        if all(np.array_equal(held, _rounded(exact, dtype)) for held, exact in pairs):
+            return True
+    return False
 
-    def cast(tensor: Any, dtype: torch.dtype) -> Any:
-        parts = torch.view_as_real(torch.tensor(standard(tensor)))
-        return torch.view_as_complex(parts.to(dtype).double())
 
-    return frozen(state).digest == target.digest or any(
-        len(cell) == len(target.cell)
-        and all(np.array_equal(own, cast(given, dtype)) for own, given in zip(cell, target.cell))
-        for dtype in _PRECISIONS
-    )
+def _are_stored_target(tensors: Sequence[torch.Tensor], plan: Plan) -> bool:
+    """Tell whether the tensors of a state_dict are those of a plan's target."""
+    target, _ = request_of(plan)
+    state = None
+    with suppress(ValueError):  # they make no such state, as when a ring's meet an open chain
+        state = stored_state(tensors, target.length, periodic=not target.is_open)
+    return state is not None and _is_target(state, plan)
 
 
 def check_stored_angles(
     plan: Plan, cnots: torch.Tensor, state: dict[str, Any], prefix: str
 ) -> None:
-    """Refuse to load the angles of other CNOTs. The plan's target stands for its own angles."""
-    own, target = cnots.cpu(), request_of(plan)[0]
-    if names := [name for name in state if name.startswith(prefix + "tensors.")]:
-        held = None
-        with suppress(ValueError):  # as when a ring's tensors meet an open chain
-            held = stored_state(map(state.pop, names), target.length, not target.is_open)
-        if not (held and _is_target(held, plan)):
+    """Refuse a state_dict whose angles belong to other CNOTs than a layer's.
+
+    If it holds the tensors of the plan's target, the plan's own angles are put in their place.
+
+    Args:
+        plan: the layer's plan.
+        cnots: the layer's layout, as (CNOT, control or target).
+        state: the state_dict, which may be changed.
+        prefix: what the layer's keys start with.
+    """
+    cnots = cnots.cpu()
+    tensor_keys = [key for key in state if key.startswith(prefix + "tensors.")]
+    if tensor_keys:
+        tensors = [state.pop(key) for key in tensor_keys]
+        if not _are_stored_target(tensors, plan):
             raise ValueError(
                 "This state_dict has no angles, and the tensors of another state than this layer's "
                 "plan. Load it into a layer with trainable=False, and train that layer's plan."
             )
-        state.update({prefix + "angles": torch.tensor(plan.angles), prefix + "layout": own})
-    layout, angles = state.get(prefix + "layout", own), state.get(prefix + "angles", plan.angles)
-    if not torch.equal(layout.cpu(), own) or len(angles) != len(plan.angles):
+        state[prefix + "angles"] = torch.tensor(plan.angles)
+        state[prefix + "layout"] = cnots
+    # A missing key is left for torch to report.
+    layout = state.get(prefix + "layout", cnots)
+    angles = state.get(prefix + "angles", plan.angles)
+    if not torch.equal(layout.cpu(), cnots) or len(angles) != len(plan.angles):
         raise ValueError(
             f"This state_dict has {len(angles)} angles for a layout of {len(layout)} CNOTs, which "
-            f"is not this layer's ({len(plan.angles)} and {len(own)}). Make the layer from the "
+            f"is not this layer's ({len(plan.angles)} and {len(cnots)}). Make the layer from the "
             "same plan, which layer.plan.save keeps."
         )
 
 
 @stored_as("Preparation")
 class Preparation:
-    """Follows a plan for as long as the layer holds its target, and else plans by the options."""
+    """Follows a plan for as long as the layer holds its target, and else plans by the options.
+
+    Attributes:
+        settings: the options of `mp.plan`, as the user's keywords.
+        options: the same, parsed.
+        given: the plan that the layer was made from, if any.
+    """
 
     def __init__(self, settings: Mapping[str, Any], plan: Plan | None) -> None:
-        self.settings, self.options, self.given = dict(settings), Options.parse(settings), plan
-        self._found: Plan | None = None
+        self.settings = dict(settings)
+        self.options = Options.parse(settings)
+        self.given = plan
+        self._found: Plan | None = None  # the last plan that was made for the layer's own state
+
+    @property
+    def layout(self) -> Plan | None:
+        """The plan of `like=`, on whose CNOTs inputs are fitted, if there is one."""
+        return self.settings.get("like")
 
     @property
     def _approximates(self) -> bool:
@@ -186,13 +248,20 @@ class Preparation:
         """Return the source for a state. Exact options need no plan until gates are asked for."""
         if trains(state):
             self.check_trainable()
-        return remembered(frozen(state), self.options) if self._approximates else state
+        if self._approximates:
+            return remembered(frozen(state), self.options)
+        return state
 
     def of_own(self, state: MPS) -> MPS | Plan:
-        """Return the source for a layer's own state. A search's plan stays with the layer."""
-        for known in () if trains(state) else filter(None, (self.given, self._found)):
-            if _is_target(state, known):
-                return known
+        """Return the source for a layer's own state: a known plan of it, or else as for a sample.
+
+        A new plan stays with the layer, so that its search is not repeated. Tensors that train
+        follow no known plan.
+        """
+        if not trains(state):
+            for known in (self.given, self._found):
+                if known is not None and _is_target(state, known):
+                    return known
         source = self.of_sample(state)
         self._found = source if isinstance(source, Plan) else None
         return source

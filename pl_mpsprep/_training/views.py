@@ -5,10 +5,10 @@ A light cone's *view* is what it sees of a chain: a few tensors, and the environ
     ── gap ──[ segment ]── gap ──[ segment ]── gap ──
                │ │ │               │ │
 
-A segment is the product of the tensors on a run of the cone's wires. A gap is the transfer map of
-the sites between two, or up to an end, with the axes (bra, ket, bra, ket). The device takes the
-segments, with their bonds as lanes. The value is linear in each gap, so gradients are exact at
-any rank. A state joins its two ends, and a block of QPD leaves them open.
+A *segment* is the product of the tensors on some neighbouring wires of the cone. A *gap* is the
+transfer map of the sites between two, or up to an end, with the axes (bra, ket, bra, ket). The
+device takes the segments, with their bonds as lanes. The value is linear in each gap, so gradients
+are exact at any rank. A state joins its two ends, and a block of QPD leaves them open.
 """
 
 import math
@@ -29,25 +29,46 @@ from pl_mpsprep._reading.observables import summands
 from pl_mpsprep._state.mps import MPS, cell_of, frozen
 from pl_mpsprep._training.cones import Cone, ConeTooWide, commuting_axes, cones_of, measured_in
 from pl_mpsprep._training.devices import Backend
-from pl_mpsprep._training.pullback import Run, grams
 from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.runs import Run, grams
 
 _ALWAYS_WHOLE = 14  # wires, up to which looking for cones takes longer than the whole vector
-_SET_UP = 1 << 14  # what a gate costs to set up, in amplitudes
-_BATCH_AMPLITUDES = 1 << 24
+_SET_UP = 2**14  # what a gate costs to set up, in amplitudes
+_RUN_OVERHEAD = 10  # what a run costs besides its gates, counted as so many more gates
+_BATCH_AMPLITUDES = 2**24  # the most that the whole vectors of one run may have together
 
 
 def bra(label: Hashable) -> Hashable:
-    """Return the label of the same bond in the conjugate state."""
+    """Return the label of the same axis in the conjugate state."""
     return "bra", label
 
 
 class View(NamedTuple):
-    """Segments labelled (left, wires, right), what their bonds meet, and what stays open."""
+    """What a light cone sees of a state, as a tensor network.
+
+    Attributes:
+        segments: tensors with the axes (left bond, wires, right bond).
+        gaps: the tensors that the segments' bonds meet, in the ket and in the bra.
+        open: the labels that are not summed over.
+    """
 
     segments: list[Cluster]
     gaps: list[Cluster]
     open: Sequence[Hashable] = ()
+
+
+class _Lanes(NamedTuple):
+    """What the device gets for one view, and how its matrix elements become values.
+
+    Attributes:
+        states: (1, amplitude, lane).
+        axes: the size of each label. The lanes are all the combinations of these axes.
+        rest: the tensors with which the matrix elements between lanes are contracted.
+    """
+
+    states: torch.Tensor
+    axes: dict[Hashable, int]
+    rest: list[Cluster]
 
 
 def view_of(
@@ -56,121 +77,198 @@ def view_of(
     first: int = 0,
     ends: Sequence[Hashable] = ("ring", "ring"),
 ) -> View:
-    """Return what some wires see of a strand that starts at `first`. `ends` labels its ends."""
-    segments, gaps, done, before = [], [], 0, ends[0]
+    """Return what some wires see of a strand, which is nothing if none of them is its own.
 
-    def gap(stop: int, after: Hashable) -> Cluster:
-        return Cluster(strand.transfer(done, stop), [bra(before), before, bra(after), after])
-
+    Args:
+        strand: the tensors.
+        wires: those of a light cone.
+        first: the wire of the strand's first site.
+        ends: the labels of its left and its right bond. One label for both joins them.
+    """
+    left_end, right_end = ends
+    segments = []
+    gaps = []
+    gap_start = 0
+    gap_left = left_end
     for start, stop in strand.runs(wires, first):
-        labels = [(side, first + start) for side in ("left", "wires", "right")]
-        segments.append(Cluster(reduce(joined, map(strand.site, range(start, stop))), labels))
-        gaps.append(gap(start, labels[0]))
-        done, before = stop, labels[2]
-    return View(segments, [*gaps, gap(strand.width, ends[1])] if segments else [])
+        left = ("left", first + start)
+        physical = ("wires", first + start)
+        right = ("right", first + start)
+        sites = [strand.site(site) for site in range(start, stop)]
+        segments.append(Cluster(reduce(joined, sites), [left, physical, right]))
+        gaps.append(_gap(strand.transfer(gap_start, start), gap_left, left))
+        gap_start = stop
+        gap_left = right
+    if segments:
+        gaps.append(_gap(strand.transfer(gap_start, strand.width), gap_left, right_end))
+    return View(segments, gaps)
+
+
+def _gap(transfer: torch.Tensor, left: Hashable, right: Hashable) -> Cluster:
+    """Return a transfer map with labels, given those of the ket's bonds on its two sides."""
+    return Cluster(transfer, [bra(left), left, bra(right), right])
 
 
 def run_size(width: int, bonds: Sequence[int]) -> int:
-    """Return the amplitudes of a run: as lanes it takes the bonds, or else all basis states."""
-    return min(math.prod(bonds), 1 << width) << width
+    """Return the amplitudes of a run on `width` wires, whose segments have these bonds.
+
+    Its lanes are the levels of the bonds, or all basis states of the wires if those are fewer.
+    """
+    basis_states = 2**width
+    lanes = min(math.prod(bonds), basis_states)
+    return lanes * basis_states
 
 
 def _run_of(cone: Cone, circuit: MatrixCircuit) -> tuple[Run, list[int]]:
-    """Return a cone's run, on its own wires in order, and where its outputs go.
+    """Return a cone's run, on its own wires in order, and the outputs to which its values add.
 
-    The run's last output is the norm.
+    The run measures one more value than those, the squared norm, which comes last.
     """
-    position, order = {wire: k for k, wire in enumerate(sorted(cone.wires))}, sorted(cone.gates)
+    position = {wire: k for k, wire in enumerate(sorted(cone.wires))}
     items, targets = measured_in(cone, position)
-    readout = Readout([*items, PauliSentence({PauliWord({}): 1.0})], len(position))
-    gates = [circuit.gates[k].moved(position) for k in order]
-    return Run(gates, circuit.indices(order), readout), targets
+    identity = PauliSentence({PauliWord({}): 1.0})
+    readout = Readout([*items, identity], len(position))
+    gate_positions = sorted(cone.gates)
+    gates = [circuit.gates[k].moved(position) for k in gate_positions]
+    return Run(gates, circuit.indices(gate_positions), readout), targets
+
+
+def _lanes_of(view: View) -> _Lanes:
+    """Return the states that a device is to evolve for a view, by whichever way takes fewer."""
+    bonds: dict[Hashable, int] = {}
+    wires: dict[Hashable, int] = {}
+    for segment in view.segments:
+        left, physical, right = segment.labels
+        left_size, physical_size, right_size = segment.tensor.shape
+        bonds[left] = left_size
+        bonds[right] = right_size
+        wires[physical] = physical_size
+    basis_states = math.prod(wires.values())
+
+    if math.prod(bonds.values()) <= basis_states:
+        # The segments themselves, with a lane for each level of their bonds.
+        ket = torch.ones(1)
+        if view.segments:
+            ket = contract_all(view.segments, [*wires, *bonds])
+        return _Lanes(ket.reshape(1, basis_states, -1), bonds, view.gaps)
+
+    # A lane for each basis state gives the matrix U†OU, which then meets the segments.
+    bras = []
+    for segment in view.segments:
+        bras.append(Cluster(segment.tensor.conj(), [bra(label) for label in segment.labels]))
+    return _Lanes(torch.eye(basis_states)[None], wires, [*view.segments, *bras, *view.gaps])
 
 
 def view_values(
     cones: Sequence[Cone], views: Sequence[View], circuit: MatrixCircuit, backend: Backend
 ) -> Iterator[tuple[torch.Tensor, list[int]]]:
-    """Yield each cone's values as (output, *open), the last its norm, and where the others go."""
-    runs = [_run_of(cone, circuit) for cone in cones]
-    states, networks = [], []
-    for segments, rest, _ in views:
-        bonds = {
-            label: size
-            for part in segments
-            for label, size in zip(part.labels[::2], part.tensor.shape[::2])
-        }
-        wires = {part.labels[1]: part.tensor.shape[1] for part in segments}
-        if math.prod(bonds.values()) <= (size := math.prod(wires.values())):
-            ket = contract_all(segments, [*wires, *bonds]) if segments else torch.ones(1)
-            states.append(ket.reshape(1, size, -1))
-            networks.append((bonds, rest))
-        else:
-            bras = [Cluster(part.tensor.conj(), [*map(bra, part.labels)]) for part in segments]
-            states.append(torch.eye(size)[None])
-            networks.append((wires, [*segments, *bras, *rest]))
-    results = grams([run for run, _ in runs], states, circuit.angles, backend)
-    for result, (lanes, rest), view, (_, targets) in zip(results, networks, views, runs):
-        tensor = result.reshape(-1, *[*lanes.values()] * 2)
-        first = Cluster(tensor, ["output", *map(bra, lanes), *lanes])
-        yield contract_all([first, *rest], ["output", *view.open]), targets
+    """Yield for each cone and its view the values (value, *open), and the outputs they add to.
+
+    They are not normalised. The last value is the squared norm, which belongs to no output.
+    """
+    runs = []
+    all_targets = []
+    for cone in cones:
+        run, targets = _run_of(cone, circuit)
+        runs.append(run)
+        all_targets.append(targets)
+    all_lanes = [_lanes_of(view) for view in views]
+    all_elements = grams(runs, [lanes.states for lanes in all_lanes], circuit.angles, backend)
+
+    for elements, lanes, view, targets in zip(all_elements, all_lanes, views, all_targets):
+        sizes = list(lanes.axes.values())
+        ket_labels = list(lanes.axes)
+        bra_labels = [bra(label) for label in ket_labels]
+        tensor = elements.reshape(-1, *sizes, *sizes)
+        measured = Cluster(tensor, ["output", *bra_labels, *ket_labels])
+        yield contract_all([measured, *lanes.rest], ["output", *view.open]), targets
 
 
 def vector_values(
     vectors: torch.Tensor, circuit: MatrixCircuit, readout: Readout, backend: Backend
 ) -> torch.Tensor:
-    """Return the outputs for each row of amplitudes."""
+    """Return (sample, output) after a circuit, from normalised vectors (sample, amplitude)."""
     run = Run(circuit.gates, range(len(circuit.angles)), readout)
-    parts = vectors[:, :, None].split(max(1, _BATCH_AMPLITUDES >> readout.width))
-    found = grams([run] * len(parts), parts, circuit.angles, backend)
-    return torch.cat(list(found))[..., 0, 0].real
+    samples_per_run = max(1, _BATCH_AMPLITUDES // 2**readout.width)
+    with_one_lane = vectors[:, :, None]
+    parts = with_one_lane.split(samples_per_run)
+    elements = grams([run] * len(parts), parts, circuit.angles, backend)
+    return torch.cat(list(elements))[..., 0, 0].real
 
 
 def _vectors(states: Sequence[MPS]) -> torch.Tensor:
-    """Contract states, all at once if they are of one shape."""
+    """Return (state, amplitude). The states are contracted all at once if they are of one shape."""
     for state in states:
         frozen(state)  # checks trainable tensors, which may have changed
-    cells = [[padded_site(as_torch(site)) for site in cell_of(state)] for state in states]
-    cells = [cell * (len(state) // len(cell)) for cell, state in zip(cells, states)]
-    alike = len({tuple((site.shape, site.dtype) for site in cell) for cell in cells}) == 1
-    groups = [cells] if alike else [[cell] for cell in cells]
-    return torch.cat([contract([*map(torch.stack, zip(*group))]) for group in groups])
+    chains = []
+    shapes = set()
+    for state in states:
+        cell = [padded_site(as_torch(site)) for site in cell_of(state)]
+        chain = cell * (len(state) // len(cell))
+        chains.append(chain)
+        shapes.add(tuple((site.shape, site.dtype) for site in chain))
+    if len(shapes) == 1:
+        return _contracted_together(chains)
+    return torch.cat([_contracted_together([chain]) for chain in chains])
+
+
+def _contracted_together(chains: Sequence[Sequence[torch.Tensor]]) -> torch.Tensor:
+    """Return (chain, amplitude), for chains whose tensors have the same shapes."""
+    length = len(chains[0])
+    stacked_sites = [torch.stack([chain[site] for chain in chains]) for site in range(length)]
+    return contract(stacked_sites)
 
 
 def _size(strand: Strand, wires: Collection[int]) -> int:
-    """Return the amplitudes of a run on some wires, or the entries of a gap if more."""
+    """Return the amplitudes of a run on some wires, or the entries of an inner gap if more."""
     bonds = strand.bonds(wires)
-    return max(run_size(len(wires), bonds), strand.bond**4 * (len(bonds) > 2))
+    size = run_size(len(wires), bonds)
+    has_inner_gap = len(bonds) > 2  # each segment has two bonds
+    if has_inner_gap:
+        return max(size, strand.bond**4)
+    return size
 
 
-def _local_values(
+def _cone_values(
     strand: Strand, cones: Sequence[Cone], count: int, circuit: MatrixCircuit, backend: Backend
 ) -> torch.Tensor:
-    """Return `count` outputs, each the sum of its terms in every cone."""
+    """Return a state's `count` outputs, each the sum of its normalised terms in every cone."""
     views = [view_of(strand, cone.wires) for cone in cones]
-    parts, places = [torch.zeros(0, dtype=torch.float64)], []
+    terms = [torch.zeros(0, dtype=torch.float64)]
+    all_targets = []
     for values, targets in view_values(cones, views, circuit, backend):
-        if not values.detach()[-1].real > 0:
+        squared_norm = values[-1].real
+        if not squared_norm.detach() > 0:  # which NaN fails too
             raise zero_norm()
-        parts.append(values[:-1].real / values[-1].real)
-        places += targets
-    index = torch.tensor(places, dtype=torch.long)
-    return parts[0].new_zeros(count).index_add(0, index, torch.cat(parts))
+        terms.append(values[:-1].real / squared_norm)
+        all_targets += targets
+    totals = terms[0].new_zeros(count)
+    return totals.index_add(0, torch.tensor(all_targets, dtype=torch.long), torch.cat(terms))
 
 
 def _worthwhile_cones(
     strand: Strand, circuit: MatrixCircuit, readout: Readout, most: int, labels: WireMap
 ) -> list[Cone] | None:
-    """Return the cones, unless the whole vector fits and is the cheaper."""
-    fits, size = readout.width <= most, partial(_size, strand)
+    """Return the light cones, or None if the whole vector fits in `most` wires and is cheaper.
+
+    Work is counted as amplitudes times gates. An error names the wires by their `labels`.
+    """
+    vector_fits = readout.width <= most
+    size = partial(_size, strand)
+    axes = (commuting_axes(gate) for gate in circuit.gates)
     try:
-        axes = map(commuting_axes, circuit.gates)
         cones = cones_of(summands(readout.items), axes, size, most, labels)
     except ConeTooWide:
-        if fits:
+        if vector_fits:
             return None
         raise
-    work = sum((len(cone.gates) + 10) * (size(cone.wires) + _SET_UP) for cone in cones)
-    return None if fits and work > (len(circuit.gates) + 10) << readout.width else cones
+    cone_work = 0
+    for cone in cones:
+        cone_work += (len(cone.gates) + _RUN_OVERHEAD) * (size(cone.wires) + _SET_UP)
+    vector_work = (len(circuit.gates) + _RUN_OVERHEAD) * 2**readout.width
+    if vector_fits and cone_work > vector_work:
+        return None
+    return cones
 
 
 def state_values(
@@ -180,13 +278,19 @@ def state_values(
     labels: WireMap,
     backend: Backend,
 ) -> torch.Tensor:
-    """Return the outputs for each state. Errors name the wires by their `labels`."""
-    most, rows = backend.capacity, []
-    for state in states if readout.width > min(most, _ALWAYS_WHOLE) else ():
+    """Return (state, output) after a circuit. Errors name the wires by their `labels`.
+
+    Light cones serve only if they are worthwhile for every state. Otherwise whole vectors do.
+    """
+    most = backend.capacity
+    if readout.width <= min(most, _ALWAYS_WHOLE):
+        return vector_values(_vectors(states), circuit, readout, backend)
+    output_count = readout.starts[-1]
+    rows = []
+    for state in states:
         strand = Strand(aligned_sites(cell_of(state)), state.num_wires)
-        if (cones := _worthwhile_cones(strand, circuit, readout, int(most), labels)) is None:
-            break
-        rows.append(_local_values(strand, cones, readout.starts[-1], circuit, backend))
-    if len(rows) == len(states):
-        return torch.stack(rows)
-    return vector_values(_vectors(states), circuit, readout, backend)
+        cones = _worthwhile_cones(strand, circuit, readout, int(most), labels)
+        if cones is None:
+            return vector_values(_vectors(states), circuit, readout, backend)
+        rows.append(_cone_values(strand, cones, output_count, circuit, backend))
+    return torch.stack(rows)
