@@ -1,7 +1,12 @@
-"""Exact amplitude amplification, which for isometries is oblivious to the input (OAAI)."""
+"""Exact amplitude amplification, which for isometries is oblivious to the input (OAAI).
+
+A body of steps succeeds with the amplitude sin θ. A round reflects about success, undoes the body,
+reflects about the start and runs the body again. With sign reflections that adds 2θ to the angle.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +22,23 @@ from pl_mpsprep._circuit.description import (
 )
 
 MAX_ROUNDS = 500
-_ROUNDING = 1e-12
-_CERTAIN = 2e-14
+"""The most rounds that a circuit may have. Each runs the body twice more."""
+
+LEAST_AMPLITUDE = 1e-9
+"""The planner prices smaller amplitudes as this one, which is far past `MAX_ROUNDS` already."""
+
+_ROUNDING = 1e-12  # an amplitude so close to an ideal one counts as that one
+_CERTAIN = 2e-14  # an amplitude so close to 1 needs no round
+_MAX_SIZE_WITHOUT_WORK = 3  # a reflection on so few wires gains nothing from work wires
 
 
 def rounds_for(amplitude: float) -> int:
     """Return the fewest rounds that take the success amplitude sin θ to 1."""
     if amplitude > 1 - _CERTAIN:
         return 0
-    return max(1, math.ceil(math.pi / (4 * math.asin(amplitude)) - 0.5 - _ROUNDING))
+    theta = math.asin(amplitude)
+    needed = math.pi / (4 * theta) - 0.5  # from (2 · rounds + 1) θ = π / 2
+    return max(1, math.ceil(needed - _ROUNDING))
 
 
 def ideal_amplitude(rounds: int) -> float:
@@ -34,17 +47,49 @@ def ideal_amplitude(rounds: int) -> float:
 
 
 def phases(amplitude: float, rounds: int) -> tuple[float, float]:
-    """Return the phase of every reflection, and the global phase that then has to be applied."""
+    """Return the phase of every reflection, and the global phase that then has to be applied.
+
+    Above the ideal amplitude, signs would overshoot. A phase φ with sin(φ / 2) = ideal / amplitude
+    ends at exactly 1.
+    """
     ratio = ideal_amplitude(rounds) / amplitude
-    phase = math.pi if ratio > 1 - _ROUNDING else 2 * math.asin(ratio)
-    gain = amplification_gain(np.eye(1) * amplitude**2, np.eye(1), (phase, phase), rounds)
+    is_ideal = ratio > 1 - _ROUNDING
+    phase = math.pi if is_ideal else 2 * math.asin(ratio)
+    identity = np.eye(1)
+    gain = amplification_gain(identity * amplitude**2, identity, (phase, phase), rounds)
     return phase, -float(np.angle(gain[0, 0]))
 
 
 def reflection_of(phase: float, size: int, idle: int, others: int) -> Reflection:
-    """Return a reflection that takes what helps it from the idle wires, or else from the others."""
-    clean = min(idle, size - 2) if size > 3 else 0
-    return Reflection(phase, size, clean, int(size > 3 and not clean and others > 0))
+    """Return a reflection on `size` wires, with the work wires that make it shallower.
+
+    Args:
+        phase: what it gives to |0…0>.
+        size: the number of wires that it tests.
+        idle: the number of wires in |0>. They serve as clean work wires.
+        others: the number of further wires, in any state. One is borrowed if none is idle.
+    """
+    if size <= _MAX_SIZE_WITHOUT_WORK:
+        return Reflection(phase, size, clean=0, borrowed=0)
+    if idle == 0 and others > 0:
+        return Reflection(phase, size, clean=0, borrowed=1)
+    most_useful = size - 2  # one for each Toffoli of a tree that leaves two wires to test
+    return Reflection(phase, size, clean=min(idle, most_useful), borrowed=0)
+
+
+def _zero_reflection(
+    phase: float, tested: Sequence[int], busy: Sequence[int], idle: Sequence[int]
+) -> Step:
+    """Return the stage that gives a phase to |0…0> of the `tested` wires.
+
+    Its work wires are `idle` ones, which are in |0>, or else borrowed from the `busy` ones.
+    """
+    others = sorted(set(busy) - set(tested))
+    reflection = reflection_of(phase, len(tested), len(idle), len(others))
+    # Work wires spread evenly keep the gates local, which tensor-network simulators need.
+    clean = [idle[k * len(idle) // reflection.clean] for k in range(reflection.clean)]
+    borrowed = others[: reflection.borrowed]
+    return routine([Step(reflection, (*tested, *clean, *borrowed))], "ZeroReflection")
 
 
 def amplify(
@@ -66,26 +111,30 @@ def amplify(
         least_rounds: 1 clears even the rounding error that a near-certain success leaves.
     """
     rounds = max(least_rounds, rounds_for(amplitude))
-    if not rounds:
+    if rounds == 0:
         return list(steps)
     body = routine(steps)
-    phase, correction = phases(amplitude, rounds)
+    phase, final_phase = phases(amplitude, rounds)
     idle = sorted(set(wires) - set(body.wires))
+    fresh = sorted(set(body.wires) - set(inputs))
+    about_success = _zero_reflection(phase, ancillas, body.wires, idle)
+    about_start = _zero_reflection(phase, fresh, body.wires, idle)
 
-    def reflect(tested: Sequence[int]) -> Step:
-        others = sorted(set(body.wires) - set(tested))
-        leaf = reflection_of(phase, len(tested), len(idle), len(others))
-        # Work wires spread evenly keep the gates local, which tensor-network simulators need.
-        clean = [idle[k * len(idle) // leaf.clean] for k in range(leaf.clean)]
-        return routine([Step(leaf, (*tested, *clean, *others[: leaf.borrowed]))], "ZeroReflection")
-
-    calls = [body, reflect(ancillas), reflect(sorted(set(body.wires) - set(inputs)))]
-    used, (first, second, third) = localised(calls)
-    return [Step(Amplified(first, second, third, rounds), used), global_phase(correction, used[0])]
+    used, local_steps = localised([body, about_success, about_start])
+    local_body, local_success, local_start = local_steps
+    amplified = Amplified(local_body, local_success, local_start, rounds)
+    return [Step(amplified, used), global_phase(final_phase, used[0])]
 
 
-def damped(amplitude: float) -> tuple[float, float]:
-    """Return a smaller amplitude that sign reflections amplify exactly, and the factor down to it.
+class Damped(NamedTuple):
+    """An ideal amplitude, and the factor that brings a given one down to it."""
+
+    amplitude: float
+    scale: float
+
+
+def damped(amplitude: float) -> Damped:
+    """Return the next smaller amplitude that sign reflections amplify exactly.
 
     A sign needs no clean work wire, and on two ancillas it is a single CZ.
     """
@@ -95,4 +144,5 @@ def damped(amplitude: float) -> tuple[float, float]:
             f"A block's correction is so ill-conditioned that it needs {rounds} rounds of "
             f"amplification, above the limit of {MAX_ROUNDS}. Use isometry='seq' or 'tree'."
         )
-    return ideal_amplitude(rounds), ideal_amplitude(rounds) / amplitude
+    ideal = ideal_amplitude(rounds)
+    return Damped(ideal, scale=ideal / amplitude)

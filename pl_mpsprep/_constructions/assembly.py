@@ -1,40 +1,32 @@
 """One block's correction and isometry, by any construction.
 
-`seq` and `tree` are the block's factors as they stand. The other two amplify a body that begins
-with C⁻¹, and so is proportional to an isometry.
-
-SeqAA grows most of the block at bond χ from both ends, and only its middle at bond χ². Its body
-has the two staircases, and the correction of the middle sites.
-
-RenAA prepares the block as a short chain of its own, with every sub-block in parallel. Its body
-makes fresh pairs between the sub-blocks, and corrects each.
-
-The isometries of the middle, or of the sub-blocks, then run once.
+`seq` and `tree` are the block's factors as they stand. The other two isometries are in
+`amplified_isometries`.
 """
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._circuit.description import Isometry, Routine, Step, Unit, cnots, placed, routine
-from pl_mpsprep._constructions.amplification import amplify, damped
-from pl_mpsprep._constructions.block import SINGULAR, Block, block_encoding
-from pl_mpsprep._constructions.factor import Factored, factored, gathered_register, gathering
-from pl_mpsprep._constructions.reference import pair, reference
+from pl_mpsprep._circuit.description import Routine, Step, Unit, cnots, routine
+from pl_mpsprep._constructions.amplified_isometries import BuiltIsometry, ren_aa, seq_aa
+from pl_mpsprep._constructions.block import SINGULAR, Block
+from pl_mpsprep._constructions.block_encoding import block_encoding
+from pl_mpsprep._constructions.factor import Factored
+from pl_mpsprep._constructions.skeleton import gathered_register, gathering
 from pl_mpsprep._linalg import Array, orthonormalised, padded, polar
-from pl_mpsprep._mps.ring import mirrored
-from pl_mpsprep._synthesis.target import Register, Shape
-
-AMPLIFIED = ("seq_aa", "ren_aa")
-ANCILLAS = 2
-
-_Built = tuple[list[Step], list[Unit]]  # an isometry, and its pieces by their units
 
 
 class Recipe(NamedTuple):
-    """How to build a block. `cuts` are the inner bonds of an amplified isometry."""
+    """How to build a block.
+
+    Attributes:
+        corrected: whether the correction C is applied. If not, the block is V alone.
+        isometry: the construction of V.
+        cuts: the inner bonds of an amplified isometry, counted from the block's first wire.
+        line: whether CNOTs may join only neighbours.
+    """
 
     block: Block
     corrected: bool
@@ -46,7 +38,13 @@ class Recipe(NamedTuple):
 class Assembled(NamedTuple):
     """A block's stages, on wires counted from its first.
 
-    Once the correction has passed, it has applied `operator` to (α, β), which are on `register`.
+    Attributes:
+        correction: the steps before the herald. There are none if the block is not corrected.
+        ancilla: the wire that must read 0 after them.
+        isometry: the stage that follows.
+        units: the pieces of both, for synthesis.
+        register: the wires of α and then β, after the correction.
+        operator: the matrix that the correction has applied to them, once it has passed.
     """
 
     correction: list[Step]
@@ -57,152 +55,160 @@ class Assembled(NamedTuple):
     operator: Array
 
 
-def _end_factors(block: Block) -> tuple[Factored, Array]:
-    """Factor a block that is an isometry already, and return the unitary left of its remainder."""
-    chain, stop = block.chain, block.start + block.size
-    schmidt = replace(block, left=chain.bond(block.start), right=chain.bond(stop))
-    factors = schmidt.factored()
-    # In the Schmidt gauge rounding spoils only the last columns, which carry almost no weight.
-    remainder = factors.remainder
-    exact = orthonormalised(remainder[:, : len(remainder)])
-    turn = np.kron((block.left.enter * schmidt.left.pair).T, block.right.leave)
-    return factors, padded(exact @ turn[: len(remainder)], remainder.shape)
+class _Inputs(NamedTuple):
+    """Where a block's pieces find α and β.
 
-
-def _side_by_side(block: Block) -> tuple[Factored, tuple[int, ...], Array]:
-    """Factor a block whose α and β are moved side by side. Their wires keep their order.
-
-    Also return the new wires of (α, β), and the state of those in order for each state of (α, β).
+    Attributes:
+        moves: the steps that bring them there from the block's ends.
+        register: the wires of α and then β.
+        wires: the same wires, in the order in which the pieces' matrices index them.
+        states: for each state of `register`, its index as a state of `wires`.
+        ancilla: a wire next to them that is in |0>.
     """
-    places = gathered_register(block.size, *block.widths)
-    order = np.argsort(np.argsort(block.register))
-    states = np.arange(1 << len(places)).reshape((2,) * len(places)).transpose(order).ravel()
-    factors = block.factored(gathered=True)
-    factors = replace(factors, remainder=factors.remainder[:, np.argsort(states)])
-    return factors, tuple(places[k] for k in order), states
+
+    moves: list[Step]
+    register: tuple[int, ...]
+    wires: tuple[int, ...]
+    states: Array
+    ancilla: int
+
+
+class _Correction(NamedTuple):
+    """A block's remainder in two parts: `steps` apply `operator`, and its isometry does `rest`."""
+
+    steps: list[Step]
+    operator: Array
+    rest: Array
+
+
+def is_amplified(isometry: str) -> bool:
+    """Tell whether an isometry amplifies a body, and is not just the block's factors."""
+    if isometry in ("seq_aa", "ren_aa"):
+        return True
+    if isometry in ("seq", "tree"):
+        return False
+    raise NotImplementedError(f"isometry={isometry!r} has no construction.")
 
 
 def assemble(recipe: Recipe) -> Assembled:
-    """Build a block."""
-    block, corrected, isometry, cuts, line = recipe
-    register = wires = block.register
-    ancilla, states = block.widths[0], np.arange(1 << len(register))
-    moves: list[Step] = []
+    """Return the steps of a block's correction and isometry."""
+    block = recipe.block
     if block.is_staircase:
-        factors, first = _end_factors(block)
-    elif line:
-        factors, register, states = _side_by_side(block)
-        wires, ancilla = tuple(sorted(register)), max(register, default=-1) + 1
-        moves = cnots(gathering(block.size, *block.widths), "Gather")
+        name = "Staircase"
+        inputs = _at_the_ends(block)
+        factors, rest = _staircase_factors(block)
+        correction = _no_correction(rest, inputs)
     else:
-        factors = block.factored(tree=isometry == "tree")
-    correction: list[Step] = []
-    operator = np.eye(len(states))
-    if corrected and not block.is_staircase:
-        encoding = block_encoding(factors.remainder)
-        correction = encoding.steps(wires, ancilla, inner=False)
-        rotation = operator if encoding.rotation is None else encoding.rotation
-        first = encoding.rest
-        operator = (encoding.amplitudes[:, None] * rotation)[np.ix_(states, states)]
-    elif not block.is_staircase:
-        first = polar(factors.remainder)
-    if isometry in AMPLIFIED:
-        inverse = np.linalg.pinv(factors.remainder, rcond=SINGULAR) @ first
-        steps, units = (_seq_aa if isometry == "seq_aa" else _ren_aa)(block, inverse, cuts)
+        name = "BlockIsometry"
+        inputs, factors = _inputs_and_factors(recipe)
+        if recipe.corrected:
+            correction = _correction(factors.remainder, inputs)
+        else:
+            correction = _no_correction(polar(factors.remainder), inputs)
+    isometry = _isometry(recipe, factors, correction.rest)
+
+    # The moves belong to whichever stage comes first.
+    if recipe.corrected:
+        before_herald = [*inputs.moves, routine(correction.steps, "Correction")]
+        after_herald = tuple(isometry.steps)
+        register = inputs.register
     else:
-        units = [tuple(steps := factors.steps(first))]
-    name = "Staircase" if block.is_staircase else "BlockIsometry"
+        before_herald = []
+        after_herald = (*inputs.moves, *isometry.steps)
+        register = block.register
+    correction_units: list[Unit] = [(step,) for step in correction.steps]
     return Assembled(
-        [*moves, routine(correction, "Correction")] if corrected else [],
-        ancilla,
-        Step(Routine((*(() if corrected else moves), *steps), name), block.wires),
-        [*((step,) for step in correction), *units],
-        register if corrected else block.register,
-        operator,
+        correction=before_herald,
+        ancilla=inputs.ancilla,
+        isometry=Step(Routine(after_herald, name), block.wires),
+        units=correction_units + isometry.units,
+        register=register,
+        operator=correction.operator,
     )
 
 
-def handover_shape(widths: tuple[int, int], dims: tuple[int, int], rank: int) -> Shape:
-    """Return the shape of the rest of C⁻¹, whose frames on α and β the staircases undo."""
-    wires = tuple(range(sum(widths)))
-    halves = zip((wires[: widths[0]], wires[widths[0] :]), dims)
-    return Shape(len(wires), wires, rank, tuple(Register(*half) for half in halves if half[0]))
+def _at_the_ends(block: Block) -> _Inputs:
+    """Return α and β where the pairs leave them, at the two ends of the block."""
+    register = block.register
+    left_width, _ = block.widths
+    states = np.arange(2 ** len(register))
+    return _Inputs(moves=[], register=register, wires=register, states=states, ancilla=left_width)
 
 
-def _seq_aa(block: Block, inverse: Array, cuts: tuple[int, ...]) -> _Built:
-    """Return the steps of J · inverse, with the middle between the two `cuts`."""
-    first, stop = cuts
-    middle = block.part(first, stop)
-    tensors, ranks = block.tensors(), block.ranks
-    # Each staircase ends in the middle's gauge.
-    left, right = middle.left, middle.right
-    sides = (
-        (tensors[:first], left.leave * left.pair, ranks, block.wires),
-        (mirrored(tensors[stop:]), right.enter.T * right.pair, ranks[::-1], block.wires[::-1]),
+def _side_by_side(block: Block) -> _Inputs:
+    """Return α and β moved next to each other, as a line needs. No wire overtakes another."""
+    places = gathered_register(block.size, *block.widths)
+    width = len(places)
+    # For each wire of the block's register, how many of the others lie to its left.
+    order = np.argsort(np.argsort(block.register))
+    register = tuple(places[k] for k in order)
+    by_wire = np.arange(2**width).reshape((2,) * width)
+    return _Inputs(
+        moves=cnots(gathering(block.size, *block.widths), "Gather"),
+        register=register,
+        wires=tuple(places),
+        states=by_wire.transpose(order).ravel(),
+        ancilla=places.stop,
     )
-    stairs: list[Step] = []
-    remainders = []
-    for (sites, gauge, bonds, wires), width in zip(sides, block.widths):
-        remainder = np.eye(1 << width)
-        if sites:
-            side = factored(
-                [*sites[:-1], sites[-1] @ gauge], bonds[: len(sites) + 1], wires, open_end=True
-            )
-            stairs += side.steps(np.eye(len(side.remainder)))
-            remainder = side.remainder
-        remainders.append(padded(remainder, (1 << width, 1 << width)))
-
-    undo = block_encoding(np.kron(*remainders) @ inverse)
-    inner = middle.factored()
-    correction = block_encoding(inner.remainder, after_frames=True)
-    amplitude, scale = damped(1 / (undo.norm * correction.norm))
-    ancillas = middle.spare[:ANCILLAS]
-    shape = handover_shape(block.widths, (sum(ranks[0]), sum(ranks[-1])), len(undo.amplitudes))
-    body = [
-        *undo.steps(block.register, ancillas[0], scale),
-        Step(Isometry(undo.rest, shape), block.register),
-        *stairs,
-        *correction.steps(middle.register, ancillas[1]),
-    ]
-    rest = inner.steps(correction.rest)
-    amplified = amplify(body, amplitude, block.register, ancillas, block.wires)
-    return [*amplified, *rest], [(*body, *rest)]
 
 
-def _ren_aa(block: Block, inverse: Array, cuts: tuple[int, ...]) -> _Built:
-    """Return the steps of J · inverse, with sub-blocks that meet at the `cuts`."""
+def _inputs_and_factors(recipe: Recipe) -> tuple[_Inputs, Factored]:
+    """Return where a block that is no staircase takes α and β, and its factors from there."""
+    block = recipe.block
+    if not recipe.line:
+        return _at_the_ends(block), block.factored(tree=recipe.isometry == "tree")
+    if recipe.isometry != "seq":
+        raise NotImplementedError(f"isometry={recipe.isometry!r} has no construction on a line.")
+    inputs = _side_by_side(block)
+    factors = block.factored(gathered=True)
+    reordered = factors.remainder[:, np.argsort(inputs.states)]
+    return inputs, replace(factors, remainder=reordered)
+
+
+def _staircase_factors(block: Block) -> tuple[Factored, Array]:
+    """Factor a block whose J is an isometry already. Also return R with J = V R, made exact.
+
+    The factors are found in the Schmidt gauge, and R includes the change to the block's own.
+    """
     chain = block.chain
-    parts = [block.part(first, stop) for first, stop in pairwise((0, *cuts, block.size))]
-    pairs = [pair(part.left.pair, len(chain.weights)) for part in parts[1:]]
-    units: list[Unit] = [made.unit for made in pairs]
-    known: dict[tuple[int, int], tuple[float, list[Step], list[Step]]] = {}
-    corrections: list[Step] = []
-    rest: list[Step] = []
-    undo = block_encoding(inverse)
-    norm = undo.norm
-    for part in parts:
-        key = part.start % len(chain.cell), part.size
-        if key not in known:
-            alone = Block(chain, part.start, part.size, part.left, part.right)
-            inner = alone.factored()
-            encoding = block_encoding(inner.remainder)
-            steps = encoding.steps(alone.register, alone.spare[0]), inner.steps(encoding.rest)
-            known[key] = (encoding.norm, *steps)
-            units.append((*steps[0], *steps[1]))
-        norm *= known[key][0]
-        corrections += placed(known[key][1], part.wires)
-        rest += placed(known[key][2], part.wires)
+    schmidt = replace(
+        block, left=chain.bond(block.start), right=chain.bond(block.start + block.size)
+    )
+    factors = schmidt.factored()
+    remainder = factors.remainder
+    rank = len(remainder)
+    # In the Schmidt gauge rounding spoils only the last columns, which carry almost no weight.
+    unitary = orthonormalised(remainder[:, :rank])
+    change_of_gauge = np.kron((block.left.enter * schmidt.left.pair).T, block.right.leave)
+    return factors, padded(unitary @ change_of_gauge[:rank], remainder.shape)
 
-    amplitude, scale = damped(1 / norm)
-    ancilla = max(parts, key=lambda part: len(part.spare)).spare[1]
-    width = len(block.register)
-    shape = Shape(width, tuple(range(width)), 1 << width)
-    undoing = [
-        *undo.steps(block.register, ancilla, scale),
-        Step(Isometry(undo.rest, shape), block.register),
-    ]
-    fresh = reference((0, *cuts), [None, *pairs], chain.label_width, block.size)
-    ancillas = sorted([ancilla, *(part.spare[0] for part in parts)])
-    body = [*undoing, *fresh, *corrections]
-    amplified = amplify(body, amplitude, block.register, ancillas, block.wires)
-    return [*amplified, *rest], [tuple(undoing), *units]
+
+def _correction(remainder: Array, inputs: _Inputs) -> _Correction:
+    """Return the S W† of a block's remainder U S W† as steps, and leave U to its isometry."""
+    encoding = block_encoding(remainder)
+    steps = encoding.steps(inputs.wires, inputs.ancilla, inner=False)
+    rotation = encoding.rotation
+    if rotation is None:
+        rotation = np.eye(len(inputs.states))
+    on_wires = encoding.amplitudes[:, None] * rotation
+    on_register = on_wires[np.ix_(inputs.states, inputs.states)]
+    return _Correction(steps, on_register, encoding.rest)
+
+
+def _no_correction(rest: Array, inputs: _Inputs) -> _Correction:
+    """Return the correction that does nothing, before an isometry that begins with `rest`."""
+    return _Correction(steps=[], operator=np.eye(len(inputs.states)), rest=rest)
+
+
+def _isometry(recipe: Recipe, factors: Factored, rest: Array) -> BuiltIsometry:
+    """Return V · rest by the recipe's construction, for a block with the factors J = V R."""
+    if not is_amplified(recipe.isometry):
+        steps = factors.steps(rest)
+        return BuiltIsometry(steps, units=[tuple(steps)])
+    # V · rest = J · R⁻¹ · rest
+    inverse = np.linalg.pinv(factors.remainder, rcond=SINGULAR) @ rest
+    if recipe.isometry == "seq_aa":
+        return seq_aa(recipe.block, inverse, recipe.cuts)
+    if recipe.isometry == "ren_aa":
+        return ren_aa(recipe.block, inverse, recipe.cuts)
+    raise NotImplementedError(f"isometry={recipe.isometry!r} has no body to amplify.")

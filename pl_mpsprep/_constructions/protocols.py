@@ -20,7 +20,8 @@ from pl_mpsprep._circuit.description import Branch, Circuit, Herald, Odds, Step,
 from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._constructions.amplification import amplify
 from pl_mpsprep._constructions.assembly import Assembled, Recipe, assemble
-from pl_mpsprep._constructions.reference import labelled, line_reference, pair, reference
+from pl_mpsprep._constructions.block import Block
+from pl_mpsprep._constructions.reference import Pair, labelled, line_reference, pair, reference
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.chain import Chain
 
@@ -29,6 +30,7 @@ class Blueprint(NamedTuple):
     """Every choice of a circuit.
 
     Attributes:
+        protocol: its name, by which `build` puts the stages in order.
         cuts: the first wire of each block, then the number of wires.
         recipes: one for each block; equal blocks share one.
         splits: the first block of each split, then the number of blocks. A split holds the pairs
@@ -37,6 +39,7 @@ class Blueprint(NamedTuple):
             amplification takes to 1. Empty where heralds are used.
     """
 
+    protocol: str
     chain: Chain
     cuts: Sequence[int]
     recipes: Sequence[Recipe]
@@ -45,80 +48,194 @@ class Blueprint(NamedTuple):
     log_amplified: Sequence[float] = ()
     connectivity: Connectivity = Connectivity.all()
 
+    @property
+    def joins(self) -> list[int]:
+        """The last block of each split, whose correction joins that split to the next."""
+        return [stop - 1 for stop in self.splits[1:]]
+
 
 def build(blueprint: Blueprint) -> Circuit:
-    """Return the circuit of a blueprint. Equal blocks and equal pairs are built once."""
-    chain, cuts, recipes, odds, splits, log_amplified, connectivity = blueprint
-    sectors, spans = len(chain.weights), list(pairwise(splits))
-    built = {recipe: assemble(recipe) for recipe in dict.fromkeys(recipes)}
-    distinct = {block.left.pair.tobytes(): block.left.pair for block, *_ in built}
-    made = {key: pair(amplitudes, sectors) for key, amplitudes in distinct.items()}
-    blocks = [built[recipe] for recipe in recipes]
-    pairs = [made[recipe.block.left.pair.tobytes()] for recipe in recipes]
-    wires = [range(*ends) for ends in pairwise(cuts)]
-    units = [unit for block in built.values() for unit in block.units]
-    units += [one.unit for one in made.values()]
-
-    def paired(run: slice, *, weighted: bool) -> list[Step]:
-        """Return the pairs on the left of some blocks. Only one run may weight the sectors."""
-        weights = chain.weights if weighted else np.ones(sectors) / math.sqrt(sectors)
-        label, unit = labelled(weights, cuts[run.start])
-        units.append(unit)
-        bonds = cuts[run], pairs[run], chain.label_width, chain.wires
-        if connectivity.is_complete:
-            steps = reference(*bonds)
-        else:
-            steps = line_reference(*bonds, ring=connectivity.joins_ends)
-        return [label, *steps] if unit or weights[0] != 1 else steps
-
-    def corrected(before: list[Step], numbers: Sequence[int], log: float | None) -> list[Step]:
-        """Correct some blocks, then herald that, or else amplify it from the `log` of its odds."""
-        steps = before + [step for k in numbers for step in placed(blocks[k].correction, wires[k])]
-        ancillas = [cuts[k] + blocks[k].ancilla for k in numbers if blocks[k].correction]
-        if log is None or not ancillas:
-            return [*steps, *(Step(Herald(), (wire,)) for wire in ancillas)]
-        room = range(cuts[numbers[0]], cuts[numbers[-1] + 1])
-        return amplify(steps, math.exp(log / 2), (), ancillas, room, least_rounds=1)
-
-    logs: Sequence[float | None] = log_amplified or [None] * max(1, len(spans))
-    runs = [
-        corrected(paired(slice(first, stop), weighted=not k), range(first, stop - 1), logs[k])
-        for k, (first, stop) in enumerate(spans)
-    ]
-    if spans:
-        attempt = corrected([], [stop - 1 for _, stop in spans], None)
+    """Return the circuit of a blueprint."""
+    stages = _Stages(blueprint)
+    every_block = range(len(blueprint.recipes))
+    splits: tuple[Step, ...] = ()
+    if blueprint.protocol in ("sequential", "approximate", "all_at_once"):
+        # The recipes of the first two have no corrections, so that leaves only their pairs.
+        attempt = stages.heralded(stages.pairs(every_block), every_block)
+    elif blueprint.protocol == "amplified":
+        (log_success,) = blueprint.log_amplified
+        attempt = stages.amplified(stages.pairs(every_block), every_block, log_success)
+    elif blueprint.protocol == "split":
+        splits = _splits(blueprint, stages)
+        attempt = stages.heralded([], blueprint.joins)
     else:
-        count = len(blocks)
-        attempt = corrected(paired(slice(0, count), weighted=True), range(count), logs[0])
-    finish = (block.isometry._replace(wires=own) for block, own in zip(blocks, wires))
-    phases = tuple(routine(run) for run in runs if run), tuple(attempt), tuple(finish)
-    branch = _branch(blueprint, built) if odds.log_success else Branch()
-    return Circuit(chain.wires, *phases, tuple(filter(None, units)), odds, branch)
+        raise NotImplementedError(f"protocol={blueprint.protocol!r} has no construction.")
+
+    branch = Branch()
+    if blueprint.odds.log_success != 0:  # some herald can fail
+        branch = _branch(blueprint, stages.assembled)
+    return Circuit(
+        width=blueprint.chain.wires,
+        splits=splits,
+        attempt=tuple(attempt),
+        finish=stages.isometries(),
+        units=tuple(unit for unit in stages.units if unit),
+        odds=blueprint.odds,
+        branch=branch,
+    )
 
 
-def _branch(blueprint: Blueprint, built: dict[Recipe, Assembled]) -> Branch:
-    """Return the registers' state with only the amplified corrections, and with all."""
-    chain, joins = blueprint.chain, {stop - 1 for stop in blueprint.splits[1:]}
+class _Stages:
+    """The stages of a blueprint's blocks, on the chain's wires. Blocks go by their numbers.
+
+    Equal blocks and equal pairs are built once.
+
+    Attributes:
+        assembled: each distinct block, by its recipe.
+        units: all that is to be synthesised. Each call of `pairs` adds the unit of its label.
+    """
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._chain = blueprint.chain
+        self._cuts = blueprint.cuts
+        self._connectivity = blueprint.connectivity
+        recipes = blueprint.recipes
+        self.assembled = {recipe: assemble(recipe) for recipe in dict.fromkeys(recipes)}
+        self._blocks = [self.assembled[recipe] for recipe in recipes]
+
+        distinct_pairs: dict[bytes, Pair] = {}
+        for recipe in self.assembled:
+            amplitudes = recipe.block.left.pair
+            if amplitudes.tobytes() not in distinct_pairs:
+                distinct_pairs[amplitudes.tobytes()] = pair(amplitudes, len(self._chain.weights))
+        self._left_pairs = [distinct_pairs[recipe.block.left.pair.tobytes()] for recipe in recipes]
+
+        self.units = [unit for block in self.assembled.values() for unit in block.units]
+        self.units += [made.unit for made in distinct_pairs.values()]
+
+    def _wires(self, number: int) -> range:
+        return range(self._cuts[number], self._cuts[number + 1])
+
+    def pairs(self, numbers: range) -> list[Step]:
+        """Return the steps that make the pair on the left of each of a run of blocks.
+
+        The sectors must get their weights only once, so the run from block 0 has those, and any
+        other run has equal ones.
+        """
+        chain = self._chain
+        sectors = len(chain.weights)
+        weights = chain.weights
+        if numbers.start > 0:
+            weights = np.ones(sectors) / math.sqrt(sectors)
+        positions = self._cuts[numbers.start : numbers.stop]
+        pairs = self._left_pairs[numbers.start : numbers.stop]
+        weighting, unit = labelled(weights, positions[0])
+        self.units.append(unit)
+
+        if self._connectivity.is_complete:
+            steps = reference(positions, pairs, chain.label_width, chain.wires)
+        else:
+            ring = self._connectivity.joins_ends
+            steps = line_reference(positions, pairs, chain.label_width, chain.wires, ring=ring)
+        if sectors == 1 and weights[0] == 1:  # not even a global phase is needed
+            return steps
+        return [weighting, *steps]
+
+    def _corrections(self, numbers: Sequence[int]) -> tuple[list[Step], list[int]]:
+        """Return the corrections of those of some blocks that have one, and their ancillas."""
+        steps = []
+        ancillas = []
+        for number in numbers:
+            block = self._blocks[number]
+            if block.correction:
+                steps += placed(block.correction, self._wires(number))
+                ancillas.append(self._cuts[number] + block.ancilla)
+        return steps, ancillas
+
+    def heralded(self, before: list[Step], numbers: Sequence[int]) -> list[Step]:
+        """Return the steps `before`, then the corrections of some blocks, then their heralds."""
+        corrections, ancillas = self._corrections(numbers)
+        heralds = [Step(Herald(), (wire,)) for wire in ancillas]
+        return before + corrections + heralds
+
+    def amplified(self, before: list[Step], numbers: range, log_success: float) -> list[Step]:
+        """Return the steps `before` and the corrections of a run of blocks, made certain.
+
+        `log_success` is the log of the probability with which they would pass their heralds.
+        """
+        corrections, ancillas = self._corrections(numbers)
+        if not ancillas:
+            return before
+        amplitude = math.exp(log_success / 2)
+        wires = range(self._cuts[numbers.start], self._cuts[numbers.stop])
+        return amplify(before + corrections, amplitude, (), ancillas, wires, least_rounds=1)
+
+    def isometries(self) -> tuple[Step, ...]:
+        """Return the isometry of every block."""
+        return tuple(
+            block.isometry._replace(wires=self._wires(number))
+            for number, block in enumerate(self._blocks)
+        )
+
+
+def _splits(blueprint: Blueprint, stages: _Stages) -> tuple[Step, ...]:
+    """Return a step for each split that does anything: its pairs, and its inner corrections."""
+    splits = []
+    for number, (first, stop) in enumerate(pairwise(blueprint.splits)):
+        pairs = stages.pairs(range(first, stop))
+        inner_blocks = range(first, stop - 1)
+        if blueprint.log_amplified:
+            steps = stages.amplified(pairs, inner_blocks, blueprint.log_amplified[number])
+        else:
+            steps = stages.heralded(pairs, inner_blocks)
+        if steps:
+            splits.append(routine(steps))
+    return tuple(splits)
+
+
+def _register_site(block: Block, operator: Array, same_sector: bool) -> Array:
+    """Return the pair on a block's left, then an operator on the block's register, as a tensor.
+
+    Its axes are (left bond, state of the register, right bond). With `same_sector`, the entries
+    whose two bonds lie in different sectors are zero.
+    """
+    left_dim = len(block.left.pair)
+    right_dim = len(block.right.pair)
+    left_width, right_width = block.widths
+    by_bond = operator.reshape(-1, 2**left_width, 2**right_width)[:, :left_dim, :right_dim]
+    if same_sector:
+        allowed = block.chain.populated(block.start, block.size).reshape(left_dim, right_dim)
+    else:
+        allowed = np.ones((left_dim, right_dim), dtype=bool)
+    return (by_bond * allowed * block.left.pair[:, None]).swapaxes(0, 1)
+
+
+def _branch(blueprint: Blueprint, assembled: dict[Recipe, Assembled]) -> Branch:
+    """Return the state of the blocks' registers, as a ring with one site for each block.
+
+    It is given twice: with only the amplified corrections, and once the heralded ones pass too.
+    """
 
     @cache
-    def site(recipe: Recipe, applied: bool, tied: bool) -> Array:
-        """Return the pair on a block's left, then its correction if `applied`, as a ring's site.
+    def site(recipe: Recipe, *, corrected: bool, same_sector: bool) -> Array:
+        operator = assembled[recipe].operator
+        if not corrected:
+            operator = np.eye(len(operator))
+        return _register_site(recipe.block, operator, same_sector)
 
-        Unless its two pairs are `tied` by a copied label, they may be in different sectors.
-        """
-        block, operator = recipe.block, built[recipe].operator
-        operator = operator if applied else np.eye(len(operator))
-        left, right = len(block.left.pair), len(block.right.pair)
-        tensor = operator.reshape(-1, *(1 << width for width in block.widths))[:, :left, :right]
-        mask = chain.populated(block.start, block.size).reshape(left, right) if tied else 1
-        return (tensor * mask * block.left.pair[:, None]).swapaxes(0, 1)
-
-    before, after, wires = [], [], []
-    for k, recipe in enumerate(blueprint.recipes):
-        amplified = bool(blueprint.log_amplified) and k not in joins
-        before.append(site(recipe, amplified, k not in joins or len(joins) == 1))
-        after.append(site(recipe, True, True))
-        wires += [blueprint.cuts[k] + wire for wire in built[recipe].register]
+    joins = set(blueprint.joins)
+    before = []
+    after = []
+    wires = []
+    for number, recipe in enumerate(blueprint.recipes):
+        is_join = number in joins
+        is_amplified = bool(blueprint.log_amplified) and not is_join
+        # Each split draws its own sector, so the two pairs of a block between splits may differ.
+        is_between_splits = is_join and len(joins) > 1
+        before.append(site(recipe, corrected=is_amplified, same_sector=not is_between_splits))
+        after.append(site(recipe, corrected=True, same_sector=True))
+        wires += [blueprint.cuts[number] + wire for wire in assembled[recipe].register]
+    sector_weights = blueprint.chain.amplitudes(0)[:, None, None]
     for ring in (before, after):
-        ring[0] = chain.amplitudes(0)[:, None, None] * ring[0]
+        ring[0] = sector_weights * ring[0]
     return Branch(wires, before, after)

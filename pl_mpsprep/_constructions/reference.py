@@ -1,4 +1,9 @@
-"""The reference state: a fixed-point pair on each bond between blocks, all in the same sector."""
+"""The reference state: a fixed-point pair on each bond between blocks, all in the same sector.
+
+A bond's position is the first wire to its right. Its pair is written on the wires from there on,
+and copied to their mirror images on the left. With several sectors, the first of those wires hold
+the sector's label.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,75 +24,67 @@ from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._synthesis.gates import Cnots, copied, path
 from pl_mpsprep._synthesis.target import Shape
 
-PAIR, SECTOR_LABEL, LABEL_COPY = "FixedPointPair", "SectorLabel", "LabelCopy"
+# The names of the stages that users see.
+PAIR = "FixedPointPair"
+SECTOR_LABEL = "SectorLabel"
+LABEL_COPY = "LabelCopy"
 
 
 class Pair(NamedTuple):
-    """A pair's step around a bond at position 0, and the unit that it needs synthesised."""
+    """A pair on a bond at position 0, so that its left half has negative wires.
+
+    Attributes:
+        step: the whole stage, or None on a trivial bond.
+        unit: the piece in it that writes the amplitudes, if it needs one.
+    """
 
     step: Step | None
     unit: Unit
 
+    @property
+    def width(self) -> int:
+        """The number of wires on each side of the bond."""
+        if self.step is None:
+            return 0
+        return len(self.step.wires) // 2
+
 
 def amplitude_shape(width: int, sectors: int) -> Shape:
     """Return the shape of the piece that writes a pair's amplitudes, given the sector's label."""
-    return Shape(width, tuple(range(qubits(sectors))), sectors)
+    return Shape(width, inputs=tuple(range(qubits(sectors))), rank=sectors)
 
 
 def pair(amplitudes: Array, sectors: int) -> Pair:
     """Return Σ_γ amplitudes[γ] |γ>|γ>: a state on the wires right of the bond, copied to the left.
 
-    With several sectors, the label is already on the first wires to the right.
+    With several sectors, the amplitudes are those of each in turn, in equal numbers. The label is
+    then already on the first wires to the right, and picks the sector whose pair is made.
     """
-    width, label = qubits(len(amplitudes)), qubits(sectors)
-    if not width:
+    width = qubits(len(amplitudes))
+    label_width = qubits(sectors)
+    if width == 0:
         return Pair(None, ())
     unit: Unit = ()
-    if width > label:
-        columns = np.repeat(np.eye(sectors), len(amplitudes) // sectors, axis=0)
-        matrix = padded(columns * amplitudes[:, None] + 0j, (1 << width, 1 << label))
+    if width > label_width:
+        # Column s has the amplitudes of sector s, and zeros on the levels of the others.
+        in_sector = np.repeat(np.eye(sectors), len(amplitudes) // sectors, axis=0)
+        columns = in_sector * amplitudes[:, None] + 0j
+        matrix = padded(columns, (2**width, 2**label_width))
         unit = (Step(Isometry(matrix, amplitude_shape(width, sectors)), range(width)),)
-    copy = [Step(CNOT, (k, -1 - k)) for k in range(width)]
-    return Pair(routine([*unit, *copy], PAIR), unit)
-
-
-def line_reference(
-    positions: Sequence[int], pairs: Sequence[Pair], label: int, wires: int, *, ring: bool
-) -> list[Step]:
-    """Return what `reference` does, with CNOTs between neighbours: on a `ring`, or on a line.
-
-    The label is handed from bond to bond, and on a line the pair that closes a state's ring has to
-    cross the whole chain. Both pass through wires that are still in |0>.
-    """
-    occupied: set[int] = set()
-
-    def copies(sources: Sequence[int], targets: Sequence[int]) -> Cnots:
-        occupied.update(sources)
-        result = []
-        for source, target in reversed(list(zip(sources, targets))):
-            way = path(source, target if ring else target % wires)
-            result += copied([wire % wires for wire in way], occupied)
-            occupied.add(target % wires)
-        return result
-
-    steps: list[Step] = []
-    for here, there, (step, unit) in zip(positions, [*positions[1:], None], pairs):
-        register = range(here, here + (len(step.wires) // 2 if step else 0))
-        order = slice(None, None, 1 if here or ring else -1)  # the furthest target goes first
-        crossing = copies(register[order], [2 * here - 1 - wire for wire in register][order])
-        own = [*placed(unit, register), *cnots(crossing)]
-        steps += [routine(own, PAIR)] if own else []
-        if there is not None:
-            steps += cnots(copies(register[:label], range(there, there + label)), LABEL_COPY)
-    return steps
+    mirroring = [Step(CNOT, (wire, -1 - wire)) for wire in range(width)]
+    return Pair(routine([*unit, *mirroring], PAIR), unit)
 
 
 def labelled(weights: Array, position: int) -> tuple[Step, Unit]:
-    """Return the step that weights the sectors. For a single sector that is a global phase."""
+    """Return the step that makes Σ_s weights[s] |s> on the label of a bond, and its unit.
+
+    For a single sector that is a global phase, and the unit is empty.
+    """
     width = qubits(len(weights))
-    if not width:
+    if width == 0:
         return global_phase(float(np.angle(weights[0])), position), ()
-    piece = Isometry(padded(weights[:, None] + 0j, (1 << width, 1)), Shape(width, (), 1))
+    column = padded(weights[:, None] + 0j, (2**width, 1))
+    piece = Isometry(column, Shape(width, inputs=(), rank=1))
     unit = (Step(piece, range(position, position + width)),)
     return routine(unit, SECTOR_LABEL), unit
 
@@ -97,20 +94,89 @@ def reference(
 ) -> list[Step]:
     """Return the pairs on some bonds, with the label spread from the first by a tree of CNOTs.
 
-    A bond whose pair is None only supplies the label.
+    Args:
+        positions: those of the bonds.
+        pairs: one for each bond. A bond whose pair is None only supplies the label.
+        label: the number of wires of a label.
+        wires: the number of wires of the ring, around which a pair at position 0 reaches.
     """
-    copy = routine([Step(CNOT, (k, label + k)) for k in range(label)], LABEL_COPY).operation
+    label_copy = routine([Step(CNOT, (k, label + k)) for k in range(label)], LABEL_COPY).operation
     steps = []
-    waiting = [(0, len(positions))]
+    waiting = [(0, len(positions))]  # runs of bonds, of which only the first has the label yet
     while waiting:
         first, stop = waiting.pop()
         here = positions[first]
-        if stop - first > 1:
-            middle = (first + stop + 1) // 2
-            if label:
-                there = positions[middle]
-                steps.append(Step(copy, (*range(here, here + label), *range(there, there + label))))
-            waiting += [(middle, stop), (first, middle)]
-        elif (made := pairs[first]) and made.step:
-            steps += placed([made.step], {k: (here + k) % wires for k in made.step.wires})
+        if stop - first == 1:
+            steps += _pair_at(pairs[first], here, wires)
+            continue
+        middle = (first + stop + 1) // 2
+        if label > 0:
+            there = positions[middle]
+            both_labels = (*range(here, here + label), *range(there, there + label))
+            steps.append(Step(label_copy, both_labels))
+        waiting += [(middle, stop), (first, middle)]
+    return steps
+
+
+def _pair_at(made: Pair | None, position: int, wires: int) -> list[Step]:
+    """Return a pair's step, if it has one, moved to a bond of a ring of so many wires."""
+    if made is None or made.step is None:
+        return []
+    places = {wire: (position + wire) % wires for wire in made.step.wires}
+    return placed([made.step], places)
+
+
+class _NeighbourCopies:
+    """Copies wires onto fresh ones by CNOTs between neighbours, on a `ring` or else on a line.
+
+    It remembers which wires have left |0>, since passing through those takes more CNOTs.
+    """
+
+    def __init__(self, wires: int, ring: bool) -> None:
+        self._wires = wires
+        self._ring = ring
+        self._occupied: set[int] = set()
+
+    def copy(self, sources: Sequence[int], targets: Sequence[int]) -> Cnots:
+        """Return the CNOTs that copy each source to its target, in the order given.
+
+        A negative target counts from the last wire. A ring gets there through its ends, and a line
+        along the whole chain.
+        """
+        self._occupied.update(sources)
+        result = []
+        for source, target in zip(sources, targets):
+            landing = target % self._wires
+            if self._ring:
+                way = [wire % self._wires for wire in path(source, target)]
+            else:
+                way = list(path(source, landing))
+            result += copied(way, self._occupied)
+            self._occupied.add(landing)
+        return result
+
+
+def line_reference(
+    positions: Sequence[int], pairs: Sequence[Pair], label: int, wires: int, *, ring: bool
+) -> list[Step]:
+    """Return what `reference` does, with CNOTs between neighbours: on a `ring`, or on a line.
+
+    The label is handed from bond to bond, and on a line the pair that closes a state's ring has to
+    cross the whole chain. The furthest target always goes first, while its way is still in |0>.
+    """
+    copies = _NeighbourCopies(wires, ring)
+    steps: list[Step] = []
+    for number, (here, made) in enumerate(zip(positions, pairs)):
+        register = range(here, here + made.width)
+        crosses_the_chain = here == 0 and not ring
+        sources = register if crosses_the_chain else register[::-1]
+        mirror_images = [2 * here - 1 - wire for wire in sources]
+        own = [*placed(made.unit, register), *cnots(copies.copy(sources, mirror_images))]
+        if own:
+            steps.append(routine(own, PAIR))
+        if number + 1 < len(positions):
+            there = positions[number + 1]
+            this_label = register[:label]
+            next_label = range(there, there + label)
+            steps += cnots(copies.copy(this_label[::-1], next_label[::-1]), LABEL_COPY)
     return steps

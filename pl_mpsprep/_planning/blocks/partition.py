@@ -18,15 +18,19 @@ from pl_mpsprep._planning.blocks.isometry_costs import IsometryCosts, Priced, ev
 from pl_mpsprep._planning.sequential import StaircaseCosts
 from pl_mpsprep._synthesis.target import Style
 
-_ROUNDING_PER_WIRE = 1e-15
+_ROUNDING_PER_WIRE = 1e-15  # the infidelity that rounding may hide, for each wire of the chain
 
 
 @stored_as("Partition")
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Block k has sizes[k] sites, starts at wire cuts[k], and equals blocks[kinds[k]].
+    """A chain cut into blocks.
 
-    `cuts` leaves out blocks without wires.
+    Attributes:
+        sizes: the number of sites of each block. Only this includes blocks without wires.
+        cuts: the first wire of each block, then the number of wires.
+        blocks: the distinct blocks.
+        kinds: for each block along the chain, its index in `blocks`.
     """
 
     sizes: Array
@@ -45,24 +49,35 @@ class Partition:
         return np.bincount(self.kinds)
 
     def bond_keys(self, block: Block) -> tuple[int, int]:
-        """Return the keys of a block's two bonds. Equal bonds share a key, and so a gauge."""
+        """Return the keys of a block's left and right bond, which are their places in the cell.
+
+        Equal bonds share a key, and so a gauge.
+        """
         period = len(self.chain.cell)
-        return block.start % period, (block.start + block.size) % period
+        stop = block.start + block.size
+        return block.start % period, stop % period
 
     def regauged(self, bonds: dict[int, Bond]) -> "Partition":
-        """Return the same blocks with other gauges on some bonds."""
+        """Return the same blocks with other gauges on some bonds, which are given by their keys."""
         blocks = []
         for block in self.blocks:
-            left, right = (bonds.get(key) for key in self.bond_keys(block))
-            changed = replace(block, left=left or block.left, right=right or block.right)
-            blocks.append(changed if left or right else block)
+            left, right = self.bond_keys(block)
+            if left in bonds:
+                block = replace(block, left=bonds[left])
+            if right in bonds:
+                block = replace(block, right=bonds[right])
+            blocks.append(block)
         return replace(self, blocks=blocks)
 
 
 def requested_sizes(block_size: int | tuple[int, ...], length: int) -> Array:
-    """Return the sizes that a user asked for. A remainder makes some blocks longer."""
+    """Return the sites of each block, for the option `block_size` on a state of `length` sites.
+
+    If a single size does not divide the length, the blocks are made longer.
+    """
     if isinstance(block_size, int):
-        return even_sizes(length, max(1, length // block_size))
+        count = max(1, length // block_size)
+        return even_sizes(length, count)
     if sum(block_size) != length:
         raise Refusal(
             f"The entries of block_size add up to {sum(block_size)}, but the state has {length} "
@@ -80,29 +95,35 @@ def trace_distance(partition: Partition) -> float:
     """
     chain = partition.chain
     transfers = [block.across(square_root(block.gram)) for block in partition.blocks]
+    around_the_ring = ordered_product(transfers, partition.kinds)
     weights = chain.amplitudes(0)
-    overlap = (
-        np.kron(weights.conj(), weights) @ ordered_product(transfers, partition.kinds).diagonal()
-    )
-    infidelity = max(0.0, 1 - abs(overlap) ** 2 / math.exp(chain.log_norm))
-    offsets = [np.abs(np.sqrt(np.abs(block.spectrum)) - 1).max() for block in partition.blocks]
-    bound = math.expm1(min(1.0, float(partition.counts @ np.log1p(offsets))))
-    return min(1.0, bound, math.sqrt(infidelity + _ROUNDING_PER_WIRE * chain.wires))
+    overlap = np.kron(weights.conj(), weights) @ around_the_ring.diagonal()
+    fidelity = abs(overlap) ** 2 / math.exp(chain.log_norm)
+    infidelity = max(0.0, 1 - fidelity)
+    distance = math.sqrt(infidelity + _ROUNDING_PER_WIRE * chain.wires)
+
+    # ‖⊗C - 1‖ ≤ Π(1 + ‖C - 1‖) - 1
+    deviations = [np.abs(np.sqrt(np.abs(block.spectrum)) - 1).max() for block in partition.blocks]
+    log_product = float(partition.counts @ np.log1p(deviations))
+    bound = math.expm1(min(1.0, log_product))
+    return min(1.0, bound, distance)
 
 
 def blocks_apply(chain: Chain | None) -> bool:
-    """Tell whether a chain is within the limits of the block protocols."""
-    return bool(chain and chain.dims.max() <= MAX_BLOCK_BOND and np.isfinite(chain.log_norm))
+    """Tell whether the block protocols can take a chain: its bond is small, and its norm not 0."""
+    if chain is None or chain.dims.max() > MAX_BLOCK_BOND:
+        return False
+    return bool(np.isfinite(chain.log_norm))
 
 
 def beyond_blocks(chain: Chain | None, alternative: str) -> Refusal:
-    """Return the error for a chain that `blocks_apply` turns down."""
-    if chain and chain.dims.max() <= MAX_BLOCK_BOND:
+    """Return the error for a chain that `blocks_apply` turns down. It advises the `alternative`."""
+    if chain is not None and chain.dims.max() <= MAX_BLOCK_BOND:
         return Refusal(
             "The ring's terms cancel to a norm near zero, so no correction could succeed. "
             f"Use {alternative}."
         )
-    found = f"is {chain.dims.max()}" if chain else "is larger"
+    found = "is larger" if chain is None else f"is {chain.dims.max()}"
     return Refusal(
         f"Blocks need dense corrections on two bonds, which are limited to a bond dimension of "
         f"{MAX_BLOCK_BOND}; this state's {found}. Use {alternative}, or pass min_fidelity."
@@ -110,13 +131,22 @@ def beyond_blocks(chain: Chain | None, alternative: str) -> Refusal:
 
 
 class Partitions:
-    """One chain, with sites that start at the wires `offsets`."""
+    """Makes and prices the partitions of one chain.
+
+    Attributes:
+        offsets: the first wire of each site, then the number of wires.
+        length: the number of sites.
+        gauged: partitions in their best gauge, by the bytes of their sizes.
+    """
 
     def __init__(self, chain: Chain, offsets: Array, style: Style) -> None:
-        self.chain, self.offsets, self.style = chain, offsets, style
+        self.chain = chain
+        self.offsets = offsets
+        self.style = style
         self.length = len(offsets) - 1
-        self.costs = IsometryCosts(chain, int(np.gcd.reduce(np.diff(offsets))), style)
-        self.gauged: dict[bytes, Partition] = {}  # each in its best gauge, by its sizes
+        common_site_width = int(np.gcd.reduce(np.diff(offsets)))
+        self.costs = IsometryCosts(chain, common_site_width, style)
+        self.gauged: dict[bytes, Partition] = {}
 
     @cached_property
     def staircases(self) -> StaircaseCosts:
@@ -129,16 +159,30 @@ class Partitions:
         return self.chain.is_open and len(self.chain.cell) == self.chain.wires
 
     def partition(self, sizes: Array) -> Partition:
-        """Return the blocks of the given sizes, in the Schmidt gauge."""
-        cuts = self.offsets[np.concatenate([[0], np.cumsum(sizes)])]
-        cuts = cuts[np.concatenate([[True], np.diff(cuts) > 0])]
-        base, period = int(self.offsets[-1]) + 1, len(self.chain.cell)
-        keys, kinds = np.unique(cuts[:-1] % period * base + np.diff(cuts), return_inverse=True)
-        blocks = [self.costs.block(*divmod(key, base)) for key in keys.tolist()]
+        """Return the blocks with these numbers of sites, in the Schmidt gauge."""
+        edge_sites = np.concatenate([[0], np.cumsum(sizes)])
+        edges = self.offsets[edge_sites]
+        # Sites of one level have no wires, and a block of only those is left out.
+        has_wires = np.diff(edges) > 0
+        cuts = np.concatenate([edges[:1], edges[1:][has_wires]])
+
+        # Blocks are equal if they start at the same place in the cell and have as many wires.
+        # These two numbers are the digits of one code.
+        base = int(self.offsets[-1]) + 1
+        places = cuts[:-1] % len(self.chain.cell)
+        codes = places * base + np.diff(cuts)
+        distinct_codes, kinds = np.unique(codes, return_inverse=True)
+        blocks = []
+        for code in distinct_codes.tolist():
+            start, size = divmod(code, base)
+            blocks.append(self.costs.block(start, size))
         return Partition(sizes, cuts, blocks, kinds)
 
     def cramped(self, partition: Partition, isometry: str, *, correct: bool = True) -> Block | None:
-        """Return a block that lacks the wires for its registers and ancillas, if there is one."""
+        """Return a block that lacks the wires for its registers and ancillas, if there is one.
+
+        If the protocol is to `correct` the blocks, each that is not flat needs a spare wire.
+        """
         for block in partition.blocks:
             if block.is_staircase:
                 continue
@@ -149,7 +193,7 @@ class Partitions:
         return None
 
     def too_small(self, block: Block, isometry: str, ancillas: int = 1) -> Refusal:
-        """Return the error for a cramped block."""
+        """Return the error for a cramped block, which names a size with room for `ancillas`."""
         first, stop = np.searchsorted(self.offsets, [block.start, block.start + block.size])
         return Refusal(
             f"A block of {stop - first} sites is too small for the bond registers and ancillas "
@@ -158,8 +202,11 @@ class Partitions:
         )
 
     def price(self, block: Block, isometry: str, *, corrected: bool) -> Priced:
-        """Return the depth of a block's isometry, which at an end of the chain is a staircase."""
+        """Return the price of a block's isometry, which at an end of the chain is a staircase."""
         if not (self.has_ends and block.is_staircase):
             return self.costs.price(block, isometry, corrected=corrected)
-        bonds = block.start, block.start + block.size
-        return Priced(self.staircases.depth(*(bonds if block.widths[0] else bonds[::-1])))
+        stop = block.start + block.size
+        left_width, _ = block.widths
+        if left_width > 0:
+            return Priced(self.staircases.depth(source=block.start, end=stop))
+        return Priced(self.staircases.depth(source=stop, end=block.start))

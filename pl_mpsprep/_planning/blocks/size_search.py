@@ -1,285 +1,290 @@
 """Find the blocks and the isometry of least expected depth.
 
-A rough model scans the block sizes. The most promising proposals are then priced exactly, gauge
-included, and each exact price calibrates the rough model for the next.
+A rough estimate scans the block sizes. The most promising proposals are then priced exactly, gauge
+included, and each exact price calibrates the rough estimate for the next.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from pl_mpsprep._constructions.assembly import AMPLIFIED
+from pl_mpsprep._constructions.assembly import is_amplified
 from pl_mpsprep._constructions.block import FLAT, Block
-from pl_mpsprep._linalg import Array, padded
-from pl_mpsprep._mps.chain import Chain
+from pl_mpsprep._linalg import Array
 from pl_mpsprep._planning import piece_costs as costs
-from pl_mpsprep._planning.blocks.gauge import schmidt_floor
-from pl_mpsprep._planning.blocks.isometry_costs import even_sizes, trial_sizes
+from pl_mpsprep._planning.blocks.isometry_costs import trial_sizes
 from pl_mpsprep._planning.blocks.partition import Partitions
-from pl_mpsprep._planning.blocks.protocol_costs import PricedPartition, StageCosts, variants
+from pl_mpsprep._planning.blocks.placement import Cover, Placement
+from pl_mpsprep._planning.blocks.priced_partition import PricedPartition
+from pl_mpsprep._planning.blocks.protocol_costs import StageCosts, pair_count, variants
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.options import Options
 
-_TABLE_BOND = 5
-_TABLE_SIZE = 48
-_SAMPLED_BLOCKS = 6
-_LARGEST_AMPLIFIED = 512
-# What the best gauge may leave of the loss: less where small Schmidt values dominate it.
-_GAUGED_LOSS = {False: 0.3, True: 0.03}
-_PRICINGS = 8
-_PRICINGS_UNTIL_FEASIBLE = 24
+_LARGEST_AMPLIFIED = 512  # sites: the longest blocks for an amplified isometry, or a last resort
+_SAMPLE_SIXTHS = (2, 3, 4)  # where the sample blocks lie, in sixths of the way along the chain
+_TREE_DIP = 1.25  # a tree may be so many times deeper than a longer one that fills its levels
+_ROUGH_MARGIN = 1.05  # the exact depth is taken to be at most so many times the rough one
+
+_GAUGED_LOSS = 0.3  # the share of the rough loss that the best gauge may leave
+_GAUGED_LOSS_OF_TINY_VALUES = 0.03  # the same, where tiny Schmidt values dominate that loss
+_TINY_VALUES_HOPE = 0.5  # with those, the next partition may keep only this much of the last share
+_WORTH_PRICING = 0.99  # a proposal must promise less than this share of the best depth so far
+_PRICINGS = 8  # the most exact prices for each isometry
+_PRICINGS_UNTIL_FEASIBLE = 24  # the same, while there is no circuit at all
 
 
-class Placement:
-    """Proposes sizes, each with a rough loss Σ ln‖J‖² in a floored Schmidt gauge.
+class _Calibration(NamedTuple):
+    """The factors that take a rough loss, and a rough depth of the isometries, to exact ones."""
 
-    On a site-dependent chain of small bond, dynamic programming puts the cuts where the chain is
-    weakly correlated. Otherwise the blocks are even.
-    """
-
-    def __init__(self, chain: Chain, offsets: Array) -> None:
-        self._chain, self._offsets, self._length = chain, offsets, len(offsets) - 1
-        self._floor = schmidt_floor(chain.wires)
-        self.is_floored = min(map(min, chain.schmidt_values)) < self._floor / 10
-        self._tabled = len(chain.cell) == chain.wires and chain.dims.max() <= _TABLE_BOND
-        self._tabled &= bool(np.diff(offsets).all())
-        self._table: list[Array] = []  # the loss of each block, by size and first site
-        self._losses: dict[tuple[int, int], float] = {}
-        self._running = np.empty(0)
-
-    def propose(self, size: int, left: int, right: int) -> tuple[Array, float] | None:
-        """Cover the chain, with end blocks of at most `left` and `right` sites (0 on a ring)."""
-        ends = bool(left)
-        room = self._length - 2 * ends
-        if size > room:
-            return None
-        if self._tabled and size <= _TABLE_SIZE:
-            return self._best(size, left, right)
-        count = max(1, -(-(self._length - left - right) // size))
-        inner = min(room, count * size)
-        first = int(np.clip((self._length - inner) // 2, self._length - inner - right, left))
-        sizes = even_sizes(inner, count)
-        starts = first + sizes.cumsum() - sizes
-        sample = np.unique(np.linspace(0, count - 1, _SAMPLED_BLOCKS).round().astype(int))
-        loss = count * float(np.mean([self._loss(starts[k], sizes[k]) for k in sample]))
-        return np.r_[first, sizes, self._length - inner - first] if ends else sizes, loss
-
-    def _loss(self, site: int, sites: int) -> float:
-        chain = self._chain
-        start, stop = self._offsets[[site, site + sites]].tolist()
-        key = start % len(chain.cell), stop - start
-        if key not in self._losses:
-            bonds = chain.bond(start, self._floor), chain.bond(stop, self._floor)
-            top = Block(chain, *key, *bonds).spectrum[-1] if key[1] else 1.0
-            self._losses[key] = math.log(top)
-        return self._losses[key]
-
-    @cached_property
-    def _stacks(self) -> tuple[Array, Array, Array]:
-        """Each site's transfer matrix and each bond's two diagonal gauges, padded to one size."""
-        chain, bond, offsets = self._chain, int(self._chain.dims.max()), self._offsets.tolist()
-        sites = np.zeros((self._length, *(bond,) * 4), dtype=complex)
-        for site, (start, stop) in enumerate(pairwise(offsets)):
-            a, b = chain.dim(start), chain.dim(stop)
-            sites[site, :a, :a, :b, :b] = chain.transfer(start, stop - start).reshape(a, a, b, b)
-        gauges = [chain.bond(wire, self._floor) for wire in offsets]
-        enter = np.array([padded(gauge.enter.diagonal(), (bond,)) for gauge in gauges])
-        leave = np.array([padded(gauge.leave.diagonal(), (bond,)) for gauge in gauges])
-        return sites.reshape(-1, bond**2, bond**2), enter, leave
-
-    def _extend(self, size: int) -> None:
-        sites, enter, leave = self._stacks
-        bond = enter.shape[1]
-        while len(self._table) < size:
-            done = len(self._table)
-            self._running = self._running[:-1] @ sites[done:] if done else sites
-            scale = enter[: -done - 1, :, None] * leave[done + 1 :, None, :]
-            grams = self._running.reshape(-1, *(bond,) * 4).swapaxes(2, 3)
-            grams = grams * scale[..., None, None] * scale[:, None, None]
-            tops = np.linalg.eigvalsh(grams.reshape(self._running.shape))[:, -1]
-            self._table.append(np.log(np.maximum(tops, 1e-300)))
-
-    def _best(self, size: int, left: int, right: int) -> tuple[Array, float] | None:
-        self._extend(size)
-        length, least = self._length, max(1, (2 * size + 2) // 3)
-        sizes = np.arange(size, least - 1, -1)
-        ending = np.full((length + 1, len(sizes)), np.inf)  # by the bond where a block stops
-        for column, one in enumerate(sizes):
-            ending[one:, column] = self._table[one - 1]
-        reached = np.full(size + length + 1, np.inf)  # by bond, shifted by `size`
-        reached[size + bool(left) : size + left + 1] = 0
-        free = np.isfinite(reached[size:])
-        windows = sliding_window_view(reached, len(sizes))
-        total, choice = np.full(length + 1, np.inf), np.zeros(length + 1, dtype=int)
-        for first in range(1, length + 1, least):
-            span = slice(first, min(first + least, length + 1))
-            options = windows[span] + ending[span]
-            choice[span], total[span] = options.argmin(axis=1), options.min(axis=1)
-            reached[size:][span] = np.where(free[span], 0, total[span])
-        last = length - right + int(total[length - right : length + 1 - bool(right)].argmin())
-        if not np.isfinite(total[last]):
-            return None
-        cuts = [length, last, last - sizes[choice[last]]]
-        while not free[cuts[-1]]:
-            cuts.append(cuts[-1] - sizes[choice[cuts[-1]]])
-        return np.diff(np.unique([0, *cuts])), float(total[last])
+    loss: float = 1.0
+    depth: float = 1.0
 
 
 @dataclass(eq=False)
 class _Proposal:
+    """The sizes of some blocks, with the rough costs of their stages under one isometry."""
+
     isometry: str
     sizes: Array
     stages: StageCosts
 
-    def depth(self, options: Options, loss_factor: float, depth_factor: float) -> float:
+    def depth(self, options: Options, calibration: _Calibration) -> float:
+        """Return the calibrated guess at the expected depth, under the best protocol allowed."""
         stages = replace(
             self.stages,
-            log_success=self.stages.log_success * loss_factor,
-            isometry_depth=self.stages.isometry_depth * depth_factor,
+            log_success=self.stages.log_success * calibration.loss,
+            isometry_depth=self.stages.isometry_depth * calibration.depth,
         )
-        return min(stages.best(variant, options)[0] for variant in variants(options))
+        return min(stages.best(variant, options).depth for variant in variants(options))
 
 
 class SizeSearch:
-    """Looks for a candidate shallower than `bar`."""
+    """Looks for a candidate whose expected depth is below `bar`. Block sizes are in sites."""
 
     def __init__(self, partitions: Partitions, options: Options, bar: float) -> None:
-        self._partitions, self._options, self._bar = partitions, options, bar
+        self._partitions = partitions
+        self._options = options
+        self._bar = bar
         self._placement = Placement(partitions.chain, partitions.offsets)
-        self._room = partitions.length - 2 * partitions.has_ends
+        self._end_blocks = 2 if partitions.has_ends else 0
+        self._room = partitions.length - self._end_blocks  # each end block takes a site or more
 
     def run(self) -> Candidate | None:
         """Return the best candidate found, if any beats the bar."""
-        best = self._refined(self._scan())
-        if best or self._bar < math.inf:
-            return best
-        # On an irregular chain every promising proposal can fail, while long blocks still work.
-        return self._refined(self._doublings())
+        best = self._best_of(self._scan())
+        if best is None and self._bar == math.inf:
+            # On an irregular chain every promising proposal can fail, while long blocks still work.
+            best = self._best_of(self._halvings())
+        return best
 
-    def _refined(self, proposals: list[_Proposal]) -> Candidate | None:
-        options, partitions = self._options, self._partitions
-        gauged = _GAUGED_LOSS[self._placement.is_floored]
-        # For each isometry, how the exact loss and depth compare with the rough ones.
-        factors = {name: (1.0 if name in AMPLIFIED else gauged, 1.0) for name in options.isometries}
+    def _best_of(self, proposals: list[_Proposal]) -> Candidate | None:
+        """Price proposals exactly, the most promising first, and return the best below the bar."""
+        options = self._options
+        partitions = self._partitions
         guesses = {
-            proposal: proposal.depth(options, *factors[proposal.isometry]) for proposal in proposals
+            proposal: proposal.depth(options, self._first_calibration(proposal.isometry))
+            for proposal in proposals
         }
-        best, bar = None, self._bar
-        pricings = dict.fromkeys(factors, 0)
+        pricings = dict.fromkeys(options.isometries, 0)
+        best = None
+        bar = self._bar
         while guesses:
             proposal = min(guesses, key=guesses.__getitem__)
-            isometry = proposal.isometry
-            if guesses.pop(proposal) >= 0.99 * bar:
+            guess = guesses.pop(proposal)
+            if guess >= _WORTH_PRICING * bar:
                 break
-            if pricings[isometry] >= (_PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE):
+            isometry = proposal.isometry
+            most_pricings = _PRICINGS if bar < math.inf else _PRICINGS_UNTIL_FEASIBLE
+            if pricings[isometry] >= most_pricings:
                 continue
             partition = partitions.partition(proposal.sizes)
             if partitions.cramped(partition, isometry):
                 continue
+
             pricings[isometry] += 1
             priced = PricedPartition.of(partitions, partition, isometry)
-            if (candidate := priced.best_candidate(options)) and candidate.depth < bar:
-                best, bar = candidate, candidate.depth
-            rough, exact = proposal.stages, priced.stages
-            if rough.log_success < 0 < rough.isometry_depth and exact.isometry_depth < math.inf:
-                # With small Schmidt values the gain varies widely from partition to partition.
-                caution = 0.5 if self._placement.is_floored else 1
-                factors[isometry] = (
-                    exact.log_success / rough.log_success * caution,
-                    exact.isometry_depth / rough.isometry_depth,
-                )
-                for other in guesses:
-                    if other.isometry == isometry:
-                        guesses[other] = other.depth(options, *factors[isometry])
+            candidate = priced.best_candidate(options)
+            if candidate is not None and candidate.depth < bar:
+                best = candidate
+                bar = candidate.depth
+
+            calibration = self._calibration(proposal.stages, priced.stages)
+            if calibration is None:
+                continue
+            for other in guesses:
+                if other.isometry == isometry:
+                    guesses[other] = other.depth(options, calibration)
         return best
 
+    def _first_calibration(self, isometry: str) -> _Calibration:
+        """Return what the best gauge is hoped to gain, before anything is priced exactly."""
+        if is_amplified(isometry):  # it keeps the Schmidt gauge
+            return _Calibration()
+        if self._placement.has_tiny_values:
+            return _Calibration(loss=_GAUGED_LOSS_OF_TINY_VALUES)
+        return _Calibration(loss=_GAUGED_LOSS)
+
+    def _calibration(self, rough: StageCosts, exact: StageCosts) -> _Calibration | None:
+        """Return the ratios of a partition's exact costs to its rough ones, if those exist."""
+        has_rough_costs = rough.log_success < 0 and rough.isometry_depth > 0
+        if not (has_rough_costs and exact.isometry_depth < math.inf):
+            return None
+        loss = exact.log_success / rough.log_success
+        if self._placement.has_tiny_values:
+            loss *= _TINY_VALUES_HOPE  # the gain then varies widely from partition to partition
+        return _Calibration(loss, depth=exact.isometry_depth / rough.isometry_depth)
+
     def _scan(self) -> list[_Proposal]:
-        partitions, proposals, bar = self._partitions, [], self._bar
+        """Return proposals for every isometry, of each size that might beat the others."""
+        proposals = []
+        bar = self._bar
+        # The tree goes first. Its depth grows slowest, so its bar cuts the other scans short.
         for isometry in sorted(self._options.isometries, key=lambda name: name != "tree"):
-            seen = set()
-            largest = min(self._room, _LARGEST_AMPLIFIED) if isometry in AMPLIFIED else self._room
-            for size in trial_sizes(1, largest):
-                samples = [b for b in self._samples(size) if partitions.costs.has_room(b, isometry)]
-                if not samples:
-                    continue
-                # Depth grows with the size, but for the dips of a tree at full levels.
-                least = min(partitions.costs.least_depth(sample, isometry) for sample in samples)
-                if least >= bar * (1.25 if isometry == "tree" else 1) or least == math.inf:
-                    break
-                has_time = any(self._has_time(block, bar - least) for block in samples)
-                proposal = self._propose(isometry, size, samples) if has_time else None
-                if proposal and (key := proposal.sizes.tobytes()) not in seen:
-                    seen.add(key)
-                    proposals.append(proposal)
-                    depth = 1.05 * proposal.depth(self._options, 1.0, 1.0)
-                    if depth < bar and not partitions.cramped(
-                        partitions.partition(proposal.sizes), isometry
-                    ):
-                        bar = depth
-                    if isometry in AMPLIFIED and not proposal.stages.corrections:
-                        break
+            found, bar = self._scan_sizes(isometry, bar)
+            proposals += found
         return proposals
 
-    def _doublings(self) -> list[_Proposal]:
-        halvings = (self._room >> k for k in range(max(0, self._room).bit_length()))
-        sizes = [size for size in halvings if size <= _LARGEST_AMPLIFIED]
-        proposals = (
+    def _scan_sizes(self, isometry: str, bar: float) -> tuple[list[_Proposal], float]:
+        """Propose ever longer blocks, until their isometry alone is deeper than the bar.
+
+        Return the distinct proposals, and the bar as they have lowered it.
+        """
+        partitions = self._partitions
+        largest = self._room
+        if is_amplified(isometry):
+            largest = min(largest, _LARGEST_AMPLIFIED)
+        dip = _TREE_DIP if isometry == "tree" else 1
+        proposals: dict[bytes, _Proposal] = {}  # by their sizes
+        for size in trial_sizes(1, largest):
+            samples = [
+                block for block in self._samples(size) if partitions.costs.has_room(block, isometry)
+            ]
+            if not samples:
+                continue
+            least_depth = min(partitions.costs.least_depth(block, isometry) for block in samples)
+            if least_depth >= bar * dip:
+                break
+            if not any(self._fits_within(block, bar - least_depth) for block in samples):
+                continue
+            proposal = self._propose(isometry, size, samples)
+            if proposal is None or proposal.sizes.tobytes() in proposals:
+                continue
+            proposals[proposal.sizes.tobytes()] = proposal
+
+            depth = _ROUGH_MARGIN * proposal.depth(self._options, _Calibration())
+            if depth < bar:
+                partition = partitions.partition(proposal.sizes)
+                if not partitions.cramped(partition, isometry):
+                    bar = depth
+            if is_amplified(isometry) and proposal.stages.corrections == 0:
+                break  # these blocks are flat already, so longer ones gain nothing
+        return list(proposals.values()), bar
+
+    def _halvings(self) -> list[_Proposal]:
+        """Return proposals for blocks of all the room, of half of it, a quarter and so on."""
+        sizes = []
+        size = self._room
+        while size > 0:
+            if size <= _LARGEST_AMPLIFIED:
+                sizes.append(size)
+            size //= 2
+        proposals = [
             self._propose(isometry, size, self._samples(size))
             for isometry in self._options.isometries
             for size in sizes
-        )
-        return [proposal for proposal in proposals if proposal]
+        ]
+        return [proposal for proposal in proposals if proposal is not None]
 
-    def _has_time(self, block: Block, depth: float) -> bool:
-        """Tell whether a block's pair and correction fit within a depth."""
+    def _fits_within(self, block: Block, depth: float) -> bool:
+        """Tell whether a block's pair, and its correction if it needs one, are below a depth."""
         style = self._partitions.style
-        depth -= costs.pair_cost(block.ranks[0], style).depth
-        return depth > 0 and (depth > costs.correction_depth(block.ranks, style) or block.is_flat)
+        after_pair = depth - costs.pair_cost(block.ranks[0], style).depth
+        if after_pair <= 0:
+            return False
+        return after_pair > costs.correction_depth(block.ranks, style) or block.is_flat
 
     def _samples(self, size: int) -> list[Block]:
-        """Return blocks of this size from around the middle of the chain."""
+        """Return up to three distinct blocks of this size, from around the middle of the chain."""
         partitions = self._partitions
-        sites = ((partitions.length - size) * k // 6 for k in (2, 3, 4))
-        edges = (partitions.offsets[[site, site + size]].tolist() for site in sites)
-        return list(dict.fromkeys(partitions.costs.block(a, b - a) for a, b in edges if b > a))
+        samples = []
+        for sixths in _SAMPLE_SIXTHS:
+            first_site = (partitions.length - size) * sixths // 6
+            start = int(partitions.offsets[first_site])
+            stop = int(partitions.offsets[first_site + size])
+            if stop == start:  # these sites have no wires
+                continue
+            block = partitions.costs.block(start, stop - start)
+            if block not in samples:
+                samples.append(block)
+        return samples
 
     def _propose(self, isometry: str, size: int, samples: list[Block]) -> _Proposal | None:
-        partitions, chain = self._partitions, self._partitions.chain
-        depths = [partitions.costs.price(block, isometry).depth for block in samples]
-        depth = max((depth for depth in depths if depth < math.inf), default=None)
-        if depth is None:
+        """Return a proposal of blocks up to a size, or None if they cannot be built.
+
+        The deepest of the `samples` that can be built stands for all its inner blocks.
+        """
+        depths = {block: self._partitions.costs.price(block, isometry).depth for block in samples}
+        buildable = [block for block in samples if depths[block] < math.inf]
+        if not buildable:
             return None
-        left = right = 0
-        if partitions.has_ends:
-            first, last = partitions.staircases.reach(depth)
-            left = max(1, int(np.searchsorted(partitions.offsets, first, side="right")) - 1)
-            right = max(1, partitions.length - int(np.searchsorted(partitions.offsets, last)))
-            left, right = min(left, partitions.length - 1), min(right, partitions.length - 1)
-        if not (proposed := self._placement.propose(size, left, right)):
+        deepest = max(buildable, key=depths.__getitem__)
+        left, right = self._longest_ends(depths[deepest])
+        cover = self._placement.propose(size, left, right)
+        if cover is None:
             return None
-        sizes, loss = proposed
-        block, inner = samples[depths.index(depth)], len(sizes) - 2 * partitions.has_ends
-        flat = abs(loss) < FLAT * inner and block.is_flat
-        if not (flat or block.spare):
+        stages = self._rough_stages(cover, deepest, depths[deepest])
+        if stages is None:
             return None
-        correction = (
-            costs.correction_depth(block.ranks, partitions.style) if block.spare else math.inf
-        )
-        stages = StageCosts(
+        return _Proposal(isometry, cover.sizes, stages)
+
+    def _longest_ends(self, depth: float) -> tuple[int, int]:
+        """Return the most sites of the left and the right end block, as staircases within a depth.
+
+        Each is at least one site, and leaves one for the other. Without ends, both are 0.
+        """
+        partitions = self._partitions
+        if not partitions.has_ends:
+            return 0, 0
+        left_bond, right_bond = partitions.staircases.reach(depth)
+        # Only whole sites count, so each bond is rounded towards its end of the chain.
+        left = int(np.searchsorted(partitions.offsets, left_bond, side="right")) - 1
+        right = partitions.length - int(np.searchsorted(partitions.offsets, right_bond))
+        most = partitions.length - 1
+        return min(max(1, left), most), min(max(1, right), most)
+
+    def _rough_stages(self, cover: Cover, block: Block, isometry_depth: float) -> StageCosts | None:
+        """Return the costs of a cover's stages as if each of its inner blocks were `block`.
+
+        Return None if that needs a correction, and has no wire for the ancilla.
+        """
+        chain = self._partitions.chain
+        style = self._partitions.style
+        inner_blocks = len(cover.sizes) - self._end_blocks
+        is_flat = abs(cover.loss) < FLAT * inner_blocks and block.is_flat
+        if not is_flat and not block.spare:
+            return None
+        correction_depth = math.inf
+        if block.spare:
+            correction_depth = costs.correction_depth(block.ranks, style)
+        corrected = StageCosts(
             chain,
-            pairs=len(sizes) - chain.is_open,
-            corrections=0 if flat else inner,
+            pairs=pair_count(chain, len(cover.sizes)),
+            corrections=inner_blocks,
             registers=sum(block.widths),
             spare=len(block.spare),
-            log_success=0.0 if flat else min(-FLAT, chain.log_norm - loss),
-            pair_depth=costs.pair_cost(block.ranks[0], partitions.style).depth,
-            correction_depth=0 if flat else correction,
-            join_depth=correction if chain.label_width or not flat else 0,
-            isometry_depth=depth,
-            style=partitions.style,
+            log_success=min(-FLAT, chain.log_norm - cover.loss),
+            pair_depth=costs.pair_cost(block.ranks[0], style).depth,
+            correction_depth=correction_depth,
+            join_depth=correction_depth,
+            isometry_depth=isometry_depth,
+            style=style,
         )
-        return _Proposal(isometry, sizes, stages)
+        if not is_flat:
+            return corrected
+        # Flat blocks need no correction, but for a join that has to compare labels.
+        join_depth = correction_depth if chain.label_width else 0
+        return replace(
+            corrected, corrections=0, log_success=0.0, correction_depth=0, join_depth=join_depth
+        )
