@@ -1,7 +1,8 @@
 """A circuit as a list of bricks: up to three CZs on two wires, between layers of one-qubit gates.
 
 The layout is shared by one or more targets, and the one-qubit gates have a row for each. A gate is
-its first column, as in `geometry`. Real gates are rotations about Y.
+its first column, as in `columns`. Real gates are rotations about Y. A brick's two *sides* are its
+lower wire, 0, and its higher one, 1.
 """
 
 from dataclasses import dataclass, replace
@@ -11,30 +12,40 @@ from typing import Any
 import numpy as np
 
 from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._fitting.columns import (
+    IDENTITY,
+    QUARTER_TURN,
+    QUARTER_TURN_BACK,
+    angles_of_gates,
+    gates_of_angles,
+    product,
+)
 from pl_mpsprep._fitting.packs import compiled
 from pl_mpsprep._linalg import Array
 
-_QUARTER = np.array([1, 1]) / np.sqrt(2)  # RY(π/2), which turns a CZ into a CNOT
-_BACK = _QUARTER * [1, -1]
+_MOST_CNOTS = 3  # of one brick, which suffice for any gate on two wires
+_LAYERS = _MOST_CNOTS + 1  # of one-qubit gates, for which each brick has room
 
 
-def _times(left: Array, right: Array) -> Array:
-    """Return the products of one-qubit gates, which are columns along the last axis."""
-    (a, b), (c, d) = np.moveaxis(left, -1, 0), np.moveaxis(right, -1, 0)
-    return np.stack([a * c - b.conj() * d, b * c + a.conj() * d], axis=-1)
+def _home_pairs(width: int) -> Array:
+    """Return a pair for each wire, in whose empty brick the wire's first gate can wait.
 
-
-def _rotations(angles: Array, axis: str) -> Array:
-    cos, sin = np.cos(angles / 2), np.sin(angles / 2)
-    columns = {"Y": (cos, sin), "X": (cos, -1j * sin), "Z": (cos - 1j * sin, 0 * sin)}
-    return np.stack(columns[axis], axis=-1)
+    It is that wire and the next, or for the last wire the one before and itself.
+    """
+    lower_wires = np.minimum(np.arange(width), width - 2)
+    return np.array([lower_wires, lower_wires + 1]).T
 
 
 @dataclass(frozen=True, eq=False)
 class Bricks:
-    """Bricks in the order of time. Each has two wires, the lower first, and every wire has a brick.
+    """Bricks in the order of time. Every wire has at least one.
 
-    `gates` has the axes (target, brick, 16). The layers past a brick's last are identities.
+    Attributes:
+        width: the number of wires.
+        pairs: (brick, 2), each brick's wires, the lower first.
+        cnots: (brick,), how many CZs each has.
+        gates: (target, brick, 16), its one-qubit gates, whose last axis `layers` unfolds. Layer k
+            follows CZ k, counted from 1. The layers past a brick's last are identities.
     """
 
     width: int
@@ -44,41 +55,53 @@ class Bricks:
 
     @classmethod
     def idle(cls, width: int, pairs: Any, like: Array) -> "Bricks":
-        """Return bricks that do nothing, with as many targets as other gates, and their dtype."""
+        """Return bricks that do nothing, for `len(like)` targets and in the dtype of `like`."""
         pairs = np.array(pairs, np.int64).reshape(-1, 2)
         gates = np.zeros((len(like), len(pairs), 16), like.dtype)
-        gates[..., ::2] = 1
+        gates[..., ::2] = 1  # each column is (1, 0)
         return cls(width, pairs, np.zeros(len(pairs), np.int64), gates)
 
     @classmethod
     def of(cls, ansatz: Ansatz, angles: Array, dtype: Any) -> "Bricks":
-        """Return the circuit of each row of angles, up to a phase."""
-        width, cnots = ansatz.width, np.array(ansatz.cnots, np.int64).reshape(-1, 2)
-        turns = _rotations(angles if ansatz.is_real else angles[:, ::2], "Y")
-        if not ansatz.is_real:
-            second = _rotations(angles[:, 1::2], "Z")
-            second[:, width + 1 :: 2] = _rotations(angles[:, 2 * width + 3 :: 4], "X")
-            turns = _times(second, turns)
+        """Return a layout's circuit at each row of angles (target, angle), up to a phase."""
+        width = ansatz.width
+        gates = gates_of_angles(ansatz, angles)
+        first_gates = gates[:, :width]
+        after_controls = gates[:, width::2]
+        after_targets = gates[:, width + 1 :: 2]
+
+        # Give each wire's first gate and each CNOT a brick of its own, and then fuse them.
+        cnot_wires = np.array(ansatz.cnots, np.int64).reshape(-1, 2)
+        homes = _home_pairs(width)
+        pairs = np.concatenate([homes, np.sort(cnot_wires)])
+        unfused = cls.idle(width, pairs, np.zeros(len(angles), dtype))
+        layers = unfused.layers
+
         wires = np.arange(width)
-        firsts = np.minimum(wires, width - 2)
-        pairs = np.concatenate([np.array([firsts, firsts + 1]).T, np.sort(cnots)])
-        loose = cls.idle(width, pairs, np.zeros(len(angles), dtype))
-        gates, each = loose.layers, np.arange(width, len(pairs))
-        on_target = (cnots[:, 1] > cnots[:, 0]).astype(int)
-        loose.cnots[width:] = 1
-        gates[:, wires, 0, wires - firsts] = turns[:, :width]
-        gates[:, each, 0, on_target] = _BACK
-        gates[:, each, 1, on_target] = _times(turns[:, width + 1 :: 2], _QUARTER)
-        gates[:, each, 1, 1 - on_target] = turns[:, width::2]
-        return loose.fused()
+        home_sides = wires - homes[:, 0]
+        layers[:, wires, 0, home_sides] = first_gates
+
+        cnot_bricks = np.arange(width, len(pairs))
+        controls, targets = cnot_wires.T
+        target_sides = np.where(targets > controls, 1, 0)
+        control_sides = 1 - target_sides
+        unfused.cnots[cnot_bricks] = 1
+        layers[:, cnot_bricks, 0, target_sides] = QUARTER_TURN_BACK
+        layers[:, cnot_bricks, 1, target_sides] = product(after_targets, QUARTER_TURN)
+        layers[:, cnot_bricks, 1, control_sides] = after_controls
+        return unfused.fused()
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     @property
+    def _is_complex(self) -> bool:
+        return self.gates.dtype.kind == "c"
+
+    @property
     def layers(self) -> Array:
-        """A view of the gates with the axes (target, brick, layer, wire, row)."""
-        return self.gates.reshape(len(self.gates), -1, 4, 2, 2)
+        """The gates with the axes (target, brick, layer, side, 2). It shares their memory."""
+        return self.gates.reshape(len(self.gates), -1, _LAYERS, 2, 2)
 
     @property
     def count(self) -> int:
@@ -93,7 +116,8 @@ class Bricks:
     @property
     def tails(self) -> Array:
         """The depth from the start of each brick to the end of all that waits for it."""
-        return finishing_times(self.pairs[::-1], self.cnots[::-1], self.width)[::-1]
+        times_in_reverse = finishing_times(self.pairs[::-1], self.cnots[::-1], self.width)
+        return times_in_reverse[::-1]
 
     @property
     def depth(self) -> int:
@@ -102,84 +126,84 @@ class Bricks:
 
     @property
     def idle_layers(self) -> int:
-        """The layers, summed over the wires, in which a wire that has started has no CNOT."""
-        busy, starts = self.cnots > 0, np.full(self.width, self.depth)
-        np.minimum.at(starts, self.pairs[busy], (self.times - self.cnots)[busy, None])
-        return int((self.depth - starts).sum()) - 2 * self.count
+        """The layers of CNOTs, summed over the wires, in which a wire that has started has none."""
+        has_cnots = self.cnots > 0
+        brick_starts = self.times - self.cnots
+        wire_starts = np.full(self.width, self.depth)
+        np.minimum.at(wire_starts, self.pairs[has_cnots], brick_starts[has_cnots, None])
+        started_layers = int((self.depth - wire_starts).sum())
+        return started_layers - 2 * self.count  # each CNOT keeps two wires busy
 
     def taken(self, index: Array) -> "Bricks":
-        """Return a copy of some of the bricks, in a given order."""
-        return Bricks(self.width, self.pairs[index], self.cnots[index], self.gates.take(index, 1))
+        """Return a copy of the bricks whose numbers are in `index`, in that order."""
+        gates = self.gates.take(index, axis=1)
+        return Bricks(self.width, self.pairs[index], self.cnots[index], gates)
 
     def inserted(self, positions: Any, others: "Bricks") -> "Bricks":
         """Return the circuit with each of the others just before the brick at its position."""
-        keys = np.append(np.broadcast_to(positions, len(others)), np.arange(len(self)))
-        both = zip((others.pairs, others.cnots), (self.pairs, self.cnots))
-        gates = np.concatenate([others.gates, self.gates], axis=1)
-        joined = Bricks(self.width, *map(np.concatenate, both), gates)  # type: ignore[call-arg]
-        return joined.taken(np.argsort(keys, kind="stable"))
+        both = Bricks(
+            self.width,
+            np.concatenate([others.pairs, self.pairs]),
+            np.concatenate([others.cnots, self.cnots]),
+            np.concatenate([others.gates, self.gates], axis=1),
+        )
+        places = np.append(np.broadcast_to(positions, len(others)), np.arange(len(self)))
+        return both.taken(np.argsort(places, kind="stable"))  # the others come first in a tie
 
     def cast(self, dtype: Any) -> "Bricks":
-        """Return the same circuit in other numbers."""
+        """Return a copy in some dtype. If that is a new one, the gates are normalised again."""
         layers = self.layers.astype(dtype)
         if self.gates.dtype != dtype:
             layers /= np.linalg.norm(layers, axis=-1, keepdims=True)
         return replace(self, gates=layers.reshape(self.gates.shape))
 
     def kicked(self, rng: np.random.Generator, sizes: Any) -> "Bricks":
-        """Turn the gates at random, alike for every target, by one size or one for each brick."""
-        noise = rng.normal(size=(*self.layers.shape[1:], 2))
-        turns = noise @ [1, 1j] if self.gates.dtype.kind == "c" else noise[..., 0]
-        scales = (np.arange(4) <= self.cnots[:, None]) * np.reshape(sizes, (-1, 1))
-        turns = turns * scales[..., None, None] + [1, 0]
-        gates = _times(self.layers, turns / np.linalg.norm(turns, axis=-1, keepdims=True))
-        return replace(self, gates=gates.reshape(self.gates.shape).astype(self.gates.dtype))
+        """Return the circuit with each gate turned at random, alike for every target.
+
+        `sizes` is about the half-angle of a turn: one number, or one for each brick.
+        """
+        draws = rng.normal(size=(len(self), _LAYERS, 2, 2, 2))  # the last axis is (real, imaginary)
+        noise = draws @ [1, 1j] if self._is_complex else draws[..., 0]
+        is_layer_used = np.arange(_LAYERS) <= self.cnots[:, None]
+        layer_sizes = np.where(is_layer_used, np.reshape(sizes, (-1, 1)), 0)
+        turns = noise * layer_sizes[..., None, None] + IDENTITY
+        turns = turns / np.linalg.norm(turns, axis=-1, keepdims=True)
+        gates = product(self.layers, turns).reshape(self.gates.shape)
+        return replace(self, gates=gates.astype(self.gates.dtype))
 
     def fused(self) -> "Bricks":
         """Return the same circuit in the fewest bricks. Only an idle wire keeps an empty one."""
-        firsts = np.minimum(np.arange(self.width), self.width - 2)
-        pairs = np.vstack([np.array([firsts, firsts + 1]).T, np.zeros((self.count, 2), int)])
+        spare_pairs = np.zeros((self.count, 2), int)  # at worst, each CNOT needs a brick
+        pairs = np.vstack([_home_pairs(self.width), spare_pairs])
         new = Bricks.idle(self.width, pairs, np.zeros(len(self.gates), complex))
-        latest, layers = np.arange(self.width), self.layers.astype(complex)
+        latest = np.arange(self.width)
+        layers = self.layers.astype(complex)
         _fuse(self.pairs, self.cnots, layers, new.pairs, new.cnots, new.layers, latest)
-        used = new.cnots > 0
-        used[latest] = True
-        gates = new.gates if self.gates.dtype.kind == "c" else new.gates.real
-        return replace(new, gates=gates.astype(self.gates.dtype)).taken(np.flatnonzero(used))
+
+        is_kept = new.cnots > 0
+        is_kept[latest] = True
+        gates = new.gates if self._is_complex else new.gates.real
+        new = replace(new, gates=gates.astype(self.gates.dtype))
+        return new.taken(np.flatnonzero(is_kept))
 
     @property
     def ansatz(self) -> Ansatz:
         """The layout, with each control on the lower wire."""
-        cnots = tuple(map(tuple, self.pairs.repeat(self.cnots, axis=0).tolist()))
-        return Ansatz(self.width, cnots, self.gates.dtype.kind == "f")
+        pair_of_each_cnot = self.pairs.repeat(self.cnots, axis=0).tolist()
+        cnots = tuple((control, target) for control, target in pair_of_each_cnot)
+        return Ansatz(self.width, cnots, is_real=not self._is_complex)
 
     def angles(self, ansatz: Ansatz) -> Array:
-        """Return the rows of angles for a layout that has the same CNOTs in each wire's order."""
+        """Return the angles (target, angle) for a layout with these CNOTs in each wire's order."""
         layers = self.cast(float if ansatz.is_real else complex).layers
-        stretches = [[np.array([1.0, 0])] for _ in range(self.width)]
-        for brick, (pair, count) in enumerate(zip(self.pairs.tolist(), self.cnots.tolist())):
+        gates_by_wire = [[IDENTITY] for _ in range(self.width)]  # before, between and after its CZs
+        for brick, (pair, cnots) in enumerate(zip(self.pairs.tolist(), self.cnots.tolist())):
             for side, wire in enumerate(pair):
-                first, *others = layers[:, brick, : count + 1, side].swapaxes(0, 1)
-                stretches[wire][-1:] = _times(first, stretches[wire][-1]), *others
-        backwards: list[Array] = []
-
-        def settled(gate: Array, is_target: bool) -> Array:
-            """Note a gate's angles, but for a first rotation about Z, which is returned."""
-            a, b = (_times(_BACK, gate) if is_target else gate).T
-            if ansatz.is_real:
-                backwards.append(2 * np.arctan2(b, a))
-                return np.array([1.0, 0])
-            backwards.extend((np.angle(b) - np.angle(a), 2 * np.arctan2(abs(b), abs(a))))
-            return _rotations(-np.angle(b) - np.angle(a), "Z")
-
-        for control, target in reversed(ansatz.cnots):
-            for wire in (target, control):
-                own = stretches[wire]
-                left = settled(own.pop(), wire == target)
-                own[-1] = _times(_times(_QUARTER, left) if wire == target else left, own[-1])
-        for (first,) in reversed(stretches):
-            settled(first, False)
-        return np.stack(backwards[::-1], axis=1)
+                gates = gates_by_wire[wire]
+                gates[-1] = product(layers[:, brick, 0, side], gates[-1])
+                for layer in range(1, cnots + 1):
+                    gates.append(layers[:, brick, layer, side])
+        return angles_of_gates(ansatz, gates_by_wire)
 
 
 @compiled
@@ -192,38 +216,62 @@ def _fuse(
     new_layers: Array,
     latest: Array,
 ) -> None:
-    """Fill new bricks, of which the first are one for each wire, and note each wire's latest."""
-    count = width = len(latest)
+    """Pour some bricks into new ones, layer by layer. The arrays are those of two `Bricks`.
+
+    The new bricks start idle, and the first of them lie on the `_home_pairs`. `latest` holds each
+    wire's latest new brick, at first its home, and is kept up to date.
+    """
+    width = len(latest)
+    opened = width  # the new bricks so far
     for brick in range(len(pairs)):
-        low, high = pairs[brick, 0], pairs[brick, 1]
+        low = pairs[brick, 0]
+        high = pairs[brick, 1]
         for layer in range(cnots[brick] + 1):
-            if layer and (latest[low] != latest[high] or new_cnots[latest[low]] == 3):
-                new_pairs[count, 0], new_pairs[count, 1] = low, high
-                for side in range(2):
-                    wire = pairs[brick, side]
-                    for target in range(len(layers) if latest[wire] < width else 0):
-                        for row in range(2):
-                            waiting = new_layers[target, wire, 0, wire - new_pairs[wire, 0], row]
-                            new_layers[target, count, 0, side, row] = waiting
-                latest[low] = latest[high] = count
-                count += 1
-            if layer:
+            # The CZ before this layer joins the latest brick of both wires, or opens a new one.
+            if layer > 0:
+                share_a_brick = latest[low] == latest[high]
+                if not share_a_brick or new_cnots[latest[low]] == _MOST_CNOTS:
+                    new_pairs[opened, 0] = low
+                    new_pairs[opened, 1] = high
+                    for side in range(2):
+                        wire = pairs[brick, side]
+                        if latest[wire] >= width:
+                            continue
+                        # This is the wire's first CZ, so fetch the gate that waits at its home.
+                        home_side = wire - new_pairs[wire, 0]
+                        for target in range(len(layers)):
+                            for row in range(2):
+                                waiting = new_layers[target, wire, 0, home_side, row]
+                                new_layers[target, opened, 0, side, row] = waiting
+                    latest[low] = opened
+                    latest[high] = opened
+                    opened += 1
                 new_cnots[latest[low]] += 1
+
+            # Each gate of the layer is multiplied into its wire's last gate, as by `product`.
             for side in range(2):
                 wire = pairs[brick, side]
-                own = latest[wire]
+                host = latest[wire]
                 for target in range(len(layers)):
-                    gate = new_layers[target, own, new_cnots[own], int(wire != new_pairs[own, 0])]
-                    turn = layers[target, brick, layer, side]
-                    a, b, c, d = turn[0], turn[1], gate[0], gate[1]
-                    gate[0], gate[1] = a * c - b.conjugate() * d, b * c + a.conjugate() * d
+                    host_side = 0 if wire == new_pairs[host, 0] else 1
+                    earlier = new_layers[target, host, new_cnots[host], host_side]
+                    later = layers[target, brick, layer, side]
+                    a = later[0]
+                    b = later[1]
+                    c = earlier[0]
+                    d = earlier[1]
+                    earlier[0] = a * c - b.conjugate() * d
+                    earlier[1] = b * c + a.conjugate() * d
 
 
 def finishing_times(pairs: Array, cnots: Array, width: int) -> Array:
     """Return the CNOT depth at which each brick ends, when all run as early as they can."""
-    times, result = [0] * width, []
+    wire_times = [0] * width
+    brick_times = []
     for (first, second), count in zip(pairs.tolist(), cnots.tolist()):
-        result.append(max(times[first], times[second]) + count)
-        if count:
-            times[first] = times[second] = result[-1]
-    return np.array(result, int)
+        end = max(wire_times[first], wire_times[second]) + count
+        brick_times.append(end)
+        if count > 0:  # an empty brick makes neither wire wait for the other
+            wire_times[first] = end
+            wire_times[second] = end
+    return np.array(brick_times, int)

@@ -1,149 +1,223 @@
-"""L-BFGS on the angles of some bricks, for the loss -ln |overlap|².
+"""Lower the loss -ln |overlap|² of some bricks, by turning all their gates at once.
 
-    step = -H slope,  where H is γ G⁻¹ after an update for each stored (move, change of slope)
+Each *evaluation* contracts a trial circuit, for its loss and its environments. If the loss is lower
+the trial is accepted, which ends an *iteration*, and `lbfgs` proposes the next displacement of the
+angles. If not, the last displacement is shortened.
 
-G is block-diagonal, with each brick's metric: on weakly entangled wires, curvatures differ by as
-much as Schmidt weights do. A step that does not lower the loss is shortened.
-
-    gates, environments            (row, brick, 16), where each row is a problem of its own
-    slope, step, move, change      (brick, 16), real
-    inverses of the metrics        (brick, 16, 16), real
-
-There is one entry point, since each would compile the whole contraction again.
+Each row of the arrays is a problem of its own, usually one target. There is one compiled entry
+point for descents, since each would compile the whole contraction again.
 """
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core import event
 
-from pl_mpsprep._fitting.contraction import backward, forward, normalised_loss, workspace
+from pl_mpsprep._fitting.contraction import Workspace, backward, forward, normalised_loss
 from pl_mpsprep._fitting.geometry import (
     fill_inverse_metrics,
     fill_matrices,
     fill_slopes,
     fill_turned,
 )
-from pl_mpsprep._fitting.packs import aligned, compiled, leaf, load, store, total, zeros
+from pl_mpsprep._fitting.lbfgs import (
+    MEMORY,
+    Memory,
+    combine,
+    copy,
+    fill_displacement,
+    inner,
+    remember,
+)
+from pl_mpsprep._fitting.packs import aligned, compiled, leaf, load, store
 from pl_mpsprep._linalg import Array
 
-_MEMORY = 12
-_REFRESH = 12  # steps between two updates of the metrics
-_SPAN = 6  # steps over which the rate of progress is measured
-_LONGEST_STEP, _SHORTENINGS = 0.6, 6
+_REFRESH = 12  # iterations between two updates of the metrics
+_RECENT = 6  # iterations over which the rate of progress is measured
+_HORIZON = 20  # iterations: a goal must be in reach within these, plus as many as are done
+_SHORTENING = 0.3  # the factor on a displacement that did not lower the loss
+_MOST_FAILURES = 6  # such trials in a row, after which a descent ends
+_TINY = 1e-30  # added to a norm that may be zero
+
+
+class Limits(NamedTuple):
+    """When a descent ends.
+
+    Attributes:
+        evaluations: the most that it may make.
+        least_gain: the fall of the loss in one iteration that is worth having.
+        least_share: a share of the loss, which is added to that.
+    """
+
+    evaluations: float
+    least_gain: float
+    least_share: float
+
+
+_ONE_EVALUATION = Limits(1.0, 0.0, 0.0)
+
+
+class _Problems(NamedTuple):
+    """What is given, with a row for each descent.
+
+    Attributes:
+        numbers: (row, entry), the packed sites.
+        starts: (row, entry), the vector before the first step.
+        ends: (row, entry), the vector after the last.
+        gates: (row, brick, 16), which are improved in place.
+        cnots: (row, brick).
+        goals: (row,), a loss to beat, or infinity.
+    """
+
+    numbers: Array
+    starts: Array
+    ends: Array
+    gates: Array
+    cnots: Array
+    goals: Array
+
+
+class _Results(NamedTuple):
+    """The losses (row,) and the environments (row, brick, 16) of the improved gates."""
+
+    losses: Array
+    environments: Array
+
+
+class _Scratch(NamedTuple):
+    """The arrays that one descent works in, since a kernel allocates none."""
+
+    trial_gates: Array  # (brick, 16), like the next two
+    trial_matrices: Array
+    trial_environments: Array
+    generators: Array  # (16, 16), for `fill_inverse_metrics`
+    slope: Array  # (brick, 16) and real, like the next two
+    new_slope: Array
+    displacement: Array
+    inverse_metrics: Array  # (brick, 16, 16)
+    recent_losses: Array  # the loss after k iterations is at k % _RECENT
+
+
+def _allocated(bricks: int, dtype: Any) -> tuple[_Scratch, Memory]:
+    """Return the empty arrays for a descent on so many bricks, with gates of some dtype."""
+    # They are cut from two allocations, since most descents are short.
+    packs = aligned((16 + 3 * bricks, 16), dtype)
+    trial_gates, trial_matrices, trial_environments = packs[16:].reshape(3, bricks, 16)
+    real_dtype = np.finfo(dtype).dtype
+    vectors = aligned((3 + 16 + 2 * MEMORY, bricks, 16), real_dtype)
+    slope, new_slope, displacement = vectors[:3]
+    inverse_metrics = vectors[3 : 3 + 16].reshape(bricks, 16, 16)
+    displacements, slope_changes = vectors[3 + 16 :].reshape(2, MEMORY, bricks, 16)
+    scratch = _Scratch(
+        trial_gates,
+        trial_matrices,
+        trial_environments,
+        generators=packs[:16],
+        slope=slope,
+        new_slope=new_slope,
+        displacement=displacement,
+        inverse_metrics=inverse_metrics,
+        recent_losses=np.empty(_RECENT),
+    )
+    memory = Memory(
+        displacements, slope_changes, curvatures=np.empty(MEMORY), shares=np.empty(MEMORY)
+    )
+    return scratch, memory
 
 
 @leaf
-def _combine(own: float, vector: Array, weight: float, other: Array) -> None:
-    for k in range(len(vector)):
-        store(vector, k, own * load(vector, k) + weight * load(other, k))
-
-
-@leaf
-def _copy(source: Array, out: Array) -> None:
-    for k in range(source.size // 16):
-        store(out, k, load(source, k))
-
-
-@leaf
-def _inner(first: Array, second: Array) -> float:
-    terms = zeros(first)
-    for k in range(len(first)):
-        terms += load(first, k) * load(second, k)
-    return total(terms)
-
-
-@leaf
-def _precondition(inverses: Array, vector: Array, out: Array) -> None:
-    for brick in range(len(vector)):
-        terms = zeros(vector)
-        for k in range(16):
-            terms += vector[brick, k] * load(inverses, 16 * brick + k)
-        store(out, brick, terms)
-
-
-@leaf
-def _fill_direction(slope: Array, inverses: Array, memory: Any, stored: int, step: Array) -> None:
-    """Write the step of L-BFGS, from the last moves stored and their changes of slope."""
-    moves, changes, curvatures, shares = memory
-    oldest, newest, scale = max(stored - _MEMORY, 0), (stored - 1) % _MEMORY, 0.3
-    if stored:
-        _precondition(inverses, changes[newest], step)
-        scale = curvatures[newest] / _inner(changes[newest], step)
-    _copy(slope, step)
-    for age in range(stored - 1, oldest - 1, -1):
-        k = age % _MEMORY
-        shares[k] = _inner(moves[k], step) / curvatures[k]
-        _combine(1.0, step, -shares[k], changes[k])
-    _precondition(inverses, step, step)
-    _combine(scale, step, 0.0, step)
-    for age in range(oldest, stored):
-        k = age % _MEMORY
-        _combine(1.0, step, shares[k] - _inner(changes[k], step) / curvatures[k], moves[k])
-    longest = _LONGEST_STEP**2
-    for k in range(len(step)):
-        longest = max(longest, total(load(step, k) * load(step, k)))
-    _combine(-_LONGEST_STEP / np.sqrt(longest), step, 0.0, step)
-
-
-@leaf
-def _remembered(slope: Array, following: Array, step: Array, memory: Any, stored: int) -> bool:
-    """Store a move with its change of slope, if the loss curves upwards along it."""
-    _combine(-1.0, slope, 1.0, following)
-    curvature = _inner(step, slope)
-    if curvature > 1e-30:
-        _copy(step, memory[0][stored % _MEMORY])
-        _copy(slope, memory[1][stored % _MEMORY])
-        memory[2][stored % _MEMORY] = curvature
-    return curvature > 1e-30
+def _is_too_slow(
+    loss: float, recent_losses: Array, iterations: int, goal: float, limits: Limits
+) -> bool:
+    """Tell whether the recent iterations gained too little to be worth it, or to reach the goal."""
+    if iterations < _RECENT:
+        return False
+    earlier_loss = recent_losses[iterations % _RECENT]  # _RECENT iterations ago
+    gain = (earlier_loss - loss) / _RECENT
+    has_stalled = gain < limits.least_gain + limits.least_share * loss
+    is_goal_out_of_reach = loss - goal > gain * (_HORIZON + iterations)
+    return has_stalled or is_goal_out_of_reach
 
 
 @compiled
 def _descend(
-    steps: Array, problems: Any, results: Any, limits: Any, room: Any, own: Any, memory: Any
+    steps: Array,
+    problems: _Problems,
+    results: _Results,
+    limits: Limits,
+    workspace: Workspace,
+    scratch: _Scratch,
+    memory: Memory,
 ) -> int:
-    """Run a descent for each row of the problems. Return the evaluations made."""
-    numbers, starts, ends, all_gates, all_cnots, goals = problems
-    (losses, environments), (most, least_gain, least_share) = results, limits
-    trial, matrices, tried, spare, slope, following, step, inverses, history = own
-    evaluations = 0
-    for row in range(len(all_gates)):
-        gates, cnots, out = all_gates[row], all_cnots[row], environments[row]
-        loss, stored, used, done, failures = np.inf, np.int64(0), 0, -1, 0
-        _copy(gates, trial)
+    """Run a descent for each row of the problems, and fill the results. Return the evaluations."""
+    trial_gates = scratch.trial_gates
+    matrices = scratch.trial_matrices
+    trial_environments = scratch.trial_environments
+    slope = scratch.slope
+    new_slope = scratch.new_slope
+    displacement = scratch.displacement
+    inverse_metrics = scratch.inverse_metrics
+    recent_losses = scratch.recent_losses
+    all_evaluations = 0
+    for row in range(len(problems.gates)):
+        gates = problems.gates[row]
+        cnots = problems.cnots[row]
+        environments = results.environments[row]
+        loss = np.inf
+        stored = np.int64(0)  # not a literal, for which numba would compile the callees once more
+        evaluations = 0
+        iterations = -1  # the first trial is the given gates, which is accepted but is no progress
+        failures = 0
+        copy(gates, trial_gates)
         while True:
-            lower = fill_matrices(trial, cnots, matrices)
-            if len(steps):
-                forward(steps, numbers[row], matrices, starts[row], room)
-                backward(steps, numbers[row], matrices, ends[row], room, tried)
-            else:
-                store(tried, 0, load(starts, row))
-            lower += normalised_loss(matrices, room[3], tried)
-            used += 1
-            if lower < loss or done < 0:
-                _copy(trial, gates)
-                _copy(tried, out)
-                fill_slopes(gates, cnots, matrices, out, following)
-                if done >= 0:
-                    stored += _remembered(slope, following, step, memory, stored)
-                    history[done % _SPAN] = loss
-                loss, slope, following, done, failures = lower, following, slope, done + 1, 0
-                gain = (history[done % _SPAN] - loss) / _SPAN if done >= _SPAN else np.inf
-                is_too_slow = loss - goals[row] > gain * (20 + done)
-                if used >= most or gain < least_gain + least_share * loss or is_too_slow:
+            # Evaluate the trial. Its loss starts with the correction for the gates' norms.
+            trial_loss = fill_matrices(trial_gates, cnots, matrices)
+            if len(steps) > 0:
+                forward(steps, problems.numbers[row], matrices, problems.starts[row], workspace)
+                end = problems.ends[row]
+                backward(steps, problems.numbers[row], matrices, end, workspace, trial_environments)
+            else:  # a single brick, whose environment is given
+                store(trial_environments, 0, load(problems.starts, row))
+            trial_loss += normalised_loss(matrices, workspace.scales, trial_environments)
+            evaluations += 1
+
+            if trial_loss < loss or iterations < 0:
+                # Accept it.
+                copy(trial_gates, gates)
+                copy(trial_environments, environments)
+                fill_slopes(gates, cnots, matrices, environments, new_slope)
+                if iterations >= 0:
+                    stored = remember(slope, new_slope, displacement, memory, stored)
+                    recent_losses[iterations % _RECENT] = loss
+                loss = trial_loss
+                slope, new_slope = new_slope, slope
+                iterations += 1
+                failures = 0
+
+                if evaluations >= limits.evaluations:
                     break
-                if done % _REFRESH == 0:
-                    fill_inverse_metrics(gates, cnots, matrices, out, spare, inverses)
-                _fill_direction(slope, inverses, memory, stored, step)
+                if _is_too_slow(loss, recent_losses, iterations, problems.goals[row], limits):
+                    break
+
+                # Propose the next.
+                if iterations % _REFRESH == 0:
+                    fill_inverse_metrics(
+                        gates, cnots, matrices, environments, scratch.generators, inverse_metrics
+                    )
+                fill_displacement(slope, inverse_metrics, memory, stored, displacement)
             else:
                 failures += 1
-                if failures == _SHORTENINGS or -_inner(step, slope) < least_gain:
+                if failures == _MOST_FAILURES:
                     break
-                _combine(0.3, step, 0.0, step)
-            fill_turned(gates, cnots, step, trial)
-        losses[row], evaluations = loss, evaluations + used
-    return evaluations
+                promised_gain = -inner(displacement, slope)  # to first order
+                if promised_gain < limits.least_gain:
+                    break
+                combine(_SHORTENING, displacement, 0.0, displacement)
+            fill_turned(gates, cnots, displacement, trial_gates)
+        results.losses[row] = loss
+        all_evaluations += evaluations
+    return all_evaluations
 
 
 class _Notice(event.Listener):
@@ -163,55 +237,77 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+def _run(
+    steps: Array, problems: _Problems, limits: Limits, workspace: Workspace
+) -> tuple[Array, Array, int]:
+    """Give the kernel its memory and run it. Return the losses, environments and evaluations."""
+    gates = problems.gates
+    rows, bricks, _ = gates.shape
+    results = _Results(np.empty(rows), np.empty_like(gates))
+    scratch, memory = _allocated(bricks, gates.dtype)
+    evaluations = _descend(steps, problems, results, limits, workspace, scratch, memory)
+    return results.losses, results.environments, evaluations
+
+
 def descend(
     steps: Array, numbers: Array, ends: Any, gates: Array, cnots: Array, limits: Any, goals: Array
 ) -> tuple[Array, Array, int]:
-    """Improve the gates in place. Return the losses, the environments and the evaluations made.
+    """Improve the gates in place, each row on its own.
 
-    The limits are the evaluations, the least gain of one that is worth having, and the same as a
-    share of the loss. A descent also gives up once its goal, a loss to beat, is out of sight.
-    With no steps, each row has one brick, and the first end is its environment.
+    Args:
+        steps: those of a span. If there are none, each row has one brick, and the first of the
+            `ends` is its environment.
+        numbers: (row, entry), the packed sites.
+        ends: the vectors (row, entry) before the first step and after the last.
+        gates: (row, brick, 16).
+        cnots: (row, brick).
+        limits: the three numbers of `Limits`.
+        goals: (row,), a loss to beat, or infinity. A descent gives up once that is out of reach.
+
+    Returns:
+        The losses (row,), the environments (row, brick, 16) divided by the overlap, and the
+        evaluations that all the rows made together.
     """
-    results = np.empty(len(gates)), np.empty_like(gates)
-    problems = numbers, *ends, gates, cnots, goals
-    return *results, _run(steps, problems, results, limits, workspace(steps, gates.dtype))
+    start, end = ends
+    problems = _Problems(numbers, start, end, gates, cnots, goals)
+    # As floats, or numba would compile the kernel again for each mix of types.
+    float_limits = Limits._make(float(limit) for limit in limits)
+    return _run(steps, problems, float_limits, Workspace.for_steps(steps, gates.dtype))
 
 
-def _run(steps: Array, problems: Any, results: Any, limits: Any, room: Any) -> int:
-    count, dtype = results[1].shape[1], results[1].dtype
-    bricks = aligned((3 * count + 16, 16), dtype)
-    reals = aligned((2 * _MEMORY + 19, count, 16), np.finfo(dtype).dtype)
-    scalars = np.empty((3, _MEMORY))
-    own = (
-        *bricks[16:].reshape(3, count, 16),
-        bricks[:16],
-        *reals[:3],
-        reals[3:19].reshape(count, 16, 16),
-        scalars[0],
-    )
-    memory = reals[19:-_MEMORY], reals[-_MEMORY:], scalars[1], scalars[2]
-    return _descend(steps, problems, results, (*map(float, limits),), room, own, memory)
+def _normalised(rows: Array) -> Array:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + _TINY)
 
 
 def carried(steps: Array, numbers: Array, ends: Any, gates: Array, cnots: Array) -> list[Array]:
-    """Return both end vectors, each moved across the steps to the other side and normalised."""
-    room, results = workspace(steps, gates.dtype), (np.empty(1), np.empty_like(gates[:1]))
-    moved = [np.empty_like(end) for end in ends[::-1]]
+    """Return the start carried forwards through the steps, and the end carried back, normalised.
+
+    The arguments are as for `descend`, but all the rows share `cnots`, of the axes (brick,).
+    """
+    start, end = ends
+    workspace = Workspace.for_steps(steps, gates.dtype)
+    carried_start = np.empty_like(end)
+    carried_end = np.empty_like(start)
     for row in range(len(gates)):
-        problem = [array[row : row + 1] for array in (numbers, *ends, gates)]
-        _run(steps, (*problem, cnots[None], np.zeros(1)), results, (1, 0, 0), room)
-        moved[0][row] = room[0][-moved[0].shape[1] :]
-        moved[1][row] = room[1 + len(steps) % 2][: moved[1].shape[1]]
-    return [end / (np.linalg.norm(end, axis=1, keepdims=True) + 1e-30) for end in moved]
+        # One evaluation turns no gate, and leaves both vectors in the workspace.
+        one = slice(row, row + 1)
+        problem = _Problems(
+            numbers[one], start[one], end[one], gates[one], cnots[None], goals=np.zeros(1)
+        )
+        _run(steps, problem, _ONE_EVALUATION, workspace)
+        carried_start[row] = workspace.tape[-end.shape[1] :]
+        carried_end[row] = workspace.pulled_to_start()[: start.shape[1]]
+    return [_normalised(carried_start), _normalised(carried_end)]
 
 
 @compiled
 def _fill_matrices(gates: Array, cnots: Array, out: Array) -> None:
+    """Let Python call `fill_matrices`, which only kernels can."""
     fill_matrices(gates, cnots, out)
 
 
 def matrices_of(gates: Array, cnots: Array) -> Array:
-    """Return each brick of one target as a matrix."""
+    """Return the matrices (brick, 4, 4) of one target's gates (brick, 16)."""
     matrices = np.empty_like(gates)
     _fill_matrices(gates, cnots, matrices)
     return matrices.reshape(-1, 4, 4)

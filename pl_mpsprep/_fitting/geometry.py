@@ -1,18 +1,22 @@
-"""The kernels for single bricks: their matrices, the loss's slopes, their metric and a step.
+"""The kernels for single bricks: their matrices, the loss's slopes, their metric, and their turns.
 
     brick      U = L_n CZ … L_1 CZ L_0,  where a layer L is a one-qubit gate on each wire
     gate       [[a, -b*], [b, a*]], of which the first column (a, b) is stored
-    one pack   all the columns of a brick, with the axes (layer, wire, row) = (4, 2, 2)
-    step       g → g (1 + Σ_k x_k T_k), normalised, where T_k is i times a Pauli matrix
+    one pack   all the columns of a brick, with the axes (layer, side, row) = (4, 2, 2)
+    turn       g → g (1 + Σ_k x_k T_k), normalised, where T_k is ±i times a Pauli matrix, and the
+               angles x_k are a *displacement*
     slope      d loss / d x_k = -2 Re tr(Eᵀ U G_k), for the environment E, and T_k moved to the
                brick's input as G_k
     metric     2 Re <G_j† G_k> - 2 Re <G_j†><G_k>, on the density of the brick's input
 
-Steps turn each gate from the right, so no choice of angles is singular. Z commutes with CZ, so only
+Each gate is turned from the right, so no choice of angles is singular. Z commutes with CZ, so only
 the first layer needs it, and a brick's angles fit one real pack. Real gates need only Y.
+
+Unless a kernel says otherwise, `cnots` has an entry for each brick, and every other array has the
+axes (brick, 16). Environments are divided by the overlap.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
@@ -34,63 +38,139 @@ from pl_mpsprep._fitting.packs import (
 )
 from pl_mpsprep._linalg import Array
 
-_DAMPING = 2e-3
+_RIDGE = 2e-3  # added to a metric's diagonal, since some angles may not move the state at all
+_TINY = 1e-12  # added to a norm or a trace that may be zero
+_GATES = 8  # that a brick's pack has room for
 
-_upper, _lower = (
-    rearranging(2 * wire + (i ^ j), negated=(i < j), conjugated=(j == 1))
-    for wire, (i, j) in enumerate([(ROW // 2, COLUMN // 2), (ROW % 2, COLUMN % 2)])
-)
-_next_layer = rearranging((LANES + 4) % 16)
-_after_cz = rearranging(negated=ROW == 3)
-_firsts, _seconds, _swapped = (rearranging(order) for order in (LANES & ~1, LANES | 1, LANES ^ 1))
-_second_columns = rearranging(LANES ^ 1, negated=LANES % 2 == 0, conjugated=True)
+# The sign of a matrix, by the iteration x → 1.9 x - 0.5 x³. That is steeper at zero than Newton and
+# Schulz's, so small eigenvalues grow in few rounds. They settle near ±√1.8 instead of ±1.
+_SIGN_START = 1.5  # the norm of the first x
+_SIGN_LINEAR = 1.9
+_SIGN_CUBIC = -0.5
+_SIGN_ROUNDS = 8
+_SIGN_SCALE = 0.75  # about 1 / √1.8
+
+# The first columns of the T_k.
+_ABOUT_Y = (0, 1)
+_ABOUT_X = (0, 1j)
+_ABOUT_Z = (1j, 0)
+
+# The rows of `_Chart.identities`.
+_IDENTITY_GATES = 0
+_IDENTITY_MATRIX = 1
 
 
-def _chart(like: Array) -> tuple[Array, Array, Array, Array]:
-    """Return where each layer's angles start, their turns and generators, and two identities."""
-    paulis = [(0, 1), (0, 1j), (1j, 0)][: 3 if np.iscomplexobj(like) else 1]
-    angles = [
-        (layer, wire, column)
-        for layer in range(4)
-        for column in paulis[: 2 + (layer == 0)]
-        for wire in range(2)
-    ][:16]  # a brick has at most 15 degrees of freedom
-    turns, generators = np.zeros((16, 4, 2, 2), like.dtype), np.zeros((16, 4, 4), like.dtype)
-    for k, (layer, wire, (a, b)) in enumerate(angles):
-        turns[k, layer, wire] = a, b
-        factors = [[a, -np.conj(b)], [b, np.conj(a)]], np.eye(2)
-        generators[k] = np.kron(factors[wire], factors[1 - wire])
+def _spreading(side: int, row: Array, column: Array) -> Any:
+    """Return the function that fills a pack with entries of one gate of a brick's first layer.
+
+    That is the gate [[a, -b*], [b, a*]] on `side`. Lane k gets its entry (row[k], column[k]).
+    """
+    lane_of_a = 2 * side
+    lane_of_b = 2 * side + 1
+    order = np.where(row == column, lane_of_a, lane_of_b)
+    return rearranging(order, negated=row < column, conjugated=column == 1)
+
+
+# The product of these two, lane by lane, is the first layer's 4 × 4 matrix: its Kronecker product.
+_side_0 = _spreading(0, ROW // 2, COLUMN // 2)
+_side_1 = _spreading(1, ROW % 2, COLUMN % 2)
+_next_layer_first = rearranging((LANES + 4) % 16)
+_then_cz = rearranging(negated=ROW == 3)  # M → CZ M
+
+# What each of these makes of every gate's column (a, b):
+_LANE_OF_A = LANES - LANES % 2
+_OTHER_LANE = np.where(LANES == _LANE_OF_A, LANES + 1, LANES - 1)
+_both_a = rearranging(_LANE_OF_A)  # (a, a)
+_both_b = rearranging(_LANE_OF_A + 1)  # (b, b)
+_swapped = rearranging(_OTHER_LANE)  # (b, a)
+_second_columns = rearranging(
+    _OTHER_LANE, negated=LANES == _LANE_OF_A, conjugated=True
+)  # (-b*, a*)
+
+
+class _Chart(NamedTuple):
+    """What the angles of any brick mean. They are numbered layer by layer.
+
+    Attributes:
+        starts: the first angle of each layer, and then the number of all the angles.
+        turns: for each angle, a brick's pack that is zero but for T_k's column in its gate's place.
+        generators: for each angle, T_k as a 4 × 4 matrix on both wires.
+        identities: two packs, the gates of an idle brick and the 4 × 4 identity.
+    """
+
+    starts: Array
+    turns: Array
+    generators: Array
+    identities: Array
+
+
+def _axes_of_turns(layer: int, is_complex: bool) -> list[tuple[complex, complex]]:
+    """Return the first columns of the T_k by which each gate of a layer is turned."""
+    if not is_complex:
+        return [_ABOUT_Y]
+    if layer == 0:
+        return [_ABOUT_Y, _ABOUT_X, _ABOUT_Z]
+    return [_ABOUT_Y, _ABOUT_X]
+
+
+def _chart(like: Array) -> _Chart:
+    """Return the chart for gates of an array's dtype. In a kernel it is a constant."""
+    angles = []
+    for layer in range(4):
+        for column in _axes_of_turns(layer, np.iscomplexobj(like)):
+            for side in range(2):
+                angles.append((layer, side, column))
+    del angles[16:]  # a brick has at most 15 degrees of freedom
+
+    turns = np.zeros((16, 4, 2, 2), like.dtype)
+    generators = np.zeros((16, 4, 4), like.dtype)
+    for k, (layer, side, column) in enumerate(angles):
+        turns[k, layer, side] = column
+        a, b = column
+        matrix = np.array([[a, -np.conj(b)], [b, np.conj(a)]])
+        if side == 0:
+            generators[k] = np.kron(matrix, np.eye(2))
+        else:
+            generators[k] = np.kron(np.eye(2), matrix)
     starts = np.searchsorted([layer for layer, _, _ in angles], range(5))
-    return starts, turns, generators, np.array([LANES % 2 == 0, ROW == COLUMN], like.dtype)
+    identities = np.array([[1, 0] * _GATES, np.eye(4).ravel()], like.dtype)
+    return _Chart(starts, turns, generators, identities)
 
 
 @overload(_chart, strict=False)
 def _frozen_chart(like: Any) -> Any:
+    """Return what `_chart` is in a kernel: a function whose arrays were made while it compiled."""
     starts, turns, generators, identities = _chart(np.zeros(0, like.dtype.name))
-    return lambda like: (starts, turns, generators, identities)
+    return lambda like: _Chart(starts, turns, generators, identities)
 
 
 @leaf
 def dot(first: Any, second: Any) -> float:
-    """Return the real inner product of two packs."""
+    """Return the real inner product of two packs. For matrices A and B that is Re tr(A B†)."""
     return total(first * conjugate(second)).real
 
 
 @leaf
 def fill_matrices(gates: Array, cnots: Array, out: Array) -> float:
-    """Write each brick as one matrix. Return the log of the factor that rounding puts on F."""
+    """Write each brick to `out` as one 4 × 4 matrix.
+
+    Rounding leaves each gate's norm slightly off 1, which puts a factor on the fidelity. Return its
+    logarithm, to first order: the sum over the gates of |a|² + |b|² - 1.
+    """
     excess = 0.0
     for brick in range(len(cnots)):
-        layer = load(gates, brick)
-        matrix = _upper(layer) * _lower(layer)
+        layers = load(gates, brick)
+        matrix = _side_0(layers) * _side_1(layers)
         for _ in range(cnots[brick]):
-            layer = _next_layer(layer)
-            matrix = (_upper(layer) * _lower(layer)) @ _after_cz(matrix)
+            layers = _next_layer_first(layers)
+            layer_matrix = _side_0(layers) * _side_1(layers)
+            matrix = layer_matrix @ _then_cz(matrix)
         store(out, brick, matrix)
-        squares = -8.0
+        brick_excess = -float(_GATES)
         for k in range(16):
-            squares += np.float64(gates[brick, k].real) ** 2 + np.float64(gates[brick, k].imag) ** 2
-        excess += squares
+            entry = gates[brick, k]
+            brick_excess += np.float64(entry.real) ** 2 + np.float64(entry.imag) ** 2
+        excess += brick_excess
     return excess
 
 
@@ -98,73 +178,104 @@ def fill_matrices(gates: Array, cnots: Array, out: Array) -> float:
 def fill_slopes(
     gates: Array, cnots: Array, matrices: Array, environments: Array, out: Array
 ) -> None:
-    """Write the loss's slope along each of a brick's angles."""
-    starts, _, generators, _ = _chart(gates)
+    """Write to `out` the loss's slope along each angle of each brick, and zero for unused ones."""
+    chart = _chart(gates)
     for brick in range(len(cnots)):
         store(out, brick, zeros(out))
-        layer = load(gates, brick)
-        seen = transpose(load(environments, brick)) @ load(matrices, brick)
-        for depth in range(cnots[brick] + 1):
-            if depth:
-                passed = _after_cz(_upper(layer) * _lower(layer))
-                seen, layer = passed @ seen @ adjoint(passed), _next_layer(layer)
-            for k in range(starts[depth], starts[depth + 1]):
-                out[brick, k] = 2 * dot(seen, load(generators, k))
+        layers = load(gates, brick)
+        # With a matrix M put in just before the current layer, the overlap is tr(response M).
+        response = transpose(load(environments, brick)) @ load(matrices, brick)
+        for layer in range(cnots[brick] + 1):
+            if layer > 0:
+                passed = _then_cz(_side_0(layers) * _side_1(layers))
+                response = passed @ response @ adjoint(passed)
+                layers = _next_layer_first(layers)
+            for k in range(chart.starts[layer], chart.starts[layer + 1]):
+                out[brick, k] = 2 * dot(response, load(chart.generators, k))  # T_k† is -T_k
 
 
 @leaf
-def fill_turned(gates: Array, cnots: Array, step: Array, out: Array) -> None:
-    """Write the gates moved by a step, which has 16 entries for each brick."""
-    starts, turns, _, identities = _chart(gates)
+def fill_turned(gates: Array, cnots: Array, displacement: Array, out: Array) -> None:
+    """Write to `out` the gates g (1 + Σ_k x_k T_k), normalised, for the displacement x."""
+    chart = _chart(gates)
     for brick in range(len(cnots)):
-        turn, own = load(identities, 0), load(gates, brick)
-        for k in range(starts[cnots[brick] + 1]):
-            turn += step[brick, k] * load(turns, k)
-        own = own * _firsts(turn) + _second_columns(own) * _seconds(turn)
-        squares = own * conjugate(own)
-        store(out, brick, own * inverse_root(squares + _swapped(squares)))
+        turn = load(chart.identities, _IDENTITY_GATES)
+        columns = load(gates, brick)
+        angle_count = chart.starts[cnots[brick] + 1]
+        for k in range(angle_count):
+            turn += displacement[brick, k] * load(chart.turns, k)
+        # A gate times a turn's column (a, b) is a times its first column plus b times its second.
+        turned = columns * _both_a(turn) + _second_columns(columns) * _both_b(turn)
+        squares = turned * conjugate(turned)
+        squared_norms = squares + _swapped(squares)
+        store(out, brick, turned * inverse_root(squared_norms))
 
 
 @leaf
-def _density(seen: Any) -> Any:
-    """Return about the absolute value of a matrix's Hermitian part, by Newton-Schulz steps."""
-    part = 0.5 * (seen + adjoint(seen))
-    sign = (1.5 / np.sqrt(dot(part, part) + 1e-12)) * part
-    for _ in range(8):
-        sign = 1.9 * sign + -0.5 * (sign @ sign @ sign)
-    return 0.75 * (part @ sign)
+def _density(response: Any) -> Any:
+    """Return about the density matrix of a brick's input, from its response Eᵀ U.
+
+    The two are equal for a perfect circuit. For any other, this takes the absolute value H sign(H)
+    of the response's Hermitian part H, so that the metric is positive.
+    """
+    hermitian = 0.5 * (response + adjoint(response))
+    norm = np.sqrt(dot(hermitian, hermitian) + _TINY)
+    sign = (_SIGN_START / norm) * hermitian
+    for _ in range(_SIGN_ROUNDS):
+        sign = _SIGN_LINEAR * sign + _SIGN_CUBIC * (sign @ sign @ sign)
+    return _SIGN_SCALE * (hermitian @ sign)
+
+
+@leaf
+def _invert(metrics: Array, brick: int, size: int) -> None:
+    """Invert in place the leading `size` rows and columns of one of the metrics (brick, 16, 16).
+
+    This is Gauss-Jordan elimination without pivoting, which is stable for a positive matrix.
+    """
+    first_row = 16 * brick  # each row is a pack
+    for k in range(size):
+        reciprocal = 1 / metrics[brick, k, k]
+        # With 1 more here, the elimination leaves the inverse's entries in column k, and not 0.
+        metrics[brick, k, k] += 1
+        pivot_row = reciprocal * load(metrics, first_row + k)
+        for j in range(size):
+            eliminated = load(metrics, first_row + j) + -metrics[brick, j, k] * pivot_row
+            store(metrics, first_row + j, eliminated)
+        store(metrics, first_row + k, pivot_row)
+        metrics[brick, k, k] = reciprocal
 
 
 @leaf
 def fill_inverse_metrics(
-    gates: Array, cnots: Array, matrices: Array, environments: Array, moved: Array, out: Array
+    gates: Array, cnots: Array, matrices: Array, environments: Array, generators: Array, out: Array
 ) -> None:
-    """Invert each brick's Fubini-Study metric. Its environment tells its input's density."""
-    starts, _, generators, identities = _chart(gates)
-    one = load(identities, 1)
+    """Write the inverse of each brick's Fubini-Study metric to `out`, of the axes (brick, 16, 16).
+
+    `generators` is scratch space of 16 packs, for one brick's G_k - <G_k>.
+    """
+    chart = _chart(gates)
+    identity = load(chart.identities, _IDENTITY_MATRIX)
     for brick in range(len(cnots)):
         density = _density(transpose(load(environments, brick)) @ load(matrices, brick))
-        trace, count = dot(density, one) + 1e-12, starts[cnots[brick] + 1]
-        layer, passed, first = load(gates, brick), one, 16 * brick
+        trace = dot(density, identity) + _TINY
+        angle_count = chart.starts[cnots[brick] + 1]
+        layers = load(gates, brick)
+        passed = identity  # all of the brick that comes before the current layer
         for k in range(16):
-            store(out, first + k, zeros(out))
-        for depth in range(cnots[brick] + 1):
-            if depth:
-                passed = _after_cz(_upper(layer) * _lower(layer)) @ passed
-                layer = _next_layer(layer)
-            for k in range(starts[depth], starts[depth + 1]):
-                turn = adjoint(passed) @ load(generators, k) @ passed
-                turn += (-total(turn * transpose(density)) / trace) * one
-                store(moved, k, turn)
-                weighted = turn @ density
+            store(out, 16 * brick + k, zeros(out))
+        for layer in range(cnots[brick] + 1):
+            if layer > 0:
+                passed = _then_cz(_side_0(layers) * _side_1(layers)) @ passed
+                layers = _next_layer_first(layers)
+            for k in range(chart.starts[layer], chart.starts[layer + 1]):
+                generator = adjoint(passed) @ load(chart.generators, k) @ passed
+                minus_mean = -total(generator * transpose(density)) / trace
+                generator += minus_mean * identity
+                store(generators, k, generator)
+                weighted = generator @ density
                 for j in range(k + 1):
-                    out[brick, k, j] = out[brick, j, k] = 2 * dot(weighted, load(moved, j))
-                out[brick, k, k] += _DAMPING
-        for k in range(count):  # Gauss-Jordan in place, which is stable for a positive matrix
-            pivot = 1 / out[brick, k, k]
-            out[brick, k, k] += 1
-            row = pivot * load(out, first + k)
-            for j in range(count):
-                store(out, first + j, load(out, first + j) + -out[brick, j, k] * row)
-            store(out, first + k, row)
-            out[brick, k, k] = pivot
+                    entry = 2 * dot(weighted, load(generators, j))
+                    out[brick, k, j] = entry
+                    out[brick, j, k] = entry
+                out[brick, k, k] += _RIDGE
+        _invert(out, brick, angle_count)

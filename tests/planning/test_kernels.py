@@ -12,12 +12,13 @@ from pl_mpsprep._circuit.sweep import visits
 from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._fitting import network
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.descent import matrices_of
+from pl_mpsprep._fitting.descent import carried, matrices_of
 from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._fitting.growth import brickwork, staircase, undone
 from pl_mpsprep._fitting.insertion import inserted
 from pl_mpsprep._fitting.packs import compiled
 from pl_mpsprep._fitting.pruning import minimum_cut
+from pl_mpsprep._fitting.steps import KIND
 from pl_mpsprep._fitting.targets import Model, Targets
 from pl_mpsprep._mps.canonical import right_canonical
 from tests import oracle
@@ -174,3 +175,15 @@ def test_kernels_compile_where_no_cache_can_be_written():
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(homeless, cache=True)
     assert compiled(homeless)(1) == 2
+
+
+def test_an_unknown_kind_of_step_is_neither_priced_nor_run_as_another():
+    ansatz, angles = drawn(6, 3, False)
+    bricks = Bricks.of(ansatz, angles[None], np.complex64)
+    model = Model.of([right_canonical(oracle.random_tensors(6, 2))], np.complex64)
+    span = network.cheapest(bricks, model, 1000).window()
+    span.steps[0, KIND] = 3
+    with pytest.raises(NotImplementedError, match="kind 3"):
+        network._work_of_each(span.steps)
+    with pytest.raises(NotImplementedError, match="kind of step"):
+        carried(span.steps, span.numbers, span.ends, bricks.gates, bricks.cnots)
