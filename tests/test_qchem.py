@@ -7,6 +7,7 @@ from pyscf import fci, gto, mcscf, scf
 
 import pl_mpsprep as mp
 from pl_mpsprep import qchem
+from pl_mpsprep.qchem import _orbitals, _sources
 from tests import oracle
 
 scf.hf.MUTE_CHKFILE = True  # or each mean field leaves a temporary file open
@@ -278,3 +279,15 @@ def test_bad_mean_fields(h4):
             qchem.ground_state(given)
     with pytest.raises(ValueError, match="active_electrons"):
         qchem.ground_state(mcscf.CASCI(h4[0], 3, 2), active_orbitals=2)
+
+
+def test_a_listed_set_of_orbitals_that_is_not_handled_is_named(monkeypatch):
+    monkeypatch.setattr(_orbitals, "SETS", (*_orbitals.SETS, "boys"))
+    hydrogen = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
+    with pytest.raises(NotImplementedError, match="boys"):
+        qchem.ground_state(hydrogen, "boys")
+
+
+def test_a_source_without_a_reader_is_named():
+    with pytest.raises(NotImplementedError, match="dict"):
+        _sources.record_of({}, is_all_active=True)

@@ -2,6 +2,7 @@
 
 A string is an integer whose bit k says whether orbital k holds an electron of one spin. A CI matrix
 has a row for each up string and a column for each down string, both in rising order, as in PySCF.
+On the wires, orbital k has 2k for up and 2k + 1 for down.
 """
 
 import itertools
@@ -10,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +23,20 @@ from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._state.mps import MPS
 
 
-def _interleaved(up: Array, down: Array) -> tuple[Array, Array]:
-    """Return the bits on the wires for rows of occupations, and the signs of that reordering."""
-    crossings = (up * (down.cumsum(axis=1) - down)).sum(axis=1)
-    return np.stack([up, down], axis=2).reshape(len(up), -1), 1 - 2 * (crossings % 2)
+class OnWires(NamedTuple):
+    """Some determinants as basis states of the wires up, down, up, …"""
+
+    bits: Array  # (determinants, wires)
+    signs: Array  # the ±1 that each takes when its electrons are put in the order of the wires
+
+
+def _interleaved(up: Array, down: Array) -> OnWires:
+    """Put determinants on the wires, given each spin's occupations as (determinants, orbitals)."""
+    # Each up electron changes places with the down electrons of all the earlier orbitals.
+    down_before = down.cumsum(axis=1) - down
+    crossings = (up * down_before).sum(axis=1)
+    bits = np.stack([up, down], axis=2).reshape(len(up), -1)
+    return OnWires(bits, signs=1 - 2 * (crossings % 2))
 
 
 @dataclass(frozen=True)
@@ -33,69 +44,149 @@ class Space:
     """All determinants of some up and down electrons in some orbitals."""
 
     orbitals: int
-    electrons: tuple[int, int]
+    up: int
+    down: int
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, int]:
         """The shape of a CI matrix."""
-        return tuple(math.comb(self.orbitals, count) for count in self.electrons)
+        return math.comb(self.orbitals, self.up), math.comb(self.orbitals, self.down)
 
     @cached_property
-    def _occupied(self) -> list[Array]:
-        """For each spin, the occupied orbitals of each string."""
-        choices = (itertools.combinations(range(self.orbitals), n) for n in self.electrons)
-        return [np.array(sorted(some, key=lambda row: row[::-1]), int) for some in choices]
+    def _up_strings(self) -> Array:
+        return _occupied_orbitals(self.orbitals, self.up)
 
     @cached_property
-    def on_wires(self) -> tuple[Array, Array]:
+    def _down_strings(self) -> Array:
+        return _occupied_orbitals(self.orbitals, self.down)
+
+    @cached_property
+    def on_wires(self) -> OnWires:
         """The bits and the sign of each entry of a flattened CI matrix."""
-        up, down = (np.eye(self.orbitals, dtype=int)[rows].sum(axis=1) for rows in self._occupied)
-        return _interleaved(np.repeat(up, len(down), axis=0), np.tile(down, (len(up), 1)))
+        one_hot = np.eye(self.orbitals, dtype=int)
+        up = one_hot[self._up_strings].sum(axis=1)  # (strings, orbitals)
+        down = one_hot[self._down_strings].sum(axis=1)
+        up_of_entry = np.repeat(up, len(down), axis=0)
+        down_of_entry = np.tile(down, (len(up), 1))
+        return _interleaved(up_of_entry, down_of_entry)
 
     @cached_property
     def indices(self) -> Array:
         """The basis state of each entry of a flattened CI matrix, as an integer."""
-        return self.on_wires[0] @ (1 << np.arange(2 * self.orbitals)[::-1])
+        place_values = 2 ** np.arange(2 * self.orbitals)[::-1]
+        return self.on_wires.bits @ place_values
 
     def rotated(self, ci: Array, rotation: Array) -> Array:
         """Return a CI matrix in the orbitals that are the columns of an orthogonal matrix."""
-        up, down = (
-            np.array([np.linalg.det(rotation[row][:, rows].swapaxes(0, 1)) for row in rows])
-            for rows in self._occupied
-        )
+        up = _string_overlaps(rotation, self._up_strings)
+        down = _string_overlaps(rotation, self._down_strings)
         return up.T @ ci @ down
 
     def density(self, ci: Array) -> Array:
-        """Return the one-electron density matrix, summed over the spins."""
+        """Return the one-electron density matrix ⟨a†_p a_q⟩ of a real state, summed over spins."""
         total = np.zeros((self.orbitals, self.orbitals))
-        for rows, matrix in zip(self._occupied, (ci, ci.T)):
-            strings = (1 << rows).sum(axis=1, keepdims=True)
-            fewer, targets = np.unique(strings - (1 << rows), return_inverse=True)
-            removed = np.zeros((self.orbitals, len(fewer), matrix.shape[1]))
-            signs = (-1) ** np.arange(rows.shape[1])
-            removed[rows, targets.reshape(rows.shape)] = signs[:, None] * matrix[:, None]
-            total += np.tensordot(removed, removed, ((1, 2), (1, 2)))
+        total += self._spin_density(ci, self._up_strings)
+        total += self._spin_density(ci.T, self._down_strings)
         return total
+
+    def _spin_density(self, ci: Array, occupied: Array) -> Array:
+        """Return ⟨a†_p a_q⟩ for the spin of the rows of `ci`, whose strings `occupied` lists."""
+        electron_bits = 2**occupied
+        strings = electron_bits.sum(axis=1, keepdims=True)
+        # Number the strings that are left when each electron in turn is removed.
+        shorter, shorter_index = np.unique(strings - electron_bits, return_inverse=True)
+        shorter_index = shorter_index.reshape(occupied.shape)
+        # removed[q] is the CI matrix of a_q|ψ⟩, with a factor -1 for each electron that a_q passes.
+        removed = np.zeros((self.orbitals, len(shorter), ci.shape[1]))
+        signs = (-1) ** np.arange(occupied.shape[1])
+        removed[occupied, shorter_index] = signs[:, None] * ci[:, None]
+        return np.tensordot(removed, removed, ((1, 2), (1, 2)))
 
     def chain(self, ci: Array, max_bond: int | None = None) -> list[Array]:
         """Return left-canonical tensors of a normalised CI matrix, one for each wire."""
-        amplitudes = ci.ravel() * self.on_wires[1]
+        amplitudes = ci.ravel() * self.on_wires.signs
         weights = np.tile([[1, 1], [1, -1]], (self.orbitals, 1))  # of the number, and of 2 S_z
-        return factorised(self.indices, amplitudes, weights, max_bond, NOISE)[0]
+        return factorised(self.indices, amplitudes, weights, max_bond, NOISE).tensors
+
+
+def _occupied_orbitals(orbitals: int, electrons: int) -> Array:
+    """Return the orbital of each electron, (strings, electrons), with strings in rising order."""
+    choices = itertools.combinations(range(orbitals), electrons)
+    # The highest orbital is a string's most significant bit.
+    return np.array(sorted(choices, key=lambda occupied: occupied[::-1]), int)
+
+
+def _string_overlaps(rotation: Array, occupied: Array) -> Array:
+    """Return ⟨string i of the old orbitals|string j of the new⟩, a minor of the rotation.
+
+    `occupied` is as from `_occupied_orbitals`.
+    """
+    overlaps = []
+    for old in occupied:
+        submatrices = rotation[old][:, occupied].swapaxes(0, 1)  # (new strings, old, new)
+        overlaps.append(np.linalg.det(submatrices))
+    return np.array(overlaps)
 
 
 def _occupations(string: Any, orbitals: int | None) -> list[int]:
-    """Return the bit of each orbital, from the first."""
-    if isinstance(string, str) and string.startswith("0b") and not string[2:].strip("01"):
+    """Return the 0 or 1 of each orbital, from the first, for a string as `from_ci` takes it."""
+    is_binary_literal = (
+        isinstance(string, str) and string.startswith("0b") and set(string[2:]) <= {"0", "1"}
+    )
+    if is_binary_literal:
         string = int(string, 2)
     if isinstance(string, Integral):
-        if orbitals is None or not 0 <= int(string) < 1 << orbitals:
+        if orbitals is None or not 0 <= int(string) < 2**orbitals:
             raise ValueError(f"The string {string:#b} needs n_orbitals, large enough to hold it.")
-        return [int(string) >> k & 1 for k in range(orbitals)]
-    bits = [*map(str, string)] if isinstance(string, str | tuple) else []
-    if not bits or set(bits) - {"0", "1"} or orbitals not in (None, len(bits)):
+        return [(int(string) // 2**orbital) % 2 for orbital in range(orbitals)]
+    digits = []
+    if isinstance(string, str | tuple):
+        digits = [str(digit) for digit in string]
+    is_binary = len(digits) > 0 and set(digits) <= {"0", "1"}
+    has_right_length = orbitals is None or orbitals == len(digits)
+    if not (is_binary and has_right_length):
         raise ValueError(f"A string must have a 0 or a 1 for each orbital; got {string!r}.")
-    return [*map(int, bits)]
+    return [int(digit) for digit in digits]
+
+
+def _read_mapping(ci: Mapping[Any, Any], orbitals: int | None) -> tuple[OnWires, Array]:
+    """Return the determinants and the coefficients of a mapping {(alpha, beta): coefficient}."""
+    if not ci or not all(isinstance(key, tuple) and len(key) == 2 for key in ci):
+        raise ValueError('ci must map pairs (alpha, beta) to numbers, as {("10", "01"): 1}.')
+    up = []
+    down = []
+    for alpha, beta in ci:
+        up.append(_occupations(alpha, orbitals))
+        down.append(_occupations(beta, orbitals))
+    lengths = {len(occupations) for occupations in up + down}
+    if len(lengths) > 1:
+        raise ValueError("The strings of ci must all have one length.")
+    coefficients = as_numpy(numbers("ci", list(ci.values())))
+    return _interleaved(np.array(up), np.array(down)), coefficients
+
+
+def _read_matrix(ci: Any, orbitals: int | None, electrons: Any) -> tuple[OnWires, Array]:
+    """Return the determinants and the coefficients of a CI matrix, which may be flattened.
+
+    `electrons` is the pair (up, down), or their sum.
+    """
+    if orbitals is None or electrons is None:
+        raise ValueError("A CI matrix needs n_orbitals and n_electrons.")
+    if np.shape(electrons) == (2,):
+        up, down = [whole("n_electrons", count, 0) for count in electrons]
+    else:
+        total = whole("n_electrons", electrons, 0)
+        down = total // 2
+        up = total - down
+    space = Space(orbitals, up, down)
+    coefficients = as_numpy(numbers("ci", ci))
+    flat_shape = (math.prod(space.shape),)
+    if coefficients.shape not in (space.shape, flat_shape):
+        raise ValueError(
+            f"{up} alpha and {down} beta electrons in {orbitals} orbitals have a CI matrix of "
+            f"shape {space.shape}; got {coefficients.shape}."
+        )
+    return space.on_wires, coefficients
 
 
 def from_ci(ci: Any, n_orbitals: int | None = None, n_electrons: Any = None) -> MPS:
@@ -119,28 +210,12 @@ def from_ci(ci: Any, n_orbitals: int | None = None, n_electrons: Any = None) -> 
     """
     orbitals = None if n_orbitals is None else whole("n_orbitals", n_orbitals)
     if isinstance(ci, Mapping):
-        if not ci or not all(isinstance(key, tuple) and len(key) == 2 for key in ci):
-            raise ValueError('ci must map pairs (alpha, beta) to numbers, as {("10", "01"): 1}.')
-        rows = [_occupations(string, orbitals) for key in ci for string in key]
-        if len(set(map(len, rows))) > 1:
-            raise ValueError("The strings of ci must all have one length.")
-        bits, signs = _interleaved(np.array(rows[::2]), np.array(rows[1::2]))
-        values = as_numpy(numbers("ci", list(ci.values())))
+        determinants, coefficients = _read_mapping(ci, orbitals)
     else:
-        if orbitals is None or n_electrons is None:
-            raise ValueError("A CI matrix needs n_orbitals and n_electrons.")
-        if np.shape(n_electrons) != (2,):
-            total = whole("n_electrons", n_electrons, 0)
-            n_electrons = total - total // 2, total // 2
-        up, down = (whole("n_electrons", count, 0) for count in n_electrons)
-        space, values = Space(orbitals, (up, down)), as_numpy(numbers("ci", ci))
-        if values.shape not in (space.shape, (math.prod(space.shape),)):
-            raise ValueError(
-                f"{up} alpha and {down} beta electrons in {orbitals} orbitals have a CI matrix of "
-                f"shape {space.shape}; got {values.shape}."
-            )
-        bits, signs = space.on_wires
-    amplitudes = dict(zip(map(tuple, bits.tolist()), (values.ravel() * signs).tolist()))
-    if len(amplitudes) < len(bits):
+        determinants, coefficients = _read_matrix(ci, orbitals, n_electrons)
+    basis_states = [tuple(bits) for bits in determinants.bits.tolist()]
+    signed = coefficients.ravel() * determinants.signs
+    amplitudes = dict(zip(basis_states, signed.tolist()))
+    if len(amplitudes) < len(basis_states):
         raise ValueError("ci names one determinant twice; add up its coefficients.")
     return MPS.from_amplitudes(amplitudes)

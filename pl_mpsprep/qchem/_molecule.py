@@ -1,48 +1,21 @@
 """From a molecule to its Hamiltonian and its ground state, in one chosen basis."""
 
-import itertools
-import math
 import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Operator
-from scipy.linalg import null_space, polar
 
-from pl_mpsprep._checks import one_of, whole
-from pl_mpsprep._interface.plan import plan
-from pl_mpsprep._linalg import Array, one_thread, square_root, svd
-from pl_mpsprep._mps.ground.diagonalisation import lowest_vector
-from pl_mpsprep._mps.ground.paulis import (
-    IDENTITY,
-    Paulis,
-    combination,
-    hermitian,
-    ladder,
-    matrix_on,
-    product,
-    spelled,
-    spin_squared,
-)
+from pl_mpsprep._checks import one_of
+from pl_mpsprep._linalg import Array, one_thread, square_root
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._state.mps import MPS
-from pl_mpsprep.qchem import _orbitals
-from pl_mpsprep.qchem._determinants import Space
-from pl_mpsprep.qchem._integrals import (
-    Record,
-    counts,
-    from_arrays,
-    is_cas,
-    is_orthonormal,
-    record_of,
-    transformed,
-)
-
-MAX_ORBITALS, MAX_DETERMINANTS = 12, 1 << 16
-_SETS = ("auto", "canonical", "natural", "lowdin", "turned")
-_TRIAL_CNOTS = 5  # for each wire, in the fit that chooses among sets
+from pl_mpsprep.qchem import _orbitals, _sources
+from pl_mpsprep.qchem._active_space import Split, active_space, core_beside, split_for
+from pl_mpsprep.qchem._from_pyscf import is_cas
+from pl_mpsprep.qchem._hamiltonian import as_operator, full_ci
+from pl_mpsprep.qchem._integrals import Integrals, from_arrays, transformed
 
 
 def ground_state(
@@ -87,35 +60,41 @@ def ground_state(
     >>> print(round((vector @ qml.matrix(hamiltonian) @ vector).real, 5))
     -1.13728
     """
-    size, up, down = counts(molecule)
-    frozen, space = _active_space(size, up, down, active_electrons, active_orbitals)
-    if is_cas(molecule) and space.orbitals < size:
+    counts = _sources.counts(molecule)
+    frozen, space = active_space(counts, active_electrons, active_orbitals)
+    is_all_active = space.orbitals == counts.orbitals
+    if is_cas(molecule) and not is_all_active:
         raise ValueError(
             f"The {type(molecule).__name__} has its own active space; leave out active_electrons "
             "and active_orbitals."
         )
     if isinstance(orbitals, str):
-        one_of("orbitals", orbitals, _SETS)
+        one_of("orbitals", orbitals, _orbitals.SETS)
     else:
-        orbitals = _coefficients(orbitals)
+        orbitals = _checked_coefficients(orbitals)
     with one_thread():
-        record = record_of(molecule, is_whole=space.orbitals == size)
+        record = _sources.record_of(molecule, is_all_active=is_all_active)
         core, active, _ = np.hsplit(record.orbitals, [frozen, frozen + space.orbitals])
         if not isinstance(orbitals, str):
-            core, active = _as_given(record, down, orbitals, core, active)
-        constant, one, two = record.hamiltonian(np.hstack([record.core, core]), active)
+            core, active = split_for(orbitals, record, counts.down, Split(core, active))
+
+        integrals = record.hamiltonian(np.hstack([record.core, core]), active)
+        constant, one, two = integrals
         if not np.allclose(one, one.T) or not np.allclose(two, two.swapaxes(0, 1)):
             raise ValueError("The molecule's integrals lack the symmetries of real orbitals.")
-        ci = _full_ci(_qubit_form(constant, one, two), space, record.ci)
+        ci = full_ci(integrals, space, record.ci)
         for doubt in record.doubts(ci):
             warnings.warn(doubt, stacklevel=2)
+
         if isinstance(orbitals, str):
-            rotation = _chosen(orbitals, space, ci, square_root(record.overlap) @ active)
+            on_atoms = square_root(record.overlap) @ active
+            rotation = _orbitals.named(orbitals, space, ci, on_atoms)
         else:
-            rotation = _orbitals.continued(space, ci, active.T @ record.overlap @ orbitals)
-        paulis = _qubit_form(constant, transformed(one, rotation), transformed(two, rotation))
-        state = _state(space, ci, rotation)
-        return _as_operator(paulis, state.num_wires), state, active @ rotation
+            overlaps = active.T @ record.overlap @ orbitals
+            rotation = _orbitals.continued(space, ci, overlaps)
+        rotated = Integrals(constant, transformed(one, rotation), transformed(two, rotation))
+        state = _orbitals.state_in(space, ci, rotation)
+        return as_operator(rotated), state, active @ rotation
 
 
 def observable(molecule: Any, orbitals: Any, integrals: Any) -> Operator:
@@ -140,179 +119,40 @@ def observable(molecule: Any, orbitals: Any, integrals: Any) -> Operator:
     >>> print(round((vector @ qml.matrix(total) @ vector).real, 5))
     1.4
     """
-    down, active = counts(molecule)[2], _coefficients(orbitals)
-    given, core = as_numpy(numbers("integrals", integrals)), active[:, :0]
-    if given.ndim not in (2, 4) or set(given.shape) != {len(active)}:
-        raise ValueError(
-            f"integrals must have two or four axes over the {len(active)} atomic orbitals; got the "
-            f"shape {given.shape}."
-        )
-    if given.ndim == 4 and not np.allclose(given, given.transpose(2, 3, 1, 0)):
-        raise ValueError(
-            "Two-electron integrals must be (pq|rs), with the symmetries of that order."
-        )
-    if active.shape[1] < len(active):
-        record = record_of(molecule, is_whole=False)
-        if len(active) != len(record.overlap) or not is_orthonormal(
-            (shares := record.orbitals.T @ record.overlap @ active).T @ shares
-        ):
-            raise ValueError("orbitals must be those that ground_state gave for this molecule.")
-        core = np.hstack([record.core, record.orbitals @ _core_beside(shares, down)])
+    counts = _sources.counts(molecule)
+    active = _checked_coefficients(orbitals)
+    atomic_count, active_count = active.shape
+    given = _checked_integrals(integrals, atomic_count)
+    core = active[:, :0]  # none
+    if active_count < atomic_count:
+        record = _sources.record_of(molecule, is_all_active=False)
+        core = core_beside(record, counts.down, active)
     if given.ndim == 4:
-        parts = from_arrays(0.0, np.zeros(given.shape[:2]), given, core, active)
-        return _as_operator(_qubit_form(*parts), 2 * active.shape[1])
+        atomic = Integrals(0.0, one=np.zeros((atomic_count,) * 2), two=given)
+        return as_operator(from_arrays(atomic, core, active))
+    core_value = 2 * transformed(given, core).trace()  # Each core orbital holds two electrons.
     one = transformed(given, active)
-    paulis = _qubit_form(2 * transformed(given, core).trace(), one, np.zeros(one.shape * 2))
-    return _as_operator(paulis, 2 * len(one))
+    return as_operator(Integrals(core_value, one, two=np.zeros((active_count,) * 4)))
 
 
-def _coefficients(orbitals: Any) -> Array:
+def _checked_coefficients(orbitals: Any) -> Array:
+    """Return the user's orbitals as a real matrix."""
     array = as_numpy(numbers("orbitals", orbitals))
     if array.ndim != 2 or np.iscomplexobj(array):
         raise ValueError("orbitals must be a real matrix, as ground_state returns.")
     return array
 
 
-def _active_space(
-    size: int, up: int, down: int, electrons: Any, orbitals: Any
-) -> tuple[int, Space]:
-    """Return the number of frozen orbitals, and the determinants of the active ones."""
-    kept = up + down if electrons is None else whole("active_electrons", electrons)
-    core, odd = divmod(up + down - kept, 2)
-    if odd or not 0 <= core <= down:
+def _checked_integrals(integrals: Any, size: int) -> Array:
+    """Return the user's one- or two-electron integrals over `size` atomic orbitals, as an array."""
+    given = as_numpy(numbers("integrals", integrals))
+    if given.ndim not in (2, 4) or set(given.shape) != {size}:
         raise ValueError(
-            f"active_electrons={kept} must leave out whole pairs of the molecule's {up + down} "
-            f"electrons, and keep its {up - down} unpaired ones."
+            f"integrals must have two or four axes over the {size} atomic orbitals; got the "
+            f"shape {given.shape}."
         )
-    count = size - core if orbitals is None else whole("active_orbitals", orbitals)
-    if not up - core <= count <= size - core:
+    if given.ndim == 4 and not np.allclose(given, given.transpose(2, 3, 1, 0)):
         raise ValueError(
-            f"The active electrons need at least {up - core} orbitals, and the basis has "
-            f"{size - core} above the frozen ones; got {count} active orbitals."
+            "Two-electron integrals must be (pq|rs), with the symmetries of that order."
         )
-    space = Space(count, (up - core, down - core))
-    if count > MAX_ORBITALS or math.prod(space.shape) > MAX_DETERMINANTS:
-        raise ValueError(
-            f"Full CI is limited to {MAX_ORBITALS} orbitals and {MAX_DETERMINANTS:,} determinants, "
-            f"and this molecule has {count} and {math.prod(space.shape):,}. Choose a smaller space "
-            "by active_electrons and active_orbitals, or in a CASCI object."
-        )
-    return core, space
-
-
-def _core_beside(shares: Array, pairs: int) -> Array:
-    """Return the lowest orbitals outside some active ones, enough for the pairs that those lack.
-
-    Both are in terms of the canonical orbitals, whose first `pairs` are full.
-    """
-    rest, places = null_space(shares.T), np.arange(len(shares))
-    levels = np.diag(places + len(places) * (places >= pairs))
-    count = pairs - round(np.sum(shares[:pairs] ** 2))
-    return rest @ np.linalg.eigh(transformed(levels, rest))[1][:, :count]
-
-
-def _as_given(
-    record: Record, pairs: int, given: Array, core: Array, active: Array
-) -> tuple[Array, Array]:
-    """Return the core and the active space, which only this geometry's own orbitals change."""
-    if given.shape != active.shape:
-        raise ValueError(
-            f"orbitals has the shape {given.shape}, but this basis and active space need "
-            f"{active.shape}. Give a column for each of active_orbitals, and active_electrons too."
-        )
-    shares, inside = (some.T @ record.overlap @ given for some in (record.orbitals, active))
-    if not is_orthonormal(shares.T @ shares) or is_orthonormal(inside.T @ inside):
-        if svd(inside)[1][-1] < 0.05:
-            raise ValueError(
-                "The given orbitals are not orthonormal ones of this molecule, and do not span its "
-                "active space. If they are another geometry's, take a smaller step or a larger "
-                "active space, or choose anew with orbitals='auto'."
-            )
-        return core, active
-    beside = _core_beside(shares, pairs)
-    if beside.shape[1] != core.shape[1]:
-        raise ValueError(
-            f"The given orbitals leave out {2 * beside.shape[1]} of the mean field's electrons, "
-            f"and active_electrons {2 * core.shape[1]}. Correct that, or give a CASCI object."
-        )
-    if np.linalg.norm(beside[pairs:]) > 1e-5:
-        warnings.warn(
-            "The given orbitals mix with the mean field's core, so the core is rebuilt from what "
-            "they leave. To choose it too, give a CASCI or CASSCF object as the molecule.",
-            stacklevel=3,
-        )
-    return record.orbitals @ beside, record.orbitals @ polar(shares)[0]
-
-
-def _full_ci(paulis: Paulis, space: Space, like: Array | None) -> Array:
-    """Return the lowest CI matrix with the spin nearest to another's, or else with S = S_z."""
-    order, signs, width = np.argsort(space.indices), space.on_wires[1], 2 * space.orbitals
-    start = (order == 0).astype(float) if like is None else (like.ravel() * signs)[order]
-    basis, ci = space.indices[order], np.empty(len(order))
-    total = spin_squared([1 << k for k in range(width)], [(k, k + 1) for k in range(0, width, 2)])
-    # Where spin states lie close together, as in stretched bonds, a solver leaves them mixed.
-    spins = np.arange(space.orbitals) + np.ptp(space.electrons) / 2
-    own = start @ matrix_on(total, basis) @ start / (start @ start)
-    value = min((spins * (spins + 1)).tolist(), key=lambda value: abs(value - own))
-    ci[order] = lowest_vector(paulis, basis, start, [combination([(1, total), (-value, IDENTITY)])])
-    return (ci * signs).reshape(space.shape)
-
-
-def _state(space: Space, ci: Array, rotation: Array) -> MPS:
-    return MPS(space.chain(space.rotated(ci, rotation)))
-
-
-def _chosen(name: str, space: Space, ci: Array, on_atoms: Array) -> Array:
-    """Return the rotation from the canonical orbitals to the set of a name."""
-    if name == "canonical":
-        return np.eye(space.orbitals)
-    sets = {"natural": _orbitals.natural(space, ci)[1], "lowdin": _orbitals.lowdin(on_atoms)}
-    sets = {key: _orbitals.in_order(space, ci, rotation) for key, rotation in sets.items()}
-    if name not in sets:
-        sets["turned"] = _orbitals.turned(space, ci, list(sets.values()))
-    if name in sets:
-        return sets[name]
-    # Orbitals on atoms can be the cheaper though more entangled, unless they are far more so.
-    finalists = [sets["turned"], sets["lowdin"]]
-    least, other = (_orbitals.entanglement(space, ci, rotation) for rotation in finalists)
-    if other >= 2 * least:
-        return finalists[0]
-    return finalists[_easiest([_state(space, ci, rotation) for rotation in finalists])]
-
-
-def _easiest(states: list[MPS]) -> int:
-    """Return the place of the state that a short circuit fits best; of equals, the first."""
-    fits = [plan(state, max_cnots=_TRIAL_CNOTS * state.num_wires, effort=0.4) for state in states]
-    return int(np.argmax([round(fit.fidelity, 6) for fit in fits]))
-
-
-def _qubit_form(constant: float, one: Array, two: Array) -> Paulis:
-    """Return constant + Σ one E_pq + ½ Σ two (E_pq E_rs - δ_qr E_ps); E_pq = Σ_spin a†_p a_q."""
-    width = 2 * len(one)
-
-    def hop(p: int, q: int) -> Paulis:
-        bits = [(1 << width - 1 - 2 * p - spin, 1 << width - 1 - 2 * q - spin) for spin in (0, 1)]
-        return combination(
-            (1, product(ladder(to, width, creates=True), ladder(away, width, creates=False)))
-            for to, away in bits
-        )
-
-    hops = {pair: hop(*pair) for pair in itertools.product(range(len(one)), repeat=2)}
-
-    def one_body(matrix: Array) -> Paulis:
-        return combination((matrix[pair].item(), hop) for pair, hop in hops.items())
-
-    parts = [(constant, IDENTITY), (1.0, one_body(one - two.trace(0, 1, 2) / 2))]
-    # (pq|rs) is symmetric in p and q, so half of the products do.
-    for p, q in itertools.combinations_with_replacement(range(len(one)), 2):
-        both = combination((0.5, hops[pair]) for pair in {(p, q), (q, p)})
-        parts.append((1.0, product(both, one_body((two[p, q] + two[p, q].T) / 2))))
-    return hermitian(combination(parts))
-
-
-def _as_operator(paulis: Paulis, width: int) -> Operator:
-    """Return a Hermitian sum as PennyLane's operator, whose wires are 0, 1, 2, … in order."""
-    words = sorted(spelled(paulis, range(width)), key=lambda word: max(word[0], default=-1))
-    sentence = {qml.pauli.PauliWord(word): weight for word, weight in words}
-    with qml.QueuingManager.stop_recording():
-        return qml.pauli.PauliSentence(sentence).operation(wire_order=[0])
+    return given

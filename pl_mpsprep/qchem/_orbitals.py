@@ -1,163 +1,132 @@
-"""Sets of orbitals in which a state may be cheap to prepare.
+"""Sets of orbitals in which a state may be cheap to prepare, and the choice among them.
 
-Each set is an orthogonal matrix. Its columns are the new orbitals in terms of the canonical ones,
-in their order along the chain.
+Each set is an orthogonal matrix, its rotation. The columns are the new orbitals in terms of the
+canonical ones, in their order along the chain. `ci` is the state's CI matrix in the canonical ones.
 """
 
-import math
-from collections.abc import Callable
-from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import polar, qr
-from scipy.optimize import minimize_scalar
 
-from pl_mpsprep._linalg import Array, dagger, joined, svd
-from pl_mpsprep._mps.canonical import canonical, right_canonical
-from pl_mpsprep._mps.tensors import narrowed
-from pl_mpsprep._workers import tracked
+from pl_mpsprep._interface.plan import plan
+from pl_mpsprep._linalg import Array
+from pl_mpsprep._state.mps import MPS
 from pl_mpsprep.qchem._determinants import Space
+from pl_mpsprep.qchem._disentangling import entanglement, reordered, turned
 from pl_mpsprep.qchem._integrals import is_orthonormal
 
-_BOND = 24  # of the state that is turned; a cheap circuit holds no more
-_SWEEPS, _ROUNDS = 12, 8
-_GAIN = 1e-3  # in entanglement, below which a set is no better than another
-_STEP = math.pi / 8
+SETS = ("auto", "canonical", "natural", "lowdin", "turned")
+
+_TILT = 1e-9  # of the occupation, for each place; keeps canonical orbitals of equal occupation
+
+# Natural orbitals are grouped by artanh(occupation - 1), which spreads out those near 0 and 2.
+_EXTREME = 0.9999  # the cap on |occupation - 1|, which keeps that finite
+_GROUP_GAP = 0.5  # the fall in it that begins a new group
+_WITHIN_GROUP = 0.9  # the weight in one group from which an orbital is kept there
+_GROUP_PRIORITY = 100  # how much more such an orbital counts when all are made orthogonal
+
+_FAR_MORE_ENTANGLED = 2  # the ratio from which a set is not worth a trial circuit
+_TRIAL_CNOTS = 5  # for each wire, in a trial circuit
+_TRIAL_EFFORT = 0.4  # of its search
+_FIDELITY_DECIMALS = 6  # to which trial circuits are compared
 
 
-def natural(space: Space, ci: Array) -> tuple[Array, Array]:
-    """Return the occupations of the natural orbitals, from the fullest down, and those orbitals."""
-    # The tilt keeps the canonical orbitals where occupations are equal.
-    values, vectors = np.linalg.eigh(np.diag(1e-9 * np.arange(space.orbitals)) - space.density(ci))
-    return -values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), range(len(values))])
+class _Natural(NamedTuple):
+    """The natural orbitals, from the fullest down."""
+
+    occupations: Array
+    rotation: Array
 
 
-def lowdin(on_atoms: Array) -> Array:
-    """Return the orbitals nearest to Löwdin's, given the canonical ones in terms of those.
+def state_in(space: Space, ci: Array, rotation: Array) -> MPS:
+    """Return the state in a set of orbitals."""
+    return MPS(space.chain(space.rotated(ci, rotation)))
 
-    An active space takes the Löwdin orbitals that it holds most of.
+
+def named(name: str, space: Space, ci: Array, on_atoms: Array) -> Array:
+    """Return the rotation from the canonical orbitals to the set of a name in `SETS`.
+
+    `on_atoms` has the canonical active orbitals as columns over Löwdin's atomic ones.
     """
-    chosen = np.sort(qr(on_atoms.T, pivoting=True)[2][: on_atoms.shape[1]])
-    return polar(on_atoms[chosen].T)[0]
+    if name == "canonical":
+        return np.eye(space.orbitals)
+    natural = reordered(space, ci, _natural(space, ci).rotation)
+    lowdin = reordered(space, ci, _lowdin(on_atoms))
+    if name == "natural":
+        return natural
+    if name == "lowdin":
+        return lowdin
+    least_entangled = turned(space, ci, [natural, lowdin])
+    if name == "turned":
+        return least_entangled
+    if name == "auto":
+        return _cheaper(space, ci, least_entangled, lowdin)
+    raise NotImplementedError(f"There is no set of orbitals called {name!r}.")
+
+
+def _cheaper(space: Space, ci: Array, least_entangled: Array, lowdin: Array) -> Array:
+    """Return the one of two sets whose state a short circuit fits better; of equals, the first.
+
+    Orbitals on atoms can be the cheaper though more entangled, unless they are far more so.
+    """
+    least = entanglement(space, ci, least_entangled)
+    if entanglement(space, ci, lowdin) >= _FAR_MORE_ENTANGLED * least:
+        return least_entangled
+    finalists = [least_entangled, lowdin]
+    fidelities = []
+    for rotation in finalists:
+        state = state_in(space, ci, rotation)
+        trial = plan(state, max_cnots=_TRIAL_CNOTS * state.num_wires, effort=_TRIAL_EFFORT)
+        fidelities.append(round(trial.fidelity, _FIDELITY_DECIMALS))
+    return finalists[int(np.argmax(fidelities))]
+
+
+def _natural(space: Space, ci: Array) -> _Natural:
+    """Return the eigensystem of the density matrix. Each orbital's largest entry is positive."""
+    tilt = np.diag(_TILT * np.arange(space.orbitals))
+    values, vectors = np.linalg.eigh(tilt - space.density(ci))  # negated, to put the fullest first
+    largest_rows = np.abs(vectors).argmax(axis=0)
+    largest_entries = vectors[largest_rows, range(space.orbitals)]
+    return _Natural(-values, vectors * np.sign(largest_entries))
+
+
+def _nearest_orthogonal(matrix: Array) -> Array:
+    orthogonal, _ = polar(matrix)
+    return orthogonal
+
+
+def _lowdin(on_atoms: Array) -> Array:
+    """Return the set nearest to Löwdin's orbitals, given the canonical ones as columns over those.
+
+    An active space takes the Löwdin orbitals that it holds most of, which QR's pivots pick.
+    """
+    active_count = on_atoms.shape[1]
+    _, _, pivots = qr(on_atoms.T, pivoting=True)
+    chosen = np.sort(pivots[:active_count])
+    return _nearest_orthogonal(on_atoms[chosen].T)
 
 
 def continued(space: Space, ci: Array, overlaps: Array) -> Array:
-    """Return the set that continues another geometry's, given the overlaps with its orbitals.
+    """Return the set that continues given orbitals, from their overlaps (canonical, given).
 
-    The nearest orthogonal matrix would mix a little valence into a full or an empty orbital, and
-    entangle it. So an orbital that lies among natural ones of like occupation is kept among them.
+    For another geometry's, the nearest orthogonal matrix would mix a little valence into a full or
+    an empty orbital, and entangle it. So an orbital that lies among natural ones of like occupation
+    is kept among them.
     """
     if is_orthonormal(overlaps.T @ overlaps):
-        return polar(overlaps)[0]
-    occupations, basis = natural(space, ci)
-    groups = np.cumsum(
-        np.diff(np.arctanh((occupations - 1).clip(-0.9999, 0.9999)), prepend=0) < -0.5
-    )
-    nearest = basis.T @ polar(overlaps)[0]
-    inside = np.equal.outer(groups, groups) @ nearest**2 > 0.9
-    return basis @ polar(np.where(inside.any(axis=0), 100 * inside * nearest, nearest))[0]
+        return _nearest_orthogonal(overlaps)
+    natural = _natural(space, ci)
+    fullness = np.arctanh((natural.occupations - 1).clip(-_EXTREME, _EXTREME))
+    begins_group = np.diff(fullness, prepend=0) < -_GROUP_GAP
+    groups = np.cumsum(begins_group)
 
-
-def in_order(space: Space, ci: Array, rotation: Array) -> Array:
-    """Return the same orbitals in an order of little entanglement.
-
-    Swaps improve the given order, and that of the Fiedler vector of the mutual information between
-    the orbitals' occupations.
-    """
-    weights, bits = space.rotated(ci, rotation).ravel() ** 2, space.on_wires[0]
-    levels = (2 * bits[:, ::2] + bits[:, 1::2]).T
-
-    def entropy(outcomes: Array) -> float:
-        odds = np.bincount(outcomes, weights)
-        return abs(float(odds @ np.log(odds + 1e-300)))
-
-    joint = np.array([[entropy(4 * one + other) for other in levels] for one in levels])
-    shared = np.add.outer(joint.diagonal(), joint.diagonal()) - joint
-    # An uncorrelated orbital would take the Fiedler vector for itself, so it goes to the end.
-    linked = np.flatnonzero(joint.diagonal() >= joint.diagonal().max() / 100)
-    shared = shared[np.ix_(linked, linked)]
-    places = np.full(len(joint), np.inf)
-    places[linked] = np.linalg.eigh(np.diag(shared.sum(axis=1)) - shared)[1][:, :2][:, -1]
-    return _searched(space, ci, [rotation, rotation[:, places.argsort(kind="stable")]], _best_swap)
-
-
-def turned(space: Space, ci: Array, starts: list[Array]) -> Array:
-    """Return the least entangled orbitals found from some starts."""
-    return _searched(space, ci, starts, _best_turn)
-
-
-_Move = Callable[[Callable[[float], float]], float]
-"""Chooses the angle between two neighbouring orbitals, given its cost."""
-
-
-def _best_swap(cost: Callable[[float], float]) -> float:
-    return min(0.0, math.pi / 2, key=lambda angle: cost(angle) + 1e-6 * angle)
-
-
-def _best_turn(cost: Callable[[float], float]) -> float:
-    # A half turn only changes signs. A turn that gains nothing is not made.
-    coarse = min(_STEP * np.arange(-3, 5), key=lambda angle: cost(angle) + 1e-6 * abs(angle))
-    fine = minimize_scalar(cost, bounds=(coarse - _STEP, coarse + _STEP), options={"xatol": 1e-3})
-    return fine.x if fine.fun < cost(coarse) - 1e-6 else coarse
-
-
-def _searched(space: Space, ci: Array, starts: list[Array], move: _Move) -> Array:
-    """Descend from each start, and then from seeded shuffles of the best, to leave local minima."""
-    rng, best, least = np.random.default_rng(0), starts[0], math.inf
-    for number in tracked(range(len(starts) + _ROUNDS), "Choosing orbitals", "round"):
-        shuffle = np.argsort(np.arange(len(best)) + rng.normal(0, 1.5, len(best)))
-        start = starts[number] if number < len(starts) else best[:, shuffle]
-        trial = _descended(space, ci, start, move)
-        if (value := entanglement(space, ci, trial)) < least - _GAIN:
-            best, least = trial, value
-    return best
-
-
-def entanglement(space: Space, ci: Array, rotation: Array) -> float:
-    """Return Σ log Σ Schmidt values over the cuts between orbitals, which is 0 for a product."""
-    chain = space.chain(space.rotated(ci, rotation), 4 * _BOND)
-    return sum(math.log(values.sum()) for values in canonical(chain).schmidt_values[::2])
-
-
-def _descended(space: Space, ci: Array, rotation: Array, move: _Move) -> Array:
-    """Sweep rotations of neighbouring orbitals along the chain, until their cuts gain no more."""
-    wires, rotation = space.chain(space.rotated(ci, rotation), 2 * _BOND), rotation.copy()
-    sites = [*map(joined, wires[::2], wires[1::2])]
-    for _ in range(_SWEEPS):
-        sites, gain = narrowed(right_canonical(sites)), 0.0
-        for k in range(len(sites) - 1):
-            pair = joined(sites[k], sites[k + 1])
-            cost = cache(partial(_cut_cost, pair))
-            angle = move(cost)
-            left, values, right = svd(_rotated_pair(pair, angle))
-            rank = min(_BOND, int((values > 1e-5).sum()))
-            sites[k] = left[:, :rank].reshape(-1, 4, rank)
-            sites[k + 1] = (values[:rank, None] * right[:rank]).reshape(rank, 4, -1)
-            cos, sin, gain = math.cos(angle), math.sin(angle), gain + cost(0.0) - cost(angle)
-            rotation[:, k : k + 2] = rotation[:, k : k + 2] @ [[cos, -sin], [sin, cos]]
-        if gain < _GAIN:
-            break
-    return rotation
-
-
-def _cut_cost(pair: Array, angle: float) -> float:
-    """Return log Σ Schmidt values between two orbitals, after a rotation."""
-    matrix = _rotated_pair(pair, angle)
-    gram = matrix @ matrix.T if len(matrix) < matrix.shape[1] else matrix.T @ matrix
-    return math.log(np.sqrt(np.linalg.eigvalsh(gram).clip(0) + 1e-12).sum())
-
-
-def _rotated_pair(pair: Array, angle: float) -> Array:
-    """Return the tensor of two orbitals after a rotation, as a matrix across their cut."""
-    values, vectors = _generator()
-    gate = (vectors * np.exp(1j * angle * values) @ dagger(vectors)).real
-    return (np.ascontiguousarray(gate) @ pair).reshape(4 * len(pair), -1)
-
-
-@cache
-def _generator() -> tuple[Array, Array]:
-    """Return the eigensystem of -i Σ_spin (a†_0 a_1 - a†_1 a_0), on the wires of two orbitals."""
-    lower = np.array([[0, 1], [0, 0]])
-    hop = np.kron(np.kron(lower.T, np.diag([1, -1])), lower)
-    hops = np.kron(hop, np.eye(2)) + np.kron(np.eye(2), hop)
-    return np.linalg.eigh(-1j * (hops - hops.T))
+    # From here on, rows are natural orbitals and columns are given ones.
+    nearest = natural.rotation.T @ _nearest_orthogonal(overlaps)
+    is_same_group = np.equal.outer(groups, groups)
+    weight_in_group = is_same_group @ nearest**2  # of each column, in the group of each row
+    is_home_group = weight_in_group > _WITHIN_GROUP
+    has_home = is_home_group.any(axis=0)
+    confined = np.where(is_home_group, _GROUP_PRIORITY, 0) * nearest
+    wanted = np.where(has_home, confined, nearest)
+    return natural.rotation @ _nearest_orthogonal(wanted)

@@ -11,6 +11,7 @@ from pyscf import ao2mo, fci, gto, scf
 from scipy.sparse.linalg import eigsh
 
 import pl_mpsprep as mp
+from pl_mpsprep._mps.ground import paulis
 from tests import oracle
 from tests.mps.hamiltonians import Fermions, force
 
@@ -239,3 +240,8 @@ def test_a_diagonalisation_that_is_cut_short_warns(monkeypatch):
     monkeypatch.setattr("pl_mpsprep._mps.ground.diagonalisation._STEPS", 5)
     with pytest.warns(UserWarning, match="diagonalisation has not converged"):
         mp.MPS.ground_state(chain(10, 1, 0, 1))
+
+
+def test_an_axis_that_is_not_handled_is_named():
+    with pytest.raises(NotImplementedError, match="'W'"):
+        paulis.along(paulis.IDENTITY, "W")

@@ -1,12 +1,17 @@
 """The ground state of a qubit Hamiltonian.
 
     paulis.py            operators as sums of Pauli words
+    matrices.py          such a sum's action on amplitudes, with a stored matrix or without
+    moments.py           its mean and mean square on a chain
+    charges.py           conserved counts of bits, and chains that keep them
+    basis_states.py      the basis states that diagonal operators allow, and the lowest of them
+    spins.py             the spin of fermions, and whether a Hamiltonian's wires are fermions
     symmetries.py        what a start has to keep, as given or as inferred
-    charges.py           the basis states that diagonal operators allow, and the lowest of them
     diagonalisation.py   the exact solver
+    starts.py            the states from which DMRG sets out
     dmrg.py              TeNPy's DMRG, from several starts
-    solve.py             the choice among these, and the checks of the result
+    solve.py             the choice among the solvers, and the checks of the result
 
-A sector is a list of conditions. Each is an operator less its eigenvalue on the start, so the
-states of the sector are those that every condition sends to zero.
+A symmetry sector is a list of conditions. Each is an operator less its eigenvalue on the start, so
+the states of the sector are those that every condition sends to zero.
 """

@@ -1,127 +1,95 @@
-"""Basis states under diagonal conditions, and chains that keep their charges.
+"""Charges, and chains that keep them.
 
 A basis state is an integer whose most significant bit is the first wire. A charge is a number
 Σ weights[k] · bit k, or its parity. Weights have a row for each site and a column for each charge.
 """
 
-import itertools
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import or_
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pl_mpsprep._linalg import Array, dagger, svd
-from pl_mpsprep._mps.ground.paulis import Paulis, combination, largest, signs_on, sites_in
+from pl_mpsprep._mps.ground.paulis import Paulis, site_bit, sites_in
 
 INT64_WIRES = 62
 """On more wires a basis state is one of Python's own integers, which are far slower."""
 
-_BEAM = 1 << 12
-_EQUAL = 1e-9  # two values of a condition
+_MAX_DENOMINATOR = 12  # of a charge's weights, in units of the smallest one
+_INTEGER_TOLERANCE = 1e-9  # how far a weight may be from a whole number
+
+
+class Charges(NamedTuple):
+    """The charges that a solver conserves."""
+
+    weights: Array  # integers, (sites, charges)
+    is_parity: Array  # for each charge, whether it counts only modulo 2
+
+
+class Factorised(NamedTuple):
+    """A state as left-canonical tensors, one for each wire."""
+
+    tensors: list[Array]
+    infidelity: float  # 1 - fidelity with the state that was cut
+
+
+class _SchmidtVector(NamedTuple):
+    """A left Schmidt vector of definite charges."""
+
+    value: float
+    charge: tuple[int, ...]
+    vector: Array
 
 
 def as_integers(states: Sequence[int], width: int) -> Array:
-    """Return basis states as an array of a type that holds them."""
-    return np.array(states, int if width <= INT64_WIRES else object)
+    """Return basis states of `width` wires as an array of a type that holds them."""
+    dtype = int if width <= INT64_WIRES else object
+    return np.array(states, dtype)
 
 
-def fields(weights: Array) -> Paulis:
-    """Return Σ weights[k] · bit k, less a constant."""
-    return {(0, 1 << k): -weight / 2 for k, weight in enumerate(weights[::-1].tolist()) if weight}
+def weighted_bits(weights: Array) -> Paulis:
+    """Return the operator Σ weights[k] · bit k less its constant, where bit k = (1 - Z_k) / 2."""
+    width = len(weights)
+    operator: Paulis = {}
+    for site in reversed(range(width)):
+        weight = weights[site].item()
+        if weight:
+            operator[0, site_bit(site, width)] = -weight / 2
+    return operator
 
 
-def charges_in(conditions: Sequence[Paulis], width: int) -> tuple[Array, Array]:
-    """Return the weights of the diagonal conditions that are charges, and which are parities."""
-    columns, is_parity = [], []
-    for condition in conditions:
-        words, column = {s: value.real for (_, s), value in condition.items() if s}, np.zeros(width)
-        for signs, value in words.items():
-            column[sites_in(signs, width)] = value
-        if len(words) == 1 or all(signs.bit_count() == 1 for signs in words):
-            unit = min(words.values(), key=abs)
-            multiples = np.outer(range(1, 13), column / unit)
-            for whole in multiples[np.abs(multiples - multiples.round()).max(axis=1) < _EQUAL][:1]:
-                columns.append(whole.round())
-                is_parity.append(len(words) == 1)
-    return np.array(columns, int).reshape(-1, width).T, np.array(is_parity, bool)
+def charges_in(conditions: Sequence[Paulis], width: int) -> Charges:
+    """Return the charges that some diagonal conditions fix. Other conditions are passed over.
 
-
-def _growth(sums: Sequence[Paulis], width: int) -> Iterator[tuple[int, list, Array]]:
-    """Yield each site's bit, the diagonal words that end there, and what later ones can add."""
-    ending, slack = defaultdict(list), np.zeros((width + 1, len(sums)))
-    for column, paulis in enumerate(sums):
-        for (flips, signs), value in paulis.items():
-            if not flips:
-                site = width - (signs & -signs).bit_length() if signs else 0
-                ending[site].append((column, signs, value.real))
-                slack[:site, column] += abs(value)
-    return ((1 << width - 1 - site, ending[site], slack[site]) for site in range(width))
-
-
-def _extended(
-    states: Array, sums: Array, bit: int, words: list, slack: Array
-) -> tuple[Array, Array]:
-    """Give each beginning of a basis state one more bit, and drop those that cannot end well."""
-    states, sums = np.stack([states, states | bit], axis=1).ravel(), sums.repeat(2, axis=1)
-    for row, signs, value in words:
-        sums[row] += value * signs_on(states, signs)
-    kept = (np.abs(sums) <= slack[:, None] + _EQUAL).all(axis=0)
-    return states[kept], sums[:, kept]
-
-
-def _sharpened(conditions: Sequence[Paulis]) -> list[Paulis]:
-    """Add sums and differences, since N ± 2 S_z rule out a beginning sooner than N and S_z do."""
-    pairs = itertools.combinations(conditions, 2)
-    linked = [(one, other) for one, other in pairs if any(map(any, one.keys() & other.keys()))]
-    return [*conditions, *(combination([(1, a), (s, b)]) for a, b in linked for s in (1, -1))]
-
-
-def basis_with(conditions: Sequence[Paulis], width: int, most: int) -> Array | None:
-    """Return the sorted basis states that meet some conditions, or None if they are too many."""
-    conditions = _sharpened(conditions)
-    states, sums = as_integers([0], width), np.zeros((len(conditions), 1))
-    for step in _growth(conditions, width):
-        states, sums = _extended(states, sums, *step)
-        if len(states) > most:
-            return None
-    return states
-
-
-def lowest_bits(
-    paulis: Paulis, conditions: Sequence[Paulis], near: Array, most: int = _BEAM
-) -> tuple[Array, float, bool]:
-    """Minimise the diagonal words over the basis states that meet some conditions.
-
-    This is dynamic programming: of the beginnings that later words cannot tell apart, only the
-    lowest goes on. If more than `most` remain, it becomes a beam search, which proves nothing.
-    Of equally low states it takes the nearest to `near`, which meets the conditions.
-
-    Returns:
-        The bits, their energy in units of the largest coefficient, and whether none is lower.
+    A single word of Zs fixes a parity. A sum of single Zs fixes a number, if its coefficients are
+    in ratios of small integers.
     """
-    width, is_proven = len(near), True
-    energy = {word: value / largest(paulis) for word, value in paulis.items() if any(word)}
-    energy = combination([(1, energy), (1e-12, fields(1 - 2 * near))])
-    steps = list(_growth([energy, *_sharpened(conditions)], width))
-    states, sums = as_integers([0], width), np.zeros((len(steps[0][2]), 1))
-    needed = [0]  # the bits that the words of the last 0, 1, 2, … sites read
-    for _, words, slack in steps[::-1]:
-        slack[0] = np.inf  # the energy is no condition
-        needed.append(reduce(or_, (signs for _, signs, _ in words), needed[-1]))
-    for step, mask in zip(steps, needed[-2::-1]):
-        states, sums = _extended(states, sums, *step)
-        if not len(states):
-            return near, np.inf, False
-        keys = [*sums[1:].round(10), np.unique(states & mask, return_inverse=True)[1]]
-        order = np.lexsort([sums[0], *keys])
-        kept = order[np.any([np.diff(key[order], prepend=np.nan) != 0 for key in keys], axis=0)]
-        if len(kept) > most:
-            most, is_proven = _BEAM, False
-            kept = kept[np.argsort(sums[0, kept], kind="stable")[:most]]
-        states, sums = states[kept], sums[:, kept]
-    return np.array(list(f"{states[sums[0].argmin()]:0{width}b}"), int), sums[0].min(), is_proven
+    columns = []
+    parities = []
+    for condition in conditions:
+        words = {signs: value.real for (_, signs), value in condition.items() if signs}
+        is_parity = len(words) == 1
+        is_number = all(signs.bit_count() == 1 for signs in words)
+        if not (is_parity or is_number):
+            continue
+        coefficients = np.zeros(width)
+        for signs, value in words.items():
+            coefficients[sites_in(signs, width)] = value
+        smallest = min(words.values(), key=abs)
+        weights = _least_whole_multiple(coefficients / smallest)
+        if weights is not None:
+            columns.append(weights)
+            parities.append(is_parity)
+    return Charges(np.array(columns, int).reshape(-1, width).T, np.array(parities, bool))
+
+
+def _least_whole_multiple(ratios: Array) -> Array | None:
+    """Return the least multiple of a vector whose entries are whole, if a small one is."""
+    for factor in range(1, _MAX_DENOMINATOR + 1):
+        multiple = factor * ratios
+        if np.abs(multiple - multiple.round()).max() < _INTEGER_TOLERANCE:
+            return multiple.round()
+    return None
 
 
 def factorised(
@@ -131,32 +99,65 @@ def factorised(
     max_bond: int | None,
     noise: float,
     is_parity: Array | bool = False,
-) -> tuple[list[Array], float]:
-    """Return left-canonical tensors of a normalised state of definite charges, and 1 - fidelity.
+) -> Factorised:
+    """Split a normalised state of definite charges into a chain, by SVDs from the left.
 
     Each charge on a bond has its own SVD, so a cut through equal Schmidt values mixes none.
+
+    Args:
+        basis: distinct basis states.
+        amplitudes: one for each of them.
+        weights: of the charges, (sites, charges).
+        max_bond: the most Schmidt values to keep on a bond, or None for all.
+        noise: Schmidt values below this share of the largest are dropped.
+        is_parity: for each charge, whether it counts only modulo 2.
     """
-    tensors, rest, charges = [], amplitudes[None], np.zeros((1, weights.shape[1]), int)
+    tensors = []
+    # What is not yet split has a row for each level of the bond, and a column for each ending: a
+    # basis state of the remaining sites.
+    rest = amplitudes[None]
+    endings = basis
+    bond_charges = np.zeros((1, weights.shape[1]), int)
     for site, weight in enumerate(weights):
-        shift = len(weights) - 1 - site
-        bits = (basis >> shift).astype(int)
-        basis, columns = np.unique(basis & (1 << shift) - 1, return_inverse=True)
-        matrix = np.zeros((2 * len(rest), len(basis)), rest.dtype)
-        matrix.reshape(len(rest), 2, -1)[:, bits, columns] = rest
-        charges = np.stack([charges, charges + weight], axis=1).reshape(len(matrix), -1)
-        charges, levels = np.where(is_parity, charges % 2, charges), []
-        for charge in sorted(set(map(tuple, charges.tolist()))):
-            rows = (charges == charge).all(axis=1)
-            block = matrix[rows]
-            left, values, _ = svd(block[:, block.any(axis=0)])
-            vectors = np.zeros((len(values), len(matrix)), rest.dtype)
-            vectors[:, rows] = left.T
-            levels += [(value, charge, vector) for value, vector in zip(values, vectors)]
-        levels.sort(key=lambda level: -level[0])
-        _, kept, vectors = zip(*(v for v in levels[:max_bond] if v[0] > noise * levels[0][0]))
-        charges, isometry = np.array(kept, int), np.transpose(vectors)
-        tensors.append(isometry.reshape(len(rest), 2, -1))
+        bond = len(rest)
+        later_sites = len(weights) - 1 - site
+        later_mask = 2**later_sites - 1
+        bits = (endings >> later_sites).astype(int)
+        endings, columns = np.unique(endings & later_mask, return_inverse=True)
+
+        # This site's bit moves from the columns to the rows, where a 1 adds its weight.
+        matrix = np.zeros((2 * bond, len(endings)), rest.dtype)
+        matrix.reshape(bond, 2, -1)[:, bits, columns] = rest
+        row_charges = np.stack([bond_charges, bond_charges + weight], axis=1).reshape(2 * bond, -1)
+        row_charges = np.where(is_parity, row_charges % 2, row_charges)
+
+        levels = _schmidt_vectors(matrix, row_charges)
+        floor = noise * levels[0].value
+        kept = [level for level in levels[:max_bond] if level.value > floor]
+        bond_charges = np.array([level.charge for level in kept], int)
+        isometry = np.transpose([level.vector for level in kept])
+        tensors.append(isometry.reshape(bond, 2, -1))
         rest = dagger(isometry) @ matrix
-    overlap = rest.item()
+    overlap = rest.item()  # of the chain with the state, whose phase the last tensor takes
     tensors[-1] = tensors[-1] * overlap / abs(overlap)
-    return tensors, max(0.0, 1 - abs(overlap) ** 2)
+    return Factorised(tensors, max(0.0, 1 - abs(overlap) ** 2))
+
+
+def _schmidt_vectors(matrix: Array, row_charges: Array) -> list[_SchmidtVector]:
+    """Return a matrix's left singular vectors, largest first, from an SVD for each charge.
+
+    `row_charges` is (rows, charges). Rows of different charges must share no column.
+    """
+    levels = []
+    distinct_charges = {tuple(charge) for charge in row_charges.tolist()}
+    for charge in sorted(distinct_charges):
+        has_charge = (row_charges == charge).all(axis=1)
+        rows = matrix[has_charge]
+        is_used_column = rows.any(axis=0)
+        left, values, _ = svd(rows[:, is_used_column])
+        vectors = np.zeros((len(values), len(matrix)), matrix.dtype)
+        vectors[:, has_charge] = left.T
+        for value, vector in zip(values, vectors):
+            levels.append(_SchmidtVector(value, charge, vector))
+    levels.sort(key=lambda level: -level.value)
+    return levels

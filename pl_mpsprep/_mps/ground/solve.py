@@ -1,18 +1,19 @@
 """Choose the solver, and check its result against the sector."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._linalg import Array, one_thread, padded
+from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.canonical import qubit_sites, right_canonical
-from pl_mpsprep._mps.ground import charges, symmetries
+from pl_mpsprep._mps.ground import symmetries
+from pl_mpsprep._mps.ground.basis_states import basis_with, lowest_bits
+from pl_mpsprep._mps.ground.charges import INT64_WIRES, charges_in, factorised
 from pl_mpsprep._mps.ground.diagonalisation import MAX_STATES, NOISE, lowest_vector
+from pl_mpsprep._mps.ground.moments import moments
 from pl_mpsprep._mps.ground.paulis import (
     Paulis,
-    along,
     combination,
     commute,
     hermitian,
@@ -21,151 +22,179 @@ from pl_mpsprep._mps.ground.paulis import (
     largest,
     product,
 )
-from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, Start, SymmetrySector, moments
+from pl_mpsprep._mps.ground.starts import dmrg_starts, product_state
+from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, Start, SymmetrySector
 from pl_mpsprep._mps.live import log_fidelity
 from pl_mpsprep._mps.tensors import Tensors, as_torch, narrowed
 
 if TYPE_CHECKING:
     from pl_mpsprep._mps.ground.dmrg import Outcome
 
-_MAX_WORK = 1 << 30  # basis states times words, for one product with a matrix that is not stored
-_SMALLEST = 1e-6  # Schmidt value that is kept of such a state
+# These two are multiples of MAX_STATES.
+_LISTED_FACTOR = 16  # the most basis states that are listed
+_DMRG_FIRST_FACTOR = 4  # above so many, DMRG on a chain is several times as quick as Lanczos
+
+_CLASSICAL_FACTOR = 4  # a classical search may hold so many times the states that are listed
+_MAX_WORK = 2**30  # basis states times words, for one product with a matrix that is not stored
+_SMALLEST = 1e-6  # Schmidt value that is kept of a state found without a stored matrix
+_UNCUT = 100 * _SMALLEST**2  # the weight that dropping only such Schmidt values may cut off
 _PENALTIES = (1, 8, 64)  # in DMRG, in units of the largest coefficient
 _CUT = 1e-8  # a lost weight that may spoil a condition
-_MAX_SQUARED = 150  # words of a condition
-_EIGENVECTORS: dict[str, Array] = {  # as rows, that of +1 first
-    "Z": np.eye(2),
-    "X": np.array([[1, 1], [1, -1]]) / 2**0.5,
-    "Y": np.array([[1, 1j], [1, -1j]]) / 2**0.5,
-}
+_NEARLY_SHARP = 100 * SHARP  # a mean square of a given condition that is not worth a penalty
+_MAX_SQUARED = 150  # the most words of a condition whose square is listed
+_SAME_ENERGY = 1e-8  # between basis states, in units of the largest coefficient
+_ORTHOGONAL = 1e-3  # a fidelity with the start below which the result may be in another sector
 _ADVICE = "Name the operators to keep in conserve=, or give conserve=[] to keep none."
 
 
-def _product(bits: Iterable[Any], axis: str = "Z") -> list[Array]:
-    return [np.array(_EIGENVECTORS[axis][int(bit)]).reshape(1, 2, 1) for bit in bits]
+class Solution(NamedTuple):
+    """A ground state."""
+
+    tensors: list[Array]
+    error: float  # the fidelity that is known to be lost to the cap on the bond
+    doubts: list[str]  # warnings for the user
 
 
 def bits_as_tensors(start: Any) -> Any:
     """Return the tensors of a string or another sequence of bits, and anything else as it is."""
     if isinstance(start, str):
-        start = [{"0": 0, "1": 1}.get(letter, -1) for letter in start]
-    elif not (isinstance(start, list | tuple) or getattr(start, "ndim", 0) == 1) or any(
-        isinstance(item, list | tuple) or np.ndim(item) for item in start
-    ):
+        bits = [{"0": 0, "1": 1}.get(letter) for letter in start]
+    elif _is_flat_sequence(start):
+        bits = start
+    else:
         return start
-    if not len(start) or any(bit not in (0, 1) for bit in start):
+    if len(bits) == 0 or any(bit not in (0, 1) for bit in bits):
         raise ValueError(
             'start must be a bit for each wire, as "1100", or a state. For amplitudes use '
             "MPS.from_vector."
         )
-    return _product(start)
+    return product_state(bits)
+
+
+def _is_flat_sequence(value: Any) -> bool:
+    """Tell whether a value is a list, a tuple or an array with one axis, and holds only scalars."""
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    if not is_sequence:
+        return False
+    return not any(isinstance(item, list | tuple) or np.ndim(item) > 0 for item in value)
 
 
 def _amplitudes(chain: list[Array], basis: Array) -> Array:
-    rows, known = np.ones((1, 1)), basis[:1] * 0  # a row for each beginning of a basis state
+    """Return a chain's amplitudes on some sorted basis states, normalised among those.
+
+    Basis states with the same first bits, their prefix, share the product of those bits' tensors.
+    """
+    prefixes = np.zeros(1, basis.dtype)
+    products = np.ones((1, 1))  # (prefixes, bond)
     for site, tensor in enumerate(chain):
-        heads = basis >> len(chain) - 1 - site
-        heads = heads[np.diff(heads, prepend=-1) != 0]
-        places = np.searchsorted(known, heads >> 1), (heads & 1).astype(int)
-        rows, known = np.tensordot(rows, tensor, 1)[places], heads
-    return rows[:, 0] / np.linalg.norm(rows)
-
-
-def _shaken(chain: list[Array], size: float, rng: np.random.Generator) -> list[Array]:
-    """Return a chain with noise, lest it keep a symmetry that the ground state lacks."""
-    bonds = [1, *(max(2, len(t)) for t in chain[1:]), 1]
-    return [
-        padded(tensor, (left, 2, right)) + rng.normal(0, size / left**0.5, (left, 2, right))
-        for tensor, left, right in zip(chain, bonds, bonds[1:])
-    ]
+        later_sites = len(chain) - 1 - site
+        longer = basis >> later_sites
+        is_new = np.diff(longer, prepend=-1) != 0
+        longer = longer[is_new]
+        parents = np.searchsorted(prefixes, longer // 2)
+        last_bits = (longer % 2).astype(int)
+        products = np.tensordot(products, tensor, 1)[parents, last_bits]
+        prefixes = longer
+    return products[:, 0] / np.linalg.norm(products)
 
 
 def _fidelity(one: list[Array], other: list[Array]) -> float:
-    return log_fidelity([*map(as_torch, one)], [*map(as_torch, other)], len(one)).exp().item()
+    """Return the fidelity of two chains of qubits."""
+    one_in_torch = [as_torch(tensor) for tensor in one]
+    other_in_torch = [as_torch(tensor) for tensor in other]
+    return log_fidelity(one_in_torch, other_in_torch, len(one)).exp().item()
 
 
 class _Problem:
-    """A Hamiltonian in a sector. Its solvers note in `doubts` what the caller should be told."""
+    """A Hamiltonian in a symmetry sector.
+
+    Attributes:
+        listed: the conditions that are met by listing only some basis states. They are diagonal,
+            and commute with all the others.
+        unlisted: the other conditions. A diagonalisation meets them by a penalty.
+        charges: the listed conditions that DMRG can conserve exactly.
+        uncharged: the other conditions, listed or not. DMRG meets them by a penalty.
+        doubts: what the caller should be told, as noted by the solvers and the checks.
+    """
 
     def __init__(
         self, paulis: Paulis, sector: SymmetrySector, start: Start, max_bond: int | None
     ) -> None:
-        self.paulis, self.sector, (self.start, self.bits) = paulis, sector, start
-        self.width, self.max_bond = len(start.bits), max_bond
+        self.paulis = paulis
+        self.sector = sector
+        self.start = start
+        self.width = len(start.bits)
+        self.max_bond = max_bond
         self.doubts: list[str] = []
-        # A diagonal condition picks out basis states, if the other conditions keep those.
+
         conditions = list(sector.conditions.values())
-        flipping = [c for c in conditions if not is_diagonal(c)]
-        diagonal = filter(is_diagonal, conditions)
-        self.listed = [c for c in diagonal if all(commute(c, other) for other in flipping)]
-        self.unlisted = [c for c in conditions if c not in self.listed]
-        self.charges = charges.charges_in(self.listed, self.width)
-        self.uncharged = self.unlisted + [
-            c for c in self.listed if not charges.charges_in([c], self.width)[1].size
-        ]
+        flipping = [condition for condition in conditions if not is_diagonal(condition)]
+        self.listed: list[Paulis] = []
+        self.unlisted: list[Paulis] = []
+        for condition in conditions:
+            if is_diagonal(condition) and all(commute(condition, other) for other in flipping):
+                self.listed.append(condition)
+            else:
+                self.unlisted.append(condition)
+        self.charges = charges_in(self.listed, self.width)
+        self.uncharged = list(self.unlisted)
+        for condition in self.listed:
+            is_charge = charges_in([condition], self.width).weights.size > 0
+            if not is_charge:
+                self.uncharged.append(condition)
 
     def solved(self) -> tuple[list[Array], float]:
         """Return the ground state, and the fidelity known to be lost to the cap on the bond."""
-        most = 16 * MAX_STATES // (1 if self.width <= charges.INT64_WIRES else self.width)
-        if most and is_diagonal(self.paulis) and (chain := self.classically(4 * most)):
-            return chain, 0.0
-        most = min(most, max(MAX_STATES, _MAX_WORK // (1 + len(self.paulis))))
-        if (basis := charges.basis_with(self.listed, self.width, most)) is None:
+        most_states = _LISTED_FACTOR * MAX_STATES
+        if self.width > INT64_WIRES:
+            most_states //= self.width
+        if most_states > 0 and is_diagonal(self.paulis):
+            chain = self.classically(_CLASSICAL_FACTOR * most_states)
+            if chain is not None:
+                return chain, 0.0
+
+        affordable = max(MAX_STATES, _MAX_WORK // (1 + len(self.paulis)))
+        basis = basis_with(self.listed, self.width, min(most_states, affordable))
+        if basis is None:
             return self.by_dmrg(), 0.0
-        # On the largest of these spaces DMRG is several times as quick, if it leaves no doubt.
-        if len(basis) > 4 * MAX_STATES and is_chain(self.paulis) and not self.uncharged:
-            with suppress(ImportError):
-                outcome = self.run(self.paulis)
-                is_whole = self.max_bond or outcome.cut < 100 * _SMALLEST**2
-                if is_whole and outcome.is_unanimous and not outcome.doubts:
-                    return outcome.tensors, 0.0
-        guess = _amplitudes(self.start, basis) if self.start else None
+        is_large = len(basis) > _DMRG_FIRST_FACTOR * MAX_STATES
+        if is_large and is_chain(self.paulis) and not self.uncharged:
+            chain = self.by_dmrg_if_sure()
+            if chain is not None:
+                return chain, 0.0
+        return self.by_diagonalisation(basis)
+
+    def classically(self, most: int) -> list[Array] | None:
+        """Return the lowest basis state of a diagonal Hamiltonian, or None if that may be wrong.
+
+        The search holds up to `most` states at a time. A diagonal Hamiltonian conserves every
+        charge, so an inferred sector is marked as a guess if a state outside it may be lower.
+        """
+        inside = lowest_bits(self.paulis, self.listed, self.start.bits, most)
+        if self.sector.is_inferred and self.listed:
+            anywhere = lowest_bits(self.paulis, [], self.start.bits, most)
+            is_lower_outside = anywhere.energy < inside.energy - _SAME_ENERGY
+            is_guessed = is_lower_outside or not anywhere.is_proven
+            self.sector = self.sector._replace(is_guessed=is_guessed)
+        if inside.is_proven and not self.unlisted:
+            return product_state(inside.bits)
+        return None
+
+    def by_diagonalisation(self, basis: Array) -> tuple[list[Array], float]:
+        """Return the ground state among some basis states, and the fidelity that its cuts lose."""
+        guess = None
+        if self.start.chain:
+            guess = _amplitudes(self.start.chain, basis)
         vector = lowest_vector(self.paulis, basis, guess, self.unlisted)
-        (weights, is_parity), noise = self.charges, _SMALLEST if len(basis) > MAX_STATES else NOISE
-        chain, error = charges.factorised(basis, vector, weights, self.max_bond, noise, is_parity)
-        if error > _CUT:  # the vector itself has been checked
+        noise = _SMALLEST if len(basis) > MAX_STATES else NOISE
+        weights, is_parity = self.charges
+        chain, error = factorised(basis, vector, weights, self.max_bond, noise, is_parity)
+        if error > _CUT:  # The vector itself has been checked.
             self.verify(chain, error)
         return chain, error
 
-    def classically(self, most: int) -> list[Array] | None:
-        """Return the lowest basis state of a diagonal Hamiltonian, if it is sure to be right."""
-        bits, energy, is_proven = charges.lowest_bits(self.paulis, self.listed, self.bits, most)
-        if self.sector.is_inferred and self.listed:  # and any other charge is conserved as well
-            _, least, is_least = charges.lowest_bits(self.paulis, [], self.bits, most)
-            self.sector = self.sector._replace(is_guessed=least < energy - 1e-8 or not is_least)
-        return _product(bits) if is_proven and not self.unlisted else None
-
-    def starts(self, is_penalised: bool) -> Iterator[list[Array]]:
-        """Yield the caller's start, the classical ground states, and random states."""
-        rng, is_charged = np.random.default_rng(0), bool(self.charges[0].size)
-        # A basis state has the blocks that TeNPy wants under a charge, and keeps a real problem so.
-        is_real = not any(isinstance(value, complex) for value in self.paulis.values())
-        chain, noise = self.start or _product(self.bits), 0.02 if self.start else 1
-        if is_charged or (is_real and np.iscomplexobj(chain[0]) and not is_penalised):
-            chain = _product(self.bits)
-        yield chain if is_charged or is_penalised else _shaken(chain, noise, rng)
-        for chain in self.classical_states("Z" if self.listed else "ZX" if is_real else "ZXY"):
-            yield chain if is_charged else _shaken(chain, 0.02, rng)
-        while True:
-            energy = charges.fields(rng.normal(size=self.width))
-            chain = _product(charges.lowest_bits(energy, self.listed, self.bits)[0])
-            yield chain if is_charged else _shaken(chain, 0.02 if self.listed else 1, rng)
-
-    def classical_states(self, axes: str) -> list[list[Array]]:
-        """Return the ground state of the words along each axis, from the lowest up.
-
-        A magnet may order along any axis, and from a random start DMRG takes either direction.
-        """
-        found = []
-        for axis in axes:
-            words = along(self.paulis, axis)
-            if axis == "Z" or any(signs.bit_count() > 1 for _, signs in words):
-                bits, energy, _ = charges.lowest_bits(words, self.listed, self.bits)
-                found.append((energy * largest(words), _product(bits, axis)))
-        return [chain for _, chain in sorted(found, key=lambda pair: pair[0])]
-
-    def run(self, paulis: Paulis, is_penalised: bool = False) -> "Outcome":
-        """Run DMRG under the charges."""
+    def run_dmrg(self, paulis: Paulis, *, is_penalised: bool = False) -> "Outcome":
+        """Run DMRG under the charges, on the Hamiltonian or on a penalised form of it."""
         try:
             from pl_mpsprep._mps.ground.dmrg import lowest_chain
         except ImportError as error:
@@ -173,51 +202,88 @@ class _Problem:
                 f"The ground state on {self.width} wires needs DMRG, from TeNPy: pip install "
                 'physics-tenpy, or pip install ".[dmrg]" in a clone of pl_mpsprep.'
             ) from error
-        return lowest_chain(paulis, self.charges, self.starts(is_penalised), self.max_bond)
+        is_charged = self.charges.weights.size > 0
+        starts = dmrg_starts(
+            self.paulis, self.start, self.listed, is_charged=is_charged, is_penalised=is_penalised
+        )
+        return lowest_chain(paulis, self.charges, starts, self.max_bond)
+
+    def by_dmrg_if_sure(self) -> list[Array] | None:
+        """Return DMRG's state, or None if TeNPy is missing or its result leaves any doubt."""
+        try:
+            outcome = self.run_dmrg(self.paulis)
+        except ImportError:
+            return None
+        is_cut_acceptable = self.max_bond is not None or outcome.cut < _UNCUT
+        if is_cut_acceptable and outcome.is_unanimous and not outcome.doubts:
+            return outcome.tensors
+        return None
 
     def by_dmrg(self) -> list[Array]:
         """Run DMRG, and again with a rising penalty for as long as a condition is lost."""
-        outcome = self.run(self.paulis)
+        outcome = self.run_dmrg(self.paulis)
         for weight in _PENALTIES:
             if not any(self.is_lost(outcome, condition) for condition in self.uncharged):
                 break
-            # A square too long to list is that of S², which mostly starts at its least value.
-            parts = [product(c, c) if len(c) <= _MAX_SQUARED else c for c in self.uncharged]
-            penalties = [(weight * largest(self.paulis), part) for part in parts]
-            outcome = self.run(hermitian(combination([(1, self.paulis), *penalties])), True)
+            outcome = self.run_dmrg(self.penalised(weight), is_penalised=True)
         self.doubts += outcome.doubts
         self.verify(outcome.tensors, outcome.cut)
         return outcome.tensors
 
+    def penalised(self, weight: float) -> Paulis:
+        """Return H + weight · (its largest coefficient) · Σ condition², over the uncharged ones."""
+        strength = weight * largest(self.paulis)
+        parts: list[tuple[complex, Paulis]] = [(1, self.paulis)]
+        for condition in self.uncharged:
+            if len(condition) <= _MAX_SQUARED:
+                parts.append((strength, product(condition, condition)))
+            else:
+                # This is S², which mostly starts at its least value, and then needs no square.
+                parts.append((strength, condition))
+        return hermitian(combination(parts))
+
     def is_lost(self, outcome: "Outcome", condition: Paulis) -> bool:
         """Tell whether DMRG misses a condition by more than its cuts can explain."""
         mean, square = moments(outcome.tensors, condition)
-        if outcome.cut > _CUT:
-            return mean**2 > SPREAD and (square - mean**2 < SPREAD or not self.sector.is_inferred)
-        return square > (SPREAD if self.sector.is_inferred else 100 * SHARP)
+        is_inferred = self.sector.is_inferred
+        if outcome.cut <= _CUT:
+            allowed = SPREAD if is_inferred else _NEARLY_SHARP
+            return square > allowed
+        # Cuts spread a condition's values, so only a shift of their mean counts.
+        is_shifted = mean**2 > SPREAD
+        if not is_inferred:
+            return is_shifted
+        variance = square - mean**2
+        return is_shifted and variance < SPREAD  # The state has settled on another eigenvalue.
 
     def verify(self, chain: list[Array], cut: float) -> None:
-        """Measure the conditions on a result. A cut may spoil those that nobody asked for."""
-        is_inferred = self.sector.is_inferred
+        """Measure the conditions on a result whose bonds cut off the weight `cut`, and note misses.
+
+        Raises:
+            RuntimeError: if a condition that the caller named is lost, and no cut explains that.
+        """
+        if self.sector.is_inferred:
+            if cut > _CUT:
+                return  # A cut may spoil conditions that nobody asked for.
+            for name, condition in self.sector.conditions.items():
+                if condition not in self.listed and moments(chain, condition).square > SPREAD:
+                    self.doubts.append(f"The result has lost {name} of the start. {_ADVICE}")
+            return
         for name, condition in self.sector.conditions.items():
-            if is_inferred and (cut > _CUT or condition in self.listed):
-                continue
-            square = moments(chain, condition)[1]
-            if square > SPREAD and is_inferred:
-                self.doubts.append(f"The result has lost {name} of the start. {_ADVICE}")
-            elif square > SPREAD and cut <= _CUT:
+            square = moments(chain, condition).square
+            if square > SPREAD and cut <= _CUT:
                 raise RuntimeError(
                     f"DMRG found no state that keeps {name} of the start. Give other operators in "
                     "conserve=, if possible diagonal ones."
                 )
-            elif square > SHARP and not is_inferred:
+            if square > SHARP:
                 self.doubts.append(
                     f"The result keeps {name} only roughly: with coefficients of at most 1/2, it "
                     f"is off by {square**0.5:.1e}. Give a larger max_bond."
                 )
 
-    def question(self, chain: list[Array]) -> None:
-        """Note where an inferred sector may be too narrow or too wide."""
+    def question_sector(self, chain: list[Array]) -> None:
+        """Note a doubt if an inferred sector may be too narrow, or too wide for this result."""
         sector = self.sector
         if sector.is_guessed:
             self.doubts.append(
@@ -225,7 +291,8 @@ class _Problem:
                 f"guess for this Hamiltonian and may raise the energy. {_ADVICE}"
             )
         # An eigenstate that overlaps the start shares every conserved quantity with it.
-        if sector.is_partial and self.start and _fidelity(chain, self.start) < 1e-3:
+        start = self.start.chain
+        if sector.is_partial and start and _fidelity(chain, start) < _ORTHOGONAL:
             self.doubts.append(
                 "The result is nearly orthogonal to the start, and may have lost its charge or "
                 f"spin, which cannot be inferred from this Hamiltonian. {_ADVICE}"
@@ -240,21 +307,35 @@ def ground_chain(
     max_bond: int | None,
     *,
     is_fermionic: bool,
-) -> tuple[list[Array], float, list[str]]:
-    """Return the ground state, the fidelity known to be lost to `max_bond`, and any doubts."""
-    if start and start.offsets[-1] != len(labels):
+) -> Solution:
+    """Return the ground state in the start's symmetry sector, with a tensor for each wire.
+
+    Args:
+        paulis: the Hamiltonian.
+        labels: the wire of each site.
+        start: the caller's start, if any.
+        conserve: the caller's operators, whose eigenvalues on the start are kept. With None they
+            are inferred, if there is a start.
+        max_bond: the cap on the bond, if any.
+        is_fermionic: the Hamiltonian was given in fermionic operators.
+    """
+    if start is not None and start.offsets[-1] != len(labels):
         raise ValueError(
             f"start has {start.offsets[-1]} wires, but the Hamiltonian has {len(labels)}. If it "
             "leaves some alone, list them all in wires."
         )
     with one_thread():
-        rights = narrowed(right_canonical(qubit_sites(start.sites))) if start else []
-        first = Start.of(rights, len(labels))
-        if conserve is None and start:
+        start_chain = []
+        if start is not None:
+            start_chain = narrowed(right_canonical(qubit_sites(start.sites)))
+        first = Start.of(start_chain, len(labels))
+        if conserve is not None:
+            sector = symmetries.given(conserve, paulis, labels, first)
+        elif start is not None:
             sector = symmetries.inferred(paulis, labels, first, is_fermionic=is_fermionic)
         else:
-            sector = symmetries.given(() if conserve is None else conserve, paulis, labels, first)
+            sector = SymmetrySector(conditions={})
         problem = _Problem(paulis, sector, first, max_bond)
         chain, error = problem.solved()
-        problem.question(chain)
-        return chain, error, problem.doubts
+        problem.question_sector(chain)
+        return Solution(chain, error, problem.doubts)

@@ -1,15 +1,15 @@
 """What a start has to keep: the operators that the caller names, or those that can be inferred."""
 
-import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.ground.charges import as_integers, factorised, fields
+from pl_mpsprep._mps.ground.charges import weighted_bits
+from pl_mpsprep._mps.ground.moments import moments
 from pl_mpsprep._mps.ground.paulis import (
     IDENTITY,
     Paulis,
@@ -18,9 +18,11 @@ from pl_mpsprep._mps.ground.paulis import (
     is_diagonal,
     largest,
     read,
+    site_bit,
     sites_in,
-    spin_squared,
+    without_constant,
 )
+from pl_mpsprep._mps.ground.spins import has_string, spin_readings
 
 SHARP = 1e-6
 """A condition whose mean square is below this is met."""
@@ -28,26 +30,28 @@ SHARP = 1e-6
 SPREAD = 0.05
 """The mean square by which a start, say a fitted one, may miss a charge that is inferred."""
 
-_EMPTY_SITE = np.eye(2).reshape(1, 2, 2, 1)
-_LETTERS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1], [1, 0]]])
-_ONE_BY_ONE = ["einsum_path", (0, 1), (0, 3), (0, 2), (0, 1)]
+_MOMENT_ROUNDING = 1e-9  # the mean square that rounding alone may give a condition
+_TIE = 1e-9  # by which a bit's 1 must beat its 0 in norm, so that rounding does not decide
+_CONSERVED = 1e-12  # the squared norm of a commutator that counts as zero
 
 
 class Start(NamedTuple):
-    """A right-canonical chain of qubits, or none; and a basis state in it, or else all zeros."""
+    """The state from which the caller wants the search to set out."""
 
-    chain: list[Array]
-    bits: Array
+    chain: list[Array]  # right-canonical tensors of qubits; empty if there is no start
+    bits: Array  # a likely basis state of it; all zeros if there is no start
 
     @classmethod
     def of(cls, chain: list[Array], width: int) -> "Start":
-        """Take each bit as the likelier one, given those before."""
-        row, bits = np.ones(1), np.zeros(width, int)
+        """Return a chain with its bits. Each is the likelier one, given those before it."""
+        bits = np.zeros(width, int)
+        bond_state = np.ones(1)  # given the bits so far
         for site, tensor in enumerate(chain):
-            rows = np.tensordot(row, tensor, 1)
-            sizes = np.linalg.norm(rows, axis=1)
-            bits[site] = sizes[1] > sizes[0] + 1e-9
-            row = rows[bits[site]] / sizes[bits[site]]
+            branches = np.tensordot(bond_state, tensor, 1)  # (bit, right bond)
+            norms = np.linalg.norm(branches, axis=1)
+            bit = 1 if norms[1] > norms[0] + _TIE else 0
+            bits[site] = bit
+            bond_state = branches[bit] / norms[bit]
         return cls(chain, bits)
 
 
@@ -55,56 +59,60 @@ class SymmetrySector(NamedTuple):
     """Conditions by the name of their operator, each scaled to a largest coefficient of 1/2."""
 
     conditions: dict[str, Paulis]
-    is_inferred: bool = False
+    is_inferred: bool = False  # the caller has not named the operators
     is_partial: bool = False  # the Hamiltonian may conserve a charge or a spin that is not here
     is_guessed: bool = False  # a spin is kept, though the wires may not be fermions
 
 
-def moments(chain: Sequence[Array], paulis: Paulis) -> tuple[float, float]:
-    """Return the mean and the mean square of an operator on a normalised chain."""
-    # With two bits for each site's letter, the coefficients are a state, whose chain is an MPO.
-    width, values = len(chain), np.array(list(paulis.values()))
-    words = [2 * int(f"{flips:b}", 4) + int(f"{signs:b}", 4) for flips, signs in paulis]
-    size, no_charges = float(np.linalg.norm(values)), np.zeros((2 * width, 0), int)
-    halves = factorised(as_integers(words, 2 * width), values / size, no_charges, None, 1e-12)[0]
-    edges = [np.ones((1, 1, 1, 1))] * 2
-    for tensor, flip, sign in zip(chain, halves[::2], halves[1::2]):
-        letters = np.tensordot(flip, sign, 1).reshape(len(flip), 4, -1)
-        site = np.einsum("lkr,kpq->lpqr", letters, _LETTERS)
-        steps = zip(edges, (_EMPTY_SITE, site))
-        factors = [(edge, tensor, site, second, tensor.conj()) for edge, second in steps]
-        edges = [
-            np.einsum("abcd,dpe,cqpf,brqg,arh->hgfe", *f, optimize=_ONE_BY_ONE) for f in factors
-        ]
-    return size * edges[0].item().real, size**2 * edges[1].item().real
-
-
 def _condition(operator: Paulis, start: Start, spread: float = SHARP) -> Paulis | None:
-    """Return an operator less its eigenvalue on the start, or None if it has none.
+    """Return an operator less its eigenvalue on the start, or None if it has no eigenvalue there.
 
-    A diagonal operator takes its value on the start's bits, which its chain may miss by the mean
-    square `spread`, in units of the operator's least step.
+    The result is scaled to a largest coefficient of 1/2. A diagonal operator takes its value on
+    the start's bits. The start's chain may miss that by the mean square `spread`, in units of the
+    least change that one of the operator's words can make.
     """
     scale = 2 * largest(operator)
-    words = {word: value / scale for word, value in operator.items() if any(word)}
+    words = {word: value / scale for word, value in without_constant(operator).items()}
     mean, square = moments(start.chain, words)
-    value, allowed = mean, SHARP
     if is_diagonal(words):
-        state = int("".join(map(str, start.bits)), 2)
-        value = sum(c.real * (-1) ** (signs & state).bit_count() for (_, signs), c in words.items())
-        allowed = max(spread * (2 * min(map(abs, words.values()))) ** 2, 1e-9)
-    is_definite = square - 2 * mean * value + value**2 < allowed
-    return combination([(1, words), (-value, IDENTITY)]) if is_definite else None
+        eigenvalue = _value_on(words, start.bits)
+        least_change = 2 * min(abs(value) for value in words.values())
+        allowed = max(spread * least_change**2, _MOMENT_ROUNDING)
+    else:
+        eigenvalue = mean
+        allowed = SHARP
+    deviation = square - 2 * mean * eigenvalue + eigenvalue**2  # ⟨(O - eigenvalue)²⟩
+    if deviation < allowed:
+        return combination([(1, words), (-eigenvalue, IDENTITY)])
+    return None
+
+
+def _value_on(diagonal: Paulis, bits: Array) -> float:
+    """Return the eigenvalue of a diagonal sum on the basis state of some bits."""
+    digits = "".join(str(bit) for bit in bits)
+    state = int(digits, 2)
+    return sum(
+        value.real * (-1) ** (signs & state).bit_count() for (_, signs), value in diagonal.items()
+    )
 
 
 def given(conserve: Any, paulis: Paulis, labels: Sequence[Any], start: Start) -> SymmetrySector:
-    """Return the sector of the start under the caller's operators."""
+    """Return the sector of the start under the caller's operators.
+
+    Args:
+        conserve: one PennyLane operator, or any number of them.
+        paulis: the Hamiltonian, which must commute with each.
+        labels: the wire of each site.
+        start: which must be an eigenstate of each.
+    """
     # A sum of operators is iterable too, but stands for one.
     is_one = isinstance(conserve, Mapping | str) or hasattr(conserve, "pauli_rep")
-    items = [conserve] if is_one or not isinstance(conserve, Iterable) else conserve
+    if is_one or not isinstance(conserve, Iterable):
+        conserve = [conserve]
     conditions = {}
-    for k, item in enumerate(items):
-        operator = read(name := f"conserve[{k}]", item, labels)[0]
+    for index, item in enumerate(conserve):
+        name = f"conserve[{index}]"
+        operator, _ = read(name, item, labels)
         if not start.chain:
             raise ValueError("conserve keeps the eigenvalues of a start; give start too.")
         if not commute(paulis, operator):
@@ -112,89 +120,61 @@ def given(conserve: Any, paulis: Paulis, labels: Sequence[Any], start: Start) ->
                 f"The Hamiltonian does not conserve {name}: the two do not commute. Write both "
                 "under the same mapping and order of the wires, or leave that operator out."
             )
-        if any(map(any, operator)):
-            if (condition := _condition(operator, start)) is None:
-                raise ValueError(
-                    f"{name} has no definite value on the start. Give a start that is one of its "
-                    "eigenstates, or leave that operator out."
-                )
-            conditions[name] = condition
+        if not without_constant(operator):
+            continue  # Every state keeps a constant.
+        condition = _condition(operator, start)
+        if condition is None:
+            raise ValueError(
+                f"{name} has no definite value on the start. Give a start that is one of its "
+                "eigenstates, or leave that operator out."
+            )
+        conditions[name] = condition
     return SymmetrySector(conditions)
 
 
 def _conserved_weights(paulis: Paulis, width: int) -> Array:
-    """Return orthonormal columns that span the weights of all the conserved charges."""
-    words: dict[tuple[int, int], int] = {}  # those of [sum, Σ weights[k] Z_k]
-    scale, entries = largest(paulis), [(0j, 0, 0)]
+    """Return an orthonormal basis, (sites, charges), of the w for which Σ w[k] Z_k is conserved.
+
+    The commutator with the Hamiltonian is linear in w, so this is the null space of a matrix. That
+    has a row for each word of the commutator, and a column for each site.
+    """
+    scale = largest(paulis)
+    row_of_word: dict[tuple[int, int], int] = {}
+    # A first entry of zero makes the matrix complex, and valid even if no word flips a bit.
+    entries = [0j]
+    rows = [0]
+    columns = [0]
     for (flips, signs), value in paulis.items():
-        for site in sites_in(flips, width):
-            row = words.setdefault((flips, signs ^ 1 << width - 1 - site), len(words))
-            entries.append((value / scale, row, site))
-    data, *places = zip(*entries)
-    changes = csr_array((data, tuple(places)), shape=(len(words) + 1, width))
-    values, vectors = np.linalg.eigh((changes.T.conj() @ changes).real.toarray())
-    return vectors[:, values < 1e-12]
-
-
-def _bits(order: Array) -> list[int]:
-    return [1 << len(order) - 1 - site for site in order.tolist()]
-
-
-def _has_string(paulis: Paulis, order: list[int]) -> bool:
-    """Tell whether some hop carries a Z on just the wires between its ends, as a fermion's does."""
-    after = dict(zip(order[::-1], itertools.accumulate([0, *order[::-1]])))
-    return any(
-        signs & ~flips == (after[flips & -flips] ^ after[flips & flips - 1]) & ~flips != 0
-        for flips, signs in paulis
-        if flips.bit_count() == 2
-    )
+        for site in sites_in(flips, width):  # where the word anticommutes with Z
+            word_times_z = (flips, signs ^ site_bit(site, width))
+            row = row_of_word.setdefault(word_times_z, len(row_of_word))
+            entries.append(value / scale)
+            rows.append(row)
+            columns.append(site)
+    commutator = csr_array((entries, (rows, columns)), shape=(len(row_of_word) + 1, width))
+    gram = (commutator.T.conj() @ commutator).real.toarray()
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values < _CONSERVED]
 
 
 def _is_controlled(paulis: Paulis) -> bool:
-    """Tell whether other wires decide on some flip, as they do where a mapping hides a charge."""
-    controls = defaultdict(set)
-    for flips, signs in paulis:
-        controls[flips].add(signs & ~flips)
-    return any(flips and len(masks) > 1 for flips, masks in controls.items())
+    """Tell whether other wires decide on some flip, as they do where a mapping hides a charge.
 
-
-class _Spin(NamedTuple):
-    """A way to read the wires as spin-orbitals, under which S_z is conserved."""
-
-    weights: Array  # of 2 S_z
-    total: Paulis  # S², or nothing if that is not conserved
-    alternates: bool  # up, down, up, …
-    is_evident: bool  # the Hamiltonian shows that these are fermions, even without strings
-
-
-def _is_atomic(paulis: Paulis, orbitals: list[int]) -> bool:
-    """Tell whether a diagonal sum couples each orbital's two wires, and ignores their spin.
-
-    Hubbard's atomic limit does. MaxCut on a square and a ramp of fields merely conserve an S².
+    That is so if two words flip the same sites, but differ in their Zs on the other sites.
     """
-    return all(
-        (0, both) in paulis and commute(paulis, {(both, 0): 1, (both, both): -1})
-        for both in orbitals
-    )
+    controls_by_flips = defaultdict(set)
+    for flips, signs in paulis:
+        if flips:
+            controls_by_flips[flips].add(signs & ~flips)
+    return any(len(controls) > 1 for controls in controls_by_flips.values())
 
 
-def _spins(paulis: Paulis, orders: list[Array], free: Array) -> Iterator[_Spin]:
-    """Try the spins in turn and in two blocks along some orders of the sites, and then any way."""
-    width, half = len(free), len(free) // 2
-    for order, alternates in itertools.product(orders if width == 2 * half else [], (True, False)):
-        pairs = [(2 * k, 2 * k + 1) if alternates else (k, half + k) for k in range(half)]
-        weights = np.zeros(width, int)
-        weights[order[np.array(pairs)]] = 1, -1
-        if commute(paulis, fields(weights)):
-            total = spin_squared(bits := _bits(order), pairs)
-            total = total if commute(paulis, total) else {}
-            orbitals = [bits[up] | bits[down] for up, down in pairs]
-            is_evident = not is_diagonal(paulis) or _is_atomic(paulis, orbitals)
-            yield _Spin(weights, total, alternates, is_evident and bool(total))
-    if free.shape[1] == 2:
-        weights = np.where(np.abs(free - free[0]).max(axis=1) < 1e-6, 1, -1)
-        if not weights.sum() and commute(paulis, fields(weights)):
-            yield _Spin(weights, {}, alternates=False, is_evident=False)
+def _string_orders(labels: Sequence[Any]) -> list[Array]:
+    """Return the orders that a Jordan-Wigner string may take: of the sites, or of sorted labels."""
+    orders = [np.arange(len(labels))]
+    if all(isinstance(label, int) for label in labels) and list(labels) != sorted(labels):
+        orders.append(np.argsort(labels))
+    return orders
 
 
 def inferred(
@@ -202,25 +182,46 @@ def inferred(
 ) -> SymmetrySector:
     """Return the sector of the start under the number of ones, and under the spin of fermions.
 
-    The wires are taken for spin-orbitals if the Hamiltonian conserves their total spin, or if it
-    conserves their S_z and has the strings of Jordan-Wigner, along the sites or the sorted labels.
+    Each is kept only if the Hamiltonian conserves it, and the start has a value of it. The wires
+    are taken for spin-orbitals if the Hamiltonian conserves their total spin. They also are if it
+    conserves their S_z, and either has Jordan-Wigner strings or was given as fermions, which
+    `is_fermionic` says. `labels` has the wire of each site.
     """
-    orders = [np.arange(len(labels))]
-    if all(isinstance(label, int) for label in labels) and list(labels) != sorted(labels):
-        orders.append(np.argsort(labels))
-    is_fermionic |= any(_has_string(paulis, _bits(order)) for order in orders)
-    free, number = _conserved_weights(paulis, len(labels)), fields(np.ones(len(labels)))
-    operators, is_partial, is_guessed = {}, _is_controlled(paulis), False
+    width = len(labels)
+    orders = _string_orders(labels)
+    if any(has_string(paulis, order) for order in orders):
+        is_fermionic = True
+    conserved_weights = _conserved_weights(paulis, width)
+    operators = {}
+    is_guessed = False
+
+    number = weighted_bits(np.ones(width))
     if commute(paulis, number):
         operators["the number of ones"] = number
-        is_partial = free.shape[1] > 1 and not is_diagonal(paulis)
-    spins = [spin for spin in _spins(paulis, orders, free) if is_fermionic or spin.is_evident]
-    if spins:
-        spin = max(spins, key=lambda spin: (bool(spin.total), spin.alternates))
-        operators |= {"S_z": fields(spin.weights), "the total spin": spin.total}
-        is_partial &= not (spin.total or spin.alternates)
+        has_other_charges = conserved_weights.shape[1] > 1
+        is_partial = has_other_charges and not is_diagonal(paulis)
+    else:
+        is_partial = _is_controlled(paulis)
+
+    readings = spin_readings(paulis, orders, conserved_weights)
+    credible = [reading for reading in readings if is_fermionic or reading.is_evident]
+    if credible:
+        spin = max(credible, key=lambda reading: (bool(reading.total), reading.alternates))
+        operators["S_z"] = weighted_bits(spin.weights)
+        if spin.total:
+            operators["the total spin"] = spin.total
+        if spin.total or spin.alternates:
+            is_partial = False
         # Blocks without strings are also a ladder of spins, whose lowest state has the least S_z.
+        may_be_ladder = not (is_fermionic or spin.alternates)
         unpaired = abs(int(start.bits @ spin.weights))
-        is_guessed = not (is_fermionic or spin.alternates) and unpaired > 1
-    found = {name: _condition(op, start, SPREAD) for name, op in operators.items() if op}
-    return SymmetrySector({name: c for name, c in found.items() if c}, True, is_partial, is_guessed)
+        is_guessed = may_be_ladder and unpaired > 1
+
+    conditions = {}
+    for name, operator in operators.items():
+        condition = _condition(operator, start, SPREAD)
+        if condition is not None:
+            conditions[name] = condition
+    return SymmetrySector(
+        conditions, is_inferred=True, is_partial=is_partial, is_guessed=is_guessed
+    )
