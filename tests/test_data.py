@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 import pl_mpsprep as mp
-from pl_mpsprep.data import _circuits
+from pl_mpsprep.data import _circuits, _states
 from tests import oracle
 
 
@@ -357,3 +357,10 @@ def test_the_colours_of_an_image_are_never_taken_for_its_width(mode, axis):
     image = palette_image(np.eye(4, 3) * 255).convert(mode)
     with pytest.raises(ValueError, match=f"mode {mode}.*channel_axis=-1"):
         mp.data.flatten_image(image, channel_axis=axis)
+
+
+@pytest.mark.parametrize(("choices", "option"), [("_ORDERS", "order"), ("_ENCODINGS", "encoding")])
+def test_a_listed_option_that_images_do_not_handle_is_named(monkeypatch, choices, option):
+    monkeypatch.setattr(_states, choices, (*getattr(_states, choices), "novel"))
+    with pytest.raises(NotImplementedError, match=f"{option} 'novel'"):
+        mp.data.flatten_image(np.ones((2, 2)), **{option: "novel"})

@@ -9,7 +9,14 @@ import torch
 from scipy import stats
 
 import pl_mpsprep as mp
-from pl_mpsprep.data import _functions, flatten_image, from_distribution, from_function
+from pl_mpsprep.data import (
+    _functions,
+    _grid,
+    _interpolation,
+    flatten_image,
+    from_distribution,
+    from_function,
+)
 from tests import oracle
 
 
@@ -185,17 +192,17 @@ def test_a_poor_interpolation_is_measured_and_refused(monkeypatch):
     def stairs(x):
         return np.floor(40 * x**2) % 3
 
-    monkeypatch.setattr(_functions, "_ROUNDS", 1)
+    monkeypatch.setattr(_interpolation, "_ROUNDS", 1)
     with pytest.raises(ValueError, match="misses .* near .* too rough"):
         from_function(stairs, (0, 1), 23)
-    monkeypatch.setattr(_functions, "_WORST", 1)
+    monkeypatch.setattr(_interpolation, "_WORST", 1)
     mps, wanted = from_function(stairs, (0, 1), 23), stairs((np.arange(2**23) + 0.5) / 2**23)
     true = 1 - np.vdot(mps.to_vector(), wanted) ** 2 / np.vdot(wanted, wanted)
     assert 1e-6 < true / 2 < mps.truncation_error < 2 * true
 
 
 def test_the_cdf_shows_a_spike_that_no_point_meets(monkeypatch):
-    monkeypatch.setattr(_functions, "_ROUNDS", 1)
+    monkeypatch.setattr(_interpolation, "_ROUNDS", 1)
     pytest.importorskip("scipy", minversion="1.15")
     parts = [stats.Normal(mu=0.5, sigma=0.1), stats.Normal(mu=0.123, sigma=1e-11)]
     with pytest.raises(ValueError, match="misses 1.0e-05 of its mass"):
@@ -242,3 +249,8 @@ def test_bad_functions(arguments, message):
 def test_bad_distributions(distribution, domain, message):
     with pytest.raises(ValueError, match=message):
         from_distribution(distribution, domain, 30)
+
+
+def test_an_order_that_the_grid_does_not_handle_is_named():
+    with pytest.raises(NotImplementedError, match="hilbert"):
+        _grid._wires([2, 2], "hilbert")

@@ -4,6 +4,13 @@
 sample. The `from_` functions give matrix product states, and gradients reach their torch input.
 """
 
+# _circuits.py        a data set as one layout and rows of angles
+# _states.py          images as vectors, and both as states
+# _functions.py       functions and distributions as states, by way of:
+# _grid.py            the bins of a domain, and a checked function on them
+# _interpolation.py   the rounds of cross interpolation, for a large grid
+# _misses.py          the estimate of an interpolation's error
+
 from pl_mpsprep.data._circuits import decode, encode, shared_plan
 from pl_mpsprep.data._functions import from_distribution, from_function
 from pl_mpsprep.data._states import (

@@ -16,29 +16,35 @@ from pl_mpsprep._types import PlanOptions, Workers
 from pl_mpsprep._workers import checked_executor
 from pl_mpsprep.data._states import as_vector
 
-_SAMPLE, _SAMPLE_ENTRIES = 512, 1 << 24
+# The search for a layout sees only some of the samples:
+_MOST_SAMPLES = 512
+_MOST_ENTRIES = 2**24  # in all of them together, which bounds the memory
+_LEAST_SAMPLES = 16  # however long they are
 
 
 def _checked_samples(
-    batch: Any, width: int | None = None, check: Callable[[Array], object] = len
+    batch: Any, width: int | None = None, inspect: Callable[[Array], None] | None = None
 ) -> list[Any]:
     """Return the vectors of a batch as they were given, which takes the least memory.
 
-    All must be equally long, and fit `width` wires if given. `check` may refuse one too.
+    All must be equally long, non-zero, and fit `width` wires if that is given. `inspect` is called
+    on each as a flat array, and may refuse it too.
     """
-    length = None
+    length = None  # of the first
 
     def checked(sample: Any) -> Any:
         nonlocal length
         vector = as_numpy(numbers("The vector", as_vector(sample))).ravel()
-        length = length or len(vector)
+        if length is None:
+            length = len(vector)
         if len(vector) != length:
             raise ValueError(f"It has {len(vector)} features, but the first has {length}.")
-        if width and length > 1 << width:
-            raise ValueError(f"It has {length} features, but {width} wires hold {1 << width}.")
+        if width is not None and length > 2**width:
+            raise ValueError(f"It has {length} features, but {width} wires hold {2**width}.")
         if not vector.any():
             raise ValueError("The vector has norm zero; give it a non-zero entry.")
-        check(vector)
+        if inspect is not None:
+            inspect(vector)
         return sample
 
     return list(each(batch, checked))
@@ -47,12 +53,28 @@ def _checked_samples(
 def _row(sample: Any, width: int | None = None) -> Array:
     """Return a vector in double precision, normalised, and padded to `width` or its own wires."""
     vector = as_numpy(numbers("The vector", sample)).ravel()
-    size = 1 << (width or max(1, qubits(len(vector))))
-    row = padded(vector / np.abs(vector).max(), [size])  # so that no square overflows
+    if width is None:
+        width = max(1, qubits(len(vector)))
+    scaled = vector / np.abs(vector).max()  # so that no square overflows
+    row = padded(scaled, [2**width])
     return row / np.linalg.norm(row)
 
 
+def _representative_rows(samples: list[Any], is_complex: list[bool]) -> list[Array]:
+    """Return a seeded random choice of the samples, as rows. It has a complex one, if any is."""
+    order = np.random.default_rng(0).permutation(len(samples)).tolist()
+    # One complex vector among real ones must be seen, or the layout could not follow it.
+    complex_indices = [index for index in order if is_complex[index]]
+    if complex_indices:
+        order.remove(complex_indices[0])
+        order.insert(0, complex_indices[0])
+    affordable = _MOST_ENTRIES // len(_row(samples[0]))
+    count = max(_LEAST_SAMPLES, min(_MOST_SAMPLES, affordable))
+    return [_row(samples[index]) for index in order[:count]]
+
+
 def _checked_layout(layout: Any) -> Plan:
+    """Return `layout` if it is a plan whose state fits in memory as a vector."""
     if not isinstance(layout, Plan):
         raise ValueError(
             f"layout must be a Plan, as from shared_plan; got {type(layout).__name__}."
@@ -97,21 +119,21 @@ def shared_plan(
         raise ValueError(
             "A shared layout is fitted, so it takes no protocol, isometry or block_size."
         )
-    is_complex: list[np.bool_] = []
-    samples = _checked_samples(vectors, check=lambda row: is_complex.append(row.imag.any()))
+    is_complex: list[bool] = []
+
+    def note_if_complex(vector: Array) -> None:
+        is_complex.append(bool(vector.imag.any()))
+
+    samples = _checked_samples(vectors, inspect=note_if_complex)
     if not samples:
         raise ValueError("The batch is empty; a layout needs at least one vector.")
-    order = np.random.default_rng(0).permutation(len(samples)).tolist()
-    # One complex vector among real ones must be seen, or the layout could not follow it.
-    order[:0] = [index for index in order if is_complex[index]][:1]
-    size = max(16, min(_SAMPLE, _SAMPLE_ENTRIES // len(_row(samples[0]))))
-    chosen = [_row(samples[index]) for index in [*dict.fromkeys(order)][:size]]
+    rows = _representative_rows(samples, is_complex)
     from pl_mpsprep._planning.encoding import shared_layout  # numba is slow to load
 
     with one_thread():
-        is_whole = len(chosen) == len(samples)
-        row, gates = shared_layout(chosen, is_whole, checked, checked_executor(executor))
-    return plan_of(gates, frozen(MPS.from_vector(row)), checked)
+        has_every_sample = len(rows) == len(samples)
+        typical, gates = shared_layout(rows, has_every_sample, checked, checked_executor(executor))
+    return plan_of(gates, frozen(MPS.from_vector(typical)), checked)
 
 
 def encode(
@@ -142,12 +164,13 @@ def encode(
     [1.0, 1.0, 1.0]
     """
     ansatz = ansatz_of(_checked_layout(layout))
-    settings = checked_effort(effort), checked_executor(executor)
-    from pl_mpsprep._planning.encoding import check_suits, encoded
+    effort = checked_effort(effort)
+    workers = checked_executor(executor)
+    from pl_mpsprep._planning.encoding import check_suits, encoded  # numba is slow to load
 
     samples = _checked_samples(vectors, ansatz.width, lambda row: check_suits(row, ansatz))
     rows = (_row(sample, ansatz.width) for sample in samples)
-    return encoded(rows, ansatz.gates(layout.angles), *settings, len(samples))
+    return encoded(rows, ansatz.gates(layout.angles), effort, workers, len(samples))
 
 
 def decode(angles: Any, layout: Plan) -> Array:
@@ -166,4 +189,5 @@ def decode(angles: Any, layout: Plan) -> Array:
     """
     values = checked_angles(angles, _checked_layout(layout), batched=True)
     vectors = ansatz_of(layout).states(np.atleast_2d(values))
-    return vectors if values.ndim == 2 else vectors[0]
+    is_batch = values.ndim == 2
+    return vectors if is_batch else vectors[0]

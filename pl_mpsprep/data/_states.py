@@ -9,7 +9,7 @@ preparation, image compression, and processing operations".
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,18 +24,39 @@ from pl_mpsprep._types import Encoding, Order
 _ORDERS = ("interleaved", "row_major")
 _ENCODINGS = ("amplitude", "frqi")
 _OVERSHOOT = 1e-6  # of [0, 1], which resizing in single precision may leave
+_SIXTEEN_BITS = (
+    2**16
+)  # integer pixels all below this, in a wider type, were not meant for its range
+
+# The three axes of an image, counted from the end.
+_FIRST = -3
+_MIDDLE = -2
+_LAST = -1
+
+
+class _Positions(NamedTuple):
+    """Where an image's pixels stand in its vector, without FRQI's wire."""
+
+    indices: Array  # (channels, height, width)
+    size: int  # of the vector, with its padding
 
 
 def _channel_place(channel_axis: Any, axes: int) -> int:
     """Return the channels' axis, counted from the end of an array with so many `axes`.
 
-    In a batch the channels are first or last in each image, so a count of the image's own axes
-    cannot be mistaken for one of the batch's, and both are taken.
+    The user may count from the end, from the first axis of one image, or from that of the array.
+    In a batch the channels are first or last in each image, so the last two counts can both be
+    taken. Where they clash, the array's wins.
     """
-    places = {-3: -3, -2: -2, -1: -1, 0: -3, 2: -1, axes - 3: -3, axes - 1: -1}
-    places |= {1: -2} if axes == 3 else {}
-    is_whole = isinstance(channel_axis, Integral) and not isinstance(channel_axis, bool)
-    if axes < 3 or not is_whole or channel_axis not in places:
+    places = {_FIRST: _FIRST, _MIDDLE: _MIDDLE, _LAST: _LAST}
+    places[0] = _FIRST
+    places[2] = _LAST
+    places[axes + _FIRST] = _FIRST
+    places[axes + _LAST] = _LAST
+    if axes == 3:  # one image
+        places[1] = _MIDDLE
+    is_integer = isinstance(channel_axis, Integral) and not isinstance(channel_axis, bool)
+    if axes < 3 or not is_integer or channel_axis not in places:
         raise ValueError(
             "channel_axis must be one of an image's three axes, such as -1 for (height, width, "
             f"channels) or -3 for (channels, height, width); got {channel_axis!r} for {axes} axes."
@@ -48,26 +69,63 @@ def _has_colours_last(channel_axis: Any) -> bool:
     return channel_axis in (-1, 2, 3)
 
 
-def _positions(channels: int, height: int, width: int, order: str) -> tuple[Array, int]:
-    """Return the amplitude that each channel of each pixel takes, and the number of amplitudes."""
-    rows, columns = qubits(height), qubits(width)
-    bits = list(range(rows + columns))
-    if one_of("order", order, _ORDERS) == "interleaved":
-        bits.sort(key=lambda bit: bit - rows if bit < rows else bit - rows - columns)
-    size = 1 << len(bits)
-    grid = np.arange(size).reshape((2,) * len(bits)).transpose(np.argsort(bits))
-    plane = grid.reshape(1 << rows, 1 << columns)[:height, :width]
-    return np.add.outer(size * np.arange(channels), plane), size << qubits(channels)
+def _wire_of_each_bit(row_bits: int, column_bits: int, order: str) -> Array:
+    """Return the wire of each bit of the row and then of the column, each from coarse to fine."""
+    if order == "row_major":
+        return np.arange(row_bits + column_bits)
+    if order == "interleaved":  # The highest powers of two come first; of equals, the row's.
+        powers = np.concatenate([np.arange(row_bits)[::-1], np.arange(column_bits)[::-1]])
+        bit_of_each_wire = np.argsort(-powers, kind="stable")
+        return np.argsort(bit_of_each_wire)
+    raise NotImplementedError(f"An image has no order {order!r}.")
+
+
+def _positions(channels: int, height: int, width: int, order: str) -> _Positions:
+    """Return the index of the amplitude that each channel of each pixel takes."""
+    row_bits = qubits(height)
+    column_bits = qubits(width)
+    wires = _wire_of_each_bit(row_bits, column_bits, one_of("order", order, _ORDERS))
+    plane_size = 2 ** len(wires)
+    by_wire = np.arange(plane_size).reshape((2,) * len(wires))
+    padded_plane = by_wire.transpose(wires).reshape(2**row_bits, 2**column_bits)
+    channel_starts = plane_size * np.arange(channels)
+    indices = np.add.outer(channel_starts, padded_plane[:height, :width])
+    return _Positions(indices, size=plane_size * 2 ** qubits(channels))
+
+
+def _is_frqi(encoding: Any) -> bool:
+    """Check an encoding, and tell whether it is "frqi" rather than "amplitude"."""
+    one_of("encoding", encoding, _ENCODINGS)
+    if encoding == "frqi":
+        return True
+    if encoding == "amplitude":
+        return False
+    raise NotImplementedError(f"An image has no encoding {encoding!r}.")
+
+
+def _type_name(dtype: Any) -> str:
+    """Return the name of NumPy's or torch's type, such as "uint8"."""
+    if isinstance(dtype, torch.dtype):
+        return str(dtype).removeprefix("torch.")
+    return dtype.name
 
 
 def _brightness(pixels: torch.Tensor, dtype: Any) -> torch.Tensor:
-    """Return pixels on the scale from 0 to 1, by the type in which they were given."""
-    kind = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype) else dtype.name
+    """Return pixels on the scale from 0 to 1, and refuse any outside it.
+
+    `dtype` is NumPy's or torch's type in which they were given. White is the largest value of an
+    integer type, and 1 for any other.
+    """
+    kind = _type_name(dtype)
     if pixels.is_complex():
         raise ValueError("encoding='frqi' takes real pixels; got complex ones.")
     white = np.iinfo(kind).max if "int" in kind else 1
-    low, high = map(float, pixels.detach().aminmax()) if pixels.numel() else (0, 0)
-    if 0 < high < 1 << 16 < white:
+    low = high = 0.0
+    if pixels.numel() > 0:
+        extremes = pixels.detach().aminmax()
+        low = float(extremes.min)
+        high = float(extremes.max)
+    if white > _SIXTEEN_BITS and 0 < high < _SIXTEEN_BITS:
         raise ValueError(
             f"encoding='frqi' divides pixels of type {kind} by {white:.3g}, which would make this "
             "image black. Cast it to uint8 or uint16, or divide it by the value of white."
@@ -110,23 +168,26 @@ def flatten_image(
     >>> mp.data.flatten_image([[0.0, 1.0]], encoding="frqi").round(10).tolist()
     [1.0, 0.0, 0.0, 1.0]
     """
-    is_frqi = one_of("encoding", encoding, _ENCODINGS) == "frqi"
+    is_frqi = _is_frqi(encoding)
     image = gathered("The image", image, colour=_has_colours_last(channel_axis))
     pixels = as_torch(numbers("The image", image))
-    given = tuple(pixels.shape)
+    given_shape = tuple(pixels.shape)
     if channel_axis is not None:
-        pixels = pixels.movedim(_channel_place(channel_axis, pixels.ndim), -3)
+        pixels = pixels.movedim(_channel_place(channel_axis, pixels.ndim), _FIRST)
     elif pixels.ndim >= 2:
-        pixels = pixels.unsqueeze(-3)
+        pixels = pixels.unsqueeze(_FIRST)
     if pixels.ndim < 3 or 0 in pixels.shape[-3:]:
-        raise ValueError(f"The image needs the axes (height, width); got {given}.")
+        raise ValueError(f"The image needs the axes (height, width); got {given_shape}.")
     *batch, channels, height, width = pixels.shape
-    positions, size = _positions(channels, height, width, order)
-    vector = pixels.new_zeros((*batch, size))
-    vector[..., torch.tensor(positions)] = _brightness(pixels, image.dtype) if is_frqi else pixels
+    positions = _positions(channels, height, width, order)
+    vector = pixels.new_zeros((*batch, positions.size))
+    indices = torch.tensor(positions.indices)
     if is_frqi:
-        turn = vector * (math.pi / 2)
-        vector = torch.cat([turn.cos(), turn.sin()], dim=-1)
+        vector[..., indices] = _brightness(pixels, image.dtype)
+        angles = vector * (math.pi / 2)
+        vector = torch.cat([angles.cos(), angles.sin()], dim=-1)
+    else:
+        vector[..., indices] = pixels
     return vector if isinstance(image, torch.Tensor) else as_numpy(vector)
 
 
@@ -157,10 +218,11 @@ def unflatten_image(
     >>> mp.data.unflatten_image([1, 2, 3, 0], (1, 3)).tolist()
     [[1.0, 2.0, 3.0]]
     """
-    is_frqi = one_of("encoding", encoding, _ENCODINGS) == "frqi"
+    is_frqi = _is_frqi(encoding)
     amplitudes = as_torch(numbers("The vector", gathered("The vector", vector)))
     sides = [whole("Each entry of shape", side) for side in np.atleast_1d(shape)]
-    if len(sides) != (2 if channel_axis is None else 3):
+    image_axes = 2 if channel_axis is None else 3
+    if len(sides) != image_axes:
         raise ValueError(
             "shape must be one image's (height, width), with its channels among them exactly if "
             f"there is a channel_axis; got {shape} and channel_axis={channel_axis}."
@@ -170,30 +232,41 @@ def unflatten_image(
             "Behind two axes of a batch, channel_axis=2 may mean the last entry of shape or the "
             "first. Give -1 for the last, or -3 for the first."
         )
-    place = None if channel_axis is None else _channel_place(channel_axis, amplitudes.ndim + 2)
-    channels = 1 if place is None else sides.pop(place)
-    positions, size = _positions(channels, sides[0], sides[1], order)
-    if amplitudes.shape[-1:] != (size << is_frqi,):
+    place = None
+    channels = 1
+    if channel_axis is not None:
+        batch_axes = amplitudes.ndim - 1
+        place = _channel_place(channel_axis, batch_axes + image_axes)
+        channels = sides.pop(place)
+    height, width = sides
+    positions = _positions(channels, height, width, order)
+    length = 2 * positions.size if is_frqi else positions.size
+    if amplitudes.shape[-1:] != (length,):
         raise ValueError(
-            f"An image of shape {shape} takes a vector of {size << is_frqi} amplitudes with "
+            f"An image of shape {shape} takes a vector of {length} amplitudes with "
             f"encoding={encoding!r} and channel_axis={channel_axis}; got shape "
             f"{tuple(amplitudes.shape)}."
         )
     if is_frqi:
         cos, sin = amplitudes.abs().chunk(2, dim=-1)
         amplitudes = torch.atan2(sin, cos) / (math.pi / 2)
-    pixels = amplitudes[..., torch.tensor(positions)]
-    pixels = pixels.squeeze(-3) if place is None else pixels.movedim(-3, place)
+    channels_first = amplitudes[..., torch.tensor(positions.indices)]
+    if place is None:
+        pixels = channels_first.squeeze(_FIRST)
+    else:
+        pixels = channels_first.movedim(_FIRST, place)
     return pixels if isinstance(vector, torch.Tensor) else as_numpy(pixels)
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:
+    """Tell whether a shape has one axis, or is that of a row or a column."""
     return len(shape) == 1 or (len(shape) == 2 and 1 in shape)
 
 
 def as_vector(sample: Any) -> Any:
     """Return a sample as it is, if it has one axis, or is a row or a column."""
-    if not _is_vector(shape := tuple(np.shape(sample))):
+    shape = tuple(np.shape(sample))
+    if not _is_vector(shape):
         raise ValueError(
             f"It has shape {shape}, but a batch of vectors has the axes (samples, features). Put "
             "a single vector in a list, and turn images into vectors by flatten_image."
@@ -220,8 +293,12 @@ def from_vectors(
     >>> [state.to_vector().round(2).tolist() for state in mp.data.from_vectors([[3, 4], [0, 2]])]
     [[0.6, 0.8], [0.0, 1.0]]
     """
-    limits = truncation(max_bond, max_error)
-    return list(each(batch, lambda sample: MPS.from_vector(as_vector(sample), *limits)))
+    max_bond, max_error = truncation(max_bond, max_error)
+
+    def state(sample: Any) -> MPS:
+        return MPS.from_vector(as_vector(sample), max_bond, max_error)
+
+    return list(each(batch, state))
 
 
 def from_image(
@@ -249,10 +326,12 @@ def from_image(
     image = as_array("The image", image, colour=_has_colours_last(channel_axis))
     vector = flatten_image(image, order=order, encoding=encoding, channel_axis=channel_axis)
     if not _is_vector(tuple(vector.shape)):
+        batch_axes = vector.ndim - 1
+        image_axes = 2 if channel_axis is None else 3
         raise ValueError(
             "One image has the axes (height, width), and one more only if channel_axis names it: "
             "-1 for (height, width, channels), -3 for (channels, height, width). This has "
-            f"{vector.ndim + 1 + (channel_axis is not None)} axes. A batch has one more, in front, "
+            f"{batch_axes + image_axes} axes. A batch has one more, in front, "
             "and goes to from_images."
         )
     return MPS.from_vector(as_precise(vector, image), max_bond, max_error)
@@ -280,10 +359,14 @@ def from_images(
     >>> [state.max_bond for state in mp.data.from_images([np.ones((8, 8)), np.tri(8)])]
     [1, 3]
     """
-    limits = truncation(max_bond, max_error)
-    place = None if channel_axis is None else _channel_place(channel_axis, 4)
+    max_bond, max_error = truncation(max_bond, max_error)
+    place = None
+    if channel_axis is not None:
+        place = _channel_place(channel_axis, axes=4)  # the batch's one, and an image's three
 
     def state(image: Any) -> MPS:
-        return from_image(image, *limits, order=order, encoding=encoding, channel_axis=place)
+        return from_image(
+            image, max_bond, max_error, order=order, encoding=encoding, channel_axis=place
+        )
 
     return list(each(batch, state, colour=_has_colours_last(place)))

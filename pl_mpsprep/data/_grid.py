@@ -1,0 +1,179 @@
+"""A grid of bins over a domain, and a function on it.
+
+A point is a row with the number of its bin in each variable, so points are (points, variables).
+Each wire holds one bit of one of those numbers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pl_mpsprep._checks import one_of, whole
+from pl_mpsprep._linalg import Array
+
+_MAX_BITS = 52  # of one variable; double precision could not tell finer bins apart
+_MAX_WIRES = 512  # so that the number of bins stays well within double precision
+_CHUNK = 2**18  # points that the user's function gets in one call
+
+
+class _Wire(NamedTuple):
+    """The bit of value 2^power in the number of a variable's bin."""
+
+    variable: int
+    power: int
+
+
+class Survey(NamedTuple):
+    """Points all over a grid, whose bits are every head followed by every tail."""
+
+    points: Array  # (heads · tails, variables)
+    heads: Array  # the bits of the wires before a cut, (heads, wires)
+    tails: Array  # and those of the wires after it, (tails, wires)
+
+
+class Grid:
+    """The bins of a domain, and the bit that each wire stands for.
+
+    Attributes:
+        low, high, step: for each variable, the ends of the domain and the width of a bin.
+        bits: for each variable, the number of its wires.
+        width: the number of all the wires.
+        variables, powers: wire k holds the bit of value 2^powers[k] of variable variables[k].
+        weights: (wires, variables), so that a point is its wires' bits @ weights.
+    """
+
+    def __init__(self, domain: Any, bits: Any, order: str) -> None:
+        self.low, self.high = _checked_domain(domain)
+        counts = _checked_bits(bits, len(self.low))
+        wires = _wires(counts, one_of("order", order, ("row_major", "interleaved")))
+        self.variables = np.array([wire.variable for wire in wires])
+        self.powers = np.array([wire.power for wire in wires])
+        self.bits = np.array(counts)
+        self.width = len(wires)
+        self.step = (self.high - self.low) / 2.0**self.bits
+        self.weights = np.zeros((self.width, len(counts)), int)
+        self.weights[np.arange(self.width), self.variables] = 2**self.powers
+
+    def middles(self, points: Array) -> Array:
+        """Return the coordinates of the middle of each point's bin."""
+        return self.low + (points + 0.5) * self.step
+
+    def bits_of(self, points: Array) -> Array:
+        """Return the bit that each point has on each wire, (points, wires)."""
+        shifted = points[:, self.variables] >> self.powers
+        return shifted & 1
+
+    def clipped(self, points: Array) -> Array:
+        """Return the points of the grid for real numbers of bins, which may lie outside it."""
+        return points.clip(0, 2.0**self.bits - 1).astype(int)
+
+    def near(self, points: Array, rng: Generator) -> Array:
+        """Move each point by a random step of any scale, from one bin to the whole domain."""
+        scales = 2.0 ** (rng.random((len(points), 1)) * self.bits)
+        moves = np.rint(scales * rng.normal(size=points.shape))
+        return self.clipped(points + moves)
+
+    def survey(self, depth: int, rng: Generator) -> Survey:
+        """Return a random point in each of 2^depth equal cells.
+
+        The `depth` coarsest wires take all their values, half of them in the heads and half in the
+        tails. With every wire among them, the points are the whole grid, in the state's order.
+        """
+        fineness = self.bits[self.variables] - self.powers
+        coarsest = np.sort(np.argsort(fineness, kind="stable")[:depth])
+        in_heads, in_tails = np.split(coarsest, [depth // 2])
+        cut = in_tails[0]
+        heads = self._all_values_of(in_heads, rng)[:, :cut]
+        tails = self._all_values_of(in_tails, rng)[:, cut:]
+        head_points = heads @ self.weights[:cut]
+        tail_points = tails @ self.weights[cut:]
+        points = head_points[:, None] + tail_points
+        return Survey(points.reshape(-1, len(self.bits)), heads, tails)
+
+    def _all_values_of(self, wires: Array, rng: Generator) -> Array:
+        """Return a row of bits for each value of some wires, in order. Other bits are random."""
+        count = 2 ** len(wires)
+        bits = rng.integers(2, size=(count, self.width))
+        bits[:, wires] = np.indices([2] * len(wires)).reshape(-1, count).T
+        return bits
+
+
+def _checked_domain(domain: Any) -> tuple[Array, Array]:
+    """Return the low ends and the high ends of one pair (low, high), or of several."""
+    try:
+        low, high = np.array(domain, float, ndmin=2).T
+    except (TypeError, ValueError):
+        is_valid = False
+    else:
+        is_list_of_pairs = low.ndim == 1 and low.size > 0
+        is_finite = np.isfinite([low, high]).all()
+        is_valid = bool(is_list_of_pairs and is_finite and (low < high).all())
+    if not is_valid:
+        raise ValueError(f"domain must be finite pairs (low, high), low first; got {domain!r}.")
+    return low, high
+
+
+def _checked_bits(bits: Any, variables: int) -> list[int]:
+    """Return the number of bits of each variable, from one number for all or one for each."""
+    given = bits if np.ndim(bits) > 0 else [bits] * variables
+    counts = [whole("bits", count) for count in given]
+    if len(counts) != variables or max(counts) > _MAX_BITS or sum(counts) > _MAX_WIRES:
+        raise ValueError(
+            f"bits is at most {_MAX_BITS} for each variable, and {_MAX_WIRES} in all; got {bits!r}."
+        )
+    return counts
+
+
+def _wires(counts: list[int], order: str) -> list[_Wire]:
+    """Return what each wire stands for, coarsest first, given each variable's bit count."""
+    wires = []
+    for variable, count in enumerate(counts):
+        wires += [_Wire(variable, power) for power in reversed(range(count))]
+    if order == "row_major":
+        return wires
+    if order == "interleaved":
+        return sorted(wires, key=lambda wire: -wire.power)
+    raise NotImplementedError(f"A grid has no order {order!r}.")
+
+
+@dataclass(frozen=True)
+class GridFunction:
+    """The amplitudes that a user wants on a grid, not normalised. Calling it checks the values."""
+
+    name: str  # what errors call it
+    grid: Grid
+    unchecked: Callable[[Array], Any]  # from points to a value for each
+    hints: Array  # points that are drawn from the squared amplitudes, or none
+    mass: float = 0  # the sum of the squared amplitudes over the grid, or 0 if that is unknown
+
+    def __call__(self, points: Array) -> Array:
+        """Return the value at each point in double precision, and refuse all but finite numbers."""
+        chunks = np.split(points, range(_CHUNK, len(points), _CHUNK))
+        return np.concatenate([self._checked_values(chunk) for chunk in chunks])
+
+    def not_all_zero(self, points: Array) -> Array:
+        """Return the value at each point, and refuse a function that is zero at all of them."""
+        values = self(points)
+        if not values.any():
+            raise ValueError(
+                f"The {self.name} is zero at all {len(points):,} points tried in the domain."
+            )
+        return values
+
+    def _checked_values(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.unchecked(points))
+        is_numeric = values.dtype.kind in "biufc"  # Boolean, integer, real or complex
+        if values.shape != (len(points),) or not is_numeric:
+            raise ValueError(
+                f"The {self.name} must give {len(points)} numbers, one a point; got the shape "
+                f"{values.shape} of {values.dtype}."
+            )
+        is_bad = ~np.isfinite(values)
+        if is_bad.any():
+            point = self.grid.middles(points[is_bad][0]).tolist()
+            raise ValueError(f"The {self.name} gives {values[is_bad][0]} at the point {point}.")
+        return values.astype(complex if np.iscomplexobj(values) else float)
