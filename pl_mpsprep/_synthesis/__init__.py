@@ -1,5 +1,12 @@
 """Isometries, dampings and reflections as CNOTs and one-qubit rotations.
 
-`isometry` takes a `target`, has it solved by `fitted` or `analytic`, and checks the result. Those
-two and `reflection` write a `Draft`, which `gates` finishes into the `Gates` that all else reads.
+target         what an isometry's gates have to do
+isometry       chooses a method for a target, and checks the result; also dampings
+numerical      one method: try patterns of CNOTs, and solve for the one-qubit gates between them
+cnot_patterns  those patterns
+tables         a pattern's matrix and its Jacobian, by index tables
+analytic       the other method: split a matrix by recursion into small unitaries
+cartan         a unitary on two wires, in closed form
+reflection     a phase on |0…0> alone
+gates          the `Draft` that all of these write, and the finished `Gates` that all else reads
 """
