@@ -8,7 +8,7 @@ The complex pattern loses no freedom. Of three Euler rotations after a CNOT, the
 it (Z with the control, X with the target) and joins the gates before. On |0> it is only a phase.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,9 @@ import numpy as np
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._synthesis.gates import Gate, Gates, euler_angles, rotation
 
-_SIDE_BY_SIDE = 1 << 15  # amplitudes that stay in the cache
+_SIDE_BY_SIDE = 2**15  # the amplitudes of a batch of states that stays in the processor's cache
+
+_NameAndWires = tuple[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,27 @@ class Ansatz:
     @property
     def size(self) -> int:
         """The number of angles."""
-        return (self.width + 2 * len(self.cnots)) * (1 if self.is_real else 2)
+        one_qubit_gates = self.width + 2 * len(self.cnots)
+        angles_each = 1 if self.is_real else 2
+        return one_qubit_gates * angles_each
 
     @cached_property
-    def pattern(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    def pattern(self) -> tuple[_NameAndWires, ...]:
         """The name and wires of every gate, in order. Each but a CNOT takes the next angle."""
-
-        def turns(wire: int, axis: str) -> Iterator[tuple[str, tuple[int, ...]]]:
-            return ((name, (wire,)) for name in (("RY",) if self.is_real else ("RY", axis)))
-
-        pattern = [turn for wire in range(self.width) for turn in turns(wire, "RZ")]
+        pattern: list[_NameAndWires] = []
+        for wire in range(self.width):
+            pattern += self._rotations(wire, "RZ")
         for control, target in self.cnots:
-            pattern += [("CNOT", (control, target)), *turns(control, "RZ"), *turns(target, "RX")]
+            pattern.append(("CNOT", (control, target)))
+            pattern += self._rotations(control, "RZ")
+            pattern += self._rotations(target, "RX")
         return tuple(pattern)
+
+    def _rotations(self, wire: int, axis: str) -> list[_NameAndWires]:
+        """Return one of the pattern's one-qubit gates: RY, and then `axis` unless it is real."""
+        if self.is_real:
+            return [("RY", (wire,))]
+        return [("RY", (wire,)), (axis, (wire,))]
 
     def gates(self, angles: Array) -> Gates:
         """Return the circuit at `size` angles. Rotations by zero are kept."""
@@ -56,19 +66,25 @@ class Ansatz:
 
     def filled(self, angles: Iterable[Any]) -> Gates:
         """Return the circuit with angles of any type, such as those that train, or batches."""
-        values = iter(angles)
-        gates = (
-            Gate(name, on, 0.0 if name == "CNOT" else next(values)) for name, on in self.pattern
-        )
+        remaining = iter(angles)
+        gates = []
+        for name, wires in self.pattern:
+            if name == "CNOT":
+                gates.append(Gate(name, wires))
+            else:
+                gates.append(Gate(name, wires, next(remaining)))
         return Gates(self.width, tuple(gates), order=self.order)
 
     def states(self, angles: Array) -> Array:
-        """Return the state vector of each row of angles."""
-        vectors = np.zeros((len(angles), 1 << self.width), float if self.is_real else complex)
+        """Return the state vector of each row of angles, as rows."""
+        dtype = float if self.is_real else complex
+        vectors = np.zeros((len(angles), 2**self.width), dtype)
         vectors[:, 0] = 1
-        for first in range(0, len(angles), size := max(1, _SIDE_BY_SIDE >> self.width)):
-            rows = slice(first, first + size)
-            states = self.filled(angles[rows].T).apply(vectors[rows].T).T
+        batch_size = max(1, _SIDE_BY_SIDE // 2**self.width)
+        for first in range(0, len(angles), batch_size):
+            rows = slice(first, first + batch_size)
+            batched_gates = self.filled(angles[rows].T)
+            states = batched_gates.apply(vectors[rows].T).T
             vectors[rows] = states.real if self.is_real else states
         return vectors
 
@@ -81,34 +97,48 @@ class Ansatz:
         """
         rotations = [gate for gate in gates.gates if gate.name != "CNOT"]
         only_ry = all(gate.name == "RY" for gate in rotations)
+        if is_real is None:
+            is_real = only_ry
         if is_real and not only_ry:
             raise ValueError("A real layout has only RY and CNOT, but these gates have RX or RZ.")
         cnots = tuple((int(control), int(target)) for control, target in gates.cnots)
-        ansatz = cls(gates.width, cnots, only_ry if is_real is None else is_real, gates.order)
-        if tuple(gate[:2] for gate in gates.gates) == ansatz.pattern:
+        ansatz = cls(gates.width, cnots, is_real, gates.order)
+        own_pattern = tuple((gate.name, gate.wires) for gate in gates.gates)
+        if own_pattern == ansatz.pattern:
             return ansatz, np.array([gate.angle for gate in rotations], float)
-        return ansatz, _angles(gates, ansatz.is_real)
+        return ansatz, _pattern_angles(gates, is_real)
 
 
-def _angles(gates: Gates, is_real: bool) -> Array:
-    """Return the angles of a pattern, from the last gate to the first."""
-    later = [np.eye(2, dtype=complex)] * gates.width
+def _pattern_angles(gates: Gates, is_real: bool) -> Array:
+    """Return the angles at which the pattern of some gates' CNOTs makes their state.
+
+    It works from the last gate to the first, since each one-qubit gate hands its first Euler
+    rotation back through the CNOT before it.
+    """
+    # For each wire, the product of the later rotations that have no angles yet.
+    unsettled = [np.eye(2, dtype=complex)] * gates.width
     backwards: list[float] = []
 
     def settle(wire: int, axis: str) -> None:
+        matrix = unsettled[wire]
         if is_real:
-            first, turns = 0.0, [2 * np.arctan2(*later[wire][::-1, 0].real)]
+            cos, sin = matrix[:, 0].real
+            backwards.append(2 * np.arctan2(sin, cos))
+            handed_back = 0.0
         else:
-            _, first, *turns = euler_angles(later[wire].ravel().tolist(), axis)
-        backwards.extend(reversed(turns))
-        later[wire] = rotation(axis, first)
+            euler = euler_angles(matrix.ravel().tolist(), axis)
+            backwards.extend([euler.last, euler.middle])
+            handed_back = euler.first
+        unsettled[wire] = rotation(axis, handed_back)
 
     for name, wires, angle in reversed(gates.gates):
         if name == "CNOT":
-            settle(wires[1], "RX")
-            settle(wires[0], "RZ")
+            control, target = wires
+            settle(target, "RX")
+            settle(control, "RZ")
         else:
-            later[wires[0]] = later[wires[0]] @ rotation(name, angle)
+            wire = wires[0]
+            unsettled[wire] = unsettled[wire] @ rotation(name, angle)
     for wire in reversed(range(gates.width)):
         settle(wire, "RZ")
     return np.array(backwards[::-1])

@@ -6,13 +6,14 @@ allow for it. Usually the earlier piece chooses.
 
 That fails where a piece leaves its bond in nearly a subspace, as the steps of a weakly entangled
 state do. A frame then hardly acts on the other levels, so it saves fewer parameters than were
-counted on, and the fit stalls. A frame on a piece's input acts fully whatever the piece is, so from
-such a piece on, each later piece chooses, from the last one back.
+counted on, and the solver stalls. A frame on a piece's input acts fully whatever the piece is, so
+from such a piece on, each later piece chooses, from the last one back.
 """
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from pl_mpsprep._circuit.description import (
     Reflection,
     Step,
     leaves,
+    unhandled,
 )
 from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
 from pl_mpsprep._pickling import stored_as
@@ -34,7 +36,10 @@ from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target, is_weak
 from pl_mpsprep._workers import mapped
 
-_LEAST_WIDTH = 4  # narrower pieces refit in no time, and have patterns of their own
+_LEAST_WIDE = 4  # wires; narrower pieces are solved anew in no time, and have patterns of their own
+
+_Frames = dict[tuple[int, ...], Array]
+"""The frames that earlier pieces have left and no piece has yet undone, by their wires."""
 
 
 class TooWide(Refusal):
@@ -45,7 +50,9 @@ def unitary_of(piece: Isometry | Damping) -> Array:
     """Return a piece as a unitary on its own wires."""
     if isinstance(piece, Damping):
         return dilation(piece.amplitudes)
-    return _target(piece, piece.matrix).unitary()
+    if isinstance(piece, Isometry):
+        return _target(piece.shape, piece.matrix).unitary()
+    raise unhandled(piece, "unitary_of")
 
 
 @stored_as("Compiler")
@@ -53,7 +60,9 @@ class Compiler:
     """The gates of a circuit, made on first use."""
 
     def __init__(self, circuit: Circuit, style: Style, executor: Executor | None = None) -> None:
-        self.circuit, self.style, self._executor = circuit, style, executor
+        self.circuit = circuit
+        self.style = style
+        self._executor = executor
         self._unitaries: dict[object, Array] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -64,134 +73,196 @@ class Compiler:
 
     @cached_property
     def spans(self) -> dict[object, int]:
-        """For each piece, the wires of the widest piece in its unit."""
-        spans: dict[object, int] = {}
+        """For each piece, how many wires the widest piece in its unit has."""
+        unit_widths: dict[object, int] = {}
         for unit in self.circuit.units:
             widest = max((len(step.wires) for step in unit), default=0)
-            spans.update((step.operation, widest) for step in unit)
-        return spans
+            for step in unit:
+                unit_widths[step.operation] = widest
+        return unit_widths
 
     @cached_property
     def pieces(self) -> dict[object, Gates]:
         """The gates of each isometry and damping."""
-        if (widest := max(self.spans.values(), default=0)) > MAX_WIDTH:
+        widest = max(self.spans.values(), default=0)
+        if widest > MAX_WIDTH:
             raise TooWide(
                 f"Synthesis is limited to pieces on {MAX_WIDTH} wires, and this circuit has one on "
                 f"{widest}. Simulators run it as it is; for gates, pass min_fidelity, or compress "
                 "the state by MPS.compress."
             )
-        units, task = self.circuit.units, partial(_compile_unit, style=self.style)
-        compiled = mapped(task, units, self._executor, "Synthesising", "piece")
-        return dict(zip((step.operation for unit in units for step in unit), compiled, strict=True))
+        units = self.circuit.units
+        compile_unit = partial(_compile_unit, style=self.style)
+        compiled = mapped(compile_unit, units, self._executor, "Synthesising", "piece")
+        pieces = [step.operation for unit in units for step in unit]
+        return dict(zip(pieces, compiled, strict=True))
 
     def unitary(self, piece: Isometry | Damping) -> Array:
         """Return a matrix that simulators apply in place of a piece's gates.
 
-        It leaves no frame, so it must not be mixed with gates of the same unit. It is padded to
-        the unit's span, so that a rule which lowers operators by their size takes all or none.
+        It leaves no frame, so it must not be mixed with gates of the same unit. It is padded to the
+        unit's widest piece, so that a rule which lowers operators by their size takes all or none.
         """
         if piece not in self._unitaries:
             self._unitaries[piece] = widened(unitary_of(piece), self.spans[piece])
         return self._unitaries[piece]
 
     def gates(self, step: Step) -> Gates:
-        """Return the gates of an innermost step other than a herald, on its own wires."""
+        """Return the gates of an innermost step, on its own wires. A herald or tangent has none."""
         leaf = step.operation
         if isinstance(leaf, Fixed):
             gates = leaf.gates
         elif isinstance(leaf, Reflection):
             gates = reflection(leaf.phase, leaf.size, leaf.clean, leaf.borrowed)
-        else:
+        elif isinstance(leaf, Isometry | Damping):
             gates = self.pieces[leaf]
+        else:
+            raise unhandled(leaf, "Compiler.gates")
         return gates.inverse() if step.inverse else gates
 
     def all_gates(self) -> Gates:
         """Return the gates of a circuit that holds no herald, with their order of contraction."""
-        return self.circuit.fitted_gates or self.joined(self.circuit.steps, self.circuit.width)
+        fitted_gates = self.circuit.fitted_gates
+        if fitted_gates is not None:
+            return fitted_gates
+        return self.joined(self.circuit.steps, self.circuit.width)
 
     def joined(self, steps: Sequence[Step], width: int) -> Gates:
-        """Return the gates of steps that hold no herald, as one list."""
+        """Return the gates of steps that hold no herald, as one list on `width` wires."""
         gates: list[Gate] = []
         phases = []
         for step in leaves(steps):
-            part = self.gates(step)
-            phases.append(part.phase)
-            for name, wires, angle in part.gates:
+            own = self.gates(step)
+            phases.append(own.phase)
+            for name, wires, angle in own.gates:
                 gates.append(Gate(name, tuple(step.wires[k] for k in wires), angle))
         return Gates(width, tuple(gates), float(np.sum(phases)))
 
 
-def _target(piece: Isometry, matrix: Array, *, line: bool = False) -> Target:
-    """Return what gates have to do for a piece whose matrix is now `matrix`."""
-    inputs = support(matrix)
-    shape = piece.shape._replace(rank=inputs.shape[1], line=line)
-    return Target(shape, spread(inputs, shape.inputs, shape.width), matrix @ inputs)
-
-
-def _is_wide_fit(shape: Shape, style: Style) -> bool:
-    return shape.width >= _LEAST_WIDTH and is_numerical(shape, style.synthesis)
-
-
-def _turning_point(unit: Sequence[Step], style: Style) -> int:
-    """Return the first piece that leaves its frame to the next, or else the last piece."""
-    turn = len(unit) - 1
-    for number in reversed(range(turn)):
-        (piece, wires, _), (later, places, _) = unit[number : number + 2]
-        if not (isinstance(piece, Isometry) and isinstance(later, Isometry)):
-            break
-        shape = later.shape
-        handed = [{wires[k] for k in register} for register in piece.shape.registers]
-        is_linked = not piece.shape.free_phases and handed == [{places[k] for k in shape.inputs}]
-        if not (is_linked and (_is_wide_fit(shape, style) or len(shape.inputs) == shape.width)):
-            break
-        alone = piece.shape._replace(free=())
-        if _is_wide_fit(alone, style) and is_weak(piece.shape, piece.matrix):
-            turn = number
-    return turn
-
-
-def _backwards(steps: Sequence[Step], style: Style) -> tuple[list[Gates], Array]:
-    """Return the gates of all pieces but the first, and the matrix that this one is left with."""
-    pieces = [step.operation for step in steps if isinstance(step.operation, Isometry)]
-    matrix, result = pieces[-1].matrix, list[Gates]()
-    for number in reversed(range(1, len(steps))):
-        target = _target(pieces[number], matrix, line=style.line)
-        width, inputs, rank, *_ = target.shape
-        if len(inputs) == width:
-            gates, frame, inputs = Gates(width, ()), target.unitary(), tuple(range(width))
-        else:
-            free = (Register(inputs, rank),)
-            shape = Shape(width, tuple(range(width)), rank, free, line=style.line)
-            inverse = Target(shape, target.image, target.source)
-            undoing, (frame,) = synthesise(inverse, style.synthesis, number)
-            gates = undoing.inverse()
-        places = [list(steps[number - 1].wires).index(steps[number].wires[k]) for k in inputs]
-        matrix, result = apply_on(frame, places, pieces[number - 1].matrix), [gates, *result]
-    return result, matrix
+def _target(shape: Shape, matrix: Array, *, line: bool = False) -> Target:
+    """Return what gates have to do for an isometry's matrix, on just the inputs that it keeps."""
+    kept_inputs = support(matrix)
+    source = spread(kept_inputs, shape.inputs, shape.width)
+    image = matrix @ kept_inputs
+    return Target(shape._replace(rank=kept_inputs.shape[1], line=line), source, image)
 
 
 def _compile_unit(unit: Sequence[Step], style: Style) -> Iterator[Gates]:
-    """Yield the gates of each step. Each piece first undoes the frames left on its inputs."""
-    frames: dict[tuple[int, ...], Array] = {}
-    turn, later = _turning_point(unit, style), list[Gates]()
-    for seed, (piece, wires, _) in enumerate(unit[: turn + 1]):
+    """Yield the gates of each step. Each piece first undoes the frames left on its inputs.
+
+    A piece's place in the unit is the seed of its synthesis.
+    """
+    frames: _Frames = {}
+    turning_point = _turning_point(unit, style)
+    later_gates: list[Gates] = []
+    for place, step in enumerate(unit[: turning_point + 1]):
+        piece = step.operation
         if isinstance(piece, Damping):
             # The frame before a damping is diagonal, so it passes through.
             yield damping(piece.amplitudes, line=style.line)
         elif isinstance(piece, Isometry):
-            if seed == turn < len(unit) - 1:
-                later, matrix = _backwards(unit[turn:], style)
+            is_last = place == len(unit) - 1
+            if place == turning_point and not is_last:
+                later_gates, matrix = _compile_backwards(unit[turning_point:], style)
                 piece = Isometry(matrix, piece.shape._replace(free=()))
-            inputs = [wires[k] for k in piece.shape.inputs]
-            undoing = dagger(piece.matrix)
-            for register in [frame for frame in frames if set(frame) & set(inputs)]:
-                positions = [inputs.index(wire) for wire in register]
-                undoing = apply_on(frames.pop(register), positions, undoing)
-            target = _target(piece, dagger(undoing), line=style.line)
-            gates, left = synthesise(target, style.synthesis, seed)
-            for register, frame in zip(piece.shape.registers, left):
-                frames[tuple(wires[k] for k in register)] = frame
-            yield gates
-    yield from later
+            yield _compile_isometry(piece, step.wires, frames, style, seed=place)
+        else:
+            raise unhandled(piece, "The synthesis of a unit")
+    yield from later_gates
     if frames:
         raise ArithmeticError(f"No later piece undoes the frames on wires {list(frames)}.")
+
+
+def _compile_isometry(
+    piece: Isometry, wires: Sequence[int], frames: _Frames, style: Style, seed: int
+) -> Gates:
+    """Return the gates of an isometry on some wires, and bring `frames` up to date.
+
+    The gates undo the frames that lie on its inputs, and leave new ones on its free registers.
+    """
+    input_wires = [wires[k] for k in piece.shape.inputs]
+    # The gates must do matrix · frame†, which is the adjoint of frame · matrix†.
+    adjoint = dagger(piece.matrix)
+    for frame_wires in list(frames):
+        if not set(frame_wires).isdisjoint(input_wires):
+            positions = [input_wires.index(wire) for wire in frame_wires]
+            adjoint = apply_on(frames.pop(frame_wires), positions, adjoint)
+    target = _target(piece.shape, dagger(adjoint), line=style.line)
+    gates, new_frames = synthesise(target, style.synthesis, seed)
+    for register, frame in zip(piece.shape.registers, new_frames):
+        frames[tuple(wires[k] for k in register)] = frame
+    return gates
+
+
+def _turning_point(unit: Sequence[Step], style: Style) -> int:
+    """Return the place of the first piece that leaves its frame to the next, or else the last."""
+    turning_point = len(unit) - 1
+    for place in reversed(range(len(unit) - 1)):
+        step = unit[place]
+        if not _later_may_choose_frame(step, unit[place + 1], style):
+            break
+        piece = _isometry_of(step)
+        without_frame = piece.shape._replace(free=())
+        if _is_wide_and_numerical(without_frame, style) and is_weak(piece.shape, piece.matrix):
+            turning_point = place
+    return turning_point
+
+
+def _later_may_choose_frame(earlier: Step, later: Step, style: Style) -> bool:
+    """Tell whether one piece's frame lies on just the inputs of the next, which could choose it."""
+    if not (isinstance(earlier.operation, Isometry) and isinstance(later.operation, Isometry)):
+        return False
+    earlier_shape = earlier.operation.shape
+    later_shape = later.operation.shape
+    if earlier_shape.free_phases or len(earlier_shape.registers) != 1:
+        return False
+    frame_wires = {earlier.wires[k] for k in earlier_shape.registers[0]}
+    input_wires = {later.wires[k] for k in later_shape.inputs}
+    if frame_wires != input_wires:
+        return False
+    is_unitary = len(later_shape.inputs) == later_shape.width
+    return is_unitary or _is_wide_and_numerical(later_shape, style)
+
+
+def _is_wide_and_numerical(shape: Shape, style: Style) -> bool:
+    return shape.width >= _LEAST_WIDE and is_numerical(shape, style.synthesis)
+
+
+def _isometry_of(step: Step) -> Isometry:
+    """Return the operation of a step that must be an isometry."""
+    if not isinstance(step.operation, Isometry):
+        raise unhandled(step.operation, "Handing a frame back")
+    return step.operation
+
+
+def _compile_backwards(steps: Sequence[Step], style: Style) -> tuple[list[Gates], Array]:
+    """Synthesise isometries from the last to the second, each choosing the frame on its inputs.
+
+    Return their gates in the order of time, and the first one's matrix with the frame that it must
+    then make.
+    """
+    matrix = _isometry_of(steps[-1]).matrix
+    backwards = []
+    for seed, (earlier, later) in reversed(list(enumerate(pairwise(steps), start=1))):
+        target = _target(_isometry_of(later).shape, matrix, line=style.line)
+        gates, frame, frame_wires = _with_frame_on_inputs(target, style, seed)
+        backwards.append(gates)
+        positions = [list(earlier.wires).index(later.wires[k]) for k in frame_wires]
+        matrix = apply_on(frame, positions, _isometry_of(earlier).matrix)
+    return backwards[::-1], matrix
+
+
+def _with_frame_on_inputs(
+    target: Target, style: Style, seed: int
+) -> tuple[Gates, Array, tuple[int, ...]]:
+    """Return gates U, a frame and the frame's wires, with U @ frame @ source = image."""
+    shape = target.shape
+    all_wires = tuple(range(shape.width))
+    if len(shape.inputs) == shape.width:  # a unitary is all frame
+        return Gates(shape.width, ()), target.unitary(), all_wires
+    # Synthesis leaves frames on outputs, so it is given the inverse.
+    free = (Register(shape.inputs, shape.rank),)
+    inverse_shape = Shape(shape.width, all_wires, shape.rank, free, line=style.line)
+    inverse = Target(inverse_shape, source=target.image, image=target.source)
+    undoing, (frame,) = synthesise(inverse, style.synthesis, seed)
+    return undoing.inverse(), frame, shape.inputs

@@ -19,7 +19,10 @@ from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.target import Shape
 
-_TAIL_TERMS = 4096
+_LEAST_LOG = -700  # of a probability whose reciprocal is safely a float
+_ALMOST_CERTAIN = 1 - 1e-16  # the largest float below 1, so that failing has a logarithm
+_TAIL_LOG = 30  # a sum over tries stops where the chance of needing more is exp(-30)
+_TAIL_TERMS = 4096  # the most terms of that sum
 
 
 @stored_as("Isometry")
@@ -79,6 +82,14 @@ FITTED = "FittedCircuit"
 """The one stage of a circuit that was fitted to the whole state, and is all fixed gates."""
 
 Leaf = Isometry | Damping | Reflection | Fixed | Tangent | Herald
+"""An innermost operation: one that holds no steps."""
+
+
+def unhandled(operation: object, where: str) -> NotImplementedError:
+    """Return the error for a kind of step that some part of the library has no rule for."""
+    return NotImplementedError(
+        f"{where} has no rule for a step of kind {type(operation).__name__}."
+    )
 
 
 @stored_as("Step")
@@ -102,7 +113,10 @@ class Routine:
 @stored_as("Amplified")
 @dataclass(frozen=True, eq=False)
 class Amplified:
-    """The body U, then `rounds` times: reflect the ancillas, U†, reflect the fresh wires, U."""
+    """The body U, then `rounds` times: reflect the ancillas, U†, reflect the fresh wires, U.
+
+    `ancillas` and `fresh` are those two reflections. The fresh wires are those that start in |0>.
+    """
 
     body: Step
     ancillas: Step
@@ -113,21 +127,32 @@ class Amplified:
     def steps(self) -> tuple[Step, ...]:
         """The calls, in order."""
         undo = self.body._replace(inverse=True)
-        return (self.body, *(self.ancillas, undo, self.fresh, self.body) * self.rounds)
+        one_round = (self.ancillas, undo, self.fresh, self.body)
+        return (self.body,) + one_round * self.rounds
 
 
 def amplification_gain(gram: Any, identity: Any, phases: tuple[float, float], rounds: int) -> Any:
     """Return f(K†K), where a body that succeeds as K is amplified to K f(K†K).
 
-    The phases are those on the ancillas and on the fresh wires. The matrices may be numpy or torch.
+    Args:
+        gram: K†K, in numpy or torch.
+        identity: the identity matrix of the same size and library.
+        phases: those of the reflections on the ancillas and on the fresh wires.
+        rounds: the rounds of amplification.
     """
-    outer, inner = (cmath.exp(1j * phase) for phase in phases)
-    # The state is ΠU good|ψ> + (1 - Π)U bad|ψ>.
-    good = bad = identity
+    ancilla_phase, fresh_phase = phases
+    ancilla_factor = cmath.exp(1j * ancilla_phase)
+    fresh_factor = cmath.exp(1j * fresh_phase)
+    # The state is ΠU good|ψ> + (1 - Π)U bad|ψ>, where Π projects the ancillas on |0>.
+    good = identity
+    bad = identity
     for _ in range(rounds):
-        good = good * outer
-        kick = (inner - 1) * (gram @ (good - bad) + bad)
-        good, bad = good + kick, bad + kick
+        good = good * ancilla_factor
+        # After U†, this much has its fresh wires in |0>, and so gains the second phase.
+        reflected = gram @ (good - bad) + bad
+        kick = (fresh_factor - 1) * reflected
+        good = good + kick
+        bad = bad + kick
     return good
 
 
@@ -160,33 +185,43 @@ class Odds:
     @property
     def retries(self) -> float:
         """The mean number of restarts, of the whole circuit and of single splits."""
-        return self.attempts * (1 + sum(_reciprocal(log) - 1 for log in self.log_splits)) - 1
+        split_restarts = sum(_reciprocal(log) - 1 for log in self.log_splits)  # in each attempt
+        return self.attempts * (1 + split_restarts) - 1
 
     def expected_depth(self, splits: float, attempt: float, rest: float) -> float:
-        """Return the mean depth, given the depth of each phase."""
-        retried = splits * mean_tries(Counter(self.log_splits)) + attempt
-        return retried * self.attempts + rest if retried else rest
+        """Return the mean depth, given the depths of the splits, the attempt and what follows."""
+        each_attempt = splits * mean_tries(Counter(self.log_splits)) + attempt
+        if each_attempt == 0:  # even infinitely many attempts then cost nothing
+            return rest
+        return each_attempt * self.attempts + rest
 
 
 def _reciprocal(log: float) -> float:
-    return math.exp(-log) if log > -700 else math.inf
+    """Return 1 / p from ln p, or infinity if that would overflow."""
+    if log > _LEAST_LOG:
+        return math.exp(-log)
+    return math.inf
 
 
 def mean_tries(log_splits: dict[float, int]) -> float:
     """Return the mean number of tries until every split has passed, from {log p: splits}."""
-    logs = np.array([log for log in log_splits if log < 0])
-    if not len(logs):
+    uncertain = {log: count for log, count in log_splits.items() if log < 0}
+    if not uncertain:
         return 1.0
-    if logs.min() < -700:
+    logs = np.array(list(uncertain))
+    counts = np.array(list(uncertain.values()))
+    if logs.min() < _LEAST_LOG:
         return math.inf
-    counts = np.array([count for log, count in log_splits.items() if log < 0])
-    rates = -np.log1p(-np.minimum(np.exp(logs), 1 - 1e-16))
+    # A split still fails after t tries with the chance exp(-rate · t).
+    rates = -np.log1p(-np.minimum(np.exp(logs), _ALMOST_CERTAIN))
     # E[max] = Σ_t P(max > t). A slow tail is smooth, so it is summed in strides at their midpoints.
-    horizon = (30 + math.log(counts.sum())) / rates.min()
+    horizon = (_TAIL_LOG + math.log(counts.sum())) / rates.min()
     stride = float(math.ceil(horizon / _TAIL_TERMS))
-    times = np.arange(1, horizon + 1, stride) + (stride - 1) / 2
-    passed = counts @ np.log(-np.expm1(-np.outer(rates, times)))
-    return float(1 - stride * np.expm1(passed).sum())
+    tries = np.arange(1, horizon + 1, stride) + (stride - 1) / 2
+    log_each_passed = np.log(-np.expm1(-np.outer(rates, tries)))
+    log_all_passed = counts @ log_each_passed
+    some_still_fail = -np.expm1(log_all_passed)
+    return float(1 + stride * some_still_fail.sum())
 
 
 @stored_as("Circuit")
@@ -196,6 +231,8 @@ class Circuit:
 
     On hardware each of `splits` is repeated until its own heralds pass. Then `attempt` runs, and a
     failed herald there restarts everything. `finish` has no herald.
+
+    `units` lists every piece once, for the compiler. `branch` is for simulators.
     """
 
     width: int
@@ -221,12 +258,16 @@ class Circuit:
 
 
 def cnots(pairs: Sequence[tuple[int, int]], name: str = "") -> list[Step]:
-    """Return some CNOTs as one step, or as none if there are none."""
+    """Return some CNOTs as one step, which is a stage if it has a name, or as none if none."""
+    if not pairs:
+        return []
     wires = sorted({wire for pair in pairs for wire in pair})
     position = {wire: k for k, wire in enumerate(wires)}
-    gates = tuple(Gate("CNOT", (position[a], position[b])) for a, b in pairs)
+    gates = tuple(Gate("CNOT", (position[control], position[target])) for control, target in pairs)
     step = Step(Fixed(Gates(len(wires), gates)), tuple(wires))
-    return [routine([step], name) if name else step] if pairs else []
+    if name:
+        return [routine([step], name)]
+    return [step]
 
 
 def global_phase(phase: float, wire: int) -> Step:
@@ -237,7 +278,8 @@ def global_phase(phase: float, wire: int) -> Step:
 def localised(steps: Sequence[Step]) -> tuple[tuple[int, ...], tuple[Step, ...]]:
     """Return the wires that the steps touch, and the steps on those wires' positions."""
     wires = tuple(sorted({wire for step in steps for wire in step.wires}))
-    return wires, tuple(placed(steps, {wire: k for k, wire in enumerate(wires)}))
+    position = {wire: k for k, wire in enumerate(wires)}
+    return wires, tuple(placed(steps, position))
 
 
 def routine(steps: Sequence[Step], name: str = "") -> Step:
@@ -248,15 +290,19 @@ def routine(steps: Sequence[Step], name: str = "") -> Step:
 
 def placed(steps: Iterable[Step], wires: Sequence[int] | Mapping[int, int]) -> list[Step]:
     """Move steps, so that their wire k lands on wires[k]."""
-    return [Step(op, tuple(wires[k] for k in local), inverse) for op, local, inverse in steps]
+    return [
+        Step(operation, tuple(wires[k] for k in own_wires), inverse)
+        for operation, own_wires, inverse in steps
+    ]
 
 
 def with_neighbours(wires: Sequence[int], count: int, limit: int) -> list[int]:
     """Return the wires, and after them the nearest others below `limit`, to make up `count`."""
     result = list(wires)
     while len(result) < min(count, limit):
-        near = (wire + side for wire in result for side in (1, -1))
-        result.append(next(wire for wire in near if 0 <= wire < limit and wire not in result))
+        neighbours = (wire + side for wire in result for side in (1, -1))
+        available = (wire for wire in neighbours if 0 <= wire < limit and wire not in result)
+        result.append(next(available))
     return result
 
 
@@ -265,17 +311,17 @@ def children(step: Step) -> list[Step]:
     if not isinstance(step.operation, Routine | Amplified):
         return []
     inner = placed(step.operation.steps, step.wires)
-    return (
-        [part._replace(inverse=not part.inverse) for part in inner[::-1]] if step.inverse else inner
-    )
+    if step.inverse:
+        return [child._replace(inverse=not child.inverse) for child in reversed(inner)]
+    return inner
 
 
 def leaves(steps: Iterable[Step], *, stop_at_names: bool = False) -> Iterator[Step]:
-    """Yield the innermost steps in order, or the outermost named ones."""
+    """Yield the innermost steps in order. With `stop_at_names`, a named routine stays whole."""
     for step in steps:
         operation = step.operation
-        named = stop_at_names and isinstance(operation, Routine) and operation.name
-        if named or not isinstance(operation, Routine | Amplified):
+        stays_whole = stop_at_names and isinstance(operation, Routine) and operation.name != ""
+        if stays_whole or not isinstance(operation, Routine | Amplified):
             yield step
         else:
             yield from leaves(children(step), stop_at_names=stop_at_names)

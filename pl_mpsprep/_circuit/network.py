@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,25 +23,33 @@ class Cluster:
 def contracted(first: Cluster, second: Cluster) -> Cluster:
     """Return two tensors as one, summed over the labels that they share."""
     shared = [label for label in first.labels if label in second.labels]
-    axes = [first.labels.index(k) for k in shared], [second.labels.index(k) for k in shared]
-    labels = [k for k in (*first.labels, *second.labels) if k not in shared]
-    dot: Any = torch.tensordot if torch.is_tensor(first.tensor) else np.tensordot
-    return Cluster(dot(first.tensor, second.tensor, axes), labels)
+    first_axes = [first.labels.index(label) for label in shared]
+    second_axes = [second.labels.index(label) for label in shared]
+    labels = [label for label in (*first.labels, *second.labels) if label not in shared]
+    tensordot: Any = torch.tensordot if torch.is_tensor(first.tensor) else np.tensordot
+    return Cluster(tensordot(first.tensor, second.tensor, (first_axes, second_axes)), labels)
 
 
 def contract_all(clusters: Sequence[Cluster], labels: Sequence[Hashable]) -> torch.Tensor:
-    """Contract a few torch tensors to the open labels, always the pair of smallest result."""
+    """Contract a few torch tensors into one, whose axes are the open `labels`.
+
+    It always takes the pair with the smallest result, among those that share a label if any do.
+    """
 
     def cost(pair: tuple[Cluster, Cluster]) -> tuple[bool, float]:
         first, second = pair
-        shared = set(first.labels)
-        return shared.isdisjoint(second.labels), first.tensor.numel() * _growth(second, shared)
+        first_labels = set(first.labels)
+        are_apart = first_labels.isdisjoint(second.labels)
+        result_size = first.tensor.numel() * _growth(second, first_labels)
+        return are_apart, result_size
 
     waiting = list(clusters)
     while len(waiting) > 1:
         pair = min(itertools.combinations(waiting, 2), key=cost)
-        waiting = [*(other for other in waiting if other not in pair), contracted(*pair)]
-    return waiting[0].tensor.permute([list(waiting[0].labels).index(label) for label in labels])
+        waiting = [cluster for cluster in waiting if cluster not in pair]
+        waiting.append(contracted(*pair))
+    result = waiting[0]
+    return result.tensor.permute([result.labels.index(label) for label in labels])
 
 
 class OverLimit(ValueError):
@@ -56,9 +64,10 @@ class Network:
     """
 
     def __init__(self, limit: float = math.inf) -> None:
-        self._limit, self._exponent = limit, 0
-        self._owners: dict[Hashable, list[Cluster]] = {}
-        self._clusters: dict[Cluster, None] = {}
+        self._limit = limit
+        self._exponent = 0  # of the power of 2 that has been taken out of the tensors
+        self._owners: dict[Hashable, list[Cluster]] = {}  # the clusters that have each label
+        self._clusters: dict[Cluster, None] = {}  # a set that keeps its order
 
     @property
     def log_scale(self) -> float:
@@ -72,8 +81,8 @@ class Network:
             self._owners.setdefault(label, []).append(cluster)
 
     def absorb(self, cluster: Cluster) -> None:
-        """Add a tensor, and contract it with every cluster that it touches."""
-        touched = list(dict.fromkeys(c for k in cluster.labels for c in self._owners.get(k, ())))
+        """Add a tensor, and contract it with each cluster that it touches, least growth first."""
+        touched = list(dict.fromkeys(self._touching(cluster)))
         while touched:
             labels = set(cluster.labels)
             other = min(touched, key=lambda other: _growth(other, labels))
@@ -86,11 +95,17 @@ class Network:
         """Contract all that is left; return it with the open `labels`, over exp(log_scale)."""
         total = Cluster(np.ones(()), [])
         while self._clusters:
-            joined = (owner for label in total.labels for owner in self._owners.get(label, ()))
-            other = next(joined, None) or next(reversed(self._clusters))
+            other = next(self._touching(total), None)
+            if other is None:
+                other = next(reversed(self._clusters))  # the newest
             self._remove(other)
             total = self._contracted(total, other)
         return total.tensor.transpose([total.labels.index(label) for label in labels])
+
+    def _touching(self, cluster: Cluster) -> Iterator[Cluster]:
+        """Yield the network's clusters that share a label with another, once for each label."""
+        for label in cluster.labels:
+            yield from self._owners.get(label, ())
 
     def _remove(self, cluster: Cluster) -> None:
         del self._clusters[cluster]
@@ -100,15 +115,22 @@ class Network:
                 del self._owners[label]
 
     def _contracted(self, first: Cluster, second: Cluster) -> Cluster:
-        if first.tensor.size * _growth(second, set(first.labels)) > self._limit:
+        """Return two clusters as one, less a power of 2 that goes into `log_scale`."""
+        result_size = first.tensor.size * _growth(second, set(first.labels))
+        if result_size > self._limit:
             raise OverLimit
         merged = contracted(first, second)
-        exponent = math.frexp(np.abs(merged.tensor).max())[1]
+        _, exponent = math.frexp(np.abs(merged.tensor).max())
         self._exponent += exponent
         return Cluster(merged.tensor * 2.0**-exponent, merged.labels)
 
 
 def _growth(cluster: Cluster, labels: set[Hashable]) -> float:
     """Return the factor by which contracting with this cluster grows a tensor with `labels`."""
-    sizes = zip(cluster.labels, cluster.tensor.shape)
-    return math.prod(1 / size if label in labels else size for label, size in sizes)
+    growth: float = 1
+    for label, size in zip(cluster.labels, cluster.tensor.shape):
+        if label in labels:  # the axis is summed over, so the tensor loses it
+            growth *= 1 / size
+        else:
+            growth *= size
+    return growth

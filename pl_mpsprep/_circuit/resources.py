@@ -1,11 +1,27 @@
-"""Count the CNOTs of compiled gates, and their depth, without listing repeated parts again."""
+"""Count the CNOTs of compiled gates, and their depth, without listing repeated parts again.
+
+A wire's *time* is the number of layers of CNOTs that have passed when it is next free.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from typing import NamedTuple
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Herald, Routine, Step, children, heralds, leaves
+from pl_mpsprep._circuit.description import (
+    Amplified,
+    Damping,
+    Fixed,
+    Herald,
+    Isometry,
+    Reflection,
+    Routine,
+    Step,
+    children,
+    heralds,
+    leaves,
+    unhandled,
+)
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import advance
 
@@ -30,56 +46,100 @@ class Resources:
     heralds: int
 
 
+class _Timing(NamedTuple):
+    """The time of each of a step's wires after it, and its CNOTs."""
+
+    times: list[int]
+    cnots: int
+
+
+class _Clock:
+    """Times steps. A part that meets the same pattern of times again costs only a look-up."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self._compiler = compiler
+        self._known: dict[tuple[Step, tuple[int, ...]], _Timing] = {}
+
+    def run(self, steps: Iterable[Step], times: list[int]) -> int:
+        """Move each wire's time past the steps, in place, and return their CNOTs."""
+        cnots = 0
+        for operation, wires, inverse in steps:
+            earliest = min(times[wire] for wire in wires)
+            arrivals = tuple(times[wire] - earliest for wire in wires)
+            local = Step(operation, range(len(wires)), inverse)
+            timing = self._known.get((local, arrivals))
+            if timing is None:
+                timing = self._timing(local, arrivals)
+                self._known[local, arrivals] = timing
+            for wire, time in zip(wires, timing.times):
+                times[wire] = earliest + time
+            cnots += timing.cnots
+        return cnots
+
+    def _timing(self, step: Step, arrivals: tuple[int, ...]) -> _Timing:
+        """Time one step on the wires 0, 1, …, which are free from the times `arrivals`."""
+        times = list(arrivals)
+        if isinstance(step.operation, Herald):
+            return _Timing(times, 0)
+        if isinstance(step.operation, Routine | Amplified):
+            cnot_count = self.run(children(step), times)
+            return _Timing(times, cnot_count)
+        if isinstance(step.operation, Isometry | Damping | Reflection | Fixed):
+            # Reversing the CNOTs is cheaper than inverting all the gates.
+            cnots = self._compiler.gates(step._replace(inverse=False)).cnots
+            if step.inverse:
+                cnots = cnots[::-1]
+            return _Timing(advance(times, cnots), len(cnots))
+        raise unhandled(step.operation, "The count of resources")
+
+
 def count(compiler: Compiler) -> Resources:
     """Return the resources of a circuit, with each CNOT as early as it can go."""
-
-    @cache  # so a part that meets the same pattern of arrival times again costs only a look-up
-    def passed(step: Step, arrivals: tuple[int, ...]) -> tuple[list[int], int]:
-        times = list(arrivals)
-        if (inner := children(step)) or isinstance(step.operation, Routine | Herald):
-            return times, run(inner, times)
-        cnots = compiler.gates(step._replace(inverse=False)).cnots
-        return advance(times, reversed(cnots) if step.inverse else cnots), len(cnots)
-
-    def run(steps: Iterable[Step], times: list[int]) -> int:
-        """Move each wire's time past the steps, and return their CNOTs."""
-        total = 0
-        for operation, wires, inverse in steps:
-            base = min(times[wire] for wire in wires)
-            arrivals = tuple(times[wire] - base for wire in wires)
-            ends, cnots = passed(Step(operation, range(len(wires)), inverse), arrivals)
-            for wire, time in zip(wires, ends):
-                times[wire] = base + time
-            total += cnots
-        return total
-
     circuit = compiler.circuit
+    clock = _Clock(compiler)
     times = [0] * circuit.width
-    cnots = run(circuit.splits, times)
+    cnots = clock.run(circuit.splits, times)
     split_depth = max(times)
-    cnots += run(circuit.attempt, times)
+    cnots += clock.run(circuit.attempt, times)
+
+    # A retry repeats what comes before the last herald. The rest of the depth is paid once.
     measured = heralds(circuit.splits + circuit.attempt)
-    last_herald = attempt_depth = max((times[wire] for wire in measured), default=0)
-    if circuit.splits and measured:
-        # On hardware the concatenation waits for every split, so its depth counts on its own.
-        alone = [0] * circuit.width
-        run(circuit.attempt, alone)
-        attempt_depth, last_herald = max(alone), max(times)
-    elif not measured:
+    if not measured:
         split_depth = 0
-    cnots += run(circuit.finish, times)
-    expected = circuit.odds.expected_depth(split_depth, attempt_depth, max(times) - last_herald)
-    return Resources(cnots, max(times), float(expected), circuit.width, len(measured))
+        attempt_depth = 0
+        last_herald_time = 0
+    elif circuit.splits:
+        # On hardware the concatenation waits for every split, so its depth counts on its own.
+        attempt_times = [0] * circuit.width
+        clock.run(circuit.attempt, attempt_times)
+        attempt_depth = max(attempt_times)
+        last_herald_time = max(times)
+    else:
+        last_herald_time = max(times[wire] for wire in measured)
+        attempt_depth = last_herald_time
+
+    cnots += clock.run(circuit.finish, times)
+    depth = max(times)
+    expected = circuit.odds.expected_depth(split_depth, attempt_depth, depth - last_herald_time)
+    return Resources(cnots, depth, float(expected), circuit.width, len(measured))
 
 
 def idle_layers(compiler: Compiler) -> int:
     """Return the layers, summed over the wires, in which a wire that has started has no CNOT."""
     circuit = compiler.circuit
-    times, starts, cnots = [0] * circuit.width, dict[int, int](), 0
+    times = [0] * circuit.width
+    starts: dict[int, int] = {}  # the time just before each wire's first CNOT
+    cnots = 0
     for step in leaves(circuit.steps):
-        for local in () if isinstance(step.operation, Herald) else compiler.gates(step).cnots:
-            pair, cnots = [step.wires[k] for k in local], cnots + 1
+        if isinstance(step.operation, Herald):
+            continue
+        for control, target in compiler.gates(step).cnots:
+            pair = (step.wires[control], step.wires[target])
             advance(times, [pair])
+            cnots += 1
             for wire in pair:
                 starts.setdefault(wire, times[wire] - 1)
-    return len(starts) * max(times) - sum(starts.values()) - 2 * cnots
+    depth = max(times)
+    layers_since_starts = sum(depth - start for start in starts.values())
+    busy_layers = 2 * cnots
+    return layers_since_starts - busy_layers

@@ -1,6 +1,6 @@
 """Contract a circuit of two-qubit gates from its first wire to its last.
 
-Between two steps stands one tensor, with an axis for each stretch of wire that is cut. A step
+Between two visits stands one tensor, with an axis for each stretch of wire that is cut. A visit
 absorbs a gate, or reaches the end of a wire. At each end the cut is a minimum one. So it follows
 staircases along their slope, whichever way they run, at a factor of 2 for each, and it crosses
 brickwork at 4. Gates among the wires of such a cut, which is a sliding window, do not widen it.
@@ -10,22 +10,30 @@ import cmath
 import heapq
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._circuit.cuts import (
+    LastStretches,
+    Links,
+    gate_before,
+    light_cone_cuts,
+    minimum_cuts,
+)
 from pl_mpsprep._circuit.network import Cluster, Network, OverLimit, contracted
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.evolution import reordered
-from pl_mpsprep._synthesis.gates import Gates, rotation
+from pl_mpsprep._synthesis.gates import CNOT_MATRIX, Gates, rotation
 
-_FEW_ENTRIES, _MAX_ENTRIES, _MAX_OVERLAP_ENTRIES = 1 << 14, 1 << 21, 1 << 25
-_CNOT = np.eye(4)[[0, 1, 3, 2]]
-_REVERSED_CNOT = np.eye(4)[[0, 3, 2, 1]]
+_FEW_ENTRIES = 2**14  # a contraction whose tensors are no larger needs no better order
+_MAX_STATE_ENTRIES = 2**21  # of a tensor on the way to a prepared state
+_MAX_OVERLAP_ENTRIES = 2**25  # of a tensor on the way to an overlap
+_WORTHWHILE_SAVING = 4  # the factor by which going back in time must shrink the tensors
+_TINY = 1e-300  # keeps the logarithm of a vanishing overlap finite
+_AT_ONCE = -1  # as the wire at which a gate is due: before any other gate
 
-_Links = Sequence[Sequence[tuple[int, int]]]
-"""For each gate, its stretches that lead to other gates, with those gates."""
+_REVERSED_CNOT_MATRIX = np.eye(4)[[0, 3, 2, 1]]  # with the control as the second wire
 
 
 class Visit(NamedTuple):
@@ -38,171 +46,197 @@ class Visit(NamedTuple):
     stretches: Sequence[int | None]
 
 
-def _by_cones(links: _Links, last: Sequence[int | None]) -> list[int]:
-    """Return for each gate the first wire whose end depends on it."""
-    due = [len(last)] * len(links)
-    for wire, end in enumerate(last):
-        if end is not None:
-            due[end // 2] = min(due[end // 2], wire)
-    for gate in reversed(range(len(links))):
-        for _, other in links[gate]:
-            if other > gate:
-                due[gate] = min(due[gate], due[other])
-    return due
+class _Sweep(NamedTuple):
+    """An order of visits, and its cost: the entries of the tensors after all its gates."""
 
-
-def minimum_cuts(links: _Links, last: Sequence[int | None]) -> list[int]:
-    """Return for each gate the wire before whose end it must go for every cut to be least.
-
-    A unit may flow along each stretch. The last gate of each wire in turn sends all that it can to
-    the ends of later wires, and what it still reaches then lies on its side of a minimum cut.
-    """
-    due, sender = [-1] * len(links), dict[int, int]()
-    exits: dict[int, list[int]] = {}
-    for wire, end in enumerate(last):
-        if end is not None:
-            exits.setdefault(end // 2, []).append(wire)
-    for wire, source in ((wire, end // 2) for wire, end in enumerate(last) if end is not None):
-        while due[source] < 0:
-            reached, before = [source], {source: (source, -1)}
-            for gate in reached:
-                if exits.get(gate) and exits[gate][-1] > wire:
-                    exits[gate].pop()
-                    break
-                for leg, other in links[gate]:
-                    if other not in before and due[other] < 0 and sender.get(leg) != gate:
-                        before[other] = gate, leg
-                        reached.append(other)
-            else:
-                for gate in reached:
-                    due[gate] = wire
-                break
-            while gate != source:
-                gate, leg = before[gate]
-                if sender.pop(leg, None) is None:  # or it cancels a flow the other way
-                    sender[leg] = gate
-    return [wire % len(last) for wire in due]
-
-
-def _in_order(
-    legs: Sequence[Sequence[int | None]], links: _Links, last: Sequence[int | None], due: list[int]
-) -> tuple[int, list[Visit]]:
-    """Return the entries of all the tensors of a sweep, and its visits.
-
-    Gates that cut no more wires go first. Of those that are due, the least widening go next, and
-    of equals the next in time, in the direction from which the sweep has met them.
-    """
-    growth = {gate: 4 - own.count(None) for gate, own in enumerate(legs)}
-    waiting = sorted((due[gate], grows, gate, gate) for gate, grows in growth.items())
-    order, cut, entries = [], 0, 0
-    for wire, end in enumerate(last):
-        while (end is not None and end // 2 in growth) or (growth and wire == len(last) - 1):
-            _, grows, _, gate = heapq.heappop(waiting)
-            if growth.get(gate) != grows:
-                continue
-            cut += growth.pop(gate)
-            entries += 1 << cut
-            order.append(Visit(gate, legs[gate]))
-            for _, other in links[gate]:
-                if other in growth:
-                    growth[other] = grows = growth[other] - 2
-                    turn = other if other > gate else -other
-                    heapq.heappush(waiting, (due[other] if grows > 0 else -1, grows, turn, other))
-        order.append(Visit(None, [end]))
-        cut -= end is not None
-    return entries, order
+    visits: list[Visit]
+    entries: int
 
 
 def visits(pairs: Sequence[Sequence[int]], width: int) -> list[Visit]:
-    """Return every gate and the end of every wire, those in order.
+    """Return a cheap order in which to visit every gate and, from wire 0 on, each wire's end.
+
+    `pairs` has the two wires of each gate, in the order of time.
 
     Minimum cuts suit any circuit. But where staircases start at the first wire, the narrow cuts
     through their corner are a dead end, and light cones do better.
     """
     last: list[int | None] = [None] * width
-    legs, links = [], [list[tuple[int, int]]() for _ in pairs]
+    stretches = []
+    links: list[list[tuple[int, int]]] = [[] for _ in pairs]
     for gate, (first, second) in enumerate(pairs):
-        legs.append((2 * gate, 2 * gate + 1, last[first], last[second]))
-        for leg in (last[first], last[second]):
-            if leg is not None:
-                links[gate].append((leg, leg // 2))
-                links[leg // 2].append((leg, gate))
-        last[first], last[second] = 2 * gate, 2 * gate + 1
-    sweeps = (_in_order(legs, links, last, rule(links, last)) for rule in (minimum_cuts, _by_cones))
-    return min(sweeps, key=itemgetter(0))[1]
+        incoming = (last[first], last[second])
+        for stretch in incoming:
+            if stretch is not None:
+                earlier = gate_before(stretch)
+                links[gate].append((stretch, earlier))
+                links[earlier].append((stretch, gate))
+        last[first] = 2 * gate
+        last[second] = 2 * gate + 1
+        stretches.append((last[first], last[second], *incoming))
+    by_flow = _ordered(stretches, links, last, minimum_cuts(links, last))
+    by_cones = _ordered(stretches, links, last, light_cone_cuts(links, last))
+    if by_cones.entries < by_flow.entries:
+        return by_cones.visits
+    return by_flow.visits
 
 
-def _clusters(gates: Gates) -> Iterator[tuple[Cluster, bool]]:
-    """Yield the tensors of the gates in the order of a sweep, and whether each ends a wire."""
-    waiting = [np.eye(2, dtype=complex)] * gates.width
+def _ordered(
+    stretches: Sequence[Sequence[int | None]], links: Links, last: LastStretches, due: list[int]
+) -> _Sweep:
+    """Return a sweep, given each gate's stretches and the wire at which it is due.
+
+    Gates that cut no more wires go first. Of those that are due, the least widening go next, and
+    of equals the next in time, in the direction from which the sweep has met them.
+    """
+    # For each gate not yet visited, the number of stretches by which it would widen the cut.
+    widening = {gate: len(own) - own.count(None) for gate, own in enumerate(stretches)}
+    # A heap of (wire at which it is due, widening, tie-break, gate).
+    queue = sorted((due[gate], widening[gate], gate, gate) for gate in widening)
+    order = []
+    cut = 0
+    entries = 0
+    for wire, end in enumerate(last):
+        is_last_wire = wire == len(last) - 1
+        final_gate = None if end is None else gate_before(end)
+        while widening and (is_last_wire or final_gate in widening):
+            _, queued_widening, _, gate = heapq.heappop(queue)
+            if widening.get(gate) != queued_widening:
+                continue  # the gate was visited, or queued anew, since this entry was made
+            cut += widening.pop(gate)
+            entries += 2**cut
+            order.append(Visit(gate, stretches[gate]))
+            for _, other in links[gate]:
+                if other in widening:
+                    widening[other] -= 2  # it now closes the shared stretch, instead of opening it
+                    urgency = due[other] if widening[other] > 0 else _AT_ONCE
+                    tie_break = other if other > gate else -other
+                    heapq.heappush(queue, (urgency, widening[other], tie_break, other))
+        order.append(Visit(None, [end]))
+        if end is not None:
+            cut -= 1
+    return _Sweep(order, entries)
+
+
+class _Visited(NamedTuple):
+    """The tensor that a sweep takes in at one visit.
+
+    Its labels are stretches. The end of a wire also has "level", for the wire's final value.
+    """
+
+    cluster: Cluster
+    is_end: bool
+
+
+class _Fused(NamedTuple):
+    """A circuit as two-qubit matrices, and then a one-qubit matrix on each wire."""
+
+    pairs: list[list[int]]  # the wires of each two-qubit matrix, the lower first
+    matrices: list[Array]
+    ends: list[Array]  # that of wire 0 has the global phase
+
+
+def _fused(gates: Gates) -> _Fused:
+    """Multiply each run of CNOTs on one pair of wires, with the rotations before each, into one."""
+    waiting = [np.eye(2, dtype=complex)] * gates.width  # each wire's rotations since its last CNOT
     pairs: list[list[int]] = []
     matrices: list[Array] = []
-    latest: dict[int, int] = {}
+    latest: dict[int, int] = {}  # the last two-qubit matrix on each wire
     for name, wires, angle in gates.gates:
         if name != "CNOT":
-            waiting[wires[0]] = rotation(name, angle) @ waiting[wires[0]]
+            wire = wires[0]
+            waiting[wire] = rotation(name, angle) @ waiting[wire]
             continue
-        low, high = pair = sorted(wires)
-        if low not in latest or latest[low] != latest.get(high):
+        low, high = sorted(wires)
+        continues_a_run = low in latest and latest[low] == latest.get(high)
+        if not continues_a_run:
             latest[low] = latest[high] = len(pairs)
-            pairs.append(pair)
+            pairs.append([low, high])
             matrices.append(np.eye(4))
-        cnot = _CNOT if wires[0] == low else _REVERSED_CNOT
-        matrices[latest[low]] = cnot @ np.kron(waiting[low], waiting[high]) @ matrices[latest[low]]
+        run = latest[low]
+        cnot = CNOT_MATRIX if wires[0] == low else _REVERSED_CNOT_MATRIX
+        matrices[run] = cnot @ np.kron(waiting[low], waiting[high]) @ matrices[run]
         waiting[low] = waiting[high] = np.eye(2, dtype=complex)
     waiting[0] = waiting[0] * cmath.exp(1j * gates.phase)
-    ends = iter(waiting)
-    for gate, stretches in visits(pairs, gates.width):
-        labels = ["level", *stretches] if gate is None else stretches
-        tensor = next(ends) if gate is None else matrices[gate].reshape(2, 2, 2, 2)
-        fresh = tuple(0 if label is None else slice(None) for label in labels)
-        yield Cluster(tensor[fresh], [label for label in labels if label is not None]), gate is None
+    return _Fused(pairs, matrices, waiting)
 
 
-def _as_vector(gates: Gates) -> list[tuple[Cluster, bool]]:
+def _clusters(gates: Gates) -> Iterator[_Visited]:
+    """Yield the tensors of the gates on |0…0>, in the order of a sweep."""
+    fused = _fused(gates)
+    ends = iter(fused.ends)
+    for gate, stretches in visits(fused.pairs, gates.width):
+        if gate is None:
+            yield _Visited(_labelled(next(ends), ["level", *stretches]), is_end=True)
+        else:
+            tensor = fused.matrices[gate].reshape(2, 2, 2, 2)
+            yield _Visited(_labelled(tensor, stretches), is_end=False)
+
+
+def _labelled(tensor: Array, labels: Sequence[Hashable]) -> Cluster:
+    """Return a tensor as a cluster, with |0> put in at each axis whose label is None."""
+    index = tuple(0 if label is None else slice(None) for label in labels)
+    return Cluster(tensor[index], [label for label in labels if label is not None])
+
+
+def _as_vector(gates: Gates) -> list[_Visited]:
     """Return what `_clusters` does, with all the gates multiplied out into one tensor."""
-    vector = gates.apply(np.eye(1 << gates.width, 1)).reshape((2,) * gates.width)
-    ends = ((Cluster(np.eye(2), ["level", wire]), True) for wire in range(gates.width))
-    return [(Cluster(vector, range(gates.width)), False), *ends]
+    all_zeros = np.eye(2**gates.width, 1)
+    vector = gates.apply(all_zeros).reshape((2,) * gates.width)
+    clusters = [_Visited(Cluster(vector, range(gates.width)), is_end=False)]
+    for wire in range(gates.width):
+        clusters.append(_Visited(Cluster(np.eye(2), ["level", wire]), is_end=True))
+    return clusters
 
 
-def _widest_cut(clusters: Sequence[tuple[Cluster, bool]]) -> int:
+def _widest_cut(clusters: Sequence[_Visited]) -> int:
     """Return the most stretches that a sweep cuts at once."""
     cut: set[Hashable] = set()
     widest = 0
     for cluster, _ in clusters:
-        cut ^= {*cluster.labels} - {"level"}
+        # A stretch is cut from the first of its two tensors until the second.
+        cut.symmetric_difference_update(set(cluster.labels) - {"level"})
         widest = max(widest, len(cut))
     return widest
 
 
 def _bra(sites: Sequence[Array], wire: int) -> Cluster:
+    """Return the conjugate of a wire's site, labelled to meet the end of that wire."""
     return Cluster(sites[wire].conj(), [("bond", wire), "level", ("bond", wire + 1)])
 
 
-def _along_wires(clusters: Sequence[tuple[Cluster, bool]], sites: Sequence[Array]) -> complex:
-    front, log, wire = Cluster(np.eye(len(sites[0])), ["closing", ("bond", 0)]), 0.0, 0
+def _along_wires(clusters: Sequence[_Visited], sites: Sequence[Array]) -> complex:
+    """Return the log of the overlap of a ring with a circuit, contracted in the sweep's order."""
+    front = Cluster(np.eye(len(sites[0])), ["closing", ("bond", 0)])
+    log_scale = 0.0
+    wire = 0
     for cluster, is_end in clusters:
         front = contracted(front, cluster)
         if is_end:
-            front, wire = contracted(front, _bra(sites, wire)), wire + 1
-            size = np.linalg.norm(front.tensor) + 1e-300
-            front, log = Cluster(front.tensor / size, front.labels), log + np.log(size)
-    return log + cmath.log(front.tensor.trace() + 1e-300)
+            front = contracted(front, _bra(sites, wire))
+            wire += 1
+            norm = np.linalg.norm(front.tensor) + _TINY
+            front = Cluster(front.tensor / norm, front.labels)
+            log_scale += np.log(norm)
+    return log_scale + cmath.log(front.tensor.trace() + _TINY)
 
 
-def _back_in_time(
-    clusters: Sequence[tuple[Cluster, bool]], sites: Sequence[Array], limit: int
-) -> complex:
+def _back_in_time(clusters: Sequence[_Visited], sites: Sequence[Array], limit: int) -> complex:
+    """Return what `_along_wires` does, contracted from the last gate to the first.
+
+    Raises:
+        OverLimit: if a tensor would have more entries than `limit`.
+    """
     network = Network(limit)
     network.place(Cluster(np.eye(len(sites[0])), [("bond", len(sites)), ("bond", 0)]))
-    for wire, end in enumerate(cluster for cluster, is_end in clusters if is_end):
+    ends = [cluster for cluster, is_end in clusters if is_end]
+    for wire, end in enumerate(ends):
         network.place(contracted(end, _bra(sites, wire)))
-    # A gate's first label is twice its number.
+    # A gate's first label is twice its number, and so rises with time.
     gates: dict[Any, Cluster] = {gate.labels[0]: gate for gate, is_end in clusters if not is_end}
     for label in sorted(gates, reverse=True):
         network.absorb(gates[label])
-    return cmath.log(complex(network.result()) + 1e-300) + network.log_scale
+    return cmath.log(complex(network.result()) + _TINY) + network.log_scale
 
 
 def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
@@ -213,40 +247,63 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
     few wires, a circuit that is neither is run on a vector.
     """
     clusters = list(_clusters(gates))
-    swept = len(sites[0]) * max(map(len, sites)) << _widest_cut(clusters)
-    entries = min(swept, len(sites[0]) ** 2 << gates.width)
-    if entries > max(_FEW_ENTRIES, 4 * max(site.size for site in sites)):
+    closing_bond = len(sites[0])
+    largest_bond = max(len(site) for site in sites)
+    sweep_entries = closing_bond * largest_bond * 2 ** _widest_cut(clusters)
+    vector_entries = closing_bond**2 * 2**gates.width
+    entries = min(sweep_entries, vector_entries)
+
+    largest_site = max(site.size for site in sites)
+    if entries > max(_FEW_ENTRIES, _WORTHWHILE_SAVING * largest_site):
+        limit = min(entries // _WORTHWHILE_SAVING, _MAX_OVERLAP_ENTRIES)
         with suppress(OverLimit):
-            return _back_in_time(clusters, sites, min(entries // 4, _MAX_OVERLAP_ENTRIES))
+            return _back_in_time(clusters, sites, limit)
     if entries > _MAX_OVERLAP_ENTRIES:
         raise OverLimit(
             "This circuit is both too deep and too wide to contract, so its fidelity at other "
             "angles cannot be found. MPSAnsatz still runs it; for a plan, use one made with "
             "protocol='sequential' or under a budget."
         )
-    return _along_wires(clusters if entries == swept else _as_vector(gates), sites)
+    if vector_entries < sweep_entries:
+        clusters = _as_vector(gates)
+    return _along_wires(clusters, sites)
 
 
 def prepared_state(gates: Gates) -> list[Array]:
     """Return the state that the gates make of |0…0>, as an open chain of the wires 0, 1, …."""
     if gates.order:
-        return reordered(prepared_state(gates.along_order()), np.argsort(gates.order).tolist())
-    front, sites, clusters = Cluster(np.ones(1), ["bond"]), [], list(_clusters(gates))
-    if gates.width < min(2 * _widest_cut(clusters), _MAX_ENTRIES.bit_length()):
+        along_order = prepared_state(gates.along_order())
+        return reordered(along_order, np.argsort(gates.order).tolist())
+    clusters = list(_clusters(gates))
+    # The sweep's tensor has the cut's axes, and a bond that may grow to be as large.
+    vector_is_smaller = gates.width < 2 * _widest_cut(clusters)
+    if vector_is_smaller and 2**gates.width <= _MAX_STATE_ENTRIES:
         clusters = _as_vector(gates)
+
+    front = Cluster(np.ones(1), ["bond"])
+    sites = []
     for cluster, is_end in clusters:
         front = contracted(front, cluster)
-        if front.tensor.size > _MAX_ENTRIES:
+        if front.tensor.size > _MAX_STATE_ENTRIES:
             raise ValueError(
                 "The state of this plan's circuit has too large a bond to hold as tensors. Put "
                 "MPSStatePrep in a QNode, or plan with objective='cnots' or a lower min_fidelity."
             )
         if is_end:
-            others = [label for label in front.labels if label not in ("bond", "level")]
-            tensor = front.tensor.transpose(
-                [*map(list(front.labels).index, ["bond", "level", *others])]
-            )
-            basis, rest = np.linalg.qr(tensor.reshape(2 * len(tensor), -1))
-            sites.append(basis.reshape(len(tensor), 2, -1))
-            front = Cluster(rest.reshape(-1, *tensor.shape[2:]), ["bond", *others])
-    return [*sites[:-1], sites[-1] * front.tensor]
+            site, front = _split_off_site(front)
+            sites.append(site)
+    sites[-1] = sites[-1] * front.tensor
+    return sites
+
+
+def _split_off_site(front: Cluster) -> tuple[Array, Cluster]:
+    """Return a left-canonical site for the axes "bond" and "level", and the rest, by a QR.
+
+    The rest has the site's right bond as its "bond", and all the other axes.
+    """
+    cut = [label for label in front.labels if label not in ("bond", "level")]
+    axes = [front.labels.index(label) for label in ["bond", "level", *cut]]
+    tensor = front.tensor.transpose(axes)
+    left_bond, _, *cut_shape = tensor.shape
+    basis, rest = np.linalg.qr(tensor.reshape(2 * left_bond, -1))
+    return basis.reshape(left_bond, 2, -1), Cluster(rest.reshape(-1, *cut_shape), ["bond", *cut])

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pl_mpsprep._circuit.verifier import measured_phase
+from pl_mpsprep._circuit.reflection_check import measured_phase
 from pl_mpsprep._operators.stages import gate_operators
 from pl_mpsprep._synthesis.reflection import reflection
 from tests import oracle
