@@ -7,6 +7,8 @@ Write the chain as J = R · B…B with B right-canonical. A change of the tensor
 δR · B…B + R Σ_k B…δB_k…B, with δB_k orthogonal to B_k. Each δB_k is a contraction of the live
 tensors with fixed ones, so no factorisation is ever differentiated and degenerate Schmidt values
 do no harm. Vanishing ones do: the change may then need a level that the bond does not have.
+
+A *live* tensor is one that torch follows. Every tensor has the axes (left, physical, right).
 """
 
 import math
@@ -18,6 +20,7 @@ import torch
 from scipy.linalg import block_diag
 
 from pl_mpsprep._autograd import change
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.description import Isometry, Step, Tangent
 from pl_mpsprep._linalg import (
     TO_PAULIS,
@@ -38,8 +41,11 @@ from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._synthesis.target import Shape
 
 MAX_TANGENT_WIDTH = 6
-_LEAST_SCHMIDT_VALUE = 1e-8
-_MISSED = 1e-9
+"""The most wires of a piece that gets rotations, of which it needs up to 4^wires."""
+
+_LEAST_SCHMIDT_VALUE = 1e-8  # the projection divides by them
+_MAX_MISSED = 1e-9  # the share of a change's norm that may lie beyond the rotations' reach
+_NEGLIGIBLE_COEFFICIENT = 1e-12  # of a Pauli word in a random generator, whose entries are near 1
 
 Chainer = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
 """Makes a chain's tensors from a cell, each affine in it. The first bond is the chain's input."""
@@ -55,164 +61,295 @@ def inexact(reason: str) -> ValueError:
 
 
 def carrying(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-    """Return the chain with its last bond carried back to the first, which becomes (α, β)."""
+    """Return the chain with its last bond β carried back to its first, α, which becomes (α, β)."""
     identity = torch.eye(tensors[-1].shape[2], dtype=torch.complex128)
-    result = [torch.einsum("asb,xy->axsby", t, identity).flatten(3).flatten(0, 1) for t in tensors]
-    return [*result[:-1], result[-1] @ identity.reshape(-1, 1)]
+    result = []
+    for tensor in tensors:
+        beside_identity = torch.einsum("asb,xy->axsby", tensor, identity)
+        result.append(beside_identity.flatten(3).flatten(0, 1))
+    # At the far end, the carried bond is joined to the chain's own.
+    result[-1] = result[-1] @ identity.reshape(-1, 1)
+    return result
 
 
 class LiveStaircase(NamedTuple):
-    """J ∝ V · remainder, with inputs as columns. At the present tensors V is J's polar factor."""
+    """J ∝ V · remainder, with inputs as columns, where V is what the steps do.
+
+    At the present tensors V is J's polar factor.
+    """
 
     steps: list[Step]
     remainder: torch.Tensor
 
 
+class _Projection(NamedTuple):
+    """A chain's parts along a base point, and off it. Both are linear in the chain's state."""
+
+    along: torch.Tensor  # (input, bond): its overlap with B…B, which is R + δR
+    off_sites: list[torch.Tensor]  # δB_k for each site, in the shape of B_k
+
+
 class _BasePoint:
-    """The fixed tensors against which the live ones are contracted."""
+    """The fixed tensors against which the live ones are contracted.
+
+    The chain's input counts as one more site in front, so site k of the chain has the place k + 1
+    in each list.
+
+    Attributes:
+        scales: a factor for each place. Together they make up the chain's norm.
+        rights: the normalised chain in right-canonical form: R as (1, input, bond), then each B.
+    """
 
     def __init__(self, chain: Sequence[Array]) -> None:
-        entry = np.eye(len(chain[0]), dtype=complex)[None]
-        swept = list(right_sweep([entry, *chain]))
-        self.scales = [math.exp(scale) for _, scale in reversed(swept)]
-        backwards = canonical(mirrored([entry, *chain]))
+        input_site = np.eye(len(chain[0]), dtype=complex)[None]
+        sites = [input_site, *chain]
+        log_scales = [log_scale for _, log_scale in right_sweep(sites)]
+        self.scales = [math.exp(log_scale) for log_scale in reversed(log_scales)]
+
+        backwards = canonical(mirrored(sites))
         if min(values.min() for values in backwards.schmidt_values) < _LEAST_SCHMIDT_VALUE:
             raise inexact(f"a Schmidt value is below {_LEAST_SCHMIDT_VALUE}")
         self.rights = mirrored(backwards.tensors)
-        self.lefts, self.inverses = [], []
+
+        # The `rights` before a place are the left-canonical `_lefts` before it, times a matrix.
+        self._lefts = []  # each with the axes (left and physical, right)
+        self._inverses = []  # of those matrices
         carry = np.ones((1, 1))
         for tensor in self.rights:
-            self.inverses.append(np.linalg.inv(carry))
-            basis, carry = np.linalg.qr(np.tensordot(carry, tensor, 1).reshape(-1, tensor.shape[2]))
-            self.lefts.append(basis)
+            self._inverses.append(np.linalg.inv(carry))
+            merged = np.tensordot(carry, tensor, 1)
+            basis, carry = np.linalg.qr(merged.reshape(-1, tensor.shape[2]))
+            self._lefts.append(basis)
 
-    def project(self, chain: Sequence[torch.Tensor]) -> tuple[torch.Tensor, list[torch.Tensor]]:
-        """Return a chain's part along B…B, and each site's part off B_k, both linear in it."""
+    def project(self, chain: Sequence[torch.Tensor]) -> _Projection:
+        """Return a chain's part along B…B, and each site's part off B_k."""
         chain = [tensor / scale for tensor, scale in zip(chain, self.scales[1:])]
         rights = [torch.tensor(tensor).flatten(1) for tensor in self.rights]
-        halves, environment = [], torch.ones((1, 1), dtype=torch.complex128)
-        for tensor, right in zip(chain[::-1], rights[::-1]):
-            halves.append((tensor @ environment).flatten(1))
-            environment = halves[-1] @ right.mH
-        overlap = torch.tensor(self.lefts[0]).mH
-        parts = []
-        for k, (tensor, half) in enumerate(zip(chain, halves[::-1]), start=1):
-            part = torch.tensor(self.inverses[k] / self.scales[0]) @ overlap @ half
-            parts.append((part - part @ rights[k].mH @ rights[k]).reshape(self.rights[k].shape))
-            grown = (overlap @ tensor.flatten(1)).reshape(-1, tensor.shape[2])
-            overlap = torch.tensor(self.lefts[k]).mH @ grown
-        return environment / self.scales[0], parts
 
-    def spans_every_change(self, chain: Sequence[Array]) -> bool:
-        """Tell whether each bond is of full rank, or complete on one side."""
-        left, right = len(chain[0]), math.prod(tensor.shape[1] for tensor in chain)
-        for raw, fixed in zip(chain, self.rights[1:]):
-            if len(fixed) not in (len(raw), left, right):
+        # From the last site back: each tensor, with all later ones contracted against their B.
+        closed_on_right = []
+        right_overlap = torch.ones((1, 1), dtype=torch.complex128)
+        for tensor, right in zip(reversed(chain), reversed(rights)):
+            closed = (tensor @ right_overlap).flatten(1)
+            closed_on_right.append(closed)
+            right_overlap = closed @ right.mH
+        closed_on_right.reverse()
+
+        # From the first site on: contract the earlier ones too, and take out what lies along B_k.
+        left_overlap = torch.tensor(self._lefts[0]).mH
+        off_sites = []
+        for place, (tensor, closed) in enumerate(zip(chain, closed_on_right), start=1):
+            inverse = torch.tensor(self._inverses[place] / self.scales[0])
+            site = inverse @ left_overlap @ closed
+            along_site = site @ rights[place].mH @ rights[place]
+            off_sites.append((site - along_site).reshape(self.rights[place].shape))
+            grown = (left_overlap @ tensor.flatten(1)).reshape(-1, tensor.shape[2])
+            left_overlap = torch.tensor(self._lefts[place]).mH @ grown
+        return _Projection(right_overlap / self.scales[0], off_sites)
+
+    def reaches_every_change(self, chain: Sequence[Array]) -> bool:
+        """Tell whether no change of the chain's tensors can raise the rank of a bond.
+
+        That is so if each bond's rank is its dimension, or that of all the levels on one side.
+        """
+        levels_on_left = len(chain[0])
+        levels_on_right = math.prod(tensor.shape[1] for tensor in chain)
+        for tensor, fixed in zip(chain, self.rights[1:]):
+            dimension, physical, _ = tensor.shape
+            rank = len(fixed)
+            if rank not in (dimension, levels_on_left, levels_on_right):
                 return False
-            left, right = left * raw.shape[1], right // raw.shape[1]
+            levels_on_left *= physical
+            levels_on_right //= physical
         return True
 
 
-def _doubled(chain: Sequence[Array], changes: Sequence[Array], first: Array) -> list[Array]:
-    """Return first · (the chain's derivative along the changes, the chain) as one chain."""
+def _derivative_chain(
+    chain: Sequence[Array], changes: Sequence[Array], weights: Array
+) -> list[Array]:
+    """Return P · δJ + Q · J as one chain, of twice the bond.
+
+    J is the chain, δJ is its derivative when each tensor moves by its change, and `weights` is the
+    two matrices side by side, [P Q].
+    """
     result = []
     for tensor, delta in zip(chain, changes):
-        rows = np.concatenate([tensor, delta], axis=2), np.concatenate([0 * tensor, tensor], axis=2)
-        result.append(np.concatenate(rows))
-    result[0] = np.tensordot(first, result[0], 1)
+        # A product of the blocks [[tensor, delta], [0, tensor]] has δJ in its upper right corner.
+        upper = np.concatenate([tensor, delta], axis=2)
+        lower = np.concatenate([0 * tensor, tensor], axis=2)
+        result.append(np.concatenate([upper, lower]))
+    result[0] = np.tensordot(weights, result[0], 1)
     result[-1] = result[-1][..., 1:]
     return result
 
 
+def _sum_of_chains(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+    """Return the sum of two chains that have the same input and the same sites."""
+    result = []
+    for one, other in zip(first, second):
+        by_level = [block_diag(one[:, level], other[:, level]) for level in range(one.shape[1])]
+        result.append(np.stack(by_level, axis=1))
+    inputs = len(first[0])
+    result[0] = result[0][:inputs] + result[0][inputs:]
+    result[-1] = result[-1].sum(axis=2, keepdims=True)
+    return result
+
+
 def _log_norm(chain: Sequence[Array]) -> float:
+    """Return the log of a chain's Frobenius norm, or -inf if it cancels to rounding."""
+    input_site = np.eye(len(chain[0]))[None]
     try:
-        return sum(scale for _, scale in right_sweep([np.eye(len(chain[0]))[None], *chain]))
-    except ValueError:
+        return sum(log_scale for _, log_scale in right_sweep([input_site, *chain]))
+    except Refusal:  # the sweep's error for a norm of zero
         return -math.inf
 
 
-def _check_span(base: _BasePoint, cell: Sequence[torch.Tensor], chainer: Chainer) -> None:
-    """Refuse tensors at which a random change of them falls outside what the rotations reach."""
+def _random_derivative(cell: Sequence[torch.Tensor], chainer: Chainer) -> list[Array]:
+    """Return, as a chain, the derivative of a cell's chain along a seeded random change of it."""
     rng = np.random.default_rng(0)
     cell = [tensor.detach() for tensor in cell]
-    moved = [t + float(t.abs().max()) * torch.tensor(rng.normal(size=t.shape)) for t in cell]
-    chain, shifted = ([as_numpy(tensor) for tensor in chainer(sites)] for sites in (cell, moved))
+    moved_cell = []
+    for tensor in cell:
+        size = float(tensor.abs().max())
+        moved_cell.append(tensor + size * torch.tensor(rng.normal(size=tensor.shape)))
+    chain = [as_numpy(tensor) for tensor in chainer(cell)]
+    moved_chain = [as_numpy(tensor) for tensor in chainer(moved_cell)]
+    # Each tensor is affine in the cell, so a finite difference is its exact derivative.
+    changes = [moved - tensor for tensor, moved in zip(chain, moved_chain)]
     inputs = len(chain[0])
-    wanted = _doubled(chain, [b - a for a, b in zip(chain, shifted)], np.eye(inputs, 2 * inputs))
-    along, parts = base.project([torch.tensor(tensor) for tensor in wanted])
-    first = np.hstack([base.rights[0][0], as_numpy(along)]) * base.scales[0]
-    reached = _doubled(base.rights[1:], [as_numpy(part) for part in parts], -first)
+    return _derivative_chain(chain, changes, np.eye(inputs, 2 * inputs))
+
+
+def _check_reach(base: _BasePoint, cell: Sequence[torch.Tensor], chainer: Chainer) -> None:
+    """Refuse tensors at which a random change of them falls outside what the rotations reach."""
+    wanted = _random_derivative(cell, chainer)
+    projection = base.project([torch.tensor(tensor) for tensor in wanted])
+    # The circuit's derivative is R Σ_k B…δB_k…B + δR · B…B.
+    fixed_r = base.rights[0][0]
+    weights = np.hstack([fixed_r, as_numpy(projection.along)]) * base.scales[0]
+    changes = [as_numpy(part) for part in projection.off_sites]
+    minus_reached = _derivative_chain(base.rights[1:], changes, -weights)
     wanted = [tensor / scale for tensor, scale in zip(wanted, base.scales[1:])]
-    both = [
-        np.stack([block_diag(a[:, s], b[:, s]) for s in range(a.shape[1])], axis=1)
-        for a, b in zip(wanted, reached)
-    ]
-    both[0] = both[0][:inputs] + both[0][inputs:]
-    both[-1] = both[-1].sum(axis=2, keepdims=True)
-    if _log_norm(both) > math.log(_MISSED) + _log_norm(wanted):
+    missed = _sum_of_chains(wanted, minus_reached)
+    if _log_norm(missed) > math.log(_MAX_MISSED) + _log_norm(wanted):
         raise inexact("a bond's rank is below its dimension, and a small change would raise it")
 
 
 def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) -> list[Step]:
-    """Return rotations and a unitary that take the columns `source` to the live `image`."""
-    width, rank = len(wires), source.shape[1]
-    before, after = completed(source), completed(as_numpy(image))
-    unitary = Isometry(after @ dagger(before), Shape(width, tuple(range(width)), 1 << width))
+    """Return rotations and a unitary that take the columns `source` to the live `image`.
+
+    Both have the shape (2^wires, rank). The image may move only out of the space that it spans, so
+    a square one needs no rotations.
+    """
+    width = len(wires)
+    rank = source.shape[1]
+    source_basis = completed(source)
+    image_basis = completed(as_numpy(image))
+    shape = Shape(width, tuple(range(width)), 2**width)
+    unitary = Step(Isometry(image_basis @ dagger(source_basis), shape), wires)
     if rank == len(source):
-        return [Step(unitary, wires)]
+        return [unitary]
     if width > MAX_TANGENT_WIDTH:
         raise inexact(f"its rotations are limited to pieces on {MAX_TANGENT_WIDTH} wires")
+
     # The generator is G - G†, with G = U† δV source†, and each Pauli's angle is 4 Re tr(iGP) / 2^n.
-    outside = before[:, rank:]
-    generator = (
-        torch.tensor(4j * outside @ dagger(after[:, rank:])) @ image @ torch.tensor(dagger(source))
-    )
-    probe = np.random.default_rng(0).normal(size=(outside.shape[1], rank, 2)) @ [1, 1j]
-    needed = np.abs(pauli_coefficients(outside @ probe @ dagger(source)).real) > 1e-12
-    angles = pauli_coefficients(generator, torch.tensor(TO_PAULIS)).real[needed]
-    words = tuple(pauli_word(index, width) for index in np.flatnonzero(needed).tolist())
-    return [Step(Tangent(words, change(angles)), wires), Step(unitary, wires)]
+    off_source = source_basis[:, rank:]
+    off_image = image_basis[:, rank:]
+    pull_back = torch.tensor((4j * off_source) @ dagger(off_image))  # 4i U†, off the image
+    four_i_g = pull_back @ image @ torch.tensor(dagger(source))
+    is_needed = _occurring_words(source, off_source)
+    angles = pauli_coefficients(four_i_g, torch.tensor(TO_PAULIS)).real[is_needed]
+    words = tuple(pauli_word(index, width) for index in np.flatnonzero(is_needed).tolist())
+    return [Step(Tangent(words, change(angles)), wires), unitary]
+
+
+def _occurring_words(source: Array, off_source: Array) -> Array:
+    """Return a mask of the Pauli words in a generic map from one set of columns to the other."""
+    shape = (off_source.shape[1], source.shape[1], 2)
+    probe = np.random.default_rng(0).normal(size=shape) @ [1, 1j]
+    coefficients = pauli_coefficients(off_source @ probe @ dagger(source))
+    return np.abs(coefficients.real) > _NEGLIGIBLE_COEFFICIENT
+
+
+def _next_register(held: Sequence[int], first_free: int, count: int) -> tuple[int, ...]:
+    """Return `count` wires for the next bond, from `first_free` on.
+
+    It takes those that hold the present bond, `held`, before any others.
+    """
+    choices = [wire for wire in held if wire >= first_free]
+    choices += [wire for wire in range(first_free, first_free + count) if wire not in choices]
+    return tuple(sorted(choices[:count]))
+
+
+def _embedding(physical: int, bond: int, outputs: Sequence[int], width: int) -> Array:
+    """Return the matrix that puts a site's levels and its right bond's on some of `width` wires.
+
+    `outputs` has the site's wires and then the bond's. The columns run over (physical, bond).
+    """
+    with_unused_levels = spread(np.eye(physical * 2 ** qubits(bond)), outputs, width)
+    by_level = with_unused_levels.reshape(2**width, physical, -1)
+    return by_level[:, :, :bond].reshape(2**width, -1)
 
 
 def live_staircase(
     cell: Sequence[torch.Tensor], chainer: Chainer, inputs: tuple[int, ...]
 ) -> LiveStaircase:
-    """Return the staircase of the chain that `chainer` makes of `cell`, on the wires 0, 1, …."""
+    """Return the staircase of the chain that `chainer` makes of `cell`, on the wires 0, 1, ….
+
+    `inputs` are the wires that hold the chain's first bond at the start.
+    """
     chain = chainer(cell)
-    numbers = [as_numpy(tensor) for tensor in chain]
-    base = _BasePoint(numbers)
-    if not base.spans_every_change(numbers):
-        _check_span(base, cell, chainer)
-    along, parts = base.project(chain)
-    first = padded(polar(as_numpy(along).T), (along.shape[1], 1 << len(inputs)))
+    fixed_chain = [as_numpy(tensor) for tensor in chain]
+    base = _BasePoint(fixed_chain)
+    if not base.reaches_every_change(fixed_chain):
+        _check_reach(base, cell, chainer)
+    along, off_sites = base.project(chain)
+    input_levels, first_rank = along.shape
+    # R's polar factor, from the levels of the input wires to the first bond, joins the first step.
+    polar_factor = padded(polar(as_numpy(along).T), (first_rank, 2 ** len(inputs)))
+
     steps: list[Step] = []
-    held, stop = inputs, 0
-    for fixed, part in zip(base.rights[1:], parts):
-        rank, physical, following = fixed.shape
-        emitted = range(stop, stop := stop + qubits(physical))
-        kept = [wire for wire in held if wire >= stop]
-        ahead = dict.fromkeys([*kept, *range(stop, stop + qubits(following))])
-        register = tuple(sorted([*ahead][: qubits(following)]))
+    held = inputs  # the wires that hold the bond on the left of the next site
+    first_free = 0  # the first wire that no site has taken yet
+    for site, (fixed, off_site) in enumerate(zip(base.rights[1:], off_sites)):
+        left_rank, physical, right_rank = fixed.shape
+        emitted = range(first_free, first_free + qubits(physical))
+        first_free = emitted.stop
+        register = _next_register(held, first_free, qubits(right_rank))
         wires = tuple(sorted({*held, *emitted, *register}))
-        outputs = [*map(wires.index, (*emitted, *register))]
-        rows = spread(np.eye(physical << len(register)), outputs, len(wires))
-        rows = rows.reshape(len(rows), physical, -1)[:, :, :following].reshape(len(rows), -1)
-        image = torch.tensor(rows) @ (torch.tensor(fixed) + part - part.detach()).flatten(1).T
-        source = np.eye(rank) if steps else dagger(first)
-        steps += _with_tangent(image, spread(source, [*map(wires.index, held)], len(wires)), wires)
+
+        outputs = [wires.index(wire) for wire in (*emitted, *register)]
+        embedding = torch.tensor(_embedding(physical, right_rank, outputs, len(wires)))
+        live_site = torch.tensor(fixed) + off_site - off_site.detach()  # B, with the slope of δB
+        image = embedding @ live_site.flatten(1).T
+
+        bond_states = dagger(polar_factor) if site == 0 else np.eye(left_rank)
+        source = spread(bond_states, [wires.index(wire) for wire in held], len(wires))
+        steps += _with_tangent(image, source, wires)
         held = register
-    return LiveStaircase(steps, torch.tensor(dagger(first)[: len(along)]) @ along.T)
+    remainder = torch.tensor(dagger(polar_factor)[:input_levels]) @ along.T
+    return LiveStaircase(steps, remainder)
 
 
 def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
-    """Return steps that prepare the normalised state of trainable tensors, phase included."""
+    """Return steps that prepare the normalised state of trainable tensors, phase included.
+
+    The state has `length` sites, along which the cell repeats.
+    """
 
     def chainer(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        chain = wire_sites(list(tensors) * (length // len(tensors)))
-        if (ring := len(chain[0])) == 1:
+        repeats = length // len(tensors)
+        chain = wire_sites(list(tensors) * repeats)
+        closing_bond = len(chain[0])
+        if closing_bond == 1:
             return chain
+        # A ring is the trace over the first bond (α, β), which is the sum of its levels α = β.
         first, *others = carrying(chain)
-        return [first[:: ring + 1].sum(dim=0, keepdim=True), *others]
+        diagonal = first[:: closing_bond + 1]
+        return [diagonal.sum(dim=0, keepdim=True), *others]
 
     steps, remainder = live_staircase([unit_scale(tensor) for tensor in cell], chainer, ())
-    return [Step(Tangent(("Z",), change(-2 * remainder[0].imag)), (0,)), *steps]
+    # The remainder is the number 1, and the change of its imaginary part is that of the global
+    # phase. RZ(-2φ) gives |0> the phase φ.
+    global_phase = Tangent(("Z",), change(-2 * remainder[0].imag))
+    return [Step(global_phase, (0,)), *steps]
