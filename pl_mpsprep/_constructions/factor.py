@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pl_mpsprep._circuit.description import Isometry, Step
-from pl_mpsprep._constructions.skeleton import Ranks, Segment, Slot, skeleton
+from pl_mpsprep._constructions.skeleton import Ranks, Slot, Subtree, skeleton
 from pl_mpsprep._linalg import Array, joined, padded, qubits, spread, svd
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._synthesis.target import copies
@@ -23,20 +23,20 @@ class Factored:
     Attributes:
         remainder: a matrix from the basis states of the input wires to the root's register.
         slots: the isometries of V, in the order of the circuit.
-        bases: the matrix of each, from its segment's register to the states of its ports.
+        bases: the matrix of each, from its subtree's register to the states of its ports.
         wires: the circuit's wire for each wire of the block.
     """
 
     remainder: Array
     slots: list[Slot]
-    bases: dict[Segment, Array]
+    bases: dict[Subtree, Array]
     wires: Sequence[int]
 
     def steps(self, first: Array) -> list[Step]:
         """Return the steps of V · first, for a partial isometry `first` onto the root's levels."""
         steps: list[Step] = []
         for slot in self.slots:
-            basis = self.bases[slot.segment]
+            basis = self.bases[slot.subtree]
             # A root without wires has no slot, and its phase then falls to the first piece.
             if not steps:
                 basis = basis @ first
@@ -77,37 +77,37 @@ def factored(
         tensors = mirrored(tensors)
         ranks = ranks[::-1]
         wires = wires[::-1]
-    segments, slots = skeleton(ranks, tree=tree, open_end=open_end, gathered=gathered)
-    root = segments[-1]
+    subtrees, slots = skeleton(ranks, tree=tree, open_end=open_end, gathered=gathered)
+    root = subtrees[-1]
 
-    remainders: dict[Segment, Array] = {}  # each with the axes (left bond, levels, right bond)
-    bases: dict[Segment, Array] = {}
-    for segment in segments:
-        if not segment.parts:
-            remainders[segment] = _bare_tensor(segment, tensors)
+    remainders: dict[Subtree, Array] = {}  # each with the axes (left bond, levels, right bond)
+    bases: dict[Subtree, Array] = {}
+    for subtree in subtrees:
+        if not subtree.parts:
+            remainders[subtree] = _bare_tensor(subtree, tensors)
             continue
-        merged = remainders.pop(segment.parts[0])
-        for part in segment.parts[1:]:
+        merged = remainders.pop(subtree.parts[0])
+        for part in subtree.parts[1:]:
             merged = joined(merged, remainders.pop(part))
-        if segment.is_register or segment is root:
-            bases[segment], merged = _onto_register(merged, segment)
-        remainders[segment] = merged
+        if subtree.is_register or subtree is root:
+            bases[subtree], merged = _onto_register(merged, subtree)
+        remainders[subtree] = merged
     return Factored(_from_input_wires(remainders[root], root.rank), slots, bases, wires)
 
 
-def _bare_tensor(segment: Segment, tensors: list[Array]) -> Array:
-    """Return the tensor of a segment without parts: a wire's own, or that of an open end."""
-    if not segment.is_register:
-        return tensors[segment.start]
+def _bare_tensor(subtree: Subtree, tensors: list[Array]) -> Array:
+    """Return the tensor of a subtree without parts: a wire's own, or that of an open end."""
+    if not subtree.is_register:
+        return tensors[subtree.start]
     # An open end writes the block's right bond onto a register.
     right_bond = tensors[-1].shape[2]
-    return np.eye(right_bond, 2**segment.width)[:, :, None]
+    return np.eye(right_bond, 2**subtree.width)[:, :, None]
 
 
-def _onto_register(merged: Array, segment: Segment) -> tuple[Array, Array]:
-    """Split a segment's tensor, with the axes (left bond, levels, right bond), in two.
+def _onto_register(merged: Array, subtree: Subtree) -> tuple[Array, Array]:
+    """Split a subtree's tensor, with the axes (left bond, levels, right bond), in two.
 
-    Return an isometry from the segment's register to those levels, and the tensor that remains.
+    Return an isometry from the subtree's register to those levels, and the tensor that remains.
     That has the register as its middle axis.
     """
     left, levels, right = merged.shape
@@ -115,10 +115,10 @@ def _onto_register(merged: Array, segment: Segment) -> tuple[Array, Array]:
     # Columns of equal norm keep levels with tiny Schmidt values as accurate as the others.
     norms = np.linalg.norm(matrix, axis=0)
     vectors, _, _ = svd(matrix / np.where(norms > 0, norms, 1))
-    basis = vectors[:, : segment.rank]
+    basis = vectors[:, : subtree.rank]
     if levels == 1:
-        basis = np.ones((1, 1))  # a segment without wires has no gate to carry a phase
-    remainder = padded(basis.conj().T @ matrix, (2**segment.width, left * right))
+        basis = np.ones((1, 1))  # a subtree without wires has no gate to carry a phase
+    remainder = padded(basis.conj().T @ matrix, (2**subtree.width, left * right))
     return basis, remainder.reshape(-1, left, right).swapaxes(0, 1)
 
 

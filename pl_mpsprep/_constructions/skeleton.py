@@ -1,9 +1,9 @@
 """The network of small isometries that makes up a block, from its bonds' ranks alone.
 
-A *segment* is a run of a block's wires. Segments merge two at a time, up to the root, which is the
-whole block. A merged segment whose state fits on fewer wires than its parts take is held in a
-register, and one isometry takes that register to the parts. Adding one wire at a time gives the
-staircase `seq`; halving gives the `tree` of Malz et al.
+Runs of a block's wires merge two at a time, up to the root, which is the whole block. Each run,
+with its merges, is a *subtree*. One whose state fits on fewer wires than its parts take is
+held in a register, and one isometry takes that register to the parts. Adding one wire at a time
+gives the staircase `seq`; halving gives the `tree` of Malz et al.
 
 No matrix is needed for this, so the planner prices the same slots that `factor` later fills.
 """
@@ -22,13 +22,13 @@ Ranks = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Segment:
+class Subtree:
     """The wires of a block from `start` to `stop`.
 
     Attributes:
         rank: the dimension of the space that their state can lie in.
         width: the number of wires that hold so many levels.
-        parts: the segments that were merged into this one, from left to right.
+        parts: the subtrees that were merged into this one, from left to right.
         is_register: whether its state is packed into `width` wires. The basis there is arbitrary,
             since a later isometry reads it.
     """
@@ -37,11 +37,11 @@ class Segment:
     stop: int
     rank: int
     width: int
-    parts: tuple["Segment", ...] = ()
+    parts: tuple["Subtree", ...] = ()
     is_register: bool = False
 
-    def ports(self) -> list["Segment"]:
-        """Return the registers and single wires that this segment's isometry writes to.
+    def ports(self) -> list["Subtree"]:
+        """Return the registers and single wires that this subtree's isometry writes to.
 
         They come from left to right. A merged part that is no register has no isometry of its own,
         so its parts stand in for it.
@@ -49,32 +49,32 @@ class Segment:
         found = []
         waiting = list(self.parts)
         while waiting:
-            segment = waiting.pop(0)
-            if segment.is_register or not segment.parts:
-                found.append(segment)
+            subtree = waiting.pop(0)
+            if subtree.is_register or not subtree.parts:
+                found.append(subtree)
             else:
-                waiting = [*segment.parts, *waiting]
+                waiting = [*subtree.parts, *waiting]
         return found
 
 
 class Slot(NamedTuple):
-    """The place of one isometry, which takes a segment's register to its ports.
+    """The place of one isometry, which takes a subtree's register to its ports.
 
     Attributes:
         wires: the wires of the block on which it acts, in ascending order.
         outputs: the positions among `wires` of the ports' wires, which its rows index.
     """
 
-    segment: Segment
+    subtree: Subtree
     wires: tuple[int, ...]
     outputs: tuple[int, ...]
     shape: Shape
 
 
 class Skeleton(NamedTuple):
-    """Every segment, each after its parts, and every isometry in the order of the circuit."""
+    """Every subtree, each after its parts, and every isometry in the order of the circuit."""
 
-    segments: list[Segment]
+    subtrees: list[Subtree]
     slots: list[Slot]
 
 
@@ -121,21 +121,21 @@ def gathering(size: int, left: int, right: int) -> Cnots:
     return [cnot for move in in_order for cnot in move]
 
 
-class _Segments:
-    """Makes the segments of one block, and lists them in `made`, each after its parts."""
+class _Subtrees:
+    """Makes the subtrees of one block, and lists them in `made`, each after its parts."""
 
     def __init__(self, ranks: Ranks, open_end: bool) -> None:
         self._ranks = ranks
         self._open_end = open_end
         self._size = len(ranks) - 1
-        self.made: list[Segment] = []
+        self.made: list[Subtree] = []
 
-    def _listed(self, segment: Segment) -> Segment:
-        self.made.append(segment)
-        return segment
+    def _listed(self, subtree: Subtree) -> Subtree:
+        self.made.append(subtree)
+        return subtree
 
-    def merged(self, *parts: Segment) -> Segment:
-        """Return neighbouring segments as one. It is a register if that saves a wire."""
+    def merged(self, *parts: Subtree) -> Subtree:
+        """Return neighbouring subtrees as one. It is a register if that saves a wire."""
         start = parts[0].start
         stop = parts[-1].stop
         if self._open_end:  # the right bond is an output, so only the left one bounds the rank
@@ -145,15 +145,15 @@ class _Segments:
         rank = min(bond_states, math.prod(part.rank for part in parts))
         width = qubits(rank)
         saves_a_wire = width < sum(part.width for part in parts)
-        return self._listed(Segment(start, stop, rank, width, parts, is_register=saves_a_wire))
+        return self._listed(Subtree(start, stop, rank, width, parts, is_register=saves_a_wire))
 
-    def wire(self, position: int) -> Segment:
-        """Return the segment of one wire.
+    def wire(self, position: int) -> Subtree:
+        """Return the subtree of one wire.
 
-        Only a merged segment gets an isometry. So a wire that needs its own is merged with nothing
+        Only a merged subtree gets an isometry. So a wire that needs its own is merged with nothing
         else: one that is the whole block, or that shares no entanglement.
         """
-        bare = self._listed(Segment(position, position + 1, rank=2, width=1))
+        bare = self._listed(Subtree(position, position + 1, rank=2, width=1))
         if self._open_end:
             return bare
         is_unentangled = self._ranks[position] == (1,) and self._ranks[position + 1] == (1,)
@@ -161,36 +161,36 @@ class _Segments:
             return self.merged(bare)
         return bare
 
-    def tree(self, start: int, stop: int) -> Segment:
-        """Return the segment of some wires, merged from two halves that are made likewise."""
+    def tree(self, start: int, stop: int) -> Subtree:
+        """Return the subtree of some wires, merged from two halves that are made likewise."""
         if stop - start == 1:
             return self.wire(start)
         cut = _halving_bond(self._ranks, start, stop)
         return self.merged(self.tree(start, cut), self.tree(cut, stop))
 
-    def staircase_from(self, start: int) -> Segment:
-        """Return the segment from a wire to the block's end, merged wire by wire from that end."""
+    def staircase_from(self, start: int) -> Subtree:
+        """Return the subtree from a wire to the block's end, merged wire by wire from that end."""
         if self._open_end:
             right_bond = self._ranks[-1]
             width = register_width(right_bond)
-            end = Segment(self._size, self._size + width, sum(right_bond), width, is_register=True)
-            segment = self._listed(end)
+            end = Subtree(self._size, self._size + width, sum(right_bond), width, is_register=True)
+            subtree = self._listed(end)
         else:
-            segment = self.wire(self._size - 1)
-        for position in reversed(range(start, segment.start)):
-            segment = self.merged(self.wire(position), segment)
-        return segment
+            subtree = self.wire(self._size - 1)
+        for position in reversed(range(start, subtree.start)):
+            subtree = self.merged(self.wire(position), subtree)
+        return subtree
 
-    def staircase_before(self, stop: int) -> Segment:
-        """Return the segment of the block's first `stop` wires, merged wire by wire from wire 0."""
-        segment = self.wire(0)
+    def staircase_before(self, stop: int) -> Subtree:
+        """Return the subtree of the block's first `stop` wires, merged wire by wire from wire 0."""
+        subtree = self.wire(0)
         for position in range(1, stop):
-            segment = self.merged(segment, self.wire(position))
-        return segment
+            subtree = self.merged(subtree, self.wire(position))
+        return subtree
 
 
 def _halving_bond(ranks: Ranks, start: int, stop: int) -> int:
-    """Return the bond at which a tree cuts a segment: its middle one, or a neighbour of that.
+    """Return the bond at which a tree cuts a subtree: its middle one, or a neighbour of that.
 
     The narrowest is taken, then the most central, and then one at an even position, whose halves
     tend to fill whole registers.
@@ -209,7 +209,7 @@ def _halving_bond(ranks: Ranks, start: int, stop: int) -> int:
 def skeleton(
     ranks: Ranks, *, tree: bool = False, open_end: bool = False, gathered: bool = False
 ) -> Skeleton:
-    """Return the segments and the isometries of a block whose bonds have these ranks.
+    """Return the subtrees and the isometries of a block whose bonds have these ranks.
 
     Args:
         tree: merge halves, and not one wire at a time.
@@ -230,14 +230,14 @@ def skeleton(
     else:
         inputs = end_registers(size, left, right)
 
-    segments = _Segments(ranks, open_end)
-    root = segments.tree(0, size) if tree else segments.staircase_from(fork)
+    subtrees = _Subtrees(ranks, open_end)
+    root = subtrees.tree(0, size) if tree else subtrees.staircase_from(fork)
     if fork > 0:
-        root = segments.merged(segments.staircase_before(fork), root)
-    return Skeleton(segments.made, _slots(root, inputs, gapless=gathered))
+        root = subtrees.merged(subtrees.staircase_before(fork), root)
+    return Skeleton(subtrees.made, _slots(root, inputs, gapless=gathered))
 
 
-def _slots(root: Segment, inputs: tuple[int, ...], *, gapless: bool) -> list[Slot]:
+def _slots(root: Subtree, inputs: tuple[int, ...], *, gapless: bool) -> list[Slot]:
     """Return the slots of the root, whose state comes in on `inputs`, and of all registers in it.
 
     Each comes before those of its ports. A `gapless` slot also takes the wires between its own.
@@ -245,23 +245,23 @@ def _slots(root: Segment, inputs: tuple[int, ...], *, gapless: bool) -> list[Slo
     slots = []
     waiting = [(root, inputs)]
     while waiting:
-        segment, held = waiting.pop()
-        port_wires = {port: _port_wires(segment, port, held) for port in segment.ports()}
+        subtree, held = waiting.pop()
+        port_wires = {port: _port_wires(subtree, port, held) for port in subtree.ports()}
         if held or any(port_wires.values()):
-            slots.append(_slot(segment, held, port_wires, gapless=gapless))
+            slots.append(_slot(subtree, held, port_wires, gapless=gapless))
         waiting += [(port, wires) for port, wires in port_wires.items() if port.parts]
     return slots
 
 
-def _port_wires(segment: Segment, port: Segment, held: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the wires to which a segment's isometry writes one of its ports.
+def _port_wires(subtree: Subtree, port: Subtree, held: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the wires to which a subtree's isometry writes one of its ports.
 
-    Of the port's own wires, it takes those `held` by the segment's register, and then the fresh
+    Of the port's own wires, it takes those `held` by the subtree's register, and then the fresh
     ones that are nearest to the other ports.
     """
     own = range(port.start, port.stop)
     kept = [wire for wire in held if wire in own]
-    is_leftmost = port.start == segment.start
+    is_leftmost = port.start == subtree.start
     nearest_first = own[::-1] if is_leftmost else own
     # Twice the width always has enough fresh wires, and spares a walk along a long port.
     fresh = [wire for wire in nearest_first[: 2 * port.width] if wire not in kept]
@@ -270,13 +270,13 @@ def _port_wires(segment: Segment, port: Segment, held: tuple[int, ...]) -> tuple
 
 
 def _slot(
-    segment: Segment,
+    subtree: Subtree,
     held: tuple[int, ...],
-    port_wires: dict[Segment, tuple[int, ...]],
+    port_wires: dict[Subtree, tuple[int, ...]],
     *,
     gapless: bool,
 ) -> Slot:
-    """Return the slot of the isometry from a segment's register, on `held`, to its ports' wires."""
+    """Return the slot of the isometry from a subtree's register, on `held`, to its ports' wires."""
     outputs = [wire for written in port_wires.values() for wire in written]
     wires = tuple(sorted({*held, *outputs}))
     if gapless:
@@ -291,5 +291,5 @@ def _slot(
         for port, written in port_wires.items()
         if port.is_register and written
     )
-    shape = Shape(len(wires), positions(held), segment.rank, free)
-    return Slot(segment, wires, positions(outputs), shape)
+    shape = Shape(len(wires), positions(held), subtree.rank, free)
+    return Slot(subtree, wires, positions(outputs), shape)

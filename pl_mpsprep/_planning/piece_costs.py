@@ -189,7 +189,7 @@ def isometry_depth(
     times = [0] * (len(ranks) + register_width(ranks[-1]))  # with room for an open end
     for slot in skeleton(ranks, tree=tree, open_end=open_end, gathered=gathered).slots:
         shape = slot.shape
-        if slot.segment.start in copying and shape.may_copy:
+        if slot.subtree.start in copying and shape.may_copy:
             shape = shape._replace(copies=True)
         ready = [times[wire] for wire in slot.wires]
         for wire, done in zip(slot.wires, _times_after(shape, style, ready)):
