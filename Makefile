@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 LOWEST ?= build/lowest
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := $(VENV)/$(SCRIPTS)
+DEMO_READY := $(VENV)/.demo-installed
 READY := $(VENV)/.installed
-PYTEST := $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow test-all test-lowest lint docs notebooks bench
 
-demo: $(READY)
-	$(VENV)/bin/python -m demos.prepare
+demo: $(DEMO_READY)
+	$(BIN)/python -m demos.prepare
 
 test: $(READY)
 	$(PYTEST)
@@ -20,27 +23,33 @@ test-all: test test-slow
 # Each of pyproject.toml's requirements at its lower bound, in an environment of its own.
 # Old libraries call what their newest dependencies deprecate.
 test-lowest:
-	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
-	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/requirements.txt
-	$(LOWEST)/bin/python -m pip install --quiet -r $(LOWEST)/requirements.txt
+	test -d $(LOWEST)/$(SCRIPTS) || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/$(SCRIPTS)/python tests/lowest.py > $(LOWEST)/requirements.txt
+	$(LOWEST)/$(SCRIPTS)/python -m pip install --quiet -r $(LOWEST)/requirements.txt
 	$(subst $(VENV),$(LOWEST),$(PYTEST)) -W ignore::DeprecationWarning
 
 lint: $(READY)
-	$(VENV)/bin/ruff check .
-	$(VENV)/bin/ruff format --check .
-	$(VENV)/bin/mypy
-	$(VENV)/bin/lint-imports --no-cache
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 docs: $(READY)
-	$(VENV)/bin/python -m sphinx --quiet --fresh-env --fail-on-warning -d build/doctrees docs build/site
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning -d build/doctrees docs build/site
 
 notebooks: docs
-	$(VENV)/bin/jupyter-execute docs/generated/*.ipynb
+	$(BIN)/jupyter-execute docs/generated/*.ipynb
 
 bench: $(READY)
-	$(VENV)/bin/python -m benchmarks
+	$(BIN)/python -m benchmarks
 
-$(READY): requirements-dev.txt pyproject.toml
-	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet -r requirements-dev.txt -e .
+# The demo imports few of the files that it installs, so those are compiled only when imported.
+$(DEMO_READY): requirements-demo.txt pyproject.toml
+	test -d $(BIN) || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile -r requirements-demo.txt -e .
 	touch $@
+
+$(READY): requirements-demo.txt requirements-dev.txt pyproject.toml
+	test -d $(BIN) || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -r requirements-dev.txt -e .
+	touch $(DEMO_READY) $@

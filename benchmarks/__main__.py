@@ -19,6 +19,7 @@ from benchmarks import (
     training,
 )
 from benchmarks.harness import fill
+from benchmarks.headline import headline
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -68,3 +69,4 @@ if __name__ == "__main__":
         print(text, end="\n\n", flush=True)
         (page,) = (p for p in DOCS.glob("*.md") if f"<!-- {name} -->" in p.read_text("utf-8"))
         fill(page, name, text)
+        fill(DOCS.parent / "README.md", "headline", headline(DOCS / "benchmarks.md"))

@@ -19,7 +19,7 @@ from sklearn.datasets import load_sample_image
 import pl_mpsprep as mp
 from benchmarks.harness import isolated, table, timed
 from benchmarks.search import hubbard
-from demos import peers
+from demos import peers, qiskit_peers
 from demos.common import figure, save
 from demos.models import ground_state, heisenberg, ising
 
@@ -53,14 +53,14 @@ def _ours(plan: mp.Plan) -> Point:
 
 
 def _theirs(circuit: QuantumCircuit, mps: mp.MPS) -> Point:
-    gates = peers.transpiled(circuit)
+    gates = qiskit_peers.transpiled(circuit)
     saving = gates.copy()
     saving.save_matrix_product_state()
     device = AerSimulator(
         method="matrix_product_state", matrix_product_state_truncation_threshold=1e-12
     )
     state = device.run(saving).result().data()["matrix_product_state"]
-    return Point(*peers.qiskit_cnots(gates), float(mps.fidelity(state)))
+    return Point(*qiskit_peers.qiskit_cnots(gates), float(mps.fidelity(state)))
 
 
 def _truncations(mps: mp.MPS) -> Iterator[Point]:
@@ -90,7 +90,7 @@ def _aqc(start: QuantumCircuit, sites: list[np.ndarray], seconds: float) -> Quan
 def _peers(mps: mp.MPS, aim: float, seconds: float) -> dict[str, list[Point]]:
     """AQC-Tensor gets all our `seconds` for each number of layers, until it reaches the aim."""
     sites, refitted = peers.right_canonical(mps.tensors), list[Point]()
-    layers = [peers.qiskit_circuit(sites, count) for count in (1, 2, 4, 8)]
+    layers = [qiskit_peers.qiskit_circuit(sites, count) for count in (1, 2, 4, 8)]
     for circuit in layers[: 2 if mps.max_bond > _AQC_BOND and len(sites) > 12 else None]:
         spent, fitted = timed(partial(_aqc, circuit, sites, seconds))
         refitted.append(_theirs(fitted, mps))

@@ -12,7 +12,7 @@ from qiskit.quantum_info import Operator
 
 import pl_mpsprep as mp
 from benchmarks.harness import isolated, median_time, peak_megabytes, table, timed
-from demos import peers
+from demos import peers, qiskit_peers
 from demos.common import figure, save
 from pl_mpsprep.paper import CostModel
 
@@ -31,7 +31,7 @@ def operators(method: str, sites: list[np.ndarray]) -> list[qml.operation.Operat
         return [mp.MPSStatePrep(sites, range(len(sites)), **OURS[method])]
     if method == "qml.MPSPrep":
         return [peers.mps_prep(sites)]
-    circuit = peers.qiskit_circuit(sites)
+    circuit = qiskit_peers.qiskit_circuit(sites)
     return [
         qml.QubitUnitary(
             Operator(one.operation).data, [circuit.find_bit(q).index for q in one.qubits[::-1]]
@@ -43,7 +43,7 @@ def operators(method: str, sites: list[np.ndarray]) -> list[qml.operation.Operat
 def compiled(method: str, sites: list[np.ndarray]) -> mp.Plan | QuantumCircuit | list:
     """Lower a method's circuit to CNOTs and one-qubit gates. Ours stay in their plan."""
     if method == "mps-to-circuit":
-        return peers.transpiled(peers.qiskit_circuit(sites))
+        return qiskit_peers.transpiled(qiskit_peers.qiskit_circuit(sites))
     (template,) = operators(method, sites)
     gates = peers.lowered(template)
     return template.plan if method in OURS else gates
@@ -55,7 +55,7 @@ def cost(circuit: mp.Plan | QuantumCircuit | list) -> tuple[float, int, int]:
         resources = circuit.resources()
         return resources.expected_depth, resources.cnot_count, resources.wires
     if isinstance(circuit, QuantumCircuit):
-        return *peers.qiskit_cnots(circuit)[::-1], circuit.num_qubits
+        return *qiskit_peers.qiskit_cnots(circuit)[::-1], circuit.num_qubits
     count, depth = peers.cnots(circuit)
     return depth, count, len({wire for gate in circuit for wire in gate.wires})
 
@@ -96,14 +96,16 @@ def against_peers() -> str:
 def _routed(method: str, sites: list[np.ndarray]) -> tuple[int, int]:
     """Return the CNOTs and their depth once Qiskit has laid a peer's circuit on a line."""
     if method == "mps-to-circuit":
-        return peers.qiskit_cnots(peers.transpiled(peers.qiskit_circuit(sites), line=True))
+        return qiskit_peers.qiskit_cnots(
+            qiskit_peers.transpiled(qiskit_peers.qiskit_circuit(sites), line=True)
+        )
     gates = [gate for gate in peers.lowered(peers.mps_prep(sites)) if gate.name != "GlobalPhase"]
     circuit = QuantumCircuit(1 + max(max(gate.wires) for gate in gates))
     for gate in gates:  # the work wires go first, beside the site at which the staircase starts
         wires = [(wire - len(sites)) % circuit.num_qubits for wire in gate.wires]
         append = getattr(circuit, "cx" if gate.name == "CNOT" else gate.name.lower())
         append(*map(float, gate.data), *wires)
-    return peers.qiskit_cnots(peers.transpiled(circuit, line=True))
+    return qiskit_peers.qiskit_cnots(qiskit_peers.transpiled(circuit, line=True))
 
 
 def on_a_line() -> str:

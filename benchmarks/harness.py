@@ -1,7 +1,6 @@
 """Timing, memory and tables."""
 
 import gc
-import resource
 import statistics
 import sys
 import time
@@ -10,6 +9,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+
+Row = dict[str, str]
+"""The cells of a table's row, by their columns."""
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -30,6 +32,8 @@ def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # Linux carries ru_maxrss over from the parent process
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    import resource  # which Windows lacks
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024 ** (
         1 + (sys.platform == "darwin")
     )
@@ -63,3 +67,11 @@ def fill(path: Path, name: str, text: str) -> None:
     opening, closing = f"<!-- {name} -->\n", f"<!-- end {name} -->"
     before, rest = path.read_text(encoding="utf-8").split(opening)
     path.write_text(before + opening + text + "\n" + rest[rest.index(closing) :], encoding="utf-8")
+
+
+def rows_of(path: Path, name: str) -> list[Row]:
+    """Return the table that `fill` put between a document's two markers of that name."""
+    text = path.read_text(encoding="utf-8").split(f"<!-- {name} -->")[1]
+    lines = text.split(f"<!-- end {name} -->")[0].splitlines()
+    header, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
+    return [dict(zip(header, row, strict=True)) for row in rows]

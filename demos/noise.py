@@ -9,7 +9,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from scipy.sparse import spmatrix
 
 import pl_mpsprep as mp
-from demos import peers
+from demos import peers, qiskit_peers
 from demos.common import OUTPUT, command_line, figure, save
 from demos.models import ground_state, heisenberg
 
@@ -40,7 +40,10 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     mps = mp.MPS.from_quimb(state)
     judges = mps.to_vector(), chain.observable().sparse_matrix(wire_order=range(length)), shots
     sites = peers.right_canonical(mps.tensors)
-    theirs = [peers.transpiled(peers.qiskit_circuit(sites, n), line=True) for n in (1, 2, 4, None)]
+    theirs = [
+        qiskit_peers.transpiled(qiskit_peers.qiskit_circuit(sites, n), line=True)
+        for n in (1, 2, 4, None)
+    ]
     exact = qasm3.loads(mp.plan(mps, connectivity="line", objective="cnots").to_qasm())
 
     curves: dict[str, list[tuple[float, float]]] = {}
@@ -54,7 +57,10 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
             "mps-to-circuit at its best": theirs,
         }
         for name, options in circuits.items():
-            runs = [(*simulated(one, rate, *judges), peers.qiskit_cnots(one)[0]) for one in options]
+            runs = [
+                (*simulated(one, rate, *judges), qiskit_peers.qiskit_cnots(one)[0])
+                for one in options
+            ]
             fidelity, energy, cnots = max(runs)
             curves.setdefault(name, []).append((fidelity, error := energy - dmrg_energy))
             print(

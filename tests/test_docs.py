@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import pl_mpsprep as mp
+from benchmarks.headline import headline
 from pl_mpsprep import paper
 
 ROOT = Path(__file__).parent.parent
@@ -75,6 +76,18 @@ def test_every_file_that_the_architecture_names_exists():
     tops = "pl_mpsprep", "tests", "benchmarks"
     files = [path for top in tops for path in (ROOT / top).rglob("*.py")]
     assert names and [name for name in names if not any(f.match(name) for f in files)] == []
+
+
+def test_the_readmes_table_is_that_of_the_benchmarks():
+    assert headline(ROOT / "docs/benchmarks.md") in PAGES[ROOT / "README.md"]
+
+
+def test_commits_are_named_only_in_the_table_of_releases():
+    texts = PAGES | {path: path.read_text("utf-8") for path in ROOT.glob("pl_mpsprep/**/*.py")}
+    commits = [path.parent.name for path in ROOT.glob("tests/released/*/signatures.json")]
+    named = [(path.name, one) for path in texts for one in commits if one in texts[path]]
+    assert named == [("architecture.md", one) for one in commits]
+    assert f"| {mp.__version__.removesuffix('.0')} |" in PAGES[ROOT / "docs/architecture.md"]
 
 
 def test_api_page_lists_every_public_name():
