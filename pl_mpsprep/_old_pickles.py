@@ -188,6 +188,7 @@ def _options(old: Attributes) -> Attributes:
 @_upgrades("Compiler")
 def _compiler(old: Attributes) -> Attributes:
     """The style's connectivity was a string."""
+    old.pop("spans", None)  # which is found again, as `unit_widths`
     if "style" in old:
         synthesis, connectivity = old["style"]
     else:  # 0.1 had no connectivity

@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -8,6 +9,9 @@ from threadpoolctl import threadpool_limits
 # The test workers already fill the cores. Lightning reads this when its first device is made.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+if not find_spec("pyscf"):  # which has no wheel for Windows
+    collect_ignore_glob = ["test_qchem*.py", "mps/test_ground_traps.py"]
 
 
 def pytest_collection_finish():

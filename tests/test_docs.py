@@ -44,6 +44,8 @@ def agrees(printed, comment):
 )
 def test_examples(page, capsys):
     code = examples(page)
+    if "from pyscf" in code:
+        pytest.importorskip("pyscf")
     exec(compile(code, page.name, "exec"), {})
     expected = re.findall(r"^print\(.*\)(?:  |\n)# (.*)$", code, re.MULTILINE)
     printed = capsys.readouterr().out.splitlines()
@@ -86,7 +88,7 @@ def test_commits_are_named_only_in_the_table_of_releases():
     texts = PAGES | {path: path.read_text("utf-8") for path in ROOT.glob("pl_mpsprep/**/*.py")}
     commits = [path.parent.name for path in ROOT.glob("tests/released/*/signatures.json")]
     named = [(path.name, one) for path in texts for one in commits if one in texts[path]]
-    assert named == [("architecture.md", one) for one in commits]
+    assert sorted(named) == sorted(("architecture.md", one) for one in commits)
     assert f"| {mp.__version__.removesuffix('.0')} |" in PAGES[ROOT / "docs/architecture.md"]
 
 

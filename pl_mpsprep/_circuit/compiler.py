@@ -72,7 +72,7 @@ class Compiler:
         return self
 
     @cached_property
-    def spans(self) -> dict[object, int]:
+    def unit_widths(self) -> dict[object, int]:
         """For each piece, how many wires the widest piece in its unit has."""
         unit_widths: dict[object, int] = {}
         for unit in self.circuit.units:
@@ -84,7 +84,7 @@ class Compiler:
     @cached_property
     def pieces(self) -> dict[object, Gates]:
         """The gates of each isometry and damping."""
-        widest = max(self.spans.values(), default=0)
+        widest = max(self.unit_widths.values(), default=0)
         if widest > MAX_WIDTH:
             raise TooWide(
                 f"Synthesis is limited to pieces on {MAX_WIDTH} wires, and this circuit has one on "
@@ -104,7 +104,7 @@ class Compiler:
         unit's widest piece, so that a rule which lowers operators by their size takes all or none.
         """
         if piece not in self._unitaries:
-            self._unitaries[piece] = widened(unitary_of(piece), self.spans[piece])
+            self._unitaries[piece] = widened(unitary_of(piece), self.unit_widths[piece])
         return self._unitaries[piece]
 
     def gates(self, step: Step) -> Gates:

@@ -7,7 +7,8 @@
     pruning      the moves that remove them
     refit        new angles for a given layout
     fitter       runs the kernels on `bricks`, `targets` and their `network`, and counts the work
-    descent, contraction, geometry     the kernels, which numba compiles from `packs`
+    columns      one-qubit gates as their first columns, and as a layout's angles
+    descent, lbfgs, contraction, steps, geometry     the kernels, which numba compiles from `packs`
 
 numba is slow to load, so this package is imported only when a fit is first needed.
 """

@@ -11,7 +11,7 @@ from pl_mpsprep._circuit.budget import Cost
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.descent import carried, descend
 from pl_mpsprep._fitting.network import Program, Span, cheapest
-from pl_mpsprep._fitting.targets import Model, Targets, block_bits
+from pl_mpsprep._fitting.targets import Model, Targets, pack_bits
 from pl_mpsprep._linalg import Array
 
 _WIDEST = 1 << 13  # packs in one vector, for a bond that fits one pack
@@ -63,7 +63,7 @@ class Fitter:
         """Return the contraction of a circuit with a model."""
         self.work += _NETWORK_WORK * len(bricks) + 10 * _CALL_WORK
         # Or a circuit that has just gained enough to need a finer model would be lost.
-        bits = min(_MODEL_BITS, block_bits(max(model.bonds)))
+        bits = min(_MODEL_BITS, pack_bits(max(model.bonds)))
         if network := cheapest(bricks, model, slack * self.widest << bits):
             return network
         raise Intractable
@@ -99,7 +99,7 @@ class Fitter:
         ordered, back = bricks.taken(network.order).cast(model.dtype), np.argsort(network.order)
         affordable = max(STEPS / 8, _DESCENT_SHARE * self._allowance / network.work())
         limits = min(steps, steps / STEPS * affordable + 1), 1e-15, _LEAST_SHARE
-        losses, environments = self.descend(network.window(), ordered.gates, ordered.cnots, limits)
+        losses, environments = self.descend(network.span(), ordered.gates, ordered.cnots, limits)
         return ordered.taken(back), losses, environments[:, back]
 
     def polished(self, bricks: Bricks, loss: float, share: float = 1.0) -> Fit:

@@ -31,7 +31,7 @@ from pl_mpsprep._fitting.steps import (
     SOURCE,
     STEP_LENGTH,
 )
-from pl_mpsprep._fitting.targets import Model, block_bits
+from pl_mpsprep._fitting.targets import Model, pack_bits
 from pl_mpsprep._linalg import Array
 
 _DENSE_WIRES = range(6, 17)  # for the route in time: four along the packs, and at least a brick's
@@ -123,8 +123,8 @@ def _site_step(axis_count: int, axis: int, left: int, right: int) -> bytes:
     The vector has `axis_count` axes for cut wires, of which number `axis` is the site's wire. Below
     them in the packs' index lie the bits of a bond that takes several packs.
     """
-    left_packs = 2 ** block_bits(left)
-    right_packs = 2 ** block_bits(right)
+    left_packs = 2 ** pack_bits(left)
+    right_packs = 2 ** pack_bits(right)
     other_axes = 2**axis_count - 1 - 2**axis  # as bits
     return _row(
         SITE,
@@ -166,7 +166,7 @@ def _along_the_chain(bricks: Bricks, model: Model, most: int) -> _Route:
             wire += 1
             continue
 
-        bond_bits = block_bits(bonds[wire])
+        bond_bits = pack_bits(bonds[wire])
         leg_bits = []
         new_axes = []
         for stretch in stretches:
@@ -302,7 +302,7 @@ class Program:
         slowdown = 1 + _MISS_PENALTY * missed_share
         return float(len(self._model) * _DTYPE_FACTORS[dtype.type] * work * slowdown)
 
-    def window(self, part: slice = _ALL_BRICKS) -> Span:
+    def span(self, part: slice = _ALL_BRICKS) -> Span:
         """Return the span of some bricks, or of all. Its ends are always those of the whole."""
         first = self._borders[part.start]
         stop = self._borders[part.stop]

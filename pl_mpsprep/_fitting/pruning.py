@@ -49,7 +49,7 @@ def pruned(
     strides = [slice(*ends) for ends in pairwise(marks)]
 
     def across(stride: slice, left: Array, right: Array | None = None) -> list[Array]:
-        window = network.window(stride)
+        window = network.span(stride)
         if right is None:
             right = model.unit(window.steps[-1, AFTER])
         window = replace(window, ends=(left, right))
@@ -66,7 +66,7 @@ def pruned(
             left = across(strides[k - 2], left)[0]
         last = min(k + 2, len(strides))
         part = slice(marks[max(0, k - 1)], marks[last])
-        window = replace(network.window(part), ends=(left, rights[-1 - last]))
+        window = replace(network.span(part), ends=(left, rights[-1 - last]))
         inner = slice(middle.start - part.start, middle.stop - part.start)
         if sweep.spare > 0:
             own = sweep.through(window, bricks.gates[:, part].copy(), bricks.cnots[part], inner)

@@ -24,7 +24,7 @@ _SINGLE_LOSS = 1e-5  # for each wire, below which single precision cannot tell t
 
 
 @cache
-def block_bits(bond: int) -> int:
+def pack_bits(bond: int) -> int:
     """Return log2 of the packs that a bond takes. A pack holds 16 of its levels."""
     return max(0, qubits(bond) - LANE_BITS)
 
@@ -55,7 +55,7 @@ def _in_packs(site: Array) -> Array:
     That bond is padded with zeros. The entries run over (pack of b, a, 2, lane).
     """
     targets, other_bond, levels, packed_bond = site.shape
-    packs = 2 ** block_bits(packed_bond)
+    packs = 2 ** pack_bits(packed_bond)
     filled = padded(site, (targets, other_bond, levels, 16 * packs))
     split = filled.reshape(targets, other_bond, levels, packs, 16)
     return np.moveaxis(split, 3, 1).reshape(targets, -1)

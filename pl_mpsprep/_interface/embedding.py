@@ -51,7 +51,7 @@ class Loading:
     options: Options
     layout: Plan | None = field(default=None, compare=False, repr=False)
 
-    def chain(self, vector: Any) -> MPS:
+    def mps_of(self, vector: Any) -> MPS:
         """Return the MPS of a vector that is compressed already.
 
         It must not be cut by `max_error` again. Only the levels that this has emptied are dropped.
@@ -112,7 +112,7 @@ class Loading:
 
     def _plans(self, vectors: Array) -> list[Plan]:
         """Return a new plan for each compressed vector."""
-        return [planned(frozen(self.chain(vector)), self.options) for vector in vectors]
+        return [planned(frozen(self.mps_of(vector)), self.options) for vector in vectors]
 
     def _angles_then_fidelity(self, layout: Plan, vectors: Array) -> list[Array]:
         """Return one array for each vector: its angles on the layout, and last their fidelity."""
@@ -276,7 +276,7 @@ class MPSEmbedding(Template, qml.StatePrep):
         if loading.options.is_budgeted:
             (plan,) = recipe.fits(state)
             return [MPSStatePrep(plan, wires)]
-        return [MPSStatePrep(loading.chain(state), wires, **loading.options.keywords())]
+        return [MPSStatePrep(loading.mps_of(state), wires, **loading.options.keywords())]
 
     @property
     def _has_gates_per_sample(self) -> bool:
@@ -312,7 +312,7 @@ def _batch_staircase(states: Any, wires: Sequence[Any], loading: Loading) -> lis
         )
     chains = []
     for state in as_numpy(states):
-        sites = frozen(loading.chain(state)).sites
+        sites = frozen(loading.mps_of(state)).sites
         chains.append(canonical(sites).tensors)
     # A device without wires of its own orders them by first use.
     result = [qml.Identity(wire) for wire in wires]

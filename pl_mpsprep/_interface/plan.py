@@ -35,7 +35,7 @@ from pl_mpsprep._mps.features import gathered
 from pl_mpsprep._mps.tensors import Tensors, as_numpy, numbers
 from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._planning.candidate import Candidate, angled
-from pl_mpsprep._planning.choice import Prepared, choose, efficient
+from pl_mpsprep._planning.choice import Offer, choose, efficient
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._state.mps import as_mps, frozen
 from pl_mpsprep._synthesis.gates import Gates
@@ -65,7 +65,7 @@ class Plan:
 
     _wires: Labels | None = None
 
-    def __init__(self, tensors: Tensors, options: Options, prepared: Prepared) -> None:
+    def __init__(self, tensors: Tensors, options: Options, prepared: Offer) -> None:
         self._tensors = tensors
         self._options = options
         self._prepared = prepared
@@ -474,7 +474,7 @@ def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
     """Return a fitted plan that runs the given gates, with their fidelity to the tensors."""
     with one_thread():
         candidate = angled(gates, tensors)
-    return Plan(tensors, options, Prepared(candidate, options, None))
+    return Plan(tensors, options, Offer(candidate, options, None))
 
 
 @stored_as("PlanOfFile")
@@ -487,7 +487,7 @@ def restored(data: bytes) -> Plan:
 def _plan_of_stored(stored: Stored) -> Plan:
     """Return the plan of a file's contents. It takes over their circuit and its gates."""
     candidate = Candidate(build=lambda: stored.circuit, **dict(stored.choices))
-    prepared = Prepared(candidate, stored.options, None)
+    prepared = Offer(candidate, stored.options, None)
     prepared.compiler.pieces = dict(stored.pieces)  # so that none is synthesised again
     return Plan(stored.tensors, stored.options, prepared)._labelled(stored.wires)
 

@@ -5,7 +5,7 @@ from collections import Counter
 
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
-from pl_mpsprep._planning.choice import Prepared
+from pl_mpsprep._planning.choice import Offer
 from pl_mpsprep._types import Labels
 
 _NAME_COLUMNS = 21  # characters, which leave two blanks after the longest name of a row
@@ -15,7 +15,7 @@ _MOST_COUNTED_SIZES = 4  # of more distinct sizes than this, only the range is g
 
 def summary(
     target: Tensors,
-    prepared: Prepared,
+    prepared: Offer,
     *,
     labels: Labels | None,
     success_probability: float,
@@ -73,7 +73,7 @@ def _accuracy_rows(chosen: Candidate) -> dict[str, str]:
     return rows
 
 
-def _cost_rows(prepared: Prepared) -> dict[str, str]:
+def _cost_rows(prepared: Offer) -> dict[str, str]:
     """Return the rows of the CNOTs and the depth: counted if the gates exist, else estimated."""
     if prepared.is_compiled:
         cost = prepared.cost

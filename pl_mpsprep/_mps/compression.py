@@ -19,7 +19,7 @@ _SWEEPS = 12  # at most, after a truncation
 _WORTHWHILE = 1e-3  # the share of the error that a sweep has to remove for another to follow
 _ROUNDING_ERROR = 1e-13  # no sweep can improve on an error this small
 
-Rule = Callable[[int, Array, float], int]
+RankRule = Callable[[int, Array, float], int]
 """Chooses a bond's rank from its number, its squared Schmidt values and the weight lost so far."""
 
 
@@ -34,7 +34,7 @@ def compressed(
     return compressed_chain(rights, rule, noise=tensors.noise)
 
 
-def within(bonds: int, max_bond: int | None, max_error: float | None) -> Rule:
+def within(bonds: int, max_bond: int | None, max_error: float | None) -> RankRule:
     """Return the rule that gives each bond an even share of the error that is left.
 
     `bonds` counts the chain's inner bonds, of which the first is bond 1. No rank exceeds
@@ -53,7 +53,7 @@ def within(bonds: int, max_bond: int | None, max_error: float | None) -> Rule:
 
 
 def compressed_chain(
-    rights: Sequence[Any], rule: Rule, sweeps: int = _SWEEPS, noise: float = NEGLIGIBLE
+    rights: Sequence[Any], rule: RankRule, sweeps: int = _SWEEPS, noise: float = NEGLIGIBLE
 ) -> tuple[list[Array], float]:
     """Compress a normalised, right-canonical chain. Return the tensors and their error.
 
@@ -65,10 +65,10 @@ def compressed_chain(
         # With so many, all the sweeps together take about as long as the truncation.
         affordable = largest_bond(rights) // largest_bond(tensors) - 1
         sweeps = min(sweeps, affordable)
-    return refitted(rights, tensors, error, sweeps)
+    return swept_closer(rights, tensors, error, sweeps)
 
 
-def _truncated(rights: Sequence[Any], rule: Rule, noise: float) -> tuple[list[Array], float]:
+def _truncated(rights: Sequence[Any], rule: RankRule, noise: float) -> tuple[list[Array], float]:
     """Cut each bond of a right-canonical chain in turn, from the left.
 
     Return normalised, left-canonical tensors, and the weight of the original that is lost.
@@ -91,7 +91,7 @@ def _truncated(rights: Sequence[Any], rule: Rule, noise: float) -> tuple[list[Ar
     return lefts, lost
 
 
-def refitted(
+def swept_closer(
     target: Sequence[Any], lefts: list[Array], error: float, sweeps: int
 ) -> tuple[list[Array], float]:
     """Bring a left-canonical chain closer to a normalised target, at the same bonds.

@@ -116,7 +116,7 @@ class Strand:
         bras_then_kets = self.transfer(0, self._width).swapaxes(1, 2)
         return bras_then_kets.flatten(2).flatten(0, 1)
 
-    def runs(self, wires: Collection[int], first: int) -> list[tuple[int, int]]:
+    def segments(self, wires: Collection[int], first: int) -> list[tuple[int, int]]:
         """Return each run of neighbours among some wires, as the sites (start, stop).
 
         Site 0 is on the wire `first`. Wires outside this strand are left out.
@@ -133,9 +133,9 @@ class Strand:
         return list(zip(starts, stops))
 
     def bonds(self, wires: Collection[int], first: int = 0) -> list[int]:
-        """Return the dimensions of the left and the right bond of each of `runs`, in one list."""
+        """Return the left and the right bond dimension of each of `segments`, in one list."""
         dimensions = []
-        for start, stop in self.runs(wires, first):
+        for start, stop in self.segments(wires, first):
             dimensions.append(self.site(start).shape[0])
             dimensions.append(self.site(stop - 1).shape[2])
         return dimensions

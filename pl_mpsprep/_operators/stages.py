@@ -95,7 +95,7 @@ def operators(
         leaf = step.operation
         if isinstance(leaf, Isometry | Damping):
             # Its matrix is as wide as the widest piece of its unit; see `Compiler.unitary`.
-            places = with_neighbours(step.wires, compiler.spans[leaf], len(wires))
+            places = with_neighbours(step.wires, compiler.unit_widths[leaf], len(wires))
             piece = Piece(compiler, step._replace(wires=()), [wires[k] for k in places])
             if controlled:
                 qml.QueuingManager.remove(piece)

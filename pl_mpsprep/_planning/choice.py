@@ -34,7 +34,7 @@ _FRONTIER_COMPILED = 40  # CNOTs for each wire, above which a frontier trusts it
 _SAFE_RATIO = 2  # between two estimated prices, above which the true ones have the same order
 
 
-class Prepared:
+class Offer:
     """A candidate with its gates, which are synthesised when first needed."""
 
     def __init__(self, candidate: Candidate, options: Options, executor: Executor | None) -> None:
@@ -103,7 +103,7 @@ def _for_most_fidelity(budget: Budget) -> Budget:
     return replace(budget, max_loss=math.inf, noise=None)
 
 
-def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
+def _best(offers: Iterable[Offer], budget: Budget) -> Offer | None:
     """Return the best offer within the budget, if any. Only those that might be it are compiled."""
     best = None
     for offer in sorted(offers, key=lambda offer: budget.rank(offer.lower_bound)):
@@ -119,7 +119,7 @@ def _best(offers: Iterable[Prepared], budget: Budget) -> Prepared | None:
     return best
 
 
-def _unmet(offers: list[Prepared], options: Options) -> Refusal:
+def _unmet(offers: list[Offer], options: Options) -> Refusal:
     """Return the error for limits that no offer meets. It describes the nearest misses."""
     budget = options.budget
     looser_budgets = {"Within the limits on gates, the best": _for_most_fidelity(budget)}
@@ -138,20 +138,20 @@ def _unmet(offers: list[Prepared], options: Options) -> Refusal:
     return Refusal(f"No circuit was found that meets {limits}. {misses}Loosen a limit.")
 
 
-def _is_settled_by(exact_offers: list[Prepared], budget: Budget) -> bool:
+def _is_settled_by(exact_offers: list[Offer], budget: Budget) -> bool:
     """Tell whether a budget seeks only fidelity, and affords an exact circuit, which none beats."""
     if budget.seeks != "loss" or budget.noise:
         return False
     return _best(exact_offers, budget) is not None
 
 
-def _best_estimate(offers: list[Prepared], budget: Budget) -> Cost | None:
+def _best_estimate(offers: list[Offer], budget: Budget) -> Cost | None:
     """Return the best of the offers' estimated costs that the budget allows, if any."""
     allowed = [offer.estimate for offer in offers if budget.allows(offer.estimate)]
     return min(allowed, key=budget.rank, default=None)
 
 
-def _makes_up_for_refusal(offers: list[Prepared], options: Options) -> bool:
+def _makes_up_for_refusal(offers: list[Offer], options: Options) -> bool:
     """Tell whether these offers are worth returning, though the exact circuits were refused.
 
     With no limit on gates to blame, that refusal is why no offer is faithful enough.
@@ -169,14 +169,14 @@ def _offers(
     budgets: list[Budget],
     *,
     whole: bool = False,
-) -> list[Prepared]:
+) -> list[Offer]:
     """Return the exact circuits, and the truncated and fitted ones for each of the budgets.
 
     A frontier asks for the `whole` range. Otherwise offers that cannot be the best may be left out.
     """
 
-    def prepared(candidates: Iterable[Candidate]) -> list[Prepared]:
-        return [Prepared(candidate, options, executor) for candidate in candidates]
+    def prepared(candidates: Iterable[Candidate]) -> list[Offer]:
+        return [Offer(candidate, options, executor) for candidate in candidates]
 
     lossy_budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
     truncations = Truncations(tensors, options)
@@ -202,7 +202,7 @@ def _offers(
     return offers
 
 
-def _refitted(tensors: Tensors, options: Options, like: Gates) -> Prepared:
+def _refitted(tensors: Tensors, options: Options, like: Gates) -> Offer:
     """Return the CNOTs of `like` with angles for this state. Refuse if that breaks a limit."""
     from pl_mpsprep._planning.fitted import refitted_candidate  # numba is slow to load
 
@@ -210,20 +210,20 @@ def _refitted(tensors: Tensors, options: Options, like: Gates) -> Prepared:
     if like.width != width:
         raise ValueError(f"like= is a plan on {like.width} wires, but this state has {width}.")
     candidate = refitted_candidate(Truncations(tensors, options), like)
-    offer = Prepared(candidate, options, None)
+    offer = Offer(candidate, options, None)
     if not options.budget.allows(offer.cost) and options.limits:
         raise _unmet([offer], options)
     return offer
 
 
-def _best_by_estimate(offers: list[Prepared], budget: Budget) -> Prepared:
+def _best_by_estimate(offers: list[Offer], budget: Budget) -> Offer:
     """Return the offer that seems the best without synthesis, whatever the limits."""
     if budget.objective == "depth":  # which needs no circuit to be built
         return min(offers, key=lambda offer: offer.candidate.depth)
     return min(offers, key=lambda offer: budget.rank(offer.estimate))
 
 
-def _best_within_budget(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
+def _best_within_budget(tensors: Tensors, options: Options, executor: Executor | None) -> Offer:
     """Return the best circuit for options that may trade fidelity for gates, or refuse."""
     budget = options.budget
     offers = _offers(tensors, options, executor, [budget])
@@ -247,7 +247,7 @@ def _best_within_budget(tensors: Tensors, options: Options, executor: Executor |
     return _best_by_estimate(allowed, budget)
 
 
-def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Prepared:
+def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Offer:
     """Return the best circuit that honours the options."""
     gains_from_threads = is_large(tensors.cell) and not options.is_budgeted
     with one_thread(unless=gains_from_threads):
@@ -265,10 +265,10 @@ def _objective(cost: Cost, budget: Budget) -> float:
     return objective
 
 
-def _undominated(costs: dict[Prepared, Cost], budget: Budget) -> list[Prepared]:
+def _undominated(costs: dict[Offer, Cost], budget: Budget) -> list[Offer]:
     """Return by rising objective the offers that are more faithful than any that cost no more."""
 
-    def cheapest_then_most_faithful(offer: Prepared) -> tuple[float, float]:
+    def cheapest_then_most_faithful(offer: Offer) -> tuple[float, float]:
         return _objective(costs[offer], budget), costs[offer].loss
 
     kept = []
@@ -293,7 +293,7 @@ def _frontier_budgets(limits: Budget) -> list[Budget]:
     return budgets
 
 
-def _frontier_costs(offers: list[Prepared], limits: Budget, width: int) -> dict[Prepared, Cost]:
+def _frontier_costs(offers: list[Offer], limits: Budget, width: int) -> dict[Offer, Cost]:
     """Return the offers within the limits that may lie on the frontier, each with its cost.
 
     That is the cost of its gates, unless the circuit is large and no limit on gates needs a count.
@@ -313,7 +313,7 @@ def _frontier_costs(offers: list[Prepared], limits: Budget, width: int) -> dict[
     return costs
 
 
-def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> list[Prepared]:
+def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> list[Offer]:
     """Return circuits within the limits by rising cost, each more faithful than the one before."""
     limits = replace(options.budget, noise=None)
     if not options.is_budgeted:  # then a plan must be exact, but a frontier need not

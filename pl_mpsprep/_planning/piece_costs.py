@@ -33,7 +33,7 @@ from pl_mpsprep._constructions.skeleton import (
 from pl_mpsprep._linalg import Array, qubits
 from pl_mpsprep._synthesis.analytic import emitted_wire
 from pl_mpsprep._synthesis.gates import Cnots, advance, copied, path
-from pl_mpsprep._synthesis.isometry import is_numerical, leaf_width
+from pl_mpsprep._synthesis.isometry import is_numerical, leaf_unitary_width
 from pl_mpsprep._synthesis.numerical import patterns
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style
@@ -115,7 +115,7 @@ def _unitary_cost(width: int, leaf: int, style: Style) -> Array:
 def _recursion_cost(shape: Shape, style: Style) -> GateCount:
     """Return the cost of an isometry that is synthesised analytically, by cosine-sine recursion."""
     inputs = len(shape.inputs)
-    leaf = leaf_width(shape, style.synthesis)
+    leaf = leaf_unitary_width(shape, style.synthesis)
     on_inputs = _unitary_cost(inputs, leaf, style)
     cost = on_inputs.copy()  # [depth, CNOTs], to which a multiplexed rotation adds the same
     for width in range(inputs, shape.width):

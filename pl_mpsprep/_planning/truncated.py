@@ -19,7 +19,7 @@ from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
 from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND
-from pl_mpsprep._mps.compression import Rule, compressed, compressed_chain, refitted, within
+from pl_mpsprep._mps.compression import RankRule, compressed, compressed_chain, swept_closer, within
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
@@ -98,7 +98,7 @@ class Truncations:
         sites = [site[:, : tensor.shape[1]] for site, tensor in zip(sites, whole)]
         lefts = mirrored(right_canonical(mirrored(sites)))
         unknown_error = 1.0
-        return Compression(*refitted(whole, lefts, unknown_error, sweeps=1))
+        return Compression(*swept_closer(whole, lefts, unknown_error, sweeps=1))
 
     def uniform(self, rank: int) -> Compression:
         """Return the state with no bond between sites above `rank`."""
@@ -224,7 +224,7 @@ def _staircase_cost(chain: list[Array], error: float) -> Cost:
     return Cost(loss_of(1 - error), cnots, cnots / _CNOTS_PER_LAYER)
 
 
-def _rule_at(log_price: float) -> Rule:
+def _rule_at(log_price: float) -> RankRule:
     """Return the rule that gives a bond the rank of least price · CNOTs - ln(the weight kept)."""
 
     def rank(bond: int, weights: Array, lost: float) -> int:

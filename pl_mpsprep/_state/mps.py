@@ -163,7 +163,7 @@ class MPS:
             raise ValueError("The vector x has norm zero; give it a non-zero entry.")
         max_bond, max_error = truncation(max_bond, max_error)
         tensors, error = compressed_vector(vector, max_bond, max_error, noise_of(x))
-        return cls(tensors)._cut(error)
+        return cls(tensors)._with_truncation_error(error)
 
     @classmethod
     def from_quimb(cls, state: Any) -> "MPS":
@@ -317,7 +317,7 @@ class MPS:
         )
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=3)  # the caller, past the wrapper of `eager`
-        return cls(tensors)._cut(error)._labelled(labels)
+        return cls(tensors)._with_truncation_error(error)._labelled(labels)
 
     @classmethod
     @eager
@@ -464,7 +464,7 @@ class MPS:
         else:
             repeats = len(self) // len(cell)  # freezing keeps only one of equal tensors
             mps = MPS(cell * repeats, self._periodic)
-        return mps._cut(error)._labelled(self._wires)
+        return mps._with_truncation_error(error)._labelled(self._wires)
 
     @eager
     def fidelity(self, other: State) -> float | Any:
@@ -487,7 +487,7 @@ class MPS:
         _shared_labels([self.wires, other.wires])  # refuses the same labels in another order
         return live.fidelity(_wire_cell(self), _wire_cell(other), self.num_wires)
 
-    def _cut(self, error: Any) -> "MPS":
+    def _with_truncation_error(self, error: Any) -> "MPS":
         """Record the `truncation_error` of a state that was just made, and return the state."""
         self._truncation_error = float(error)
         return self
@@ -565,7 +565,7 @@ class _FromAmplitudes(MPS):
         max_bond, max_error = truncation(max_bond, max_error)
         with one_thread():
             cell, error = self._basis_sum.compressed(max_bond, max_error)
-        return MPS(cell)._cut(error)._labelled(self._wires)
+        return MPS(cell)._with_truncation_error(error)._labelled(self._wires)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return revived_by("MPSOfAmplitudes", self._basis_sum.as_mapping(), self._wires)

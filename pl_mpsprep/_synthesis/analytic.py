@@ -43,13 +43,13 @@ def emitted_wire(shape: Shape) -> int | None:
     return wire
 
 
-def analytic(target: Target, solve_leaf: LeafSolver, leaf_width: int) -> Solution:
+def analytic(target: Target, solve_leaf: LeafSolver, leaf_unitary_width: int) -> Solution:
     """Return gates for the target, up to a phase, and the frames that they leave.
 
     Args:
         target: the isometry.
         solve_leaf: what makes the gates of the unitaries at which the recursion stops.
-        leaf_width: the most wires that those have.
+        leaf_unitary_width: the most wires that those have.
     """
     shape = target.shape
     emitted = emitted_wire(shape)
@@ -64,11 +64,11 @@ def analytic(target: Target, solve_leaf: LeafSolver, leaf_width: int) -> Solutio
     image = completed(_reordered(target.image, order))[:, : len(source)]
     matrix = image @ dagger(completed(source))
 
-    parts = _split_once(matrix, shape, leaf_width)
+    parts = _split_once(matrix, shape, leaf_unitary_width)
     omitted = None  # a last unitary that lies on the free register, and so needs no gates
     if emitted is not None and len(parts) > 1:
         omitted = parts.pop()
-    smallest_parts = _split_fully(parts, shape, leaf_width)
+    smallest_parts = _split_fully(parts, shape, leaf_unitary_width)
     may_leave_phases = shape.free_phases or omitted is not None
     phases = _append_parts(draft, smallest_parts, order, solve_leaf, may_leave_phases)
 
@@ -120,25 +120,25 @@ def _reordered(rows: Array, order: list[int]) -> Array:
     return wires_first(rows, order).reshape(rows.shape)
 
 
-def _split_once(part: _Part, shape: Shape, leaf_width: int) -> list[_Part]:
+def _split_once(part: _Part, shape: Shape, leaf_unitary_width: int) -> list[_Part]:
     """Return a part after one level of the recursion. Gates and leaf unitaries stay whole."""
     if isinstance(part, Draft):
         return [part]
     rows, columns = part.shape
     if rows != columns:
         return _split_isometry(part, shape)
-    if rows > 2**leaf_width:
+    if rows > 2**leaf_unitary_width:
         return _split_unitary(part, shape)
     return [part]
 
 
-def _split_fully(parts: list[_Part], shape: Shape, leaf_width: int) -> list[_Part]:
+def _split_fully(parts: list[_Part], shape: Shape, leaf_unitary_width: int) -> list[_Part]:
     """Return the parts as nothing but gates and leaf unitaries, in the order of time."""
     result: list[_Part] = []
     for part in parts:
-        smaller = _split_once(part, shape, leaf_width)
+        smaller = _split_once(part, shape, leaf_unitary_width)
         if len(smaller) > 1:
-            smaller = _split_fully(smaller, shape, leaf_width)
+            smaller = _split_fully(smaller, shape, leaf_unitary_width)
         result += smaller
     return result
 

@@ -11,7 +11,7 @@ from pl_mpsprep._linalg import Array, apply_on, dagger, haar_isometry, qubits
 from pl_mpsprep._synthesis.analytic import analytic
 from pl_mpsprep._synthesis.cartan import two_qubit, two_qubit_up_to_phases
 from pl_mpsprep._synthesis.gates import Draft, Gates, rotation
-from pl_mpsprep._synthesis.numerical import fit, patterns
+from pl_mpsprep._synthesis.numerical import patterns, solve_pattern
 from pl_mpsprep._synthesis.target import Shape, Solution, Target, identity_frames, is_weak
 
 MAX_WIDTH = 10
@@ -57,7 +57,7 @@ def is_numerical(shape: Shape, synthesis: str) -> bool:
     return shape.parameters <= _limits(synthesis).parameters
 
 
-def leaf_width(shape: Shape, synthesis: str) -> int:
+def leaf_unitary_width(shape: Shape, synthesis: str) -> int:
     """Return the wires of the unitaries at which the analytic recursion stops."""
     if shape.width <= _limits(synthesis).recursion_width:
         return _NUMERICAL_LEAF_WIDTH
@@ -95,14 +95,14 @@ def _solve(target: Target, synthesis: str, rng: np.random.Generator) -> Solution
     shape = target.shape
     if is_numerical(shape, synthesis):
         for pattern in patterns(shape, weak=is_weak(shape, target.image)):
-            solution = fit(target, pattern, rng)
+            solution = solve_pattern(target, pattern, rng)
             if solution is not None:
                 return solution
         synthesis = "analytic"
     if shape.width <= _CLOSED_FORM_WIDTH:
         return _closed_form(target)
     solve_leaf = partial(_solve_leaf, line=shape.line, rng=rng)
-    return analytic(target, solve_leaf, leaf_width(shape, synthesis))
+    return analytic(target, solve_leaf, leaf_unitary_width(shape, synthesis))
 
 
 def _solve_leaf(

@@ -61,7 +61,7 @@ def patterns(shape: Shape, *, weak: bool = False) -> Iterator[Pattern]:
         yield generic_pattern(shape, extra_layers)
 
 
-def fit(target: Target, pattern: Pattern, rng: np.random.Generator) -> Solution | None:
+def solve_pattern(target: Target, pattern: Pattern, rng: np.random.Generator) -> Solution | None:
     """Return gates with the pattern's CNOTs that meet the target, or None if this start stalls."""
     solver = _Solver(target, pattern)
     point = solver.descended(solver.random_start(rng))

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import torch
 
 from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._circuit.cuts import minimum_cuts
 from pl_mpsprep._circuit.network import Cluster, contracted
-from pl_mpsprep._circuit.sweep import minimum_cuts
 from pl_mpsprep._linalg import PAULIS
 from pl_mpsprep._state.mps import MPS
 

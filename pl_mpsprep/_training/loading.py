@@ -63,7 +63,7 @@ def loaded_states(
     # The protocol "approximate" prepares another state than the vector, so it needs its plans.
     if backend.gives_amplitudes and options.protocol != "approximate":
         return vectors
-    sources = (preparation.of_sample(loading.chain(vector)) for vector in vectors)
+    sources = (preparation.of_sample(loading.mps_of(vector)) for vector in vectors)
     return for_device(sources, backend)
 
 

@@ -90,7 +90,7 @@ def view_of(
     gaps = []
     gap_start = 0
     gap_left = left_end
-    for start, stop in strand.runs(wires, first):
+    for start, stop in strand.segments(wires, first):
         left = ("left", first + start)
         physical = ("wires", first + start)
         right = ("right", first + start)

@@ -125,7 +125,7 @@ def interpolated(function: GridFunction, max_bond: int | None, max_error: float 
             "larger max_error."
         )
     distance = error**0.5 + state.truncation_error**0.5
-    return state._cut(min(1, distance**2))
+    return state._with_truncation_error(min(1, distance**2))
 
 
 def _explored(function: GridFunction, rng: Generator) -> _Target:

@@ -165,8 +165,10 @@ def test_options_are_honoured_or_refused(options, message):
 
 
 def test_weakly_entangled_blocks_fit_at_the_first_try(monkeypatch):
-    fits, fit = [], synthesis.fit
-    monkeypatch.setattr(synthesis, "fit", lambda *args: fits.append(fit(*args)) or fits[-1])
+    fits, fit = [], synthesis.solve_pattern
+    monkeypatch.setattr(
+        synthesis, "solve_pattern", lambda *args: fits.append(fit(*args)) or fits[-1]
+    )
     options = {"protocol": "all_at_once", "isometry": "seq", "block_size": [2, 8, 2]}
     _, plan = oracle.assert_prepares(states.ising(12).compress(4), **options)
     assert fits.count(None) <= 1

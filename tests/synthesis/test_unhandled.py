@@ -10,7 +10,7 @@ from pl_mpsprep._circuit.resources import count, idle_layers
 from pl_mpsprep._circuit.verifier import verify
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._synthesis.gates import Draft, euler_angles, rotation
-from pl_mpsprep._synthesis.isometry import is_numerical, leaf_width
+from pl_mpsprep._synthesis.isometry import is_numerical, leaf_unitary_width
 from pl_mpsprep._synthesis.target import Shape, Style
 
 
@@ -65,7 +65,7 @@ def test_unknown_axes():
         Draft(2).multiplexed("RX", np.ones(2), [0], 1)
 
 
-@pytest.mark.parametrize("ask", [is_numerical, leaf_width])
+@pytest.mark.parametrize("ask", [is_numerical, leaf_unitary_width])
 def test_unknown_synthesis(ask):
     with pytest.raises(NotImplementedError, match="annealed"):
         ask(Shape(3, (0, 1), 4), "annealed")
