@@ -1,5 +1,6 @@
 """Mean fields, CAS objects and FCIDUMP files: each is right, warned of, or refused by name."""
 
+import pickle
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyscf.solvent import pcm  # noqa: F401  (older versions add the method PCM 
 from pyscf.tools import fcidump
 
 from pl_mpsprep import qchem
+from pl_mpsprep.qchem import _sources
 from tests.test_qchem import mean
 
 LIH = "Li 0 0 0; H 0 0 1.6"
@@ -181,6 +183,8 @@ CAS = {
     "the solver's spin": lambda _: by_solver_spin(2),
     "the solver's spin down": lambda _: by_solver_spin(-2),
     "CASSCF": lambda water: mcscf.CASSCF(water, 4, 4),
+    "a fitted Hessian": lambda _: mcscf.approx_hessian(mcscf.CASSCF(rhf(LIH), 2, 2)),
+    "a fitted CASSCF": lambda _: mcscf.DFCASSCF(rhf(LIH), 2, 2),
     "AVAS": lambda _: by_avas(rhf(WATER)),
     "density fitting": lambda water: mcscf.DFCASCI(water, 4, 4),
     "state average": lambda _: mcscf.CASSCF(rhf(LIH), 2, 2).state_average_([0.5, 0.5]),
@@ -223,6 +227,74 @@ def test_orbitals_carry_over_between_casscf_objects():
     _, before, orbitals = qchem.ground_state(here, "lowdin")
     hamiltonian, after, _ = qchem.ground_state(there, orbitals)
     assert mean(hamiltonian, after) == near(there.e_tot) and after.fidelity(before) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (WATER, {"charge": 1, "spin": 1}),
+        (WATER, {"charge": 1, "spin": -1}),
+        ("O 0 0 0; O 0 0 1.33; H 0 0.94 -0.24", {"spin": 1}),  # which mixes the shells
+    ],
+)
+def test_the_open_shell_of_uhf_is_active_though_its_level_is_low(text, options):
+    mol = atoms(text, **options)
+    wanted = scf.ROHF(atoms(text, **{**options, "spin": 1})).run().e_tot
+    assert energy(scf.UHF(mol).run(), "canonical", 1, 1) == pytest.approx(wanted, abs=0.01)
+
+
+def test_the_spin_is_that_of_the_occupations():
+    mol = atoms("N 0 0 0; H 0 0 1.04")
+    triplet = mcscf.CASCI(scf.RHF(mol).run(), 6, (5, 3)).kernel()[0]
+    smeared = scf.addons.smearing_(scf.UHF(mol), sigma=0.005).run()
+    with pytest.warns(UserWarning, match="asked for the spin 2S = 0.*state has 2S = 2"):
+        assert energy(smeared, "canonical") == near(triplet)
+    # A restricted field that shares a pair between two orbitals is still a singlet.
+    shared = scf.addons.smearing_(scf.RHF(mol), sigma=0.005).run()
+    assert _sources.counts(shared) == (6, 4, 4)
+
+
+def test_selected_ci_keeps_its_spin_and_its_vector_is_read():
+    field = rhf("O 0 0 0; O 0 0 1.21", spin=2)
+    cas = mcscf.CASCI(field, 6, (4, 4))
+    cas.fcisolver = fci.SCI(field.mol).set(select_cutoff=5e-3, ci_coeff_cutoff=5e-3)
+    assert cas.run().ci.shape != (15, 15)
+    hamiltonian, mps, _ = qchem.ground_state(cas, "canonical")
+    assert mean(hamiltonian, mps) == near(mcscf.CASCI(field, 6, (5, 3)).kernel()[0])
+    for electrons in (None, 8, (4, 4)):
+        assert mean(hamiltonian, qchem.from_ci(cas.ci, 6, electrons)) == near(cas.e_tot)
+    with pytest.raises(ValueError, match=r"has \(4, 4\) electrons"):
+        qchem.from_ci(cas.ci, 6, (5, 3))
+    for damaged in (cas.ci[1:], pickle.loads(pickle.dumps(cas.ci))):
+        with pytest.raises(ValueError, match="selected-CI"):
+            qchem.from_ci(damaged, 6, 8)
+
+
+def test_a_cisd_vector_is_told_its_route():
+    field = rhf(LIH)
+    solver = field.CISD().run(conv_tol=1e-11)
+    with pytest.raises(ValueError, match="to_fcivec"):
+        qchem.from_ci(solver.ci, 6, 4)
+    state = qchem.from_ci(solver.to_fcivec(solver.ci), 6, 4)
+    assert mean(qchem.ground_state(field, "canonical")[0], state) == near(solver.e_tot)
+
+
+def test_an_unknown_solver_is_refused_before_it_runs(water):
+    class Tensors:
+        nroots = 1
+
+    with pytest.raises(ValueError, match="solver Tensors"):
+        energy(mcscf.CASCI(water, 2, 2).set(fcisolver=Tensors()))
+
+
+def test_two_electron_observables_need_no_symmetry_between_the_pairs():
+    field = rhf(LIH)
+    cas = mcscf.CASCI(field, 3, 2).run()
+    _, mps, orbitals = qchem.ground_state(cas, "natural")
+    two = np.multiply.outer(field.mol.intor("int1e_r")[2], field.get_hcore())
+    _, pair_density = mcscf.addons.make_rdm12(cas)
+    wanted = np.vdot(two, pair_density) / 2
+    assert mean(qchem.observable(cas, orbitals, two), mps) == pytest.approx(wanted, abs=1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -289,7 +361,7 @@ def test_fcidump_in_utf16_by_a_string_path(dump, tmp_path):
         (lambda text: text.replace("&END\n", "&END"), "same line"),
         (lambda text: re.sub(r".* [1-4] +0 +0\n", "", text), "no one-electron"),
         (lambda text: text[: text.index("&END") + 5], "cut off"),
-        (lambda text: "\n".join(text.splitlines()[:-1]), "cut off"),
+        (lambda text: "\n".join(text.splitlines()[:-2]), "cut off"),
         (lambda text: "\n".join(constant_first(text).splitlines()[:-1]), "cut off"),
         (lambda text: text[:-5], r"line \d+.*cut off"),
         (lambda text: text + "(0.1,0.2) 1 1 1 1", "not a real number"),
@@ -329,5 +401,5 @@ def test_an_active_space_of_a_file_that_is_listed_by_symmetry(text, spin, tmp_pa
     height = mean(qchem.observable(path, orbitals, listed.T @ heights @ listed), mps)
     assert height == pytest.approx(np.vdot(cas.make_rdm1(), heights), abs=1e-5)
     fcidump.from_mo(field.mol, path, scf.hf.eig(field.get_hcore(), field.get_ovlp())[1])
-    with pytest.warns(UserWarning, match="file's order"):
+    with pytest.raises(ValueError, match="Cannot order.*Name the active orbitals"):
         energy(path, electrons=4, size=4)

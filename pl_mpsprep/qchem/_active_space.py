@@ -6,7 +6,7 @@ coefficients over the source's canonical ones: (canonical orbitals, orbitals of 
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space, polar
@@ -15,7 +15,7 @@ from pl_mpsprep._checks import whole
 from pl_mpsprep._linalg import Array, svd
 from pl_mpsprep.qchem._determinants import Space
 from pl_mpsprep.qchem._integrals import is_orthonormal, transformed
-from pl_mpsprep.qchem._record import Counts, Record
+from pl_mpsprep.qchem._record import Counts, Record, Split
 
 # The largest space in which full CI is run.
 MAX_ORBITALS = 12
@@ -23,13 +23,6 @@ MAX_DETERMINANTS = 2**16
 
 _LEAST_OVERLAP = 0.05  # of any mix of another geometry's orbitals with this active space
 _MIXED_CORE = 1e-5  # the norm of a core on orbitals that are not full, above which it has changed
-
-
-class Split(NamedTuple):
-    """The frozen and the active orbitals, as columns over the atomic ones."""
-
-    core: Array
-    active: Array
 
 
 def active_space(counts: Counts, active_electrons: Any, active_orbitals: Any) -> tuple[int, Space]:

@@ -19,6 +19,7 @@ from pl_mpsprep._checks import whole
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground.charges import factorised
 from pl_mpsprep._mps.ground.diagonalisation import NOISE
+from pl_mpsprep._mps.importers import comes_from
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._state.mps import MPS
 
@@ -37,6 +38,11 @@ def _interleaved(up: Array, down: Array) -> OnWires:
     crossings = (up * down_before).sum(axis=1)
     bits = np.stack([up, down], axis=2).reshape(len(up), -1)
     return OnWires(bits, signs=1 - 2 * (crossings % 2))
+
+
+def _all_pairs(up: Array, down: Array) -> OnWires:
+    """Put each up string with each down string on the wires, in the order of a flat CI matrix."""
+    return _interleaved(np.repeat(up, len(down), axis=0), np.tile(down, (len(up), 1)))
 
 
 @dataclass(frozen=True)
@@ -66,9 +72,7 @@ class Space:
         one_hot = np.eye(self.orbitals, dtype=int)
         up = one_hot[self._up_strings].sum(axis=1)  # (strings, orbitals)
         down = one_hot[self._down_strings].sum(axis=1)
-        up_of_entry = np.repeat(up, len(down), axis=0)
-        down_of_entry = np.tile(down, (len(up), 1))
-        return _interleaved(up_of_entry, down_of_entry)
+        return _all_pairs(up, down)
 
     @cached_property
     def indices(self) -> Array:
@@ -165,28 +169,67 @@ def _read_mapping(ci: Mapping[Any, Any], orbitals: int | None) -> tuple[OnWires,
     return _interleaved(np.array(up), np.array(down)), coefficients
 
 
-def _read_matrix(ci: Any, orbitals: int | None, electrons: Any) -> tuple[OnWires, Array]:
-    """Return the determinants and the coefficients of a CI matrix, which may be flattened.
-
-    `electrons` is the pair (up, down), or their sum.
-    """
-    if orbitals is None or electrons is None:
-        raise ValueError("A CI matrix needs n_orbitals and n_electrons.")
+def _by_spin(electrons: Any) -> tuple[int, int]:
+    """Return the up and the down electrons, from the user's pair or from its sum."""
     if np.shape(electrons) == (2,):
         up, down = [whole("n_electrons", count, 0) for count in electrons]
-    else:
-        total = whole("n_electrons", electrons, 0)
-        down = total // 2
-        up = total - down
+        return up, down
+    total = whole("n_electrons", electrons, 0)
+    return total - total // 2, total // 2
+
+
+def _read_matrix(ci: Any, orbitals: int | None, electrons: Any) -> tuple[OnWires, Array]:
+    """Return the determinants and the coefficients of a CI matrix, which may be flattened."""
+    if orbitals is None or electrons is None:
+        raise ValueError("A CI matrix needs n_orbitals and n_electrons.")
+    up, down = _by_spin(electrons)
     space = Space(orbitals, up, down)
     coefficients = as_numpy(numbers("ci", ci))
     flat_shape = (math.prod(space.shape),)
     if coefficients.shape not in (space.shape, flat_shape):
         raise ValueError(
             f"{up} alpha and {down} beta electrons in {orbitals} orbitals have a CI matrix of "
-            f"shape {space.shape}; got {coefficients.shape}."
+            f"shape {space.shape}; got {coefficients.shape}. A CISD vector needs its solver's "
+            "to_fcivec first, and a selected-CI vector must still be PySCF's SCIvector."
         )
     return space.on_wires, coefficients
+
+
+def is_selected(ci: Any) -> bool:
+    """Tell whether this is PySCF's selected-CI vector: a CI matrix of only some strings."""
+    return comes_from(ci, "pyscf") and hasattr(ci, "_strs")
+
+
+def _read_selected(ci: Any, orbitals: int | None, electrons: Any) -> tuple[OnWires, Array]:
+    """Return the determinants and the coefficients of a selected-CI vector."""
+    shape = () if ci._strs is None else tuple(len(strings) for strings in ci._strs)
+    if not shape or ci.shape not in (shape, (math.prod(shape),)):
+        raise ValueError(
+            "This selected-CI vector has lost its strings, _strs, as by slicing or pickling. "
+            "Give it as its solver returned it."
+        )
+    up_strings, down_strings = ci._strs
+    up = np.array([_occupations(string, orbitals) for string in up_strings])
+    down = np.array([_occupations(string, orbitals) for string in down_strings])
+    own = (int(up[0].sum()), int(down[0].sum()))
+    if electrons is not None:
+        is_pair = np.shape(electrons) == (2,)
+        given = _by_spin(electrons)
+        agrees = given == own if is_pair else sum(given) == sum(own)
+        if not agrees:
+            raise ValueError(
+                f"This selected-CI vector has {own} electrons; got n_electrons={electrons}."
+            )
+    return _all_pairs(up, down), as_numpy(numbers("ci", np.asarray(ci)))
+
+
+def filled_in(selected: Any, space: Space) -> Array:
+    """Return the whole CI matrix of a selected-CI vector, with zeros for the other strings."""
+    determinants, coefficients = _read_selected(selected, space.orbitals, (space.up, space.down))
+    entry_of = {bits.tobytes(): entry for entry, bits in enumerate(space.on_wires.bits)}
+    ci = np.zeros(space.shape)
+    ci.flat[[entry_of[bits.tobytes()] for bits in determinants.bits]] = coefficients.ravel()
+    return ci
 
 
 def from_ci(ci: Any, n_orbitals: int | None = None, n_electrons: Any = None) -> MPS:
@@ -195,11 +238,13 @@ def from_ci(ci: Any, n_orbitals: int | None = None, n_electrons: Any = None) -> 
     The coefficients are those of determinants with all alpha electrons before all beta ones.
 
     Args:
-        ci: PySCF's FCI or CASCI matrix, or a mapping from (alpha, beta) to coefficients. A string
-            such as "1100" starts with orbital 0. In an integer, or in PySCF's "0b11", orbital k is
-            the bit of value 2^k.
+        ci: PySCF's FCI or CASCI matrix, its selected-CI vector, or a mapping from (alpha, beta) to
+            coefficients. A string such as "1100" starts with orbital 0. In an integer, or in
+            PySCF's "0b11", orbital k is the bit of value 2^k. A CISD vector needs its solver's
+            `to_fcivec` first.
         n_orbitals: the spatial orbitals. Only plain strings do without it.
         n_electrons: for a matrix, the pair (alpha, beta), or their sum if they differ by at most 1.
+            A selected-CI vector knows its own.
 
     Raises:
         ValueError: if a determinant stands twice, or the strings or the matrix do not suit the
@@ -211,6 +256,8 @@ def from_ci(ci: Any, n_orbitals: int | None = None, n_electrons: Any = None) -> 
     orbitals = None if n_orbitals is None else whole("n_orbitals", n_orbitals)
     if isinstance(ci, Mapping):
         determinants, coefficients = _read_mapping(ci, orbitals)
+    elif is_selected(ci):
+        determinants, coefficients = _read_selected(ci, orbitals, n_electrons)
     else:
         determinants, coefficients = _read_matrix(ci, orbitals, n_electrons)
     basis_states = [tuple(bits) for bits in determinants.bits.tolist()]

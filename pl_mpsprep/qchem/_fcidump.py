@@ -1,24 +1,26 @@
 """Read an FCIDUMP file: a Fortran namelist, and then lines of a value and four indices.
 
 The orbitals count from 1. `p q r s` is (pq|rs), `p q 0 0` a one-electron integral, `p 0 0 0` an
-orbital's energy and `0 0 0 0` the constant. What the symmetries of real orbitals give is left out.
+orbital's energy and `0 0 0 0` the constant. The value may be followed by an imaginary part.
 
-The errors of the private functions are clauses, which `_opened` makes into sentences.
+The errors of the private functions are clauses, which `naming` makes into sentences.
 """
 
 import codecs
+import gzip
+import io
 import math
 import re
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep.qchem._integrals import Integrals
 
 MAX_FILE_ORBITALS = 64
 """All the integrals of a file are held in one dense array, of this size to the fourth power."""
@@ -29,6 +31,7 @@ _Lines = Iterator[tuple[int, str]]
 _Namelist = dict[str, list[str]]
 """The values that follow each key of the header."""
 
+_SEPARATORS = str.maketrans("(,)", "   ")  # as in Fortran's complex number (0.5,0.0)
 _COMMENT = re.compile("[!#].*")
 _QUOTED = re.compile("'.*?'|\".*?\"")
 _NAMELIST = re.compile(r"[&$]FCI(?P<body>.*?)(?:/|[&$]END|[&$]$)(?P<after>.*)")
@@ -39,14 +42,19 @@ _REPEATED_INTEGER = re.compile(r"(?:(\d{1,2})\*)?(-?\d+)")  # Fortran's 3*1 is 1
 
 _HEADER_LINES = 200  # after which a file without a header is given up
 _SHOWN = 80  # characters of a bad line, in an error
-_ROUNDING = 1e-6  # by which two lines may differ on one integral
-_UNRESTRICTED = "it is unrestricted; write the integrals of RHF, ROHF or CASSCF orbitals"
+_NO_IMAGINARY_PART = 1e-9  # hartree; a smaller one is the rounding of a complex program
+
+# A small gzip file can unpack to any size, so the text is limited, in characters.
+_SPARE_TEXT = 2**22  # for the header and for comments
+_TEXT_OF_A_LINE = 200  # for each choice of four indices
+_MAX_TEXT = 2**30  # in all
+
+UNRESTRICTED = "it is unrestricted; write the integrals of RHF, ROHF or CASSCF orbitals"
 _UNREADABLE = {  # switches in the header, each with the reason why it must be off
-    "UHF": _UNRESTRICTED,
-    "IUHF": _UNRESTRICTED,
+    "UHF": UNRESTRICTED,
+    "IUHF": UNRESTRICTED,
     "TREL": "it holds the complex integrals of spinors",
     "SYMLZ": "its orbitals are complex",
-    "IGENERAL": "its integrals need not have the symmetries of real orbitals",
     "ST": "its Hamiltonian is not Hermitian",
 }
 
@@ -59,60 +67,66 @@ class Header(NamedTuple):
     down: int
     irreps: list[int]  # ORBSYM: of each orbital, or none
     irrep: int  # ISYM: of the state
+    is_general: bool  # IGENERAL: no two-electron integral is left out for its symmetry
+
+
+class Entries(NamedTuple):
+    """The lines after the header, in their order."""
+
+    values: Array
+    indices: Array  # (lines, 4)
 
 
 def header(path: Path) -> Header:
     """Return the header, and read no further."""
-    with _opened(path) as lines:
+    with naming(path), _opened(path, _SPARE_TEXT) as lines:
         return _read_header(lines)
 
 
-def integrals(path: Path) -> Integrals:
-    """Return all the integrals of a file, and refuse one that is cut off or contradicts itself."""
-    with _opened(path) as lines:
-        size = _read_header(lines).orbitals
-        entries = np.fromiter((_entry(number, line, size) for number, line in lines), (float, 5))
-        values = entries[:, 0]
-        p, q, r, s = entries[:, 1:].T.astype(int)
-        is_constant = p == 0
-        if is_constant.sum() > 1:  # Molpro ends the block of each spin with such a line
-            raise ValueError(f"by its several lines with the indices 0 0 0 0, {_UNRESTRICTED}")
-
-        # One table, under the file's own indices, holds every kind of line and its eight equals.
-        table = np.zeros((size + 1,) * 4)
-        for left in ((p, q), (q, p)):
-            for right in ((r, s), (s, r)):
-                table[*left, *right] = values
-                table[*right, *left] = values
-        found = Integrals(table[0, 0, 0, 0], table[1:, 1:, 0, 0], table[1:, 1:, 1:, 1:])
-        _check_complete(found, is_constant)
-
-        is_overwritten = np.abs(table[p, q, r, s] - values) > _ROUNDING
-        if is_overwritten.any():
-            indices = entries[is_overwritten][0, 1:].astype(int)
-            raise ValueError(
-                f"it has two values for the integral {indices} and its "
-                "equals. It must be restricted, in real orbitals, and in the chemists' order"
-            )
-        return found
+def entries(path: Path, size: int) -> Entries:
+    """Return the lines after the header of a file with NORB=`size`."""
+    limit = min(_SPARE_TEXT + _TEXT_OF_A_LINE * (size + 1) ** 4, _MAX_TEXT)
+    with naming(path), _opened(path, limit) as lines:
+        _read_namelist(lines)
+        rows = np.fromiter((_entry(number, line, size) for number, line in lines), (float, 5))
+    return Entries(rows[:, 0], rows[:, 1:].astype(int))
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[_Lines]:
-    """Yield the numbered lines that hold more than a comment, and name the file in any error."""
-    with path.open("rb") as file:
-        is_wide = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    encoding = "utf-16" if is_wide else "utf-8-sig"
-    with path.open(encoding=encoding, errors="replace") as file:
-        try:
-            yield _meaningful_lines(file)
-        except ValueError as error:
-            raise ValueError(f"Cannot read {path} as an FCIDUMP file: {error}.") from None
+def naming(path: Path) -> Iterator[None]:
+    """Make the clause of an error into a sentence that names the file."""
+    opening = f"Cannot read {path} as an FCIDUMP file"
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{opening}: {error}.") from None
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{opening}: it is cut off, damaged or not gzip ({error}).") from None
 
 
-def _meaningful_lines(file: Iterable[str]) -> _Lines:
+@contextmanager
+def _opened(path: Path, limit: int) -> Iterator[_Lines]:
+    """Yield the numbered lines that hold more than a comment, up to `limit` characters."""
+    with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+        is_wide = file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        encoding = "utf-16" if is_wide else "utf-8-sig"
+        with io.TextIOWrapper(file, encoding, errors="replace") as text:
+            yield _meaningful_lines(text, limit)
+
+
+def _meaningful_lines(file: TextIO, limit: int) -> _Lines:
     """Yield the number and the text of each line, without comments and blank lines."""
-    for number, line in enumerate(file, 1):
+    left = limit
+    for number in count(1):
+        line = file.readline(_SPARE_TEXT + 1)
+        if not line:
+            return
+        left -= len(line)
+        if left < 0 or len(line) > _SPARE_TEXT:
+            raise ValueError(
+                f"its unpacked size is too large: the limit is {limit:,} characters, and "
+                f"{_SPARE_TEXT:,} in one line"
+            )
         text = _COMMENT.sub("", line).strip().upper()
         if text:
             yield number, text
@@ -122,7 +136,7 @@ def _read_header(lines: _Lines) -> Header:
     """Take the header's lines from `lines`, and return what they say, once it is checked."""
     namelist = _read_namelist(lines)
     for key, cause in _UNREADABLE.items():
-        if not all(_SWITCHED_OFF.fullmatch(value) for value in namelist.get(key, [])):
+        if _is_on(namelist, key):
             raise ValueError(f"by its {key}, {cause}")
 
     size = _integer(namelist, "NORB")
@@ -139,12 +153,18 @@ def _read_header(lines: _Lines) -> Header:
         )
 
     irreps = []
-    for count, irrep in _REPEATED_INTEGER.findall(" ".join(namelist.get("ORBSYM", []))):
-        repeats = int(count) if count else 1
+    for times, irrep in _REPEATED_INTEGER.findall(" ".join(namelist.get("ORBSYM", []))):
+        repeats = int(times) if times else 1
         irreps += [int(irrep)] * repeats
     if min(irreps, default=0) < 0:  # as Dice marks the orbitals of a linear molecule
         raise ValueError("by the signs in its ORBSYM, its orbitals are complex")
-    return Header(size, up, down, irreps, _integer(namelist, "ISYM", default=1))
+    state_irrep = _integer(namelist, "ISYM", default=1)
+    return Header(size, up, down, irreps, state_irrep, _is_on(namelist, "IGENERAL"))
+
+
+def _is_on(namelist: _Namelist, key: str) -> bool:
+    """Tell whether a switch is in the header, and is on."""
+    return not all(_SWITCHED_OFF.fullmatch(value) for value in namelist.get(key, []))
 
 
 def _read_namelist(lines: _Lines) -> _Namelist:
@@ -156,7 +176,10 @@ def _read_namelist(lines: _Lines) -> _Namelist:
         if found:
             break
     else:
-        raise ValueError("it must begin with a header from &FCI to / or &END")
+        raise ValueError(
+            "it must begin with a header from &FCI to / or &END. If it is compressed, it must be "
+            "by gzip, with a name that ends in .gz"
+        )
     after = found["after"].strip()
     if re.search(r"\d", after):
         raise ValueError(f"{after[:_SHOWN]!r} follows the header's end on the same line")
@@ -189,7 +212,9 @@ def _fortran_float(text: str) -> float:
 def _entry(number: int, line: str, size: int) -> tuple[float, int, int, int, int]:
     """Return the value and the indices p, q, r, s on line `number`, in a file of NORB=`size`."""
     try:
-        text, *indices = line.replace(",", " ").split()
+        fields = line.translate(_SEPARATORS).split()
+        imaginary = _fortran_float(fields.pop(1)) if len(fields) == 6 else 0.0
+        text, *indices = fields
         value = _fortran_float(text)
         p, q, r, s = map(int, indices)
     except ValueError:
@@ -198,6 +223,11 @@ def _entry(number: int, line: str, size: int) -> tuple[float, int, int, int, int
         raise ValueError(
             f"line {number}, {line[:_SHOWN]!r}, is cut off, or is not a real number and four "
             "indices"
+        )
+    if not abs(imaginary) < _NO_IMAGINARY_PART:
+        raise ValueError(
+            f"the value of line {number}, {line[:_SHOWN]!r}, is not a real number: it is complex, "
+            "or has a decimal comma"
         )
     if max(p, q, r, s) > size:
         raise ValueError(f"line {number} has an index above NORB={size}, as if unrestricted")
@@ -208,16 +238,3 @@ def _entry(number: int, line: str, size: int) -> tuple[float, int, int, int, int
     if r != 0 or s != 0 or not (is_one_electron or is_energy):
         raise ValueError(f"the indices of line {number} name no integral; orbitals count from 1")
     return value, p, q, r, s
-
-
-def _check_complete(found: Integrals, is_constant: Array) -> None:
-    """Refuse a file that seems cut off. `is_constant` tells of each line whether it is 0 0 0 0."""
-    # Most programs write the constant last. Otherwise every orbital must have had its turn.
-    has_every_orbital = found.one.diagonal().all() and np.einsum("pppp->p", found.two).all()
-    if not is_constant.any() or not (is_constant[-1] or has_every_orbital):
-        raise ValueError(
-            "it seems cut off, as it does not end with the constant. If it is whole and has "
-            "none, add the line `0.0 0 0 0 0`"
-        )
-    if found.two.any() and not found.one.any():
-        raise ValueError("it seems cut off, as it has no one-electron integrals")

@@ -1,6 +1,5 @@
 """Read a molecule from an FCIDUMP file, whose own orbitals stand in for the atomic ones."""
 
-import itertools
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -8,15 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep.qchem import _fcidump
+from pl_mpsprep.qchem import _fcidump, _file_integrals, _file_order
 from pl_mpsprep.qchem._determinants import Space
-from pl_mpsprep.qchem._integrals import FLAT, Integrals, fock_of, from_arrays, shells
-from pl_mpsprep.qchem._record import SAME_ENERGY, Counts, Record
+from pl_mpsprep.qchem._integrals import from_arrays
+from pl_mpsprep.qchem._record import Counts, Record, Split
 
-# These three are in hartree.
-_TILT = 1e-5  # added to a level for each place in the file, which keeps the order of equal levels
-_LOOSELY_FLAT = 10 * FLAT  # the largest slope of orbitals that another program has converged
-_NEARLY_DIAGONAL = 0.05  # loose, since programs differ in the Fock matrix of an open shell
+_PRESENT = 1e-6  # the weight from which one of the file's orbitals is part of another orbital
 
 
 def counts(path: Path) -> Counts:
@@ -25,92 +21,86 @@ def counts(path: Path) -> Counts:
     return Counts(header.orbitals, header.up, header.down)
 
 
-def record(path: Path, is_all_active: bool) -> Record:
-    """Return the record of a file. Unless all orbitals are active, they are sorted by energy."""
+def record(path: Path, is_all_active: bool, window: range | None) -> Record:
+    """Return the record of a file. Unless all orbitals are active, the fullest are put first.
+
+    It is refused if its integrals do not decide which orbitals belong at the places of `window`.
+    """
     header = _fcidump.header(path)
-    integrals = _fcidump.integrals(path)
-    identity = np.eye(header.orbitals)
-    orbitals = identity
-    is_order_doubtful = False
+    entries = _fcidump.entries(path, header.orbitals)
+    with _fcidump.naming(path):
+        integrals, levels, clauses = _file_integrals.contents(header, entries)
+    order = np.arange(header.orbitals)
+    is_canonical = True
+    is_core_sound = True
     if not is_all_active:
-        order = _aufbau_order(integrals, header.up, header.down)
-        if order is None:
-            is_order_doubtful = True
-        else:
-            orbitals = identity[:, order]
+        found = _file_order.reference(integrals, levels, header.up, header.down)
+        is_canonical = found.is_canonical
+        is_core_sound = is_canonical or _file_order.is_sound(found, header.up, header.down)
+        order = found.order
+        if window is not None:
+            try:
+                order = _file_order.order_for(window, found, integrals.two, header.up, header.down)
+            except ValueError as error:
+                raise ValueError(
+                    f"Cannot order the orbitals of {path} for an active space: {error}. "
+                    + _how_to_name(header)
+                ) from None
 
-    def doubts(ci: Array) -> Iterator[str]:
-        if is_order_doubtful:
+    def doubts(split: Split, ci: Array) -> Iterator[str]:
+        for clause in clauses:
+            yield f"{path} {clause}."
+        if not is_canonical and window is not None:
             yield (
-                f"The orbitals of {path} are not canonical Hartree-Fock ones, so the active space "
-                "is taken in the file's order and may be a poor one."
+                f"The orbitals of {path} are not canonical Hartree-Fock ones. By their energies "
+                f"and occupations, the columns {_columns(split.core)} are frozen and "
+                f"{_columns(split.active)} are active, which may not be the space that they were "
+                f"made for. {_how_to_name(header)}"
             )
-        # Molpro's irreps count from 1. PySCF's start at 0, and it writes ISYM=1 for any state.
-        has_molpro_irreps = len(header.irreps) == header.orbitals and min(header.irreps) > 0
+        elif not is_core_sound and split.core.size:
+            yield (
+                f"No determinant of the orbitals of {path} is near to Hartree-Fock's. The core "
+                f"is the columns {_columns(split.core)}, which the lowest one found fills."
+            )
         stated = header.irrep
-        if is_all_active and has_molpro_irreps:
-            found = _irrep_of(ci, header)
-            if stated and found != stated:
-                yield f"{path} has ISYM={stated}, but this ground state has the irrep {found}."
-        elif stated > 1:
+        irrep = _irrep_of(ci, split, header)
+        if irrep is None and stated > 1:
             yield f"{path} has ISYM={stated}, but this ground state may have another irrep."
+        # PySCF writes ISYM=1 for any state, so an active space is not held to that.
+        elif irrep not in (None, stated) and stated > (0 if is_all_active else 1):
+            yield f"{path} has ISYM={stated}, but this ground state has the irrep {irrep}."
 
+    identity = np.eye(header.orbitals)
     no_core = identity[:, :0]
-    return Record(no_core, orbitals, identity, partial(from_arrays, integrals), doubts)
+    return Record(no_core, identity[:, order], identity, partial(from_arrays, integrals), doubts)
 
 
-def _irrep_of(ci: Array, header: _fcidump.Header) -> int:
-    """Return Molpro's number for the irrep of a CI matrix's largest determinant."""
-    space = Space(header.orbitals, header.up, header.down)
+def _how_to_name(header: _fcidump.Header) -> str:
+    return (
+        f"Name the active orbitals by orbitals=np.eye({header.orbitals})[:, columns], where the "
+        "file's first orbital is column 0."
+    )
+
+
+def _columns(orbitals: Array) -> list[int]:
+    """Return the file's orbitals, counted from 0, that have a part in some others."""
+    return np.flatnonzero((orbitals**2).sum(axis=1) > _PRESENT).tolist()
+
+
+def _irrep_of(ci: Array, split: Split, header: _fcidump.Header) -> int | None:
+    """Return Molpro's number for the irrep of a CI matrix's largest determinant, if it is known."""
+    # Molpro's irreps count from 1, and PySCF's from 0.
+    if len(header.irreps) != header.orbitals or min(header.irreps) < 1:
+        return None
+    irreps = []
+    for orbital in split.active.T:
+        present = set(np.compress(orbital**2 > _PRESENT, header.irreps))
+        if len(present) > 1:
+            return None
+        irreps.append(present.pop())
+    frozen = split.core.shape[1]  # full orbitals, which leave the irrep as it is
+    space = Space(len(irreps), header.up - frozen, header.down - frozen)
     bits = space.on_wires.bits[np.abs(ci).argmax()]
-    irrep_of_wire = np.repeat(header.irreps, 2)
-    occupied = irrep_of_wire[bits == 1]
+    occupied = np.repeat(irreps, 2)[bits == 1]
     # In Molpro's numbers less 1, irreps multiply by XOR.
     return 1 + int(np.bitwise_xor.reduce(occupied - 1))
-
-
-def _aufbau_order(integrals: Integrals, up: int, down: int) -> Array | None:
-    """Return the order by shell and energy of canonical Hartree-Fock orbitals, or None for others.
-
-    Many programs list orbitals by symmetry, so a file does not say which are filled. The first of
-    an order are filled, and swaps lower that determinant's energy until its Fock matrix fits them.
-    """
-    size = len(integrals.one)
-    coulomb = np.einsum("ppqq->pq", integrals.two)
-    exchange = np.einsum("pqqp->pq", integrals.two)
-
-    def energy(order: Array) -> float:
-        places = np.argsort(order)
-        is_filled = np.array([places < up, places < down])  # (spin, orbital)
-        filling = is_filled.sum(axis=0)
-        direct = filling @ (integrals.one.diagonal() + coulomb @ filling / 2)
-        return direct - np.vdot(is_filled, is_filled @ exchange) / 2
-
-    identity = np.eye(size)
-    shell = shells(size, up, down)
-    order = np.arange(size)
-    while True:
-        fock = fock_of(identity[:, order], integrals, up, down)
-        levels = fock.matrix.diagonal() + _TILT * order
-        by_shell_and_level = np.lexsort([levels, shell])
-        off_diagonal = np.abs(np.triu(fock.matrix, 1)).max()
-        is_canonical = fock.slope < _LOOSELY_FLAT and off_diagonal < _NEARLY_DIAGONAL
-        levels_rise = (np.diff(levels[by_shell_and_level]) > 0).all()
-        if is_canonical and levels_rise:
-            break
-        best = min(_swaps(order, up, down), key=energy, default=order)
-        if energy(best) > energy(order) - SAME_ENERGY:
-            break
-        order = best
-    if not is_canonical:
-        return None
-    return order[by_shell_and_level]
-
-
-def _swaps(order: Array, up: int, down: int) -> Iterator[Array]:
-    """Yield the orders in which an orbital that holds electrons has swapped with one with room."""
-    for filled, roomy in itertools.product(range(up), range(down, len(order))):
-        swapped = order.copy()
-        swapped[filled] = order[roomy]
-        swapped[roomy] = order[filled]
-        yield swapped

@@ -61,7 +61,7 @@ def record(molecule: Any, is_all_active: bool) -> Record:
     is_good_enough = is_all_active or slope < FLAT
     doubts = [] if is_good_enough else [UNCONVERGED]
     no_core = orbitals[:, :0]
-    return Record(no_core, orbitals, overlap, partial(from_arrays, atomic), lambda _: doubts)
+    return Record(no_core, orbitals, overlap, partial(from_arrays, atomic), lambda *_: doubts)
 
 
 def _relaxed(orbitals: Array, atomic: Integrals, up: int, down: int) -> tuple[Array, float]:

@@ -1,6 +1,7 @@
 """Read PySCF's objects: a mean field, here "field", or a CASCI or CASSCF, here "cas"."""
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,16 +10,23 @@ import numpy as np
 
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.importers import comes_from
-from pl_mpsprep.qchem._determinants import Space
+from pl_mpsprep.qchem._determinants import Space, filled_in, is_selected
 from pl_mpsprep.qchem._integrals import (
     Integrals,
     pyscf_coulomb_exchange,
     pyscf_energy,
     pyscf_repulsion,
     pyscf_unpacked,
+    transformed,
     with_core,
 )
-from pl_mpsprep.qchem._record import SAME_ENERGY, UNCONVERGED, Counts, Record
+from pl_mpsprep.qchem._record import SAME_ENERGY, UNCONVERGED, Counts, Record, Split
+
+_WHOLE = 0.1  # electrons; smearing leaves a count this near to the whole number that it means
+_MIXED_SHELLS = 0.1  # electrons of the minority spin in the open shell that a rotation would remove
+
+# PySCF's full and selected CI solvers derive from a class in this module.
+_SOLVERS_MODULE = "pyscf.fci.direct_spin1"
 
 
 def is_source(molecule: Any) -> bool:
@@ -34,16 +42,52 @@ def is_cas(molecule: Any) -> bool:
 def counts(source: Any) -> Counts:
     """Return the orbitals and electrons of a mean field, or those of a CAS's active space."""
     orbitals = _checked_orbitals(source)
-    electrons: Any
     if is_cas(source):
-        size = source.ncas
+        _check_solver(source)
         electrons = _cas_electrons(source)
+        return Counts(int(source.ncas), up=int(max(electrons)), down=int(min(electrons)))
+    total = int(sum(_asked_electrons(source)))
+    unpaired = _unpaired(source)
+    return Counts(orbitals.shape[1], up=(total + unpaired) // 2, down=(total - unpaired) // 2)
+
+
+def _asked_electrons(field: Any) -> tuple[int, int]:
+    """Return the alpha and beta electrons that a mean field was asked for."""
+    return getattr(field, "nelec", None) or field.mol.nelec
+
+
+def _unpaired(field: Any) -> int:
+    """Return the unpaired electrons that a field's occupations show, or else those asked for."""
+    alpha, beta = _asked_electrons(field)
+    asked = int(abs(alpha - beta))
+    filling = np.asarray(field.mo_occ)
+    if round(filling.sum()) != alpha + beta:  # The charge was changed after the run.
+        return asked
+    if filling.ndim == 2:
+        excess = abs(filling[0].sum() - filling[1].sum())
     else:
-        size = orbitals.shape[1]
-        electrons = getattr(source, "nelec", None)
-        if not electrons:
-            electrons = source.mol.nelec
-    return Counts(int(size), up=int(max(electrons)), down=int(min(electrons)))
+        # Smearing shares pairs among orbitals, so there a lone electron shows no spin.
+        is_fractional = np.abs(filling - filling.round()).max() > _WHOLE
+        excess = np.sum(filling.round() == 1)
+        if is_fractional or (excess and not field.istype("ROHF")):
+            return asked
+    is_whole = abs(excess - round(excess)) < _WHOLE and round(excess) % 2 == asked % 2
+    return round(excess) if is_whole else asked
+
+
+def _check_solver(cas: Any) -> None:
+    """Refuse a CAS whose state we could not read, as that state decides the spin."""
+    for solver in getattr(cas.fcisolver, "fcisolvers", [cas.fcisolver]):
+        if not any(base.__module__ == _SOLVERS_MODULE for base in type(solver).__mro__):
+            raise _unknown_solver(cas, solver)
+
+
+def _unknown_solver(cas: Any, solver: Any) -> ValueError:
+    return ValueError(
+        f"The {type(cas).__name__} has the solver {type(solver).__name__}, whose state and spin "
+        "cannot be read; only PySCF's full and selected CI can. Give a plain CASCI with its "
+        "mo_coeff, or the file of pyscf.tools.fcidump.from_mcscf."
+    )
 
 
 def _cas_electrons(cas: Any) -> tuple[int, int]:
@@ -86,20 +130,71 @@ def _checked_orbitals(source: Any) -> Array:
     return orbitals[:, np.argsort(-filling, kind="stable")]
 
 
+def _unrestricted_orbitals(field: Any, unpaired: int) -> Array:
+    """Return the orbitals of an unrestricted field's majority spin, fullest first by both spins.
+
+    Exchange lowers an open shell's level, often below closed ones, so the levels do not show it.
+    If it mixes the two shells too, they are taken from the natural orbitals.
+    """
+    fillings = np.asarray(field.mo_occ)
+    major, minor = np.argsort(-fillings.sum(axis=1).round(), kind="stable")
+    order = np.argsort(-fillings[major], kind="stable")
+    orbitals = np.asarray(field.mo_coeff[major])[:, order]
+    filled = round(fillings[major].sum())
+    overlap = field.get_ovlp()
+    minor_density = overlap @ field.make_rdm1()[minor] @ overlap
+    of_major = np.diag(np.arange(len(order)) < filled)
+    of_minor = transformed(minor_density, orbitals)
+
+    # The open shell is the part of the filled orbitals that holds least of the minority spin.
+    among_filled = of_minor[:filled, :filled]
+    as_they_are = np.sort(among_filled.diagonal())[:unpaired].sum()
+    at_best = np.linalg.eigvalsh(among_filled)[:unpaired].sum()
+    if as_they_are - at_best < _MIXED_SHELLS:
+        electrons = (of_major + of_minor).diagonal().round()
+        return orbitals[:, np.argsort(-electrons, kind="stable")]
+
+    _, natural = np.linalg.eigh(-(of_major + of_minor))  # negated, to put the fullest first
+    fock = np.diag(np.asarray(field.mo_energy[major])[order])
+    by_shell = []
+    for shell in np.hsplit(natural, [filled - unpaired, filled]):
+        _, by_level = np.linalg.eigh(transformed(fock, shell))
+        by_shell.append(shell @ by_level)
+    return orbitals @ np.hstack(by_shell)
+
+
+def _spin_doubts(field: Any, unpaired: int) -> Iterator[str]:
+    """Yield a warning if a field's occupations have another spin than it was asked for."""
+    alpha, beta = _asked_electrons(field)
+    filling = np.asarray(field.mo_occ)
+    shown = abs(filling[0].sum() - filling[1].sum()) if filling.ndim == 2 else unpaired
+    if abs(shown - abs(alpha - beta)) > _WHOLE:
+        yield (
+            f"The {type(field).__name__} was asked for the spin 2S = {abs(alpha - beta)}, but its "
+            f"occupations have {shown:.3g}, as smearing allows. The state has 2S = {unpaired}."
+        )
+
+
 def field_record(field: Any, is_all_active: bool) -> Record:
     """Return the record of a mean field. Its convergence matters unless all orbitals are active."""
+    _, up, down = counts(field)
 
-    def doubts(_: Array) -> Iterator[str]:
+    def doubts(_split: Split, _ci: Array) -> Iterator[str]:
         if not is_all_active and not field.converged:
             yield UNCONVERGED
         at_run = round(np.sum(field.mo_occ))
-        _orbitals, up, down = counts(field)
         now = up + down
         if at_run != now:
             yield f"The mean field was run with {at_run} electrons, but its molecule now has {now}."
+        else:
+            yield from _spin_doubts(field, up - down)
         yield from _energy_doubts(field)
 
     orbitals = _checked_orbitals(field)
+    is_unrestricted = np.ndim(field.mo_coeff) == 3
+    has_same_basis = len(orbitals) == len(field.get_ovlp())  # or the record is refused
+    if is_unrestricted and has_same_basis and not is_all_active:
+        orbitals = _unrestricted_orbitals(field, up - down)
     one = np.asarray(field.get_hcore())
     if one.ndim != 2 or np.iscomplexobj(one):
         raise ValueError("The mean field's hcore must be one real matrix, the same for both spins.")
@@ -156,6 +251,38 @@ def _solved(cas: Any) -> Any:
     return cas.copy().set(fcisolver=copy.copy(cas.fcisolver), verbose=0).run()
 
 
+def _cas_integrals(cas: Any, core: Array, active: Array) -> Integrals:
+    """Return the integrals of a CAS's active orbitals, by the routines that gave its energy."""
+    orbitals = np.hstack([core, active])
+    if not _is_casscf(cas):
+        one, constant = cas.get_h1eff(orbitals)
+        return Integrals(constant, one, pyscf_unpacked(cas.get_h2eff(active), cas.ncas))
+    # A CASSCF's get_h1eff goes through get_jk, which may be an approximation for the Hessian.
+    used = cas.ao2mo(orbitals)
+    in_core = slice(cas.ncore)
+    in_active = slice(cas.ncore, None)
+    bare = transformed(np.asarray(cas.get_hcore()), orbitals)
+    dressed = bare + used.vhf_c  # with the core's field, 2J - K
+    constant = cas.energy_nuc() + (bare + dressed)[in_core, in_core].trace()
+    two = np.array(used.ppaa[in_active, in_active])
+    return Integrals(constant, dressed[in_active, in_active], two)
+
+
+def _own_ci(solved: Any, root: int) -> Array:
+    """Return the CI matrix of one root of a CAS that has run, with the majority spin as up."""
+    ci = solved.ci
+    if isinstance(ci, list | tuple):  # one for each root
+        ci = ci[root]
+    alpha, beta = _cas_electrons(solved)
+    space = Space(solved.ncas, alpha, beta)
+    if is_selected(ci):
+        ci = filled_in(ci, space)
+    if not isinstance(ci, np.ndarray) or ci.size != math.prod(space.shape):
+        raise _unknown_solver(solved, solved.fcisolver)
+    matrix = np.asarray(ci).reshape(space.shape)
+    return matrix.T if alpha < beta else matrix
+
+
 def cas_record(cas: Any) -> Record:
     """Return the record of a CASCI or CASSCF, with its own core and its lowest root's state."""
     name = type(cas).__name__
@@ -165,11 +292,9 @@ def cas_record(cas: Any) -> Record:
     core, active, _ = np.hsplit(_checked_orbitals(cas), [cas.ncore, cas.ncore + size])
     energies = np.atleast_1d(getattr(solved, "e_states", solved.e_tot))  # of each root
 
-    def hamiltonian(core: Array, active: Array) -> Integrals:
-        one, constant = cas.get_h1eff(np.hstack([core, active]))
-        return Integrals(constant, one, pyscf_unpacked(cas.get_h2eff(active), size))
+    hamiltonian = partial(_cas_integrals, cas)
 
-    def doubts(ci: Array) -> Iterator[str]:
+    def doubts(_split: Split, ci: Array) -> Iterator[str]:
         if field.converged:
             yield from _energy_doubts(field)
         elif not _is_casscf(cas) and getattr(field, "cycles", 0) >= field.max_cycle:
@@ -183,16 +308,10 @@ def cas_record(cas: Any) -> Record:
             yield (
                 f"The {name} has the energy {energies.min():.8f}, but the ground state of its "
                 f"integrals has {energy:.8f}. It may hold an excited state or one of another "
-                "symmetry, which qchem.from_ci loads; or a solvent, whose energy is lost; or it "
-                "was changed after its run."
+                "symmetry, or a selected-CI state, which qchem.from_ci loads; or a solvent, whose "
+                "energy is lost; or it was changed after its run."
             )
 
-    own_ci = solved.ci
-    if isinstance(own_ci, list | tuple):  # one for each root
-        own_ci = own_ci[energies.argmin()]
-    alpha, _ = _cas_electrons(cas)
-    if alpha < up:  # Beta is the majority, which is "up" here.
-        own_ci = np.transpose(own_ci)
-    is_ci_matrix = np.shape(own_ci) == Space(size, up, down).shape  # unlike some solvers' states
-    start = np.asarray(own_ci) if is_ci_matrix else None
+    # A CAS that was read back from a checkpoint may have no state.
+    start = None if solved.ci is None else _own_ci(solved, int(energies.argmin()))
     return Record(core, active, field.get_ovlp(), hamiltonian, doubts, start)

@@ -12,10 +12,11 @@ from pl_mpsprep._linalg import Array, one_thread, square_root
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep.qchem import _orbitals, _sources
-from pl_mpsprep.qchem._active_space import Split, active_space, core_beside, split_for
+from pl_mpsprep.qchem._active_space import active_space, core_beside, split_for
 from pl_mpsprep.qchem._from_pyscf import is_cas
 from pl_mpsprep.qchem._hamiltonian import as_operator, full_ci
 from pl_mpsprep.qchem._integrals import Integrals, from_arrays, transformed
+from pl_mpsprep.qchem._record import Split
 
 
 def ground_state(
@@ -38,7 +39,7 @@ def ground_state(
 
     Args:
         molecule: a `qml.qchem.Molecule`; a PySCF mean field that has been run; a CASCI or CASSCF
-            object; or the path of an FCIDUMP file.
+            object; or the path of an FCIDUMP file, which is unpacked if it ends in .gz.
         orbitals: "canonical", the source's own; "natural"; "lowdin", one on each atomic orbital;
             "turned", the least entangled found; or "auto", whichever a short circuit fits best. Or
             a matrix of active orbitals: this geometry's are used as given, and a nearby one's are
@@ -52,7 +53,8 @@ def ground_state(
 
     Raises:
         ValueError: above 12 active orbitals or 65,536 determinants; for orbitals that are complex
-            or not orthonormal; for a file that is unrestricted, cut off or above 64 orbitals.
+            or not orthonormal; for a file that is unrestricted, cut off or above 64 orbitals,
+            or whose integrals do not tell which orbitals to keep; for a CAS with an unknown solver.
 
     >>> hydrogen = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
     >>> hamiltonian, mps, orbitals = mp.qchem.ground_state(hydrogen, "natural")
@@ -68,12 +70,14 @@ def ground_state(
             f"The {type(molecule).__name__} has its own active space; leave out active_electrons "
             "and active_orbitals."
         )
+    window = None
     if isinstance(orbitals, str):
         one_of("orbitals", orbitals, _orbitals.SETS)
+        window = range(frozen, frozen + space.orbitals)
     else:
         orbitals = _checked_coefficients(orbitals)
     with one_thread():
-        record = _sources.record_of(molecule, is_all_active=is_all_active)
+        record = _sources.record_of(molecule, is_all_active=is_all_active, window=window)
         core, active, _ = np.hsplit(record.orbitals, [frozen, frozen + space.orbitals])
         if not isinstance(orbitals, str):
             core, active = split_for(orbitals, record, counts.down, Split(core, active))
@@ -83,7 +87,7 @@ def ground_state(
         if not np.allclose(one, one.T) or not np.allclose(two, two.swapaxes(0, 1)):
             raise ValueError("The molecule's integrals lack the symmetries of real orbitals.")
         ci = full_ci(integrals, space, record.ci)
-        for doubt in record.doubts(ci):
+        for doubt in record.doubts(Split(core, active), ci):
             warnings.warn(doubt, stacklevel=2)
 
         if isinstance(orbitals, str):
@@ -151,8 +155,12 @@ def _checked_integrals(integrals: Any, size: int) -> Array:
             f"integrals must have two or four axes over the {size} atomic orbitals; got the "
             f"shape {given.shape}."
         )
-    if given.ndim == 4 and not np.allclose(given, given.transpose(2, 3, 1, 0)):
+    if given.ndim == 2:
+        return given
+    if not np.allclose(given, given.swapaxes(0, 1)) or not np.allclose(given, given.swapaxes(2, 3)):
         raise ValueError(
-            "Two-electron integrals must be (pq|rs), with the symmetries of that order."
+            "Two-electron integrals must be (pq|rs), with the symmetries of that order: in p, q "
+            "and in r, s."
         )
-    return given
+    # Electrons are alike, so (pq|rs) and (rs|pq) multiply one operator. The core needs them equal.
+    return (given + given.transpose(2, 3, 0, 1)) / 2

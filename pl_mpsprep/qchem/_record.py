@@ -24,6 +24,13 @@ class Counts(NamedTuple):
     down: int
 
 
+class Split(NamedTuple):
+    """The frozen and the active orbitals, as columns over the atomic ones."""
+
+    core: Array
+    active: Array
+
+
 @dataclass(frozen=True)
 class Record:
     """What any source says of its molecule. Orbitals are columns over the atomic ones."""
@@ -32,5 +39,5 @@ class Record:
     orbitals: Array  # the others that it offers, fullest first
     overlap: Array  # of the atomic orbitals
     hamiltonian: Callable[[Array, Array], Integrals]  # from a core and active orbitals
-    doubts: Callable[[Array], Iterable[str]]  # warnings, given the ground state's CI matrix
+    doubts: Callable[[Split, Array], Iterable[str]]  # warnings, given the ground state's CI matrix
     ci: Array | None = None  # the source's own state, whose spin is kept
