@@ -91,10 +91,10 @@ def change(value: torch.Tensor) -> torch.Tensor:
 
 
 class _Final(torch.autograd.Function):
-    """A copy of a gradient that seems to depend on `source`, and raises on the way back."""
+    """A copy of a gradient that seems to depend on `tensor`, and raises on the way back."""
 
     @staticmethod
-    def forward(ctx: Any, gradient: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
+    def forward(ctx: Any, gradient: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
         return gradient.clone()
 
     @staticmethod
@@ -102,10 +102,10 @@ class _Final(torch.autograd.Function):
         raise _second_order()
 
 
-def final(gradient: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
-    """Return the gradient for `source`, such that differentiating it again is an error."""
+def final(gradient: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
+    """Return the gradient for `tensor`, such that differentiating it again is an error."""
     if torch.is_grad_enabled():
-        return _Final.apply(gradient, source)
+        return _Final.apply(gradient, tensor)
     return gradient
 
 
@@ -126,16 +126,16 @@ def graph_leaves(value: torch.Tensor, known: Sequence[torch.Tensor]) -> list[tor
     return leaves
 
 
-def speeds(values: torch.Tensor, sources: Sequence[torch.Tensor]) -> Array:
-    """Return how complex values move, to first order, under a random change of the sources.
+def speeds(values: torch.Tensor, inputs: Sequence[torch.Tensor]) -> Array:
+    """Return how complex values move, to first order, under a random change of the inputs.
 
     That is J v, for the Jacobian J and a seeded random v, in the shape of `values`. Reverse mode
     gives only J†w. But that is linear in w, so J v is the gradient of Re <J†w, v> by w.
     """
     rng = np.random.default_rng(0)
     weights = torch.zeros_like(values, requires_grad=True)
-    slopes = torch.autograd.grad(values, sources, weights, create_graph=True, allow_unused=True)
-    total = 0 * weights.sum().real  # a zero that has a gradient, even if no source is used
+    slopes = torch.autograd.grad(values, inputs, weights, create_graph=True, allow_unused=True)
+    total = 0 * weights.sum().real  # a zero that has a gradient, even if no input is used
     for slope in slopes:
         if slope is None or not slope.requires_grad:
             continue

@@ -137,6 +137,7 @@ def wires_first(states: Array, wires: Sequence[int], controls: Controls = ()) ->
 def apply_on(gate: Array, wires: Sequence[int], states: Array, controls: Controls = ()) -> Array:
     """Apply a matrix on some wires to each column of `states`, where the controls hold."""
     result = np.array(states, np.result_type(gate, states), order="C")
+    # `rows` shares the memory of `result`, so the assignment below changes that.
     rows = wires_first(result, wires, controls)
     rows[...] = (gate @ rows.reshape(len(gate), -1)).reshape(rows.shape)
     return result
@@ -250,12 +251,12 @@ def ordered_product(matrices: Sequence[Any], order: Array) -> Any:
     repeats itself takes a time that is logarithmic in its length.
     """
     while len(order) > 1:
-        count = len(matrices)
-        pair_codes = order[:-1:2] * count + order[1::2]  # two digits in base `count`
+        base = len(matrices)
+        pair_codes = order[:-1:2] * base + order[1::2]  # two digits in base `base`
         distinct_codes, next_order = np.unique(pair_codes, return_inverse=True)
         products = []
         for code in distinct_codes:
-            first, second = divmod(code, count)
+            first, second = divmod(code, base)
             products.append(matrices[first] @ matrices[second])
         if len(order) % 2 == 1:  # the last factor has no partner
             next_order = np.append(next_order, len(products))

@@ -98,18 +98,21 @@ class CostModel:
 
         # The wires of the widest bond, and of the widest site.
         site_starts = self._offsets[: len(tensors.cell)].tolist()
-        bond = max(chain.width(wire) for wire in site_starts)
-        site = max(qubits(tensor.shape[1]) for tensor in tensors.cell)
+        bond_width = max(chain.width(wire) for wire in site_starts)
+        site_width = max(qubits(tensor.shape[1]) for tensor in tensors.cell)
 
         # The depths of the pieces.
-        self._pair = _least_cnots(0, 2 * bond)  # D_∞
-        self._correction = _least_cnots(2 * bond + 1, 2 * bond + 1)  # D_C, with its ancilla
-        self._site = _least_cnots(bond, bond + site)  # a staircase's step that hands on one bond
-        self._doubled_site = _least_cnots(2 * bond, 2 * bond + site)  # one that hands on two
-        self._tree_level = _least_cnots(2 * bond, 4 * bond)
+        self._pair = _least_cnots(0, 2 * bond_width)  # D_∞
+        # D_C, with its ancilla.
+        self._correction = _least_cnots(2 * bond_width + 1, 2 * bond_width + 1)
+        # A staircase's step that hands on one bond.
+        self._site = _least_cnots(bond_width, bond_width + site_width)
+        # One that hands on two.
+        self._doubled_site = _least_cnots(2 * bond_width, 2 * bond_width + site_width)
+        self._tree_level = _least_cnots(2 * bond_width, 4 * bond_width)
 
         # The values of q. A block needs at least as many wires as its two bonds have.
-        smallest_block = max(1, math.ceil(2 * bond / site))
+        smallest_block = max(1, math.ceil(2 * bond_width / site_width))
         largest_block = min(_LARGEST_BLOCK, self._length)
         self._sizes = range(smallest_block, largest_block + 1)
 
@@ -129,8 +132,8 @@ class CostModel:
 
     def _log_norms(self, size: int) -> Array:
         """Return ln‖C‖², or 0 if that is more, for each of the L // size near-equal blocks."""
-        count = max(1, self._length // size)
-        cuts = np.linspace(0, self._length, count + 1).round().astype(int)
+        block_count = max(1, self._length // size)
+        cuts = np.linspace(0, self._length, block_count + 1).round().astype(int)
         blocks = [self._block(first, stop) for first, stop in pairwise(cuts.tolist())]
         return np.log([max(1, block.spectrum[-1]) for block in blocks])
 
@@ -243,9 +246,9 @@ class CostModel:
         split_counts: dict[float, Any]  # by ln of the probability that a split's own all pass
         if self._uniform:
             log_norm = self._log_norm(size)
-            count = max(1.0, self._length / size / split_size)
-            split_counts = {-(split_size - 1) * log_norm: count}
-            minus_log_joined = count * log_norm
+            split_count = max(1.0, self._length / size / split_size)
+            split_counts = {-(split_size - 1) * log_norm: split_count}
+            minus_log_joined = split_count * log_norm
         else:
             log_norms = self._log_norms(size)
             by_split = np.split(log_norms, range(split_size, len(log_norms), split_size))

@@ -24,7 +24,7 @@ _EXACT_BELOW = 1e-6  # a trace distance that is rounding, so the plan is drawn a
 _EMPTY_INFIDELITY_RANGE = (1e-6, 1)  # of a logarithmic axis with no point to set its limits
 
 _POINTS_PER_INCH = 72
-_LANES_WIDTH = 0.8  # the share of a layer's width over which its lanes are spread
+_TRACKS_WIDTH = 0.8  # the share of a layer's width over which its tracks are spread
 _LINE_SHARE = 0.25  # the share of a layer's width that a CNOT's line takes
 _THINNEST_LINE = 0.8  # points
 _THICKEST_LINE = 1.8  # points
@@ -176,7 +176,7 @@ def _scheduled(plan: Plan) -> _Schedule:
         if isinstance(step.operation, Routine) and step.operation.name in _STAGE_COLOURS:
             stage = step.operation.name
         for control, target in compiler.joined([step], plan.num_wires).cnots:
-            advance(last_layers, [(control, target)])
+            advance(last_layers, [(control, target)])  # in place
             cnots.append(_Cnot(last_layers[control], control, target, stage))
     return _Schedule(cnots, heralds, depth=max(last_layers))
 
@@ -184,28 +184,29 @@ def _scheduled(plan: Plan) -> _Schedule:
 def _positions(cnots: list[_Cnot]) -> list[tuple[_Cnot, float]]:
     """Return each CNOT with its place on the time axis, in the order of their lower wires.
 
-    CNOTs of one layer that would cover each other take lanes side by side. Each takes the first
-    lane that is free from its lower wire on.
+    CNOTs of one layer that would cover each other take tracks side by side. Each takes the first
+    track that is free from its lower wire on.
     """
     ordered = sorted(cnots, key=lambda cnot: min(cnot.control, cnot.target))
-    lane_ends: dict[int, list[int]] = defaultdict(list)  # by layer, each lane's highest wire in use
-    lanes = []
+    # By layer, each track's highest wire in use.
+    track_ends: dict[int, list[int]] = defaultdict(list)
+    tracks = []
     for cnot in ordered:
         low, high = sorted((cnot.control, cnot.target))
-        ends = lane_ends[cnot.layer]
-        lane = next((k for k, end in enumerate(ends) if end < low), None)
-        if lane is None:
-            lane = len(ends)
+        ends = track_ends[cnot.layer]
+        track = next((k for k, end in enumerate(ends) if end < low), None)
+        if track is None:
+            track = len(ends)
             ends.append(high)
         else:
-            ends[lane] = high
-        lanes.append(lane)
+            ends[track] = high
+        tracks.append(track)
 
     positions = []
-    for cnot, lane in zip(ordered, lanes):
-        lane_count = len(lane_ends[cnot.layer])
-        offset = (lane + 0.5) / lane_count - 0.5  # of the lane's middle, between -1/2 and 1/2
-        positions.append((cnot, cnot.layer + _LANES_WIDTH * offset))
+    for cnot, track in zip(ordered, tracks):
+        track_count = len(track_ends[cnot.layer])
+        offset = (track + 0.5) / track_count - 0.5  # of the track's middle, between -1/2 and 1/2
+        positions.append((cnot, cnot.layer + _TRACKS_WIDTH * offset))
     return positions
 
 

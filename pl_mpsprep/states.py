@@ -27,7 +27,7 @@ def _capped(tensor: Array, length: int, left: Array, right: Array) -> MPS:
 
 
 def _even(length: int) -> int:
-    """Return `length` if it is a positive, even integer."""
+    """Return `length`, or raise ValueError unless it is a positive, even integer."""
     if whole("length", length, 2) % 2:
         raise ValueError(f"length must be even, since this state has period 2; got {length}.")
     return length

@@ -83,7 +83,7 @@ class Compiler:
 
     @cached_property
     def pieces(self) -> dict[object, Gates]:
-        """The gates of each isometry and damping."""
+        """The gates of each isometry and damping. Raises `TooWide` if one has too many wires."""
         widest = max(self.unit_widths.values(), default=0)
         if widest > MAX_WIDTH:
             raise TooWide(
@@ -108,7 +108,10 @@ class Compiler:
         return self._unitaries[piece]
 
     def gates(self, step: Step) -> Gates:
-        """Return the gates of an innermost step, on its own wires. A herald or tangent has none."""
+        """Return the gates of an innermost step, on its own wires.
+
+        A herald, a tangent or a step that holds other steps raises NotImplementedError.
+        """
         leaf = step.operation
         if isinstance(leaf, Fixed):
             gates = leaf.gates
@@ -165,6 +168,7 @@ def _compile_unit(unit: Sequence[Step], style: Style) -> Iterator[Gates]:
             if place == turning_point and not is_last:
                 later_gates, matrix = _compile_backwards(unit[turning_point:], style)
                 piece = Isometry(matrix, piece.shape._replace(free=()))
+            # This removes from `frames` those that it undoes, and adds those that it leaves.
             yield _compile_isometry(piece, step.wires, frames, style, seed=place)
         else:
             raise unhandled(piece, "The synthesis of a unit")
@@ -195,7 +199,12 @@ def _compile_isometry(
 
 
 def _turning_point(unit: Sequence[Step], style: Style) -> int:
-    """Return the place of the first piece that leaves its frame to the next, or else the last."""
+    """Return the place in a unit after which each piece chooses the frame on its own inputs.
+
+    Before that place, each chooses the frame on its outputs. It is that of the earliest wide piece
+    that leaves its bond in nearly a subspace, among those after which every piece can choose. If
+    there is no such piece, it is the last place.
+    """
     turning_point = len(unit) - 1
     for place in reversed(range(len(unit) - 1)):
         step = unit[place]

@@ -44,9 +44,10 @@ def minimum_cuts(links: Links, last: LastStretches) -> list[int]:
     """
     last_gates = _last_gates(last)
     flow = _Flow(links, last_gates)
-    for wire, source in last_gates.items():
-        while source not in flow.due:
-            flow.send_or_settle(source, wire)
+    for wire, origin in last_gates.items():
+        while origin not in flow.due:
+            # Each call either adds a flow, or enters this gate and others in `flow.due`.
+            flow.send_or_settle(origin, wire)
     last_wire = len(last) - 1
     return [flow.due.get(gate, last_wire) for gate in range(len(links))]
 
@@ -63,21 +64,21 @@ class _Flow:
         for wire, gate in last_gates.items():
             self._exits.setdefault(gate, []).append(wire)
 
-    def send_or_settle(self, source: int, wire: int) -> None:
+    def send_or_settle(self, origin: int, wire: int) -> None:
         """Send one more flow from a gate to the end of a wire after `wire`, by a shortest path.
 
         If there is no such path, every unsettled gate that it can reach becomes due at `wire`.
         """
-        reached = [source]  # grows during the loop, which is a breadth-first search
+        reached = [origin]  # grows during the loop, which is a breadth-first search
         came_by: dict[int, tuple[int, int]] = {}  # the gate before on the path, and the stretch
         for gate in reached:
             exits = self._exits.get(gate)
             if exits and exits[-1] > wire:
                 exits.pop()
-                self._send(source, gate, came_by)
+                self._send(origin, gate, came_by)
                 return
             for stretch, other in self._links[gate]:
-                if other == source or other in came_by or other in self.due:
+                if other == origin or other in came_by or other in self.due:
                     continue
                 is_full = self._senders.get(stretch) == gate
                 if not is_full:
@@ -86,10 +87,10 @@ class _Flow:
         for gate in reached:
             self.due[gate] = wire
 
-    def _send(self, source: int, sink: int, came_by: dict[int, tuple[int, int]]) -> None:
-        """Add a flow along the path from `source` to `sink`, which `came_by` holds backwards."""
+    def _send(self, origin: int, sink: int, came_by: dict[int, tuple[int, int]]) -> None:
+        """Add a flow along the path from `origin` to `sink`, which `came_by` holds backwards."""
         gate = sink
-        while gate != source:
+        while gate != origin:
             gate, stretch = came_by[gate]
             if stretch in self._senders:  # it cancels a flow the other way
                 del self._senders[stretch]

@@ -22,7 +22,7 @@ from pl_mpsprep._synthesis.target import Shape
 _LEAST_LOG = -700  # of a probability whose reciprocal is safely a float
 _ALMOST_CERTAIN = 1 - 1e-16  # the largest float below 1, so that failing has a logarithm
 _TAIL_LOG = 30  # a sum over tries stops where the chance of needing more is exp(-30)
-_TAIL_TERMS = 4096  # the most terms of that sum
+_TAIL_TERMS = 4096  # the most numbers that this sum adds
 
 
 @stored_as("Isometry")
@@ -204,7 +204,10 @@ def _reciprocal(log: float) -> float:
 
 
 def mean_tries(log_splits: dict[float, int]) -> float:
-    """Return the mean number of tries until every split has passed, from {log p: splits}."""
+    """Return the mean number of tries until every split has passed, when all retry side by side.
+
+    `log_splits` maps the log of a success probability to the number of splits that have it.
+    """
     uncertain = {log: count for log, count in log_splits.items() if log < 0}
     if not uncertain:
         return 1.0
@@ -258,7 +261,10 @@ class Circuit:
 
 
 def cnots(pairs: Sequence[tuple[int, int]], name: str = "") -> list[Step]:
-    """Return some CNOTs as one step, which is a stage if it has a name, or as none if none."""
+    """Return a list of one step that holds a CNOT for each (control, target) in `pairs`.
+
+    With a `name`, the step is a stage that users see. Without any pairs, the list is empty.
+    """
     if not pairs:
         return []
     wires = sorted({wire for pair in pairs for wire in pair})
@@ -297,7 +303,10 @@ def placed(steps: Iterable[Step], wires: Sequence[int] | Mapping[int, int]) -> l
 
 
 def with_neighbours(wires: Sequence[int], count: int, limit: int) -> list[int]:
-    """Return the wires, and after them the nearest others below `limit`, to make up `count`."""
+    """Return `wires`, followed by neighbouring wires until there are `count` in all.
+
+    The added wires lie in range(limit), so the result is shorter if `limit` is below `count`.
+    """
     result = list(wires)
     while len(result) < min(count, limit):
         neighbours = (wire + side for wire in result for side in (1, -1))
@@ -307,7 +316,11 @@ def with_neighbours(wires: Sequence[int], count: int, limit: int) -> list[int]:
 
 
 def children(step: Step) -> list[Step]:
-    """Return the steps inside a routine or an amplification, on the parent's wires."""
+    """Return the steps inside a routine or an amplification, on the parent's wires.
+
+    For an inverted step they come inverted, in reverse order. An innermost step gives an empty
+    list.
+    """
     if not isinstance(step.operation, Routine | Amplified):
         return []
     inner = placed(step.operation.steps, step.wires)

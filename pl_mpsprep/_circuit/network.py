@@ -92,7 +92,10 @@ class Network:
         self.place(cluster)
 
     def result(self, labels: Sequence[Hashable] = ()) -> Array:
-        """Contract all that is left; return it with the open `labels`, over exp(log_scale)."""
+        """Contract all clusters, which empties the network, and return the tensor.
+
+        Its axes are the open `labels`. The true value is that tensor times exp(log_scale).
+        """
         total = Cluster(np.ones(()), [])
         while self._clusters:
             other = next(self._touching(total), None)
@@ -115,7 +118,10 @@ class Network:
                 del self._owners[label]
 
     def _contracted(self, first: Cluster, second: Cluster) -> Cluster:
-        """Return two clusters as one, less a power of 2 that goes into `log_scale`."""
+        """Return two clusters contracted, over a power of 2 that keeps the entries near 1.
+
+        That factor is added to `log_scale`. OverLimit is raised if the result would be too large.
+        """
         result_size = first.tensor.size * _growth(second, set(first.labels))
         if result_size > self._limit:
             raise OverLimit

@@ -54,7 +54,7 @@ class _Timing(NamedTuple):
 
 
 class _Clock:
-    """Times steps. A part that meets the same pattern of times again costs only a look-up."""
+    """Times steps. A part that meets the same relative times again costs only a look-up."""
 
     def __init__(self, compiler: Compiler) -> None:
         self._compiler = compiler
@@ -82,6 +82,7 @@ class _Clock:
         if isinstance(step.operation, Herald):
             return _Timing(times, 0)
         if isinstance(step.operation, Routine | Amplified):
+            # This advances `times` in place.
             cnot_count = self.run(children(step), times)
             return _Timing(times, cnot_count)
         if isinstance(step.operation, Isometry | Damping | Reflection | Fixed):
@@ -98,6 +99,7 @@ def count(compiler: Compiler) -> Resources:
     circuit = compiler.circuit
     clock = _Clock(compiler)
     times = [0] * circuit.width
+    # Each `clock.run` returns a number of CNOTs, and also advances the given times in place.
     cnots = clock.run(circuit.splits, times)
     split_depth = max(times)
     cnots += clock.run(circuit.attempt, times)
@@ -134,10 +136,10 @@ def idle_layers(compiler: Compiler) -> int:
         if isinstance(step.operation, Herald):
             continue
         for control, target in compiler.gates(step).cnots:
-            pair = (step.wires[control], step.wires[target])
-            advance(times, [pair])
+            cnot = (step.wires[control], step.wires[target])
+            advance(times, [cnot])  # in place
             cnots += 1
-            for wire in pair:
+            for wire in cnot:
                 starts.setdefault(wire, times[wire] - 1)
     depth = max(times)
     layers_since_starts = sum(depth - start for start in starts.values())

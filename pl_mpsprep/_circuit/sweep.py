@@ -88,6 +88,8 @@ def _ordered(
 
     Gates that cut no more wires go first. Of those that are due, the least widening go next, and
     of equals the next in time, in the direction from which the sweep has met them.
+
+    `links` has each gate's (stretch, other gate), and `last` the stretch that ends each wire.
     """
     # For each gate not yet visited, the number of stretches by which it would widen the cut.
     widening = {gate: len(own) - own.count(None) for gate, own in enumerate(stretches)}
@@ -137,7 +139,10 @@ class _Fused(NamedTuple):
 
 
 def _fused(gates: Gates) -> _Fused:
-    """Multiply each run of CNOTs on one pair of wires, with the rotations before each, into one."""
+    """Return the gates as two-qubit matrices, followed by one one-qubit matrix for each wire.
+
+    Consecutive CNOTs on the same two wires, with the rotations before each, make one matrix.
+    """
     waiting = [np.eye(2, dtype=complex)] * gates.width  # each wire's rotations since its last CNOT
     pairs: list[list[int]] = []
     matrices: list[Array] = []
@@ -148,14 +153,14 @@ def _fused(gates: Gates) -> _Fused:
             waiting[wire] = rotation(name, angle) @ waiting[wire]
             continue
         low, high = sorted(wires)
-        continues_a_run = low in latest and latest[low] == latest.get(high)
-        if not continues_a_run:
+        joins_latest = low in latest and latest[low] == latest.get(high)
+        if not joins_latest:
             latest[low] = latest[high] = len(pairs)
             pairs.append([low, high])
             matrices.append(np.eye(4))
-        run = latest[low]
+        index = latest[low]
         cnot = CNOT_MATRIX if wires[0] == low else _REVERSED_CNOT_MATRIX
-        matrices[run] = cnot @ np.kron(waiting[low], waiting[high]) @ matrices[run]
+        matrices[index] = cnot @ np.kron(waiting[low], waiting[high]) @ matrices[index]
         waiting[low] = waiting[high] = np.eye(2, dtype=complex)
     waiting[0] = waiting[0] * cmath.exp(1j * gates.phase)
     return _Fused(pairs, matrices, waiting)
@@ -180,7 +185,7 @@ def _labelled(tensor: Array, labels: Sequence[Hashable]) -> Cluster:
 
 
 def _as_vector(gates: Gates) -> list[_Visited]:
-    """Return what `_clusters` does, with all the gates multiplied out into one tensor."""
+    """Return tensors for a sweep: the gates' whole state vector, then the end of each wire."""
     all_zeros = np.eye(2**gates.width, 1)
     vector = gates.apply(all_zeros).reshape((2,) * gates.width)
     clusters = [_Visited(Cluster(vector, range(gates.width)), is_end=False)]
@@ -222,7 +227,7 @@ def _along_wires(clusters: Sequence[_Visited], sites: Sequence[Array]) -> comple
 
 
 def _back_in_time(clusters: Sequence[_Visited], sites: Sequence[Array], limit: int) -> complex:
-    """Return what `_along_wires` does, contracted from the last gate to the first.
+    """Return the log of the overlap of a ring with a circuit, contracted from the last gate back.
 
     Raises:
         OverLimit: if a tensor would have more entries than `limit`.
@@ -245,6 +250,8 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
     The sweep suits shallow circuits. Deep ones, such as exact circuits, are narrow in time instead:
     from the last gate to the first, the tensors grow only to the size of a synthesised piece. On
     few wires, a circuit that is neither is run on a vector.
+
+    OverLimit is raised if all three ways need too large a tensor.
     """
     clusters = list(_clusters(gates))
     closing_bond = len(sites[0])
@@ -270,7 +277,10 @@ def log_amplitude(gates: Gates, sites: Sequence[Array]) -> complex:
 
 
 def prepared_state(gates: Gates) -> list[Array]:
-    """Return the state that the gates make of |0…0>, as an open chain of the wires 0, 1, …."""
+    """Return the state that the gates make of |0…0>, as an open chain of the wires 0, 1, ….
+
+    ValueError is raised if a tensor on the way would be too large to hold.
+    """
     if gates.order:
         along_order = prepared_state(gates.along_order())
         return reordered(along_order, np.argsort(gates.order).tolist())

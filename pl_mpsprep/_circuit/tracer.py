@@ -108,7 +108,7 @@ class Tracer:
         return gram.reshape(2 ** len(inputs), -1), network.log_scale
 
     def _relabel(self, wires: Iterable[int]) -> list[Hashable]:
-        """Give each wire a new label, and return those."""
+        """Record a new axis label for each wire in `self.live`, and return the new labels."""
         labels = {wire: next(self._unused_labels) for wire in wires}
         self.live.update(labels)
         return list(labels.values())
@@ -124,7 +124,11 @@ class Tracer:
         return tuple(k for k, wire in enumerate(step.wires) if wire in self.live)
 
     def _add_matrix(self, matrix: Array, inputs: Sequence[int], outputs: Sequence[int]) -> None:
-        """Add a matrix from some live wires to others. An input that is no output ends in |0>."""
+        """Add the tensor of a matrix from the wires `inputs` to the wires `outputs`.
+
+        The inputs' labels leave `self.live`, and the outputs get new ones there. So an input that
+        is no output counts as |0> from now on.
+        """
         input_labels = [self.live.pop(wire) for wire in inputs]
         labels = self._relabel(outputs) + input_labels
         self.clusters.append(Cluster(matrix.reshape((2,) * len(labels)), labels))
@@ -160,7 +164,11 @@ class Tracer:
         self._add_matrix(matrix, [step.wires[k] for k in inputs], [step.wires[k] for k in outputs])
 
     def _add_amplified(self, operation: Amplified, step: Step) -> None:
-        """Add an amplification as f(K†K), then its body, then a projection of its ancillas."""
+        """Add an amplification as f(K†K), then its body, then a projection of its ancillas.
+
+        K is the body with its ancillas reading 0, and f is `amplification_gain`. The chance that it
+        still fails is added to `self.leaked`.
+        """
         body, ancilla_call, _, fresh_call = children(step)[:4]
         ancilla_step, fresh_step = leaves([ancilla_call, fresh_call])
         ancillas = _placed_reflection(ancilla_step)
@@ -188,6 +196,7 @@ class Tracer:
         tracer = Tracer(self._compiler)
         tracer._matrices = self._matrices
         tracer._gains = self._gains
+        # The tracer shares our caches. These calls add the body's tensors to it alone.
         input_labels = tracer._relabel(inputs)
         tracer.run([body])
         tracer._project(ancillas)
@@ -216,7 +225,7 @@ def _is_fusible(step: Step) -> bool:
 
 
 def _placed_reflection(step: Step) -> _PlacedReflection:
-    """Return a step that must be a reflection, with its wires sorted by their use."""
+    """Return a reflection's step with its tested and its clean wires. Raise for any other step."""
     reflection = step.operation
     if not isinstance(reflection, Reflection):
         raise ArithmeticError("An amplification holds something other than a reflection.")

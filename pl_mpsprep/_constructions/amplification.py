@@ -137,6 +137,9 @@ def damped(amplitude: float) -> Damped:
     """Return the next smaller amplitude that sign reflections amplify exactly.
 
     A sign needs no clean work wire, and on two ancillas it is a single CZ.
+
+    It comes with the factor that scales the given amplitude down to it. `Refusal` is raised if it
+    needs more than `MAX_ROUNDS` rounds.
     """
     rounds = rounds_for(amplitude)
     if rounds > MAX_ROUNDS:

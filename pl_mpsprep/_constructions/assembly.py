@@ -82,7 +82,7 @@ class _Correction(NamedTuple):
 
 
 def is_amplified(isometry: str) -> bool:
-    """Tell whether an isometry amplifies a body, and is not just the block's factors."""
+    """Return True for `seq_aa` and `ren_aa`, and False for `seq` and `tree`. Any other raises."""
     if isometry in ("seq_aa", "ren_aa"):
         return True
     if isometry in ("seq", "tree"):

@@ -56,11 +56,12 @@ class Blueprint(NamedTuple):
 
 def build(blueprint: Blueprint) -> Circuit:
     """Return the circuit of a blueprint."""
+    # Each call of `stages.pairs`, here or in `_splits`, also adds to `stages.units`.
     stages = _Stages(blueprint)
     every_block = range(len(blueprint.recipes))
     splits: tuple[Step, ...] = ()
     if blueprint.protocol in ("sequential", "approximate", "all_at_once"):
-        # The recipes of the first two have no corrections, so that leaves only their pairs.
+        # "sequential" and "approximate" correct no block, so their attempt is only the pairs.
         attempt = stages.heralded(stages.pairs(every_block), every_block)
     elif blueprint.protocol == "amplified":
         (log_success,) = blueprint.log_amplified
@@ -117,10 +118,10 @@ class _Stages:
         return range(self._cuts[number], self._cuts[number + 1])
 
     def pairs(self, numbers: range) -> list[Step]:
-        """Return the steps that make the pair on the left of each of a run of blocks.
+        """Return the steps that make the pair on the left of each of some consecutive blocks.
 
-        The sectors must get their weights only once, so the run from block 0 has those, and any
-        other run has equal ones.
+        The unit of their label is appended to `self.units`. The sectors must get their weights only
+        once, so they do if `numbers` starts at block 0, and otherwise get equal ones.
         """
         chain = self._chain
         sectors = len(chain.weights)
@@ -142,7 +143,7 @@ class _Stages:
         return [weighting, *steps]
 
     def _corrections(self, numbers: Sequence[int]) -> tuple[list[Step], list[int]]:
-        """Return the corrections of those of some blocks that have one, and their ancillas."""
+        """Return the corrections and the ancillas of some blocks, skipping uncorrected ones."""
         steps = []
         ancillas = []
         for number in numbers:
@@ -159,7 +160,7 @@ class _Stages:
         return before + corrections + heralds
 
     def amplified(self, before: list[Step], numbers: range, log_success: float) -> list[Step]:
-        """Return the steps `before` and the corrections of a run of blocks, made certain.
+        """Return the steps `before` and the corrections of some blocks, made certain.
 
         `log_success` is the log of the probability with which they would pass their heralds.
         """

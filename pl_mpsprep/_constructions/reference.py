@@ -102,7 +102,7 @@ def reference(
     """
     label_copy = routine([Step(CNOT, (k, label + k)) for k in range(label)], LABEL_COPY).operation
     steps = []
-    waiting = [(0, len(positions))]  # runs of bonds, of which only the first has the label yet
+    waiting = [(0, len(positions))]  # ranges of bonds, of which only the first has the label yet
     while waiting:
         first, stop = waiting.pop()
         here = positions[first]
@@ -119,7 +119,10 @@ def reference(
 
 
 def _pair_at(made: Pair | None, position: int, wires: int) -> list[Step]:
-    """Return a pair's step, if it has one, moved to a bond of a ring of so many wires."""
+    """Return a list of the pair's step, moved to the bond at `position` of a ring of `wires`.
+
+    The list is empty if there is no pair, or if its bond is trivial.
+    """
     if made is None or made.step is None:
         return []
     places = {wire: (position + wire) % wires for wire in made.step.wires}
@@ -137,20 +140,20 @@ class _NeighbourCopies:
         self._ring = ring
         self._occupied: set[int] = set()
 
-    def copy(self, sources: Sequence[int], targets: Sequence[int]) -> Cnots:
-        """Return the CNOTs that copy each source to its target, in the order given.
+    def copy(self, originals: Sequence[int], targets: Sequence[int]) -> Cnots:
+        """Return the CNOTs that copy each original wire to its target, and note both as occupied.
 
         A negative target counts from the last wire. A ring gets there through its ends, and a line
         along the whole chain.
         """
-        self._occupied.update(sources)
+        self._occupied.update(originals)
         result = []
-        for source, target in zip(sources, targets):
+        for original, target in zip(originals, targets):
             landing = target % self._wires
             if self._ring:
-                way = [wire % self._wires for wire in path(source, target)]
+                way = [wire % self._wires for wire in path(original, target)]
             else:
-                way = list(path(source, landing))
+                way = list(path(original, landing))
             result += copied(way, self._occupied)
             self._occupied.add(landing)
         return result
@@ -159,7 +162,11 @@ class _NeighbourCopies:
 def line_reference(
     positions: Sequence[int], pairs: Sequence[Pair], label: int, wires: int, *, ring: bool
 ) -> list[Step]:
-    """Return what `reference` does, with CNOTs between neighbours: on a `ring`, or on a line.
+    """Return steps that make a pair on each bond, with CNOTs between neighbours only.
+
+    `positions` has the first wire right of each bond, and `pairs` the pair for each. `label` is the
+    number of wires of a sector's label, and `wires` that of the chain. With `ring`, the last wire
+    is a neighbour of the first.
 
     The label is handed from bond to bond, and on a line the pair that closes a state's ring has to
     cross the whole chain. The furthest target always goes first, while its way is still in |0>.
@@ -169,9 +176,9 @@ def line_reference(
     for number, (here, made) in enumerate(zip(positions, pairs)):
         register = range(here, here + made.width)
         crosses_the_chain = here == 0 and not ring
-        sources = register if crosses_the_chain else register[::-1]
-        mirror_images = [2 * here - 1 - wire for wire in sources]
-        own = [*placed(made.unit, register), *cnots(copies.copy(sources, mirror_images))]
+        originals = register if crosses_the_chain else register[::-1]
+        mirror_images = [2 * here - 1 - wire for wire in originals]
+        own = [*placed(made.unit, register), *cnots(copies.copy(originals, mirror_images))]
         if own:
             steps.append(routine(own, PAIR))
         if number + 1 < len(positions):

@@ -135,7 +135,7 @@ class _Subtrees:
         return subtree
 
     def merged(self, *parts: Subtree) -> Subtree:
-        """Return neighbouring subtrees as one. It is a register if that saves a wire."""
+        """Return neighbouring subtrees as one, listed in `made`; a register if it saves a wire."""
         start = parts[0].start
         stop = parts[-1].stop
         if self._open_end:  # the right bond is an output, so only the left one bounds the rank
@@ -148,10 +148,10 @@ class _Subtrees:
         return self._listed(Subtree(start, stop, rank, width, parts, is_register=saves_a_wire))
 
     def wire(self, position: int) -> Subtree:
-        """Return the subtree of one wire.
+        """Return the subtree of one wire, and list it in `made`.
 
-        Only a merged subtree gets an isometry. So a wire that needs its own is merged with nothing
-        else: one that is the whole block, or that shares no entanglement.
+        Only a merged subtree gets an isometry. So a wire that is the whole block, or that shares no
+        entanglement, is wrapped in a merged subtree whose only part it is.
         """
         bare = self._listed(Subtree(position, position + 1, rank=2, width=1))
         if self._open_end:
@@ -230,6 +230,7 @@ def skeleton(
     else:
         inputs = end_registers(size, left, right)
 
+    # Each subtree that the calls below make is also appended to `subtrees.made`.
     subtrees = _Subtrees(ranks, open_end)
     root = subtrees.tree(0, size) if tree else subtrees.staircase_from(fork)
     if fork > 0:

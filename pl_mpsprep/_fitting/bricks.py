@@ -55,7 +55,11 @@ class Bricks:
 
     @classmethod
     def idle(cls, width: int, pairs: Any, like: Array) -> "Bricks":
-        """Return bricks that do nothing, for `len(like)` targets and in the dtype of `like`."""
+        """Return bricks without CZs and with identity gates, one on each of the `pairs` of wires.
+
+        The values in `like` are not read. Its length is the number of targets, and its dtype that
+        of the gates.
+        """
         pairs = np.array(pairs, np.int64).reshape(-1, 2)
         gates = np.zeros((len(like), len(pairs), 16), like.dtype)
         gates[..., ::2] = 1  # each column is (1, 0)
@@ -74,16 +78,17 @@ class Bricks:
         cnot_wires = np.array(ansatz.cnots, np.int64).reshape(-1, 2)
         homes = _home_pairs(width)
         pairs = np.concatenate([homes, np.sort(cnot_wires)])
-        unfused = cls.idle(width, pairs, np.zeros(len(angles), dtype))
-        layers = unfused.layers
+        # `like` only tells the number of targets and the dtype.
+        unfused = cls.idle(width, pairs, like=np.zeros(len(angles), dtype))
+        layers = unfused.layers  # an alias, so writing to it sets the gates of `unfused`
 
         wires = np.arange(width)
         home_sides = wires - homes[:, 0]
         layers[:, wires, 0, home_sides] = first_gates
 
         cnot_bricks = np.arange(width, len(pairs))
-        controls, targets = cnot_wires.T
-        target_sides = np.where(targets > controls, 1, 0)
+        control_wires, target_wires = cnot_wires.T
+        target_sides = np.where(target_wires > control_wires, 1, 0)
         control_sides = 1 - target_sides
         unfused.cnots[cnot_bricks] = 1
         layers[:, cnot_bricks, 0, target_sides] = QUARTER_TURN_BACK
@@ -162,26 +167,29 @@ class Bricks:
 
         `sizes` is about the half-angle of a turn: one number, or one for each brick.
         """
-        draws = rng.normal(size=(len(self), _LAYERS, 2, 2, 2))  # the last axis is (real, imaginary)
-        noise = draws @ [1, 1j] if self._is_complex else draws[..., 0]
+        # The last axis is (real, imaginary).
+        normals = rng.normal(size=(len(self), _LAYERS, 2, 2, 2))
+        noise = normals @ [1, 1j] if self._is_complex else normals[..., 0]
         is_layer_used = np.arange(_LAYERS) <= self.cnots[:, None]
         layer_sizes = np.where(is_layer_used, np.reshape(sizes, (-1, 1)), 0)
-        turns = noise * layer_sizes[..., None, None] + IDENTITY
-        turns = turns / np.linalg.norm(turns, axis=-1, keepdims=True)
-        gates = product(self.layers, turns).reshape(self.gates.shape)
+        rotations = noise * layer_sizes[..., None, None] + IDENTITY
+        rotations = rotations / np.linalg.norm(rotations, axis=-1, keepdims=True)
+        gates = product(self.layers, rotations).reshape(self.gates.shape)
         return replace(self, gates=gates.astype(self.gates.dtype))
 
     def fused(self) -> "Bricks":
         """Return the same circuit in the fewest bricks. Only an idle wire keeps an empty one."""
         spare_pairs = np.zeros((self.count, 2), int)  # at worst, each CNOT needs a brick
         pairs = np.vstack([_home_pairs(self.width), spare_pairs])
-        new = Bricks.idle(self.width, pairs, np.zeros(len(self.gates), complex))
-        latest = np.arange(self.width)
+        # `like` only tells the number of targets and the dtype.
+        new = Bricks.idle(self.width, pairs, like=np.zeros(len(self.gates), complex))
+        latest = np.arange(self.width)  # for each wire, the number of its last brick in `new`
         layers = self.layers.astype(complex)
+        # This writes the fused circuit into the three arrays of `new`, and updates `latest`.
         _fuse(self.pairs, self.cnots, layers, new.pairs, new.cnots, new.layers, latest)
 
         is_kept = new.cnots > 0
-        is_kept[latest] = True
+        is_kept[latest] = True  # a wire without CZs keeps the empty brick that holds its gate
         gates = new.gates if self._is_complex else new.gates.real
         new = replace(new, gates=gates.astype(self.gates.dtype))
         return new.taken(np.flatnonzero(is_kept))
@@ -190,7 +198,7 @@ class Bricks:
     def ansatz(self) -> Ansatz:
         """The layout, with each control on the lower wire."""
         pair_of_each_cnot = self.pairs.repeat(self.cnots, axis=0).tolist()
-        cnots = tuple((control, target) for control, target in pair_of_each_cnot)
+        cnots = tuple((low, high) for low, high in pair_of_each_cnot)
         return Ansatz(self.width, cnots, is_real=not self._is_complex)
 
     def angles(self, ansatz: Ansatz) -> Array:
@@ -203,6 +211,7 @@ class Bricks:
                 gates[-1] = product(layers[:, brick, 0, side], gates[-1])
                 for layer in range(1, cnots + 1):
                     gates.append(layers[:, brick, layer, side])
+        # This empties the lists in `gates_by_wire` of all but their first gates.
         return angles_of_gates(ansatz, gates_by_wire)
 
 
@@ -216,10 +225,13 @@ def _fuse(
     new_layers: Array,
     latest: Array,
 ) -> None:
-    """Pour some bricks into new ones, layer by layer. The arrays are those of two `Bricks`.
+    """Write a circuit into new bricks, merging consecutive CZs on the same two wires.
 
-    The new bricks start idle, and the first of them lie on the `_home_pairs`. `latest` holds each
-    wire's latest new brick, at first its home, and is kept up to date.
+    `pairs`, `cnots` and `layers` are the arrays of the given `Bricks`, and are only read. The
+    results are written into `new_pairs`, `new_cnots`, `new_layers` and `latest`.
+
+    The new bricks must start idle, and new brick k is the *home* of wire k: the wire's gates wait
+    there until its first CZ. `latest` holds each wire's latest new brick, at first its home.
     """
     width = len(latest)
     opened = width  # the new bricks so far
@@ -268,10 +280,10 @@ def finishing_times(pairs: Array, cnots: Array, width: int) -> Array:
     """Return the CNOT depth at which each brick ends, when all run as early as they can."""
     wire_times = [0] * width
     brick_times = []
-    for (first, second), count in zip(pairs.tolist(), cnots.tolist()):
-        end = max(wire_times[first], wire_times[second]) + count
+    for (first, second), cnot_count in zip(pairs.tolist(), cnots.tolist()):
+        end = max(wire_times[first], wire_times[second]) + cnot_count
         brick_times.append(end)
-        if count > 0:  # an empty brick makes neither wire wait for the other
+        if cnot_count > 0:  # an empty brick makes neither wire wait for the other
             wire_times[first] = end
             wire_times[second] = end
     return np.array(brick_times, int)

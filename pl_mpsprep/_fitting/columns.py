@@ -69,8 +69,10 @@ def angles_of_gates(ansatz: Ansatz, gates_by_wire: list[list[Array]]) -> Array:
     """Return the angles (row, angle) at which a layout makes the state of a circuit of CZs.
 
     That circuit has a CZ for each of the layout's CNOTs. `gates_by_wire` holds each wire's gates
-    (row, 2) before, between and after its CZs, and is used up. The walk goes back in time, since
-    each gate hands its first RZ through the CZ to the gate before. On |0> that RZ is only a phase.
+    (row, 2) before, between and after its CZs, and those lists are changed in place.
+
+    The walk goes back in time, since each gate hands its first RZ through the CZ to the gate
+    before. On |0> that RZ is only a phase.
     """
     backwards: list[Array] = []
     for control, target in reversed(ansatz.cnots):

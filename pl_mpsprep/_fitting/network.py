@@ -154,7 +154,10 @@ def _regroup_step(axes: list[int], lane_wires: list[int]) -> bytes:
 
 
 def _along_the_chain(bricks: Bricks, model: Model, most: int) -> _Route:
-    """Yield the steps of a sweep along the wires. Give up once a vector has over `most` packs."""
+    """Yield the steps of a sweep along the wires. Stop early at a vector of over `most` packs.
+
+    The steps are then incomplete. The last one shows the excess, by which `cheapest` drops them.
+    """
     axes: list[int | None] = []  # the stretch of wire that each axis cuts, from the lowest bit up
     bonds = model.bonds
     wire = 0  # whose site comes next
@@ -253,7 +256,8 @@ class Span:
 class Program:
     """The steps of one route, for one model.
 
-    `axes` is the list that the route in time keeps up to date, and is empty for the other route.
+    For the route in time, `axes` is the very list that `route` reorders as it is consumed. It ends
+    as the wire of each bit of the last vector's index. For the route along the chain it is empty.
     The methods number the bricks in the order of contraction.
 
     Attributes:
@@ -309,14 +313,15 @@ class Program:
         return Span(self._steps[first:stop], self._model.packed.numbers, self.ends, self.work(part))
 
 
-def cheapest(bricks: Bricks, target: Model, most: int) -> Program | None:
+def cheapest(bricks: Bricks, model: Model, most: int) -> Program | None:
     """Return the contraction of least work in which no vector has over `most` packs, if any."""
-    along_the_chain = Program(_along_the_chain(bricks, target, most), target, [])
+    along_the_chain = Program(_along_the_chain(bricks, model, most), model, [])
     programs = [along_the_chain]
     if bricks.width in _DENSE_WIRES:
         whole_vector = 2 ** (bricks.width - LANE_BITS)
         if whole_vector <= min(most, _DENSE_EXCESS * along_the_chain.size):
             axes = list(range(bricks.width))
-            programs.append(Program(_in_time(bricks, axes), target, axes))
+            # `Program` runs the generator, which leaves the wires' final order in `axes`.
+            programs.append(Program(_in_time(bricks, axes), model, axes))
     small_enough = [program for program in programs if program.size <= most]
     return min(small_enough, key=Program.work, default=None)

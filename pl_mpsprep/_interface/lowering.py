@@ -59,6 +59,7 @@ def _lowered(tape: QuantumScript) -> _Lowered:
             herald_probabilities[operator.wires] = operator.probability
         return False
 
+    # Through `note_herald`, this also fills `herald_probabilities`.
     (lowered,), _ = qml.transforms.decompose(
         tape, gate_set=GATE_SET, stopping_condition=note_herald
     )

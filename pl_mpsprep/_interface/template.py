@@ -179,7 +179,10 @@ class MPSStatePrep(Template, MaybeHeralded):
 
 
 def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:
-    """Return the wires if they are distinct, and if there are `count` of them where it is given."""
+    """Return the labels as `Wires`. Raise if they repeat, or are not `count` in number.
+
+    Without a `count`, any number above 0 will do.
+    """
     try:
         checked = qml.wires.Wires(wires)
     except qml.exceptions.WireError as error:
@@ -211,7 +214,10 @@ def _has_fixed_data(operator: Any) -> bool:
 
 
 def plan_alone(plan: Plan, others: object) -> tuple[Tensors, Options]:
-    """Return a plan's target and options. Raise if `others`, the settings beside it, is truthy."""
+    """Return a plan's target and options, unless other settings were given beside it.
+
+    `others` is those settings, or a flag for them. If it is truthy, ValueError is raised.
+    """
     if others:
         raise ValueError("A Plan has its options already; give them to plan() instead.")
     return request_of(plan)
@@ -228,7 +234,7 @@ def check_trainable(options: Options) -> None:
 
 
 def _trainable_tensors(state: MPS, options: Options) -> Sequence[Any]:
-    """Return a state's own tensors, with their gradients, unless the options rule out training."""
+    """Return a state's own tensors, with their gradients. Raise if the options forbid training."""
     check_trainable(options)
     if not options.allows_sequential:
         raise ValueError(

@@ -56,12 +56,12 @@ def private_copy(value: Any, convert: Callable[[torch.Tensor], Any]) -> Any:
     widened to double precision. An operator's `data` may leave out some of its numbers, and
     `bind_new_parameters` may return another gate. So this goes through all its attributes.
     """
-    kind = type(value)
-    if kind in (tuple, list):
-        return kind([private_copy(item, convert) for item in value])
-    if kind in (dict, qml.pauli.PauliSentence):
-        return kind({key: private_copy(item, convert) for key, item in value.items()})
-    if value is None or kind in (str, int, float, qml.wires.Wires):
+    cls = type(value)
+    if cls in (tuple, list):
+        return cls([private_copy(item, convert) for item in value])
+    if cls in (dict, qml.pauli.PauliSentence):
+        return cls({key: private_copy(item, convert) for key, item in value.items()})
+    if value is None or cls in (str, int, float, qml.wires.Wires):
         return value
     if isinstance(value, torch.Tensor):
         if value.is_floating_point() or value.is_complex():
@@ -71,7 +71,7 @@ def private_copy(value: Any, convert: Callable[[torch.Tensor], Any]) -> Any:
         dtype = _DOUBLE_PRECISION.get(value.dtype.kind)  # None keeps the type of other arrays
         return np.array(value, dtype)[()]  # the index makes a scalar of an array without axes
     if isinstance(value, Operator):
-        twin = object.__new__(kind)
+        twin = object.__new__(cls)
         vars(twin).update(private_copy(vars(value), convert))
         return twin
     return value
@@ -190,7 +190,7 @@ def _is_ours_without_matrix(operator: Operator) -> bool:
 @apply_operation.register(qml.ops.SymbolicOp)
 @apply_operation.register(qml.ops.Prod)
 def _apply_by_decomposition(operator: Operator, state: Any, *args: Any, **kwargs: Any) -> Any:
-    """Return default.qubit's state after an operator. Ours, bare or wrapped, go step by step.
+    """Return default.qubit's state after an operator. Ours, bare or wrapped, go part by part.
 
     `quantum_fisher` and `adjoint_metric_tensor` hand it each operator as it stands, and it would
     ask for a matrix. All other operators go on as they would without this.
@@ -199,9 +199,9 @@ def _apply_by_decomposition(operator: Operator, state: Any, *args: Any, **kwargs
         apply_as_usual = apply_operation.dispatch(object)
         return apply_as_usual(operator, state, *args, **kwargs)
     with unrecorded():
-        steps = operator.decomposition()
-    for step in steps:
-        state = apply_operation(step, state, *args, **kwargs)
+        parts = operator.decomposition()
+    for part in parts:
+        state = apply_operation(part, state, *args, **kwargs)
     return state
 
 

@@ -249,6 +249,7 @@ class StageOperator(MaybeHeralded):
             self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}
 
     def adjoint(self) -> "StageOperator":
+        """Return the stage that undoes this one."""
         part = self.hyperparameters["part"]
         step = part.step._replace(inverse=not part.step.inverse)
         undone = replace(part, identity=part.identity + "†", step=step)

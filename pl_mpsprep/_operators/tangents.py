@@ -52,6 +52,7 @@ def tangent_operators(
         result += [bridge.operator(wires) for bridge in bridges]
         rotation = _pauli_rotation(word, angle, wires)
         if controlled:
+            # This also takes `rotation` off PennyLane's queue, if it queues other gates for it.
             result += _with_one_wire_rotations(rotation)
         else:
             result.append(rotation)

@@ -72,8 +72,8 @@ def _counted(cnots: Cnots, width: int) -> GateCount:
 
 def _numerical_cnots(shape: Shape) -> Cnots:
     """Return the CNOTs that numerical synthesis tries first, and which nearly always do."""
-    layers = next(patterns(shape))
-    return [cnot for layer in layers for cnot in layer]
+    pattern = next(patterns(shape))
+    return [cnot for layer in pattern for cnot in layer]
 
 
 @cache
@@ -202,6 +202,8 @@ def step_cost(before: int, after: int, copies: bool, style: Style) -> GateCount:
     """Return what one step adds to a staircase, from a bond of rank `before` to one of `after`.
 
     With `copies`, the step's tensor needs only one CNOT if its shape allows that.
+
+    The depth is what a second such step adds after the first, since steps overlap.
     """
     inputs = qubits(before)
     outputs = qubits(after)

@@ -192,7 +192,10 @@ def _check_single_gate(operator: Operator) -> None:
 
 
 def _decomposition(operator: Operator) -> Sequence[Operator] | None:
-    """Return an operator's parts in the order of time, or None to take it as its matrix."""
+    """Return an operator's parts in the order of time, or None to take it as its matrix.
+
+    ValueError is raised if it has neither a decomposition nor a matrix that is small enough.
+    """
     if isinstance(operator, qml.ops.Exp):
         rotations = _commuting_rotations(operator)
         if rotations:
@@ -228,7 +231,10 @@ def _is_whole_number(exponent: Any) -> bool:
 
 
 def _own_parts(operator: Operator) -> Sequence[Operator]:
-    """Return PennyLane's decomposition of an operator, with a gate for every angle that trains."""
+    """Return PennyLane's decomposition of an operator, with a gate for every angle that trains.
+
+    ValueError is raised if the decomposition would lose a gradient.
+    """
     needs_gradient: list[bool] = []  # for each of its tensors
 
     def cloned(tensor: torch.Tensor) -> torch.Tensor:
@@ -237,6 +243,7 @@ def _own_parts(operator: Operator) -> Sequence[Operator]:
         return clone
 
     try:
+        # The copy calls `cloned` on each tensor, which fills `needs_gradient`.
         parts = private_copy(operator, cloned).decomposition()
     except (RuntimeError, TypeError) as error:  # it is written for numpy alone
         if any(needs_gradient):
@@ -280,18 +287,18 @@ def _commuting_rotations(exponential: Operator) -> list[Operator]:
 
     The list is empty unless the words commute and every c is real.
     """
-    terms = exponential.base.pauli_rep
-    if not terms:
+    sentence = exponential.base.pauli_rep
+    if not sentence:
         return []
-    if not all(a.commutes_with(b) for a, b in itertools.combinations(terms, 2)):
+    if not all(a.commutes_with(b) for a, b in itertools.combinations(sentence, 2)):
         return []
-    exponents = [as_torch(exponential.coeff) * as_torch(weight) for weight in terms.values()]
+    exponents = [as_torch(exponential.coeff) * as_torch(weight) for weight in sentence.values()]
     for exponent in exponents:
         is_imaginary = exponent.is_complex() and abs(as_numpy(exponent).real) < _IMAGINARY_WITHIN
         if not is_imaginary:
             return []  # its matrix will tell whether it is unitary, and stays so
     rotations = []
-    for word, exponent in zip(terms, exponents):
+    for word, exponent in zip(sentence, exponents):
         if len(word) == 0:
             rotations.append(qml.GlobalPhase(-exponent.imag))
         else:

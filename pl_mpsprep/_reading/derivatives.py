@@ -80,6 +80,7 @@ def live_matrices(operators: Sequence[Operator], expected: Array) -> LiveMatrice
         return clone
 
     try:
+        # The copy calls `cloned` on each tensor, which fills `clones`.
         matrix = _torch_matrix(private_copy(operator, cloned))
     except (RuntimeError, TypeError, ValueError) as error:
         raise no_gradient(operator, "torch cannot follow its matrix") from error
@@ -205,14 +206,15 @@ def moving_words(
 def _stretches(weights: torch.Tensor) -> bool:
     """Tell whether M†dM has a Hermitian part, for a change of the tensors that the user trains.
 
-    That part is the change of the real part of `weights`, which are as for `moving_words`.
+    `weights` are the Pauli weights (gate, word) of M†M, where torch follows only the second factor.
+    The Hermitian part is the change of their real part.
     """
-    mixture = np.random.default_rng(0).normal(size=weights.shape)
+    random_factors = np.random.default_rng(0).normal(size=weights.shape)
     leaves = graph_leaves(weights, [])
 
     def steepest_slopes(part: torch.Tensor) -> list[float]:
         """Return for each leaf the largest slope of a random sum of a part's entries."""
-        slopes = torch.autograd.grad(part, leaves, torch.tensor(mixture), retain_graph=True)
+        slopes = torch.autograd.grad(part, leaves, torch.tensor(random_factors), retain_graph=True)
         return [float(slope.abs().max()) for slope in slopes]
 
     stretching = max(steepest_slopes(weights.real))

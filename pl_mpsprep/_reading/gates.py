@@ -78,10 +78,10 @@ class MatrixGate(NamedTuple):
         if not self.controls:
             return self.matrix
         size = len(self.matrix)
-        block = 0  # the controls' values, read as a binary number
+        control_number = 0  # the controls' values, read as a binary number
         for _, value in self.controls:
-            block = 2 * block + value
-        first = block * size
+            control_number = 2 * control_number + value
+        first = control_number * size
         whole = np.eye(2 ** len(self.controls) * size, dtype=complex)
         whole[first : first + size, first : first + size] = self.matrix
         return whole
@@ -139,15 +139,15 @@ def device_operators(gates: Iterable[MatrixGate], labels: WireMap) -> list[Opera
     result: list[Operator] = []
     for given in gates:
         gate = given.moved(labels)
-        source: Any = gate.source
+        original: Any = gate.source
         wires = list(gate.wires)
         if gate.is_noise:
             result.append(qml.QubitChannel(list(gate.matrix), wires))
-        elif not gate.controls and isinstance(source, NamedUnitary):
-            result.append(source.map_wires(dict(zip(source.wires, wires))))
-        elif not gate.controls and type(source) in _ROTATIONS:
-            rotation = type(source)
-            result.append(rotation(float(source.data[0]), wires))
+        elif not gate.controls and isinstance(original, NamedUnitary):
+            result.append(original.map_wires(dict(zip(original.wires, wires))))
+        elif not gate.controls and type(original) in _ROTATIONS:
+            rotation = type(original)
+            result.append(rotation(float(original.data[0]), wires))
         elif _differs_from_identity(gate.matrix):
             result += [_as_operator(part) for part in _unfolded(gate)]
     return result
@@ -180,7 +180,10 @@ class Turn(Operation):
 
 
 def trainable_operators(circuit: MatrixCircuit, labels: WireMap) -> list[Operator]:
-    """Return what `device_operators` does, with a `Turn` before a gate for each of its angles."""
+    """Return operators for a plain simulator, with wire k on labels[k].
+
+    Each gate comes as a `Turn` for each of its angles, and then its fixed matrix.
+    """
     result: list[Operator] = []
     angles = iter(circuit.angles)
     for gate in circuit.gates:
@@ -227,13 +230,13 @@ def _unfolded(gate: MatrixGate) -> Iterator[MatrixGate]:
     yield MatrixGate(dagger(eigenvectors), gate.wires)
     for bits, phase in zip(basis_states, phases):
         if phase != 0:
-            pattern = (*gate.controls, *zip(gate.wires, bits))
-            yield from _controlled_phase(phase, pattern)
+            wire_values = (*gate.controls, *zip(gate.wires, bits))
+            yield from _controlled_phase(phase, wire_values)
     yield MatrixGate(eigenvectors, gate.wires)
 
 
-def _controlled_phase(phase: float, pattern: Controls) -> Iterator[MatrixGate]:
-    """Yield one-qubit gates and flips that multiply by exp(i phase) where wires match a pattern.
+def _controlled_phase(phase: float, wire_values: Controls) -> Iterator[MatrixGate]:
+    """Yield one-qubit gates and flips that multiply by exp(i phase) where all `wire_values` hold.
 
     The last wire's projector is (1 ± Z) / 2. With Π for that of the wires before it,
 
@@ -242,11 +245,11 @@ def _controlled_phase(phase: float, pattern: Controls) -> Iterator[MatrixGate]:
     The first factor is a controlled rotation. The second is the same task, with a wire fewer and
     half the phase.
     """
-    for last in reversed(range(len(pattern))):
-        wire, value = pattern[last]
+    for last in reversed(range(len(wire_values))):
+        wire, value = wire_values[last]
         sign = (-1) ** value
         half_rotation = np.diag(np.exp(sign * phase * np.array([0.25j, -0.25j])))
-        flip = MatrixGate(_FLIP, (wire,), controls=pattern[:last])
+        flip = MatrixGate(_FLIP, (wire,), controls=wire_values[:last])
         # The two halves cancel, unless the flips act and turn the second one's sense around.
         yield MatrixGate(half_rotation, (wire,))
         yield flip
@@ -254,5 +257,5 @@ def _controlled_phase(phase: float, pattern: Controls) -> Iterator[MatrixGate]:
         yield flip
         phase /= 2
     # What is left of the phase holds for every state.
-    first_wire, _ = pattern[0]
+    first_wire, _ = wire_values[0]
     yield MatrixGate(np.exp(1j * phase) * np.eye(2), (first_wire,))

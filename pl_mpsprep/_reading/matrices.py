@@ -83,6 +83,7 @@ def _copy(place: int, call: Call) -> _Copy:
         needs_gradient.append(tensor.requires_grad)
         return as_numpy(tensor).copy()
 
+    # The copy calls `as_numbers` on each tensor, which fills `needs_gradient`.
     numeric = private_copy(call.operator, as_numbers)
     trains = any(needs_gradient) and torch.is_grad_enabled()
     return _Copy(place, call, numeric, trains)
@@ -94,18 +95,18 @@ def _alike_copies(calls: Sequence[Call]) -> Iterable[list[_Copy]]:
     Those are of one class that `broadcasts`, and agree in being inverted, controlled and trained.
     Any other call is alone in its list.
     """
-    by_kind: dict[Any, list[_Copy]] = {}
+    by_key: dict[Any, list[_Copy]] = {}
     for place, call in enumerate(calls):
         copy = _copy(place, call)
-        kind: Any = place
+        key: Any = place
         if broadcasts(copy.numeric):
-            kind = (type(copy.numeric), call.inverse, bool(call.controls), copy.trains)
-        by_kind.setdefault(kind, []).append(copy)
-    return by_kind.values()
+            key = (type(copy.numeric), call.inverse, bool(call.controls), copy.trains)
+        by_key.setdefault(key, []).append(copy)
+    return by_key.values()
 
 
 def _source(copy: _Copy) -> Operator | None:
-    """Return an operator with the matrix of a call, to keep in its gate, if that is safe."""
+    """Return an operator with the matrix of a call, or None if its class is the user's own."""
     # A class of the user's own may not survive a journey to another process.
     if not type(copy.numeric).__module__.startswith(("pennylane.", "pl_mpsprep.")):
         return None
@@ -115,7 +116,11 @@ def _source(copy: _Copy) -> Operator | None:
 
 
 def _stack_of(copies: Sequence[_Copy]) -> _Stack:
-    """Return the matrices, words and angles of one list of `_alike_copies`."""
+    """Return the matrices, trained words and angles of calls that `_alike_copies` has grouped.
+
+    ValueError is raised for a gate that is not unitary, and for a noise channel that is trained,
+    controlled or inverted.
+    """
     first = copies[0]
     call = first.call
     numeric = first.numeric
@@ -185,11 +190,11 @@ def _own_matrix(operator: Operator, numeric: Operator) -> Any:
 
 
 def pauli_weights(matrices: torch.Tensor) -> torch.Tensor:
-    """Return `pauli_coefficients` of each of a stack of torch matrices, as (matrix, word)."""
-    count, size, _ = matrices.shape
+    """Return tr(P M) / 2^n as (matrix, word), for a stack of torch matrices M and all P."""
+    matrix_count, size, _ = matrices.shape
     qubit_by_qubit = by_qubit(np.arange(size**2).reshape(size, size))
     result = matrices.flatten(1)[:, qubit_by_qubit]
     # Each pass turns the first qubit's four entries into Pauli weights, and moves them to the end.
     for _ in range(qubits(size)):
-        result = result.reshape(count, 4, -1).mT @ torch.tensor(TO_PAULIS.T)
+        result = result.reshape(matrix_count, 4, -1).mT @ torch.tensor(TO_PAULIS.T)
     return result.flatten(1)

@@ -21,7 +21,7 @@ _MAX_DENSE_WIRES = 8  # of an observable's matrix, which on n wires may have 4^n
 
 @stored_as("Marginal")
 class Marginal(NamedTuple):
-    """The probabilities of the basis states of some wires, or with none named, of the state's."""
+    """The probabilities of the basis states of `wires`. If that is empty, of the state's wires."""
 
     wires: tuple[Any, ...]
 
@@ -57,7 +57,7 @@ class Summand(NamedTuple):
 
 
 def summands(items: Sequence[Measured]) -> Iterator[Summand]:
-    """Yield every term of some observables and marginals."""
+    """Yield a summand for each Pauli word of each observable, and for each marginal."""
     output = 0
     for item in items:
         if isinstance(item, Marginal):
@@ -133,7 +133,7 @@ def _check_matrices(observable: Operator) -> None:
 
 
 def _fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
-    """Return a numpy copy of a tensor of the observable with this `number`, unless it trains."""
+    """Return a numpy copy of a tensor. If it trains, raise, naming observable `number`."""
     if tensor.requires_grad:
         raise ValueError(
             f"Observable {number} has trainable coefficients, which would get no gradient. "

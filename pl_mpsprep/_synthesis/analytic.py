@@ -54,6 +54,7 @@ def analytic(target: Target, solve_leaf: LeafSolver, leaf_unitary_width: int) ->
     shape = target.shape
     emitted = emitted_wire(shape)
     draft = Draft(shape.width)
+    # This call and `_append_parts` below add their gates to `draft`.
     fresh, inputs = _move_inputs(draft, shape, emitted)
     # The order in which the recursion splits wires off: the emitted one, fresh ones, inputs.
     order = sorted(fresh + inputs, key=lambda wire: wire != emitted)
@@ -86,7 +87,7 @@ def analytic(target: Target, solve_leaf: LeafSolver, leaf_unitary_width: int) ->
 
 
 def _move_inputs(draft: Draft, shape: Shape, emitted: int | None) -> tuple[list[int], list[int]]:
-    """Append CNOTs that move the inputs to where the recursion wants them.
+    """Append to `draft` the CNOTs that move the inputs to where the recursion wants them.
 
     Return the wires that are then fresh, and the wires that then hold the inputs.
     """
@@ -150,7 +151,7 @@ def _append_parts(
     solve_leaf: LeafSolver,
     may_leave_phases: bool,
 ) -> Array:
-    """Append gates and leaf unitaries, with their wire k on wires[k].
+    """Append gates and leaf unitaries to `draft`, with their wire k on wires[k].
 
     Each leaf unitary undoes the diagonal that the one before it left. Return the diagonal that the
     last one leaves on its own wires, which is all 1 unless `may_leave_phases`.
@@ -185,7 +186,11 @@ def _demultiplexed(if_zero: Array, if_one: Array) -> _Demultiplexed:
 
 
 def _multiplexed(axis: str, angles: Array, target: int, shape: Shape, *, closed: bool) -> Draft:
-    """Return a draft of one multiplexed rotation, whose controls are the last wires."""
+    """Return a rotation of the wire `target`, by one of `angles` for each control value.
+
+    The controls are the last wires of `shape`. Unless `closed`, the last two-qubit gate is left
+    out, and the caller must make up for it.
+    """
     draft = Draft(shape.width, line=shape.line)
     controls = range(shape.width - qubits(len(angles)), shape.width)
     draft.multiplexed(axis, angles, controls, target, closed=closed)
@@ -240,8 +245,8 @@ def _split_isometry(matrix: Array, shape: Shape) -> list[_Part]:
     # matrix = (q0 u0 ⊕ q1 u1) · multiplexed RY(2 theta) on |0> · on_inputs
     q0, r0 = np.linalg.qr(matrix[: rows // 2])
     q1, r1 = np.linalg.qr(matrix[rows // 2 :])
-    core = completed(np.vstack([r0, r1]))
-    (u0, u1), theta, (on_inputs, _) = cossin(core, p=columns, q=columns, separate=True)
+    triangles = completed(np.vstack([r0, r1]))
+    (u0, u1), theta, (on_inputs, _) = cossin(triangles, p=columns, q=columns, separate=True)
     if columns > 1:
         u1 = u1 * np.repeat([1, -1], columns // 2)  # the CZ left out of the first rotation
     late = _demultiplexed(completed(q0 @ u0), completed(q1 @ u1))

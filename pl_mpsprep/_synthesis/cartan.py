@@ -80,7 +80,7 @@ def _cartan(unitary: Array) -> _Cartan:
 
 
 def _append_product(draft: Draft, product: Array) -> None:
-    """Append a Kronecker product of one-qubit unitaries on the wires 0 and 1, up to a phase."""
+    """Append to `draft` the gates A on wire 0 and B on wire 1, given A⊗B up to a phase."""
     # Regrouped, A⊗B is the outer product of A's four entries with B's. So the column through its
     # largest entry is a multiple of A, and the row is one of B.
     outer = product.reshape(2, 2, 2, 2).transpose(0, 2, 1, 3).reshape(4, 4)

@@ -77,11 +77,14 @@ def _cnot_count(pattern: Pattern) -> int:
 
 
 def _shallowest_run(rounds: list[Layer], shape: Shape, needed: float) -> tuple[int, int]:
-    """Return the first round and the length of the shortest run with `needed` useful CNOTs."""
-    runs = ((start, depth) for depth in count(1) for start in range(len(rounds)))
+    """Return (start, depth) of the fewest consecutive rounds that have `needed` useful CNOTs.
+
+    `start` is an index into `rounds`, which repeat in a cycle, and `depth` is how many are taken.
+    """
+    trials = ((start, depth) for depth in count(1) for start in range(len(rounds)))
     return next(
         (start, depth)
-        for start, depth in runs
+        for start, depth in trials
         if _cnot_count(_useful_layers(rounds, start, depth, shape)) >= needed
     )
 
@@ -123,15 +126,18 @@ def _useful_layers(rounds: list[Layer], start: int, depth: int, shape: Shape) ->
 
 
 def _without_opening_cnots(layers: list[Layer], groups: list[set[int]]) -> list[Layer]:
-    """Drop each CNOT whose wires are both in one group. A wire leaves it at its first kept CNOT."""
+    """Return the layers without the CNOTs whose two wires are still in one of the `groups`.
+
+    A wire leaves its group at its first CNOT that is kept, so only opening CNOTs are dropped.
+    """
     result = []
     for layer in layers:
         kept = []
-        for pair in layer:
-            is_within_a_group = any(group.issuperset(pair) for group in groups)
+        for cnot in layer:
+            is_within_a_group = any(group.issuperset(cnot) for group in groups)
             if not is_within_a_group:
-                kept.append(pair)
-        touched = {wire for pair in kept for wire in pair}
+                kept.append(cnot)
+        touched = {wire for cnot in kept for wire in cnot}
         groups = [group - touched for group in groups]
         result.append(tuple(kept))
     return result
@@ -141,7 +147,7 @@ def _without_opening_cnots(layers: list[Layer], groups: list[set[int]]) -> list[
 def overlapping_patterns(shape: Shape) -> list[Pattern]:
     """Return a 2 → 3 step's patterns whose last two CNOTs run beside the next step's first two.
 
-    Any other shape has none.
+    For a shape that is no such step, the list is empty.
     """
     if shape.line and shape.free == _BOND_ON_FIRST_TWO and shape.inputs == (1, 2):
         # This step runs to the left, and is the mirror image of one that runs to the right.
@@ -176,7 +182,11 @@ def _fresh_wire(shape: Shape) -> int:
 
 
 def _spelled(order: str, shape: Shape) -> Pattern:
-    """Return a 2 → 3 step's CNOTs, on its (o)pening pair, its (c)losing one and (a)nother."""
+    """Return a 2 → 3 step's pattern, with one CNOT for each letter of `order`.
+
+    "o" joins the fresh wire and the one before it, "c" the two input wires, and "a" the two that
+    neither of those joins.
+    """
     fresh = _fresh_wire(shape)
     opening = (fresh - 1, fresh)
     closing = (0, shape.inputs[1])

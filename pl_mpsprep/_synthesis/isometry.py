@@ -77,9 +77,9 @@ def synthesise(target: Target, synthesis: str, seed: int) -> tuple[Gates, list[A
     source = target.source
     image = target.image
     if target.shape.rank > _PROBES:
-        probes = haar_isometry(target.shape.rank, _PROBES, rng)
-        source = source @ probes
-        image = image @ probes
+        random_inputs = haar_isometry(target.shape.rank, _PROBES, rng)
+        source = source @ random_inputs
+        image = image @ random_inputs
     for wires, frame in zip(target.shape.registers, frames):
         image = apply_on(frame, wires, image)
     result = gates.apply(source)
@@ -153,7 +153,11 @@ def dilation(amplitudes: Array) -> Array:
 
 
 def damping(amplitudes: Array, *, line: bool = False) -> Gates:
-    """Return gates that scale |k> by amplitudes[k] when the last wire starts and ends in |0>."""
+    """Return gates that scale |k> by amplitudes[k] when the last wire starts and ends in |0>.
+
+    `line` allows CNOTs between neighbours only. ArithmeticError is raised if the gates, once
+    multiplied out, do not match the amplitudes.
+    """
     ancilla = qubits(len(amplitudes))
     draft = Draft(ancilla + 1, line=line)
     # The closing CZ would only change the branch that fails.
@@ -161,10 +165,10 @@ def damping(amplitudes: Array, *, line: bool = False) -> Gates:
     gates = draft.finish()
 
     # The success branch is diagonal, so one input with every amplitude tests all of it.
-    probe = np.exp(1j * np.arange(len(amplitudes)))
-    with_ancilla = np.kron(probe, [1, 0])
+    test_input = np.exp(1j * np.arange(len(amplitudes)))
+    with_ancilla = np.kron(test_input, [1, 0])
     result = gates.apply(with_ancilla[:, None])
     success_branch = result[::2, 0]
-    if not np.allclose(success_branch, probe * amplitudes, rtol=0, atol=_DAMPING_TOLERANCE):
+    if not np.allclose(success_branch, test_input * amplitudes, rtol=0, atol=_DAMPING_TOLERANCE):
         raise ArithmeticError("A damping's gates do not match its amplitudes.")
     return gates

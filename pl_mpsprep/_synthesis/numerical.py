@@ -120,8 +120,8 @@ class _Solver:
     def _best_of_steps(self, start: Point, equations: Linearised, shift: float) -> Point:
         """Return the best point after steps from `start`, or `start` itself if none is better.
 
-        Each step solves (normal + shift) · step = jacobian · wanted tangent. One factorisation
-        serves further steps for as long as they gain a lot.
+        Each step solves (normal + shift) · increments = jacobian · wanted tangent. One
+        factorisation serves further steps for as long as they gain a lot.
         """
         jacobian, normal = equations
         factorise, solve = get_lapack_funcs(("potrf", "potrs"), dtype=normal.dtype)
@@ -133,8 +133,8 @@ class _Solver:
         for _ in range(_MAX_STEPS_PER_FACTORISATION):
             error_before = point.error
             gradient = jacobian.dot(self._tables.wanted(point).astype(normal.dtype))
-            step, _ = solve(cholesky, gradient, lower=1)
-            singles, frames = self._tables.moved(point, step)
+            increments, _ = solve(cholesky, gradient, lower=1)
+            singles, frames = self._tables.moved(point, increments)
             point = self._tables.evaluate(singles, frames, self._basis, self._image)
             if point.error < best.error:
                 best = point

@@ -47,6 +47,7 @@ def reflection(phase: float, size: int, clean: int = 0, borrowed: int = 0) -> Ga
 
 
 def _flip(draft: Draft, wires: Sequence[int]) -> None:
+    """Append to `draft` an X on each of the wires."""
     for wire in wires:
         draft.single(wire, _X)
 
@@ -89,6 +90,7 @@ def _phase_on_ones(
 def _phase_by_gathering(draft: Draft, phase: float, bits: list[int], clean: list[int]) -> None:
     """Append a phase on |1…1>: gather the AND into a few wires, act on those, and undo that."""
     gathering = Draft(draft.width)
+    # This fills `gathering` with the Toffolis.
     roots = _gather(gathering, bits, clean)
     draft.extend(gathering)
     _phase_on_ones(draft, phase, roots, clean=[], borrowed=[])
@@ -157,6 +159,7 @@ def _gather(draft: Draft, bits: list[int], clean: list[int]) -> list[int]:
         root_count = 2 if is_only_batch else 1
         batch = bits[start : start + len(scratch) + root_count]
         start += len(batch)
+        # This appends to `draft`, and removes from `scratch` the wires that it writes to.
         new_roots, freed = _gather_batch(draft, batch, scratch, root_count)
         if freed and not is_first:
             reserves.append(freed.pop().wire)

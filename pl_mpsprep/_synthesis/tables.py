@@ -96,6 +96,7 @@ class Tables:
         row_matrices = self._upper.factors(singles) * self._lower.factors(singles)
         prefixes = np.empty((len(row_matrices) + 1, *basis.shape), dtype=complex)
         circuit = basis
+        # Each product is written into its row of `prefixes`.
         for matrix, prefix in zip(row_matrices, prefixes):
             circuit = matrix.dot(circuit, out=prefix)
         for frame, table in zip(frames, self._frames):
@@ -124,23 +125,23 @@ class Tables:
         jacobian = self._tangents.jacobian(prefixes)
         return Linearised(jacobian, symmetric_product(1.0, jacobian.T, trans=1, lower=1))
 
-    def moved(self, point: Point, step: Array) -> tuple[Array, list[Array]]:
-        """Return a point's `singles` and `frames` after a step, which has each parameter's ε."""
+    def moved(self, point: Point, increments: Array) -> tuple[Array, list[Array]]:
+        """Return a point's `singles` and `frames` after each parameter moves by its increment ε."""
         # Each gate is multiplied by 1 + i Σ εσ, normalised.
         used = len(self._slots)
         quaternions = np.zeros(point.singles.size)
         quaternions[::4] = 1
-        quaternions[self._slots] = step[:used]
-        turns = su2(quaternions).reshape(point.singles.shape)
+        quaternions[self._slots] = increments[:used]
+        rotations = su2(quaternions).reshape(point.singles.shape)
         # This is turns @ singles, which is slower on such small matrices.
-        first_terms = turns[..., :1] * point.singles[..., :1, :]
-        singles = first_terms + turns[..., 1:] * point.singles[..., 1:, :]
+        first_products = rotations[..., :1] * point.singles[..., :1, :]
+        singles = first_products + rotations[..., 1:] * point.singles[..., 1:, :]
 
         frames = []
         for frame, table in zip(point.frames, self._frames):
-            count = len(table.words)
-            frames.append(table.turned(frame, step[used : used + count]))
-            used += count
+            word_count = len(table.words)
+            frames.append(table.turned(frame, increments[used : used + word_count]))
+            used += word_count
         return singles, frames
 
 
@@ -230,12 +231,12 @@ class _FrameTable:
         """Return the n × n matrix of the frame, with the identity on the other wires."""
         return frame.take(self._entries) * self._others_agree
 
-    def turned(self, frame: Array, step: Array) -> Array:
-        """Return nearly exp(i Σ εσ) @ frame, where `step` has the ε of each of `words`.
+    def turned(self, frame: Array, increments: Array) -> Array:
+        """Return nearly exp(i Σ εσ) @ frame, where `increments` has the ε of each of `words`.
 
         With h = i Σ εσ / 2, the Cayley transform (1 - h)⁻¹(1 + h) = 2 (1 - h)⁻¹ - 1 is unitary.
         """
-        one_minus_h = -step.dot(self._half_generators)  # flat, and so far without the 1
+        one_minus_h = -increments.dot(self._half_generators)  # flat, and so far without the 1
         one_minus_h[:: len(frame) + 1] += 1
         _, _, solved, _ = zgesv(one_minus_h.reshape(frame.shape), frame)
         return 2 * solved - frame
@@ -256,19 +257,19 @@ class _ResidualTable:
 
         # In the square, Re + Im of the entry jk is (Im O_jk - Re O_jk + Im O_kj + Re O_kj) / 2.
         square = parts[:, :rank]
-        square_terms = np.concatenate([square, square.swapaxes(0, 1)], axis=2)
+        square_parts = np.concatenate([square, square.swapaxes(0, 1)], axis=2)
         square_weights = [[0.5, -0.5, 0.5, 0.5]] * rank
         # Below it, the two coordinates of an entry are Im O and -Re O, padded to four terms.
-        lower_terms = parts[:, rank:].reshape(rank, -1, 1).repeat(4, axis=2)
+        lower_parts = parts[:, rank:].reshape(rank, -1, 1).repeat(4, axis=2)
         lower_weights = [[1, 0, 0, 0], [-1, 0, 0, 0]] * (size - rank)
 
-        self._terms = np.concatenate([square_terms, lower_terms], axis=1).reshape(-1, 4)
+        self._terms = np.concatenate([square_parts, lower_parts], axis=1).reshape(-1, 4)
         self._weights = np.tile(square_weights + lower_weights, (rank, 1))
 
     def coordinates(self, overlap: Array) -> Array:
         """Return the r (2n - r) coordinates for an overlap of the shape (n, r)."""
-        terms = overlap.view(float).take(self._terms) * self._weights
-        return terms.dot(_FOUR_ONES)
+        weighted_parts = overlap.view(float).take(self._terms) * self._weights
+        return weighted_parts.dot(_FOUR_ONES)
 
 
 class _TangentTable:

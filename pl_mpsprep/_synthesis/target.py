@@ -131,7 +131,8 @@ def is_weak(shape: Shape, image: Array) -> bool:
 def copies(tensor: Array) -> bool:
     """Tell whether a 1 → 2 isometry, first axis the output on the input's wire, needs one CNOT.
 
-    It does when the channel from the input to its own wire is unital, as in GHZ and cluster states.
+    One is enough if the channel from the input to its own wire takes the identity to the identity,
+    as in GHZ and cluster states.
     """
     rows = tensor.reshape(2, -1)
     image_of_identity = rows @ rows.conj().T

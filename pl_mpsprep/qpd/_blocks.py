@@ -28,7 +28,7 @@ class Blocks:
 
     A term's value needs J C₀⁻¹, where C₀ is the correction that was sampled: `strand` times
     `inverse`. A sampled operation can reach levels that no pair fills, where that says nothing. So
-    a fixed block that is not full has its circuit's tensors for the one, and 1 for the other.
+    for a fixed block that is not full, `strand` has its circuit's tensors and `inverse` is 1.
 
     Attributes:
         lives: for each kind of block, how it depends on the cell; or None without a cell.
@@ -44,7 +44,7 @@ class Blocks:
 
     @cached_property
     def _strands(self) -> dict[int, Strand]:
-        """Those that have been asked for, by kind. An old pickle may come without any."""
+        """The strands made so far, by kind. It is a property because a pickle may lack it."""
         return {}
 
     def strand(self, kind: int) -> Strand:
@@ -74,7 +74,11 @@ class Blocks:
         return gram
 
     def inverse(self, role: int) -> Array:
-        """Return C₀⁻¹ for a role's number, from the wires of the register to the levels (α, β)."""
+        """Return C₀⁻¹ for a role's number, from the wires of the register to the levels (α, β).
+
+        C₀ is the correction that was sampled. For a fixed, touched block whose pairs do not fill
+        its register, the result is the identity, since its strand is its circuit's own tensors.
+        """
         kind = self._scheme.roles.distinct[role].kind
         correction = self._scheme.mixtures[role].correction
         if not self.lives[kind] and kind in self._scheme.completions:

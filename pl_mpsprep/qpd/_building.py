@@ -112,7 +112,10 @@ class Experiment(ABC):
         return [self._draw.label(wire) if isinstance(wire, int) else None for wire in self.labels]
 
     def _trimmed_ending(self, wires: Iterable[int]) -> Ending:
-        """Return the user's gates that can affect some wires of the draw, and `observables`."""
+        """Return an ending of only the user's gates that can affect some wires of the draw.
+
+        It measures the cone's part of each observable, without any constant.
+        """
         labels = self._users_labels()
         for wire, label in enumerate(labels):
             if label is None:  # an observable may act on it, so it needs a name
@@ -140,7 +143,11 @@ class WholeExperiment(Experiment):
         return SequentialPreparation(self._draw.state)
 
     def ending(self, capacity: float) -> Ending:
-        """Return the user's operators and measurements as they were given, where that can be."""
+        """Return the user's operators and measurements as they were given.
+
+        They are trimmed to what affects the observed wires if flags must be folded into the
+        observables, or if they need more wires than the device's `capacity`.
+        """
         draw = self._draw
         labels = self._users_labels()
         # Wires that hold only an identity are in none of the matrices, but the device needs them.
@@ -176,7 +183,10 @@ class ConeExperiment(Experiment):
 def _with_corrections(
     corrections: Corrections, observed: Collection[int]
 ) -> tuple[CircuitPreparation, Weighting]:
-    """Return a circuit for each distinct state of the pairs that the `observed` wires see."""
+    """Return the preparation of the circuits, and how the terms' values follow from theirs.
+
+    There is a circuit for each distinct state of the pairs that the `observed` wires see.
+    """
     touched = blocks_of(corrections.pairs.scheme.partition, observed)
     around = Surroundings(corrections.pairs, touched)
     first_terms, which = around.distinct(around.numbers)

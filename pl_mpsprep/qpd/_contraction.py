@@ -36,7 +36,7 @@ _ENTRIES_PER_AMPLITUDE = 4
 
 
 def contraction_obstacle(draw: Draw, backend: Backend) -> str | None:
-    """Return why there can be no contraction, or None if there can be."""
+    """Return the reason why the terms' values cannot be contracted, or None if they can."""
     if not backend.gives_amplitudes:
         return f"it needs {' or '.join(STATE_VECTOR)} with no transform, without shots"
     if draw.corrections and draw.corrections.pairs.scheme.has_sectors:
@@ -86,7 +86,7 @@ def _cone_size(corrections: Corrections, wires: Collection[int]) -> float:
     It is infinite if the registers or the pairs of the cone's blocks are too wide.
     """
     scheme = corrections.pairs.scheme
-    dimensions = []  # of the bonds beside each stretch of the cone's wires
+    dimensions = []  # of the bonds beside each segment of the cone's wires
     register_width = 0
     pair_widths = {}  # by bond, since two blocks may share one
     for block in blocks_of(scheme.partition, wires):

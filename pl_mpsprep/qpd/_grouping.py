@@ -56,9 +56,11 @@ def _gate_axes(draw: Draw, backend: Backend) -> Iterator[Axes]:
 
 
 def _counted_amplitudes(draw: Draw, capacity: float, wires: Collection[int]) -> float:
-    """Return the size by which `cones_of` is to judge a cone on some wires.
+    """Return the amplitudes of a cone's circuits, as the size by which `cones_of` judges it.
 
-    A device of fewer than `_JOINED_WIRES` counts the missing ones in, so that joined cones fit.
+    `cones_of` joins cones freely up to `_JOINED_WIRES`. If the device's `capacity` is less, the
+    difference is added to the width, so that joined cones still fit. The width is capped at
+    `_MOST_COUNTED_WIRES`, so that no cone is refused.
     """
     missing_wires = max(0, _JOINED_WIRES - capacity)
     return 2.0 ** min(_MOST_COUNTED_WIRES, _estimated_width(draw, wires) + missing_wires)

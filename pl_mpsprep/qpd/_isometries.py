@@ -144,7 +144,11 @@ class _Staircase(NamedTuple):
 
 
 def _with_bell(block: Block, live: Live | None) -> Realised:
-    """Return the circuit that `_bell` describes."""
+    """Return a block's circuit as a staircase from α, with an amplified Bell measurement.
+
+    The staircase leaves its last bond on work wires, which are projected with β on a Bell state.
+    ValueError is raised if the block does not depend on every level of its left bond.
+    """
     bell = Bell(block)
     alpha_width, beta_width = block.widths
     if live:

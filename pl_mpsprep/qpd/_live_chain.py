@@ -75,10 +75,10 @@ class LiveChain:
 
         def tensors(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
             live_sites = self._live_sites if cell is self._cell else wire_sites(cell)
-            chain = [live_sites[site] * scales[site] for site in sites]
-            chain[0] = torch.tensordot(enter, chain[0], 1)
-            chain[-1] = chain[-1] @ leave
-            return chain
+            block_tensors = [live_sites[site] * scales[site] for site in sites]
+            block_tensors[0] = torch.tensordot(enter, block_tensors[0], 1)
+            block_tensors[-1] = block_tensors[-1] @ leave
+            return block_tensors
 
         return Live(self._cell, tensors)
 

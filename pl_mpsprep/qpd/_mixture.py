@@ -65,9 +65,9 @@ class Mixture:
         gamma = _gamma(self.correction, self.turns)
         sizes = np.abs(gamma)
         sizes[sizes < _ROUNDING * sizes.max()] = 0
-        terms = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        signs = np.sign(gamma[terms]).astype(np.int8)
-        return Table(terms.astype(np.int32), sizes[terms] / sizes.sum(), signs)
+        indices = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        signs = np.sign(gamma[indices]).astype(np.int8)
+        return Table(indices.astype(np.int32), sizes[indices] / sizes.sum(), signs)
 
 
 def _gamma(correction: Array, turns: Array) -> Array:

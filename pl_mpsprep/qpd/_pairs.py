@@ -51,7 +51,10 @@ class _StateCatalogue:
         self.turns: list[Array] = []
 
     def number(self, bond: int, choices: dict[int, int]) -> int:
-        """Return the number of a bond's state, given each block's choice where that is not 0."""
+        """Return the number of a bond's state, and append that state to the lists if it is new.
+
+        `choices` has the choice of each block whose choice is not 0.
+        """
         left_block = (bond - 1) % len(self._role_of)
         beta = self._half(left_block, choices.get(left_block, 0), BETA)
         alpha = self._half(bond, choices.get(bond, 0), ALPHA)
@@ -109,6 +112,7 @@ class SampledPairs:
     def __init__(self, scheme: Scheme, terms: Sequence[Term]) -> None:
         self.scheme = scheme
         self.count = len(scheme.roles.of_block)
+        # The next two lines fill the catalogue's lists with each state that they meet.
         catalogue = _StateCatalogue(scheme)
         self.defaults = self._default_states(catalogue)
         self.changes = [self._changed_states(catalogue, term) for term in terms]
@@ -117,7 +121,11 @@ class SampledPairs:
         self.turns = catalogue.turns
 
     def _default_states(self, catalogue: _StateCatalogue) -> Array:
-        """Return `defaults`. Bonds between the same two roles share theirs, so one is asked for."""
+        """Return the number of each bond's state when every block takes choice 0.
+
+        New states are added to `catalogue`. Bonds between the same two roles share their state, so
+        only the first of those is looked up.
+        """
         right_roles = self.scheme.roles.of_block
         left_roles = np.roll(right_roles, 1)
         codes = left_roles * self.count + right_roles
@@ -125,7 +133,10 @@ class SampledPairs:
         return np.array([catalogue.number(bond, {}) for bond in first_bonds.tolist()])[index]
 
     def _changed_states(self, catalogue: _StateCatalogue, term: Term) -> dict[int, int]:
-        """Return the state of both bonds of each block that a term lists."""
+        """Return {bond: number of its state} for both bonds of each block that a term lists.
+
+        New states are added to `catalogue`.
+        """
         choices = dict(term)
         bonds = [bond for block in choices for bond in self.bonds_of(block)]
         return {bond: catalogue.number(bond, choices) for bond in bonds}
@@ -186,10 +197,10 @@ class SampledPairs:
         logs = np.log(np.where(vanishes, 1, self.state_norms))
         # A product is kept as two sums: the count of its zeros, and the logarithm of the rest.
         # So each term can start from the defaults, and swap only the factors that it changes.
-        summands = np.stack([vanishes, logs], axis=1)
-        sums = np.tile(summands[self.defaults].sum(axis=0), (len(self.changes), 1))
+        zeros_and_logs = np.stack([vanishes, logs], axis=1)
+        sums = np.tile(zeros_and_logs[self.defaults].sum(axis=0), (len(self.changes), 1))
         terms, bonds, states = self.entries
-        np.add.at(sums, terms, summands[states] - summands[self.defaults[bonds]])
+        np.add.at(sums, terms, zeros_and_logs[states] - zeros_and_logs[self.defaults[bonds]])
         zero_counts, log_norms = sums.T
         return np.where(zero_counts > 0, 0, np.exp(log_norms))
 

@@ -54,11 +54,11 @@ class CircuitPreparation(ABC):
         return []
 
     def probes(self) -> Probes | None:
-        """Return the probes, if the gradient for the tensors needs more than the shared gates."""
+        """Return the probes for the tensors' gradient, or None if it needs no probes."""
         return None
 
     def cnot_depth(self) -> int:
-        """Return the CNOT depth, from compiled gates."""
+        """Return the CNOT depth of the compiled gates. Unless overridden, this raises."""
         raise NotImplementedError(f"{type(self).__name__} has no CNOT depth.")
 
 

@@ -89,7 +89,10 @@ class _Parity(NamedTuple):
 
 
 def _parity(word: str, wires: Sequence[int]) -> _Parity:
-    """Gather a Pauli word, with a letter for each of some wires, on the last that it acts on."""
+    """Return gates that turn a Pauli word into Z on the last wire that it acts on, and back.
+
+    `word` has a letter for each of `wires`.
+    """
     opening = []
     support = []
     for wire, letter in zip(wires, word):

@@ -138,13 +138,13 @@ def sample(
     # Draw the terms of their corrections.
     with one_thread():
         tables = [mixture.table.probabilities for mixture in scheme.mixtures]
-        terms = Product(tables, scheme.roles.of_block)
-        if not terms.takes_all(min(draw.samples, MAX_SAMPLES), heavy):
+        distribution = Product(tables, scheme.roles.of_block)
+        if not distribution.takes_all(min(draw.samples, MAX_SAMPLES), heavy):
             if scheme.overhead > refused_overhead:
                 better_size = scheme_of_size(None).block_size
                 raise _too_noisy(scheme.overhead, better_size, wanted_overhead)
             _check_count(draw.samples)
-        chosen = terms.choose(draw.samples, heavy, np.random.default_rng(seed))
+        chosen = distribution.choose(draw.samples, heavy, np.random.default_rng(seed))
         draw = _with_terms(draw, scheme, chosen)
     return _samples(draw, scheme.partition.sizes, overhead=scheme.overhead, single=single)
 
@@ -166,6 +166,7 @@ def _uncorrected_draw(
     """Check what a user asks for, and return it on numbered wires, as one term of weight 1."""
     measurements = checked_measurements(observable, probs=False)
     observables: list[PauliSentence] = [measured(measurement) for measurement in measurements]
+    # This also removes each constant from its observable.
     constants = [sentence.pop(PauliWord({}), 0.0) for sentence in observables]
     operators = own_copies(recorded(circuit))
     gates = matrix_circuit(operators)
@@ -233,6 +234,7 @@ def _too_noisy(overhead: float, size: object, limit: float) -> ValueError:
 
 
 def _check_count(samples: int) -> None:
+    """Raise ValueError if there are more samples than `MAX_SAMPLES`."""
     if samples > MAX_SAMPLES:
         raise ValueError(
             f"This takes {samples:.3g} samples, above the limit of {MAX_SAMPLES:,}. Use a larger "

@@ -77,6 +77,9 @@ class _Schemes:
         """Return the scheme of least overhead on the requested blocks.
 
         None means that no block needs a correction, so that the sequential circuit will do.
+
+        `Refusal` is raised if the sizes do not add up to the length, or if one of several blocks is
+        too small for its registers.
         """
         partitions = self._partitions
         partition = partitions.partition(requested_sizes(block_size, partitions.length))

@@ -83,7 +83,10 @@ class Slopes:
         return np.array(rows, int).reshape(-1, 4)
 
     def far_drift(self, around: Surroundings) -> torch.Tensor:
-        """Return for each term the part of `drift` from blocks that have no half in its circuit."""
+        """Return for each term the part of `drift` from blocks that have no half in its circuit.
+
+        That is the relative change of the term's squared norm, less the parts of `around.blocks`.
+        """
         pairs = self._pairs
         near = around.blocks
         if not near:

@@ -27,7 +27,11 @@ _ROUNDING = 1e-12
 
 
 def _control_norms(draw: Draw) -> torch.Tensor | None:
-    """Return each term's squared norm if μ is to be taken out, and else None."""
+    """Return each term's squared norm, or None if the estimate is not to be centred on μ.
+
+    μ is the likeliest term's value over its squared norm. Centring needs that term to be heavy, the
+    pairs alone to give the norms, and enough draws on the observed blocks.
+    """
     chosen = draw.chosen
     starts_with_likeliest = chosen.terms[0] == () and chosen.draws[0] == 0
     if not draw.corrections or not starts_with_likeliest:
@@ -89,6 +93,7 @@ class WeightedSum:
         self._scores = self._unit_weights[:, None] * term_values
         norms = _control_norms(draw)
         if norms is not None:
+            # This replaces `_scores` and `_coefficients`.
             self._take_out_likeliest(term_values[0], norms)
         constants = torch.tensor(draw.constants, dtype=torch.float64)
         self.value = constants + self._coefficients @ term_values
@@ -104,6 +109,7 @@ class WeightedSum:
         self._coefficients = self._coefficients.index_add(0, torch.tensor([0]), added[None])
 
     def _circuit_weights(self, weighting: Weighting) -> _CircuitWeights:
+        """Return the terms' weights in the estimate, summed over the terms of each circuit."""
         coefficients = self._coefficients.detach().numpy() * weighting.outside
         unit_weights = self._unit_weights.detach().numpy() * weighting.outside
         return _CircuitWeights(
@@ -192,7 +198,7 @@ def gradient_errors(
                 if not deviation.requires_grad:
                     continue
                 for variance, gradient in zip(variances, _gradients(deviation, inputs, weights)):
-                    variance += _by_parts(torch.square, gradient)
+                    variance += _by_parts(torch.square, gradient)  # in place, in `variances`
     return tuple(_by_parts(torch.sqrt, variance) for variance in variances)
 
 

@@ -105,6 +105,7 @@ class Product:
         takes_all = self.takes_all(samples, heavy)
         likeliest = math.exp(-self._hazard_from[0])
         subsets: list[_Subset] = []
+        # The heap `subsets` starts with one subset, of all the terms but the likeliest.
         self._push(subsets, prefix=(), chance=1.0, position=0, choice=1)
         lists_none = likeliest < heavy or samples < _LEAST_SAMPLES_TO_LIST
         if subsets and lists_none and not takes_all:
@@ -119,6 +120,7 @@ class Product:
             if not (takes_all or (is_heavy and has_room)):
                 break
             probabilities.append(subsets[0].best)
+            # This also splits what is left of that term's subset, and puts it back in `subsets`.
             listed.append(self._pop_likeliest(subsets))
 
         if not subsets or len(listed) == samples:
@@ -138,7 +140,7 @@ class Product:
     ) -> Chosen:
         """Join the listed terms and a tally of draws, which share `drawn_mass` equally.
 
-        Both come by position, and are returned by factor.
+        The given terms name each factor by its position, and the returned ones by its number.
         """
         terms = [self._by_factor(term) for term in (*listed, *drawn)]
         draws = np.array([0] * len(listed) + list(drawn.values()))
@@ -146,6 +148,7 @@ class Product:
         return Chosen(terms, np.append(probabilities, drawn_shares), draws)
 
     def _by_factor(self, term: Term) -> Term:
+        """Return a term with each position replaced by the number of the factor there."""
         return tuple((int(self._factor_at[position]), choice) for position, choice in term)
 
     # Listing.

@@ -57,8 +57,8 @@ class Weighting:
 
     def per_circuit(self, amounts: Array) -> Array:
         """Given an amount for each term, return for each circuit the sum over its terms."""
-        bins = self.which - NO_CIRCUIT  # so bin 0 gathers the terms that have no circuit
-        return np.bincount(bins, amounts, self.circuit_count + 1)[1:]
+        slots = self.which - NO_CIRCUIT  # so slot 0 gathers the terms that have no circuit
+        return np.bincount(slots, amounts, self.circuit_count + 1)[1:]
 
     def term_values(self, row: torch.Tensor) -> torch.Tensor:
         """Return values as (term, observable), from a row of readings: (circuit, column, output).

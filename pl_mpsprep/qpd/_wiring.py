@@ -153,7 +153,7 @@ class Wiring:
 
 
 def _label(key: int) -> Hashable:
-    """Return the state's wire that has a key, or a name for the work wire that has it."""
+    """Return the state's wire that has a key, or ("work", the wire before, k) for a work wire."""
     state_wire, past_the_end = divmod(key, _KEY_SPACING)
     if past_the_end:
         return "work", state_wire, past_the_end

@@ -231,6 +231,7 @@ def _loss(vector: Array, gauges: Gauges, sharpness: float) -> _Loss:
     matrices = gauges.matrices(vector)
     blocks = _block_terms(gauges, matrices, sharpness)
     pair_loss, derivative = _pair_terms(gauges, matrices)
+    # These are views, so adding the blocks' parts to them completes `derivative`.
     by_q, by_p = derivative
     np.add.at(by_q, gauges.rights, blocks.by_q)
     np.add.at(by_p, gauges.lefts, blocks.by_p)
@@ -263,6 +264,8 @@ def optimised(partition: Partition, corrected: Sequence[bool]) -> Partition:
     """Return the partition in the gauge of least loss. Sectors keep the Schmidt gauge.
 
     `corrected` says for each distinct block whether it has a correction.
+
+    The given partition itself comes back if no gauge that is found loses less.
     """
     chain = partition.chain
     if len(chain.weights) > 1 or not any(corrected):

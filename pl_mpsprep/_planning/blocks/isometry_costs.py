@@ -67,11 +67,11 @@ def trial_sizes(first: int, last: int) -> Iterator[int]:
     size = first
     while size < last:
         yield size
-        step = 1
+        stride = 1
         if size >= _EVERY_SIZE:
             octave_start = 2 ** (size.bit_length() - 1)
-            step = octave_start // _SIZES_PER_OCTAVE
-        size = (size // step + 1) * step  # the next multiple of the step
+            stride = octave_start // _SIZES_PER_OCTAVE
+        size = (size // stride + 1) * stride  # the next multiple of the stride
     if last >= first:
         yield last
 
@@ -142,9 +142,10 @@ class IsometryCosts:
         shallowest = next(self._bodies(block, isometry), None)
         if shallowest is None:
             return math.inf
-        call = shallowest.depth + costs.damping_depth(sum(block.widths))
+        body_depth = shallowest.depth + costs.damping_depth(sum(block.widths))
         once = min(self._direct_depth(part) for part in shallowest.parts)
-        return 3 * call + _LEAST_REFLECTIONS + once  # a single round calls the body three times
+        # A single round calls the body three times.
+        return 3 * body_depth + _LEAST_REFLECTIONS + once
 
     def price(self, block: Block, isometry: str, *, corrected: bool = True) -> Priced:
         """Return the price of a block's isometry, which follows a correction if `corrected`."""
@@ -165,7 +166,11 @@ class IsometryCosts:
         return Priced(depth)
 
     def _direct_depth(self, block: Block, tree: bool = False) -> float:
-        """Return the depth of a block's factors: infinite if it is too short, or one too wide."""
+        """Return the depth of a block's `seq` isometry, or with `tree` of its tree.
+
+        It is infinite if the block has fewer wires than its two bonds take, or if one of its pieces
+        is too wide to synthesise.
+        """
         if block.size < sum(block.widths):
             return math.inf
         gathered = self._style.line
@@ -205,16 +210,16 @@ class IsometryCosts:
         If it `rotates`, the body begins with a W†.
         """
         width = sum(block.widths)
-        call = body.depth + costs.damping_depth(width)
+        body_depth = body.depth + costs.damping_depth(width)
         if rotates and width > 0:
-            call += costs.piece_cost(rotation_shape(width, 2**width), self._style).depth
+            body_depth += costs.piece_cost(rotation_shape(width, 2**width), self._style).depth
         fresh = block.size - width - body.idle
         about_success = reflection_of(math.pi, body.ancillas, body.idle, width)
         about_start = reflection_of(math.pi, fresh, body.idle, width)
         reflections = costs.reflection_depth(about_success) + costs.reflection_depth(about_start)
         reflections -= min(2 * body.stairs, _OVERLAP * reflections)
         once = max(self._direct_depth(part) for part in body.parts)
-        return (2 * rounds + 1) * call + rounds * reflections + once
+        return (2 * rounds + 1) * body_depth + rounds * reflections + once
 
     def _bodies(self, block: Block, isometry: str) -> Iterator[_Body]:
         """Yield the ways to fill a block, from the shallowest to the likeliest to succeed."""

@@ -74,10 +74,12 @@ def requested_sizes(block_size: int | tuple[int, ...], length: int) -> Array:
     """Return the sites of each block, for the option `block_size` on a state of `length` sites.
 
     If a single size does not divide the length, the blocks are made longer.
+
+    A tuple of sizes that does not add up to the length raises `Refusal`.
     """
     if isinstance(block_size, int):
-        count = max(1, length // block_size)
-        return even_sizes(length, count)
+        block_count = max(1, length // block_size)
+        return even_sizes(length, block_count)
     if sum(block_size) != length:
         raise Refusal(
             f"The entries of block_size add up to {sum(block_size)}, but the state has {length} "
@@ -179,7 +181,7 @@ class Partitions:
         return Partition(sizes, cuts, blocks, kinds)
 
     def cramped(self, partition: Partition, isometry: str, *, correct: bool = True) -> Block | None:
-        """Return a block that lacks the wires for its registers and ancillas, if there is one.
+        """Return the first block that lacks the wires for its registers and ancillas, or None.
 
         If the protocol is to `correct` the blocks, each that is not flat needs a spare wire.
         """

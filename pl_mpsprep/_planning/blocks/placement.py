@@ -77,7 +77,7 @@ class _LossTable:
         return _Stacks(transfers.reshape(-1, dim**2, dim**2), enter, leave)
 
     def _add_row(self) -> None:
-        """Work out the losses of the next size, by adding a site to each block of the last."""
+        """Append to `_rows` the losses of blocks one site longer, and update `_products`."""
         transfers, enter, leave = self._stacks
         dim = enter.shape[1]
         size = len(self._rows) + 1
@@ -131,22 +131,26 @@ class Placement:
         return self._even_cover(size, left, right, room)
 
     def _even_cover(self, size: int, left: int, right: int, room: int) -> Cover:
-        """Return the fewest even inner blocks, on at most `room` sites. See `propose`."""
+        """Return a cover by the fewest near-equal inner blocks of at most `size` sites each.
+
+        Together they take at most `room` sites. The two end blocks have at most `left` and `right`
+        sites. On a ring, which has no end blocks, both numbers are 0.
+        """
         between_longest_ends = self._length - left - right
-        count = max(1, math.ceil(between_longest_ends / size))
-        inner_sites = min(room, count * size)
+        block_count = max(1, math.ceil(between_longest_ends / size))
+        inner_sites = min(room, block_count * size)
         end_sites = self._length - inner_sites
         # The two end blocks are as equal as their limits allow.
         first_size = int(np.clip(end_sites // 2, end_sites - right, left))
-        sizes = even_sizes(inner_sites, count)
+        sizes = even_sizes(inner_sites, block_count)
         starts = first_size + sizes.cumsum() - sizes
 
-        sample = np.unique(np.linspace(0, count - 1, _SAMPLED_BLOCKS).round().astype(int))
+        sample = np.unique(np.linspace(0, block_count - 1, _SAMPLED_BLOCKS).round().astype(int))
         sampled_losses = [self._block_loss(int(starts[k]), int(sizes[k])) for k in sample]
         mean_loss = float(np.mean(sampled_losses))
         if left > 0:
             sizes = np.concatenate([[first_size], sizes, [end_sites - first_size]])
-        return Cover(sizes, count * mean_loss)
+        return Cover(sizes, block_count * mean_loss)
 
     def _block_loss(self, first_site: int, sites: int) -> float:
         """Return ln‖J‖² of one block, in the floored Schmidt gauge."""
@@ -165,7 +169,11 @@ class Placement:
         return self._losses[place, wires]
 
     def _cover_of_least_loss(self, size: int, left: int, right: int) -> Cover | None:
-        """Return the best cover by blocks of two thirds of `size` or more. See `propose`."""
+        """Return the cover of least loss whose inner blocks have 2/3 of `size` to `size` sites.
+
+        Return None if there is no such cover. The two end blocks have at most `left` and `right`
+        sites. On a ring, which has no end blocks, both numbers are 0.
+        """
         length = self._length
         # An end block takes at least one site, unless the chain is a ring.
         first_cuts = range(min(1, left), left + 1)
@@ -185,11 +193,11 @@ class Placement:
         return Cover(np.diff(sorted(cuts)), float(losses[last_cut]))
 
     def _least_losses(self, shortest: int, longest: int, first_cuts: range) -> tuple[Array, Array]:
-        """Find the best run of blocks up to each cut, by dynamic programming.
+        """Find the sequence of blocks of least loss up to each cut, by dynamic programming.
 
-        A run starts at any of `first_cuts`, and its blocks have from `shortest` to `longest` sites.
-        Return, for each cut, the run's loss, which is infinite if there is none, and the size of
-        its last block.
+        A sequence starts at any of `first_cuts`, and its blocks have from `shortest` to `longest`
+        sites. Return, for each cut, its loss, which is infinite if there is no sequence, and the
+        size of its last block.
         """
         cut_count = self._length + 1
         sizes = np.arange(longest, shortest - 1, -1)
@@ -198,7 +206,7 @@ class Placement:
             block_losses[size:, column] = self._table.losses(size)
 
         # `loss_before` is the least loss with which a block can start at each cut. `at_starts` is
-        # a live view of it: the entry (cut, column) is that at the cut `cut - sizes[column]`.
+        # an alias of it, whose entry (cut, column) is that at the cut `cut - sizes[column]`.
         with_margin = np.full(longest + cut_count, np.inf)
         loss_before = with_margin[longest:]
         at_starts = sliding_window_view(with_margin, len(sizes))

@@ -57,6 +57,8 @@ class PricedPartition:
         """Price a partition, in the best gauge that the isometry allows.
 
         If it is to `correct` its blocks, each that is not flat gets a correction.
+
+        The gauge that is found is remembered in `partitions.gauged`.
         """
         corrected = [correct and not block.is_flat for block in partition.blocks]
         prices = [
@@ -120,23 +122,30 @@ class PricedPartition:
         return costs.correction_depth(block.ranks, self.style, rotates=rotates)
 
     def candidates(self, options: Options) -> list[Candidate]:
-        """Return one for each protocol that can be built, or none if rounding would spoil them."""
+        """Return a candidate for each protocol that the options allow and that can be built.
+
+        The list is empty if a block's norm is so large, or success so unlikely, that rounding would
+        spoil the circuit.
+        """
         largest_norm = max(block.spectrum[-1] for block in self.partition.blocks)
         if largest_norm > _MAX_BLOCK_NORM or self.stages.log_success < _LEAST_LOG_SUCCESS:
             return []
-        offers = [self._candidate(variant, options) for variant in variants(options)]
-        return [offer for offer in offers if offer.depth < math.inf]
+        priced = [self._candidate(variant, options) for variant in variants(options)]
+        return [candidate for candidate in priced if candidate.depth < math.inf]
 
     def best_candidate(self, options: Options) -> Candidate | None:
-        """Return the partition under its shallowest protocol that meets the floor, if any does."""
+        """Return the shallowest candidate whose success probability is at least `options.floor`.
+
+        Return None if there is no such candidate.
+        """
         likely_enough = [
-            offer
-            for offer in self.candidates(options)
-            if math.exp(offer.odds.log_success) >= options.floor
+            candidate
+            for candidate in self.candidates(options)
+            if math.exp(candidate.odds.log_success) >= options.floor
         ]
         if not likely_enough:
             return None
-        return min(likely_enough, key=lambda offer: round(offer.depth, _DEPTH_DECIMALS))
+        return min(likely_enough, key=lambda candidate: round(candidate.depth, _DEPTH_DECIMALS))
 
     def _candidate(self, variant: Variant, options: Options) -> Candidate:
         """Return the partition under one protocol, with the number of splits that suits it best."""
@@ -162,11 +171,11 @@ class PricedPartition:
             amplify_splits=variant.amplified and split_count > 0,
         )
 
-    def _split_starts(self, count: int) -> list[int]:
+    def _split_starts(self, split_count: int) -> list[int]:
         """Return the first block of each of so many even splits, then the number of blocks."""
-        if count == 0:
+        if split_count == 0:
             return []
-        stops = even_sizes(self.stages.pairs, count).cumsum()
+        stops = even_sizes(self.stages.pairs, split_count).cumsum()
         if self.partition.chain.is_open:
             stops += 1  # the first split also has block 0, which has no pair on its left
         return [0, *stops.tolist()]
@@ -227,7 +236,7 @@ class PricedPartition:
         return tuple(logs)
 
     def _log_split(self, kinds: Array, is_first_split: bool) -> float:
-        """Return the log of the probability that a run of blocks of these kinds passes its heralds.
+        """Return the log of the probability that blocks of these kinds, in a row, all pass.
 
         The first split gives the sectors their weights, and any other gives them equal ones.
         """

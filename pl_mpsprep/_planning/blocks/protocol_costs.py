@@ -105,7 +105,7 @@ class StageCosts:
         `log_splits` is empty but for "split". There it counts the splits by the log of the
         probability that one passes its own corrections.
         """
-        if variant.protocol in ("all_at_once", "approximate"):  # the latter has no corrections
+        if variant.protocol in ("all_at_once", "approximate"):  # "approximate" corrects nothing
             attempt = self._attempt_depth(self.pairs)
             depth = Odds(self.log_success).expected_depth(0, attempt, self.isometry_depth)
             return Expected(depth, self.log_success)
@@ -118,7 +118,7 @@ class StageCosts:
         raise NotImplementedError(f"protocol={variant.protocol!r} has no price.")
 
     def _attempt_depth(self, bonds: int) -> float:
-        """Return the depth of making the pairs on a run of so many bonds, and correcting once."""
+        """Return the depth of making the pairs on so many bonds in a row, and correcting once."""
         chain = self.chain
         spacing = chain.wires / max(1, self.pairs)
         depth = costs.label_depth(len(chain.weights), bonds, spacing, self.style)
@@ -152,9 +152,11 @@ class StageCosts:
         return (2 * rounds + 1) * attempt + rounds * reflections
 
     def _expected_with_splits(self, log_splits: dict[float, int], amplified: bool) -> Expected:
-        """Return `expected_depth` for splits that are `amplified`, or else retried until they pass.
+        """Return the depth and odds of splits that are `amplified`, or else retried.
 
         They are then joined by the remaining corrections, and a failure there restarts everything.
+
+        `log_splits` maps the log of a split's own success probability to the number of such splits.
         """
         splits = sum(log_splits.values())
         # Each split draws its own sector, and the join keeps only those that agree.

@@ -127,7 +127,10 @@ class SizeSearch:
         return _Calibration(loss=_GAUGED_LOSS)
 
     def _calibration(self, rough: StageCosts, exact: StageCosts) -> _Calibration | None:
-        """Return the ratios of a partition's exact costs to its rough ones, if those exist."""
+        """Return the ratios of a partition's exact loss and isometry depth to its rough ones.
+
+        Return None if a rough one is zero, or if the exact depth is infinite.
+        """
         has_rough_costs = rough.log_success < 0 and rough.isometry_depth > 0
         if not (has_rough_costs and exact.isometry_depth < math.inf):
             return None
@@ -183,7 +186,10 @@ class SizeSearch:
         return list(proposals.values()), bar
 
     def _halvings(self) -> list[_Proposal]:
-        """Return proposals for blocks of all the room, of half of it, a quarter and so on."""
+        """Return proposals whose block size is the most sites available, half of that, and so on.
+
+        Sizes above `_LARGEST_AMPLIFIED` are skipped, for every isometry.
+        """
         sizes = []
         size = self._room
         while size > 0:
