@@ -2,10 +2,13 @@
 
 import hashlib
 import json
+import pickle
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,11 +80,56 @@ def once(
     return [known[key] for key in keys]
 
 
+class _CheckedFiles:
+    """Stands in for numba's files of one kernel, and gives back only what was saved for a key.
+
+    numba itself would run damaged machine code. It also writes its index first, so after a failed
+    save that may point at the code of another signature or of an earlier source.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+        self.flush = files.flush
+
+    def _origin(self, key: Any) -> tuple[Any, ...]:
+        """Return all that a kernel's code depends on."""
+        return self._files._version, self._files._source_stamp, key
+
+    def save(self, key: Any, code: Any) -> None:
+        """Save a kernel's code with its origin, under a digest of both."""
+        payload = self._files._dump((self._origin(key), code))
+        self._files.save(key, (hashlib.sha256(payload).digest(), payload))
+
+    def load(self, key: Any) -> Any:
+        """Return a kernel's code, or None if it is missing or damaged."""
+        try:
+            entry = self._files.load(key)
+        except Exception:  # unpickling damaged bytes may raise anything
+            self.flush()  # or a damaged index would stop every later save
+            return None
+        match entry:
+            case (bytes(digest), bytes(payload)) if digest == hashlib.sha256(payload).digest():
+                origin, code = pickle.loads(payload)
+                if origin == self._origin(key):
+                    return code
+        return None
+
+
 def jitted(function: Callable[..., Any], **settings: Any) -> Any:
-    """Have numba compile a function on first use, and keep that if any folder can be written."""
+    """Have numba compile a function on first use, and keep that on disk where it can.
+
+    A cache that is damaged, or cannot be read or written, costs only a compilation.
+    """
     import numba  # which is slow to load
 
     try:
-        return numba.njit(function, cache=True, **settings)
-    except RuntimeError:  # numba found no folder for its cache
+        kernel = numba.njit(function, cache=True, **settings)
+    except (RuntimeError, OSError):  # numba found no folder for its cache
         return numba.njit(function, **settings)
+    if kernel is function:  # NUMBA_DISABLE_JIT is set
+        return kernel
+    # numba has no public hook for either. Its guard is around every load and every save.
+    cache = kernel._cache
+    cache._cache_file = _CheckedFiles(cache._cache_file)
+    cache._guard_against_spurious_io_errors = partial(suppress, Exception)
+    return kernel
