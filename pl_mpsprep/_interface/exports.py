@@ -1,11 +1,11 @@
-"""A circuit for other tools, with wire k as qubit k.
+"""A circuit for other tools, with wire k as qubit k unless `exported_qubits` moves it.
 
 OpenQASM 3 keeps to the subset that Qiskit imports. Qiskit is optional, and imported on first use.
 """
 
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,22 @@ from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._types import Labels
 
 _EXPORTED_NAMES = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz"}
+
+
+class ExportedQubits(NamedTuple):
+    """The qubit of each wire, and the qubits' labels if their numbers do not tell those."""
+
+    qubits: tuple[int, ...]
+    labels: Labels | None
+
+
+def exported_qubits(labels: Labels | None, width: int) -> ExportedQubits:
+    """Put each wire on its label if those are the integers from 0, and else wire k on qubit k."""
+    if labels is None or set(labels) != set(range(width)):
+        return ExportedQubits(tuple(range(width)), labels)
+    # A label may only equal its number, as one of NumPy's does.
+    numbers: dict[Any, int] = {number: number for number in range(width)}
+    return ExportedQubits(tuple(numbers[label] for label in labels), None)
 
 
 def _exported_name(gate: Gate) -> str:
@@ -82,11 +98,18 @@ class _Qasm3Writer:
         phase: the global phase of the gates so far.
     """
 
-    def __init__(self, compiler: Compiler, measured_reference: bool) -> None:
+    def __init__(
+        self, compiler: Compiler, qubits: tuple[int, ...], measured_reference: bool
+    ) -> None:
         self._compiler = compiler
+        self._qubits = qubits
         self._measured_reference = measured_reference
         self.declarations = [f"qubit[{compiler.circuit.width}] q;"]
         self.phase = 0.0
+
+    def _on_qubits(self, wires: Sequence[int]) -> list[int]:
+        """Return the qubit of each wire."""
+        return [self._qubits[wire] for wire in wires]
 
     def _declare(self, stem: str, keyword: str, initialiser: str = "") -> str:
         """Declare a new variable, such as `bit[1] failed3;`, and return its name."""
@@ -124,7 +147,7 @@ class _Qasm3Writer:
         unitary_steps = [step for step in steps if not isinstance(step.operation, Herald)]
         gates = self._compiler.joined(unitary_steps, self._compiler.circuit.width)
         self.phase += gates.phase
-        return [_statement(gate) for gate in gates.gates]
+        return [_statement(gate) for gate in gates.laid_on(self._qubits).gates]
 
     def _spread_label(self, copies: list[Step]) -> list[str]:
         """Return lines of constant depth that do what a tree of the label's `copies` does."""
@@ -137,22 +160,22 @@ class _Qasm3Writer:
         for bit in range(label_width):
             wires = [bond + bit for bond in bonds]
             probes = [bond - 1 - bit for bond in bonds[1:]]  # their mirror images in the bonds
-            lines += self._spread_bit(wires, probes)
+            lines += self._spread_bit(self._on_qubits(wires), self._on_qubits(probes))
         return lines
 
-    def _spread_bit(self, wires: list[int], probes: list[int]) -> list[str]:
-        """Return lines that copy the bit on wires[0] to the other wires, in two layers of CNOTs.
+    def _spread_bit(self, qubits: list[int], probes: list[int]) -> list[str]:
+        """Return lines that copy the bit on qubits[0] to the other qubits, in two layers of CNOTs.
 
-        The others start in |+>. The parity of wires[k] and wires[k + 1] is measured on probes[k],
-        an empty wire, and an odd one flips every wire after wires[k].
+        The others start in |+>. The parity of qubits[k] and qubits[k + 1] is measured on probes[k],
+        an empty qubit, and an odd one flips every qubit after qubits[k].
         """
-        listed = ", ".join(str(wire) for wire in wires)
+        listed = ", ".join(str(qubit) for qubit in qubits)
         label = self._declare("label", "let", " = q[{" + listed + "}]")
         parity = self._declare("parity", f"bit[{len(probes)}]")
-        last = len(wires) - 1  # OpenQASM's ranges include their end
-        lines = [f"h q[{wire}];" for wire in wires[1:]]
-        lines += [f"cx q[{wire}], q[{probe}];" for wire, probe in zip(wires[:-1], probes)]
-        lines += [f"cx q[{wire}], q[{probe}];" for wire, probe in zip(wires[1:], probes)]
+        last = len(qubits) - 1  # OpenQASM's ranges include their end
+        lines = [f"h q[{qubit}];" for qubit in qubits[1:]]
+        lines += [f"cx q[{qubit}], q[{probe}];" for qubit, probe in zip(qubits[:-1], probes)]
+        lines += [f"cx q[{qubit}], q[{probe}];" for qubit, probe in zip(qubits[1:], probes)]
         for k, probe in enumerate(probes):
             lines.append(f"{parity}[{k}] = measure q[{probe}];")
             lines.append(f"reset q[{probe}];")
@@ -172,20 +195,20 @@ class _Qasm3Writer:
         if not herald_wires:
             return attempt
         failed = self._declare("failed", "bit[1]") + "[0]"
-        attempt += self._measure_heralds(herald_wires, failed)
+        attempt += self._measure_heralds(self._on_qubits(herald_wires), failed)
         retry = [f"  {line}" for line in [reset, *attempt]]
         return [*attempt, f"while ({failed}) {{", *retry, "}"]
 
-    def _measure_heralds(self, wires: list[int], failed: str) -> list[str]:
-        """Return lines that measure the wires, and set the bit `failed` to whether any reads 1."""
-        first = f"q[{wires[0]}]"
+    def _measure_heralds(self, qubits: list[int], failed: str) -> list[str]:
+        """Return lines that measure the qubits, and set the bit `failed` to whether any reads 1."""
+        first = f"q[{qubits[0]}]"
         lines = []
-        if len(wires) > 1:
-            # Qiskit reads no Boolean expression, so the first herald's wire gathers the others.
-            bits = self._declare("herald", f"bit[{len(wires)}]")
-            for k, wire in enumerate(wires):
-                lines.append(f"{bits}[{k}] = measure q[{wire}];")
-            for k in range(1, len(wires)):
+        if len(qubits) > 1:
+            # Qiskit reads no Boolean expression, so the first herald's qubit gathers the others.
+            bits = self._declare("herald", f"bit[{len(qubits)}]")
+            for k, qubit in enumerate(qubits):
+                lines.append(f"{bits}[{k}] = measure q[{qubit}];")
+            for k in range(1, len(qubits)):
                 lines.append(f"if ({bits}[{k}]) {{ reset {first}; x {first}; }}")
         lines.append(f"{failed} = measure {first};")
         return lines
@@ -201,18 +224,21 @@ def to_qasm2(gates: Gates) -> str:
     return "\n".join(lines) + "\n"
 
 
-def to_qasm3(compiler: Compiler, *, measured_reference: bool) -> str:
+def to_qasm3(compiler: Compiler, qubits: tuple[int, ...] = (), *, measured_reference: bool) -> str:
     """Return a circuit as OpenQASM 3, in which each pass through a loop's body is one retry.
 
     Each split has a loop of its own, and one more loop restarts everything. With
     `measured_reference`, the label of the sectors is spread by measurement, and not by CNOTs.
+    Wire k is `qubits[k]`, by default qubit k.
     """
     circuit = compiler.circuit
+    if not qubits:
+        qubits = tuple(range(circuit.width))
     _check_kinds(circuit.steps)
-    writer = _Qasm3Writer(compiler, measured_reference)
+    writer = _Qasm3Writer(compiler, qubits, measured_reference)
     splits: list[str] = []
     for split in circuit.splits:
-        reset = " ".join(f"reset q[{wire}];" for wire in split.wires)
+        reset = " ".join(f"reset q[{qubits[wire]}];" for wire in split.wires)
         splits += writer.until_success([], children(split), reset)
     body = writer.until_success(splits, circuit.attempt, "reset q;")
     body += writer.without_heralds(circuit.finish)

@@ -21,13 +21,14 @@ from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_VERIFIED_WIRES, verify
 from pl_mpsprep._interface.exports import (
+    exported_qubits,
     qasm_legend,
     qiskit_circuit,
     qiskit_program,
     to_qasm2,
     to_qasm3,
 )
-from pl_mpsprep._interface.serialising import Stored
+from pl_mpsprep._interface.serialising import Stored, plain_label
 from pl_mpsprep._interface.storage import MAX_BYTES, dumps, read_plan, storable, write_whole
 from pl_mpsprep._interface.summary import summary
 from pl_mpsprep._linalg import Array, one_thread
@@ -235,6 +236,8 @@ class Plan:
     def to_qasm(self, *, reference: Literal["tree", "measured"] = "tree", version: int = 3) -> str:
         """Return an OpenQASM program, in which q[k] is wire k, or `wires[k]` if there are labels.
 
+        If the labels are the integers from 0 in some order, q[k] is the label k.
+
         Args:
             reference: how a state of several sectors spreads its label: by a CNOT "tree" of log
                 depth, or "measured", in constant depth by measurement and feed-forward.
@@ -242,7 +245,7 @@ class Plan:
                 read. That has only gates of qelib1.inc, so no measurement and no global phase.
 
         Returns:
-            The text. A comment at its end lists any labels other than 0, 1, ….
+            The text. A comment at its end lists any other labels.
 
         Raises:
             ValueError: if version 2 is asked of a circuit that measures.
@@ -251,24 +254,29 @@ class Plan:
         3
         """
         is_measured = one_of("reference", reference, ("tree", "measured")) == "measured"
+        qubits, labels = exported_qubits(self._wires, self.num_wires)
         if version == 3:
-            program = to_qasm3(self._prepared.compiler, measured_reference=is_measured)
+            program = to_qasm3(self._prepared.compiler, qubits, measured_reference=is_measured)
         elif version == 2:
             if is_measured:
                 raise ValueError("reference='measured' measures, so it needs version=3.")
-            program = to_qasm2(joined_gates(self, "it needs the loops of version=3"))
+            gates = joined_gates(self, "it needs the loops of version=3")
+            program = to_qasm2(gates.laid_on(qubits))
         else:
             raise ValueError(f"version must be 2 or 3; got {version!r}.")
-        return program + qasm_legend(self._custom_labels)
+        return program + qasm_legend(labels)
 
     def to_qiskit(self, parameters: bool = False) -> Any:
         """Return a Qiskit circuit, in which qubit k is wire k, or `wires[k]` if there are labels.
+
+        If the labels are the integers from 0 in some order, qubit k is the label k.
 
         Args:
             parameters: leave the angles open, as one ParameterVector in the order of `angles`.
 
         Returns:
-            A `QuantumCircuit`, in which heralds drive while loops.
+            A `QuantumCircuit`, in which heralds drive while loops. Any other labels are listed in
+            its `metadata["wires"]`.
 
         Raises:
             ImportError: if Qiskit is missing.
@@ -277,11 +285,16 @@ class Plan:
         >>> mp.plan(mp.states.ghz(4)).to_qiskit().count_ops()["cx"]
         3
         """
+        qubits, labels = exported_qubits(self._wires, self.num_wires)
         if parameters:
-            return qiskit_circuit(ansatz_of(self).gates(self.angles), parameters=True)
-        if heralds(self._prepared.compiler.circuit.steps):
-            return qiskit_program(self.to_qasm())
-        return qiskit_circuit(joined_gates(self), parameters=False)
+            circuit = qiskit_circuit(self._patterned.laid_on(qubits), parameters=True)
+        elif heralds(self._prepared.compiler.circuit.steps):
+            circuit = qiskit_program(self.to_qasm())
+        else:
+            circuit = qiskit_circuit(joined_gates(self).laid_on(qubits), parameters=False)
+        if labels:
+            circuit.metadata["wires"] = plain_label(labels)
+        return circuit
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the plan with its gates for `Plan.load`. If that fails, an old file stays whole.
@@ -291,7 +304,7 @@ class Plan:
 
         Raises:
             ValueError: if a piece is too wide for gates.
-            OSError: if the file cannot be written.
+            OSError: if the file cannot be written, or its folder takes no new file.
 
         >>> from tempfile import TemporaryDirectory
         >>> with TemporaryDirectory() as folder:
@@ -313,7 +326,7 @@ class Plan:
             The plan, with its gates.
 
         Raises:
-            ValueError: if the file is damaged, too large, or of a later format.
+            ValueError: if the file is damaged, too large, or needs a later release.
 
         >>> from tempfile import TemporaryDirectory
         >>> with TemporaryDirectory() as folder:
@@ -323,7 +336,7 @@ class Plan:
         """
         positive("max_bytes", max_bytes)
         with Path(path).open("rb") as file:
-            return _plan_of_stored(read_plan(file, str(path), max_bytes))
+            return read_plan(file, str(path), max_bytes, _plan_of_stored)
 
     def _file_bytes(self) -> bytes:
         """Return what `save` writes. This synthesises the gates."""
@@ -480,8 +493,7 @@ def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
 @stored_as("PlanOfFile")
 def restored(data: bytes) -> Plan:
     """Return the plan in the bytes of a file, which a pickle holds."""
-    stored = read_plan(io.BytesIO(data), "This pickled plan", max_bytes=math.inf)
-    return _plan_of_stored(stored)
+    return read_plan(io.BytesIO(data), "This pickled plan", math.inf, _plan_of_stored)
 
 
 def _plan_of_stored(stored: Stored) -> Plan:

@@ -102,6 +102,17 @@ _GATE_NAMES = ("CNOT", "RX", "RY", "RZ")
 """A file holds a gate's name as its place here."""
 
 
+def plain_label(label: Any) -> Any:
+    """Return a label, or a tuple of them, as JSON has it. One that JSON lacks becomes its repr."""
+    if isinstance(label, tuple):
+        return [plain_label(item) for item in label]
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, str | int | float | None):
+        return label
+    return repr(label)
+
+
 def serialised(stored: Stored) -> Serialised:
     """Return a plan as values that JSON takes, and pools of numbers."""
     writer = _Writer()

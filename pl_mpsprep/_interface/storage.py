@@ -17,9 +17,9 @@ import shutil
 import uuid
 import warnings
 import zipfile
-import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -41,23 +41,19 @@ MAX_BYTES = 2**31
 _PARSED_JSON_FACTOR = 8  # JSON takes about so many times its size once it is parsed
 _OPENING_BYTES = 4096  # of an entry; they hold numpy's own header and the start of ours
 
-_SIGNS_OF_DAMAGE = (
-    AttributeError,
-    EOFError,
-    LookupError,
-    MemoryError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
-"""What unzipping, parsing and decoding raise if the bytes are not those of a plan."""
+_Plan = TypeVar("_Plan")
 
 
 class _Unsupported(Exception):
     """A file that may be sound, and that is refused all the same."""
+
+
+def _later_release(news: object) -> _Unsupported:
+    """Return the error for a sound file with something new in it."""
+    return _Unsupported(
+        f"holds something that this release does not know ({news}), so a later one must have "
+        "written it. Upgrade pl_mpsprep."
+    )
 
 
 def storable(wires: Labels | None) -> Labels | None:
@@ -108,29 +104,36 @@ def dumps(stored: Stored) -> bytes:
     return file.getvalue()
 
 
-def read_plan(file: BinaryIO, source: str, max_bytes: float) -> Stored:
+def read_plan(
+    file: BinaryIO, source: str, max_bytes: float, make: Callable[[Stored], _Plan]
+) -> _Plan:
     """Return the plan in a file, or raise a ValueError that says what is wrong with it.
 
     Args:
         file: open for reading.
         source: what the error calls the file.
         max_bytes: the most that it may unpack to.
+        make: turns the file's contents into a plan.
     """
     try:
         if not file.seekable():  # a zip is read from its end
             file = io.BytesIO(file.read())
         with zipfile.ZipFile(file) as archive:
-            return _unpacked(archive, max_bytes)
+            data = _unpacked(archive, max_bytes)
+        try:
+            return make(deserialised(data))
+        except (LookupError, NotImplementedError, TypeError, ValueError) as error:
+            raise _later_release(error) from error  # the checksum has ruled out damage
     except _Unsupported as error:
         raise ValueError(f"{source} {error}") from None
-    except _SIGNS_OF_DAMAGE as error:
+    except Exception as error:  # unzipping and parsing damaged bytes may raise anything
         raise ValueError(
             f"{source} is damaged, or is not a saved plan ({error}). Plan and save it again."
         ) from error
 
 
-def _unpacked(archive: zipfile.ZipFile, max_bytes: float) -> Stored:
-    """Return the plan in an archive. Nothing large is unpacked unless the header calls for it."""
+def _unpacked(archive: zipfile.ZipFile, max_bytes: float) -> Serialised:
+    """Return an archive's checked data. Nothing large is unpacked unless the header lists it."""
     entry_bytes = {
         info.filename.removesuffix(".npy"): info.file_size for info in archive.infolist()
     }
@@ -147,6 +150,9 @@ def _unpacked(archive: zipfile.ZipFile, max_bytes: float) -> Stored:
             f"has plan format {header['version']}, and this release reads up to {VERSION}. "
             "Upgrade pl_mpsprep."
         )
+    for pool, *_ in array_references:
+        if pool not in POOL_TYPES and pool in entry_bytes:
+            raise _later_release(f"the pool {pool!r}")
     if not _has_only_listed_numbers(entry_bytes, array_references):
         raise ValueError("it holds other numbers than its header lists")
 
@@ -154,12 +160,12 @@ def _unpacked(archive: zipfile.ZipFile, max_bytes: float) -> Stored:
     data = Serialised(header["objects"], header["root"], pools)
     if header["checksum"] != _checksum(data):
         raise ValueError("its checksum does not match")
-    return deserialised(data)
+    return data
 
 
 def _read_entry(archive: zipfile.ZipFile, name: str) -> Array:
-    with archive.open(f"{name}.npy") as entry:
-        return np.lib.format.read_array(entry)
+    """Return an entry's array. It is unzipped whole, so that its CRC is checked before parsing."""
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")))
 
 
 def _check_total_size(entry_bytes: dict[str, int], max_bytes: float) -> None:
@@ -208,14 +214,20 @@ def _has_only_listed_numbers(entry_bytes: dict[str, int], array_references: list
 
 def write_whole(path: Path, data: bytes) -> None:
     """Write beside the file and then take its place, so that a failure leaves the old one."""
+    if path.exists():
+        if not path.is_file():
+            path.write_bytes(data)  # to a pipe or a device, which has nothing to lose
+            return
+        path.open("ab").close()  # raises if the file is protected
     target = path.resolve()  # so that a link stays a link
-    is_replaceable = not path.exists() or (path.is_file() and os.access(path, os.W_OK))
-    if not is_replaceable or not os.access(target.parent, os.W_OK):
-        path.write_bytes(data)  # to a pipe or a device, or else for the system's own error
-        return
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
+        file = draft.open("xb")
+    except OSError as error:
+        reason = f"{error.strerror} (a plan is first written to a new file in the same folder)"
+        raise OSError(error.errno, reason, str(path)) from None
+    try:
+        with file:
             if target.exists():
                 shutil.copymode(target, draft)
             file.write(data)

@@ -7,6 +7,8 @@ import numpy as np
 import pennylane as qml
 import pytest
 from pennylane import X, Z
+from qiskit import qasm2, qasm3
+from qiskit.quantum_info import Statevector
 
 import pl_mpsprep as mp
 from tests import oracle
@@ -97,3 +99,46 @@ def test_exports_number_the_sites_and_name_their_labels(version):
     assert plan.to_qasm(version=version) == bare.to_qasm(version=version) + legend
     assert plan.to_qiskit() == bare.to_qiskit()
     assert repr(state.wires) in str(plan) and "//" not in mp.plan(ground(range(3))).to_qasm()
+    assert plan.to_qiskit().metadata == {"wires": list(state.wires)}
+
+
+@pytest.mark.parametrize("labels", [(2, 0, 1), tuple(np.array([1, 2, 0]))], ids=repr)
+def test_integer_labels_are_the_exported_qubits(labels):
+    plan = mp.plan(mp.MPS.ground_state(ising(0, 1, 2), wires=labels))
+    lowest = np.linalg.eigh(qml.matrix(ising(0, 1, 2), range(3)))[1][:, 0]
+    circuits = [
+        plan.to_qiskit(),
+        plan.to_qiskit(parameters=True).assign_parameters(plan.angles),
+        qasm2.loads(plan.to_qasm(version=2)),
+        qasm3.loads(plan.to_qasm()),
+    ]
+    for circuit in circuits:
+        assert abs(np.vdot(Statevector(circuit).reverse_qargs().data, lowest)) == pytest.approx(1)
+    assert "//" not in plan.to_qasm()
+
+
+@pytest.mark.parametrize(
+    ("state", "protocol", "reference"),
+    [
+        pytest.param(mp.states.aklt(6), "split", "tree", marks=pytest.mark.slow),
+        (mp.states.ghz(12), "all_at_once", "measured"),
+    ],
+)
+def test_integer_labels_reach_loops_and_measurements(state, protocol, reference):
+    labels = np.random.default_rng(0).permutation(12).tolist()
+    bare = mp.plan(state, protocol=protocol, block_size=3, min_success=0)
+    plain = qasm3.loads(bare.to_qasm(reference=reference))
+    labelled = qasm3.loads(bare._labelled(labels).to_qasm(reference=reference))
+
+    def steps(circuit, qubits):
+        """List what happens on each qubit, in order, with the partners of each operation."""
+        found = {qubit: [] for qubit in qubits}
+        for step in circuit.data:
+            on = [qubits[circuit.find_bit(qubit).index] for qubit in step.qubits]
+            blocks = getattr(step.operation, "blocks", ())
+            for qubit in on:
+                found[qubit] += steps(blocks[0], on)[qubit] if blocks else [(step.name, on)]
+        return found
+
+    assert "measure" in plain.count_ops()
+    assert steps(labelled, range(12)) == steps(plain, labels)

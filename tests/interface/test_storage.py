@@ -1,3 +1,4 @@
+import hashlib
 import io
 import json
 import os
@@ -113,3 +114,59 @@ def test_saving_replaces_a_file_whole_or_not_at_all(tmp_path, monkeypatch):
     assert mp.Plan.load(path) == new and link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
     with pytest.raises(FileNotFoundError, match="state.plan"):
         new.save(tmp_path / "missing" / "state.plan")
+
+
+def test_a_folder_that_takes_no_new_file_leaves_the_old_one(tmp_path, monkeypatch):
+    mp.plan(mp.states.ghz(2)).save(path := tmp_path / "state.plan")
+    old, opened = path.read_bytes(), Path.open
+
+    def only_existing(file, *args, **kwargs):  # since root may write in any folder
+        if not file.exists():
+            raise PermissionError(13, "Permission denied")
+        return opened(file, *args, **kwargs)
+
+    monkeypatch.setattr(Path, "open", only_existing)
+    monkeypatch.setattr(os, "access", lambda file, mode: file != tmp_path)
+    with pytest.raises(PermissionError, match="same folder.*state.plan"):
+        mp.plan(mp.states.ghz(3)).save(path)
+    assert path.read_bytes() == old
+
+
+def test_any_flipped_bit_is_refused_or_harmless():
+    plan = mp.plan(mp.states.aklt(6), protocol="all_at_once", block_size=3)
+    whole = plan._file_bytes()
+    for place in [*range(200), *range(len(whole) - 250, len(whole))]:
+        for bit in range(8) if place < 200 else [place % 8]:
+            damaged = bytearray(whole)
+            damaged[place] ^= 1 << bit
+            try:
+                assert planning.restored(bytes(damaged)) == plan
+            except ValueError as error:
+                assert "Upgrade" not in str(error)
+
+
+def _fields(header, kind):
+    return next(fields for name, fields in header["objects"] if name == kind)
+
+
+@pytest.mark.parametrize(
+    "news",
+    [
+        lambda header: _fields(header, "Options").update(new=None),
+        lambda header: _fields(header, "Options").update(connectivity="grid"),
+        lambda header: _fields(header, "Gates").update(new=1),
+        lambda header: _fields(header, "Stored")["choices"].append(["new", 1]),
+        lambda header: _fields(header, "Stored").update(wires={"set": [1]}),
+        lambda header: header["objects"].append(["New", {}]),
+    ],
+    ids=["option", "value", "field", "choice", "kind of value", "class"],
+)
+def test_a_sound_file_with_something_new_asks_for_an_upgrade(news):
+    def change(header, arrays):
+        news(header)
+        pools = b"".join(arrays[name].tobytes() for name in ("complexes", "reals", "integers"))
+        text = json.dumps([header["objects"], header["root"]]).encode()
+        header["checksum"] = hashlib.sha256(text + pools).hexdigest()
+
+    with pytest.raises(ValueError, match="Upgrade"):
+        planning.restored(_rewritten(mp.plan(mp.states.ghz(3))._file_bytes(), change))
