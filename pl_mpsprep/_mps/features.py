@@ -186,14 +186,16 @@ def gathered(name: str, value: Any, *, colour: bool = False) -> Any:
     return as_array(name, value, colour=colour)
 
 
-def feature_rows(name: str, features: Any, width: int | None, pad_with: Any = 0) -> torch.Tensor:
-    """Return features (…, n) as a matrix (sample, feature).
+def feature_rows(
+    name: str, features: Any, width: int | None, pad_with: Any = 0, *, least_rows: int = 1
+) -> torch.Tensor:
+    """Return features (…, n) as a matrix (sample, feature), of at least `least_rows` rows.
 
     If a `width` is given, each row is filled up with `pad_with` to the 2^width amplitudes of so
     many wires.
     """
     tensor = as_torch(numbers(name, as_array(name, features)))
-    if tensor.ndim < 1 or not tensor.numel():
+    if tensor.ndim < 1 or not tensor.shape[-1] or math.prod(tensor.shape[:-1]) < least_rows:
         raise ValueError(f"{name} needs the shape (…, features); got {tuple(tensor.shape)}.")
     rows = tensor.reshape(-1, tensor.shape[-1])
     if width is None:

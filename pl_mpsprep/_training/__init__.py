@@ -26,5 +26,11 @@ Amplitudes go in and out of a plain state-vector simulator:
     pullback     the slopes of angles, by a sweep back through the gates
     readout      observables and marginals on state vectors
 
+What a layer stores is in `module`, with these:
+
+    casts        a state's tensors in a coarser precision
+    records      what a state_dict says of the layer that it came from
+    draws        shots and samples under activation checkpointing
+
 Both ways share `devices`, and the package `_reading`.
 """

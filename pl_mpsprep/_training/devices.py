@@ -97,7 +97,7 @@ class Backend:
             raise ValueError(
                 "default.tensor takes no shots; leave them out, or use lightning.qubit."
             )
-        if self.shots and self.seeds and isinstance(device, Device) and not _generators(device):
+        if self.shots and self.seeds and not takes_seed(device):
             raise ValueError(
                 f"seed= cannot fix the shots of {self.name}, which draws from no numpy generator "
                 "of its own. Leave it out, and seed the device when you make it. For QPD, give the "
@@ -254,6 +254,11 @@ def _generators(device: Device) -> list[np.random.BitGenerator]:
         elif isinstance(value, Device):
             found += _generators(value)
     return found
+
+
+def takes_seed(device: str | Device) -> bool:
+    """Tell whether a device is given by its name, or has generators that `seeded` can set."""
+    return isinstance(device, str) or bool(_generators(device))
 
 
 @contextmanager

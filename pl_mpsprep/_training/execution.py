@@ -205,12 +205,16 @@ def _shifted_values(
 
     Each head runs before each tail in plain numbers, and torch gets the slopes afterwards.
     """
+    seeds = backend.seeds
+    if seeds is None and isinstance(backend.device, str):
+        # Dask runs equal jobs only once, so without seeds of their own they would share shots.
+        seeds = np.random.default_rng()
     jobs = []
     for head in heads:
         for tail in shifts.tails:
             seed = None
-            if backend.shots and backend.seeds is not None:
-                seed = backend.seeds.integers(_SEED_RANGE)
+            if backend.shots and seeds is not None:
+                seed = seeds.integers(_SEED_RANGE)
             jobs.append(_Job(head, tail, seed))
     results = backend.shared_out(partial(_job_values, meter), jobs, meter.all_wires)
 

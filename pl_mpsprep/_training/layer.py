@@ -1,5 +1,6 @@
 """MPSLayer."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, Unpack, cast
 
@@ -12,6 +13,7 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
+from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._operators.internals import without_state
 from pl_mpsprep._pickling import stored_as
@@ -22,10 +24,12 @@ from pl_mpsprep._reading.observables import (
     checked_measurements,
     measured,
     measurement_of,
+    outputs,
 )
 from pl_mpsprep._state.mps import MPS, as_mps, frozen, thawed, truncation
 from pl_mpsprep._training.chains import too_deep
 from pl_mpsprep._training.devices import Backend
+from pl_mpsprep._training.draws import refuse_redrawing
 from pl_mpsprep._training.loading import States, common_width, for_device, loaded_states
 from pl_mpsprep._training.module import Batch, StateModule
 from pl_mpsprep._training.preparation import (
@@ -38,6 +42,7 @@ from pl_mpsprep._training.preparation import (
     state_wires,
 )
 from pl_mpsprep._training.readout import Readout
+from pl_mpsprep._training.records import Record, add_layout, options_record
 from pl_mpsprep._training.routes import Numbered, values_by_gates, values_by_matrices
 from pl_mpsprep._types import Device, Labels, Observables, PlanOptions, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
@@ -69,8 +74,9 @@ class MPSLayer(StateModule):
             `like=`; or 0, 1, … if there are none or if you name its sites by number. Other wires
             start in |0>.
         device: a PennyLane device or its name.
-        shots: sample each value, with gradients by parameter shift.
-        seed: fixes the shots of the whole sequence of calls, on a device object too.
+        shots: sample each value, with gradients by parameter shift. `layer.shots` may be set later.
+        seed: fixes the shots of the whole sequence of calls, on a device object too. Without it,
+            copies of the layer and forked workers draw independent shots.
         dtype: of the parameters; by default float64 if the layer holds tensors, and else torch's
             default. The output follows the input. The simulation is always in double precision.
         executor: a `concurrent.futures` executor that runs the light cones or the shifts.
@@ -96,6 +102,12 @@ class MPSLayer(StateModule):
     # Pickles of earlier releases lack these.
     _trains_angles = False
     _measurements: Sequence[MeasurementProcess] = ()
+    _device: Device = "lightning.qubit"  # for a subclass that sets `shots` before anything else
+
+    _ARGUMENTS = frozenset(
+        ["observables", "circuit", "trainable", "max_bond", "max_error", "wires", "device", "seed"]
+        + ["executor", *Options().keywords()]
+    )
 
     def __init__(
         self,
@@ -155,13 +167,23 @@ class MPSLayer(StateModule):
         self._single = isinstance(observables, Operator)
         self._wires = None if wires is None else qml.wires.Wires(wires).labels
         self._device = device
-        self._shots = None if shots is None else whole("shots", shots)
+        self.shots = shots
         self._executor = checked_executor(executor)
         self._readouts: dict[tuple[Hashable, ...], Readout] = {}
 
-        # These two only check, so that a bad device or order of wires is refused before any call.
-        self._backend()
+        # This only checks, so that a bad order of wires is refused before any call.
         state_wires(self._labels, self._wires, width=0)
+
+    @property
+    def shots(self) -> int | None:
+        """The shots of each value, or None for exact values. Setting it holds for later calls."""
+        return self._shots
+
+    @shots.setter
+    def shots(self, shots: int | None) -> None:
+        checked = None if shots is None else whole("shots", shots)
+        Backend(self._device, checked, seeds=self._seeds_for(self._device, checked))  # only checks
+        self._shots = checked
 
     def _hold_angles(self, plan: Plan) -> None:
         """Make a plan's angles a parameter, and keep its CNOTs as the buffer `layout`."""
@@ -183,6 +205,47 @@ class MPSLayer(StateModule):
         super()._check_state_dict(state, prefix)
         if self._trains_angles and self._preparation.given:
             check_stored_angles(self._preparation.given, self.layout, state, prefix)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._layout is not None:
+            add_layout(destination, prefix, self._layout)
+
+    def _load_layout(self, layout: Plan) -> None:
+        own = self._layout
+        if own is None or own.num_wires != layout.num_wires:
+            return  # and the record will differ
+        preparation = Preparation({**self._preparation.settings, "like": layout}, None)
+        if options_record(preparation.options) != options_record(self._preparation.options):
+            warnings.warn(
+                "This state_dict was saved with another layout of like=, and the layer now has "
+                "that one. To keep the layer's own, delete the entry 'like' before you load it.",
+                stacklevel=2,
+            )
+            self._preparation = preparation
+
+    @property
+    def _layout(self) -> Plan | None:
+        """The plan of `like=`, unless the layer's circuit is fixed already."""
+        if self._preparation.given is not None or not isinstance(self._preparation.layout, Plan):
+            return None
+        return self._preparation.layout
+
+    @property
+    def _given_wires(self) -> Labels | None:
+        return self._wires
+
+    @property
+    def _has_state(self) -> bool:
+        return self._trains_angles or super()._has_state
+
+    def _record(self, cell: Sequence[torch.Tensor]) -> Record:
+        record = super()._record(cell)
+        if not self._has_state:
+            record["max_bond"], record["max_error"] = self._limits
+        if cell or not self._trains_angles:  # angles and their layout leave nothing open
+            record |= self._preparation.record(cell)
+        return record
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -262,15 +325,22 @@ class MPSLayer(StateModule):
         tensor([ 1.0000, -0.2800])
         """
         # Check and prepare.
+        if self._shots:
+            refuse_redrawing("shots")
         backend = self._backend()
         source = self._source()
         if source is None:  # the inputs are themselves the states
             batch = self._batch(inputs, self._input_width)
             circuits = [self._bound()]
-            states = loaded_states(batch, self._preparation, self._limits, backend)
         else:  # any inputs go to the circuit, row by row
             batch = self._batch(inputs)
             circuits = self._circuits(batch)
+        if batch.is_empty:
+            nothing = self._no_values(batch, self._output_count(source, batch))
+            return batch.shaped(nothing, self._single)
+        if source is None:
+            states = loaded_states(batch, self._preparation, self._limits, backend)
+        else:
             states = for_device([source], backend)
         # Run, with real gates unless the device is known to allow a shortcut.
         rows = []
@@ -283,6 +353,21 @@ class MPSLayer(StateModule):
                 rows.append(self._by_gates(states, operators, wires, backend))
         # Read out.
         return batch.shaped(torch.cat(rows), self._single)
+
+    def _output_count(self, source: Source | None, batch: Batch) -> int:
+        """Return how many values each sample would give, without running anything."""
+        width = self._input_width if source is None else source.num_wires
+        if width is None and batch.rows is not None:
+            width = qubits(batch.rows.shape[1])
+        count = 0
+        for item in self._observables:
+            if item != Marginal(()):
+                count += outputs(item)
+            elif width is None:
+                raise ValueError("With no inputs, the size of qml.probs() needs wires=.")
+            else:
+                count += 2**width
+        return count
 
     @property
     def _input_width(self) -> int | None:

@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
@@ -27,8 +26,9 @@ from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._reading.circuits import prepared_chain
 from pl_mpsprep._state.mps import MPS, cell_of, frozen, thawed, trains
+from pl_mpsprep._training.casts import cast_cell, stored_state, stored_tensor
 from pl_mpsprep._training.chains import angled_chain
-from pl_mpsprep._training.module import stored_state
+from pl_mpsprep._training.records import Record, options_record, plan_record
 from pl_mpsprep._types import Labels
 
 _PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -144,25 +144,37 @@ def state_wires(
     return range(width)
 
 
-def _rounded(tensor: Any, dtype: torch.dtype) -> Any:
-    """Return a tensor in complex doubles, with its real and imaginary parts rounded to `dtype`."""
-    parts = torch.view_as_real(torch.tensor(standard(tensor)))
-    return torch.view_as_complex(parts.to(dtype).double())
+@lru_cache(maxsize=2 * len(_PRECISIONS))
+def _held_target(plan: Plan, dtype: torch.dtype) -> list[torch.Tensor]:
+    """Return the tensors that a layer of a plan holds in some precision, or none if it cannot."""
+    target, _ = request_of(plan)
+    cell = [stored_tensor(standard(tensor)) for tensor in target.cell]
+    try:
+        regauged = cast_cell(cell, target.length, not target.is_open, dtype)
+    except ValueError:
+        return []
+    return [tensor.to(dtype) for tensor in regauged or cell]
 
 
 def _is_target(state: MPS, plan: Plan) -> bool:
-    """Tell whether a state is a plan's target, exactly or rounded to one of torch's precisions."""
+    """Tell whether a state is a plan's target, exactly or cast to one of torch's precisions."""
     target, _ = request_of(plan)
-    cell = [as_numpy(tensor) for tensor in cell_of(state)]
     if frozen(state).digest == target.digest:
         return True
-    if len(cell) != len(target.cell):
+    cell = [stored_tensor(as_numpy(tensor).astype(complex)) for tensor in cell_of(state)]
+    if [tensor.shape[:3] for tensor in cell] != [tensor.shape for tensor in target.cell]:
         return False
     for dtype in _PRECISIONS:
-        pairs = zip(cell, target.cell)
-        if all(np.array_equal(held, _rounded(exact, dtype)) for held, exact in pairs):
+        # Earlier releases rounded the tensors as they were, whatever their gauge.
+        rounded = [stored_tensor(standard(tensor)).to(dtype) for tensor in target.cell]
+        if _are_equal(cell, rounded):
             return True
-    return False
+    return any(_are_equal(cell, _held_target(plan, dtype)) for dtype in _PRECISIONS[1:])
+
+
+def _are_equal(cell: Sequence[torch.Tensor], other: Sequence[torch.Tensor]) -> bool:
+    """Tell whether tensors in double precision have the very numbers of others."""
+    return len(cell) == len(other) and all(torch.equal(a, b.double()) for a, b in zip(cell, other))
 
 
 def _are_stored_target(tensors: Sequence[torch.Tensor], plan: Plan) -> bool:
@@ -234,6 +246,15 @@ class Preparation:
     def _approximates(self) -> bool:
         """Whether the options allow another state than the one given."""
         return self.options.is_budgeted or self.options.protocol == "approximate"
+
+    def record(self, cell: Sequence[torch.Tensor]) -> Record:
+        """Return what makes the prepared state differ from that of stored tensors, or of inputs."""
+        plan = self.given
+        if plan and (plan.error or self._approximates) and _are_stored_target(cell, plan):
+            return plan_record(plan)
+        if self._approximates:
+            return options_record(self.options)
+        return {}
 
     def check_trainable(self) -> None:
         """Refuse to train tensors that the circuit only approximates."""

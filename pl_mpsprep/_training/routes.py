@@ -57,7 +57,7 @@ def values_by_gates(
     explicit = []
     with unrecorded():
         for measurement in measurements:
-            if measurement.wires or measurement.obs:
+            if measurement.wires or measurement.obs is not None:
                 explicit.append(measurement)
             else:  # qml.probs() is of the state's wires
                 explicit.append(qml.probs(wires))

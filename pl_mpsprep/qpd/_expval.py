@@ -9,6 +9,7 @@ import torch
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import positive
+from pl_mpsprep._training.draws import is_repeatable, refuse_redrawing
 from pl_mpsprep._types import Device, Method, Observables, QPDIsometry, State, Wires, Workers
 from pl_mpsprep.qpd._combining import Estimate, combine
 from pl_mpsprep.qpd._running import run
@@ -71,7 +72,8 @@ def expval(
     Raises:
         ValueError: if the bond or the overhead is too large, if `wires` would permute the state's
             own, or if the device cannot take the seed, the method or the circuits.
-        RuntimeError: if every shot fails a projection.
+        RuntimeError: if every shot fails a projection, or if torch.utils.checkpoint would draw
+            other samples on the way back.
 
     >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
     >>> print(f"{result.value:.2f} ± {result.stderr:.2f}, at overhead {result.overhead:.1f}")
@@ -94,6 +96,8 @@ def expval(
             wires=wires,
             seed=rng,
         )
+        if not is_repeatable(seed) and (shots or drawn._draw.chosen.draws.any()):
+            refuse_redrawing("samples")
         # With no seed, a device object draws its shots as it was told to when it was made.
         shot_seed = None if seed is None else rng
         results = run(

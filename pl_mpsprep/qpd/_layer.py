@@ -4,19 +4,27 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
+import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._checks import one_of
+from pl_mpsprep._checks import one_of, whole
 from pl_mpsprep._operators.internals import without_state
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._reading.observables import checked_measurements, measured
+from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.module import StateModule
-from pl_mpsprep._types import Observables, QPDSettings, State
+from pl_mpsprep._types import Labels, Observables, QPDSettings, State
 from pl_mpsprep.qpd._combining import Estimate
 from pl_mpsprep.qpd._expval import expval
 from pl_mpsprep.qpd._statistics import gradient_errors, output_weights
+
+
+def _setting_names() -> list[str]:
+    """Return the arguments of `expval` but for those that say what is measured."""
+    names = inspect.signature(expval).parameters
+    return [name for name in names if name not in ("mps", "observable", "circuit")]
 
 
 @stored_as("QPDLayer")
@@ -28,7 +36,8 @@ class QPDLayer(StateModule):
 
     Args:
         mps, observables, circuit, weights, trainable, dtype: as for `MPSLayer`, with an `mps`.
-        seed: fixes the whole sequence of calls.
+        seed: fixes the whole sequence of calls. Without it, copies of the layer and forked workers
+            draw independent samples.
         **settings: further arguments of `expval`, such as samples, block_size or device.
 
     Attributes:
@@ -43,6 +52,9 @@ class QPDLayer(StateModule):
     """
 
     _last: Sequence[Estimate] = ()  # those of the last call, one for each of its inputs
+    _settings: Mapping[str, Any] = {}  # for a subclass that sets `shots` before anything else
+
+    _ARGUMENTS = frozenset(["observables", "circuit", "trainable", *_setting_names()]) - {"shots"}
 
     def __init__(
         self,
@@ -68,6 +80,23 @@ class QPDLayer(StateModule):
         self._settings = settings
         self.stderr: torch.Tensor | None = None
 
+    @property
+    def shots(self) -> int | None:
+        """The shots for each sample, or None for none. Setting it holds for later calls."""
+        return self._settings.get("shots")
+
+    @shots.setter
+    def shots(self, shots: int | None) -> None:
+        checked = None if shots is None else whole("shots", shots)
+        device = self._settings.get("device", "")
+        Backend(device, checked, seeds=self._seeds_for(device, checked))  # only checks
+        self._settings = {**self._settings, "shots": checked}
+
+    @property
+    def _given_wires(self) -> Labels | None:
+        wires = self._settings.get("wires")
+        return None if wires is None else qml.wires.Wires(wires).labels
+
     def __getstate__(self) -> dict[str, Any]:
         # An executor cannot travel, and the results are the same without one.
         settings = {
@@ -90,12 +119,16 @@ class QPDLayer(StateModule):
         >>> layer(torch.tensor([[0.0], [np.pi]])).round(decimals=2)
         tensor([ 0.3300, -0.3300])
         """
-        seeds = self._seeds_for(self._settings.get("device", ""), self._settings.get("shots"))
+        seeds = self._seeds_for(self._settings.get("device", ""), self.shots)
         batch = self._batch(inputs)
         self._last = [
             expval(self.mps, self._observables, circuit=circuit, seed=seeds, **self._settings)
             for circuit in self._circuits(batch)
         ]
+        if batch.is_empty:
+            nothing = self._no_values(batch, 1 if self._single else len(self._observables))
+            self.stderr = batch.shaped(nothing.detach(), self._single)
+            return batch.shaped(nothing, self._single)
         errors = torch.stack([estimate.stderr for estimate in self._last])
         values = torch.stack([estimate.value for estimate in self._last])
         self.stderr = batch.shaped(errors, self._single)
@@ -128,9 +161,3 @@ class QPDLayer(StateModule):
         weights = output_weights(self.stderr.shape, grad_outputs)
         errors = gradient_errors(sums, list(trainable.values()), weights)
         return dict(zip(trainable, errors))
-
-
-def _setting_names() -> list[str]:
-    """Return the arguments of `expval` but for those that say what is measured."""
-    names = inspect.signature(expval).parameters
-    return [name for name in names if name not in ("mps", "observable", "circuit")]
