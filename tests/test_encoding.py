@@ -1,5 +1,6 @@
 """Data sets on one layout."""
 
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 from multiprocessing import get_context
@@ -138,3 +139,15 @@ def test_demo_classifies_as_well_on_circuits_as_on_exact_states(tmp_path):
     results = data_loading.main(tmp_path, small=True)
     assert results["mean fidelity"] > 0.95 and (tmp_path / "digits.png").exists()
     assert results["accuracy on circuits"] > max(0.5, results["accuracy on exact states"] - 0.15)
+
+
+@pytest.mark.parametrize(("width", "phase"), [(18, 1), (18, 1j), slow(24, 1)])
+def test_decode_takes_little_memory_and_gives_it_back(width, phase):
+    layout = mp.plan(mp.MPS.from_amplitudes({"0" * width: 3, "1" * width: 4 * phase}))
+    angles = layout.angles
+    tracemalloc.start()
+    vector = mp.data.decode(angles, layout)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert np.allclose(vector[[0, -1]] / vector[0] * 0.6, [0.6, 0.8 * phase])
+    assert peak < 5 * vector.nbytes and held < 1.1 * vector.nbytes

@@ -117,23 +117,23 @@ class Gates:
         # Each wire's rotations since its last CNOT, multiplied up to be applied in one go.
         waiting: dict[int, _Entries] = {}
 
-        def with_waiting_applied(states: Array, wires: Iterable[int]) -> Array:
+        def apply_waiting(wires: Iterable[int]) -> None:
+            nonlocal states  # so that no earlier state stays in memory
             for wire in wires:
                 if wire in waiting:
                     matrix = np.array(waiting.pop(wire))
                     states = _on_middle_axis(matrix, states.reshape(2**wire, 2, -1))
-            return states.reshape(shape)
 
         for name, wires, angle in self.gates:
             if name == "CNOT":
-                control, target = wires
-                permutation = cnot_permutation(control, target, self.width)
-                states = with_waiting_applied(states, wires).take(permutation, axis=0)
+                apply_waiting(wires)
+                states = _after_cnot(states, *wires)
             else:
                 wire = wires[0]
                 earlier = waiting.get(wire, _IDENTITY)
                 waiting[wire] = _product(_entries(name, angle), earlier)
-        return with_waiting_applied(states, range(self.width)) * cmath.exp(1j * self.phase)
+        apply_waiting(range(self.width))
+        return states.reshape(shape) * cmath.exp(1j * self.phase)
 
 
 def _on_middle_axis(entries: Array, states: Array) -> Array:
@@ -149,14 +149,23 @@ def _on_middle_axis(entries: Array, states: Array) -> Array:
     return np.einsum("abn,xbyn->xayn", entries.reshape(2, 2, -1), by_column)
 
 
+def _after_cnot(states: Array, control: int, target: int) -> Array:
+    """Return states after a CNOT. The leading axes of `states`, read as one, are the wires."""
+    first, second = sorted((control, target))
+    before = states.reshape(2**first, 2, 2 ** (second - first - 1), 2, -1)
+    after = before.copy()
+    # Where the control is 1, the target's two values change places.
+    if control < target:
+        after[:, 1] = before[:, 1, :, ::-1]
+    else:
+        after[:, :, :, 1] = before[:, ::-1, :, 1]
+    return after
+
+
 @lru_cache(maxsize=1024)
 def cnot_permutation(control: int, target: int, width: int) -> Array:
-    """Return the basis state that a CNOT makes of each one."""
-    states = np.arange(2**width)
-    by_bits = np.moveaxis(states.reshape((2,) * width), (control, target), (0, 1))
-    # Where the control is 1, the target's two values change places. This writes into `states`.
-    by_bits[1] = by_bits[1, ::-1].copy()
-    return states
+    """Return the basis state that a CNOT makes of each one. It is kept, so use it on few wires."""
+    return _after_cnot(np.arange(2**width), control, target).ravel()
 
 
 class _Single(NamedTuple):
