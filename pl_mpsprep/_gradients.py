@@ -7,6 +7,7 @@ Write the chain as J = R · B…B with B right-canonical. A change of the tensor
 δR · B…B + R Σ_k B…δB_k…B, with δB_k orthogonal to B_k. Each δB_k is a contraction of the live
 tensors with fixed ones, so no factorisation is ever differentiated and degenerate Schmidt values
 do no harm. Vanishing ones do: the change may then need a level that the bond does not have.
+A state of few wires can then take `vector_staircase`, which has rotations for every amplitude.
 
 A *live* tensor is one that torch follows. Every tensor has the axes (left, physical, right).
 """
@@ -21,6 +22,7 @@ from scipy.linalg import block_diag
 
 from pl_mpsprep._autograd import change
 from pl_mpsprep._checks import Refusal
+from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.description import Isometry, Step, Tangent
 from pl_mpsprep._linalg import (
     TO_PAULIS,
@@ -37,7 +39,7 @@ from pl_mpsprep._linalg import (
 from pl_mpsprep._mps.canonical import canonical, right_sweep
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored
-from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._mps.tensors import as_numpy, zero_norm
 from pl_mpsprep._synthesis.target import Shape
 
 MAX_TANGENT_WIDTH = 6
@@ -51,9 +53,13 @@ Chainer = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
 """Makes a chain's tensors from a cell, each affine in it. The first bond is the chain's input."""
 
 
-def inexact(reason: str) -> ValueError:
+class InexactGradient(ValueError):
+    """A circuit cannot give a gradient exactly."""
+
+
+def inexact(reason: str) -> InexactGradient:
     """Return the error for a gradient that a circuit cannot give exactly."""
-    return ValueError(
+    return InexactGradient(
         f"The gradient with respect to the tensors would be inexact in a circuit: {reason}. "
         "MPSLayer on lightning.qubit or default.qubit is exact at every point; or else detach the "
         "tensors, or start them from a generic point of full rank."
@@ -200,7 +206,9 @@ def _log_norm(chain: Sequence[Array]) -> float:
     input_site = np.eye(len(chain[0]))[None]
     try:
         return sum(log_scale for _, log_scale in right_sweep([input_site, *chain]))
-    except Refusal:  # the sweep's error for a norm of zero
+    except Refusal as refusal:
+        if refusal.args != zero_norm().args:  # it is that of too large a bond
+            raise
         return -math.inf
 
 
@@ -235,6 +243,12 @@ def _check_reach(base: _BasePoint, cell: Sequence[torch.Tensor], chainer: Chaine
         raise inexact("a bond's rank is below its dimension, and a small change would raise it")
 
 
+def _unitary_step(matrix: Array, wires: tuple[int, ...]) -> Step:
+    """Return a step whose gates must match a unitary on every input."""
+    width = len(wires)
+    return Step(Isometry(matrix, Shape(width, tuple(range(width)), 2**width)), wires)
+
+
 def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) -> list[Step]:
     """Return rotations and a unitary that take the columns `source` to the live `image`.
 
@@ -245,8 +259,7 @@ def _with_tangent(image: torch.Tensor, source: Array, wires: tuple[int, ...]) ->
     rank = source.shape[1]
     source_basis = completed(source)
     image_basis = completed(as_numpy(image))
-    shape = Shape(width, tuple(range(width)), 2**width)
-    unitary = Step(Isometry(image_basis @ dagger(source_basis), shape), wires)
+    unitary = _unitary_step(image_basis @ dagger(source_basis), wires)
     if rank == len(source):
         return [unitary]
     if width > MAX_TANGENT_WIDTH:
@@ -353,3 +366,29 @@ def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
     # phase. RZ(-2φ) gives |0> the phase φ.
     global_phase = Tangent(("Z",), change(-2 * remainder[0].imag))
     return [Step(global_phase, (0,)), *steps]
+
+
+def vector_staircase(vector: torch.Tensor, sites: Sequence[Array]) -> list[Step]:
+    """Return steps that prepare a live, normalised vector, whose chain of qubits is now `sites`.
+
+    Rotations move |0…0> by δ = U† δψ, and then the fixed staircase U makes ψ of it. That is exact
+    at any rank, for two rotations an amplitude.
+    """
+    width = len(sites)
+    unitaries = []
+    for (matrix,), wires in site_unitaries([canonical(sites).tensors]):
+        unitaries.append((matrix.astype(complex), tuple(wires)))
+    delta = vector
+    for matrix, wires in reversed(unitaries):
+        delta = torch.tensor(dagger(matrix)) @ delta.reshape(2 ** wires[0], len(matrix), -1)
+    delta = delta.flatten()
+
+    # A word of X and I takes |0…0> to a basis state, so its rotation by θ adds -iθ/2 of that state.
+    # With Y for one X, it adds θ/2. The norm is fixed, so |0…0> itself can only gain a phase, by Z.
+    flips = [f"{k:0{width}b}".replace("0", "I").replace("1", "X") for k in range(1, 2**width)]
+    imaginary_words = ["Z".ljust(width, "I"), *flips]
+    real_words = [word.replace("X", "Y", 1) for word in flips]
+    angles = torch.cat([-2 * delta.imag, 2 * delta.real[1:]])
+    tangent = Tangent((*imaginary_words, *real_words), change(angles))
+    steps = [_unitary_step(matrix, wires) for matrix, wires in unitaries]
+    return [Step(tangent, tuple(range(width))), *steps]

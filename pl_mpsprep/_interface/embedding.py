@@ -16,21 +16,27 @@ import torch
 from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._cache import once
+from pl_mpsprep._cache import fingerprint, once
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.budget import Cost, loss_of
+from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
+from pl_mpsprep._gradients import InexactGradient, state_staircase, vector_staircase
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
 from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import canonical
 from pl_mpsprep._mps.features import check_norms, feature_rows, gathered, is_traced, loaded
-from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, is_trainable, noise_of
+from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, as_torch, is_trainable, noise_of
 from pl_mpsprep._operators.internals import OwnOperation, Template, add_rule
+from pl_mpsprep._operators.stages import stages
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._state.mps import MPS, frozen, thawed, truncation
+from pl_mpsprep._state.mps import MPS, cell_of, frozen, thawed, trains, truncation
 from pl_mpsprep._types import EmbeddingOptions, Wires
+
+_MAX_VECTOR_WIRES = 10  # for `vector_staircase`, whose 2,047 rotations take seconds to decompose
 
 
 @stored_as("Loading")
@@ -187,6 +193,8 @@ class MPSEmbedding(Template, qml.StatePrep):
 
     where :math:`\tilde x` is what `MPS.from_vector` makes of them. Simulators start from that
     vector, and lowering gives the gates of `MPSStatePrep`. Gradients reach torch features.
+    Under backprop they are exact at every point. Other methods, such as lightning's, differentiate
+    gates, and above 10 wires refuse features of low rank, as padded ones are.
 
     Under a budget it is what the fitted circuit prepares, and each sample is fitted only once. With
     `like=`, all share that plan's CNOTs, so a batch lowers to one broadcast `MPSAnsatz`.
@@ -276,12 +284,42 @@ class MPSEmbedding(Template, qml.StatePrep):
         if loading.options.is_budgeted:
             (plan,) = recipe.fits(state)
             return [MPSStatePrep(plan, wires)]
-        return [MPSStatePrep(loading.mps_of(state), wires, **loading.options.keywords())]
+        mps = loading.mps_of(state)
+        if trains(mps) and loading.options.allows_sequential and not _has_staircase(mps):
+            return _vector_stages(state, mps, wires, loading.options)
+        return [MPSStatePrep(mps, wires, **loading.options.keywords())]
 
     @property
     def _has_gates_per_sample(self) -> bool:
         """Whether this is a batch whose samples each have their own gates, and share no layout."""
         return bool(self.batch_size) and not self.hyperparameters["recipe"].loading.layout
+
+
+def _has_staircase(mps: MPS) -> bool:
+    """Tell whether `MPSStatePrep` has an exact gradient for the tensors of a trainable vector."""
+    try:
+        state_staircase([as_torch(tensor) for tensor in cell_of(mps)], len(mps))
+    except InexactGradient:
+        return False
+    return True
+
+
+def _vector_stages(vector: torch.Tensor, mps: MPS, wires: Any, options: Options) -> list[Operator]:
+    """Return the stages of `vector_staircase`, for a trainable vector and its MPS."""
+    if len(wires) > _MAX_VECTOR_WIRES:
+        raise ValueError(
+            "This device and method differentiate the gates of an MPSEmbedding. Above "
+            f"{_MAX_VECTOR_WIRES} wires that needs features that fill every bond, as padded ones "
+            "may not, and a max_bond of at most 32. MPSLayer on lightning.qubit or default.qubit "
+            "is exact at every point, and so is a QNode on default.qubit with backprop."
+        )
+    tensors = frozen(mps)
+    steps = tuple(vector_staircase(vector, tensors.sites))
+    circuit = Circuit(
+        len(wires), splits=(), attempt=(), finish=steps, units=units_alone(steps), odds=Odds()
+    )
+    identity = fingerprint(("vector", tensors.digest, options))
+    return stages(Compiler(circuit, options.style), identity, wires)
 
 
 @stored_as("BatchStep")

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
+from pl_mpsprep import _gradients
 from tests import oracle
 
 RNG = np.random.default_rng(0)
@@ -100,14 +101,48 @@ def test_torch_layer_has_the_exact_gradient_or_names_the_cure(device, method, ro
     try:
         both.append(layer(x))
     except ValueError as error:
-        is_hard = (device, method) == ("default.qubit", "adjoint") or not rows.all()
-        assert (
-            "MPSLayer" in str(error) and is_hard and (device, method) != ("default.qubit", "best")
-        )
+        assert "MPSLayer" in str(error) and (device, method) == ("default.qubit", "adjoint")
         return
     assert torch.allclose(*both)
     for got, wanted in zip(*(torch.autograd.grad(v.sum(), [x, layer.angle]) for v in both)):
         assert torch.allclose(got, wanted, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("device", "method", "is_lowered"),
+    [
+        ("lightning.qubit", "best", False),
+        ("lightning.qubit", "adjoint", True),
+        ("default.qubit", "parameter-shift", False),
+    ],
+)
+@pytest.mark.parametrize("row", [BATCH[0, :9], np.eye(10)[3]], ids=["padded", "one-hot"])
+def test_gates_have_the_gradient_of_features_of_low_rank(row, device, method, is_lowered):
+    @qml.qnode(qml.device(device, wires=4), diff_method=method)
+    def circuit(features):
+        mp.MPSEmbedding(features, range(4), connectivity="line")
+        return qml.expval(OBSERVABLE)
+
+    features = torch.tensor(row, requires_grad=True)
+    vector = torch.cat([features, torch.zeros(16 - len(row))]) / features.norm() + 0j
+    wanted = (vector.conj() @ torch.tensor(qml.matrix(OBSERVABLE, range(4)) + 0j) @ vector).real
+    got = mp.lower(circuit)(features) if is_lowered else circuit(features)
+    assert torch.allclose(got, wanted)
+    assert torch.allclose(*(torch.autograd.grad(value, features)[0] for value in (got, wanted)))
+
+
+def test_low_rank_on_many_wires_names_the_routes_that_have_a_gradient():
+    embedding = mp.MPSEmbedding(torch.ones(5, requires_grad=True), range(11), max_bond=2)
+    with pytest.raises(ValueError, match="Above 10 wires.*MPSLayer.*backprop"):
+        embedding.decomposition()
+
+
+def test_too_large_a_bond_is_not_taken_for_a_norm_of_zero(monkeypatch):
+    chain = mp.states.haar(6, 4, seed=0).tensors
+    assert _gradients._log_norm([0 * tensor for tensor in chain]) == -np.inf
+    monkeypatch.setattr("pl_mpsprep._mps.canonical.MAX_BOND", 2)
+    with pytest.raises(ValueError, match="above the limit"):
+        _gradients._log_norm(chain)
 
 
 @pytest.mark.parametrize(
