@@ -18,6 +18,7 @@ from pl_mpsprep.data import (
     from_function,
 )
 from tests import oracle
+from tests.marks import slow
 
 
 def amplitudes(mps, bits):
@@ -155,6 +156,38 @@ def test_the_bins_at_a_pole_far_from_zero_hold_their_masses(bits):
     assert np.allclose(got, np.sqrt(masses), rtol=0, atol=1e-7)
 
 
+PAYOFF = np.vectorize(lambda x: max(x - 1, 0))  # whose first value is the integer 0
+
+
+@pytest.mark.parametrize(
+    ("function", "wanted"),
+    [
+        (PAYOFF, lambda x: np.maximum(x - 1, 0)),
+        (np.vectorize(lambda x: x < 1 or 1j * x), lambda x: np.where(x < 1, 1, 1j * x)),
+        (lambda x: np.vectorize(lambda y: y if y < 2 else 0)(x), lambda x: x * (x < 2)),
+        (lambda x: x / x.sum(), lambda x: x),
+        (lambda x: x - x[0], lambda x: np.arange(64)),
+        (np.cumsum, np.cumsum),
+        (np.gradient, np.ones_like),
+        (lambda x: np.arange(64), lambda x: np.arange(64)),
+    ],
+)
+def test_vectorized_functions_and_those_of_the_whole_array(function, wanted):
+    values = wanted((np.arange(64) + 0.5) * 3 / 64)
+    assert misfit(oracle.state(from_function(function, (0, 3), 6).tensors), values) < 1e-9
+
+
+@pytest.mark.parametrize("bits", [6, 19, slow(30)])
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: PAYOFF(x), lambda x: PAYOFF(x) * np.exp(-x), lambda x: PAYOFF(x / 2)],
+    ids=["wrapped", "weighted", "to zero"],
+)
+def test_values_that_numpy_truncated_are_refused(function, bits):
+    with pytest.raises(ValueError, match="otypes"):
+        from_function(function, (0, 3), bits)
+
+
 def test_one_bit():
     got = oracle.state(from_function(lambda x: x, (0, 1), 1).tensors)
     assert np.allclose(got, np.array([1, 3]) / 10**0.5)
@@ -216,6 +249,11 @@ def test_the_cdf_shows_a_spike_that_no_point_meets(monkeypatch):
         ((lambda x, y: 1 / (x - y), [(0, 2), (1, 3)], 1), r"inf at the point \[1.5, 1.5\]"),
         ((lambda x: np.log(x - 1e-11), (0, 1), 40), "nan at the point"),
         ((np.zeros_like, (0, 1), 40), "zero at all"),
+        ((np.ma.sqrt, (-1, 1), 2), "masked"),
+        ((np.ma.sqrt, (-1, 1), 30), "masked"),
+        ((lambda x: list(np.ma.log(x)), (-1, 1), 2), "masked"),
+        ((np.vectorize(np.ma.sqrt), (-1, 1), 2), "masked"),
+        ((np.sin, np.ma.masked_equal([0, 1], 1), 2), "masked"),
         ((lambda x: 1.0, (0, 1), 3), r"8 numbers.*shape \(\)"),
         ((lambda x: x[:, None], (0, 1), 3), r"shape \(8, 1\)"),
         ((lambda x: x.astype(str), (0, 1), 3), "numbers"),

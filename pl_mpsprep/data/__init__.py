@@ -8,6 +8,9 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 # _states.py          images as vectors, and both as states
 # _functions.py       functions and distributions as states, by way of:
 # _grid.py            the bins of a domain, and a checked function on them
+# _distributions.py   each kind of SciPy's distributions, as such a function
+# _laws.py            a distribution of one variable, and its two routes to a mass
+# _masses.py          the masses of intervals, by the route that is accurate there
 # _interpolation.py   the rounds of cross interpolation, for a large grid
 # _misses.py          the estimate of an interpolation's error
 

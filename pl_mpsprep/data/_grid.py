@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pl_mpsprep._checks import one_of, whole
+from pl_mpsprep._checks import one_of, unmasked, whole
 from pl_mpsprep._linalg import Array
 
 _MAX_BITS = 52  # of one variable; double precision could not tell finer bins apart
 _MAX_WIRES = 512  # so that the number of bins stays well within double precision
 _CHUNK = 2**18  # points that the user's function gets in one call
+_PROBES = 32  # points at which it is called again, to see whether NumPy has truncated its values
+_SAME_VALUE = 1e-6  # the share of the peak within which two values agree, in single precision too
 
 
 class _Wire(NamedTuple):
@@ -103,6 +105,7 @@ class Grid:
 
 def _checked_domain(domain: Any) -> tuple[Array, Array]:
     """Return the low ends and the high ends of one pair (low, high), or of several."""
+    unmasked("domain", domain)
     try:
         low, high = np.array(domain, float, ndmin=2).T
     except (TypeError, ValueError):
@@ -154,18 +157,51 @@ class GridFunction:
         chunks = np.split(points, range(_CHUNK, len(points), _CHUNK))
         return np.concatenate([self._checked_values(chunk) for chunk in chunks])
 
-    def not_all_zero(self, points: Array) -> Array:
-        """Return the value at each point, and refuse a function that is zero at all of them."""
+    def first_look(self, points: Array) -> Array:
+        """Return the value at each point, and refuse values that are truncated or all zero."""
         values = self(points)
+        if self._is_truncated(points, values):
+            raise ValueError(
+                f"The {self.name}'s values depend on which point comes first, as when np.vectorize "
+                "casts all of them to the integer type of the first. Give it otypes=[float], or "
+                "return 0.0 in place of 0."
+            )
         if not values.any():
             raise ValueError(
                 f"The {self.name} is zero at all {len(points):,} points tried in the domain."
             )
         return values
 
+    def _is_truncated(self, points: Array, values: Array) -> bool:
+        """Tell whether some values were cast to the type of the first in their call.
+
+        Such a point has another value when it comes alone. It has that also behind another such
+        point, but the cast one behind the first. A function that uses its whole array, as to
+        normalise it, does not behave so.
+        """
+        sizes = np.abs(values)
+        evenly = np.linspace(0, len(points) - 1, _PROBES).astype(int)
+        probes = np.union1d(evenly, sizes.argmax())
+
+        def has_value(index: int, value: complex, behind: list[int]) -> bool:
+            found = self(points[[*behind, index]])[-1]
+            return bool(abs(found - value) <= _SAME_VALUE * sizes.max())
+
+        try:
+            changed = [index for index in probes if not has_value(index, values[index], behind=[])]
+            if not changed:
+                return False
+            index = changed[-1]
+            (alone,) = self(points[[index]])
+            first = index - index % _CHUNK
+            is_cast_behind_first = has_value(index, values[index], behind=[first])
+            return is_cast_behind_first and has_value(index, alone, behind=changed[:1])
+        except Exception:
+            return False
+
     def _checked_values(self, points: Array) -> Array:
         with np.errstate(all="ignore"):
-            values = np.asarray(self.unchecked(points))
+            values = np.asarray(unmasked(f"The {self.name}'s result", self.unchecked(points)))
         is_numeric = values.dtype.kind in "biufc"  # Boolean, integer, real or complex
         if values.shape != (len(points),) or not is_numeric:
             raise ValueError(

@@ -136,7 +136,7 @@ def _explored(function: GridFunction, rng: Generator) -> _Target:
     first_corner = np.zeros_like(grid.bits)
     last_corner = 2**grid.bits - 1
     points = np.vstack([survey.points, function.hints, first_corner, last_corner])
-    values = function.not_all_zero(points)
+    values = function.first_look(points)
 
     # A narrow peak may have shown only its foot.
     peak = points[[np.abs(values).argmax()]]
