@@ -143,11 +143,11 @@ def _listed_roots(name: str, values: Array, masses: Array, grid: Grid) -> GridFu
 def _older_discrete_roots(distribution: Any, grid: Grid) -> GridFunction:
     """Return the roots of an `rv_discrete`. Its pmf would miss a count + `loc` by rounding."""
     family = _family(distribution)
-    arguments = getattr(distribution, "args", ())
+    arguments = list(getattr(distribution, "args", ()))
     keywords = dict(getattr(distribution, "kwds", {}))
     shift = keywords.pop("loc", 0)
     if len(arguments) > family.numargs:
-        *arguments, shift = arguments
+        shift = arguments.pop()
     if hasattr(family, "xk"):  # it was made from values=, which need not be integers
         return _listed_roots(_name(distribution), family.xk + shift, family.pk, grid)
     if shift != 0:

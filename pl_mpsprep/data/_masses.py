@@ -174,7 +174,10 @@ class Masses:
             self._trusts_cdf = _trusts_cdf(law, cells)
         self._law = law
         self._edges = np.append(cells.low, high)
-        self._masses = np.where(self._trusts_cdf, cells.by_cdf, cells.by_density).clip(0)
+        # Near a pole, the rounding of nodes adds up over many cells, where the cdf's cancels.
+        is_rounding = abs(cells.by_cdf - cells.by_density) < cells.rounding
+        takes_cdf = self._trusts_cdf | is_rounding
+        self._masses = np.where(takes_cdf, cells.by_cdf, cells.by_density).clip(0)
         self.total = float(self._masses.sum())
 
     def quantiles(self, shares: Array) -> Array:
