@@ -19,7 +19,9 @@ CANCELLED = 1e-14
 MAX_BOND = 2048
 """Above this a site's matrices would not fit in memory."""
 
-_BALANCING_PASSES = 100  # at most; they end once no level moves
+BALANCING_PASSES = 100
+"""At most; they end once no level moves."""
+
 _UNEVEN_EXPONENTS = 8  # a bond is left alone while its levels' scales agree to so many powers of 2
 
 
@@ -32,6 +34,13 @@ class Canonical(NamedTuple):
     tensors: list[Array]
     schmidt_values: list[Array]
     log_scale: float
+
+
+class LevelFactors(NamedTuple):
+    """How to scale the levels of a bond more evenly."""
+
+    factors: Array | None  # powers of two for the tensor before it, or None if it is even enough
+    used: Array  # whether each level is non-zero on both sides
 
 
 class Gauged(Tensors):
@@ -73,6 +82,16 @@ def check_bond(dimension: int, bond: int) -> None:
         )
 
 
+def _check_swept_bonds(tensors: Sequence[Array]) -> None:
+    """Refuse, from the shapes alone, a state whose `right_sweep` would come to too large a bond."""
+    closing = len(tensors[0])
+    dimension = 1
+    for site in reversed(range(1, len(tensors))):
+        left, physical, _ = tensors[site].shape
+        dimension = min(left * closing, physical * dimension)
+        check_bond(dimension, site)
+
+
 def largest_bond(tensors: Sequence[Any]) -> int:
     """Return the largest dimension among the tensors' left bonds."""
     return max(len(tensor) for tensor in tensors)
@@ -102,6 +121,7 @@ def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
     Each comes with the log of the factor that was divided out there. Those add up to ln ‖ψ‖. The
     closing bond of a ring is carried along beside the others, which squares their dimension.
     """
+    _check_swept_bonds(tensors)
     # NumPy's QR is the quicker to call, but copies its matrix several times.
     qr_in_place = partial(scipy.linalg.qr, overwrite_a=True, mode="economic")
     qr = qr_in_place if is_large(tensors) else np.linalg.qr
@@ -122,7 +142,6 @@ def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
         norm = np.linalg.norm(matrix)
         if not norm > CANCELLED * uncancelled:
             raise zero_norm()
-        check_bond(min(matrix.shape), site)
         matrix /= norm
         basis, triangle = qr(matrix.T)
         if site == 0:
@@ -200,11 +219,27 @@ def balanced(tensors: Iterable[Array]) -> list[Array]:
     one side of its bond becomes zero on both.
     """
     result = list(tensors)
-    for _ in range(_BALANCING_PASSES):
+    for _ in range(BALANCING_PASSES):
         moved = [_balance_bond(result, bond) for bond in range(len(result))]
         if not any(moved):
             break
     return result
+
+
+def level_factors(before: Array, after: Array) -> LevelFactors:
+    """Return a step towards even scales on a bond, from the moduli of its two tensors' entries."""
+    largest_before = before.max(axis=(0, 1))
+    largest_after = after.max(axis=(1, 2))
+    used = (largest_before > 0) & (largest_after > 0)
+    _, exponents_before = np.frexp(largest_before)
+    _, exponents_after = np.frexp(largest_after)
+    gaps = np.where(used, exponents_after - exponents_before, 0)
+    if np.ptp(gaps) <= _UNEVEN_EXPONENTS and used.all():
+        return LevelFactors(None, used)
+    mean_gap = gaps.sum() / max(1, used.sum())
+    excess = np.where(used, gaps - mean_gap, 0)
+    # A third of the excess, since half would overshoot where a bond has one tensor on both sides.
+    return LevelFactors(2.0 ** np.rint(excess / 3), used)
 
 
 def _balance_bond(tensors: list[Array], bond: int) -> bool:
@@ -212,19 +247,9 @@ def _balance_bond(tensors: list[Array], bond: int) -> bool:
 
     Return whether its levels were scaled by different factors, so that another pass may gain more.
     """
-    # The largest entry of each level, in the tensors before and after the bond.
-    before = np.abs(tensors[bond - 1]).max(axis=(0, 1))
-    after = np.abs(tensors[bond]).max(axis=(1, 2))
-    used = (before > 0) & (after > 0)
-    _, exponents_before = np.frexp(before)
-    _, exponents_after = np.frexp(after)
-    gaps = np.where(used, exponents_after - exponents_before, 0)
-    if np.ptp(gaps) <= _UNEVEN_EXPONENTS and used.all():
+    factors, used = level_factors(np.abs(tensors[bond - 1]), np.abs(tensors[bond]))
+    if factors is None:
         return False
-    mean_gap = gaps.sum() / max(1, used.sum())
-    excess = np.where(used, gaps - mean_gap, 0)
-    # A third of the excess, since half would overshoot where a bond has one tensor on both sides.
-    factors = 2.0 ** np.rint(excess / 3)
     projector = used.astype(float)  # its diagonal, onto the used levels
     tensors[bond - 1] = rescaled(tensors[bond - 1] * factors * projector)
     tensors[bond] = rescaled(tensors[bond] * (projector / factors)[:, None, None])

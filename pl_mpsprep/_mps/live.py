@@ -5,21 +5,37 @@ Overlaps form no dense vector, so any length will do.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch.linalg import vector_norm
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._linalg import qubits
+from pl_mpsprep._mps.alignment import aligned
 from pl_mpsprep._mps.canonical import CANCELLED, balanced, qubit_sites, right_canonical
-from pl_mpsprep._mps.tensors import Tensor, Tensors, as_torch, zero_norm
+from pl_mpsprep._mps.tensors import Tensor, Tensors, as_numpy, as_torch, zero_norm
 
 MAX_DENSE_WIRES = 28
 """A complex vector of so many wires takes 4 GiB."""
 
 _TINY = 1e-300  # stands in for zero in a divisor or a logarithm
 
+# A ring's ‖ψ‖² is the trace of its transfer matrix. As shares of that matrix's norm:
+_CANCELLING = 1e-5  # below this the trace has lost digits, which cutting the ring open saves
+_IMPRECISE = 1e-10  # below this it has too few left
+_MAX_CUT_OPEN = 2**24  # the entries of a ring that is cut open for that reason
+_SITE_OVERHEAD = 2**10  # as many entries take about as long as the handling of one site
+
 Cell = Sequence[torch.Tensor]
 """Tensors that repeat around a ring. An open chain is a ring that closes by a bond of 1."""
+
+
+class Measured(NamedTuple):
+    """A state in a form whose overlaps are precise, with ln ‖ψ‖². Both keep their gradients."""
+
+    cell: Cell
+    log_squared_norm: torch.Tensor
 
 
 def unit_scale(tensor: torch.Tensor, *, batched: bool = False) -> torch.Tensor:
@@ -66,17 +82,15 @@ def wire_sites(sites: Sequence[torch.Tensor], most: int = 4) -> list[torch.Tenso
     return result
 
 
-def trainable_wire_cell(cell: Sequence[Tensor]) -> list[torch.Tensor]:
-    """Return a cell with a site for each wire, in the gauge that it has and with its gradient."""
-    return wire_sites([unit_scale(as_torch(site)) for site in cell], most=2)
-
-
 def fixed_wire_cell(tensors: Tensors) -> list[torch.Tensor]:
     """Return a frozen cell with a site for each wire, in a gauge that loses no precision."""
-    cell = qubit_sites(balanced(tensors.cell))
+    cell = balanced(tensors.cell)
     if len(cell[0]) == 1:
-        cell = right_canonical(cell)
-    return [as_torch(tensor) for tensor in cell]
+        by_wire = right_canonical(qubit_sites(cell))
+    else:
+        ring = aligned([as_torch(tensor) for tensor in cell])
+        by_wire = qubit_sites([as_numpy(tensor) for tensor in ring])
+    return [as_torch(tensor) for tensor in by_wire]
 
 
 def _without_norm(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -100,11 +114,8 @@ def _cell_transfer(bras: Cell, kets: Cell, period: int) -> tuple[torch.Tensor, t
     return transfer.flatten(1), torch.stack(log_norms).sum()
 
 
-def log_overlap(bras: Cell, kets: Cell, length: int) -> torch.Tensor:
-    """Return the complex logarithm of <bras|kets> for rings of `length` sites.
-
-    If both are the same object, this is a squared norm, and one of zero is refused.
-    """
+def _ring_transfer(bras: Cell, kets: Cell, length: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the transfer matrix of two rings of `length` sites, as `_without_norm` does."""
     period = math.lcm(len(bras), len(kets))
     transfer, log_transfer_norm = _cell_transfer(bras, kets, period)
     # Raise it to the number of periods by squaring, along that number's binary digits.
@@ -118,15 +129,61 @@ def log_overlap(bras: Cell, kets: Cell, length: int) -> torch.Tensor:
         else:
             power, log_norm = _without_norm(power @ power)
             log_power_norm = 2 * log_power_norm + log_norm
-    if bras is kets and not power.detach().trace().abs() > CANCELLED:
+    return power, log_power_norm
+
+
+def log_overlap(bras: Cell, kets: Cell, length: int) -> torch.Tensor:
+    """Return the complex logarithm of <bras|kets> for rings of `length` sites.
+
+    If both are the same object, this is a squared norm, and one of zero is refused.
+    """
+    transfer, log_scale = _ring_transfer(bras, kets, length)
+    if bras is kets and not transfer.detach().trace().abs() > CANCELLED:
         raise zero_norm()
-    return (power.trace() + _TINY).log() + log_power_norm
+    return (transfer.trace() + _TINY).log() + log_scale
+
+
+def _cut_open(sites: Cell) -> list[torch.Tensor]:
+    """Return a ring as an open chain, each of whose bonds carries the closing bond too."""
+    identity = torch.eye(len(sites[0]), dtype=sites[0].dtype)
+    chain = [torch.kron(site.contiguous(), identity[:, None].to(site.dtype)) for site in sites]
+    trace = identity.flatten()
+    chain[0] = torch.tensordot(trace[None].to(chain[0].dtype), chain[0], 1)
+    chain[-1] = chain[-1] @ trace[:, None].to(chain[-1].dtype)
+    return chain
+
+
+def measured(cell: Cell, length: int) -> Measured:
+    """Return a ring of `length` sites with its norm. Its cell must not be skewed; see `aligned`.
+
+    If the terms of its trace nearly cancel, a transfer matrix loses twice the digits that the
+    amplitudes do. The ring is then cut open, which makes that a skew of the gauge.
+
+    Raises:
+        Refusal: if the norm is zero, or is lost in a ring that is too large to cut open.
+    """
+    transfer, log_scale = _ring_transfer(cell, cell, length)
+    trace = transfer.trace().real
+    if not trace > _CANCELLING:
+        repeats = length // len(cell)
+        cell_entries = sum(site.numel() * len(cell[0]) ** 2 + _SITE_OVERHEAD for site in cell)
+        if repeats * cell_entries <= _MAX_CUT_OPEN:
+            chain = aligned(_cut_open(list(cell) * repeats))
+            return Measured(chain, log_overlap(chain, chain, length).real)
+    if not trace > _IMPRECISE:
+        raise Refusal(
+            "The ring's terms cancel to a state of norm zero, or so nearly that its overlaps "
+            "cannot be found at this size. Check that its length fits its period."
+        )
+    return Measured(cell, trace.log() + log_scale)
 
 
 def log_fidelity(first: Cell, second: Cell, length: int) -> torch.Tensor:
-    """Return ln of the fidelity of two rings of `length` sites, each of any norm."""
-    log_norms = log_overlap(first, first, length) + log_overlap(second, second, length)
-    return (2 * log_overlap(first, second, length) - log_norms).real
+    """Return ln of the fidelity of two rings of `length` sites, of any norm but not skewed."""
+    bra = measured(first, length)
+    ket = measured(second, length)
+    log_norms = bra.log_squared_norm + ket.log_squared_norm
+    return 2 * log_overlap(bra.cell, ket.cell, length).real - log_norms
 
 
 def fidelity(first: Cell, second: Cell, length: int) -> torch.Tensor | float:
@@ -148,13 +205,8 @@ def _normalised_product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor
     return product / norms[:, None, None]
 
 
-def _merged(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
-    """Return a run of tensors (batch, left, physical, right) as one, up to a positive factor."""
-    if len(tensors) == 1:
-        return tensors[0]
-    middle = len(tensors) // 2
-    left = _merged(tensors[:middle])
-    right = _merged(tensors[middle:])
+def _merged(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    """Return two tensors (batch, left, physical, right) as one, up to a positive factor."""
     product = _normalised_product(left.flatten(1, 2), right.flatten(2))
     return product.reshape(*left.shape[:2], -1, right.shape[3])
 
@@ -173,8 +225,13 @@ def contract(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
         identity = torch.eye(closing_bond, dtype=dtype)[:, None]
         sites.append(identity.expand(count, -1, -1, -1))
     middle = len(sites) // 2
-    left = _merged(sites[:middle])
-    right = _merged(sites[middle:])
+    # Each half grows from its end. A run between two skewed bonds would suffer from both.
+    left = sites[0]
+    for site in sites[1:middle]:
+        left = _merged(left, site)
+    right = sites[-1]
+    for site in reversed(sites[middle:-1]):
+        right = _merged(site, right)
     # One product sums over both of the bonds that join the halves.
     vectors = _normalised_product(
         left.transpose(1, 2).flatten(2),  # (batch, physical, closing × middle)

@@ -15,8 +15,9 @@ from scipy.optimize import minimize
 
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.alignment import aligned
 from pl_mpsprep._mps.canonical import balanced, largest_bond
-from pl_mpsprep._mps.live import log_overlap
+from pl_mpsprep._mps.live import Measured, log_overlap, measured
 from pl_mpsprep._mps.ring import reduced, schmidt_gauge
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 
@@ -69,29 +70,31 @@ def _closest_ring(target: list[Array], bond: int, length: int) -> tuple[list[Arr
     normalised, and its overlap with the target is positive.
     """
     heaviest = [tensor[:bond, :, :bond] for tensor in target]
-    target_cell = [as_torch(tensor) for tensor in target]
-    best = _best_trial(target_cell, heaviest, length)
-    cell = _as_cell(torch.tensor(best.parameters), heaviest)
-    log_norm = log_overlap(cell, cell, length).real / 2
-    phase = log_overlap(target_cell, cell, length).imag
-    log_factor = log_norm + 1j * phase  # which is divided out, by an equal share on each site
+    goal = measured([as_torch(tensor) for tensor in target], length)
+    cell = _as_cell(torch.tensor(_best_trial(goal, heaviest, length).parameters), heaviest)
+    # The descent may have skewed the gauge or made terms cancel, so its loss is not trusted.
+    found = measured(aligned(cell), length)
+    overlap = log_overlap(goal.cell, found.cell, length)
+    log_fidelity = 2 * overlap.real - goal.log_squared_norm - found.log_squared_norm
+    # This is divided out, by an equal share on each site.
+    log_factor = found.log_squared_norm / 2 + 1j * overlap.imag
     site_factor = (-log_factor / length).exp()
     tensors = [(tensor * site_factor).numpy() for tensor in cell]
-    return tensors, max(0.0, -math.expm1(-best.loss))
+    return tensors, max(0.0, -math.expm1(log_fidelity))
 
 
-def _best_trial(target: list[torch.Tensor], start: list[Array], length: int) -> _Trial:
+def _best_trial(target: Measured, start: list[Array], length: int) -> _Trial:
     """Descend -ln F with a target from near the cell `start`, and return the best point met."""
-    log_target_norm = log_overlap(target, target, length)
     trials: list[_Trial] = []
 
     @torch.enable_grad()
     def loss_and_gradient(parameters: Array) -> tuple[float, Array]:
         variables = torch.tensor(parameters, requires_grad=True)
         cell = _as_cell(variables, start)
-        log_norms = log_target_norm + log_overlap(cell, cell, length)
-        loss = (log_norms - 2 * log_overlap(target, cell, length)).real
-        trials.append(_Trial(loss.item(), parameters.copy()))
+        log_norms = target.log_squared_norm + log_overlap(cell, cell, length)
+        loss = (log_norms - 2 * log_overlap(target.cell, cell, length)).real
+        if loss.isfinite():
+            trials.append(_Trial(loss.item(), parameters.copy()))
         (gradient,) = torch.autograd.grad(loss, variables)
         return loss.item(), gradient.numpy()
 
@@ -106,8 +109,11 @@ def _best_trial(target: list[torch.Tensor], start: list[Array], length: int) -> 
         with torch.inference_mode(False), suppress(Refusal):
             minimize(loss_and_gradient, first, jac=True, method="L-BFGS-B", options=_DESCENT_LIMITS)
         if trials:
-            break
-    return min(trials, key=lambda trial: trial.loss)
+            return min(trials, key=lambda trial: trial.loss)
+    raise Refusal(
+        f"No ring of bond {largest_bond(start)} was found near this one: every start has norm "
+        "zero. Allow a larger bond."
+    )
 
 
 def _as_cell(parameters: torch.Tensor, like: list[Array]) -> list[torch.Tensor]:

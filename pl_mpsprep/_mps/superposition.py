@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
-from pl_mpsprep._mps.live import Cell, log_overlap, unit_scale, wire_sites
-from pl_mpsprep._mps.tensors import Tensor, as_torch
+from pl_mpsprep._mps.alignment import aligned
+from pl_mpsprep._mps.canonical import CANCELLED, carried_into
+from pl_mpsprep._mps.live import Cell, measured, unit_scale, wire_sites
+from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch, zero_norm
 
 
 class RepeatedCell(NamedTuple):
@@ -38,7 +41,26 @@ def superposed(
     if is_open:  # the outer bonds have a level for each state, and adding those adds the states
         sites[0] = sites[0].sum(dim=0, keepdim=True)
         sites[-1] = sites[-1].sum(dim=2, keepdim=True)
+    _refuse_cancelled(sites, length, weights)
     return sites, length
+
+
+@torch.no_grad()
+def _refuse_cancelled(cell: Cell, length: int, weights: torch.Tensor) -> None:
+    """Refuse a sum of normalised states that is no larger than the rounding of their sites."""
+    rounding = CANCELLED * length * float(weights.abs().sum())
+    if not all(site.any() for site in cell):
+        raise zero_norm()
+    sizes = [float(site.abs().max()) for site in cell]  # which the weights may take to any scale
+    log_size = length // len(cell) * math.fsum(map(math.log, sizes))
+    scaled = [site / size for site, size in zip(cell, sizes)]
+    if not _log_norm(scaled, length) + log_size > math.log(rounding):
+        raise zero_norm()
+
+
+def _log_norm(cell: Cell, length: int) -> torch.Tensor:
+    """Return ln ‖ψ‖ of a ring in any gauge."""
+    return measured(aligned(cell), length).log_squared_norm / 2
 
 
 def _matching_cells(
@@ -64,17 +86,15 @@ def _matching_cells(
 def _normalised(cell: Cell, length: int) -> list[torch.Tensor]:
     """Rescale a cell so that its ring has norm 1, and each site about the same weight."""
     sites = []
-    environment = torch.eye(len(cell[0]), dtype=torch.complex128)  # (bra, ket), of the sites so far
+    carry = np.eye(len(cell[0]))  # whose columns have the overlaps of the sites so far
     for site in cell:
-        constant = site.detach().to(environment.dtype)
-        with_ket = (environment @ constant.flatten(1)).reshape(-1, site.shape[2])
-        environment = constant.flatten(0, 1).mH @ with_ket
-        growth = float(environment.trace().real)  # of the squared norm, by this site
-        if growth == 0:  # the state vanishes, which `log_overlap` refuses below
+        carry = np.asarray(np.linalg.qr(carried_into(carry, as_numpy(site)), "r"))
+        growth = float(np.linalg.norm(carry))  # of the norm, by this site
+        if growth == 0:  # the state vanishes, which `aligned` refuses below
             growth = 1.0
-        environment = environment / growth
-        sites.append(site / math.sqrt(growth))
-    log_norm = log_overlap(sites, sites, length).real / 2
+        carry = carry / growth
+        sites.append(site / growth)
+    log_norm = _log_norm(sites, length)
     site_factor = (-log_norm / length).exp()
     return [site * site_factor for site in sites]
 

@@ -6,18 +6,14 @@ It has the axes (bra, ket) of the bond on their left, and then (bra, ket) of tha
 
 from collections.abc import Collection, Sequence
 
-import numpy as np
 import torch
 
-from pl_mpsprep._linalg import Array, completed, dagger, joined, svd
+from pl_mpsprep._mps.alignment import aligned
 from pl_mpsprep._mps.canonical import largest_bond
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import roundest_bond
-from pl_mpsprep._mps.tensors import Tensor, as_numpy, as_torch, zero_norm
+from pl_mpsprep._mps.tensors import Tensor, as_torch, zero_norm
 from pl_mpsprep._pickling import stored_as
-
-_SKEW = 0.05  # a bond is skewed if its least singular value is below this share of the largest
-_LEAD = 16  # the sites that a sweep goes on around a ring, to forget how it started
 
 
 def _unit(size: int) -> torch.Tensor:
@@ -142,39 +138,5 @@ class Strand:
 
 
 def aligned_sites(cell: Sequence[Tensor]) -> list[torch.Tensor]:
-    """Return a state's cell with a site for each wire, and each skewed bond on its principal axes.
-
-    A transfer map squares the condition number of a gauge, unless that is diagonal. The changes of
-    basis are unitary and count as constants, so they are safe at any rank.
-    """
-    sites = [unit_scale(as_torch(site)).to(torch.complex128) for site in cell]
-    bases = _principal_axes([as_numpy(site) for site in sites])
-    for bond, basis in bases.items():
-        if basis is not None:
-            sites[bond - 1] = sites[bond - 1] @ torch.tensor(basis)
-            sites[bond] = torch.tensordot(torch.tensor(dagger(basis)), sites[bond], 1)
-    return wire_sites(sites, most=2)
-
-
-def _principal_axes(cell: Sequence[Array]) -> dict[int, Array | None]:
-    """Return for each bond a unitary whose columns are its principal axes, or None if not skewed.
-
-    The axes are the right singular vectors of all the sites to the left of the bond.
-    """
-    closing_bond = len(cell[0])
-    steps = len(cell)
-    if closing_bond > 1:
-        steps += _LEAD
-    bases: dict[int, Array | None] = {}
-    carry = np.eye(closing_bond)
-    for step in range(steps):
-        site = cell[step % len(cell)]
-        matrix = joined(carry[None], site)[0]  # (carry's rows × physical, right)
-        _, values, axes = svd(matrix)
-        largest = values[0] if values[0] > 0 else 1
-        carry = (values[:, None] / largest) * axes
-        is_short_of_rank = len(values) < site.shape[2]
-        is_skewed = is_short_of_rank or values[-1] < _SKEW * values[0]
-        bond = (step + 1) % len(cell)
-        bases[bond] = completed(dagger(axes)) if is_skewed else None
-    return bases
+    """Return a state's cell with a site for each wire, `aligned` and with its gradient."""
+    return wire_sites(aligned([unit_scale(as_torch(site)) for site in cell]), most=2)
