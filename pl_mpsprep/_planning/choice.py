@@ -119,10 +119,19 @@ def _best(offers: Iterable[Offer], budget: Budget) -> Offer | None:
     return best
 
 
+def _distance(cost: Cost, budget: Budget) -> tuple[float, float]:
+    """Return a key by which the cost least past the limits on gates, then on loss, comes first."""
+    excess = max(0.0, cost.cnots - budget.max_cnots) + max(0.0, cost.depth - budget.max_depth)
+    return excess, cost.loss
+
+
 def _unmet(offers: list[Offer], options: Options) -> Refusal:
     """Return the error for limits that no offer meets. It describes the nearest misses."""
     budget = options.budget
-    looser_budgets = {"Within the limits on gates, the best": _for_most_fidelity(budget)}
+    most_faithful = "The best"
+    if _limits_gates(budget):
+        most_faithful = "Within the limits on gates, the best"
+    looser_budgets = {most_faithful: _for_most_fidelity(budget)}
     if budget.max_loss < math.inf:
         any_gates = Budget(budget.max_loss, objective=budget.objective)
         looser_budgets["The cheapest that reaches min_fidelity"] = any_gates
@@ -134,6 +143,12 @@ def _unmet(offers: list[Offer], options: Options) -> Refusal:
                 f"{subject} has fidelity {offer.candidate.fidelity:.6g} with "
                 f"{offer.cost.cnots:,} CNOTs at depth {offer.cost.depth:,.4g}. "
             )
+    if offers and not misses:  # none keeps even a part of the limits, or can be synthesised
+        nearest = min(offers, key=lambda offer: _distance(offer.estimate, budget))
+        misses = (
+            f"The nearest has fidelity {nearest.candidate.fidelity:.6g} with about "
+            f"{nearest.estimate.cnots:,.0f} CNOTs at depth {nearest.estimate.depth:,.4g}. "
+        )
     limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
     return Refusal(f"No circuit was found that meets {limits}. {misses}Loosen a limit.")
 
@@ -197,6 +212,11 @@ def _offers(
             bar = _best_estimate(offers, budget)
             offers += prepared(fitted_candidates(truncations, budget, bar, executor, whole=whole))
 
+    # Any limit on gates can be met, by a circuit without CNOTs.
+    needs_product = bool(open_budgets) and _limits_gates(options.budget)
+    if needs_product and all(offer.estimate.cnots > 0 for offer in offers):
+        offers += prepared(truncations.product_candidates())
+
     if refusal is not None and not _makes_up_for_refusal(offers, options):
         raise refusal
     return offers
@@ -243,7 +263,7 @@ def _best_within_budget(tensors: Tensors, options: Options, executor: Executor |
     # What is left has pieces too wide to synthesise, which simulators still run.
     allowed = [offer for offer in offers if budget.allows(offer.estimate)]
     if not allowed:
-        raise _unmet([], options)
+        raise _unmet(offers, options)
     return _best_by_estimate(allowed, budget)
 
 
@@ -271,17 +291,18 @@ def _undominated(costs: dict[Offer, Cost], budget: Budget) -> list[Offer]:
     def cheapest_then_most_faithful(offer: Offer) -> tuple[float, float]:
         return _objective(costs[offer], budget), costs[offer].loss
 
+    ranked = sorted(costs, key=cheapest_then_most_faithful)
     kept = []
     last_loss = math.inf
     last_objective = None
-    for offer in sorted(costs, key=cheapest_then_most_faithful):
+    for offer in ranked:
         loss = costs[offer].loss
         objective = _objective(costs[offer], budget)
         if loss < last_loss - _SAME_LOSS and objective != last_objective:
             kept.append(offer)
             last_loss = loss
             last_objective = objective
-    return kept
+    return kept or ranked[:1]  # if every fidelity rounds to zero, the cheapest
 
 
 def _frontier_budgets(limits: Budget) -> list[Budget]:

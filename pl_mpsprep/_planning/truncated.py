@@ -20,6 +20,7 @@ from pl_mpsprep._linalg import Array, joined, qubits
 from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND
 from pl_mpsprep._mps.compression import RankRule, compressed, compressed_chain, swept_closer, within
+from pl_mpsprep._mps.live import fidelity, fixed_wire_cell
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
@@ -33,6 +34,8 @@ _DISCOUNT = 2  # a circuit is given up only if it would be too dear at this much
 _SMALL_RANK = LARGE_BOND // 4  # up to which a compression to LARGE_BOND serves for the whole state
 _EVERY_RANK = 8  # up to which each uniform rank is tried
 _EXACT_ERROR = 1e-13  # 1 - fidelity, below which a compression has lost nothing but rounding
+_CUT_OPEN_RANK = 5  # to which a ring is compressed before it is cut open, which squares that
+_MAX_CUT_OPEN = 10_000  # wires of a uniform ring; a longer one's product state stays uniform
 
 # The search for a price, which is a loss for each CNOT.
 _BISECTIONS = 9  # of the range of its logarithm
@@ -137,11 +140,42 @@ class Truncations:
             sites = _joined_into_sites(chain, self.tensors.offsets.tolist())
             yield from self._candidates_of(self._measured(sites, error))
 
+    def product_candidates(self) -> Iterator[Candidate]:
+        """Yield the circuits of a product of the wires, which meets any limit on gates.
+
+        They are offered even if their fidelity rounds to zero, as it does on a long chain.
+        """
+        with suppress(Refusal):  # a ring that cannot be compressed
+            yield from self._exact_candidates(self._product_state())
+
+    def _product_state(self) -> Compression:
+        """Return the state with every bond cut to rank 1, those within a site too."""
+        tensors = self.tensors
+        offsets = tensors.offsets
+        to_rank_one = within(0, 1, None)
+        if tensors.is_open:
+            chain, error = compressed_chain(self.wire_rights, to_rank_one)
+            return self._measured(_joined_into_sites(chain, offsets.tolist()), error)
+        wires = int(offsets[-1])
+        if len(tensors.cell) == 1 and wires > _MAX_CUT_OPEN:
+            sites = self.uniform(1).cell
+        else:
+            cell = self.uniform(_CUT_OPEN_RANK).cell
+            sites = cell * (tensors.length // len(cell))
+        chain, _ = compressed_chain(right_canonical(qubit_sites(sites)), to_rank_one)
+        product = _joined_into_sites(chain, offsets[: len(sites) + 1].tolist())
+        product_cell = fixed_wire_cell(Tensors.freeze(product, tensors.length))
+        kept = float(fidelity(fixed_wire_cell(tensors), product_cell, wires))
+        return Compression(product, 1 - kept)
+
     def _uniform_candidates(self, budget: Budget) -> Iterator[Candidate]:
         """Yield the circuits of rising uniform ranks, until more rank is of no use."""
         all_costs: list[Cost] = []  # the latest rank's come first, and so win a tie
         for rank in _ranks_below(_largest_bond(self.tensors.cell)):
-            compression = self.uniform(rank)
+            try:
+                compression = self.uniform(rank)
+            except Refusal:  # a ring that cannot be compressed to this rank
+                continue
             candidates = list(self._candidates_of(compression))
             yield from candidates
 
@@ -159,11 +193,13 @@ class Truncations:
                 return
 
     def _candidates_of(self, compression: Compression) -> Iterator[Candidate]:
+        """Yield the circuits of a compression, unless its fidelity rounds to zero."""
+        if compression.error < 1:
+            yield from self._exact_candidates(compression)
+
+    def _exact_candidates(self, compression: Compression) -> Iterator[Candidate]:
         """Yield the exact circuits of a compression, as approximations of the whole state."""
         state = Tensors.freeze(compression.cell, self.tensors.length)
-        has_overlap = compression.error < 1
-        if not has_overlap:
-            return
         with suppress(Refusal):  # an explicit choice that this state does not suit
             for candidate in exact_candidates(state, self.options):
                 yield replace(candidate, error=math.sqrt(compression.error), state=state)
