@@ -15,6 +15,7 @@ Reading what users give:
     tensors           checked numbers, and `Tensors`, a state's numbers at one moment
     shapes            the order of a tensor's axes, and whether the bonds match
     importers         the states of other libraries
+    unreadable        what was given in place of a state or an operator, and the way in
     sparse            sums of basis states, as sparse tensors
     features          arrays, images and batches of data
 
@@ -29,6 +30,7 @@ Fixed numbers, in numpy:
     ground/           ground states of Hamiltonians
 
 *Live* tensors, which keep their gradients in torch:
+    alignment         a gauge without skew, in which overlaps are precise
     live              sites by wire, overlaps, and the dense vector
     vectors           dense vectors compressed into chains
     superposition     sums of states

@@ -5,6 +5,7 @@ None of those libraries is imported, and no dense vector is formed.
 
 import itertools
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,33 +13,46 @@ import numpy as np
 from pl_mpsprep._checks import unmasked
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy, numbers
+from pl_mpsprep._mps.unreadable import comes_from, has_another_way_in, not_a_state
+
+_MAX_MERGED = 2**26  # entries of the tensor into which quimb contracts some sites, or 1 GiB
 
 # For (electrons, twice their spin), the level of an orbital on the wires (up, down).
 _OCCUPATIONS = {(0, 0): 0b00, (1, -1): 0b01, (1, 1): 0b10, (2, 0): 0b11}
 
 
-def comes_from(state: object, package: str) -> bool:
-    """Tell whether the object's class, or a base of it, is defined in a package."""
-    for cls in type(state).__mro__:
-        top_module, _, _ = cls.__module__.partition(".")
-        if top_module == package:
-            return True
-    return False
+def check_tensor_list(tensors: object) -> None:
+    """Refuse what is no list of tensors, and name the way in for it."""
+    expectation = "A state must be an MPS, or a list of arrays with one for each site"
+    is_list = isinstance(tensors, Iterable) and not isinstance(tensors, Mapping)
+    if not is_list or has_another_way_in(tensors):
+        others = "See MPS.from_quimb, from_tenpy, from_vector and from_amplitudes."
+        raise not_a_state(expectation, tensors, others)
+    if is_aer_pair(tensors):
+        raise not_a_state(expectation, tensors, "Read Aer's pair (Γ, λ) by MPS.from_aer.")
+    unmasked("The state", tensors)
 
 
-def refuse_unreadable(state: object) -> None:
-    """Refuse a masked array, or another library's state that needs converting, and say how."""
-    unmasked("The state", state)
-    if comes_from(state, "block2") or comes_from(state, "pyblock2"):
-        raise ValueError(
-            "Convert block2's MPS by MPSTools.from_block2, of pyblock3.block2.io, and pass the "
-            "result. If the driver was given reorder=, its orbitals stay in that order."
-        )
-    if comes_from(state, "pyscf") and np.ndim(state) != 1:  # type: ignore[arg-type]
-        raise ValueError(
-            "Read PySCF's CI matrix by pl_mpsprep.qchem.from_ci(ci, n_orbitals, n_electrons), or "
-            "give a mean field to pl_mpsprep.qchem.ground_state."
-        )
+def check_vector(x: Any) -> None:
+    """Refuse a masked vector, or another library's object that is no vector, and name its way."""
+    unmasked("The state", x)
+    if has_another_way_in(x) and not is_foreign_vector(x):
+        shape = getattr(x, "shape", ())
+        is_flat = len(shape) == 1 or (1 in shape and not comes_from(x, "pyscf"))
+        if not is_flat:
+            raise not_a_state("The vector x must be an array of numbers with one axis", x)
+
+
+def is_foreign_vector(state: Any) -> bool:
+    """Tell whether an object is Qiskit's Statevector or a ket of quimb's."""
+    if comes_from(state, "quimb", "qarray"):
+        return state.shape[1:] == (1,)
+    return comes_from(state, "qiskit", "Statevector")
+
+
+def is_quimb_state(state: object) -> bool:
+    """Tell whether an object is a network of quimb's with a physical index on each site."""
+    return comes_from(state, "quimb", "TensorNetwork") and hasattr(state, "site_ind")
 
 
 def quimb_tensors(state: Any) -> list[Any]:
@@ -47,12 +61,19 @@ def quimb_tensors(state: Any) -> list[Any]:
     Axes are read by the names of their indices, since quimb's constructors order them differently.
     Its `exponent` is a positive scale, which normalisation removes.
     """
-    if not comes_from(state, "quimb") or not hasattr(state, "site_ind"):
-        raise ValueError(f"Expected a quimb MatrixProductState; got {type(state).__name__}.")
+    if not is_quimb_state(state):
+        raise not_a_state("Expected a quimb MatrixProductState", state)
     groups = _quimb_groups(state)
     tensors = []
     for group in groups:
         network = state.select([state.site_tag(site) for site in group], "any")
+        entries = math.prod(network.ind_size(index) for index in network.outer_inds())
+        if network.num_tensors > 1 and entries > _MAX_MERGED:
+            raise ValueError(
+                f"Sites {group[0]} to {group[-1]} of the quimb network form no chain, and are too "
+                "large to contract. Run a circuit as quimb's CircuitMPS, or rebuild the state by "
+                "quimb's tensor_network_1d_compress."
+            )
         # Contracting merges the tensors of one group, and traces the bond of a one-site ring.
         tensors.append(network.contract(..., preserve_tensor=True))
     bonds = _quimb_bonds(tensors)
@@ -109,15 +130,21 @@ def _quimb_sites(
     left = math.prod(tensor.ind_size(index) for index in left_indices)
     right = math.prod(tensor.ind_size(index) for index in right_indices)
     levels = [tensor.ind_size(index) for index in physical_indices]
-    # Merged sites come apart: all but the last only hand their levels on, as part of the bond.
-    sites = []
-    for physical in levels[:-1]:
+    # Merged sites come apart. The centre takes the entries, and the others only hand their levels
+    # to it as part of the bond, so that none is much larger than it.
+    centre = len(levels) // 2
+    before = []
+    for physical in levels[:centre]:
         grown = left * physical
-        sites.append(np.eye(grown).reshape(left, physical, grown))
+        before.append(np.eye(grown).reshape(left, physical, grown))
         left = grown
+    after = []
+    for physical in reversed(levels[centre + 1 :]):
+        grown = physical * right
+        after.append(np.eye(grown).reshape(grown, physical, right))
+        right = grown
     entries = tensor.transpose(*order, *others).data
-    sites.append(entries.reshape(left, levels[-1], right))
-    return sites
+    return [*before, entries.reshape(left, levels[centre], right), *reversed(after)]
 
 
 def tenpy_tensors(state: Any, length: int | None, up_first: bool) -> list[Array]:
@@ -126,8 +153,8 @@ def tenpy_tensors(state: Any, length: int | None, up_first: bool) -> list[Array]
     They are right-canonical if the state has a canonical form, and have their levels in the order
     before charge sorting. `length` is only checked. It and `up_first` are as for `MPS.from_tenpy`.
     """
-    if not comes_from(state, "tenpy") or not hasattr(state, "get_B"):
-        raise ValueError(f"Expected a TeNPy MPS; got {type(state).__name__}.")
+    if not comes_from(state, "tenpy", "MPS") or comes_from(state, "tenpy", "PurificationMPS"):
+        raise not_a_state("Expected a TeNPy MPS of a pure state", state)
     if state.bc not in ("finite", "infinite"):
         raise ValueError(f"The TeNPy state has bc={state.bc!r}, so it is not a whole state.")
     if state.bc == "finite" and length not in (None, state.L):
@@ -208,9 +235,8 @@ def pyblock3_tensors(state: Any) -> list[Array]:
     pyblock3 stores a site as dense parts, which it calls blocks, with quantum numbers on each axis.
     They are put together here, since its own dense arrays leave out the levels that are not used.
     """
-    refuse_unreadable(state)
     if not comes_from(state, "pyblock3") or not hasattr(state, "to_non_flat"):
-        raise ValueError(f"Expected a pyblock3 MPS; got {type(state).__name__}.")
+        raise not_a_state("Expected a pyblock3 MPS", state)
     sites = [_pyblock3_parts(tensor, site) for site, tensor in enumerate(state.tensors)]
     # For each bond, the number of levels that each of its quantum numbers has.
     bonds: list[dict[Any, int]] = [{} for _ in range(len(sites) + 1)]
@@ -267,6 +293,18 @@ def _first_levels(bond: dict[Any, int]) -> dict[Any, int]:
     return dict(zip(bond, starts))
 
 
+def is_aer_state(state: Any) -> bool:
+    """Tell whether an object is Aer's pair, bare or as the QiskitAerMPS of Qiskit's AQC addon."""
+    return is_aer_pair(_bare_pair(state))
+
+
+def _bare_pair(state: Any) -> Any:
+    """Return the pair in a QiskitAerMPS, and anything else as it is."""
+    if comes_from(state, "qiskit_addon_aqc_tensor", "QiskitAerMPS"):
+        return state.gamma, state.lamb
+    return state
+
+
 def is_aer_pair(state: Any) -> bool:
     """Tell whether an object is Aer's pair (Γ, λ), where Γ[site][level] is a matrix."""
     if not isinstance(state, tuple | list) or len(state) != 2:
@@ -280,11 +318,13 @@ def is_aer_pair(state: Any) -> bool:
 
 def aer_tensors(state: Any) -> list[Array]:
     """Return the tensors of Aer's pair (Γ, λ): each Γ times the Schmidt values on its right."""
+    state = _bare_pair(state)
     if not is_aer_pair(state) or len(state[1]) != len(state[0]) - 1:
-        raise ValueError(
+        expectation = (
             "Expected Aer's pair (Γ, λ): a matrix for each level of each site, and a vector for "
-            "each bond between them, as save_matrix_product_state returns."
+            "each bond between them, as save_matrix_product_state returns"
         )
+        raise not_a_state(expectation, state)
     unmasked("Aer's pair", state)
     gammas, inner_values = state
     right_values = [*inner_values, [1.0]]  # the last site has a bond of 1 on its right

@@ -12,7 +12,8 @@ from scipy.sparse import issparse
 
 from pl_mpsprep._autograd import detached
 from pl_mpsprep._checks import Refusal
-from pl_mpsprep._linalg import Array, qubits
+from pl_mpsprep._linalg import Array, padded, qubits
+from pl_mpsprep._mps.unreadable import has_another_way_in, not_a_state, type_name
 from pl_mpsprep._pickling import stored_as
 
 Tensor = Array | torch.Tensor
@@ -74,7 +75,7 @@ def unwrapped(value: Any) -> Any:
     if hasattr(value, "columns") and hasattr(value, "to_numpy"):
         return value.to_numpy()
     if _is_statevector(value):
-        return value.reverse_qargs().data  # Qiskit's qubit 0 is the least significant
+        return _wire_amplitudes(value)
     if isinstance(value, list | tuple) and value and _is_statevector(value[0]):
         return [unwrapped(item) for item in value]
     return value
@@ -82,6 +83,16 @@ def unwrapped(value: Any) -> Any:
 
 def _is_statevector(value: Any) -> bool:
     return hasattr(value, "reverse_qargs") and "Statevector" in type(value).__name__
+
+
+def _wire_amplitudes(statevector: Any) -> Array:
+    """Return a Statevector's amplitudes with subsystem 0 first, and each on wires of its own."""
+    amplitudes = statevector.reverse_qargs().data  # Qiskit's subsystem 0 is the least significant
+    levels = statevector.dims()
+    if len(levels) == 1:
+        return amplitudes
+    filled_wires = [2 ** qubits(dimension) for dimension in levels]
+    return padded(amplitudes.reshape(levels), filled_wires).ravel()
 
 
 def numbers(name: str, value: Any) -> Tensor:
@@ -119,7 +130,10 @@ def _read_only_copy(name: str, value: Any) -> Array:
         if array.dtype.kind not in _NUMERIC_KINDS and array.dtype.name not in _NOISES:
             raise ValueError(f"its entries have the type {array.dtype}")
     except (ValueError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        expectation = f"{name} must be a rectangular array of numbers"
+        if has_another_way_in(value) and not isinstance(value, str):
+            raise not_a_state(expectation, value) from None
+        raise ValueError(f"{expectation}: {error}; got {type_name(value)}.") from None
     result = array.astype(complex if array.dtype.kind == "c" else float)
     result.flags.writeable = False
     return result

@@ -34,6 +34,8 @@ from pl_mpsprep._mps.tensors import (
     numbers,
     standard,
 )
+from pl_mpsprep._mps.transfer import aligned_sites
+from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._mps.vectors import compressed_vector
 from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._types import Labels, State, Wires
@@ -57,7 +59,8 @@ class MPS:
         axes: the order of the given axes, if it is not "lpr". quimb's `.arrays` are "lrp".
 
     Raises:
-        ValueError: if the bonds do not match, an entry is not finite, or the state is zero.
+        ValueError: if the bonds do not match, an entry is not finite, or the state is zero. For an
+            object that is no list of tensors, the message names the way in.
 
     >>> bell = mp.MPS([np.eye(2), np.eye(2)])
     >>> bell
@@ -76,17 +79,7 @@ class MPS:
         self, tensors: Iterable[Any], periodic: bool = False, *, axes: str = "lpr"
     ) -> None:
         self._axes = one_of("axes", axes, _AXIS_ORDERS)
-        importers.refuse_unreadable(tensors)
-        if (
-            isinstance(tensors, Mapping)
-            or not isinstance(tensors, Iterable)
-            or importers.comes_from(tensors, "quimb")
-        ):
-            raise ValueError(
-                f"tensors must be a list of arrays, one for each site; got "
-                f"{type(tensors).__name__}. See MPS.from_quimb, from_tenpy, from_vector "
-                "and from_amplitudes."
-            )
+        importers.check_tensor_list(tensors)
         cell = []
         noises = []
         for site, tensor in enumerate(tensors):
@@ -133,7 +126,7 @@ class MPS:
 
         Args:
             x: the amplitudes, dense or sparse, on one axis or as a column or row. Of Qiskit's
-                Statevector, qubit k becomes site k.
+                Statevector, qubit k becomes site k, and a qudit takes wires of its own.
             max_bond: a cap on the bond dimension. It wins over `max_error`.
             max_error: a bound on 1 - fidelity, under which the bonds are cut back.
 
@@ -149,7 +142,7 @@ class MPS:
         """
         if _is_long_sparse_vector(x):
             return cls.from_amplitudes(sparse_amplitudes(x)).compress(max_bond, max_error)
-        importers.refuse_unreadable(x)
+        importers.check_vector(x)
         vector = numbers("The vector x", x)
         if vector.ndim == 2 and 1 in vector.shape:  # a column or a row
             vector = vector.reshape(-1)
@@ -276,14 +269,16 @@ class MPS:
         *,
         conserve: Any = None,
     ) -> "MPS":
-        """Return the ground state of a PennyLane Hamiltonian, which is real if that is.
+        """Return the ground state of a Hamiltonian, which is real if that is.
 
         About a million basis states are diagonalised exactly. More need DMRG, from the extra
         "dmrg", which runs from several starts. Any reason to doubt the result is a warning.
 
         Args:
-            hamiltonian: any Hermitian operator on qubits, or a fermionic sentence.
-            max_bond: a cap on the bond dimension. Without one DMRG takes up to 64.
+            hamiltonian: any Hermitian operator of PennyLane's on qubits, or a fermionic sentence.
+                Or Qiskit's SparsePauliOp or OpenFermion's QubitOperator, whose qubit k is wire k.
+            max_bond: a cap on the bond dimension, within which sweeps make the energy least.
+                Without one DMRG takes up to 64.
             wires: the wire of each site. By default they are the Hamiltonian's own, sorted if
                 they are integers.
             start: a bit for each wire, as "1100", or a state.
@@ -351,7 +346,6 @@ class MPS:
         cell, length = superposed(terms, weights, is_open=is_open)
         tensors = [site if site.requires_grad else as_numpy(site) for site in cell]
         mps = cls(tensors) if is_open else ring_of(tensors, length)
-        mps.fidelity(mps)  # refuses a sum that cancels
         return mps._labelled(labels)
 
     @classmethod
@@ -359,7 +353,7 @@ class MPS:
         """Read Qiskit Aer's pair (Γ, λ). Qubit k becomes site k.
 
         Args:
-            state: what `save_matrix_product_state` saved.
+            state: what `save_matrix_product_state` saved, or a QiskitAerMPS that holds it.
 
         Returns:
             The same state.
@@ -588,7 +582,7 @@ def _is_long_sparse_vector(x: Any) -> bool:
 def _wire_cell(mps: MPS) -> list[torch.Tensor]:
     """Return a state's cell with a site for each wire, and with its gradient if it trains."""
     if trains(mps):
-        return live.trainable_wire_cell(cell_of(mps))
+        return aligned_sites(cell_of(mps))
     return live.fixed_wire_cell(frozen(mps))
 
 
@@ -627,15 +621,15 @@ def as_mps(state: Any) -> MPS:
     """Return an MPS for anything that the library accepts as one."""
     if isinstance(state, MPS):
         return state
-    if importers.comes_from(state, "quimb"):
+    if importers.is_quimb_state(state):
         return MPS.from_quimb(state)
-    if importers.comes_from(state, "tenpy"):
+    if comes_from(state, "tenpy"):
         return MPS.from_tenpy(state)
-    if importers.comes_from(state, "pyblock3"):
+    if comes_from(state, "pyblock3"):
         return MPS.from_pyblock3(state)
-    if importers.comes_from(state, "qiskit"):
+    if importers.is_foreign_vector(state):
         return MPS.from_vector(state)
-    if importers.is_aer_pair(state):
+    if importers.is_aer_state(state):
         return MPS.from_aer(state)
     return MPS(state)
 

@@ -1,6 +1,7 @@
 """The ground state of a qubit Hamiltonian.
 
     paulis.py            operators as sums of Pauli words
+    foreign.py           the terms of Qiskit's and OpenFermion's operators
     matrices.py          such a sum's action on amplitudes, with a stored matrix or without
     moments.py           its mean and mean square on a chain
     charges.py           conserved counts of bits, and chains that keep them
@@ -10,6 +11,7 @@
     diagonalisation.py   the exact solver
     starts.py            the states from which DMRG sets out
     dmrg.py              TeNPy's DMRG, from several starts
+    sweeps.py            a lower energy for a chain whose bonds were cut
     solve.py             the choice among the solvers, and the checks of the result
 
 A symmetry sector is a list of conditions. Each is an operator less its eigenvalue on the start, so

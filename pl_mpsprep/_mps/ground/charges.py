@@ -33,7 +33,7 @@ class Factorised(NamedTuple):
     infidelity: float  # 1 - fidelity with the state that was cut
 
 
-class _SchmidtVector(NamedTuple):
+class SchmidtVector(NamedTuple):
     """A left Schmidt vector of definite charges."""
 
     value: float
@@ -131,7 +131,7 @@ def factorised(
         row_charges = np.stack([bond_charges, bond_charges + weight], axis=1).reshape(2 * bond, -1)
         row_charges = np.where(is_parity, row_charges % 2, row_charges)
 
-        levels = _schmidt_vectors(matrix, row_charges)
+        levels = schmidt_vectors(matrix, row_charges)
         floor = noise * levels[0].value
         kept = [level for level in levels[:max_bond] if level.value > floor]
         bond_charges = np.array([level.charge for level in kept], int)
@@ -143,7 +143,7 @@ def factorised(
     return Factorised(tensors, max(0.0, 1 - abs(overlap) ** 2))
 
 
-def _schmidt_vectors(matrix: Array, row_charges: Array) -> list[_SchmidtVector]:
+def schmidt_vectors(matrix: Array, row_charges: Array) -> list[SchmidtVector]:
     """Return a matrix's left singular vectors, largest first, from an SVD for each charge.
 
     `row_charges` is (rows, charges). Rows of different charges must share no column.
@@ -158,6 +158,6 @@ def _schmidt_vectors(matrix: Array, row_charges: Array) -> list[_SchmidtVector]:
         vectors = np.zeros((len(values), len(matrix)), matrix.dtype)
         vectors[:, has_charge] = left.T
         for value, vector in zip(values, vectors):
-            levels.append(_SchmidtVector(value, charge, vector))
+            levels.append(SchmidtVector(value, charge, vector))
     levels.sort(key=lambda level: -level.value)
     return levels

@@ -61,7 +61,7 @@ def lowest_vector(
             squares are added to the Hamiltonian, with a rising weight.
     """
     operators = [without_constant(paulis), *conditions]
-    maps = [_scaled_map(operator, basis) for operator in operators]
+    maps = [scaled_map(operator, basis) for operator in operators]
     hamiltonian, *condition_maps = maps
     is_complex = any(np.iscomplexobj(list(operator.values())) for operator in operators)
     noise: Array = np.random.default_rng(0).normal(size=len(basis))
@@ -76,7 +76,7 @@ def lowest_vector(
     return vector / phase / np.linalg.norm(vector)
 
 
-def _scaled_map(paulis: Paulis, basis: Array) -> LinearMap:
+def scaled_map(paulis: Paulis, basis: Array) -> LinearMap:
     """Return the action on amplitudes of an operator, scaled to a largest coefficient of 1."""
     scaled = combination([(1 / largest(paulis), paulis)])
     if len(basis) <= MAX_STATES:

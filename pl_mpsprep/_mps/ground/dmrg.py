@@ -5,20 +5,22 @@ Energies here are without the Hamiltonian's constant, and in units of its larges
 
 import itertools
 import math
+import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+from tenpy.algorithms.dmrg import TwoSiteDMRGEngine, full_diag_effH
 from tenpy.linalg.charges import ChargeInfo, LegCharge
+from tenpy.linalg.sparse import ShiftNpcLinearOperator
 from tenpy.models.lattice import TrivialLattice
 from tenpy.models.model import MPOModel
 from tenpy.networks.mpo import MPOGraph
 from tenpy.networks.mps import MPS as TenpyMPS
 from tenpy.networks.site import Site
 from tenpy.networks.terms import TermList
-from tenpy.tools.optimization import temporary_level
+from tenpy.tools.optimization import get_level, set_level
 
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground.charges import Charges
@@ -39,6 +41,7 @@ _SAME_STATE = 0.5  # the fidelity above which two runs have found one state
 # The shares of one cut's cost in energy by which a capped bond lets results vary:
 _CYCLE_SHARE = 1 / 4  # from sweep to sweep
 _SCATTER_SHARE = 1 / 2  # from run to run, for each site
+_DENSE = 65  # entries of a pair of sites, below which its Hamiltonian is diagonalised in full
 _MIXER = {"amplitude": 1e-3, "decay": 2.0, "disable_after": _SWEEPS - 5}
 
 _OPERATORS = {
@@ -83,7 +86,35 @@ class Outcome(NamedTuple):
     tensors: list[Array]
     doubts: list[str]  # warnings for the user
     cut: float  # the largest weight that a bond cuts off
+    cost: float  # about the energy that all the cuts cost
     is_unanimous: bool  # every run has reached this state, or its energy
+
+
+class _Unchecked:
+    """Turns TeNPy's checks of arguments off.
+
+    It has one switch for the process, so the first run to come sets it, and the last sets it back.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._runs = 0  # in all threads
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._runs == 0:
+                self._level = get_level()
+                set_level("skip_arg_checks")
+            self._runs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if self._runs == 0:
+                set_level(self._level)
+
+
+_UNCHECKED = _Unchecked()
 
 
 class _Engine(TwoSiteDMRGEngine):
@@ -95,6 +126,18 @@ class _Engine(TwoSiteDMRGEngine):
     def last(self, name: str) -> float:
         """Return one of TeNPy's statistics of the last sweep, such as "E" for the energy."""
         return self.sweep_stats[name][-1]
+
+    def diag(self, theta_guess: Any) -> tuple[float, Any, int, float]:
+        """Return TeNPy's (energy, lowest pair of sites, Lanczos steps, 1 - overlap with the guess).
+
+        Where the Hamiltonian vanishes, as on two empty sites, TeNPy would warn. H + 1 never does.
+        """
+        if self.eff_H.N >= _DENSE or self.eff_H.matvec(theta_guess).norm() > 0:
+            return super().diag(theta_guess)
+        shifted, theta = full_diag_effH(ShiftNpcLinearOperator(self.eff_H, 1.0), theta_guess)
+        if shifted < 1:
+            return shifted - 1, theta, 0, 1.0
+        return 0.0, theta_guess, 0, 0.0
 
     def is_converged(self) -> bool:
         """Tell whether the last sweep changed the energy by no more than a capped bond explains."""
@@ -199,7 +242,7 @@ def _run(
         "mixer": mixes,
         "mixer_params": dict(_MIXER),
         "lanczos_params": {"N_max": 8},
-        "max_N_for_ED": 65,
+        "max_N_for_ED": _DENSE,
         "min_sweeps": 3,
         "max_sweeps": _SWEEPS - 1,
         "norm_tol": None,  # any gauge will do
@@ -214,7 +257,7 @@ def _run(
     engine.options["mixer_params"].touch(*_MIXER)
     engine.lanczos_params.touch("N_max")
     # The model and the state have been checked, and checking each product would slow the sweeps.
-    with progress("DMRG", None, "sweep") as bar, temporary_level("skip_arg_checks"):
+    with progress("DMRG", None, "sweep") as bar, _UNCHECKED:
         engine.checkpoint.connect(lambda _: bar.update())
         engine.run()
     return engine
@@ -250,7 +293,8 @@ def lowest_chain(
             break
     doubts = _doubts(best, hits, misses, max_bond, largest(paulis))
     tensors = narrowed(tenpy_tensors(best.psi, None, up_first=False))
-    return Outcome(tensors, doubts, cut=best.last("max_trunc_err"), is_unanimous=not misses)
+    cost = len(tensors) * best.last("max_E_trunc")
+    return Outcome(tensors, doubts, best.last("max_trunc_err"), cost, is_unanimous=not misses)
 
 
 def _doubts(

@@ -28,7 +28,7 @@ def moments(chain: Sequence[Array], paulis: Paulis) -> Moments:
     """Return the mean and the mean square of a Hermitian sum on a normalised chain of qubits."""
     coefficients = np.array(list(paulis.values()))
     norm = float(np.linalg.norm(coefficients))
-    mpo = _mpo(paulis, coefficients / norm, len(chain))
+    mpo = mpo_sites(paulis, coefficients / norm, len(chain))
     once = np.ones((1, 1, 1, 1))
     twice = np.ones((1, 1, 1, 1))
     for tensor, site in zip(chain, mpo):
@@ -37,7 +37,17 @@ def moments(chain: Sequence[Array], paulis: Paulis) -> Moments:
     return Moments(norm * once.item().real, norm**2 * twice.item().real)
 
 
-def _mpo(paulis: Paulis, coefficients: Array, width: int) -> Iterator[Array]:
+def expectation(chain: Sequence[Array], paulis: Paulis) -> float:
+    """Return the mean alone, which takes far less than the square if the sum has many words."""
+    coefficients = np.array(list(paulis.values()))
+    norm = float(np.linalg.norm(coefficients))
+    environment = np.ones((1, 1, 1, 1))
+    for tensor, site in zip(chain, mpo_sites(paulis, coefficients / norm, len(chain))):
+        environment = _transferred(environment, tensor, site, _IDENTITY_SITE)
+    return norm * environment.item().real
+
+
+def mpo_sites(paulis: Paulis, coefficients: Array, width: int) -> Iterator[Array]:
     """Yield the tensors (left, out, in, right) of a sum's words with normalised coefficients.
 
     With a flip bit and a sign bit for each site, the coefficients are a state of 2 · width qubits.

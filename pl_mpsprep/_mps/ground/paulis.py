@@ -15,8 +15,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from pl_mpsprep._linalg import Array, per_axis
-from pl_mpsprep._mps.importers import comes_from
+from pl_mpsprep._mps.ground.foreign import ForeignSum, foreign_sum
 from pl_mpsprep._mps.tensors import as_numpy, numbers
+from pl_mpsprep._mps.unreadable import comes_from, not_an_operator
 
 Paulis = dict[tuple[int, int], complex]
 
@@ -199,24 +200,22 @@ def is_chain(paulis: Paulis) -> bool:
 def read(
     name: str, operator: Any, wires: Any, rounding: float = ROUNDING
 ) -> tuple[Paulis, tuple[Any, ...]]:
-    """Return a PennyLane operator as a Hermitian sum, and the wire of each site.
+    """Return an operator as a Hermitian sum, and the wire of each site.
 
     Args:
         name: what errors call the operator.
-        operator: an operator, or a word or sentence of Paulis or fermions.
+        operator: PennyLane's operator, or its word or sentence of Paulis or fermions; or what
+            `foreign_sum` reads.
         wires: the wire of each site, or None for the operator's own.
         rounding: terms below this share of the largest coefficient are dropped.
     """
-    is_operator = comes_from(operator, "pennylane") and (
-        isinstance(operator, Mapping) or hasattr(operator, "pauli_rep")
-    )
-    if not is_operator:
-        raise ValueError(
-            f"{name} must be a PennyLane operator, such as qml.X(0) @ qml.X(1) + qml.Z(0); got "
-            f"{type(operator).__name__}. Wrap a matrix in qml.Hermitian or qml.SparseHamiltonian."
-        )
-    if type(operator).__name__ in ("BoseWord", "BoseSentence"):
-        raise ValueError(f"{name} is bosonic; put it on qubits first, as by qml.binary_mapping.")
+    foreign = foreign_sum(operator)
+    if foreign is not None:
+        operator = foreign
+        if wires is None:
+            wires = range(foreign.width)  # idle qubits too, so that qubit k is site k
+    elif not _is_pennylanes(operator):
+        raise not_an_operator(name, operator)
     own_wires = list(operator.wires)
     order = _site_wires(wires, own_wires)
     bits = {wire: site_bit(site, len(order)) for site, wire in enumerate(order)}
@@ -224,6 +223,14 @@ def read(
     if missing:
         raise ValueError(f"{name} acts on {missing}, which wires lacks.")
     return hermitian(_as_paulis(operator, bits), name, rounding), tuple(order)
+
+
+def _is_pennylanes(operator: Any) -> bool:
+    """Tell whether an object is an operator of PennyLane's on qubits or fermions."""
+    if comes_from(operator, "pennylane", "BoseWord", "BoseSentence"):
+        return False
+    is_operator = isinstance(operator, Mapping) or hasattr(operator, "pauli_rep")
+    return is_operator and comes_from(operator, "pennylane")
 
 
 def _site_wires(wires: Any, own_wires: list[Any]) -> list[Any]:
@@ -242,17 +249,30 @@ def _site_wires(wires: Any, own_wires: list[Any]) -> list[Any]:
 
 def _coefficient(value: Any) -> complex:
     """Return a finite scalar of any array library as a Python number."""
+    if comes_from(value, "sympy") or comes_from(value, "qiskit"):  # an expression in symbols
+        try:
+            value = complex(value)
+        except (TypeError, RuntimeError):
+            raise ValueError(f"The coefficient {value} is symbolic; give it a value.") from None
     checked = numbers("A coefficient of an operator", value)
     return complex(as_numpy(checked).item())
 
 
+def _word(letters: Mapping[Any, str], bits: dict[Any, int]) -> Paulis:
+    """Return a word, which is given as the letter on each wire, as a sum."""
+    flips = sum(bits[wire] for wire, letter in letters.items() if letter in "XY")
+    signs = sum(bits[wire] for wire, letter in letters.items() if letter in "YZ")
+    return {(flips, signs): _y_phase(flips, signs)}
+
+
 def _as_paulis(op: Any, bits: dict[Any, int]) -> Paulis:
-    """Return any PennyLane operator as a sum, given the mask of each wire in `bits`."""
+    """Return any operator that `read` takes as a sum, given the mask of each wire in `bits`."""
+    if isinstance(op, ForeignSum):
+        words = ((_coefficient(term.coefficient), _word(term.letters, bits)) for term in op.terms)
+        return combination(words)
     kinds = {cls.__name__ for cls in type(op).__mro__}
     if "PauliWord" in kinds:
-        flips = sum(bits[wire] for wire in op if op[wire] in "XY")
-        signs = sum(bits[wire] for wire in op if op[wire] in "YZ")
-        return {(flips, signs): _y_phase(flips, signs)}
+        return _word(op, bits)
     if "FermiWord" in kinds:  # which maps (place in the product, wire) to "+" or "-"
         total = IDENTITY
         for (_, wire), kind in sorted(op.items()):

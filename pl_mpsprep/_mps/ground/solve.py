@@ -1,5 +1,6 @@
 """Choose the solver, and check its result against the sector."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,8 +11,8 @@ from pl_mpsprep._mps.canonical import qubit_sites, right_canonical
 from pl_mpsprep._mps.ground import symmetries
 from pl_mpsprep._mps.ground.basis_states import basis_with, lowest_bits
 from pl_mpsprep._mps.ground.charges import INT64_WIRES, charges_in, factorised
-from pl_mpsprep._mps.ground.diagonalisation import MAX_STATES, NOISE, lowest_vector
-from pl_mpsprep._mps.ground.moments import moments
+from pl_mpsprep._mps.ground.diagonalisation import MAX_STATES, NOISE, lowest_vector, scaled_map
+from pl_mpsprep._mps.ground.moments import expectation, moments
 from pl_mpsprep._mps.ground.paulis import (
     Paulis,
     combination,
@@ -21,8 +22,10 @@ from pl_mpsprep._mps.ground.paulis import (
     is_diagonal,
     largest,
     product,
+    without_constant,
 )
 from pl_mpsprep._mps.ground.starts import dmrg_starts, product_state
+from pl_mpsprep._mps.ground.sweeps import can_be_swept, lowered
 from pl_mpsprep._mps.ground.symmetries import SHARP, SPREAD, Start, SymmetrySector
 from pl_mpsprep._mps.live import log_fidelity
 from pl_mpsprep._mps.tensors import Tensors, as_torch, narrowed
@@ -80,7 +83,7 @@ def _is_flat_sequence(value: Any) -> bool:
 
 
 def _amplitudes(chain: list[Array], basis: Array) -> Array:
-    """Return a chain's amplitudes on some sorted basis states, normalised among those.
+    """Return a chain's amplitudes on some sorted basis states.
 
     Basis states with the same first bits, their prefix, share the product of those bits' tensors.
     """
@@ -95,7 +98,7 @@ def _amplitudes(chain: list[Array], basis: Array) -> Array:
         last_bits = (longer % 2).astype(int)
         products = np.tensordot(products, tensor, 1)[parents, last_bits]
         prefixes = longer
-    return products[:, 0] / np.linalg.norm(products)
+    return products[:, 0]
 
 
 def _fidelity(one: list[Array], other: list[Array]) -> float:
@@ -185,13 +188,61 @@ class _Problem:
         guess = None
         if self.start.chain:
             guess = _amplitudes(self.start.chain, basis)
+            guess = guess / np.linalg.norm(guess)
         vector = lowest_vector(self.paulis, basis, guess, self.unlisted)
         noise = _SMALLEST if len(basis) > MAX_STATES else NOISE
         weights, is_parity = self.charges
         chain, error = factorised(basis, vector, weights, self.max_bond, noise, is_parity)
-        if error > _CUT:  # The vector itself has been checked.
-            self.verify(chain, error)
+        if error <= _CUT:
+            return chain, error  # The vector itself has been checked.
+        if self.max_bond is not None and can_be_swept(self.paulis):
+            image = scaled_map(without_constant(self.paulis), basis)(vector)
+            least = np.vdot(vector, image).real
+            chain = self.swept(chain, error, self.energy(chain) - least, least)
+            overlap = np.vdot(_amplitudes(chain, basis), vector)
+            if overlap != 0:
+                chain[-1] = chain[-1] * overlap / abs(overlap)
+            error = max(0.0, 1 - abs(overlap) ** 2)
+        self.verify(chain, error)
         return chain, error
+
+    def energy(self, chain: list[Array]) -> float:
+        """Return a chain's energy, without the constant and in units of the largest coefficient."""
+        return expectation(chain, without_constant(self.paulis)) / largest(self.paulis)
+
+    def swept(
+        self, chain: list[Array], cut: float, cost: float, least: float = -math.inf
+    ) -> list[Array]:
+        """Return a chain at the least energy that sweeps find within the cap and the sector.
+
+        Args:
+            chain: a solver's result.
+            cut: the weight that the cap has cut off it.
+            cost: about the energy that this has cost, as by `energy`.
+            least: the sector's lowest energy, if it is known. A lower state has left the sector.
+        """
+        if self.max_bond is None or cut <= _CUT:
+            return chain
+        weights = (0, *_PENALTIES) if self.uncharged else (0,)
+        for weight in weights:
+            paulis = self.penalised(weight)
+            found = lowered(chain, paulis, self.charges, self.max_bond, cost)
+            if found is chain or not self.sector.conditions:
+                return found
+            energy = self.energy(found)
+            has_strayed = any(self.has_strayed(found, chain, cut, one) for one in self.uncharged)
+            if energy > least - _SAME_ENERGY and not has_strayed:
+                return found if energy < self.energy(chain) else chain
+        return chain
+
+    def has_strayed(
+        self, found: list[Array], before: list[Array], cut: float, condition: Paulis
+    ) -> bool:
+        """Tell whether sweeps have spoilt a condition. A named one may not get any less sharp."""
+        if self.sector.is_inferred:
+            return self.is_lost(found, cut, condition)
+        allowed = max(SHARP, moments(before, condition).square)
+        return moments(found, condition).square > allowed
 
     def run_dmrg(self, paulis: Paulis, *, is_penalised: bool = False) -> "Outcome":
         """Run DMRG under the charges, on the Hamiltonian or on a penalised form of it."""
@@ -216,19 +267,20 @@ class _Problem:
             return None
         is_cut_acceptable = self.max_bond is not None or outcome.cut < _UNCUT
         if is_cut_acceptable and outcome.is_unanimous and not outcome.doubts:
-            return outcome.tensors
+            return self.swept(outcome.tensors, outcome.cut, outcome.cost)
         return None
 
     def by_dmrg(self) -> list[Array]:
         """Run DMRG, and again with a rising penalty for as long as a condition is lost."""
         outcome = self.run_dmrg(self.paulis)
         for weight in _PENALTIES:
-            if not any(self.is_lost(outcome, condition) for condition in self.uncharged):
+            if not any(self.is_lost(outcome.tensors, outcome.cut, one) for one in self.uncharged):
                 break
             outcome = self.run_dmrg(self.penalised(weight), is_penalised=True)
         self.doubts += outcome.doubts
-        self.verify(outcome.tensors, outcome.cut)
-        return outcome.tensors
+        chain = self.swept(outcome.tensors, outcome.cut, outcome.cost)
+        self.verify(chain, outcome.cut)
+        return chain
 
     def penalised(self, weight: float) -> Paulis:
         """Return H + weight · (its largest coefficient) · Σ condition², over the uncharged ones."""
@@ -242,11 +294,11 @@ class _Problem:
                 parts.append((strength, condition))
         return hermitian(combination(parts))
 
-    def is_lost(self, outcome: "Outcome", condition: Paulis) -> bool:
-        """Tell whether DMRG misses a condition by more than its cuts can explain."""
-        mean, square = moments(outcome.tensors, condition)
+    def is_lost(self, chain: list[Array], cut: float, condition: Paulis) -> bool:
+        """Tell whether a chain misses a condition by more than cutting off `cut` can explain."""
+        mean, square = moments(chain, condition)
         is_inferred = self.sector.is_inferred
-        if outcome.cut <= _CUT:
+        if cut <= _CUT:
             allowed = SPREAD if is_inferred else _NEARLY_SHARP
             return square > allowed
         # Cuts spread a condition's values, so only a shift of their mean counts.

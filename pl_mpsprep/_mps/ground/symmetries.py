@@ -23,6 +23,7 @@ from pl_mpsprep._mps.ground.paulis import (
     without_constant,
 )
 from pl_mpsprep._mps.ground.spins import has_string, spin_readings
+from pl_mpsprep._mps.unreadable import comes_from
 
 SHARP = 1e-6
 """A condition whose mean square is below this is met."""
@@ -100,14 +101,15 @@ def given(conserve: Any, paulis: Paulis, labels: Sequence[Any], start: Start) ->
     """Return the sector of the start under the caller's operators.
 
     Args:
-        conserve: one PennyLane operator, or any number of them.
+        conserve: one operator, or any number of them.
         paulis: the Hamiltonian, which must commute with each.
         labels: the wire of each site.
         start: which must be an eigenstate of each.
     """
     # A sum of operators is iterable too, but stands for one.
     is_one = isinstance(conserve, Mapping | str) or hasattr(conserve, "pauli_rep")
-    if is_one or not isinstance(conserve, Iterable):
+    is_foreign = comes_from(conserve, "qiskit") or comes_from(conserve, "openfermion")
+    if is_one or is_foreign or not isinstance(conserve, Iterable):
         conserve = [conserve]
     conditions = {}
     for index, item in enumerate(conserve):
