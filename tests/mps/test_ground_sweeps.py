@@ -113,3 +113,12 @@ def test_overlapping_runs_leave_the_checks_of_tenpy_on(monkeypatch):
     may_leave.set()
     second.join()
     assert get_level() == before
+
+
+def test_both_solvers_find_one_energy_under_charges(monkeypatch):
+    hubbard = qml.spin.fermi_hubbard("chain", [5], hopping=1.0, coulomb=4.0)
+    matrix = hubbard.sparse_matrix(range(10))
+    diagonalised = mp.MPS.ground_state(hubbard, 6, start="1111000000")
+    force("dmrg", monkeypatch)
+    by_dmrg = mp.MPS.ground_state(hubbard, 6, start="1111000000")
+    assert energy_of(by_dmrg, matrix) == pytest.approx(energy_of(diagonalised, matrix), abs=1e-3)

@@ -197,9 +197,9 @@ class _Problem:
             return chain, error  # The vector itself has been checked.
         if self.max_bond is not None and can_be_swept(self.paulis):
             image = scaled_map(without_constant(self.paulis), basis)(vector)
-            least = np.vdot(vector, image).real
+            least = float(np.vdot(vector, image).real)
             chain = self.swept(chain, error, self.energy(chain) - least, least)
-            overlap = np.vdot(_amplitudes(chain, basis), vector)
+            overlap = np.vdot(_amplitudes(chain, basis), vector).item()
             if overlap != 0:
                 chain[-1] = chain[-1] * overlap / abs(overlap)
             error = max(0.0, 1 - abs(overlap) ** 2)

@@ -35,8 +35,9 @@ _EXHAUSTED = 1e-10  # the share of a Krylov vector that must be new for the spac
 # Other starts may end in a lower minimum. They are tried on a chain of at most this size:
 _SHORT = 32  # sites
 _SMALL_BOND = 16
-_RANDOM_STARTS = 4
-_WIDER = 3  # times the cap, the bond at which one start is swept before it is cut
+_RANDOM_STARTS = 2
+_WIDER = 3  # times the cap, the most levels of a random start that is swept before it is cut
+_WIDE_SWEEPS = 3
 
 
 class _Swept(NamedTuple):
@@ -96,27 +97,54 @@ def _work(chain: Sequence[Array], mpo: Sequence[Array]) -> float:
 def _other_starts(
     chain: list[Array], mpo: list[Array], charges: Charges, max_bond: int
 ) -> Iterator["_Sweeper"]:
-    """Yield the chain after sweeps in pairs, and random ones, every other after such a sweep.
+    """Yield other starts, each as it is and after a sweep in pairs.
 
     Only a pair of sites can change how many levels each charge has on the bond between them.
     """
-    for bond in (max_bond, _WIDER * max_bond):
-        sweeper = _Sweeper(chain, mpo, charges, bond)
-        for _ in range(2):
-            sweeper.sweep(span=2)
-        yield _Sweeper(sweeper.tensors, mpo, charges, max_bond)
-    rng = np.random.default_rng(0)
-    bond_charges = _bond_charges(chain, charges)
-    for attempt in range(_RANDOM_STARTS):
-        tensors = []
-        for site, tensor in enumerate(chain):
-            rows = _row_charges(bond_charges[site], charges.weights[site], charges)
-            is_allowed = _matching(rows, bond_charges[site + 1]).reshape(tensor.shape)
-            tensors.append(rng.normal(size=tensor.shape) * is_allowed)
+    for tensors in _other_chains(chain, mpo, charges, max_bond):
+        yield _Sweeper(tensors, mpo, charges, max_bond)
         sweeper = _Sweeper(tensors, mpo, charges, max_bond)
-        if attempt % 2 == 1:
-            sweeper.sweep(span=2)
+        sweeper.sweep(span=2)
         yield sweeper
+
+
+def _other_chains(
+    chain: list[Array], mpo: list[Array], charges: Charges, max_bond: int
+) -> Iterator[list[Array]]:
+    """Yield random chains with the charges of a chain's bonds, and ones swept at wider bonds."""
+    rng = np.random.default_rng(0)
+    own = _bond_charges(chain, charges)
+    wide_bond = _WIDER * max_bond
+    inner = [_with_neighbours(bond, charges)[:wide_bond] for bond in own[1:-1]]
+    widened = [own[0], *inner, own[-1]]
+    for _ in range(_RANDOM_STARTS):
+        yield _random_chain(own, charges, rng)
+        wide = _Sweeper(_random_chain(widened, charges, rng), mpo, charges, wide_bond)
+        for _ in range(_WIDE_SWEEPS):
+            wide.sweep(span=2)
+        yield wide.tensors
+
+
+def _with_neighbours(bond: Array, charges: Charges) -> Array:
+    """Return a bond's charges, and then each that one particle more or less would give.
+
+    No pair of sites could open those where two species alternate, since it holds only one of each.
+    """
+    steps = np.concatenate([charges.weights, -charges.weights])
+    shifted = (bond[:, None] + steps).reshape(len(bond) * len(steps), bond.shape[1])
+    return np.concatenate([bond, np.unique(_wrapped(shifted, charges), axis=0)])
+
+
+def _random_chain(
+    bond_charges: list[Array], charges: Charges, rng: np.random.Generator
+) -> list[Array]:
+    """Return a chain with a random number in each entry that the charges of its bonds allow."""
+    tensors = []
+    for left, weight, right in zip(bond_charges, charges.weights, bond_charges[1:]):
+        is_allowed = _matching(_row_charges(left, weight, charges), right)
+        entries = rng.normal(size=is_allowed.shape) * is_allowed
+        tensors.append(entries.reshape(len(left), 2, len(right)))
+    return tensors
 
 
 def _wrapped(values: Array, charges: Charges) -> Array:
@@ -136,12 +164,17 @@ def _matching(rows: Array, columns: Array) -> Array:
 
 
 def _bond_charges(chain: Sequence[Array], charges: Charges) -> list[Array]:
-    """Return for each bond, both ends included, the charges (level, charge) to its left."""
+    """Return for each bond, both ends included, the charges (level, charge) to its left.
+
+    Those of a level that the sites to its left never reach mean nothing, and decide no others.
+    """
     bonds = [np.zeros((1, len(charges.is_parity)), int)]
+    is_reached = np.ones(1, bool)
     for tensor, weight in zip(chain, charges.weights):
         rows = _row_charges(bonds[-1], weight, charges)
-        heaviest_rows = np.abs(tensor).reshape(len(rows), -1).argmax(axis=0)
-        bonds.append(rows[heaviest_rows])
+        sizes = np.abs(tensor * is_reached[:, None, None]).reshape(len(rows), -1)
+        bonds.append(rows[sizes.argmax(axis=0)])
+        is_reached = sizes.max(axis=0) > 0
     return bonds
 
 
