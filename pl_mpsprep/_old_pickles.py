@@ -4,6 +4,9 @@ The releases up to 0.4 pickled private classes by their modules' names. `_OLD_NA
 and is complete for good, since later pickles hold only the stored names of `_pickling`. The
 functions below take the attributes of format 0 to format 1. Format 0 covers four releases, so they
 tell a release by the attributes that it had.
+
+An upgrade returns the new attributes. It may also change `old`, which is a shallow copy made for
+it.
 """
 
 import importlib
@@ -106,7 +109,10 @@ def old_names() -> list[OldName]:
 
 
 def _keep_old_names() -> None:
-    """Put each object where pickle looks for it, in an empty module if the old one is gone."""
+    """Put each object where pickle looks for it, in an empty module if the old one is gone.
+
+    This changes `sys.modules`, and adds to our modules the old names that they lack.
+    """
     for module in {old.module for old in old_names()}:
         try:
             importlib.import_module(module)  # which also gives its classes their stored names
@@ -181,13 +187,17 @@ def _without(old: Attributes, *names: str) -> Attributes:
 
 @_upgrades("Options")
 def _options(old: Attributes) -> Attributes:
-    """The attributes were the keywords that a user gives."""
+    """Return the attributes of today's `Options`, from old ones that were a user's keywords."""
     return vars(Options.of_keywords(old))
 
 
 @_upgrades("Compiler")
 def _compiler(old: Attributes) -> Attributes:
-    """The style's connectivity was a string."""
+    """Return an old compiler's attributes, with a `Style` that holds a `Connectivity`.
+
+    The old style named its connectivity by a string, and 0.1 had only `_synthesis`. That entry and
+    the cache `spans` are removed from `old` in place.
+    """
     old.pop("spans", None)  # which is found again, as `unit_widths`
     if "style" in old:
         synthesis, connectivity = old["style"]
@@ -199,13 +209,17 @@ def _compiler(old: Attributes) -> Attributes:
 
 @_upgrades("Piece", "Projection", "StandIn")
 def _named_unitary(old: Attributes) -> Attributes:
+    """Return the attributes with `arguments`. Their name in 0.1 is popped from `old` in place."""
     arguments = old.pop("_arguments", ())  # the name in 0.1
     return {"arguments": arguments, **old}
 
 
 @_upgrades("Part")
 def _part(old: Attributes) -> Attributes:
-    """The unitaries were called moves, and in 0.1 a herald had none."""
+    """Rename a part's `moves` to `unitaries` in `old`, in place, and return it.
+
+    A herald of 0.1 stored neither and cannot be rebuilt, so it raises ValueError.
+    """
     if "moves" in old:
         old["unitaries"] = old.pop("moves")
     if isinstance(old["step"].operation, Herald) and "unitaries" not in old:
@@ -217,7 +231,10 @@ def _part(old: Attributes) -> Attributes:
 
 @_upgrades("QPDLayer")
 def _without_hooks(old: Attributes) -> Attributes:
-    """Drop our own hooks, and keep the user's. Torch wraps each, and one of ours is a partial."""
+    """Delete our own hooks for loading a state_dict from `old`, in place, and return it.
+
+    The user's hooks stay. Torch wraps each hook, and one of ours is a partial.
+    """
     hooks = old["_load_state_dict_pre_hooks"]
     for key, wrapped in list(hooks.items()):
         function = getattr(wrapped.hook, "func", wrapped.hook)
@@ -228,7 +245,11 @@ def _without_hooks(old: Attributes) -> Attributes:
 
 @_upgrades("MPSLayer")
 def _layer(old: Attributes) -> Attributes:
-    """Gather the options and the plan in a preparation, and add what early layers lacked."""
+    """Return an old layer's attributes without our hooks, and with what early layers lacked.
+
+    The options and the plan of 0.1 and 0.2 are gathered in a `Preparation`. `old` is changed in
+    place.
+    """
     if "_preparation" not in old:  # 0.1 and 0.2
         old["_preparation"] = Preparation(old.pop("_options"), old.pop("_plan", None))
     return {"_readouts": {}, "_executor": None, **_without_hooks(old)}
@@ -236,7 +257,10 @@ def _layer(old: Attributes) -> Attributes:
 
 @_upgrades("Scheme")
 def _scheme(old: Attributes) -> Attributes:
-    """The partition was called a layout. `kinds` was a cache, of what `roles` now computes."""
+    """Return an old scheme's attributes, with `layout` renamed to `partition`.
+
+    `kinds` is left out: it was a cache, of what `roles` now computes. `old` is changed in place.
+    """
     if "layout" in old:
         old["partition"] = old.pop("layout")
     return _without(old, "kinds")
@@ -256,6 +280,7 @@ def _blocks(old: Attributes) -> Attributes:
 
 @_upgrades("Bell")
 def _bell(old: Attributes) -> Attributes:
+    """Give two attributes their present names in `old`, in place, and return it."""
     for before, now in [("_left", "_alpha_width"), ("_correction", "_global_phase")]:
         if before in old:
             old[now] = old.pop(before)
@@ -264,7 +289,11 @@ def _bell(old: Attributes) -> Attributes:
 
 @_upgrades("Draw")
 def _draw(old: Attributes) -> Attributes:
-    """Before 0.4, a draw lacked the user's operators and measurements. Make them anew."""
+    """Bring an old draw's attributes up to date in `old`, in place, and return it.
+
+    Before 0.4, a draw lacked the user's operators and measurements. They are made anew from its
+    matrices and Pauli words.
+    """
     if "gates" in old:  # 0.2 ran on numbered wires
         old["circuit"] = old.pop("gates")
         old["wires"] = range(old["state"].num_wires)
@@ -293,7 +322,9 @@ def _sampled_preparation(old: Attributes) -> Attributes:
 
 @_upgrades("Experiment")
 def _experiment(old: Attributes) -> Attributes:
-    """One class held the attributes of a preparation and of a weighting too.
+    """Return an old experiment's attributes, sorted into a preparation and a weighting.
+
+    The old preparation, `old["_circuits"]`, is given its `bond_states` in place.
 
     Every old experiment opens as a whole one. That of a single cone was pickled only beside its
     shots' errors, which take its weighting and drop the rest. None had trainable tensors, since
@@ -318,6 +349,7 @@ def _experiment(old: Attributes) -> Attributes:
 
 @_upgrades("Results")
 def _results(old: Attributes) -> Attributes:
+    """Rename 0.2's `_measured` to `_noise` in `old`, in place, and return it."""
     if "_measured" in old:  # 0.2 did not record its method
         old["_noise"] = old.pop("_measured")
         old["method"] = None

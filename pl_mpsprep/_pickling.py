@@ -29,7 +29,11 @@ UPGRADES: dict[tuple[str, int], Upgrade] = {}
 
 
 def revive(name: str, version: int, *arguments: Any) -> Any:
-    """Return a bare object of a stored class, or the result of a stored function."""
+    """Return a bare object of a stored class, or the result of a stored function.
+
+    A class gets the `arguments` in its `__new__`, and pickle sets its attributes afterwards. A
+    `version` later than `FORMAT` raises ValueError.
+    """
     if version > FORMAT:
         raise ValueError(
             f"This pickle has format {version}, and this release reads up to {FORMAT}. "
@@ -47,7 +51,12 @@ def revived_by(name: str, *arguments: Any) -> tuple[Any, ...]:
 
 
 def stored_as(name: str) -> Callable[[_Stored], _Stored]:
-    """Give a class or a function its stored name. A class may keep a `__reduce__` of its own."""
+    """Give a class or a function its stored name. A class may keep a `__reduce__` of its own.
+
+    The decorator enters it in `STORED`. Unless a class has its own `__reduce__`, it is also
+    registered with `copyreg`, and if it is no tuple its `__getstate__` and `__setstate__` are
+    wrapped in place.
+    """
 
     def register(stored: Any) -> Any:
         STORED[name] = stored
@@ -79,6 +88,9 @@ def _note_the_format(kind: Any, name: str) -> None:
     """Have a class write the format among its attributes, and upgrade those of an earlier one.
 
     A user's own subclass is pickled by its own name, and inherits this.
+
+    This replaces `__getstate__` and `__setstate__` on `kind` itself, by wrappers around the old
+    ones.
     """
     get_state = kind.__getstate__
     set_state = getattr(kind, "__setstate__", _set_attributes)

@@ -103,7 +103,7 @@ def test_every_listed_distribution_follows_its_density(name, style, monkeypatch)
     distribution = in_style(name, style)
     chosen = cases(name)
     if name in COSTLY:  # so that the whole list stays quick
-        monkeypatch.setattr(_masses, "_FIRST_CELLS", 4)
+        monkeypatch.setattr(_masses, "_FIRST_PANELS", 4)
         monkeypatch.setattr(_masses, "_ROUNDS", 1)
         chosen = chosen[1:] if style == "older" else chosen[:1]
     for domain, masses in chosen:

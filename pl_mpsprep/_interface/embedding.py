@@ -75,7 +75,11 @@ class Loading:
         return torch.from_numpy(np.stack(vectors))
 
     def fits(self, rows: torch.Tensor, given: Any) -> list[Any]:
-        """Return for each row its angles on the layout, or without one its plan."""
+        """Return for each row its angles on the layout, or without one its plan.
+
+        ValueError is raised if the rows need a gradient, are not as wide as the layout, or miss the
+        budget on it.
+        """
         if rows.requires_grad and torch.is_grad_enabled():
             check_trainable(self.options)
         if not self.layout:
@@ -161,7 +165,10 @@ class Embedding:
     known: dict[bytes, Any] = field(compare=False, repr=False, default_factory=dict)
 
     def vectors(self, rows: torch.Tensor, given: Any) -> torch.Tensor:
-        """Return what `Loading.vectors` does, as complex numbers. Note the fit behind each."""
+        """Return each row as the complex, normalised vector that its gates prepare.
+
+        Under a budget, this also enters the fit behind each vector in `known`.
+        """
         if not self.loading.options.is_budgeted:
             return self.loading.vectors(rows, given).to(torch.complex128)
         fits = self.loading.fits(rows, given)
@@ -305,7 +312,10 @@ def _has_staircase(mps: MPS) -> bool:
 
 
 def _vector_stages(vector: torch.Tensor, mps: MPS, wires: Any, options: Options) -> list[Operator]:
-    """Return the stages of `vector_staircase`, for a trainable vector and its MPS."""
+    """Return the stages of `vector_staircase`, for a trainable vector and its MPS.
+
+    Its gates have an exact gradient at any rank. Above `_MAX_VECTOR_WIRES`, ValueError is raised.
+    """
     if len(wires) > _MAX_VECTOR_WIRES:
         raise ValueError(
             "This device and method differentiate the gates of an MPSEmbedding. Above "
@@ -334,6 +344,7 @@ class _BatchStep(OwnOperation, qml.QubitUnitary):
         self.name = "QubitUnitary"
 
     def decomposition(self) -> list[Operator]:
+        """Raise ValueError, since the samples share no gates."""
         raise ValueError(
             "Each sample of an MPSEmbedding has its own gates. Lower a batch by pl_mpsprep.lower, "
             "apply qml.transforms.broadcast_expand first, or give them one layout by like=."
@@ -341,7 +352,10 @@ class _BatchStep(OwnOperation, qml.QubitUnitary):
 
 
 def _batch_staircase(states: Any, wires: Sequence[Any], loading: Loading) -> list[Operator]:
-    """Return broadcast matrices that prepare compressed states, given as (sample, amplitude)."""
+    """Return broadcast matrices that prepare compressed states, given as (sample, amplitude).
+
+    ValueError is raised if the states need a gradient.
+    """
     if is_trainable(states) and torch.is_grad_enabled():
         raise ValueError(
             "A batch of trainable features has a gradient only if MPSEmbedding is the first gate, "

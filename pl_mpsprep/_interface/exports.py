@@ -88,7 +88,7 @@ def _amplifies_a_label_copy(step: Step) -> bool:
 
 
 class _Qasm3Writer:
-    """Turns steps into lines of OpenQASM 3, and collects what belongs at the program's head.
+    """Turns steps into lines of OpenQASM 3, and collects what belongs in the preamble.
 
     The *label* is the number of a state's sector, which every bond between blocks must hold. The
     circuit spreads it by a tree of CNOTs. With `measured_reference`, measurements do so instead.
@@ -118,7 +118,11 @@ class _Qasm3Writer:
         return name
 
     def without_heralds(self, steps: Sequence[Step]) -> list[str]:
-        """Return the lines that run the steps once, and leave their heralds unmeasured."""
+        """Return the lines that run the steps once, and leave their heralds unmeasured.
+
+        This adds to `phase` and `declarations`. With `measured_reference`, ValueError is raised if
+        the label is spread inside an amplification, or on a line or a ring.
+        """
         if not self._measured_reference:
             return self._gates(steps)
         if any(_amplifies_a_label_copy(step) for step in steps):
@@ -143,7 +147,7 @@ class _Qasm3Writer:
         return lines
 
     def _gates(self, steps: Sequence[Step]) -> list[str]:
-        """Return a line for each gate of the steps other than heralds, and note their phase."""
+        """Return a line for each gate of the steps but heralds, and add their phase to `phase`."""
         unitary_steps = [step for step in steps if not isinstance(step.operation, Herald)]
         gates = self._compiler.joined(unitary_steps, self._compiler.circuit.width)
         self.phase += gates.phase
@@ -153,32 +157,33 @@ class _Qasm3Writer:
         """Return lines of constant depth that do what a tree of the label's `copies` does."""
         # A copy's wires are the label's at one bond, and then as many at another.
         label_width = len(copies[0].wires) // 2
-        sources = {copy.wires[0] for copy in copies}
+        origins = {copy.wires[0] for copy in copies}
         targets = {copy.wires[label_width] for copy in copies}
-        bonds = sorted(sources | targets)  # each as the first wire to its right
+        bonds = sorted(origins | targets)  # each as the first wire to its right
         lines = []
         for bit in range(label_width):
             wires = [bond + bit for bond in bonds]
-            probes = [bond - 1 - bit for bond in bonds[1:]]  # their mirror images in the bonds
-            lines += self._spread_bit(self._on_qubits(wires), self._on_qubits(probes))
+            ancillas = [bond - 1 - bit for bond in bonds[1:]]  # their mirror images in the bonds
+            lines += self._spread_bit(self._on_qubits(wires), self._on_qubits(ancillas))
         return lines
 
-    def _spread_bit(self, qubits: list[int], probes: list[int]) -> list[str]:
+    def _spread_bit(self, qubits: list[int], ancillas: list[int]) -> list[str]:
         """Return lines that copy the bit on qubits[0] to the other qubits, in two layers of CNOTs.
 
-        The others start in |+>. The parity of qubits[k] and qubits[k + 1] is measured on probes[k],
-        an empty qubit, and an odd one flips every qubit after qubits[k].
+        The others start in |+>. The parity of qubits[k] and qubits[k + 1] is measured on the empty
+        qubit ancillas[k], and an odd one flips every qubit after qubits[k]. The variables that the
+        lines use are added to `declarations`.
         """
         listed = ", ".join(str(qubit) for qubit in qubits)
         label = self._declare("label", "let", " = q[{" + listed + "}]")
-        parity = self._declare("parity", f"bit[{len(probes)}]")
+        parity = self._declare("parity", f"bit[{len(ancillas)}]")
         last = len(qubits) - 1  # OpenQASM's ranges include their end
         lines = [f"h q[{qubit}];" for qubit in qubits[1:]]
-        lines += [f"cx q[{qubit}], q[{probe}];" for qubit, probe in zip(qubits[:-1], probes)]
-        lines += [f"cx q[{qubit}], q[{probe}];" for qubit, probe in zip(qubits[1:], probes)]
-        for k, probe in enumerate(probes):
-            lines.append(f"{parity}[{k}] = measure q[{probe}];")
-            lines.append(f"reset q[{probe}];")
+        lines += [f"cx q[{qubit}], q[{ancilla}];" for qubit, ancilla in zip(qubits[:-1], ancillas)]
+        lines += [f"cx q[{qubit}], q[{ancilla}];" for qubit, ancilla in zip(qubits[1:], ancillas)]
+        for k, ancilla in enumerate(ancillas):
+            lines.append(f"{parity}[{k}] = measure q[{ancilla}];")
+            lines.append(f"reset q[{ancilla}];")
             lines.append(f"if ({parity}[{k}]) {{ x {label}[{k + 1}:{last}]; }}")
         return lines
 
@@ -243,10 +248,10 @@ def to_qasm3(compiler: Compiler, qubits: tuple[int, ...] = (), *, measured_refer
     body = writer.until_success(splits, circuit.attempt, "reset q;")
     body += writer.without_heralds(circuit.finish)
 
-    head = ["OPENQASM 3.0;", 'include "stdgates.inc";', *writer.declarations]
-    head.append("reset q;")  # OpenQASM 3 leaves the state of a declared qubit undefined
-    head.append(f"gphase({writer.phase!r});")
-    return "\n".join(head + body) + "\n"
+    preamble = ["OPENQASM 3.0;", 'include "stdgates.inc";', *writer.declarations]
+    preamble.append("reset q;")  # OpenQASM 3 leaves the state of a declared qubit undefined
+    preamble.append(f"gphase({writer.phase!r});")
+    return "\n".join(preamble + body) + "\n"
 
 
 def qasm_legend(labels: Labels | None) -> str:

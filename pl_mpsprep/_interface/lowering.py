@@ -138,7 +138,11 @@ class _LoweredQNode(qml.QNode):
 
 
 def _clearer_error(error: Exception, qnode: qml.QNode, args: Any, kwargs: Any) -> Exception | None:
-    """Return what to raise in place of the error of a QNode's call, or None if no herald is why."""
+    """Return what to raise in place of the error of a QNode's call, or None if no herald is why.
+
+    It builds and lowers the QNode's tape again from the call's `args` and `kwargs`, to look for
+    heralds.
+    """
     # These are what a device raises when it averages or stacks no samples at all.
     has_no_shots = isinstance(error, ZeroDivisionError) or "at least one array" in str(error)
     is_plugin = not qnode.device.name.startswith(("default.", "lightning."))

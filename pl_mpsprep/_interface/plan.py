@@ -180,7 +180,11 @@ class Plan:
 
     @cached_property
     def _ansatz_and_angles(self) -> tuple[Ansatz, Array]:
-        """The layout of the gates, and the angles at which it prepares the same state."""
+        """The layout of the gates, and the angles at which it prepares the same state.
+
+        Reading this makes later pickles of the plan hold its gates. If the plan has heralds,
+        ValueError is raised.
+        """
         ansatz, angles = Ansatz.of(joined_gates(self, "it has no angles to set"))
         angles.flags.writeable = False
         # Angles suit only these very gates, and synthesis elsewhere may end at others.
@@ -456,7 +460,7 @@ def joined_gates(made: Plan, consequence: str = "it is no list of gates") -> Gat
 
 
 def ansatz_of(made: Plan) -> Ansatz:
-    """Return the layout of a plan without heralds."""
+    """Return the layout of a plan. If the plan has heralds, ValueError is raised."""
     ansatz, _ = made._ansatz_and_angles
     return ansatz
 

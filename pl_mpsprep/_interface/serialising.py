@@ -145,7 +145,10 @@ class _Writer:
         self._kept_alive: list[Any] = []  # or another object could be given one of those ids
 
     def encoded(self, value: Any) -> Any:
-        """Return what stands for a value in JSON. For an object or an array that is a reference."""
+        """Return what stands for a value in JSON. For an object or an array that is a reference.
+
+        An object or an array that is met for the first time is appended to `objects` or `pooled`.
+        """
         if isinstance(value, np.generic):
             return value.item()
         if value is None or isinstance(value, str | bool | int | float):

@@ -105,13 +105,13 @@ def dumps(stored: Stored) -> bytes:
 
 
 def read_plan(
-    file: BinaryIO, source: str, max_bytes: float, make: Callable[[Stored], _Plan]
+    file: BinaryIO, title: str, max_bytes: float, make: Callable[[Stored], _Plan]
 ) -> _Plan:
     """Return the plan in a file, or raise a ValueError that says what is wrong with it.
 
     Args:
         file: open for reading.
-        source: what the error calls the file.
+        title: what the error calls the file.
         max_bytes: the most that it may unpack to.
         make: turns the file's contents into a plan.
     """
@@ -125,10 +125,10 @@ def read_plan(
         except (LookupError, NotImplementedError, TypeError, ValueError) as error:
             raise _later_release(error) from error  # the checksum has ruled out damage
     except _Unsupported as error:
-        raise ValueError(f"{source} {error}") from None
+        raise ValueError(f"{title} {error}") from None
     except Exception as error:  # unzipping and parsing damaged bytes may raise anything
         raise ValueError(
-            f"{source} is damaged, or is not a saved plan ({error}). Plan and save it again."
+            f"{title} is damaged, or is not a saved plan ({error}). Plan and save it again."
         ) from error
 
 
@@ -188,6 +188,7 @@ def _parsed_header(archive: zipfile.ZipFile) -> tuple[dict[str, Any], list[Any]]
             array_references.append(value["array"])
         return value
 
+    # The parser calls `note_array` on each JSON object, which fills `array_references`.
     header = json.loads(_read_entry(archive, "header").tobytes(), object_hook=note_array)
     return header, array_references
 
@@ -220,19 +221,19 @@ def write_whole(path: Path, data: bytes) -> None:
             return
         path.open("ab").close()  # raises if the file is protected
     target = path.resolve()  # so that a link stays a link
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        file = draft.open("xb")
+        file = temporary.open("xb")
     except OSError as error:
         reason = f"{error.strerror} (a plan is first written to a new file in the same folder)"
         raise OSError(error.errno, reason, str(path)) from None
     try:
         with file:
             if target.exists():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, temporary)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -153,6 +153,9 @@ class MPSStatePrep(Template, MaybeHeralded):
         Once lowered, a herald is a measurement, and the adjoint method gets the gradient of any
         gate before one wrong. Gates on other wires commute with the preparation, so they can go
         after it.
+
+        That reorders the queue in place: all from its first trainable gate on moves behind this
+        operator. ValueError is raised if any of those, or any earlier noise, acts on its wires.
         """
         queue = context
         if context is QueuingManager:

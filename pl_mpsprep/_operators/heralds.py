@@ -45,7 +45,10 @@ class StandIn(NamedUnitary):
         self.probability = probability
 
     def decomposition(self) -> list[Operator]:
-        """Return the herald's measurement if this is its first unitary, and else nothing."""
+        """Return the herald's measurement if this is its first unitary, and else nothing.
+
+        An inverted one raises ValueError, since a measurement cannot be undone.
+        """
         _, _, inverse = self.arguments
         if inverse:
             raise _heralded_error("qml.adjoint")

@@ -236,7 +236,7 @@ class Wrappable(OwnOperation):
         return self._wires
 
     def wrapped_by(self, wrapper: Operator) -> None:
-        """React to a wrapper that is under construction."""
+        """Do nothing. A subclass overrides this, to react to a wrapper under construction."""
 
 
 class NamedUnitary(OwnOperation, qml.QubitUnitary):

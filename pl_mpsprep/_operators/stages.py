@@ -84,6 +84,8 @@ def operators(
 ) -> list[Operator]:
     """Return the innermost operators of steps that hold no herald. Nothing is synthesised.
 
+    A herald among the steps raises NotImplementedError.
+
     Args:
         compiler: that of the circuit to which the steps belong.
         steps: in the order of time.
@@ -178,6 +180,7 @@ class Projection(NamedUnitary):
         return qml.measure(self.wires[0], postselect=0).measurements
 
     def adjoint(self) -> Operator:
+        """Raise ValueError, since a projection has no inverse."""
         raise ValueError("qml.adjoint cannot act on a projection of qpd.channel, which measures.")
 
 
@@ -243,7 +246,11 @@ class StageOperator(MaybeHeralded):
         return operators(part.compiler, [part.step], wires.labels, controlled=part.controlled)
 
     def wrapped_by(self, wrapper: Operator) -> None:
-        """Refuse to wrap a herald, and note a control, under which other operators are needed."""
+        """Raise ValueError if this is a herald. Under a control, mark this stage as controlled.
+
+        The mark changes this operator in place, so that it decomposes into operators that
+        `qml.ctrl` can take.
+        """
         super().wrapped_by(wrapper)
         if isinstance(wrapper, qml.ops.Controlled):
             self._hyperparameters = {"part": replace(self.hyperparameters["part"], controlled=True)}

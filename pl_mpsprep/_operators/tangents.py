@@ -48,7 +48,7 @@ def tangent_operators(
             angle = -angle
         bridges: list[_Bridge] = []
         if line:
-            word, bridges = _without_gaps(word)
+            word, bridges = _without_inner_identities(word)
         result += [bridge.operator(wires) for bridge in bridges]
         rotation = _pauli_rotation(word, angle, wires)
         if controlled:
@@ -69,7 +69,7 @@ def _pauli_rotation(word: str, angle: Any, wires: Sequence[Hashable]) -> Operato
     return qml.PauliRot(angle, letters, active_wires)
 
 
-def _without_gaps(word: str) -> tuple[str, list[_Bridge]]:
+def _without_inner_identities(word: str) -> tuple[str, list[_Bridge]]:
     """Return a Pauli word with Z for each I between its other letters, and the gates that do that.
 
     Conjugated by those gates in their order, `word` becomes the new one. A CZ turns X I into X Z,

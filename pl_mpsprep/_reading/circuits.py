@@ -72,7 +72,7 @@ def matrix_circuit(operators: Iterable[Operator]) -> MatrixCircuit:
 
 
 def gates_of(operators: Iterable[Operator]) -> list[MatrixGate]:
-    """Return the gates of operators that do not train."""
+    """Return operators as gates with fixed matrices. No gradient goes through the result."""
     return list(matrix_circuit(operators).gates)
 
 
@@ -88,10 +88,11 @@ def prepared_chain(operators: Iterable[Operator], width: int) -> list[Array]:
 
 
 def innermost(operators: Iterable[Operator], position: WireMap | None = None) -> list[Operator]:
-    """Return an operator for each gate of `matrix_circuit`, and for each identity.
+    """Return the operators with their wrappers and templates resolved, down to single gates.
 
-    Identities stay because a noise model may look for them. If a `position` is given, each wire
-    moves there. That is safe for these operators, whereas a whole template may move wrongly.
+    Those are the gates that `matrix_circuit` takes as matrices, and the identities, which stay
+    because a noise model may look for them. If a `position` is given, each wire moves there. That
+    is safe for these operators, whereas a whole template may move wrongly.
     """
     result = []
     with unrecorded():

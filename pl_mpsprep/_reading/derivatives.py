@@ -63,6 +63,8 @@ def live_matrices(operators: Sequence[Operator], expected: Array) -> LiveMatrice
     """Return the matrices of one operator, or of several of one class that `broadcasts`.
 
     `expected` holds the same matrices from numpy, to check that torch has followed the operator.
+
+    ValueError is raised if it has not, or if the operator is too wide to train.
     """
     operator = operators[0]
     if len(operator.wires) > _MAX_TRAINED_WIRES:
@@ -185,6 +187,8 @@ def moving_words(
     operator: Operator, weights: torch.Tensor, parameters: Sequence[torch.Tensor]
 ) -> Array:
     """Tell for each (gate, word) whether a change of the parameters turns the gate about the word.
+
+    ValueError is raised if a derivative is not finite, or if the gate would not stay unitary.
 
     Args:
         operator: one of the gates, which an error names.

@@ -67,7 +67,9 @@ def circuit_of(calls: Sequence[Call]) -> MatrixCircuit:
             angles.append(stack.angles)
         for copy, matrix, words in zip(copies, stack.matrices, stack.words):
             wires = copy.numeric.wires.labels
-            gates[copy.place] = MatrixGate(matrix, wires, copy.call.controls, words, _source(copy))
+            gates[copy.place] = MatrixGate(
+                matrix, wires, copy.call.controls, words, _portable_operator(copy)
+            )
             angle_places += [copy.place] * len(words)
     in_time_order = torch.cat(angles)[np.argsort(angle_places, kind="stable")]
     return MatrixCircuit([gates[place] for place in range(len(calls))], change(in_time_order))
@@ -105,7 +107,7 @@ def _alike_copies(calls: Sequence[Call]) -> Iterable[list[_Copy]]:
     return by_key.values()
 
 
-def _source(copy: _Copy) -> Operator | None:
+def _portable_operator(copy: _Copy) -> Operator | None:
     """Return an operator with the matrix of a call, or None if its class is the user's own."""
     # A class of the user's own may not survive a journey to another process.
     if not type(copy.numeric).__module__.startswith(("pennylane.", "pl_mpsprep.")):

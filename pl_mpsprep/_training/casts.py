@@ -54,7 +54,10 @@ def lost_state(dtype: torch.dtype, reason: str) -> ValueError:
 def cast_cell(
     cell: Sequence[torch.Tensor], length: int, periodic: bool, dtype: torch.dtype
 ) -> list[torch.Tensor]:
-    """Return stored tensors in `dtype` and another norm or gauge, or none if rounding will do.
+    """Return stored tensors in `dtype`, in another norm or gauge that survives the rounding.
+
+    The list is empty if the caller should just round `cell` as it is: if no other form is needed or
+    does better, or if the tensors hold no state.
 
     Raises:
         ValueError: if the state would lose half its digits in every gauge that is tried.
@@ -91,7 +94,11 @@ def _is_exact_in(tensor: torch.Tensor, dtype: torch.dtype) -> bool:
 
 
 def _gauges(cell: Sequence[torch.Tensor], length: int, periodic: bool) -> list[list[torch.Tensor]]:
-    """Return stored tensors as they are, and then in forms that are ever safer to round."""
+    """Return stored tensors as they are, and then in forms that are ever safer to round.
+
+    The four forms are: unchanged; each tensor rescaled; its bonds balanced too; and its bonds on
+    their principal axes too. All hold the same state up to its norm.
+    """
     state = stored_state([tensor.detach() for tensor in cell], length, periodic)
     arrays = [as_numpy(site) for site in cell_of(state)]
     scaled = [rescaled(array) for array in arrays]
@@ -112,12 +119,12 @@ def _loss(exact: MPS, rounded: Sequence[torch.Tensor], length: int, periodic: bo
 def _on_principal_axes(cell: Sequence[Array]) -> list[Array]:
     """Return the same state, with each bond turned to the singular vectors of all to its left.
 
-    A skewed gauge is diagonal there, and floating point does not mind a diagonal one. The turns are
-    unitary, so they are safe at any rank. Each tensor keeps its shape, and a real one stays real.
+    A skewed gauge is diagonal there, and floating point does not mind a diagonal one. These changes
+    are unitary, so safe at any rank. Each tensor keeps its shape, and a real one stays real.
     """
     closing_bond = len(cell[0])
     steps = len(cell) + (_LEAD if closing_bond > 1 else 0)
-    turns = {}
+    bases = {}
     carry = np.eye(closing_bond)
     for step in range(steps):
         site = cell[step % len(cell)]
@@ -127,9 +134,9 @@ def _on_principal_axes(cell: Sequence[Array]) -> list[Array]:
         spanning = carry
         if not (np.iscomplexobj(site) and np.iscomplexobj(cell[bond])):
             spanning = np.concatenate([carry.real, carry.imag])
-        turns[bond] = dagger(np.linalg.svd(spanning).Vh)
+        bases[bond] = dagger(np.linalg.svd(spanning).Vh)
     turned = list(cell)
-    for bond, turn in turns.items():
-        turned[bond - 1] = turned[bond - 1] @ turn
-        turned[bond] = np.tensordot(dagger(turn), turned[bond], 1)
+    for bond, basis in bases.items():
+        turned[bond - 1] = turned[bond - 1] @ basis
+        turned[bond] = np.tensordot(dagger(basis), turned[bond], 1)
     return turned

@@ -1,6 +1,6 @@
-"""Light cones: the gates and wires that each term of an observable can see.
+"""Light cones: the gates and wires that each summand of an observable can see.
 
-Terms whose cones are small, or nearly the same, share one run on a simulator.
+Summands whose cones are small, or nearly the same, share one run on a simulator.
 """
 
 import heapq
@@ -18,8 +18,8 @@ from pl_mpsprep._reading.gates import MatrixGate, WireMap
 from pl_mpsprep._reading.observables import Marginal, Measured, Summand, outputs
 
 _SHARED_SIZE = 2**12  # the amplitudes up to which setting up a run costs more than running it
-_LARGEST_SIZE = 2**26  # the amplitudes that one term's run may hold, which take 1 GiB
-_NAMED_FACTORS = 6  # the factors of a term that an error spells out
+_LARGEST_SIZE = 2**26  # the amplitudes that one summand's run may hold, which take 1 GiB
+_NAMED_FACTORS = 6  # the factors of a summand that an error spells out
 _NO_GATE = -1  # the position before a circuit's first gate
 
 Axes = dict[int, str | None]
@@ -30,7 +30,7 @@ Size = Callable[[Collection[int]], float]
 
 @stored_as("Cone")
 class Cone(NamedTuple):
-    """Some terms, with the wires and the gates (by their positions) that they see."""
+    """Some summands, its `terms`, with the wires and the gates (by position) that they see."""
 
     terms: list[Summand]
     wires: set[int]
@@ -38,12 +38,12 @@ class Cone(NamedTuple):
 
 
 class ConeTooWide(ValueError):
-    """One term's light cone does not fit in a state vector."""
+    """One summand's light cone does not fit in a state vector."""
 
-    def __init__(self, term: Summand, labels: WireMap) -> None:
-        letters = term.letters
-        if isinstance(term.what, Marginal):
-            letters = dict.fromkeys(term.what.wires, "probs")
+    def __init__(self, summand: Summand, labels: WireMap) -> None:
+        letters = summand.letters
+        if isinstance(summand.what, Marginal):
+            letters = dict.fromkeys(summand.what.wires, "probs")
         factors = [f"{letter}({labels[wire]!r})" for wire, letter in sorted(letters.items())]
         if len(factors) > _NAMED_FACTORS:
             factors = [*factors[:_NAMED_FACTORS], "…"]
@@ -143,31 +143,31 @@ def in_past(steps: Sequence[Any], wires: Iterable[Any]) -> list[Any]:
 
 
 def cones_of(
-    terms: Iterator[Summand],
+    summands: Iterator[Summand],
     gates: Iterable[Axes],
     size: Size,
     most: int,
     labels: WireMap,
 ) -> list[Cone]:
-    """Return the terms' cones, joined along the chain for as long as a run stays cheap.
+    """Return the summands' cones, joined along the chain for as long as a run stays cheap.
 
     Args:
-        terms: what is measured.
+        summands: what is measured.
         gates: the circuit, as the `commuting_axes` of each gate.
         size: gives the amplitudes of a run on some wires.
         most: the most wires that a run may have.
         labels: the user's name for each wire, for the error.
 
     Raises:
-        ConeTooWide: if a single term needs more wires or amplitudes than a run may have.
+        ConeTooWide: if a single summand needs more wires or amplitudes than a run may have.
     """
     past = _Past(gates)
     single_cones = []
-    for term in terms:
-        wires, positions = past.behind(term.letters, most)
+    for summand in summands:
+        wires, positions = past.behind(summand.letters, most)
         if len(wires) > most or size(wires) > _LARGEST_SIZE:
-            raise ConeTooWide(term, labels)
-        single_cones.append(Cone([term], wires, positions))
+            raise ConeTooWide(summand, labels)
+        single_cones.append(Cone([summand], wires, positions))
 
     # From left to right, and among those that start on one wire, the widest first.
     single_cones.sort(key=lambda cone: (min(cone.wires, default=0), -len(cone.wires)))
@@ -194,7 +194,7 @@ def _can_share_a_run(first: Cone, second: Cone, size: Size, most: int) -> bool:
 
 
 def measured_in(cone: Cone, position: Mapping[Any, int]) -> tuple[list[Measured], list[int]]:
-    """Return a cone's terms gathered into observables and marginals, and where their values go.
+    """Return a cone's summands as observables and marginals, and where their values go.
 
     Each wire moves to its `position`. The second list has an entry for each number that those
     measurements give: the output of the whole circuit to which that number adds.

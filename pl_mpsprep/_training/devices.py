@@ -139,7 +139,7 @@ class Backend:
             )
 
     def check_noise(self, gates: Iterable[MatrixGate]) -> None:
-        """Refuse a noise channel on a plain device that holds a pure state."""
+        """Raise ValueError for a noise channel, if the device is plain and holds a pure state."""
         if not self.is_plain or self.name == "default.mixed":
             return
         for gate in gates:
@@ -189,9 +189,11 @@ class Backend:
         items: Sequence[Any],
         wires: Sequence[Hashable] = (),
     ) -> list[Any]:
-        """Return `task(item, device)` for each item, from the executor's workers if they can serve.
+        """Return `task(item, device)` for each item, in order.
 
-        A plugin that is given by its name is made with these `wires`.
+        The executor's workers run them, each on a copy of the device, if the device is a name, or
+        is plain and takes no shots. Otherwise they run in this thread. A plugin that is given by
+        its name is made with these `wires`.
         """
         # Copies of a device object would repeat its random numbers, and may not act as it does.
         is_copyable = isinstance(self.device, str) or (self.is_plain and not self.shots)
@@ -263,7 +265,10 @@ def takes_seed(device: str | Device) -> bool:
 
 @contextmanager
 def seeded(device: Device, seed: int | None) -> Iterator[None]:
-    """Have a device draw from a seed, if one is given, and then leave it as it was."""
+    """Within the context, have a device draw from a seed. With None, nothing is changed.
+
+    This sets the states of the device's own generators in place, and restores them on leaving.
+    """
     if seed is None:
         yield
         return

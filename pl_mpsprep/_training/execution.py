@@ -185,7 +185,10 @@ def _as_sent(operator: Operator, wires: Sequence[Hashable], device: Device) -> l
 def _followed_values(
     heads: Sequence[Head], tail: Sequence[Operator], meter: Meter, backend: Backend
 ) -> torch.Tensor:
-    """Return (head, 1, output) without shots, with torch following PennyLane's own execution."""
+    """Return (head, 1, output) without shots, from each head followed by the tail.
+
+    PennyLane runs each circuit as a QNode would, so the gradient is that of its own method.
+    """
 
     def run(head: Head, device: Device) -> torch.Tensor:
         with unrecorded():
@@ -203,7 +206,9 @@ def _shifted_values(
 ) -> torch.Tensor:
     """Return (head, row, output), with the slopes that parameter shifts give.
 
-    Each head runs before each tail in plain numbers, and torch gets the slopes afterwards.
+    Each head runs before each of `shifts.tails` in plain numbers, and torch gets the slopes
+    afterwards. With shots, this draws a seed for each circuit from `backend.seeds`, which moves
+    that generator on.
     """
     seeds = backend.seeds
     if seeds is None and isinstance(backend.device, str):
@@ -252,6 +257,9 @@ def _swept(
 
     The slopes come from a sweep back through the gates. A last row of zeros takes the place of the
     share of shots that passed.
+
+    The circuit is the head and then the tail, from |0…0> on `width` wires. A marginal among the
+    `items` raises NotImplementedError.
     """
     if any(isinstance(item, Marginal) for item in items):
         raise NotImplementedError("A sweep through a whole circuit does not handle a Marginal.")

@@ -201,17 +201,26 @@ class MPSLayer(StateModule):
         }
 
     def _check_state_dict(self, state: dict[str, Any], prefix: str) -> None:
-        """Refuse also the angles of another layout than this layer's."""
+        """Raise ValueError for a later format, or for the angles of another layout.
+
+        If the layer trains angles and `state` holds the tensors of its plan's target, those entries
+        are replaced in place by the plan's angles and layout.
+        """
         super()._check_state_dict(state, prefix)
         if self._trains_angles and self._preparation.given:
             check_stored_angles(self._preparation.given, self.layout, state, prefix)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Add the layer's entries to `destination` in place, with any layout of `like=`."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._layout is not None:
             add_layout(destination, prefix, self._layout)
 
     def _load_layout(self, layout: Plan) -> None:
+        """Replace the layer's layout of `like=` by a state_dict's, and warn, if the two differ.
+
+        Nothing changes if the layer has no such layout, or one of another width.
+        """
         own = self._layout
         if own is None or own.num_wires != layout.num_wires:
             return  # and the record will differ
@@ -240,6 +249,7 @@ class MPSLayer(StateModule):
         return self._trains_angles or super()._has_state
 
     def _record(self, cell: Sequence[torch.Tensor]) -> Record:
+        """Return the base class's record, with the limits and options that shape the state."""
         record = super()._record(cell)
         if not self._has_state:
             record["max_bond"], record["max_error"] = self._limits

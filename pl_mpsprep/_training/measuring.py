@@ -38,6 +38,8 @@ def exact_values(operators: Sequence[Operator], meter: Meter, device: Device) ->
     """Return the outputs without shots. Torch follows the parameters that train.
 
     One more entry follows them: the probability of passing if that was measured, and else 1.
+
+    ValueError is raised for a projection that the device can neither postselect nor simulate.
     """
     tape = QuantumScript(operators, meter.measurements)
     projections = count_projections(operators)
@@ -76,6 +78,8 @@ def sampled_values(
 
     The first row holds the values. Unless the meter discards, `BINS` rows of deviations follow.
     The products of two columns' deviations add up to an estimate of their covariance.
+
+    If the meter discards and no shot passes, RuntimeError is raised.
     """
     projections = count_projections(operators)
     by_samples = _takes_samples(projections, meter, device)

@@ -79,7 +79,10 @@ def _results_by_bin(tape: QuantumScript, device: Device) -> list[Any]:
 
 
 def _differentiable_result(tape: QuantumScript, device: Device) -> Any:
-    """Return a tape's result from `qml.execute`, through which torch follows its parameters."""
+    """Return a tape's result from `qml.execute`, through which torch follows its parameters.
+
+    This sets `trainable_params` on the tapes that it runs, so as a rule on `tape` itself.
+    """
     if simulator(device) == "default.tensor":  # which takes a sum as one matrix on its wires
         tapes, gather = qml.transforms.split_to_single_terms(tape)
     else:
@@ -100,7 +103,12 @@ class _MendedNumerics(TorchFunctionMode):
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """Call a function of torch, with its first argument mended in those two cases."""
+        """Return `func(*args, **kwargs)`. Torch sends every call here while the mode is active.
+
+        Two calls get another first argument. `torch.as_tensor` gets a Python float as a float64, so
+        that it keeps double precision. `torch.sqrt` gets its argument plus `_ROOT_FLOOR`, so that
+        its slope at zero is finite. The caller's own tensors are not changed.
+        """
         if func is torch.as_tensor and args and type(args[0]) is float:
             args = (np.float64(args[0]), *args[1:])
         elif func is torch.sqrt:

@@ -211,7 +211,11 @@ class StateModule(torch.nn.Module):
         return cell
 
     def _regauged(self, cell: Sequence[torch.Tensor], dtype: torch.dtype) -> list[torch.Tensor]:
-        """Return `cast_cell` of tensors for this layer, whose sites must then be independent."""
+        """Return tensors in `dtype` and a safer gauge, or an empty list if rounding will do.
+
+        ValueError is raised if no gauge keeps it, or if another gauge is needed while the layer's
+        sites are tied or parametrized.
+        """
         regauged = cast_cell(cell, self._length, self._periodic, dtype)
         held = {*self.tensors.parameters(recurse=False), *self.tensors.buffers(recurse=False)}
         if regauged and len(held) < len(cell):
@@ -219,7 +223,11 @@ class StateModule(torch.nn.Module):
         return regauged
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
-        """Keep the state through `.float()`, `.to()` and any other cast, which all call this."""
+        """Keep the state through `.float()`, `.to()` and any other cast, which all call this.
+
+        `fn` casts one tensor. If mere rounding would lose the state, the layer's tensors are first
+        overwritten in place by those of another gauge, and their gradients are dropped.
+        """
         cell = self._stored_cell()
         if recurse and cell:
             dtype = fn(self._precision).dtype
@@ -251,13 +259,19 @@ class StateModule(torch.nn.Module):
         return self._length > 0
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Add the layer's entries to `destination` in place, with its record."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         add_record(destination, prefix, self._record(self._stored_cell()))
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *others: Any, **more: Any
     ) -> None:
-        """Check a state_dict before torch loads it. This layer's keys start with `prefix`."""
+        """Check a state_dict, and have torch load it. This layer's keys start with `prefix`.
+
+        `state_dict` is changed in place. Its record and its layout of `like=` are taken out, and
+        its tensors are put in another gauge if rounding them to the layer's precision would lose
+        the state.
+        """
         site_keys = _site_keys(state_dict, prefix)
         cell = [state_dict[key] for key in site_keys]
         held = self._stored_cell()
@@ -278,10 +292,10 @@ class StateModule(torch.nn.Module):
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *others, **more)
 
     def _load_layout(self, layout: Plan) -> None:
-        """Take over a state_dict's layout of `like=`, if the layer has one for it to replace."""
+        """Do nothing. A layer with a layout of `like=` overrides this, to take a state_dict's."""
 
     def _check_state_dict(self, state: dict[str, Any], prefix: str) -> None:
-        """Refuse a state_dict that does not suit the layer, or migrate it in place."""
+        """Raise ValueError for a state_dict of a later format. A subclass may edit it in place."""
         version = int(state.get(prefix + "format_version", FORMAT_VERSION))
         if version > FORMAT_VERSION:
             raise ValueError(
@@ -344,14 +358,18 @@ class StateModule(torch.nn.Module):
 
     def _no_values(self, batch: Batch, outputs: int) -> torch.Tensor:
         """Return (0, outputs) for an empty batch. As in torch's own layers, gradients are zero."""
-        sources = [self._precision, *self.parameters()]
+        tensors = [self._precision, *self.parameters()]
         if batch.rows is not None:
-            sources.append(batch.rows.real)
-        nothing = torch.cat([as_torch(source.flatten()[:0]) for source in sources])
+            tensors.append(batch.rows.real)
+        nothing = torch.cat([as_torch(tensor.flatten()[:0]) for tensor in tensors])
         return nothing.reshape(0, outputs)
 
     def _circuits(self, batch: Batch) -> list[Callable[[], Any] | None]:
-        """Return the circuit for each row of the inputs, or once if the circuit takes none."""
+        """Return the circuit for each row of the inputs, or once if the circuit takes none.
+
+        ValueError is raised if the batch holds states, or unless it has rows exactly when the
+        circuit has an argument named `inputs`.
+        """
         has_rows = batch.rows is not None
         if batch.states or self._takes_inputs != has_rows:
             raise ValueError(

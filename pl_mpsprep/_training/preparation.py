@@ -108,6 +108,8 @@ def state_wires(
     The numbers are meant if the operators and measurements name a number that is no label, and no
     label that is not also a number.
 
+    ValueError is raised if `given` is the state's own labels in another order.
+
     Args:
         labels: the state's own wires, if it has any.
         given: what the user passed as `wires`, if anything.
@@ -146,7 +148,10 @@ def state_wires(
 
 @lru_cache(maxsize=2 * len(_PRECISIONS))
 def _held_target(plan: Plan, dtype: torch.dtype) -> list[torch.Tensor]:
-    """Return the tensors that a layer of a plan holds in some precision, or none if it cannot."""
+    """Return a plan's target as the tensors that a layer stores in `dtype`.
+
+    The list is empty if that precision cannot hold the state.
+    """
     target, _ = request_of(plan)
     cell = [stored_tensor(standard(tensor)) for tensor in target.cell]
     try:
@@ -266,7 +271,11 @@ class Preparation:
             )
 
     def of_sample(self, state: MPS) -> MPS | Plan:
-        """Return the source for a state. Exact options need no plan until gates are asked for."""
+        """Return the state itself, or its plan if the options only approximate it.
+
+        An exact plan is not made until gates are asked for. ValueError is raised for tensors that
+        train but would only be approximated.
+        """
         if trains(state):
             self.check_trainable()
         if self._approximates:
@@ -274,10 +283,10 @@ class Preparation:
         return state
 
     def of_own(self, state: MPS) -> MPS | Plan:
-        """Return the source for a layer's own state: a known plan of it, or else as for a sample.
+        """Return the source for a layer's own state: a known plan that has it as its target.
 
-        A new plan stays with the layer, so that its search is not repeated. Tensors that train
-        follow no known plan.
+        Otherwise, and always for tensors that train, it is what `of_sample` returns. A new plan is
+        kept in `_found`, so that its search is not repeated.
         """
         if not trains(state):
             for known in (self.given, self._found):

@@ -54,7 +54,10 @@ def with_matrices(operators: Sequence[Operator], meter: Meter, device: Device) -
 def with_flags(
     operators: Sequence[Operator], meter: Meter, device: Device
 ) -> tuple[list[Operator], Sequence[Hashable]]:
-    """Return the circuit with each projection as a CNOT onto a spare wire, and those flags."""
+    """Return the circuit with each projection as a CNOT onto a spare wire, and those flags.
+
+    ValueError is raised if the meter has fewer spare wires than there are projections.
+    """
     count = count_projections(operators)
     if count > len(meter.spare):
         raise short_of_wires(count, meter, device)

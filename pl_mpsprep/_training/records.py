@@ -77,7 +77,11 @@ def _as_tensor(data: bytes) -> torch.Tensor:
 
 
 def _taken(state: dict[str, Any], key: str, parse: Callable[[bytes], _Entry]) -> _Entry:
-    """Take an entry that `_as_tensor` made out of a state_dict, and return what its bytes mean."""
+    """Take an entry that `_as_tensor` made out of a state_dict, and return what its bytes mean.
+
+    The entry is removed from `state` in place, and `parse` gets its bytes. If it cannot be read,
+    ValueError is raised.
+    """
     try:
         return parse(bytes(state.pop(key).float().round().int().tolist()))
     except (AttributeError, RuntimeError, TypeError, ValueError) as error:

@@ -110,7 +110,10 @@ def values_by_matrices(
 def _values_from_zeros(
     whole_circuits: Iterable[MatrixCircuit], numbered: Numbered, backend: Backend
 ) -> torch.Tensor:
-    """Return (circuit, output) from amplitudes, for circuits that include their preparation."""
+    """Return (circuit, output) from amplitudes, for circuits that include their preparation.
+
+    ValueError is raised if a light cone is too wide for a state vector.
+    """
     zero_site = np.eye(2, 1)[None]  # |0>, between bonds of 1
     zeros = MPS([zero_site] * numbered.state_width)
     rows = []

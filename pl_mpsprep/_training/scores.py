@@ -21,20 +21,20 @@ from pl_mpsprep._training.projections import (
 
 
 class _Setting(NamedTuple):
-    """The Pauli that is measured on each of some wires, and the terms that those shots serve."""
+    """The Pauli that is measured on each of some wires, and the summands that this serves."""
 
     basis: dict[Any, str]
-    terms: list[Summand]
+    served: list[Summand]
 
     def suits(self, letters: dict[Any, str]) -> bool:
-        """Tell whether a term with these letters agrees with the basis on every shared wire."""
+        """Tell whether a summand with these letters agrees with the basis on every shared wire."""
         return all(self.basis.get(wire, letter) == letter for wire, letter in letters.items())
 
 
 def shot_scores(operators: Sequence[Operator], meter: Meter, shots: int, device: Device) -> Array:
     """Return (shot, output), whose mean over the shots estimates each output.
 
-    The circuit runs with that many shots for each basis that the terms need. The last output is
+    The circuit runs with that many shots for each basis that the summands need. The last output is
     the share of those bases in which the shot passed every projection. If the meter discards and
     no shot passes in some basis, all is zero.
     """
@@ -46,7 +46,7 @@ def shot_scores(operators: Sequence[Operator], meter: Meter, shots: int, device:
     settings = _settings(meter.items)
     for setting in settings:
         read = list(setting.basis)
-        if not read:  # the terms are constants, but a device must sample something
+        if not read:  # the summands are constants, but a device must sample something
             read = list(meter.wires[:1])
         circuit = [*operators, *_rotations_into_z(setting.basis)]
         bits = _sampled_bits(circuit, [*read, *flags], meter, shots, device)
@@ -60,24 +60,25 @@ def shot_scores(operators: Sequence[Operator], meter: Meter, shots: int, device:
                 return np.zeros_like(scores)
             shot_weights = passed / passed.mean()
 
-        for term in setting.terms:
-            columns = [read.index(wire) for wire in term.letters]
-            _add_term(scores, term, bits[:, columns], shot_weights)
+        for summand in setting.served:
+            columns = [read.index(wire) for wire in summand.letters]
+            # This adds to `scores` in place.
+            _add_summand(scores, summand, bits[:, columns], shot_weights)
     return scores
 
 
 def _settings(items: Sequence[Measured]) -> list[_Setting]:
-    """Return at least one setting, with each term of the items in the first that suits it."""
+    """Return at least one setting, with each summand of the items in the first that suits it."""
     settings = [_Setting({}, [])]
-    for term in summands(items):
-        letters = term.letters
+    for summand in summands(items):
+        letters = summand.letters
         suitable = (setting for setting in settings if setting.suits(letters))
         chosen = next(suitable, None)
         if chosen is None:
             chosen = _Setting({}, [])
             settings.append(chosen)
         chosen.basis.update(letters)
-        chosen.terms.append(term)
+        chosen.served.append(summand)
     return settings
 
 
@@ -94,24 +95,31 @@ def _rotations_into_z(basis: dict[Any, str]) -> list[Operator]:
     return rotations
 
 
-def _add_term(scores: Array, term: Summand, bits: Array, shot_weights: Array) -> None:
-    """Add what a term gives in each shot to `scores` (shot, output), from its bits (shot, wire)."""
+def _add_summand(scores: Array, summand: Summand, bits: Array, shot_weights: Array) -> None:
+    """Add what a summand gives in each shot to `scores` (shot, output), in place.
+
+    `bits` is (shot, wire), on the summand's own wires. `shot_weights` has each shot's factor, which
+    is 0 if it failed a projection.
+    """
     shots, width = bits.shape
-    if isinstance(term.what, Marginal):
+    if isinstance(summand.what, Marginal):
         place_values = 2 ** np.arange(width)[::-1]  # the first wire is the most significant
         basis_states = bits @ place_values
-        scores[np.arange(shots), term.output + basis_states] += shot_weights
+        scores[np.arange(shots), summand.output + basis_states] += shot_weights
     elif width == 0:  # a constant, which counts in a failed shot too
-        scores[:, term.output] += term.weight
+        scores[:, summand.output] += summand.weight
     else:
         eigenvalues = (1 - 2 * bits).prod(axis=1)
-        scores[:, term.output] += term.weight * (eigenvalues * shot_weights)
+        scores[:, summand.output] += summand.weight * (eigenvalues * shot_weights)
 
 
 def _sampled_bits(
     operators: Sequence[Operator], read: list[Hashable], meter: Meter, shots: int, device: Device
 ) -> Array:
-    """Return (shot, bit): the wires `read` at the end, and then each projection, read in place."""
+    """Return (shot, bit): the wires `read` at the end, and then each projection, read in place.
+
+    ValueError is raised if the device fails on a circuit that has projections.
+    """
     gates = []
     mid_way_samples = []
     for operator in operators:

@@ -134,7 +134,11 @@ def _run_of(cone: Cone, circuit: MatrixCircuit) -> tuple[Run, list[int]]:
 
 
 def _lanes_of(view: View) -> _Lanes:
-    """Return the states that a device is to evolve for a view, by whichever way takes fewer."""
+    """Return the states that a device is to evolve for a view, by whichever way takes fewer.
+
+    They are the product of the view's segments, one for each level of the segments' bonds; or else
+    all the basis states of the cone's wires.
+    """
     bonds: dict[Hashable, int] = {}
     wires: dict[Hashable, int] = {}
     for segment in view.segments:
@@ -220,7 +224,11 @@ def _contracted_together(chains: Sequence[Sequence[torch.Tensor]]) -> torch.Tens
 
 
 def _size(strand: Strand, wires: Collection[int]) -> int:
-    """Return the amplitudes of a run on some wires, or the entries of an inner gap if more."""
+    """Return the most numbers that a light cone on some wires needs in one array.
+
+    Those are the amplitudes of its run. If it has several segments, they may instead be the bond⁴
+    entries of the transfer map between two.
+    """
     bonds = strand.bonds(wires)
     size = run_size(len(wires), bonds)
     has_inner_gap = len(bonds) > 2  # each segment has two bonds
@@ -232,18 +240,25 @@ def _size(strand: Strand, wires: Collection[int]) -> int:
 def _cone_values(
     strand: Strand, cones: Sequence[Cone], count: int, circuit: MatrixCircuit, backend: Backend
 ) -> torch.Tensor:
-    """Return a state's `count` outputs, each the sum of its normalised terms in every cone."""
+    """Return the `count` outputs of one state after a circuit, from a run for each light cone.
+
+    A cone's run gives its part of some outputs, and last the state's squared norm. Each part is
+    divided by that norm, and the parts of one output are added up over the cones. If the norm is
+    zero or NaN, that is refused.
+    """
     views = [view_of(strand, cone.wires) for cone in cones]
-    terms = [torch.zeros(0, dtype=torch.float64)]
+    contributions = [torch.zeros(0, dtype=torch.float64)]
     all_targets = []
     for values, targets in view_values(cones, views, circuit, backend):
         squared_norm = values[-1].real
         if not squared_norm.detach() > 0:  # which NaN fails too
             raise zero_norm()
-        terms.append(values[:-1].real / squared_norm)
+        contributions.append(values[:-1].real / squared_norm)
         all_targets += targets
-    totals = terms[0].new_zeros(count)
-    return totals.index_add(0, torch.tensor(all_targets, dtype=torch.long), torch.cat(terms))
+    totals = contributions[0].new_zeros(count)
+    return totals.index_add(
+        0, torch.tensor(all_targets, dtype=torch.long), torch.cat(contributions)
+    )
 
 
 def _worthwhile_cones(
@@ -252,6 +267,8 @@ def _worthwhile_cones(
     """Return the light cones, or None if the whole vector fits in `most` wires and is cheaper.
 
     Work is counted as amplitudes times gates. An error names the wires by their `labels`.
+
+    If neither a cone nor the whole vector fits, `ConeTooWide` is raised.
     """
     vector_fits = readout.width <= most
     size = partial(_size, strand)

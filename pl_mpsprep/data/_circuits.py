@@ -27,8 +27,9 @@ def _checked_samples(
 ) -> list[Any]:
     """Return the vectors of a batch as they were given, which takes the least memory.
 
-    All must be equally long, non-zero, and fit `width` wires if that is given. `inspect` is called
-    on each as a flat array, and may refuse it too.
+    ValueError is raised unless all are equally long, non-zero, and fit `width` wires if that is
+    given. `inspect` is called once on each in turn, as a flat array. It may raise to refuse that
+    sample, or note something of it for the caller; its result is ignored.
     """
     length = None  # of the first
 
@@ -74,7 +75,7 @@ def _representative_rows(samples: list[Any], is_complex: list[bool]) -> list[Arr
 
 
 def _checked_layout(layout: Any) -> Plan:
-    """Return `layout` if it is a plan whose state fits in memory as a vector."""
+    """Return `layout`. Raise ValueError unless it is a plan whose vector fits in memory."""
     if not isinstance(layout, Plan):
         raise ValueError(
             f"layout must be a Plan, as from shared_plan; got {type(layout).__name__}."
@@ -124,6 +125,7 @@ def shared_plan(
     def note_if_complex(vector: Array) -> None:
         is_complex.append(bool(vector.imag.any()))
 
+    # Through `note_if_complex`, this also fills `is_complex`, with an entry for each sample.
     samples = _checked_samples(vectors, inspect=note_if_complex)
     if not samples:
         raise ValueError("The batch is empty; a layout needs at least one vector.")

@@ -17,7 +17,7 @@ from pl_mpsprep.data._masses import Masses, check_agreement, inaccurate
 from pl_mpsprep.data._misses import DRAWS
 
 _LISTED_COUNTS = 2**20  # the pmf is taken at every count of a domain that has no more
-_CHECKED_RUNS = 16  # and the cdf checks its sum over so many runs of them
+_CHECKED_RANGES = 16  # and the cdf checks its sum over so many ranges of them
 _EDGE_ROUNDING = 1e-15  # the error in the place of a bin's edge, as a share of its size
 _HINT_SHARES = (np.arange(DRAWS) + 0.5) / DRAWS  # the hints cut the domain's mass evenly
 _SURFACES = {"dirichlet": "simplex", "vonmises_fisher": "sphere"}  # off which their pdf raises
@@ -67,7 +67,10 @@ def _unsuited(distribution: Any, grid: Grid, reason: str) -> ValueError:
 
 
 def _checked_support(distribution: Any, grid: Grid) -> tuple[float, float]:
-    """Return the ends of the support, if this is one valid distribution of the grid's variable."""
+    """Return the ends of the support.
+
+    ValueError is raised unless this is one valid distribution, and the grid has one variable.
+    """
     if len(grid.bits) != 1:
         raise _unsuited(distribution, grid, "it has one")
     shapes = getattr(distribution, "shapes", None)
@@ -90,7 +93,11 @@ def _no_mass(name: str) -> ValueError:
 
 
 def _roots(name: str, shares: Callable[[Array], Array], hints: Array, grid: Grid) -> GridFunction:
-    """Return the roots of the shares of one variable's bins. `hints` are real numbers of bins."""
+    """Return the function that gives the root of each bin's share of the mass, in one variable.
+
+    `shares` takes the numbers of bins to their shares. `hints` are places drawn from the
+    distribution, in bins from the domain's low end; they need not be whole.
+    """
 
     def roots(points: Array) -> Array:
         return np.sqrt(shares(points[:, 0]))
@@ -200,14 +207,17 @@ def _counting_roots(law: CountingLaw, shift: float, grid: Grid) -> GridFunction:
 
 
 def _checked_pmf(law: CountingLaw, counts: Array) -> Array:
-    """Return the pmf at consecutive counts, unless the cdf contradicts it."""
+    """Return the pmf at consecutive counts.
+
+    ValueError is raised if there are no counts, a mass is not finite, or the cdf contradicts them.
+    """
     if len(counts) == 0:
         raise _no_mass(law.name)
     masses = quietly(law.density, counts)
     is_bad = ~np.isfinite(masses)
     if is_bad.any():
         raise inaccurate(law.name, f"its pmf is {masses[is_bad][0]} at {counts[is_bad][0]:g}")
-    starts = np.unique(np.arange(_CHECKED_RUNS) * len(counts) // _CHECKED_RUNS)
+    starts = np.unique(np.arange(_CHECKED_RANGES) * len(counts) // _CHECKED_RANGES)
     edges = np.append(counts[starts], counts[-1] + 1)
     by_cdf = law.difference(edges[:-1], edges[1:]).mass
     check_agreement(law.name, by_cdf, np.add.reduceat(masses, starts))
@@ -228,7 +238,10 @@ def _kde_roots(kde: Any, grid: Grid) -> GridFunction:
 
 
 def _joint_roots(distribution: Any, grid: Grid) -> GridFunction:
-    """Return the roots of a continuous distribution of several variables."""
+    """Return the roots of a continuous distribution of several variables.
+
+    Anything else, or one with another number of variables than the grid, raises ValueError.
+    """
     name = _name(distribution)
     if not hasattr(distribution, "rvs"):
         raise _unsuited(distribution, grid, "it is none of SciPy's distributions")

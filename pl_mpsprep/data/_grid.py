@@ -17,7 +17,7 @@ from pl_mpsprep._linalg import Array
 _MAX_BITS = 52  # of one variable; double precision could not tell finer bins apart
 _MAX_WIRES = 512  # so that the number of bins stays well within double precision
 _CHUNK = 2**18  # points that the user's function gets in one call
-_PROBES = 32  # points at which it is called again, to see whether NumPy has truncated its values
+_RECHECKED = 32  # points at which it is called again, to see whether NumPy has truncated its values
 _SAME_VALUE = 1e-6  # the share of the peak within which two values agree, in single precision too
 
 
@@ -29,11 +29,11 @@ class _Wire(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """Points all over a grid, whose bits are every head followed by every tail."""
+    """Points all over a grid, whose bits are every prefix followed by every suffix."""
 
-    points: Array  # (heads · tails, variables)
-    heads: Array  # the bits of the wires before a cut, (heads, wires)
-    tails: Array  # and those of the wires after it, (tails, wires)
+    points: Array  # (prefixes · suffixes, variables)
+    prefixes: Array  # the bits of the wires before a cut, (prefixes, wires)
+    suffixes: Array  # and those of the wires after it, (suffixes, wires)
 
 
 class Grid:
@@ -79,21 +79,22 @@ class Grid:
         return self.clipped(points + moves)
 
     def survey(self, depth: int, rng: Generator) -> Survey:
-        """Return a random point in each of 2^depth equal cells.
+        """Return a random point in each of 2^depth equal parts of the grid.
 
-        The `depth` coarsest wires take all their values, half of them in the heads and half in the
-        tails. With every wire among them, the points are the whole grid, in the state's order.
+        The `depth` coarsest wires take all their values, half of them in the prefixes and half in
+        the suffixes. With every wire among them, the points are the whole grid, in the state's
+        order.
         """
         fineness = self.bits[self.variables] - self.powers
         coarsest = np.sort(np.argsort(fineness, kind="stable")[:depth])
-        in_heads, in_tails = np.split(coarsest, [depth // 2])
-        cut = in_tails[0]
-        heads = self._all_values_of(in_heads, rng)[:, :cut]
-        tails = self._all_values_of(in_tails, rng)[:, cut:]
-        head_points = heads @ self.weights[:cut]
-        tail_points = tails @ self.weights[cut:]
-        points = head_points[:, None] + tail_points
-        return Survey(points.reshape(-1, len(self.bits)), heads, tails)
+        in_prefixes, in_suffixes = np.split(coarsest, [depth // 2])
+        cut = in_suffixes[0]
+        prefixes = self._all_values_of(in_prefixes, rng)[:, :cut]
+        suffixes = self._all_values_of(in_suffixes, rng)[:, cut:]
+        prefix_points = prefixes @ self.weights[:cut]
+        suffix_points = suffixes @ self.weights[cut:]
+        points = prefix_points[:, None] + suffix_points
+        return Survey(points.reshape(-1, len(self.bits)), prefixes, suffixes)
 
     def _all_values_of(self, wires: Array, rng: Generator) -> Array:
         """Return a row of bits for each value of some wires, in order. Other bits are random."""
@@ -178,17 +179,21 @@ class GridFunction:
         Such a point has another value when it comes alone. It has that also behind another such
         point, but the cast one behind the first. A function that uses its whole array, as to
         normalise it, does not behave so.
+
+        This calls the function again on a few points. If any such call raises, the answer is False.
         """
         sizes = np.abs(values)
-        evenly = np.linspace(0, len(points) - 1, _PROBES).astype(int)
-        probes = np.union1d(evenly, sizes.argmax())
+        evenly = np.linspace(0, len(points) - 1, _RECHECKED).astype(int)
+        rechecked = np.union1d(evenly, sizes.argmax())
 
         def has_value(index: int, value: complex, behind: list[int]) -> bool:
             found = self(points[[*behind, index]])[-1]
             return bool(abs(found - value) <= _SAME_VALUE * sizes.max())
 
         try:
-            changed = [index for index in probes if not has_value(index, values[index], behind=[])]
+            changed = [
+                index for index in rechecked if not has_value(index, values[index], behind=[])
+            ]
             if not changed:
                 return False
             index = changed[-1]

@@ -1,8 +1,8 @@
 """The masses of intervals of one variable, by the route that is accurate there.
 
-The domain is cut into *cells*, which are halved until two rules of quadrature agree with each other
-and with the `cdf`. A cell in which the rules agree is *settled*, and takes its masses from the
-density, which keeps its digits in fine bins and far tails. The `cdf` leads the halving to peaks
+The domain is cut into *panels*, which are halved until two rules of quadrature agree with each
+other and with the `cdf`. A panel in which the rules agree is *settled*, and takes its masses from
+the density, which keeps its digits in fine bins and far tails. The `cdf` leads the halving to peaks
 that no node has met, and gives the masses where the density cannot, as at a pole.
 """
 
@@ -13,23 +13,23 @@ import numpy as np
 from pl_mpsprep._linalg import Array
 from pl_mpsprep.data._laws import LOBATTO, Law
 
-_FIRST_CELLS = 16
+_FIRST_PANELS = 16
 _ROUNDS = 100  # of halving, at most
-_HALVED_A_ROUND = 32  # the worst cells, which bounds the work on a noisy density
-_FINEST = 2.0**-64  # the share of the domain below which no cell is halved
+_HALVED_A_ROUND = 32  # the worst panels, which bounds the work on a noisy density
+_FINEST = 2.0**-64  # the share of the domain below which no panel is halved
 
-_SETTLED = 1e-10  # the share of a cell's mass by which its two rules may differ
+_SETTLED = 1e-10  # the share of a panel's mass by which its two rules may differ
 _NEGLIGIBLE = 1e-14  # or else, this share of the domain's mass
-_AGREED = 1e-11  # the share of the domain's mass by which a cell's two routes may differ
+_AGREED = 1e-11  # the share of the domain's mass by which a panel's two routes may differ
 _CDF_ERROR = 1e-6  # a cdf that SciPy integrates may be off by so much, and a larger gap is real
-_FOLLOWED_A_ROUND = 2  # the cells with a smaller gap that are halved, as it may be only noise
+_FOLLOWED_A_ROUND = 2  # the panels with a smaller gap that are halved, as it may be only noise
 _HIDDEN_FACTOR = 100  # by which a rough density may be further off than its rules show
 _WORST = 1e-6  # the share of the domain's mass that may be in doubt
 _CANCELLED = 1e-7  # a mass below this share of its tail has lost half its digits
 _LEAST_MASS = 1e-300  # below this, densities lose digits to underflow
 
 
-class _Cells(NamedTuple):
+class _Panels(NamedTuple):
     """Intervals, with the mass of each by both routes."""
 
     low: Array
@@ -49,17 +49,17 @@ class _Cells(NamedTuple):
         allowed = _SETTLED * self.by_density + _NEGLIGIBLE * self.by_density.sum()
         return self.error <= allowed + self.rounding
 
-    def chosen(self, indices: Array) -> "_Cells":
-        return _Cells(*(column[indices] for column in self))
+    def chosen(self, indices: Array) -> "_Panels":
+        return _Panels(*(column[indices] for column in self))
 
 
-def _measured(law: Law, low: Array, high: Array) -> _Cells:
-    """Return the cells between some edges."""
+def _measured(law: Law, low: Array, high: Array) -> _Panels:
+    """Return the panels between some edges."""
     width = high - low
     gauss = law.quadrature(low, width)
     error = abs(gauss.mean - law.quadrature(low, width, LOBATTO).mean) * width
     has_value = np.isfinite(error)
-    return _Cells(
+    return _Panels(
         low,
         high,
         by_cdf=law.difference(low, high).mass,
@@ -69,41 +69,41 @@ def _measured(law: Law, low: Array, high: Array) -> _Cells:
     )
 
 
-def _is_finest(law: Law, cells: _Cells) -> Array:
-    """Tell for each cell whether it is too narrow to halve."""
-    domain_width = cells.high.max() - cells.low.min()
-    is_tiny = cells.high - cells.low <= _FINEST * domain_width
-    return is_tiny | law.is_narrowest(cells.low, cells.high)
+def _is_finest(law: Law, panels: _Panels) -> Array:
+    """Tell for each panel whether it is too narrow to halve."""
+    domain_width = panels.high.max() - panels.low.min()
+    is_tiny = panels.high - panels.low <= _FINEST * domain_width
+    return is_tiny | law.is_narrowest(panels.low, panels.high)
 
 
-def _to_halve(law: Law, cells: _Cells) -> Array:
-    """Return the indices of the worst cells."""
-    gap = abs(cells.gap) - cells.rounding
-    worst_first = np.argsort(-np.maximum(gap, cells.error), kind="stable")
-    worst_first = worst_first[~_is_finest(law, cells)[worst_first]]
-    is_urgent = ~cells.is_settled | (gap > _CDF_ERROR)
-    has_small_gap = ~is_urgent & (gap > _AGREED * cells.by_density.sum())
+def _to_halve(law: Law, panels: _Panels) -> Array:
+    """Return the indices of the worst panels."""
+    gap = abs(panels.gap) - panels.rounding
+    worst_first = np.argsort(-np.maximum(gap, panels.error), kind="stable")
+    worst_first = worst_first[~_is_finest(law, panels)[worst_first]]
+    is_urgent = ~panels.is_settled | (gap > _CDF_ERROR)
+    has_small_gap = ~is_urgent & (gap > _AGREED * panels.by_density.sum())
     urgent = worst_first[is_urgent[worst_first]]
     followed = worst_first[has_small_gap[worst_first]]
     return np.concatenate([urgent[:_HALVED_A_ROUND], followed[:_FOLLOWED_A_ROUND]])
 
 
-def _refined(law: Law, low: float, high: float) -> _Cells:
-    """Return the cells of a domain, in order."""
+def _refined(law: Law, low: float, high: float) -> _Panels:
+    """Return the panels of a domain, in order."""
     start, stop = np.clip(law.support, low, high)
-    inner_edges = law.as_edges(np.linspace(start, stop, _FIRST_CELLS + 1))
+    inner_edges = law.as_edges(np.linspace(start, stop, _FIRST_PANELS + 1))
     edges = np.unique([low, *inner_edges, high])
-    cells = _measured(law, edges[:-1], edges[1:])
+    panels = _measured(law, edges[:-1], edges[1:])
     for _ in range(_ROUNDS):
-        indices = _to_halve(law, cells)
+        indices = _to_halve(law, panels)
         if len(indices) == 0:
             break
-        whole = cells.chosen(indices)
+        whole = panels.chosen(indices)
         middles = law.as_edges((whole.low + whole.high) / 2)
         halves = _measured(law, np.append(whole.low, middles), np.append(middles, whole.high))
-        others = cells.chosen(np.delete(np.arange(len(cells.low)), indices))
-        cells = _Cells(*map(np.append, others, halves))
-    return cells.chosen(np.argsort(cells.low))
+        others = panels.chosen(np.delete(np.arange(len(panels.low)), indices))
+        panels = _Panels(*map(np.append, others, halves))
+    return panels.chosen(np.argsort(panels.low))
 
 
 def inaccurate(name: str, reason: str) -> ValueError:
@@ -125,36 +125,41 @@ def check_agreement(name: str, by_cdf: Array, by_density: Array) -> None:
         raise inaccurate(name, f"its cdf and its pdf or pmf differ by a mass of {drift:.1e}")
 
 
-def _with_hidden_errors(law: Law, cells: _Cells) -> _Cells:
-    """Count a gap as the density's error, if other cells were left with errors of about its size.
+def _with_hidden_errors(law: Law, panels: _Panels) -> _Panels:
+    """Return the panels with larger errors where the two rules may have agreed by chance.
 
-    On a rough density, such as a histogram of many bins, two rules may agree by chance.
+    That happens on a rough density, such as a histogram of many bins. So the difference between a
+    panel's masses by the cdf and by the density counts as the density's error, if it is at most
+    `_HIDDEN_FACTOR` times the largest error of an unsettled panel that could still be halved.
     """
-    is_rough = ~cells.is_settled & ~_is_finest(law, cells) & np.isfinite(cells.error)
-    plausible = _HIDDEN_FACTOR * cells.error[is_rough].max(initial=0)
-    hidden = np.where(abs(cells.gap) <= plausible, abs(cells.gap), 0)
-    return cells._replace(error=np.maximum(cells.error, hidden))
+    is_rough = ~panels.is_settled & ~_is_finest(law, panels) & np.isfinite(panels.error)
+    plausible = _HIDDEN_FACTOR * panels.error[is_rough].max(initial=0)
+    hidden = np.where(abs(panels.gap) <= plausible, abs(panels.gap), 0)
+    return panels._replace(error=np.maximum(panels.error, hidden))
 
 
-def _trusts_cdf(law: Law, cells: _Cells) -> Array:
-    """Tell for each cell whether the cdf is the better route. Refuse if neither is good enough."""
+def _trusts_cdf(law: Law, panels: _Panels) -> Array:
+    """Tell for each panel whether the cdf is the better route.
+
+    ValueError is raised if the routes contradict each other, or if neither is good enough.
+    """
     # A cdf that falls is wrong, as when SciPy's integral has passed over the peak.
-    is_cdf_sound = not (cells.by_cdf < -_CDF_ERROR).any()
-    has_cdf = np.isfinite(cells.by_cdf) & is_cdf_sound
-    is_finest = _is_finest(law, cells)
-    is_spike = has_cdf & is_finest & (cells.gap > _CDF_ERROR)  # too narrow for any node
+    is_cdf_sound = not (panels.by_cdf < -_CDF_ERROR).any()
+    has_cdf = np.isfinite(panels.by_cdf) & is_cdf_sound
+    is_finest = _is_finest(law, panels)
+    is_spike = has_cdf & is_finest & (panels.gap > _CDF_ERROR)  # too narrow for any node
 
     # Where the density is beyond doubt, the gap is the cdf's own error.
-    compared = cells.chosen(has_cdf & cells.is_settled & ~is_spike)
+    compared = panels.chosen(has_cdf & panels.is_settled & ~is_spike)
     check_agreement(law.name, compared.by_cdf, compared.by_density)
     noise = (abs(compared.gap) - compared.rounding).max(initial=np.finfo(float).eps)
     cdf_error = np.where(has_cdf, noise, np.inf)
 
-    trusts_cdf = is_spike | (~cells.is_settled & (cdf_error < cells.error))
-    total = np.where(trusts_cdf, cells.by_cdf, cells.by_density).sum()
-    doubts = np.minimum(cdf_error, cells.error)
-    if doubts.sum() > _WORST * abs(total):
-        place = cells.low[doubts.argmax()]
+    trusts_cdf = is_spike | (~panels.is_settled & (cdf_error < panels.error))
+    total = np.where(trusts_cdf, panels.by_cdf, panels.by_density).sum()
+    uncertainties = np.minimum(cdf_error, panels.error)
+    if uncertainties.sum() > _WORST * abs(total):
+        place = panels.low[uncertainties.argmax()]
         raise inaccurate(law.name, f"neither its cdf nor its pdf or pmf holds near {place:.6g}")
     if 0 < total < _LEAST_MASS:
         raise inaccurate(law.name, f"a mass of {total:.0e} is too small for double precision")
@@ -170,14 +175,14 @@ class Masses:
 
     def __init__(self, law: Law, low: float, high: float) -> None:
         with np.errstate(all="ignore"):
-            cells = _with_hidden_errors(law, _refined(law, low, high))
-            self._trusts_cdf = _trusts_cdf(law, cells)
+            panels = _with_hidden_errors(law, _refined(law, low, high))
+            self._trusts_cdf = _trusts_cdf(law, panels)
         self._law = law
-        self._edges = np.append(cells.low, high)
-        # Near a pole, the rounding of nodes adds up over many cells, where the cdf's cancels.
-        is_rounding = abs(cells.by_cdf - cells.by_density) < cells.rounding
+        self._edges = np.append(panels.low, high)
+        # Near a pole, the rounding of nodes adds up over many panels, where the cdf's cancels.
+        is_rounding = abs(panels.by_cdf - panels.by_density) < panels.rounding
         takes_cdf = self._trusts_cdf | is_rounding
-        self._masses = np.where(takes_cdf, cells.by_cdf, cells.by_density).clip(0)
+        self._masses = np.where(takes_cdf, panels.by_cdf, panels.by_density).clip(0)
         self.total = float(self._masses.sum())
 
     def quantiles(self, shares: Array) -> Array:
@@ -187,32 +192,37 @@ class Masses:
 
     def shares(self, low: Array, high: Array, width: Array) -> Array:
         """Return the share in each interval. `width` is high - low, before those were rounded."""
-        last_cell = len(self._masses) - 1
-        first = (np.searchsorted(self._edges, low, "right") - 1).clip(0, last_cell)
-        last = (np.searchsorted(self._edges, high, "left") - 1).clip(first, last_cell)
+        last_panel = len(self._masses) - 1
+        first = (np.searchsorted(self._edges, low, "right") - 1).clip(0, last_panel)
+        last = (np.searchsorted(self._edges, high, "left") - 1).clip(first, last_panel)
         shares = np.empty(len(low))
         inside = first == last
         shares[inside] = self._within(first[inside], low[inside], high[inside], width[inside])
         across = ~inside
-        stretch = width[across] / (high - low)[across]
+        width_ratio = width[across] / (high - low)[across]
         shares[across] = self._across(
-            first[across], last[across], low[across], high[across], stretch
+            first[across], last[across], low[across], high[across], width_ratio
         )
         return shares
 
-    def _across(self, first: Array, last: Array, low: Array, high: Array, stretch: Array) -> Array:
-        """Return the share in intervals that run from one cell into a later one."""
-        head_end = self._edges[first + 1]
-        foot_start = self._edges[last]
-        head = self._within(first, low, head_end, stretch * (head_end - low))
-        foot = self._within(last, foot_start, high, stretch * (high - foot_start))
-        between = [self._masses[start:stop].sum() for start, stop in zip(first + 1, last)]
-        return head + np.array(between) / self.total + foot
+    def _across(
+        self, first: Array, last: Array, low: Array, high: Array, width_ratio: Array
+    ) -> Array:
+        """Return the share in intervals that run from the panel `first` into the later `last`.
 
-    def _within(self, cells: Array, low: Array, high: Array, width: Array) -> Array:
-        """Return the share in intervals that each lie in one cell."""
+        `width_ratio` is each interval's true width over high - low, which rounding has changed.
+        """
+        opening_end = self._edges[first + 1]
+        closing_start = self._edges[last]
+        opening = self._within(first, low, opening_end, width_ratio * (opening_end - low))
+        closing = self._within(last, closing_start, high, width_ratio * (high - closing_start))
+        between = [self._masses[start:stop].sum() for start, stop in zip(first + 1, last)]
+        return opening + np.array(between) / self.total + closing
+
+    def _within(self, panels: Array, low: Array, high: Array, width: Array) -> Array:
+        """Return the share in intervals that each lie in one panel."""
         shares = self._law.quadrature(low, width).mean / self.total * width
-        indices = np.flatnonzero(self._trusts_cdf[cells])
+        indices = np.flatnonzero(self._trusts_cdf[panels])
         mass, tail = self._law.difference(low[indices], high[indices])
         has_cancelled = (mass <= _CANCELLED * tail) & np.isfinite(shares[indices])
         shares[indices] = np.where(has_cancelled, shares[indices], mass / self.total)

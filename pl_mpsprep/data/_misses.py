@@ -49,10 +49,10 @@ def _products(chain: list[Array], bits: Array) -> _Products:
 
 
 def amplitudes_on(survey: Survey, chain: list[Array]) -> Array:
-    """Return a chain's amplitude at each point of a survey, from its heads and its tails."""
+    """Return a chain's amplitude at each point of a survey, from its prefixes and its suffixes."""
     mirrored = [tensor.T for tensor in chain[::-1]]
-    from_left = _products(chain, survey.heads).vectors
-    from_right = _products(mirrored, survey.tails[:, ::-1]).vectors
+    from_left = _products(chain, survey.prefixes).vectors
+    from_right = _products(mirrored, survey.suffixes[:, ::-1]).vectors
     return (from_left @ from_right.T).ravel()
 
 

@@ -264,7 +264,7 @@ def _is_vector(shape: tuple[int, ...]) -> bool:
 
 
 def as_vector(sample: Any) -> Any:
-    """Return a sample as it is, if it has one axis, or is a row or a column."""
+    """Return a sample as it is. Raise ValueError unless it is flat, a row or a column."""
     shape = tuple(np.shape(sample))
     if not _is_vector(shape):
         raise ValueError(

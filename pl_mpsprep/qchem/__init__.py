@@ -5,7 +5,7 @@
 #                      `Record`, of _record.py: _from_pennylane.py, _from_pyscf.py, _from_file.py
 # _fcidump.py          the text of an FCIDUMP file
 # _file_integrals.py   its lines as integrals, if they are whole and those of real orbitals
-# _file_order.py       which of its orbitals are the fullest
+# _file_ranking.py     which of its orbitals are the fullest
 # _integrals.py        integrals in other orbitals, a frozen core and the Fock matrix
 # _active_space.py     which orbitals are frozen, and which are active
 # _hamiltonian.py      integrals as Pauli words, and their full CI ground state

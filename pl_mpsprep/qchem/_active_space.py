@@ -15,7 +15,7 @@ from pl_mpsprep._checks import whole
 from pl_mpsprep._linalg import Array, svd
 from pl_mpsprep.qchem._determinants import Space
 from pl_mpsprep.qchem._integrals import is_orthonormal, transformed
-from pl_mpsprep.qchem._record import Counts, Record, Split
+from pl_mpsprep.qchem._record import CoreAndActive, Counts, Record
 
 # The largest space in which full CI is run.
 MAX_ORBITALS = 12
@@ -79,6 +79,8 @@ def core_beside(record: Record, pairs: int, active: Array) -> Array:
     """Return the whole core that goes with the active orbitals that `ground_state` returned.
 
     The first `pairs` of the record's orbitals are full.
+
+    ValueError is raised unless `active` is orthonormal in this molecule's basis.
     """
     if len(active) == len(record.overlap):
         shares = record.orbitals.T @ record.overlap @ active
@@ -87,12 +89,14 @@ def core_beside(record: Record, pairs: int, active: Array) -> Array:
     raise ValueError("orbitals must be those that ground_state gave for this molecule.")
 
 
-def split_for(given: Array, record: Record, pairs: int, canonical: Split) -> Split:
+def core_and_active_for(
+    given: Array, record: Record, pairs: int, canonical: CoreAndActive
+) -> CoreAndActive:
     """Return the core and the active space in which to solve, for orbitals that the user gives.
 
-    If they are this geometry's own and reach outside the canonical active space, they define a new
-    one. Otherwise, as for a nearby geometry's, the canonical split stays. The first `pairs` of the
-    record's orbitals are full.
+    If they are this geometry's own and reach outside the `canonical` active space, they define a
+    new one. Otherwise, as for a nearby geometry's, `canonical` is returned. The first `pairs` of
+    the record's orbitals are full. ValueError is raised if the given ones suit neither case.
     """
     if given.shape != canonical.active.shape:
         raise ValueError(
@@ -129,4 +133,4 @@ def split_for(given: Array, record: Record, pairs: int, canonical: Split) -> Spl
             stacklevel=3,  # the caller of ground_state
         )
     orthonormal_shares, _ = polar(shares)
-    return Split(record.orbitals @ core_shares, record.orbitals @ orthonormal_shares)
+    return CoreAndActive(record.orbitals @ core_shares, record.orbitals @ orthonormal_shares)

@@ -131,7 +131,11 @@ def _searched(space: Space, ci: Array, starts: list[Array], choose_angle: _Angle
 
 
 def _descended(space: Space, ci: Array, rotation: Array, choose_angle: _AngleChoice) -> Array:
-    """Return a set after sweeps that turn each two neighbours, until their cuts gain no more."""
+    """Return a set after sweeps that turn each two neighbours, until their cuts gain no more.
+
+    `choose_angle` gets the entanglement between two neighbours as a function of their angle, and
+    returns the angle to turn them by. The given `rotation` is not changed.
+    """
     wires = space.chain(space.rotated(ci, rotation), _FIRST_BOND)
     sites = [joined(up, down) for up, down in zip(wires[::2], wires[1::2])]  # one for each orbital
     rotation = rotation.copy()
@@ -142,7 +146,7 @@ def _descended(space: Space, ci: Array, rotation: Array, choose_angle: _AngleCho
             pair = joined(sites[k], sites[k + 1])
             cost = cache(partial(_cut_cost, pair))
             angle = choose_angle(cost)
-            sites[k], sites[k + 1] = _split(_rotated_pair(pair, angle))
+            sites[k], sites[k + 1] = _two_sites(_rotated_pair(pair, angle))
             gain = gain + cost(0.0) - cost(angle)
             cos = math.cos(angle)
             sin = math.sin(angle)
@@ -152,7 +156,7 @@ def _descended(space: Space, ci: Array, rotation: Array, choose_angle: _AngleCho
     return rotation
 
 
-def _split(matrix: Array) -> tuple[Array, Array]:
+def _two_sites(matrix: Array) -> tuple[Array, Array]:
     """Return two orbitals' tensors from the matrix across their cut. The left one is canonical."""
     left, values, right = svd(matrix)
     rank = min(_BOND, int((values > _SMALLEST).sum()))

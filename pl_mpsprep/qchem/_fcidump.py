@@ -168,7 +168,11 @@ def _is_on(namelist: _Namelist, key: str) -> bool:
 
 
 def _read_namelist(lines: _Lines) -> _Namelist:
-    """Take lines up to the end of the namelist, and return its values, without quoted text."""
+    """Take lines up to the end of the namelist, and return its values, without quoted text.
+
+    This advances the iterator `lines`, which then starts at the first integral. ValueError is
+    raised if there is no header.
+    """
     text = ""
     for _, line in islice(lines, _HEADER_LINES):
         text += " " + _QUOTED.sub("", line)
@@ -210,7 +214,10 @@ def _fortran_float(text: str) -> float:
 
 
 def _entry(number: int, line: str, size: int) -> tuple[float, int, int, int, int]:
-    """Return the value and the indices p, q, r, s on line `number`, in a file of NORB=`size`."""
+    """Return the value and the indices p, q, r, s on line `number`, in a file of NORB=`size`.
+
+    ValueError is raised for a line that is no real number with the four indices of an integral.
+    """
     try:
         fields = line.translate(_SEPARATORS).split()
         imaginary = _fortran_float(fields.pop(1)) if len(fields) == 6 else 0.0

@@ -36,7 +36,7 @@ def counts(molecule: Any) -> Counts:
 def record(molecule: Any, is_all_active: bool) -> Record:
     """Return a molecule's record, in restricted Hartree-Fock orbitals.
 
-    Their convergence matters unless all orbitals are active.
+    If they have not converged and only some are active, the record has a doubt that says so.
     """
     size, up, down = counts(molecule)
     if size > MAX_BASIS:

@@ -20,7 +20,7 @@ from pl_mpsprep.qchem._integrals import (
     transformed,
     with_core,
 )
-from pl_mpsprep.qchem._record import SAME_ENERGY, UNCONVERGED, Counts, Record, Split
+from pl_mpsprep.qchem._record import SAME_ENERGY, UNCONVERGED, CoreAndActive, Counts, Record
 
 _WHOLE = 0.1  # electrons; smearing leaves a count this near to the whole number that it means
 _MIXED_SHELLS = 0.1  # electrons of the minority spin in the open shell that a rotation would remove
@@ -108,7 +108,11 @@ def _cas_electrons(cas: Any) -> tuple[int, int]:
 
 
 def _checked_orbitals(source: Any) -> Array:
-    """Return the orbitals, fullest first. Those of an unrestricted field are its alpha ones."""
+    """Return the orbitals, fullest first. Those of an unrestricted field are its alpha ones.
+
+    Those of a CAS come as it has them. ValueError is raised if there are none yet, if they are
+    complex, periodic or generalised, or if a CAS is unrestricted.
+    """
     name = type(source).__name__
     field = source._scf if is_cas(source) else source
     lacks_filling = source is field and field.mo_occ is None
@@ -138,12 +142,12 @@ def _unrestricted_orbitals(field: Any, unpaired: int) -> Array:
     """
     fillings = np.asarray(field.mo_occ)
     major, minor = np.argsort(-fillings.sum(axis=1).round(), kind="stable")
-    order = np.argsort(-fillings[major], kind="stable")
-    orbitals = np.asarray(field.mo_coeff[major])[:, order]
+    ranking = np.argsort(-fillings[major], kind="stable")
+    orbitals = np.asarray(field.mo_coeff[major])[:, ranking]
     filled = round(fillings[major].sum())
     overlap = field.get_ovlp()
     minor_density = overlap @ field.make_rdm1()[minor] @ overlap
-    of_major = np.diag(np.arange(len(order)) < filled)
+    of_major = np.diag(np.arange(len(ranking)) < filled)
     of_minor = transformed(minor_density, orbitals)
 
     # The open shell is the part of the filled orbitals that holds least of the minority spin.
@@ -155,7 +159,7 @@ def _unrestricted_orbitals(field: Any, unpaired: int) -> Array:
         return orbitals[:, np.argsort(-electrons, kind="stable")]
 
     _, natural = np.linalg.eigh(-(of_major + of_minor))  # negated, to put the fullest first
-    fock = np.diag(np.asarray(field.mo_energy[major])[order])
+    fock = np.diag(np.asarray(field.mo_energy[major])[ranking])
     by_shell = []
     for shell in np.hsplit(natural, [filled - unpaired, filled]):
         _, by_level = np.linalg.eigh(transformed(fock, shell))
@@ -176,10 +180,14 @@ def _spin_doubts(field: Any, unpaired: int) -> Iterator[str]:
 
 
 def field_record(field: Any, is_all_active: bool) -> Record:
-    """Return the record of a mean field. Its convergence matters unless all orbitals are active."""
+    """Return the record of a mean field.
+
+    Its doubts say if the field has not converged while only some orbitals are active, and if its
+    electrons, spin or energy are not those of its molecule and integrals.
+    """
     _, up, down = counts(field)
 
-    def doubts(_split: Split, _ci: Array) -> Iterator[str]:
+    def doubts(_chosen: CoreAndActive, _ci: Array) -> Iterator[str]:
         if not is_all_active and not field.converged:
             yield UNCONVERGED
         at_run = round(np.sum(field.mo_occ))
@@ -242,7 +250,10 @@ def _is_casscf(cas: Any) -> bool:
 
 
 def _solved(cas: Any) -> Any:
-    """Return a CAS that has run: this one, or else a copy, so that the user's stays as it was."""
+    """Return a CAS that has run: this one, or else a copy, so that the user's stays as it was.
+
+    Only a CASCI is run here. A CASSCF that has not run raises ValueError.
+    """
     if cas.e_cas is not None:
         return cas
     if _is_casscf(cas):
@@ -294,7 +305,7 @@ def cas_record(cas: Any) -> Record:
 
     hamiltonian = partial(_cas_integrals, cas)
 
-    def doubts(_split: Split, ci: Array) -> Iterator[str]:
+    def doubts(_chosen: CoreAndActive, ci: Array) -> Iterator[str]:
         if field.converged:
             yield from _energy_doubts(field)
         elif not _is_casscf(cas) and getattr(field, "cycles", 0) >= field.max_cycle:

@@ -73,17 +73,17 @@ def as_operator(integrals: Integrals) -> Operator:
 def full_ci(integrals: Integrals, space: Space, like: Array | None) -> Array:
     """Return the lowest CI matrix of the spin nearest to that of `like`, or else with S = S_z."""
     signs = space.on_wires.signs
-    order = np.argsort(space.indices)  # the entry of the CI matrix for each sorted basis state
-    basis = space.indices[order]
+    entries = np.argsort(space.indices)  # the entry of the CI matrix for each sorted basis state
+    basis = space.indices[entries]
     if like is None:
-        is_hartree_fock = order == 0  # the first entry of a CI matrix
+        is_hartree_fock = entries == 0  # the first entry of a CI matrix
         start = is_hartree_fock.astype(float)
     else:
-        start = (like.ravel() * signs)[order]
+        start = (like.ravel() * signs)[entries]
     # Where spin states lie close together, as in stretched bonds, a solver leaves them mixed.
     condition = _spin_condition(space, basis, start)
-    ci = np.empty(len(order))
-    ci[order] = lowest_vector(qubit_form(integrals), basis, start, [condition])
+    ci = np.empty(len(entries))
+    ci[entries] = lowest_vector(qubit_form(integrals), basis, start, [condition])
     return (ci * signs).reshape(space.shape)
 
 

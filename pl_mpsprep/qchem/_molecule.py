@@ -12,11 +12,11 @@ from pl_mpsprep._linalg import Array, one_thread, square_root
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep.qchem import _orbitals, _sources
-from pl_mpsprep.qchem._active_space import active_space, core_beside, split_for
+from pl_mpsprep.qchem._active_space import active_space, core_and_active_for, core_beside
 from pl_mpsprep.qchem._from_pyscf import is_cas
 from pl_mpsprep.qchem._hamiltonian import as_operator, full_ci
 from pl_mpsprep.qchem._integrals import Integrals, from_arrays, transformed
-from pl_mpsprep.qchem._record import Split
+from pl_mpsprep.qchem._record import CoreAndActive
 
 
 def ground_state(
@@ -70,24 +70,28 @@ def ground_state(
             f"The {type(molecule).__name__} has its own active space; leave out active_electrons "
             "and active_orbitals."
         )
-    window = None
+    active_places = None
     if isinstance(orbitals, str):
         one_of("orbitals", orbitals, _orbitals.SETS)
-        window = range(frozen, frozen + space.orbitals)
+        active_places = range(frozen, frozen + space.orbitals)
     else:
         orbitals = _checked_coefficients(orbitals)
     with one_thread():
-        record = _sources.record_of(molecule, is_all_active=is_all_active, window=window)
+        record = _sources.record_of(
+            molecule, is_all_active=is_all_active, active_places=active_places
+        )
         core, active, _ = np.hsplit(record.orbitals, [frozen, frozen + space.orbitals])
         if not isinstance(orbitals, str):
-            core, active = split_for(orbitals, record, counts.down, Split(core, active))
+            core, active = core_and_active_for(
+                orbitals, record, counts.down, CoreAndActive(core, active)
+            )
 
         integrals = record.hamiltonian(np.hstack([record.core, core]), active)
         constant, one, two = integrals
         if not np.allclose(one, one.T) or not np.allclose(two, two.swapaxes(0, 1)):
             raise ValueError("The molecule's integrals lack the symmetries of real orbitals.")
         ci = full_ci(integrals, space, record.ci)
-        for doubt in record.doubts(Split(core, active), ci):
+        for doubt in record.doubts(CoreAndActive(core, active), ci):
             warnings.warn(doubt, stacklevel=2)
 
         if isinstance(orbitals, str):

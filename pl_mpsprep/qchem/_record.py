@@ -24,7 +24,7 @@ class Counts(NamedTuple):
     down: int
 
 
-class Split(NamedTuple):
+class CoreAndActive(NamedTuple):
     """The frozen and the active orbitals, as columns over the atomic ones."""
 
     core: Array
@@ -39,5 +39,7 @@ class Record:
     orbitals: Array  # the others that it offers, fullest first
     overlap: Array  # of the atomic orbitals
     hamiltonian: Callable[[Array, Array], Integrals]  # from a core and active orbitals
-    doubts: Callable[[Split, Array], Iterable[str]]  # warnings, given the ground state's CI matrix
+    doubts: Callable[
+        [CoreAndActive, Array], Iterable[str]
+    ]  # warnings, given the ground state's CI matrix
     ci: Array | None = None  # the source's own state, whose spin is kept

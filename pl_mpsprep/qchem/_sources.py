@@ -30,17 +30,17 @@ def counts(molecule: Any) -> Counts:
     )
 
 
-def record_of(molecule: Any, *, is_all_active: bool, window: range | None = None) -> Record:
+def record_of(molecule: Any, *, is_all_active: bool, active_places: range | None = None) -> Record:
     """Return the record of a molecule that `counts` accepts, and leave the molecule as it was.
 
-    `is_all_active` says that every orbital on offer is to be used. Otherwise the quality and the
-    order of the orbitals matter. `window` has the places in that order which are to be active,
-    unless the user names the active orbitals.
+    `is_all_active` says that every orbital on offer is to be used. Otherwise the quality of the
+    orbitals matters, and which are the fullest. `active_places` are the places, fullest first, that
+    are to be active, or None if the user names the active orbitals.
     """
     if isinstance(molecule, qml.qchem.Molecule):
         record = _from_pennylane.record(molecule, is_all_active)
     elif isinstance(molecule, str | os.PathLike):
-        record = _from_file.record(Path(molecule), is_all_active, window)
+        record = _from_file.record(Path(molecule), is_all_active, active_places)
     elif _from_pyscf.is_cas(molecule):
         record = _from_pyscf.cas_record(molecule)
     elif _from_pyscf.is_source(molecule):

@@ -55,6 +55,8 @@ class Bell:
 
         The amplification acts on all of them, so even unused ones need a definite image. The new
         rows are orthogonal to the used ones and as long, in the metric of the later `tensors`.
+
+        ValueError is raised if the later tensors leave too few directions for that many rows.
         """
         pair = self._block.left.pair
         first = tensors[0]

@@ -200,7 +200,10 @@ def _with_corrections(
 
 
 def _with_folded_flags(observable: PauliSentence, flags: Sequence[int]) -> PauliSentence:
-    """Return the observable times |0><0| on each flag."""
+    """Return the observable times |0><0| on each flag.
+
+    Each flag doubles its Pauli words, so above `_MAX_FOLDED_FLAGS` ValueError is raised.
+    """
     if len(flags) > _MAX_FOLDED_FLAGS:
         raise ValueError(
             f"With trainable tensors, isometry='bell' is limited to {_MAX_FOLDED_FLAGS} work wires "

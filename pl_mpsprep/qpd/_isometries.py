@@ -91,7 +91,10 @@ def fixed_correction(block: Block) -> torch.Tensor:
 
 
 def realise(block: Block, isometry: str, live: Live | None) -> Realised:
-    """Build a block that later gates or observables touch. With `live`, torch follows it."""
+    """Build a block that later gates or observables touch. With `live`, torch follows it.
+
+    The isometry "tree" with `live` raises NotImplementedError.
+    """
     if isometry == "bell":
         if 0 in block.widths:  # at an open end there is nothing to measure
             return realise(block, "seq", live)
@@ -130,7 +133,10 @@ def _with_live_staircase(block: Block, live: Live) -> Realised:
 
 
 def _scaled(remainder: torch.Tensor, tensors: Sequence[torch.Tensor]) -> torch.Tensor:
-    """Give a live staircase's remainder the present norm of its chain of tensors."""
+    """Return a live staircase's remainder times the Frobenius norm of its chain of `tensors`.
+
+    That norm counts as a constant, so no gradient goes through it.
+    """
     gram = Strand([tensor.detach() for tensor in tensors]).gram()
     return remainder * gram.trace().real.sqrt()
 

@@ -61,7 +61,11 @@ class LiveChain:
             self._out.append(out @ np.linalg.pinv(into @ out))
 
     def block(self, block: Block) -> Live:
-        """Return the map from the trainable tensors to the tensors of a block's J."""
+        """Return the map from the trainable tensors to the tensors of a block's J.
+
+        It raises if a bond at the block's ends is cut to a rank that would lose part of the
+        gradient.
+        """
         period = len(self._sites)
         first = self._site_at(block.start)
         stop = self._site_at(block.start + block.size)

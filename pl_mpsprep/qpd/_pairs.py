@@ -151,7 +151,7 @@ class SampledPairs:
 
     @cached_property
     def entries(self) -> Array:
-        """`changes` as the three rows (term, bond, state), by rising bond."""
+        """Each state that a term changes, as the three rows (term, bond, state), by rising bond."""
         found = []
         for term, changes in enumerate(self.changes):
             found += [(term, bond, state) for bond, state in changes.items()]

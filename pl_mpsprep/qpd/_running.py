@@ -107,7 +107,11 @@ def _check_backend(draw: Draw, method: str, backend: Backend) -> None:
 
 
 def _quickest_exact_results(samples: Samples, backend: Backend) -> Results:
-    """Return the results without shots: by contraction where that can be, and else by circuits."""
+    """Return the results without shots: by contraction where that can be, and else by circuits.
+
+    A light cone that is too wide to contract goes to circuits only if the draw has corrections.
+    Otherwise `ConeTooWide` is raised.
+    """
     draw = samples._draw
     # A device that was made narrower than circuits which it could hold is taken at its word.
     is_narrowed = backend.capacity < len(samples.wires) <= MAX_DENSE_WIRES

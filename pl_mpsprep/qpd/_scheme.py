@@ -91,6 +91,8 @@ class Scheme:
 
         Only the Bell isometry changes a block's correction. Without it, two roles of one kind
         share their mixture.
+
+        ValueError is raised if they would have more than `_MAX_TERMS` coefficients in all.
         """
         uses_bell = self.isometry == "bell"
         keys = [(role.kind, role.is_touched and uses_bell) for role in self.roles.distinct]
@@ -118,7 +120,11 @@ class Scheme:
 
     @cached_property
     def completions(self) -> dict[int, list[Array]]:
-        """The `circuit_tensors` of each kind of touched block that is not full."""
+        """By kind, what a touched block's circuit does to every level of its register.
+
+        Each is a chain of tensors from α to β. Only kinds whose pairs leave some levels empty are
+        listed, since J says nothing of those levels.
+        """
         return {
             role.kind: circuit_tensors(self.partition.blocks[role.kind], self.isometry)
             for role in self.roles.distinct
@@ -136,7 +142,7 @@ class Scheme:
 
     @property
     def observed_share(self) -> float:
-        """The touched blocks' share of all blocks' chances of a choice other than the likeliest."""
+        """The share of the choices other than 0 that are expected to fall on touched blocks."""
         by_role = np.array([mixture.table.probabilities[1:].sum() for mixture in self.mixtures])
         by_block = by_role[self.roles.of_block]
         total = by_block.sum()

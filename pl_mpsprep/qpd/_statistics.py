@@ -102,6 +102,8 @@ class WeightedSum:
         """Take μ times its squared norm from each term's value, and add μ to the sum once.
 
         μ is term 0's value over its norm, so in the sum only that term's coefficient changes.
+
+        This replaces the attributes `_scores` and `_coefficients`.
         """
         mu = likeliest_values / norms[0]
         self._scores = self._scores - torch.outer(self._unit_weights * norms, mu)
@@ -227,7 +229,10 @@ def _by_parts(function: Callable[..., torch.Tensor], value: torch.Tensor) -> tor
 
 
 def output_weights(shape: torch.Size, grad_outputs: Any) -> torch.Tensor:
-    """Return the weight of each output, of some shape, in the scalar whose gradient is meant."""
+    """Return the weight of each output, of some shape, in the scalar whose gradient is meant.
+
+    Without `grad_outputs`, a single output has the weight 1, and several raise ValueError.
+    """
     if grad_outputs is None:
         if shape.numel() > 1:
             raise ValueError("There are several values, so give grad_outputs: a weight for each.")

@@ -156,7 +156,7 @@ class Product:
     def _push(
         self, heap: list[_Subset], prefix: Term, chance: float, position: int, choice: int
     ) -> None:
-        """Add the `_Subset` of these fields to a heap, unless it is empty."""
+        """Push the `_Subset` of these fields onto `heap`, in place, unless it has no terms."""
         if position == self._length:
             return
         table = self._tables[self._table_at[position]]
@@ -167,7 +167,10 @@ class Product:
         heapq.heappush(heap, _Subset(priority, prefix, chance, position, choice))
 
     def _pop_likeliest(self, heap: list[_Subset]) -> Term:
-        """Take the likeliest term out of a heap of subsets, and put back the rest of its subset."""
+        """Return the likeliest term in a heap of subsets, and change `heap` in place.
+
+        Its subset is popped, and that subset's other terms are pushed back as up to three subsets.
+        """
         _, prefix, chance, position, choice = heapq.heappop(heap)
         table = self._tables[self._table_at[position]]
         term = (*prefix, (position, choice))
