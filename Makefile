@@ -44,12 +44,12 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks
 
 # The demo imports few of the files that it installs, so those are compiled only when imported.
-$(DEMO_READY): requirements-demo.txt pyproject.toml
+$(DEMO_READY): requirements-demo.txt pyproject.toml pl_mpsprep/_version.py
 	test -d $(BIN) || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --no-compile -r requirements-demo.txt -e .
 	touch $@
 
-$(READY): requirements-demo.txt requirements-dev.txt pyproject.toml
+$(READY): requirements-demo.txt requirements-dev.txt pyproject.toml pl_mpsprep/_version.py
 	test -d $(BIN) || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -r requirements-dev.txt -e .
 	touch $(DEMO_READY) $@

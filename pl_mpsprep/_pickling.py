@@ -16,7 +16,7 @@ FORMAT = 1
 """Of today's pickles. Those of the releases up to 0.4 say nothing, and count as format 0."""
 
 Attributes = dict[str, Any]
-Upgrade = Callable[[Attributes], Attributes]
+Upgrade = Callable[[Any], Any]
 
 _FORMAT_KEY = "pickle format"  # among the attributes, none of which can have this name
 _Stored = TypeVar("_Stored", bound=Callable[..., Any])
@@ -25,24 +25,35 @@ STORED: dict[str, Any] = {}
 """The class or the function of each stored name."""
 
 UPGRADES: dict[tuple[str, int], Upgrade] = {}
-"""By stored name and format, what takes an object's attributes to the next format."""
+"""By stored name and format, what takes an object's attributes to the next format.
+
+For a named tuple it takes the fields, and for a function the arguments.
+"""
 
 
 def revive(name: str, version: int, *arguments: Any) -> Any:
-    """Return a bare object of a stored class, or the result of a stored function.
+    """Return a stored function's result, a named tuple, or a bare object for pickle to fill.
 
-    A class gets the `arguments` in its `__new__`, and pickle sets its attributes afterwards. A
-    `version` later than `FORMAT` raises ValueError.
+    A class gets the `arguments` in its `__new__`. A `version` later than `FORMAT`, or an unknown
+    name, raises ValueError.
     """
-    if version > FORMAT:
+    if version > FORMAT or name not in STORED:
         raise ValueError(
-            f"This pickle has format {version}, and this release reads up to {FORMAT}. "
+            f"This pickle holds a {name} of format {version}, which a later release wrote. "
             "Upgrade pl_mpsprep."
         )
     stored = STORED[name]
-    if isinstance(stored, type):
-        return stored.__new__(stored, *arguments)
-    return stored(*arguments)
+    if not isinstance(stored, type) or issubclass(stored, tuple):
+        return stored(*_upgraded(arguments, name, version))
+    return stored.__new__(stored)
+
+
+def _upgraded(contents: Any, name: str, version: int) -> Any:
+    """Return an object's attributes, or a call's arguments, in today's format."""
+    for earlier in range(version, FORMAT):
+        if (name, earlier) in UPGRADES:
+            contents = UPGRADES[name, earlier](contents)
+    return contents
 
 
 def revived_by(name: str, *arguments: Any) -> tuple[Any, ...]:
@@ -101,10 +112,8 @@ def _note_the_format(kind: Any, name: str) -> None:
 
     def __setstate__(self: Any, state: Attributes) -> None:
         attributes = dict(state)
-        for version in range(attributes.pop(_FORMAT_KEY, 0), FORMAT):
-            if (name, version) in UPGRADES:
-                attributes = UPGRADES[name, version](attributes)
-        set_state(self, attributes)
+        version = attributes.pop(_FORMAT_KEY, 0)
+        set_state(self, _upgraded(attributes, name, version))
 
     kind.__getstate__ = __getstate__
     kind.__setstate__ = __setstate__

@@ -121,7 +121,8 @@ class QPDLayer(StateModule):
         """
         seeds = self._seeds_for(self._settings.get("device", ""), self.shots)
         batch = self._batch(inputs)
-        self._last = [
+        # Another thread may set `_last` meanwhile, so this call reads its own list.
+        self._last = estimates = [
             expval(self.mps, self._observables, circuit=circuit, seed=seeds, **self._settings)
             for circuit in self._circuits(batch)
         ]
@@ -129,8 +130,8 @@ class QPDLayer(StateModule):
             nothing = self._no_values(batch, 1 if self._single else len(self._observables))
             self.stderr = batch.shaped(nothing.detach(), self._single)
             return batch.shaped(nothing, self._single)
-        errors = torch.stack([estimate.stderr for estimate in self._last])
-        values = torch.stack([estimate.value for estimate in self._last])
+        errors = torch.stack([estimate.stderr for estimate in estimates])
+        values = torch.stack([estimate.value for estimate in estimates])
         self.stderr = batch.shaped(errors, self._single)
         return batch.shaped(values, self._single)
 

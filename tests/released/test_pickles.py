@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep import _old_pickles, _pickling
+from pl_mpsprep import _old_pickles, _pickling, paper
 from tests.released import record
 from tests.released.test_promises import RELEASES, varied
 
@@ -71,6 +71,20 @@ def test_an_earlier_format_is_upgraded_once(monkeypatch):
     monkeypatch.setattr(_pickling, "UPGRADES", doubled)
     monkeypatch.setattr(_pickling, "FORMAT", _pickling.FORMAT + 1)
     assert copy.deepcopy(pickle.loads(earlier)) == mp.Noise(0.02)
+
+
+def test_so_are_the_fields_of_a_named_tuple(monkeypatch):
+    earlier = pickle.dumps(paper.Optimum(1.0, 2, 3))
+    swapped = {("Optimum", _pickling.FORMAT): lambda old: (old[0], old[2], old[1])}
+    monkeypatch.setattr(_pickling, "UPGRADES", swapped)
+    monkeypatch.setattr(_pickling, "FORMAT", _pickling.FORMAT + 1)
+    assert pickle.loads(earlier) == (1.0, 3, 2)
+
+
+def test_a_class_of_a_later_release_asks_for_an_upgrade():
+    later = pickle.dumps(mp.Noise(0.01)).replace(b"Noise", b"Later")
+    with pytest.raises(ValueError, match="Upgrade pl_mpsprep"):
+        pickle.loads(later)
 
 
 def test_a_users_subclass_keeps_its_class_and_its_options():

@@ -80,7 +80,7 @@ def test_degenerate_matrices(make, width, synthesis):
 
 
 def test_failed_fits_fall_back_to_analytic_gates(monkeypatch):
-    monkeypatch.setattr(isometry, "fit", lambda *_: None)
+    monkeypatch.setattr(isometry, "solve_pattern", lambda *_: None)
     assert synthesised(step(3), unitary_group.rvs(8, random_state=2), "auto")[0] == 13
 
 
