@@ -2,6 +2,7 @@
 
 description       a tree of steps, and the odds of its heralds
 compiler          its gates
+wiring            the check of their CNOTs against the connectivity
 resources         their counts, which `budget` ranks
 branch            unitaries that stand in for heralds on a simulator
 ansatz            a circuit without heralds as CNOTs and a row of angles

@@ -28,6 +28,7 @@ from pl_mpsprep._circuit.description import (
     leaves,
     unhandled,
 )
+from pl_mpsprep._circuit.wiring import check_wiring
 from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gate, Gates
@@ -64,6 +65,8 @@ class Compiler:
         self.style = style
         self._executor = executor
         self._unitaries: dict[object, Array] = {}
+        if not circuit.units:  # its gates exist already; any others are checked as they are made
+            check_wiring(circuit, style.connectivity, partial(_leaf_gates, pieces={}))
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_executor": None}
@@ -95,7 +98,9 @@ class Compiler:
         compile_unit = partial(_compile_unit, style=self.style)
         compiled = mapped(compile_unit, units, self._executor, "Synthesising", "piece")
         pieces = [step.operation for unit in units for step in unit]
-        return dict(zip(pieces, compiled, strict=True))
+        gates: dict[object, Gates] = dict(zip(pieces, compiled, strict=True))
+        check_wiring(self.circuit, self.style.connectivity, partial(_leaf_gates, pieces=gates))
+        return gates
 
     def unitary(self, piece: Isometry | Damping) -> Array:
         """Return a matrix that simulators apply in place of a piece's gates.
@@ -113,14 +118,8 @@ class Compiler:
         A herald, a tangent or a step that holds other steps raises NotImplementedError.
         """
         leaf = step.operation
-        if isinstance(leaf, Fixed):
-            gates = leaf.gates
-        elif isinstance(leaf, Reflection):
-            gates = reflection(leaf.phase, leaf.size, leaf.clean, leaf.borrowed)
-        elif isinstance(leaf, Isometry | Damping):
-            gates = self.pieces[leaf]
-        else:
-            raise unhandled(leaf, "Compiler.gates")
+        is_synthesised = isinstance(leaf, Isometry | Damping)
+        gates = _leaf_gates(leaf, self.pieces if is_synthesised else {})
         return gates.inverse() if step.inverse else gates
 
     def all_gates(self) -> Gates:
@@ -140,6 +139,17 @@ class Compiler:
             for name, wires, angle in own.gates:
                 gates.append(Gate(name, tuple(step.wires[k] for k in wires), angle))
         return Gates(width, tuple(gates), float(np.sum(phases)))
+
+
+def _leaf_gates(leaf: object, pieces: dict[object, Gates]) -> Gates:
+    """Return the gates of an innermost operation, given those of the synthesised pieces."""
+    if isinstance(leaf, Fixed):
+        return leaf.gates
+    if isinstance(leaf, Reflection):
+        return reflection(leaf.phase, leaf.size, leaf.clean, leaf.borrowed)
+    if isinstance(leaf, Isometry | Damping):
+        return pieces[leaf]
+    raise unhandled(leaf, "Compiler.gates")
 
 
 def _target(shape: Shape, matrix: Array, *, line: bool = False) -> Target:
