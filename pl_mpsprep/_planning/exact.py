@@ -48,7 +48,7 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
 
     chain = chain_of(tensors)
     if options.protocol == "sequential" or (options.allows_sequential and not blocks_apply(chain)):
-        return [sequential(tensors, chain, options.style)]
+        return [_sequential(tensors, chain, options)]
     if chain is None or not blocks_apply(chain):
         raise beyond_blocks(chain, "protocol='sequential'")
     partitions = Partitions(chain, tensors.offsets, options.style)
@@ -62,10 +62,14 @@ def exact_candidates(tensors: Tensors, options: Options) -> list[Candidate]:
     return _on_given_blocks(partitions, partition, options)
 
 
+def _sequential(tensors: Tensors, chain: Chain | None, options: Options) -> Candidate:
+    return sequential(tensors, chain, options.style, seeks_cnots=options.objective == "cnots")
+
+
 def _only_end_blocks(tensors: Tensors, chain: Chain, options: Options) -> Candidate:
     """Return the sequential circuit, under the name of the simplest block protocol allowed."""
     simplest = variants(options)[0]
-    return renamed(sequential(tensors, chain, options.style), simplest.protocol, options.isometry)
+    return renamed(_sequential(tensors, chain, options), simplest.protocol, options.isometry)
 
 
 def _on_chosen_blocks(
@@ -76,7 +80,7 @@ def _on_chosen_blocks(
     if options.error:
         found = _smallest_approximate(partitions, options, options.error)
     elif options.allows_sequential:
-        without_blocks = sequential(tensors, chain, options.style)
+        without_blocks = _sequential(tensors, chain, options)
         found = [without_blocks]
         # On an open chain no blocks have fewer CNOTs than the sequential circuit.
         if options.weighs_depth or not chain.is_open:

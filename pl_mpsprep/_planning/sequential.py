@@ -14,6 +14,7 @@ import numpy as np
 
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.description import Circuit
+from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._constructions.assembly import Recipe
 from pl_mpsprep._constructions.block import schmidt_block
 from pl_mpsprep._constructions.protocols import Blueprint, build
@@ -265,13 +266,22 @@ def _is_long_ring(tensors: Tensors, chain: Chain | None) -> bool:
     return wires > _SHORT_RING
 
 
-def sequential(tensors: Tensors, chain: Chain | None, style: Style) -> Candidate:
-    """Plan the sequential circuit of a state, given its chain if that is known."""
+def sequential(
+    tensors: Tensors, chain: Chain | None, style: Style, *, seeks_cnots: bool = False
+) -> Candidate:
+    """Plan the sequential circuit of a state, given its chain if that is known.
+
+    Centres are chosen by depth, so those for a line may happen to need fewer CNOTs. A line's
+    circuit suits any connectivity, so with `seeks_cnots` its centres are then taken.
+    """
     if _is_long_ring(tensors, chain):
         return sequential_by_ranks(tensors, chain, _unrolled_dims(tensors, chain), style)
     if chain is None or not chain.is_open:
         chain = open_chain(tensors.sites, tensors.noise)
     stairs = StaircaseCosts.along(chain, style)
+    if seeks_cnots and not style.line:
+        on_a_line = StaircaseCosts.along(chain, style._replace(connectivity=Connectivity.line()))
+        stairs = min(stairs, on_a_line, key=StaircaseCosts.cnots)
     circuit = partial(_circuit, chain, stairs, style)
     return _candidate(tensors, stairs, circuit, repeats=chain.wires // len(chain.cell))
 
