@@ -39,8 +39,8 @@ Order = Literal["interleaved", "row_major"]
 Encoding = Literal["amplitude", "frqi"]
 
 
-class PlanOptions(TypedDict, total=False):
-    """See `pl_mpsprep.plan`."""
+class LayerOptions(TypedDict, total=False):
+    """The options of `pl_mpsprep.plan` but for the seed, since a layer's own fixes its shots."""
 
     min_fidelity: float | None
     objective: Literal["depth", "cnots"]
@@ -58,6 +58,12 @@ class PlanOptions(TypedDict, total=False):
     error: float | None
     split_size: int | np.integer | None
     amplify_splits: bool
+
+
+class PlanOptions(LayerOptions, total=False):
+    """See `pl_mpsprep.plan`."""
+
+    seed: int | np.integer
 
 
 class EmbeddingOptions(PlanOptions, total=False):

@@ -1,11 +1,10 @@
 """Share work out over an executor, with a progress bar."""
 
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import closing, suppress
+from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
 from itertools import chain, islice
 from operator import length_hint
@@ -13,10 +12,10 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
+from pl_mpsprep._crew import Crew, cores
 from pl_mpsprep._linalg import one_thread
 
 _QUIET_SECONDS = 3  # work that ends sooner shows no bar
-_SPELL_SECONDS = 0.2  # the longest that a Ctrl-C goes unnoticed
 _AHEAD_PER_CORE = 2  # items under way on our own threads, so that none of those waits
 _AHEAD = 64  # items under way on an executor, whose workers are not known
 
@@ -65,43 +64,18 @@ def tracked(
             bar.update()
 
 
-def _on_one_thread(task: Callable[[_Item], _Result], item: _Item) -> _Result:
-    """Return the task's result, with BLAS held to one thread in the worker that runs it."""
-    with one_thread():
-        return task(item)
-
-
-def _awaited(job: Future[_Result]) -> _Result:
-    """Return a job's result, waiting for it in short spells.
-
-    One long wait would miss a Ctrl-C that another thread receives.
-    """
-    while not job.done():
-        with suppress(TimeoutError):
-            return job.result(_SPELL_SECONDS)
-    return job.result()
-
-
 def _results(
-    task: Callable[[_Item], _Result], items: Iterable[_Item], executor: Executor, ahead: int
+    task: Callable[[_Item], _Result], items: Iterable[_Item], executor: Executor | None, ahead: int
 ) -> Generator[_Result, None, None]:
-    """Yield the task's result for each item in order, with some items `ahead` under way.
-
-    After a failure or Ctrl-C, items that have not begun are cancelled, and none is waited for.
-    """
-    # An item is submitted only when its job is taken from this generator.
-    waiting = (executor.submit(_on_one_thread, task, item) for item in items)
-    jobs: deque[Future[_Result]] = deque()
-    try:
-        jobs.extend(islice(waiting, ahead))
+    """Yield the task's result for each item in order, with some items `ahead` under way."""
+    with Crew(executor) as crew:
+        # An item is submitted only when its job is taken from this generator.
+        waiting = (crew.submit(task, item) for item in items)
+        jobs = deque(islice(waiting, ahead))
         while jobs:
-            result = _awaited(jobs[0])  # it stays among the jobs, to be cancelled on Ctrl-C
-            jobs.popleft()
+            result = crew.awaited(jobs.popleft())
             jobs.extend(islice(waiting, 1))
             yield result
-    finally:
-        for job in jobs:
-            job.cancel()
 
 
 def _listed(task: Callable[[_Item], Iterable[_Result]], group: _Item) -> list[_Result]:
@@ -132,14 +106,6 @@ def mapped(
         return list(tracked(results, description, unit, count))
 
 
-def _cores() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    count = os.cpu_count()
-    return 1 if count is None else count
-
-
 def streamed(
     task: Callable[[_Item], _Result],
     items: Iterable[_Item],
@@ -151,14 +117,6 @@ def streamed(
 
     Without an executor there is a thread for each core, so the task should release the GIL.
     """
-    cores = _cores()
-    threads = ThreadPoolExecutor(cores)  # which starts no thread until it gets work
-    if executor:
-        results = _results(task, items, executor, _AHEAD)
-    else:
-        results = _results(task, items, threads, _AHEAD_PER_CORE * cores)
-    try:
+    ahead = _AHEAD if executor else _AHEAD_PER_CORE * cores()
+    with closing(_results(task, items, executor, ahead)) as results:
         yield from tracked(results, description, "chunk", count)
-    finally:
-        results.close()
-        threads.shutdown(wait=False, cancel_futures=True)

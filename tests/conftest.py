@@ -6,6 +6,8 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
+from pl_mpsprep._fitting.tuning import Tuning
+
 # The test workers already fill the cores. Lightning reads this when its first device is made.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
@@ -22,7 +24,7 @@ def pytest_collection_finish():
 @pytest.fixture
 def brief_search(monkeypatch):
     """Give small states the least work, where a test asks for a right circuit, not the best."""
-    monkeypatch.setattr("pl_mpsprep._fitting.search._MOST_WORK", 2.5e8)
+    monkeypatch.setattr("pl_mpsprep._search.race.DEFAULT", Tuning(work=2.5e8))
 
 
 @pytest.fixture

@@ -8,6 +8,9 @@ from pl_mpsprep._checks import between
 from pl_mpsprep._pickling import stored_as
 
 _ROUNDING = 1e-10  # kept in hand, so that rounding cannot take a fidelity below its floor
+_MOST_LOSS = 700  # that min_fidelity=0 allows: a fidelity below this would underflow
+_DEPTH_DIGITS = 6  # beyond which two expected depths count as equal
+_LOSS_DIGITS = 12
 
 
 @stored_as("Noise")
@@ -50,9 +53,14 @@ class Cost(NamedTuple):
 
     def loss_under(self, noise: Noise | None) -> float:
         """Return -ln of the expected fidelity."""
-        rates = (noise.cnot, noise.idle, noise.measure) if noise else ()
-        counts = self.cnots, self.idle, self.heralds
-        return self.loss - sum(count * math.log1p(-rate) for count, rate in zip(counts, rates))
+        if noise is None:
+            return self.loss
+        log_survival = (
+            self.cnots * math.log1p(-noise.cnot)
+            + self.idle * math.log1p(-noise.idle)
+            + self.heralds * math.log1p(-noise.measure)
+        )
+        return self.loss - log_survival
 
 
 def loss_of(fidelity: float) -> float:
@@ -82,21 +90,21 @@ class Budget:
         """Return the budget of some options. With no limit and no noise, no loss is allowed."""
         if (min_fidelity, max_cnots, max_depth, noise) == (None,) * 4:
             min_fidelity = 1.0
-        loss = (
-            None if min_fidelity is None else max(0.0, min(loss_of(min_fidelity), 700) - _ROUNDING)
+        max_loss = math.inf
+        if min_fidelity is not None:
+            max_loss = max(0.0, min(loss_of(min_fidelity), _MOST_LOSS) - _ROUNDING)
+        return cls(
+            max_loss,
+            math.inf if max_cnots is None else max_cnots,
+            math.inf if max_depth is None else max_depth,
+            objective,
+            noise,
         )
-        limits = (math.inf if limit is None else limit for limit in (loss, max_cnots, max_depth))
-        return cls(*limits, objective, noise)  # type: ignore[arg-type, call-arg]
 
     @property
-    def seeks(self) -> str:
-        """What is to be least: "loss", under noise if there is any, or else the objective."""
-        return "loss" if self.noise or self.max_loss == math.inf else self.objective
-
-    @property
-    def minds_depth(self) -> bool:
-        """Whether depth is limited or is the objective."""
-        return self.objective == "depth" or self.max_depth < math.inf
+    def seeks_loss(self) -> bool:
+        """Whether the loss is to be least, under noise if there is any, and not the objective."""
+        return self.noise is not None or self.max_loss == math.inf
 
     def allows(self, cost: Cost) -> bool:
         """Tell whether a cost is within every limit."""
@@ -106,17 +114,16 @@ class Budget:
         """Tell whether a cost is within the limits on gates."""
         return cost.cnots <= self.max_cnots and cost.depth <= self.max_depth
 
-    def is_outgrown_by(self, cost: Cost) -> bool:
-        """Tell whether a growing circuit has what is sought, or has no room left to gain in."""
-        is_full = cost.cnots >= self.max_cnots or cost.depth >= self.max_depth
-        return cost.loss <= self.max_loss and (self.seeks != "loss" or is_full)
-
     def price(self, cost: Cost) -> tuple[float, float]:
         """Return the objective, and then the other count of gates."""
-        both = round(cost.depth, 6), cost.cnots
-        return both if self.objective == "depth" else both[::-1]
+        depth = round(cost.depth, _DEPTH_DIGITS)
+        if self.objective == "depth":
+            return depth, cost.cnots
+        return cost.cnots, depth
 
     def rank(self, cost: Cost) -> tuple[float, ...]:
         """Return a key by which the best of the allowed costs comes first."""
-        loss = round(cost.loss_under(self.noise), 12)
-        return (loss, *self.price(cost)) if self.seeks == "loss" else (*self.price(cost), loss)
+        loss = round(cost.loss_under(self.noise), _LOSS_DIGITS)
+        if self.seeks_loss:
+            return loss, *self.price(cost)
+        return *self.price(cost), loss

@@ -1,14 +1,17 @@
-"""Circuits of two-qubit bricks, fitted to a whole state by contraction.
+"""Circuits of two-qubit bricks, fitted to a whole state by `_kernels`.
 
-    search       which attempts are made, within a counted amount of work
-    families     the kinds of circuit that it grows, and the next move of each
-    attempt      one successor: make a move and fit it, and then perhaps cut the circuit back
-    growth, insertion    the moves that add CNOTs
-    pruning      the moves that remove them
-    refit        new angles for a given layout
-    fitter       runs the kernels on `bricks`, `targets` and their `network`, and counts the work
-    columns      one-qubit gates as their first columns, and as a layout's angles
-    descent, lbfgs, contraction, steps, geometry     the kernels, which numba compiles from `packs`
+    bricks, columns    a circuit, and its one-qubit gates
+    targets            the states, and the cheaper models that stand in for them
+    network            the contraction of the two, as a list of steps
+    fitter             runs the kernels on those, and counts the work
+    spans              runs them on a few bricks at a time
+    refit              new angles for a given layout
+    tuning             the numbers that were chosen by trial
 
-numba is slow to load, so this package is imported only when a fit is first needed.
+A *move* makes a circuit's successor. `_search` decides which are made.
+
+    growth, disentangling    add layers, or start many together
+    insertion                adds single bricks
+    mending                  shakes defects out of the angles
+    pruning                  removes CNOTs
 """

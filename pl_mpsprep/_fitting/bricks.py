@@ -20,7 +20,7 @@ from pl_mpsprep._fitting.columns import (
     gates_of_angles,
     product,
 )
-from pl_mpsprep._fitting.packs import compiled
+from pl_mpsprep._kernels.packs import compiled
 from pl_mpsprep._linalg import Array
 
 _MOST_CNOTS = 3  # of one brick, which suffice for any gate on two wires

@@ -1,36 +1,47 @@
 """Fit the angles of a whole circuit, or of single bricks, and count the work."""
 
 import math
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
 from pl_mpsprep._circuit.budget import Cost
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.descent import carried, descend
 from pl_mpsprep._fitting.network import Program, Span, cheapest
 from pl_mpsprep._fitting.targets import Model, Targets, pack_bits
+from pl_mpsprep._fitting.tuning import DEFAULT, Tuning
+from pl_mpsprep._kernels.descent import Limits, carried, descend
+from pl_mpsprep._kernels.steps import STEP_LENGTH
 from pl_mpsprep._linalg import Array
 
-_WIDEST = 1 << 13  # packs in one vector, for a bond that fits one pack
+_WIDEST = 2**13  # packs in one vector, for a bond that fits one pack
 _MODEL_BITS = 2  # a wider bond raises that limit by up to so many bits
-STEPS = 1000
-"""The most evaluations of one descent."""
+_MEASURING_SLACK = 16  # the factor on that limit for a single evaluation
+_LEAST_STEPS = 1 / 8  # of the usual, which even the largest circuit gets
+_LEAST_LOSS = 1e-14  # below which a loss is rounding
+_NO_STEPS = np.zeros((0, STEP_LENGTH), np.int64)
 
-_LEAST_SHARE = 5e-5  # of the loss, which an evaluation must gain
-_DESCENT_SHARE = 0.12  # of the allowance, for one descent of a large circuit
-_GUESSES, _ALONE_STEPS = 3, 20
-_KICK = 0.002  # on a symmetric state, a new brick that does nothing is often a saddle
-_NO_STEPS = np.zeros((0, 32), np.int64)
-# Work is in about nanoseconds. These are what Python spends on a call, and on a brick of a network.
-_CALL_WORK, _NETWORK_WORK = 60_000, 20_000
+# What Python and the kernels take, in about nanoseconds.
+_CALL_WORK = 60_000  # for a call of a kernel
+_NETWORK_WORK = 20_000  # for each brick of a contraction's program
+_ALONE_WORK = 1000  # for an evaluation of a brick alone
 _LONGEST_CALL = 6e8  # a kernel does not see Ctrl-C, so a longer descent is made in parts
+_SHORTEST_PART = 8.0  # evaluations
 
 
 class Intractable(Exception):
     """The contraction would cut more wires than are worth the time."""
+
+
+MEASURE = Limits(1)
+"""The limits of a descent that only measures."""
+
+_ALONE = Limits(20, least_gain=1e-7, least_share=1e-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,95 +63,165 @@ class Fit:
         return self.loss / (self.bricks.count + 1)
 
 
-class Fitter:
-    """Runs the kernels on some targets, with one random generator, and counts their work."""
+class Descended(NamedTuple):
+    """A circuit after a descent, with each target's loss and environments (target, brick, 16)."""
 
-    def __init__(self, targets: Targets, seed: int, allowance: float = math.inf) -> None:
-        self.targets, self.model, self._allowance = targets, targets.model, allowance
-        self.rng, self.work, self.widest = np.random.default_rng(seed), 0.0, _WIDEST
+    bricks: Bricks
+    losses: Array
+    environments: Array
+
+
+def _loss_of_the_mean(losses: Array) -> float:
+    """Return -ln of the mean of some fidelities, from -ln of each."""
+    least = losses.min()
+    return max(_LEAST_LOSS, float(least - np.log(np.exp(least - losses).mean())))
+
+
+class Fitter:
+    """Runs the kernels on some targets, with one random generator, and counts their work.
+
+    Args:
+        whole_work: that of the whole search, a share of which bounds one descent.
+        stop: once this is set, the next descent raises CancelledError.
+    """
+
+    def __init__(
+        self,
+        targets: Targets,
+        seed: int | Sequence[int],
+        whole_work: float = math.inf,
+        tuning: Tuning = DEFAULT,
+        stop: Event | None = None,
+    ) -> None:
+        self.targets = targets
+        self.tuning = tuning
+        self.rng = np.random.default_rng(seed)
+        self.work = 0.0
+        self.widest = _WIDEST
+        self._whole_work = whole_work
+        self._stop = stop
+
+    def model(self, loss: float) -> Model:
+        """Return the cheapest stand-in for the targets that will do for a circuit of some loss."""
+        return self.targets.model(loss)
 
     def network(self, bricks: Bricks, model: Model, slack: int = 1) -> Program:
-        """Return the contraction of a circuit with a model."""
+        """Return the contraction of a circuit with a model, if that is not too wide."""
         self.work += _NETWORK_WORK * len(bricks) + 10 * _CALL_WORK
-        # Or a circuit that has just gained enough to need a finer model would be lost.
+        # Without these bits, a circuit that has just gained enough to need a finer model is lost.
         bits = min(_MODEL_BITS, pack_bits(max(model.bonds)))
-        if network := cheapest(bricks, model, slack * self.widest << bits):
-            return network
-        raise Intractable
+        network = cheapest(bricks, model, slack * self.widest * 2**bits)
+        if network is None:
+            raise Intractable
+        return network
 
     def descend(
-        self, window: Span, gates: Array, cnots: Array, limits: Any, goals: Array | None = None
+        self, span: Span, gates: Array, cnots: Array, limits: Limits, goals: Array | None = None
     ) -> tuple[Array, Array]:
-        """Fit the gates of a window in place. Return their losses and environments."""
-        goals = np.full(len(gates), np.inf) if goals is None else goals
-        most, gains, cnots = max(1, limits[0]), limits[1:], np.tile(cnots, (len(gates), 1))
-        each = window.work / len(gates)
-        quota, parts = max(8.0, _LONGEST_CALL / each), []
-        for first in range(0, len(gates), size := max(1, int(quota / most))):
-            rows, left = slice(first, first + size), most
-            arrays = window.numbers[rows], [end[rows] for end in window.ends], gates[rows]
-            while left > 0:
-                limits = min(left, quota), *gains
-                *found, used = descend(window.steps, *arrays, cnots[rows], limits, goals[rows])
-                self.work += _CALL_WORK + each * used
-                left = left - used if size == 1 and used >= quota else 0
-            parts.append(found)
-        losses, environments = map(np.concatenate, zip(*parts))
-        return losses, environments
+        """Fit the gates of a span in place. Return each target's loss and environments.
 
-    def carried(self, window: Span, gates: Array, cnots: Array) -> list[Array]:
-        """Return a window's two end vectors, each moved across it."""
-        self.work += 2 * _CALL_WORK * len(gates) + window.work
-        return carried(window.steps, window.numbers, window.ends, gates.copy(), cnots)
+        A target's descent gives up once its goal, a loss to beat, is out of sight.
+        """
+        count = len(gates)
+        if goals is None:
+            goals = np.full(count, np.inf)
+        cnots = np.tile(cnots, (count, 1))
+        steps = max(1, limits.evaluations)
+        step_work = span.work / count
+        steps_of_a_call = max(_SHORTEST_PART, _LONGEST_CALL / step_work)
+        rows_of_a_call = max(1, int(steps_of_a_call / steps))
 
-    def descended(self, bricks: Bricks, model: Model, steps: float) -> tuple[Bricks, Array, Array]:
-        """Fit every angle at once. Return a new circuit, its losses and its environments."""
-        network = self.network(bricks, model, 16 if steps == 1 else 1)
-        ordered, back = bricks.taken(network.order).cast(model.dtype), np.argsort(network.order)
-        affordable = max(STEPS / 8, _DESCENT_SHARE * self._allowance / network.work())
-        limits = min(steps, steps / STEPS * affordable + 1), 1e-15, _LEAST_SHARE
+        all_losses = []
+        all_environments = []
+        for first in range(0, count, rows_of_a_call):
+            rows = slice(first, first + rows_of_a_call)
+            ends = [end[rows] for end in span.ends]
+            problem = span.steps, span.numbers[rows], ends, gates[rows], cnots[rows]
+            steps_left = steps
+            while steps_left > 0:
+                if self._stop and self._stop.is_set():
+                    raise CancelledError
+                part = limits._replace(evaluations=min(steps_left, steps_of_a_call))
+                losses, environments, used = descend(*problem, part, goals[rows])
+                self.work += _CALL_WORK + step_work * used
+                steps_left -= used
+                if rows_of_a_call > 1 or used < steps_of_a_call:  # it was not cut short
+                    break
+            all_losses.append(losses)
+            all_environments.append(environments)
+        return np.concatenate(all_losses), np.concatenate(all_environments)
+
+    def carried(self, span: Span, gates: Array, cnots: Array) -> list[Array]:
+        """Return a span's two end vectors, each moved across it: the left one, then the right."""
+        self.work += 2 * _CALL_WORK * len(gates) + span.work
+        return carried(span.steps, span.numbers, span.ends, gates.copy(), cnots)
+
+    def descended(self, bricks: Bricks, model: Model, steps: float) -> Descended:
+        """Fit every angle at once, in some evaluations, or in fewer if the circuit is large."""
+        tuning = self.tuning
+        network = self.network(bricks, model, _MEASURING_SLACK if steps == 1 else 1)
+        ordered = bricks.taken(network.order).cast(model.dtype)
+        affordable = tuning.descent_share * self._whole_work / network.work()
+        share = max(_LEAST_STEPS, affordable / tuning.steps)
+        limits = Limits(min(steps, share * steps + 1), 1e-15, tuning.least_progress)
         losses, environments = self.descend(network.span(), ordered.gates, ordered.cnots, limits)
-        return ordered.taken(back), losses, environments[:, back]
+        back = np.argsort(network.order)
+        return Descended(ordered.taken(back), losses, environments[:, back])
 
     def polished(self, bricks: Bricks, loss: float, share: float = 1.0) -> Fit:
-        """Fit every angle, starting on the model for about some loss, and measure the true loss."""
+        """Fit every angle in a share of the usual steps, and measure the true loss.
+
+        The fit starts on the model for a circuit of about `loss`, and goes on to finer ones.
+        """
         model = self.model(loss)
-        bricks, losses, _ = self.descended(bricks, model, share * STEPS)
-        if model is not (exact := self.targets.exact(model)):
-            losses = self.descended(bricks, exact, 1)[1]
-        found = max(1e-14, float(losses.min() - np.log(np.exp(losses.min() - losses).mean())))
-        is_too_coarse = found < loss and self.model(found) is not model
-        return self.polished(bricks, found, share) if is_too_coarse else Fit(bricks, found)
+        bricks, losses, _ = self.descended(bricks, model, share * self.tuning.steps)
+        exact = self.targets.exact(model)
+        if model is not exact:
+            losses = self.descended(bricks, exact, 1).losses
+        found = _loss_of_the_mean(losses)
+        if found < loss and self.model(found) is not model:
+            return self.polished(bricks, found, share)
+        return Fit(bricks, found)
 
     def alone(self, environments: Array, cnots: Array | int) -> tuple[Array, Array]:
         """Return the bricks of some CNOTs that best suit environments (…, 16), and their losses."""
-        shape, dtype = environments.shape[:-1], environments.dtype
-        counts = np.broadcast_to(cnots, shape).repeat(_GUESSES).reshape(-1, 1)
-        size = len(counts), 4, 2, 4 if dtype.kind == "c" else 2
-        layers = self.rng.standard_normal(size, np.finfo(dtype).dtype)
-        layers = (layers / np.sqrt(np.square(layers).sum(axis=3, keepdims=True))).view(dtype)
+        shape = environments.shape[:-1]
+        dtype = environments.dtype
+        guesses = self.tuning.guesses
+        counts = np.broadcast_to(cnots, shape).repeat(guesses).reshape(-1, 1)
+        gates = self._guessed(counts, dtype)
+        ends = environments.reshape(-1, 16).repeat(guesses, axis=0)
+        numbers = np.empty((len(gates), 0), self.targets.numbers_for(dtype))
+        goals = np.full(len(gates), np.inf)
+        losses, _, used = descend(_NO_STEPS, numbers, (ends, ends), gates, counts, _ALONE, goals)
+        self.work += 3 * _CALL_WORK + _ALONE_WORK * used
+        best = np.arange(0, len(gates), guesses) + losses.reshape(-1, guesses).argmin(axis=1)
+        return gates[best].reshape(*shape, 16), losses[best].reshape(shape)
+
+    def _guessed(self, counts: Array, dtype: np.dtype) -> Array:
+        """Return a random brick (guess, 1, 16) for each of a column of numbers of CNOTs."""
+        reals = 4 if dtype.kind == "c" else 2  # in the first column of a one-qubit gate
+        layers = self.rng.standard_normal((len(counts), 4, 2, reals), np.finfo(dtype).dtype)
+        layers = (layers / np.linalg.norm(layers, axis=3, keepdims=True)).view(dtype)
         layers[np.arange(4) > counts] = 1, 0
         # Two CZs can cancel. With that as one guess, a new brick of two never starts as a defect.
-        idle = _GUESSES * np.flatnonzero(counts[::_GUESSES] == 2)
-        layers[idle, 1], layers[idle, 2] = (1, 0), layers[idle, 0] * [1, -1]
-        layers[idle, 2, :, 0] = layers[idle, 0, :, 0].conj()
-        gates, ends = layers.reshape(-1, 1, 16), environments.reshape(-1, 16).repeat(_GUESSES, 0)
-        numbers = np.empty((len(gates), 0), self.targets.numbers_for(dtype))
-        limits, goals = (_ALONE_STEPS, 1e-7, 1e-2), np.full(len(gates), np.inf)
-        losses, _, used = descend(_NO_STEPS, numbers, (ends, ends), gates, counts, limits, goals)
-        self.work += 3 * _CALL_WORK + 1000 * used
-        best = np.arange(0, len(gates), _GUESSES) + losses.reshape(-1, _GUESSES).argmin(axis=1)
-        return gates[best].reshape(*shape, 16), losses[best].reshape(shape)
+        guesses = self.tuning.guesses
+        idle = guesses * np.flatnonzero(counts[::guesses] == 2)
+        layers[idle, 1] = 1, 0
+        layers[idle, 2, :, 0] = layers[idle, 0, :, 0].conj()  # the inverse of the first layer
+        layers[idle, 2, :, 1] = -layers[idle, 0, :, 1]
+        return layers.reshape(-1, 1, 16)
 
     def environments_at(self, bricks: Bricks, model: Model, places: Array, idle: Bricks) -> Array:
         """Return the environments of idle bricks, each before the brick at its rising place."""
-        environments = self.descended(bricks.inserted(places, idle), model, 1)[2]
+        environments = self.descended(bricks.inserted(places, idle), model, 1).environments
         return environments[:, places + np.arange(len(places))]
 
     def with_bricks(
         self, bricks: Bricks, model: Model, places: Array, idle: Bricks, cnots: int
     ) -> Bricks:
         """Insert bricks of some CNOTs, each fitted as if it were the only change."""
-        gates = self.alone(self.environments_at(bricks, model, places, idle), cnots)[0]
-        new = replace(idle, cnots=idle.cnots + cnots, gates=gates).kicked(self.rng, _KICK)
-        return bricks.cast(model.dtype).inserted(places, new).fused()
+        gates, _ = self.alone(self.environments_at(bricks, model, places, idle), cnots)
+        new = replace(idle, cnots=idle.cnots + cnots, gates=gates)
+        kicked = new.kicked(self.rng, self.tuning.kick)
+        return bricks.cast(model.dtype).inserted(places, kicked).fused()

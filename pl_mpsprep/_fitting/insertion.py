@@ -5,6 +5,8 @@ brick is offered at each such place. One pass reads all their environments E, an
 there raises the overlap by the factor |E|, the sum of its singular values.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pl_mpsprep._circuit.sweep import visits
@@ -12,77 +14,123 @@ from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._linalg import Array
 
-_REACH = 15  # wires, which is more than a window holds
-_OFFERS = 4  # for each brick, at most
-_SPREAD = 0.3  # of a random factor on each gain
-_APART = 2  # bricks between two new ones, which would otherwise both mend the same fault
+_CNOTS = 2  # of an inserted brick: the fewest with which it can start by doing nothing
 
 
-def _in_windows(bricks: Bricks) -> tuple[Bricks, Array]:
+class _Stretch(NamedTuple):
+    """A wire after a brick: the steps of the sweep between which it is cut, and its depth."""
+
+    first_step: int
+    last_step: int
+    time: int
+
+
+class _Offers(NamedTuple):
+    """For each idle brick on offer: its place in time, its two wires, and the depth it adds."""
+
+    places: Array
+    pairs: Array
+    added_depths: Array
+
+
+def _along_the_sweep(bricks: Bricks) -> tuple[Bricks, Array]:
     """Return the circuit in an order of time that follows its sweep, forwards or backwards.
 
-    With it come the first and last step of the sweep that cut each brick's two outputs.
+    With it come the first and the last step of the sweep that cut each brick's two outputs, with
+    the axes (brick, output, first or last).
     """
-    sweep = visits(bricks.pairs.tolist(), bricks.width)
-    steps, waits, after = {}, {}, [list[int]() for _ in range(len(bricks))]
-    spans: list[list[int]] = [[] for _ in range(2 * len(bricks))]
-    for step, (brick, stretches) in enumerate(sweep):
+    step_of: dict[int, int] = {}
+    waits: dict[int, int] = {}  # the bricks that must go before each, and have not yet
+    followers: list[list[int]] = [[] for _ in range(len(bricks))]
+    cutting_steps: list[list[int]] = [[] for _ in range(2 * len(bricks))]
+    for step, (brick, stretches) in enumerate(visits(bricks.pairs.tolist(), bricks.width)):
         for stretch in stretches:
             if stretch is not None:
-                spans[stretch].append(step)
-        if brick is not None:
-            earlier = [stretch // 2 for stretch in stretches[2:] if stretch is not None]
-            steps[brick], waits[brick] = step, len(earlier)
-            for other in earlier:
-                after[other].append(brick)
-    ready, order, step = [brick for brick in waits if not waits[brick]], [], 0
+                cutting_steps[stretch].append(step)
+        if brick is None:
+            continue
+        earlier = [stretch // 2 for stretch in stretches[2:] if stretch is not None]
+        step_of[brick] = step
+        waits[brick] = len(earlier)
+        for other in earlier:
+            followers[other].append(brick)
+
+    ready = [brick for brick, count in waits.items() if count == 0]
+    order: list[int] = []
+    step = 0
     while ready:
-        order.append(brick := min(ready, key=lambda brick: abs(steps[brick] - step)))
-        ready.remove(brick)
-        step = steps[brick]
-        for other in after[brick]:
+        nearest = min(ready, key=lambda brick: abs(step_of[brick] - step))
+        ready.remove(nearest)
+        order.append(nearest)
+        step = step_of[nearest]
+        for other in followers[nearest]:
             waits[other] -= 1
-            ready += [other] * (not waits[other])
-    return bricks.taken(np.array(order)), np.reshape(spans, (-1, 2, 2))[order]
+            if waits[other] == 0:
+                ready.append(other)
+    return bricks.taken(np.array(order)), np.reshape(cutting_steps, (-1, 2, 2))[order]
 
 
-def _offers(bricks: Bricks, spans: Array, reach: int) -> Array:
-    """Return rows of a place in time, two wires, and the depth that a brick there would add."""
-    times, tails, depth = bricks.times.tolist(), bricks.tails.tolist(), bricks.depth
-    pairs, waiting = bricks.pairs.tolist(), [[0] for _ in range(bricks.width)]
-    for pair, tail in zip(pairs[::-1], tails[::-1]):
+def _offers(fitter: Fitter, bricks: Bricks, cutting_steps: Array) -> _Offers:
+    """Return the places just after each brick, between one of its wires and another that is cut."""
+    connectivity = fitter.targets.connectivity
+    reach = fitter.tuning.insertion_reach
+    pairs = bricks.pairs.tolist()
+    times = bricks.times.tolist()
+    depth = bricks.depth
+    # For each wire, the depth from each of its coming bricks to the end, the next brick's last.
+    tails = [[0] for _ in range(bricks.width)]
+    for pair, tail in zip(pairs[::-1], bricks.tails.tolist()[::-1]):
         for wire in pair:
-            waiting[wire].append(tail)
-    live, rows = dict[int, tuple[int, int, int]](), []
-    for brick, (pair, own) in enumerate(zip(pairs, spans.tolist())):
-        for wire, (first, last) in zip(pair, own):
-            live[wire] = first, last, times[brick]
-            waiting[wire].pop()
-        for wire, (first, last) in zip(pair, own):
+            tails[wire].append(tail)
+
+    latest: dict[int, _Stretch] = {}
+    rows = []
+    for brick, (pair, steps) in enumerate(zip(pairs, cutting_steps.tolist())):
+        for wire, (first_step, last_step) in zip(pair, steps):
+            latest[wire] = _Stretch(first_step, last_step, times[brick])
+            tails[wire].pop()
+        for wire in pair:
+            own = latest[wire]
             for other in range(wire - reach, wire + reach + 1):
-                start, stop, time = live.get(other, (0, 0, 0))
-                if other not in pair and max(first, start) < min(last, stop):
-                    path = max(times[brick], time) + 2 + max(waiting[wire][-1], waiting[other][-1])
+                if other in pair or other not in latest:
+                    continue
+                near = latest[other]
+                if max(own.first_step, near.first_step) >= min(own.last_step, near.last_step):
+                    continue  # the sweep never cuts both at once
+                if connectivity.joins(wire, other, bricks.width):
+                    start = max(own.time, near.time)
+                    path = start + _CNOTS + max(tails[wire][-1], tails[other][-1])
                     rows.append((brick + 1, *sorted((wire, other)), max(0, path - depth)))
-    return np.array(rows, int).reshape(-1, 4)
+    table = np.array(rows, int).reshape(-1, 4)
+    # Weighing an offer takes as long as fitting a brick, so only a random sample is kept.
+    sample = fitter.rng.permutation(len(table))[: fitter.tuning.insertion_offers * len(bricks)]
+    table = table[np.sort(sample)]
+    return _Offers(table[:, 0], table[:, 1:3], table[:, 3])
 
 
 def inserted(fitter: Fitter, fit: Fit, share: float, depth_weight: float) -> Bricks:
     """Add a share to the CNOTs. Each layer that a brick adds costs `depth_weight` more bricks."""
-    model, rng = fitter.model(fit.loss), fitter.rng
-    bricks, spans = _in_windows(fit.bricks)
-    offers = _offers(bricks, spans, _REACH if fitter.targets.connectivity.is_complete else 1)
-    if not len(offers):
+    tuning = fitter.tuning
+    model = fitter.model(fit.loss)
+    bricks, cutting_steps = _along_the_sweep(fit.bricks)
+    places, pairs, added_depths = _offers(fitter, bricks, cutting_steps)
+    if len(places) == 0:
         return bricks
-    offers = offers[np.sort(rng.permutation(len(offers))[: _OFFERS * len(bricks)])]
-    places, idle = offers[:, 0], Bricks.idle(bricks.width, offers[:, 1:3], bricks.gates)
+    idle = Bricks.idle(bricks.width, pairs, bricks.gates)
     environments = fitter.environments_at(bricks, model, places, idle)
-    sizes = np.linalg.svd(environments.reshape(-1, len(idle), 4, 4), compute_uv=False).sum(axis=2)
-    gains = np.log(sizes + 1e-30).mean(axis=0) / (1 + depth_weight * offers[:, 3])
-    is_free, chosen = np.ones(len(bricks) + 1, bool), list[int]()
-    for offer in np.argsort(-gains * rng.lognormal(0, _SPREAD, len(idle))).tolist():
-        if is_free[place := places[offer]] and 2 * len(chosen) <= share * bricks.count:
-            is_free[max(0, place - _APART) : place + _APART + 1] = False
+    singular_values = np.linalg.svd(environments.reshape(-1, len(idle), 4, 4), compute_uv=False)
+    gains = np.log(singular_values.sum(axis=2) + 1e-30).mean(axis=0)
+    luck = fitter.rng.lognormal(0, tuning.insertion_spread, len(idle))
+    scores = gains * luck / (1 + depth_weight * added_depths)
+
+    is_free = np.ones(len(bricks) + 1, bool)
+    chosen: list[int] = []
+    for offer in np.argsort(-scores).tolist():
+        if _CNOTS * len(chosen) > share * bricks.count:
+            break
+        place = places[offer]
+        if is_free[place]:
+            is_free[max(0, place - tuning.insertion_gap) : place + tuning.insertion_gap + 1] = False
             chosen.append(offer)
     best = np.sort(chosen)
-    return fitter.with_bricks(bricks, model, places[best], idle.taken(best), 2)
+    return fitter.with_bricks(bricks, model, places[best], idle.taken(best), _CNOTS)

@@ -15,8 +15,9 @@ import numpy as np
 
 from pl_mpsprep._circuit.sweep import visits
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.packs import LANE_BITS
-from pl_mpsprep._fitting.steps import (
+from pl_mpsprep._fitting.targets import Model, pack_bits
+from pl_mpsprep._kernels.packs import LANE_BITS
+from pl_mpsprep._kernels.steps import (
     AFTER,
     BEFORE,
     BRICK,
@@ -31,7 +32,6 @@ from pl_mpsprep._fitting.steps import (
     SOURCE,
     STEP_LENGTH,
 )
-from pl_mpsprep._fitting.targets import Model, pack_bits
 from pl_mpsprep._linalg import Array
 
 _DENSE_WIRES = range(6, 17)  # for the route in time: four along the packs, and at least a brick's

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_mpsprep._connectivity import Connectivity
-from pl_mpsprep._fitting.packs import LANE_BITS, aligned
+from pl_mpsprep._kernels.packs import LANE_BITS, aligned
 from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.compression import compressed_chain, within
 
@@ -195,7 +195,8 @@ class Targets:
         """Return the model of a bond and a dtype, which is the same object every time."""
         key = (bond, np.dtype(dtype))
         if key not in self._models:
-            self._models[key] = Model.of(self._compressed(bond).chains, dtype)
+            # If two threads make it at once, both go on with the first.
+            self._models.setdefault(key, Model.of(self._compressed(bond).chains, dtype))
         return self._models[key]
 
     def _bond_for(self, loss: float) -> int:

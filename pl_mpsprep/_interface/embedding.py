@@ -23,7 +23,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import InexactGradient, state_staircase, vector_staircase
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
-from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of
+from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of, typical_loss_on
 from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import canonical
@@ -129,7 +129,8 @@ class Loading:
         from pl_mpsprep._planning.encoding import encoded  # numba is slow to load
 
         start = ansatz_of(layout).gates(layout.angles)
-        angles, fidelities = encoded(vectors, start, self.options.search.effort)
+        effort = self.options.search.effort
+        angles, fidelities = encoded(vectors, start, effort, typical_loss=typical_loss_on(layout))
         return [np.append(row, fidelity) for row, fidelity in zip(angles, fidelities)]
 
     def _check_limits(self, layout: Plan, fidelities: Array) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from pl_mpsprep._cache import fingerprint, once
 from pl_mpsprep._checks import one_of, positive
 from pl_mpsprep._circuit.ansatz import Ansatz
+from pl_mpsprep._circuit.budget import loss_of
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
@@ -465,6 +466,16 @@ def ansatz_of(made: Plan) -> Ansatz:
     return ansatz
 
 
+def typical_loss_on(layout: Plan) -> float:
+    """Return about the loss of a sample that suits a layout, or infinity if nothing tells that.
+
+    A fitted layout's own state stands for its like. An exact plan's says nothing of others.
+    """
+    if layout.protocol != "fitted":
+        return math.inf
+    return loss_of(layout.fidelity)
+
+
 def checked_angles(angles: Any, made: Plan, *, batched: bool = False) -> Array:
     """Return a numpy copy of one row of angles for a plan, or if `batched` also of several rows."""
     size = ansatz_of(made).size
@@ -550,6 +561,7 @@ def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanO
             - connectivity: "all"; or "line" or "ring", for CNOTs on neighbouring wires only.
             - noise: None; or a `Noise`, for the circuit of highest expected fidelity.
             - effort: 1, a factor on the work of the search for a budget, or of a refit.
+            - seed: 0, of that search or refit. The same seed gives the same circuit.
             - like: None; or a plan without heralds, whose CNOTs are kept and angles refitted.
             - protocol: "auto" (the cheapest), "sequential", "all_at_once", "split",
               "amplified" or "approximate".

@@ -155,7 +155,7 @@ def _unmet(offers: list[Offer], options: Options) -> Refusal:
 
 def _is_settled_by(exact_offers: list[Offer], budget: Budget) -> bool:
     """Tell whether a budget seeks only fidelity, and affords an exact circuit, which none beats."""
-    if budget.seeks != "loss" or budget.noise:
+    if not budget.seeks_loss or budget.noise:
         return False
     return _best(exact_offers, budget) is not None
 
@@ -309,6 +309,7 @@ def _frontier_budgets(limits: Budget) -> list[Budget]:
     """Return the budgets at which the families search for a frontier, the least faithful first."""
     losses = {min(loss_of(fidelity), limits.max_loss) for fidelity in _FRONTIER_FIDELITIES}
     budgets = [replace(limits, max_loss=loss) for loss in sorted(losses, reverse=True)]
+    budgets.insert(0, replace(_for_most_fidelity(limits), max_cnots=0))  # the best product state
     if _limits_gates(limits):
         budgets.append(_for_most_fidelity(limits))
     return budgets

@@ -6,41 +6,70 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.refit import refit_stack
-from pl_mpsprep._fitting.search import search
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array, dagger, qubits
 from pl_mpsprep._planning.fitted import shortlist
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._search.race import search
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._workers import streamed
 
-_CHUNK_ROWS, _CHUNK_ENTRIES = 16, 1 << 18
+_CHUNK_ROWS = 16  # that are fitted in one task
+_CHUNK_ENTRIES = 2**18  # the same in amplitudes, if that is fewer rows
 _BOND = 64  # of the compression that a wide vector is fitted to
-# A layout is searched for on a few rows, with more work than one state gets.
-_SEARCHED, _SEARCH_EFFORT = 16, 3
-_STARTS, _JURY = 8, 16
-# The searches, and the factor by which the aim tightens, until the mean over all rows is enough.
-_SEARCHES, _MARGIN = 5, 1.08
+
+_SEARCHED_ROWS = 16  # a layout is searched for on so few
+_SEARCH_EFFORT = 3  # times the work that one state gets
+_SEARCHES = 5  # at most, until the mean fidelity over all rows is enough
+_TIGHTENING = 1.08  # the least factor on the aim's loss from one of those to the next
+_STANDARD_ERRORS = 2  # by which the mean of some rows must clear the floor, to speak for all
+
+_JURY = 16  # the rows on which a start is judged
+_JURY_EFFORT = 0.15
+_OWN_STARTS = 4  # of the searched rows' own angles
+_CANDIDATE_ROWS = 32  # that are fitted from the best of those
+_CANDIDATE_EFFORT = 0.5
+_CENTRAL_STARTS = 8  # of their angles, which are judged in turn
+
+
+class Encoded(NamedTuple):
+    """A row of angles for each vector, and the fidelity of each."""
+
+    angles: Array
+    fidelities: Array
+
+
+class _Layout(NamedTuple):
+    """Gates that prepare one of the rows, and the fidelities of all rows on their CNOTs."""
+
+    row: int
+    gates: Gates
+    fidelities: Array
 
 
 def _stacked_sites(rows: Array) -> list[Array]:
     """Return right-canonical sites (row, left, 2, right), whose bonds depend on the width alone."""
-    sites, rest = [], rows[:, :, None]
+    count = len(rows)
+    sites = []
+    rest = rows[:, :, None]  # (row, the wires that are left, bond)
     while rest.shape[1] > 2:
-        matrices = rest.reshape(len(rows), rest.shape[1] // 2, -1)
+        matrices = rest.reshape(count, rest.shape[1] // 2, -1)
         if min(matrices.shape[1:]) > _BOND:
-            basis = np.linalg.eigh(dagger(matrices) @ matrices)[1][:, :, -_BOND:]
+            basis = np.linalg.eigh(dagger(matrices) @ matrices).eigenvectors[:, :, -_BOND:]
         else:
-            basis = np.linalg.qr(dagger(matrices))[0]
-        sites.append(dagger(basis).reshape(len(rows), -1, 2, rest.shape[2]))
+            basis = np.linalg.qr(dagger(matrices)).Q
+        sites.append(dagger(basis).reshape(count, -1, 2, rest.shape[2]))
         rest = matrices @ basis
-    return [(rest / np.linalg.norm(rest, axis=(1, 2), keepdims=True))[:, None], *sites[::-1]]
+    first = rest / np.linalg.norm(rest, axis=(1, 2), keepdims=True)
+    return [first[:, None], *reversed(sites)]
 
 
 def check_suits(row: Array, ansatz: Ansatz) -> None:
@@ -52,18 +81,20 @@ def check_suits(row: Array, ansatz: Ansatz) -> None:
         )
 
 
-def _encoded_chunk(rows: Array, ansatz: Ansatz, start: Array, effort: float) -> tuple[Array, Array]:
+def _encoded_chunk(
+    rows: Array, ansatz: Ansatz, start: Array, effort: float, typical_loss: float
+) -> Encoded:
     check_suits(rows, ansatz)
     rows = rows.real if ansatz.is_real else rows.astype(complex)
-    angles = refit_stack(_stacked_sites(rows), ansatz, start, effort)
+    angles = refit_stack(_stacked_sites(rows), ansatz, start, effort, typical_loss)
     overlaps = (rows.conj() * ansatz.states(angles)).sum(axis=1)
     angles[overlaps.real < 0, 0] += math.tau  # which turns the sign, so that images come back
-    return angles, np.minimum(1, np.abs(overlaps) ** 2)
+    return Encoded(angles, np.minimum(1, np.abs(overlaps) ** 2))
 
 
 def chunk_size(width: int) -> int:
     """Return the vectors of some wires that are held at once."""
-    return max(1, min(_CHUNK_ROWS, _CHUNK_ENTRIES >> width))
+    return max(1, min(_CHUNK_ROWS, _CHUNK_ENTRIES // 2**width))
 
 
 def encoded(
@@ -72,17 +103,30 @@ def encoded(
     effort: float,
     executor: Executor | None = None,
     count: int | None = None,
-) -> tuple[Array, Array]:
-    """Return the angles and fidelities of normalised rows, of which there are `count` if lazy."""
+    typical_loss: float = math.inf,
+) -> Encoded:
+    """Fit normalised rows on the CNOTs of some gates, starting from their angles.
+
+    Args:
+        count: the number of rows, if they come lazily.
+        typical_loss: that of a typical row on this layout, if it is known.
+    """
     ansatz, start = Ansatz.of(like)
-    count, waiting = len(rows) if count is None else count, iter(rows)  # type: ignore[arg-type]
+    if count is None:
+        count = len(rows)  # type: ignore[arg-type]
     size = chunk_size(ansatz.width)
-    chunks = (np.array([*islice(waiting, size)]) for _ in range(0, count, size))
-    task = partial(_encoded_chunk, ansatz=ansatz, start=start, effort=effort)
-    angles, fidelities = np.empty((count, ansatz.size)), np.empty(count)
-    for k, chunk in enumerate(streamed(task, chunks, -(-count // size), executor, "Encoding")):
-        angles[k * size : (k + 1) * size], fidelities[k * size : (k + 1) * size] = chunk
-    return angles, fidelities
+    firsts = range(0, count, size)
+    waiting = iter(rows)
+    chunks = (np.array(list(islice(waiting, size))) for _ in firsts)
+    task = partial(
+        _encoded_chunk, ansatz=ansatz, start=start, effort=effort, typical_loss=typical_loss
+    )
+    result = Encoded(np.empty((count, ansatz.size)), np.empty(count))
+    for number, chunk in enumerate(streamed(task, chunks, len(firsts), executor, "Encoding")):
+        part = slice(firsts[number], firsts[number] + size)
+        result.angles[part] = chunk.angles
+        result.fidelities[part] = chunk.fidelities
+    return result
 
 
 def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[int, Gates]:
@@ -91,39 +135,45 @@ def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[in
     The searched rows' own angles are poor starts, since the layout was pruned to suit just them.
     So others are fitted from those, and the nearest to their mean are tried on a jury.
     """
-    ansatz, jury = bricks.ansatz, rows[-_JURY:]
+    ansatz = bricks.ansatz
+    jury = rows[-_JURY:]
 
     def best_of(starts: Array) -> int:
-        fits = (encoded(jury, ansatz.gates(start), 0.15, executor)[1] for start in starts)
-        return int(np.argmax([fidelities.mean() for fidelities in fits]))
+        trials = [encoded(jury, ansatz.gates(start), _JURY_EFFORT, executor) for start in starts]
+        return int(np.argmax([trial.fidelities.mean() for trial in trials]))
 
-    own = bricks.angles(ansatz)[: _STARTS // 2]
-    angles = encoded(rows[: 2 * _JURY], ansatz.gates(own[best_of(own)]), 0.5, executor)[0]
+    own = bricks.angles(ansatz)[:_OWN_STARTS]
+    start = ansatz.gates(own[best_of(own)])
+    angles = encoded(rows[:_CANDIDATE_ROWS], start, _CANDIDATE_EFFORT, executor).angles
     turns = np.exp(1j * angles)
-    central = np.argsort(-(turns @ turns.mean(axis=0).conj()).real)[:_STARTS]
+    nearness = (turns @ turns.mean(axis=0).conj()).real
+    central = np.argsort(-nearness)[:_CENTRAL_STARTS]
     row = int(central[best_of(angles[central])])
     return row, ansatz.gates(angles[row])
 
 
-def _layouts(
-    rows: Array, options: Options, executor: Executor | None
-) -> Iterator[tuple[int, Gates, Array]]:
-    """Yield layouts, each with the row whose angles it has and the fidelities of all rows."""
-    budget, chains = options.budget, [*zip(*_stacked_sites(rows[:_SEARCHED]))]
+def _layouts(rows: Array, options: Options, executor: Executor | None) -> Iterator[_Layout]:
+    """Yield the layout of each search, for ever tighter aims."""
+    budget = options.budget
+    how = replace(options.search, effort=_SEARCH_EFFORT * options.search.effort)
+    chains = list(zip(*_stacked_sites(rows[:_SEARCHED_ROWS])))
     targets = Targets(chains, connectivity=options.connectivity, real_gates=np.isrealobj(rows))
-    aim, effort = budget, _SEARCH_EFFORT * options.search.effort
+    aim = budget
     for _ in range(_SEARCHES):
-        found = search(targets, aim, effort, executor)
-        if not (listed := [fit for fit in shortlist(found, aim) if budget.affords(fit.cost)]):
+        found = shortlist(search(targets, aim, how, executor), aim)
+        best = next((fit for fit in found if budget.affords(fit.cost)), None)
+        if best is None:
             aim = replace(aim, max_loss=math.inf)  # the most that the limits on gates allow
             continue
-        row, gates = _typical(listed[0].bricks, rows, executor)
-        fidelities = encoded(rows, gates, 1, executor)[1] if options.min_fidelity else np.ones(1)
-        yield row, gates, fidelities
-        if not aim.allows(listed[0].cost) or aim.max_loss == math.inf:
+        row, gates = _typical(best.bricks, rows, executor)
+        fidelities = np.ones(1)  # which nothing reads without a floor
+        if options.min_fidelity:
+            fidelities = encoded(rows, gates, 1, executor).fidelities
+        yield _Layout(row, gates, fidelities)
+        if not aim.allows(best.cost) or aim.max_loss == math.inf:
             return
         shortfall = max(1.0, -math.log(fidelities.mean()) / budget.max_loss)
-        aim = replace(aim, max_loss=listed[0].loss / shortfall / _MARGIN)
+        aim = replace(aim, max_loss=best.loss / shortfall / _TIGHTENING)
 
 
 def shared_layout(
@@ -131,20 +181,24 @@ def shared_layout(
 ) -> tuple[Array, Gates]:
     """Return one of some shuffled rows, and gates that prepare it on a layout that suits them all.
 
-    Unless they are the whole set, their mean fidelity must clear its floor by two standard errors.
+    Unless they are the whole set, their mean fidelity must clear its floor by some standard errors.
     """
-    stack, means = np.array(rows), [0.0]
-    stack = stack if stack.imag.any() else stack.real
+    stack = np.array(rows)
+    if not stack.imag.any():
+        stack = stack.real
     if qubits(stack.shape[1]) == 1:
         ansatz = Ansatz(1, (), np.isrealobj(stack))
         return stack[0], ansatz.gates(refit_stack([stack[:1]], ansatz, np.zeros(0), 1))
+    best_mean = 0.0
     for row, gates, fidelities in _layouts(stack, options, executor):
-        margin = 0 if is_whole else 2 * fidelities.std() / math.sqrt(len(fidelities))
+        margin = 0.0
+        if not is_whole:
+            margin = _STANDARD_ERRORS * fidelities.std() / math.sqrt(len(fidelities))
         if fidelities.mean() - margin >= (options.min_fidelity or 0):
             return stack[row], gates
-        means.append(fidelities.mean())
+        best_mean = max(best_mean, fidelities.mean())
     limits = ", ".join(f"{name}={value}" for name, value in options.limits.items())
-    raise ValueError(
+    raise Refusal(
         f"No layout was found that meets {limits}. The best has a mean fidelity of "
-        f"{max(means):.6g}. Loosen a limit, or raise effort."
+        f"{best_mean:.6g}. Loosen a limit, or raise effort."
     )

@@ -1,7 +1,7 @@
 """Circuits fitted to the whole state: where their searches start, and what comes of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -13,7 +13,6 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
 from pl_mpsprep._fitting.refit import refit_chain
-from pl_mpsprep._fitting.search import Truncation, search
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
@@ -23,64 +22,88 @@ from pl_mpsprep._mps.tensors import Tensors, narrowed
 from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
+from pl_mpsprep._search.race import Start, search
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
 MAX_WIRES = 10_000
-_RING_BOND, _START_BOND = 5, 8
+_RING_BOND = 5  # to which a ring is compressed, since cutting it open squares its bond
+_START_BOND = 8  # the largest of a truncation that the search starts from
+_START_SWEEPS = 2  # that fit such a truncation
+_LEAST_LOSS = 1e-6  # that is expected of it, for the rounding of single precision
 _PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
 _SPACING = 1.08  # between the costs of two circuits of a frontier
+_ROUNDING = 5e-4  # the share by which the search's losses, in single precision, may be too low
+_TIGHTEST_AIM = 1e-12
 
 
 def chain_for(truncations: Truncations) -> tuple[list[Array], float]:
     """Return the state as a right-canonical open chain of qubits, and 1 - its fidelity."""
     tensors = truncations.tensors
-    if tensors.is_open:
-        error = truncations.uniform(LARGE_BOND)[1] if is_large(tensors.cell) else 0.0
-        return truncations.wire_rights, error
-    cell, error = truncations.uniform(_RING_BOND)
-    cell = qubit_sites(narrowed(cell))
-    return right_canonical(cell * (int(tensors.offsets[-1]) // len(cell))), error
+    if not tensors.is_open:
+        cell, error = truncations.uniform(_RING_BOND)
+        cell = qubit_sites(narrowed(cell))
+        repeats = int(tensors.offsets[-1]) // len(cell)
+        return right_canonical(cell * repeats), error
+    if is_large(tensors.cell):
+        return truncations.wire_rights, truncations.uniform(LARGE_BOND).error
+    return truncations.wire_rights, 0.0
 
 
-def _truncation(chain: list[Array], error: float, budget: Budget, style: Style) -> Truncation:
-    """Return the sequential circuit of a compression, which is synthesised on demand."""
-    more = 0.0
+def _truncation(chain: list[Array], error: float, style: Style) -> Start:
+    """Return the sequential circuit of a compression as a start, which is synthesised on demand."""
     if max(map(len, chain)) > _START_BOND:
-        chain, more = compressed_chain(right_canonical(chain), within(0, _START_BOND, None), 2)
+        rule = within(0, _START_BOND, None)
+        chain, more = compressed_chain(right_canonical(chain), rule, _START_SWEEPS)
+        error += more
     candidate = sequential(Tensors.freeze(chain, len(chain)), None, style)
 
     def bricks() -> Bricks:
-        circuit = candidate.circuit
-        gates = Compiler(circuit, style).joined(circuit.steps, circuit.width)
+        gates = Compiler(candidate.circuit, style).all_gates()
         ansatz, angles = Ansatz.of(gates, is_real=False)
         return Bricks.of(ansatz, angles[None], np.complex128)
 
-    _, cnots, depth, *_ = candidate.estimate(style)
-    loss = loss_of(1 - error - more) + 1e-6
-    share = _PRUNED * max(1, loss / budget.max_loss) ** (1 / 3)
-    return Truncation(bricks, Cost(loss, share * cnots, share * depth))
+    estimate = candidate.estimate(style)
+    loss = min(loss_of(1 - error), len(chain)) + _LEAST_LOSS
+    return Start(
+        "truncation", bricks, Cost(loss, _PRUNED * estimate.cnots, _PRUNED * estimate.depth)
+    )
+
+
+def _spaced(fits: Iterable[Fit], budget: Budget) -> list[Fit]:
+    """Return circuits by falling fidelity, each clearly cheaper than the one before."""
+    spaced = []
+    last_price = math.inf
+    for fit in sorted(fits, key=lambda fit: fit.loss):
+        price = budget.price(fit.cost)[0]
+        if price * _SPACING < last_price:
+            last_price = price
+            spaced.append(fit)
+    return spaced
 
 
 def shortlist(found: Sequence[Fit], budget: Budget, *, whole: bool = False) -> list[Fit]:
     """Return the circuits within a budget, best first, or the `whole` range of those passed.
 
-    If none is within it, return the nearest misses.
+    If none is within it, return the nearest misses: the most faithful that it affords, and the
+    cheapest that is faithful enough.
     """
+    allowed = [fit for fit in found if budget.allows(fit.cost)]
+    allowed.sort(key=lambda fit: budget.rank(fit.cost))
+    affordable = _spaced((fit for fit in found if budget.affords(fit.cost)), budget)
+    if whole:
+        return [*allowed[:1], *affordable]
+    if allowed:
+        return allowed
+    faithful = _spaced((fit for fit in found if fit.loss <= budget.max_loss), budget)
+    return [*affordable[:1], *faithful[-1:]]
 
-    def spaced(fits: list[Fit]) -> Iterator[Fit]:
-        price = math.inf
-        for fit in sorted(fits, key=lambda fit: fit.loss):
-            if budget.price(fit.cost)[0] * _SPACING < price:
-                price = budget.price(fit.cost)[0]
-                yield fit
 
-    allowed = sorted(
-        (fit for fit in found if budget.allows(fit.cost)), key=lambda fit: budget.rank(fit.cost)
-    )
-    affordable = [*spaced([fit for fit in found if budget.affords(fit.cost)])]
-    faithful = [*spaced([fit for fit in found if fit.loss <= budget.max_loss])]
-    return [*allowed[:1], *affordable] if whole else allowed or [*affordable[:1], *faithful[-1:]]
+def _measured_by_its_limit(budget: Budget) -> Budget:
+    """Where the least loss is sought, return the budget whose objective is the limited count."""
+    if not budget.seeks_loss:
+        return budget
+    return replace(budget, objective="depth" if budget.max_depth < math.inf else "cnots")
 
 
 def fitted_candidates(
@@ -95,24 +118,24 @@ def fitted_candidates(
 
     `bar` is the best cost within the budget so far. Fidelities are those of the final gates.
     """
-    tensors, options = truncations.tensors, truncations.options
-    width = int(tensors.offsets[-1])
-    if not 2 <= width <= MAX_WIRES or (bar and not bar.cnots and budget.seeks != "loss"):
+    tensors = truncations.tensors
+    options = truncations.options
+    is_unbeatable = bar is not None and bar.cnots == 0 and not budget.seeks_loss
+    if is_unbeatable or not 2 <= tensors.offsets[-1] <= MAX_WIRES:
         return
     chain, error = chain_for(truncations)
     targets = Targets([chain], connectivity=options.connectivity, is_ring=not tensors.is_open)
-    truncation = None
+    starts = []
     if tensors.is_open:
-        truncation = _truncation(*truncations.priced(budget), budget, options.style)
-    # The search's own losses are rounded in single precision.
-    aim = replace(budget, max_loss=max(budget.max_loss * (1 - 5e-4) - error, 1e-12))
-    # Where the least loss is sought, circuits are measured by the count that is limited.
-    limited = "depth" if aim.max_depth < math.inf else "cnots"
-    sought = replace(aim, objective=limited) if aim.seeks == "loss" else aim
-    found = search(targets, sought, options.search.effort, executor, truncation, bar, whole=whole)
+        starts.append(_truncation(*truncations.priced(budget), options.style))
+    max_loss = max(budget.max_loss * (1 - _ROUNDING) - error, _TIGHTEST_AIM)
+    aim = replace(budget, max_loss=max_loss)
+    sought = _measured_by_its_limit(aim)
+    found = search(targets, sought, options.search, executor, starts, bar, whole=whole)
     for fit in shortlist(found, aim, whole=whole):
         ansatz = fit.bricks.ansatz
-        candidate = angled(ansatz.gates(fit.bricks.angles(ansatz)[0]), tensors)
+        (angles,) = fit.bricks.angles(ansatz)
+        candidate = angled(ansatz.gates(angles), tensors)
         yield candidate
         if not whole and budget.allows(candidate.estimate(options.style)):
             return
@@ -120,10 +143,12 @@ def fitted_candidates(
 
 def refitted_candidate(truncations: Truncations, like: Gates) -> Candidate:
     """Return the CNOTs of some gates, with their angles fitted to another state."""
-    tensors, chain = truncations.tensors, chain_for(truncations)[0]
+    chain, _ = chain_for(truncations)
     if like.order:
         chain = reordered(chain, like.order)
+    # A real layout stays real only for a real state.
     is_real = None if all(map(np.isrealobj, chain)) else False
     ansatz, angles = Ansatz.of(like.along_order(), is_real)
-    angles = refit_chain(chain, ansatz, angles, truncations.options.search.effort)
-    return angled(ansatz.gates(angles).laid_on(like.order), tensors)
+    how = truncations.options.search
+    angles = refit_chain(chain, ansatz, angles, how.effort, how.seed)
+    return angled(ansatz.gates(angles).laid_on(like.order), truncations.tensors)

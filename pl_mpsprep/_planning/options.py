@@ -1,6 +1,5 @@
 """The options of a preparation, checked once: what is asked for, and how to search for it."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -9,6 +8,7 @@ from pl_mpsprep._checks import between, one_of, positive, whole
 from pl_mpsprep._circuit.budget import Budget, Noise
 from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._pickling import stored_as
+from pl_mpsprep._search.options import SEARCH_KEYWORDS, SearchOptions
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
@@ -30,13 +30,6 @@ def checked_block_size(value: Any) -> int | tuple[int, ...] | None:
     return whole("block_size", value)
 
 
-def checked_effort(value: Any) -> float:
-    """Return the option `effort`, a finite factor on the work of a fit, or raise an error."""
-    if positive("effort", value) == math.inf:
-        raise ValueError("effort is a factor on the work, so it must be finite.")
-    return float(value)
-
-
 def _pattern(like: Any) -> Gates | None:
     """Return the option `like` as gates: for a `Plan`, its layout at its angles.
 
@@ -47,25 +40,6 @@ def _pattern(like: Any) -> Gates | None:
     if not hasattr(type(like), "_patterned"):
         raise ValueError(f"like must be a Plan; got {type(like).__name__}.")
     return like._patterned
-
-
-@stored_as("SearchOptions")
-@dataclass(frozen=True)
-class SearchOptions:
-    """How a circuit is searched for. That may decide which one is found, but not which will do.
-
-    These are no part of a plan's identity, and a new one stays out of its file. They are part of
-    the cache's key.
-    """
-
-    effort: float = 1.0
-
-    def check(self) -> None:
-        """Raise an error that names any faulty option."""
-        checked_effort(self.effort)
-
-
-_SEARCH_KEYWORDS = [option.name for option in fields(SearchOptions)]
 
 
 @stored_as("Options")
@@ -110,7 +84,7 @@ class Options:
         """Return the options of keywords that are known to be sound, such as stored ones."""
         asked = dict(keywords)
         search = {}
-        for name in _SEARCH_KEYWORDS:
+        for name in SEARCH_KEYWORDS:
             if name in asked:
                 search[name] = asked.pop(name)
         asked["connectivity"] = Connectivity.of(asked.get("connectivity", "all"))
@@ -121,7 +95,7 @@ class Options:
         keywords = {option.name: getattr(self, option.name) for option in fields(self)}
         del keywords["search"]
         keywords["connectivity"] = self.connectivity.name
-        return keywords | vars(self.search)
+        return keywords | {name: getattr(self.search, name) for name in SEARCH_KEYWORDS}
 
     def _check(self) -> None:
         """Raise an error that names the first option that is faulty, or at odds with another."""

@@ -231,7 +231,7 @@ def _joined_into_sites(chain: list[Array], offsets: list[int]) -> list[Array]:
 
 def _is_faithful_enough(loss: float, budget: Budget) -> bool:
     """Tell whether a loss is within the budget, and a smaller one would be worth nothing more."""
-    return budget.seeks != "loss" and loss <= budget.max_loss
+    return not budget.seeks_loss and loss <= budget.max_loss
 
 
 def _is_far_too_dear(estimate: Cost, budget: Budget) -> bool:

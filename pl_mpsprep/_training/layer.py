@@ -44,7 +44,7 @@ from pl_mpsprep._training.preparation import (
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.records import Record, add_layout, options_record
 from pl_mpsprep._training.routes import Numbered, values_by_gates, values_by_matrices
-from pl_mpsprep._types import Device, Labels, Observables, PlanOptions, State, Wires, Workers
+from pl_mpsprep._types import Device, Labels, LayerOptions, Observables, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
 
 
@@ -125,7 +125,7 @@ class MPSLayer(StateModule):
         seed: int | None = None,
         dtype: torch.dtype | None = None,
         executor: Workers | None = None,
-        **options: Unpack[PlanOptions],
+        **options: Unpack[LayerOptions],
     ) -> None:
         plan = None
         if isinstance(mps, Plan):

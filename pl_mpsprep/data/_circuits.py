@@ -5,12 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, plan_of
+from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, plan_of, typical_loss_on
 from pl_mpsprep._linalg import Array, one_thread, padded, qubits
 from pl_mpsprep._mps.features import each
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, numbers
-from pl_mpsprep._planning.options import Options, checked_effort
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._search.options import checked_effort
 from pl_mpsprep._state.mps import MPS, frozen
 from pl_mpsprep._types import PlanOptions, Workers
 from pl_mpsprep._workers import checked_executor
@@ -110,7 +111,11 @@ def shared_plan(
     >>> mp.data.shared_plan([[3, 0, 0, 4], [1, 0, 0, 2]], max_cnots=1).resources().cnot_count
     1
     """
-    checked = Options.parse(options)
+    return searched_plan(vectors, Options.parse(options), executor)
+
+
+def searched_plan(vectors: Any, checked: Options, executor: Workers | None) -> Plan:
+    """Return what `shared_plan` does, for options that are parsed."""
     if not checked.is_budgeted or checked.min_fidelity == 1 or checked.like:
         raise ValueError(
             "A shared layout is searched for under a budget. Give max_cnots, max_depth, noise or "
@@ -172,7 +177,8 @@ def encode(
 
     samples = _checked_samples(vectors, ansatz.width, lambda row: check_suits(row, ansatz))
     rows = (_row(sample, ansatz.width) for sample in samples)
-    return encoded(rows, ansatz.gates(layout.angles), effort, workers, len(samples))
+    start = ansatz.gates(layout.angles)
+    return encoded(rows, start, effort, workers, len(samples), typical_loss_on(layout))
 
 
 def decode(angles: Any, layout: Plan) -> Array:

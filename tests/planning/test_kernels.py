@@ -12,14 +12,14 @@ from pl_mpsprep._circuit.sweep import visits
 from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._fitting import network
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.descent import carried, matrices_of
 from pl_mpsprep._fitting.fitter import Fit, Fitter
 from pl_mpsprep._fitting.growth import brickwork, staircase, undone
 from pl_mpsprep._fitting.insertion import inserted
-from pl_mpsprep._fitting.packs import compiled
 from pl_mpsprep._fitting.pruning import minimum_cut
-from pl_mpsprep._fitting.steps import KIND
 from pl_mpsprep._fitting.targets import Model, Targets
+from pl_mpsprep._kernels.descent import carried, matrices_of
+from pl_mpsprep._kernels.packs import compiled
+from pl_mpsprep._kernels.steps import KIND
 from pl_mpsprep._mps.canonical import right_canonical
 from tests import oracle
 
@@ -181,7 +181,7 @@ def test_an_unknown_kind_of_step_is_neither_priced_nor_run_as_another():
     ansatz, angles = drawn(6, 3, False)
     bricks = Bricks.of(ansatz, angles[None], np.complex64)
     model = Model.of([right_canonical(oracle.random_tensors(6, 2))], np.complex64)
-    span = network.cheapest(bricks, model, 1000).window()
+    span = network.cheapest(bricks, model, 1000).span()
     span.steps[0, KIND] = 3
     with pytest.raises(NotImplementedError, match="kind 3"):
         network._work_of_each(span.steps)

@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 import pl_mpsprep as mp
-from pl_mpsprep._fitting import fitter, packs
+from pl_mpsprep._fitting import fitter
+from pl_mpsprep._kernels import packs
 from tests import oracle
 
 KERNELS = Path(packs.__file__).parent
@@ -46,11 +47,11 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
     shutil.copytree(KERNELS.parent, tmp_path / "pl_mpsprep")
     code = """
 import numpy as np
-from pl_mpsprep._fitting.descent import matrices_of
+from pl_mpsprep._kernels.descent import matrices_of
 print(matrices_of(np.tile([1.0, 0], (1, 8)), np.array([1]))[0].diagonal().argmin())
 """
     assert run(code, tmp_path).stdout.split() == ["3"]
-    callee = tmp_path / "pl_mpsprep" / "_fitting" / "geometry.py"
+    callee = tmp_path / "pl_mpsprep" / "_kernels" / "geometry.py"
     callee.write_text(callee.read_text().replace("negated=ROW == 3", "negated=ROW == 2"))
     assert run(code, tmp_path).stdout.split() == ["2"]
 

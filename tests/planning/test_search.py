@@ -1,12 +1,14 @@
 """What the search promises beyond a right circuit: steadiness, effort, and refits."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pennylane as qml
 import pytest
 
 import pl_mpsprep as mp
+from pl_mpsprep._search import race
 from tests import oracle, states
 from tests.marks import slow
 
@@ -79,7 +81,7 @@ def test_a_frontier_is_pruned_between_its_aims(monkeypatch):
 
     between = 0.6, 0.8, 0.95, 0.98, 0.995, 0.998
     pruned = cheapest(between)
-    monkeypatch.setattr("pl_mpsprep._fitting.search._LOOSER", ())
+    monkeypatch.setattr(race, "DEFAULT", replace(race.DEFAULT, looser_aims=()))
     assert pruned < cheapest(between)
 
 

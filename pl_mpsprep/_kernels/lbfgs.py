@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._fitting.packs import leaf, load, store, total, zeros
+from pl_mpsprep._kernels.packs import leaf, load, store, total, zeros
 from pl_mpsprep._linalg import Array
 
 MEMORY = 12  # the displacements that are remembered

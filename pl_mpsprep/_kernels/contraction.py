@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._fitting.packs import aligned, leaf, load, store, total, zeros
-from pl_mpsprep._fitting.steps import (
+from pl_mpsprep._kernels.packs import aligned, leaf, load, store, total, zeros
+from pl_mpsprep._kernels.steps import (
     AFTER,
     BEFORE,
     BRICK,

@@ -4,6 +4,9 @@ Each *evaluation* contracts a trial circuit, for its loss and its environments. 
 the trial is accepted, which ends an *iteration*, and `lbfgs` proposes the next displacement of the
 angles. If not, the last displacement is shortened.
 
+Near a minimum, a long contraction in single precision rounds the loss by more than an iteration
+gains. The slopes are still good, so a change that small is found from them by the trapezoid rule.
+
 Each row of the arrays is a problem of its own, usually one target. There is one compiled entry
 point for descents, since each would compile the whole contraction again.
 """
@@ -14,14 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.core import event
 
-from pl_mpsprep._fitting.contraction import Workspace, backward, forward, normalised_loss
-from pl_mpsprep._fitting.geometry import (
+from pl_mpsprep._kernels.contraction import Workspace, backward, forward, normalised_loss
+from pl_mpsprep._kernels.geometry import (
     fill_inverse_metrics,
     fill_matrices,
     fill_slopes,
     fill_turned,
 )
-from pl_mpsprep._fitting.lbfgs import (
+from pl_mpsprep._kernels.lbfgs import (
     MEMORY,
     Memory,
     combine,
@@ -30,7 +33,7 @@ from pl_mpsprep._fitting.lbfgs import (
     inner,
     remember,
 )
-from pl_mpsprep._fitting.packs import aligned, compiled, leaf, load, store
+from pl_mpsprep._kernels.packs import aligned, compiled, leaf, load, store
 from pl_mpsprep._linalg import Array
 
 _REFRESH = 12  # iterations between two updates of the metrics
@@ -38,6 +41,7 @@ _RECENT = 6  # iterations over which the rate of progress is measured
 _HORIZON = 20  # iterations: a goal must be in reach within these, plus as many as are done
 _SHORTENING = 0.3  # the factor on a displacement that did not lower the loss
 _MOST_FAILURES = 6  # such trials in a row, after which a descent ends
+_BLUR = 16  # a bound on the loss's rounding, in units of that of a number times √steps
 _TINY = 1e-30  # added to a norm that may be zero
 
 
@@ -51,8 +55,8 @@ class Limits(NamedTuple):
     """
 
     evaluations: float
-    least_gain: float
-    least_share: float
+    least_gain: float = 0.0
+    least_share: float = 0.0
 
 
 _ONE_EVALUATION = Limits(1.0, 0.0, 0.0)
@@ -159,12 +163,14 @@ def _descend(
     displacement = scratch.displacement
     inverse_metrics = scratch.inverse_metrics
     recent_losses = scratch.recent_losses
+    blur = _BLUR * np.finfo(slope.dtype).eps * np.sqrt(len(steps))
     all_evaluations = 0
     for row in range(len(problems.gates)):
         gates = problems.gates[row]
         cnots = problems.cnots[row]
         environments = results.environments[row]
-        loss = np.inf
+        loss = np.inf  # of the accepted gates, as contracted
+        smooth_loss = np.inf  # the same, as the sum of its changes
         stored = np.int64(0)  # not a literal, for which numba would compile the callees once more
         evaluations = 0
         iterations = -1  # the first trial is the given gates, which is accepted but is no progress
@@ -182,14 +188,21 @@ def _descend(
             trial_loss += normalised_loss(matrices, workspace.scales, trial_environments)
             evaluations += 1
 
-            if trial_loss < loss or iterations < 0:
+            fill_slopes(trial_gates, cnots, matrices, trial_environments, new_slope)
+            change = trial_loss - loss
+            if abs(change) < blur:
+                change = (inner(displacement, slope) + inner(displacement, new_slope)) / 2
+
+            if change < 0 or iterations < 0:
                 # Accept it.
                 copy(trial_gates, gates)
                 copy(trial_environments, environments)
-                fill_slopes(gates, cnots, matrices, environments, new_slope)
                 if iterations >= 0:
                     stored = remember(slope, new_slope, displacement, memory, stored)
-                    recent_losses[iterations % _RECENT] = loss
+                    recent_losses[iterations % _RECENT] = smooth_loss
+                    smooth_loss += change
+                else:
+                    smooth_loss = trial_loss
                 loss = trial_loss
                 slope, new_slope = new_slope, slope
                 iterations += 1
@@ -197,7 +210,9 @@ def _descend(
 
                 if evaluations >= limits.evaluations:
                     break
-                if _is_too_slow(loss, recent_losses, iterations, problems.goals[row], limits):
+                if _is_too_slow(
+                    smooth_loss, recent_losses, iterations, problems.goals[row], limits
+                ):
                     break
 
                 # Propose the next.

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from pl_mpsprep._fitting.packs import (
+from pl_mpsprep._kernels.packs import (
     COLUMN,
     LANES,
     ROW,
@@ -38,7 +38,10 @@ from pl_mpsprep._fitting.packs import (
 )
 from pl_mpsprep._linalg import Array
 
-_RIDGE = 2e-3  # added to a metric's diagonal, since some angles may not move the state at all
+# Added to a metric's diagonal, since some angles may not move the state at all. Double precision
+# is for small losses, which depend on angles that move it little.
+_SINGLE_RIDGE = 1e-2
+_DOUBLE_RIDGE = 2e-3
 _TINY = 1e-12  # added to a norm or a trace that may be zero
 _GATES = 8  # that a brick's pack has room for
 
@@ -255,6 +258,7 @@ def fill_inverse_metrics(
     """
     chart = _chart(gates)
     identity = load(chart.identities, _IDENTITY_MATRIX)
+    ridge = _SINGLE_RIDGE if out.itemsize == 4 else _DOUBLE_RIDGE
     for brick in range(len(cnots)):
         density = _density(transpose(load(environments, brick)) @ load(matrices, brick))
         trace = dot(density, identity) + _TINY
@@ -277,5 +281,5 @@ def fill_inverse_metrics(
                     entry = 2 * dot(weighted, load(generators, j))
                     out[brick, k, j] = entry
                     out[brick, j, k] = entry
-                out[brick, k, k] += _RIDGE
+                out[brick, k, k] += ridge
         _invert(out, brick, angle_count)

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_mpsprep._fitting.packs import conjugate, leaf, load, pasted, store, total, zeros
+from pl_mpsprep._kernels.packs import conjugate, leaf, load, pasted, store, total, zeros
 from pl_mpsprep._linalg import Array
 
 # The kinds of step.
