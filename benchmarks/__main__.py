@@ -15,7 +15,7 @@ from benchmarks import (
     molecules,
     planning,
     qpd,
-    search,
+    scoreboard,
     training,
 )
 from benchmarks.harness import fill
@@ -36,8 +36,7 @@ SECTIONS = {
     "machine": machine,
     "budgets": partial(budgets.frontiers, DOCS),
     "search": budgets.search_against_length,
-    "efforts": search.efforts,
-    "heuristics": search.heuristics,
+    "scoreboard": scoreboard.scoreboard,
     "digits": data.digits,
     "scaling": data.scaling,
     "classifier": partial(data.classifier, DOCS),

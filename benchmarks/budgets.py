@@ -18,7 +18,7 @@ from sklearn.datasets import load_sample_image
 
 import pl_mpsprep as mp
 from benchmarks.harness import isolated, table, timed
-from benchmarks.search import hubbard
+from benchmarks.states import hubbard
 from demos import peers, qiskit_peers
 from demos.common import figure, save
 from demos.models import ground_state, heisenberg, ising

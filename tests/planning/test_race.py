@@ -1,0 +1,129 @@
+"""The search's seeds and workers, its starts and its mending, and the check of its wiring."""
+
+import multiprocessing
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pl_mpsprep as mp
+from benchmarks import scoreboard
+from benchmarks.states import quench
+from pl_mpsprep import _crew
+from pl_mpsprep._connectivity import Connectivity
+from pl_mpsprep._search import race
+from tests import oracle
+
+CHAIN = mp.MPS(oracle.random_tensors(8, 3))
+ROWS = np.cos(np.outer(np.linspace(1, 2, 12), np.arange(32) ** 1.2))
+SEARCHES = {
+    "plan": lambda **options: mp.plan(CHAIN, max_cnots=14, **options),
+    "frontier": lambda **options: mp.frontier(CHAIN, max_cnots=14, effort=0.3, **options)[-1],
+    "shared_plan": lambda **options: mp.data.shared_plan(ROWS, max_cnots=8, effort=0.2, **options),
+}
+
+
+def angles_of(name, **options):
+    return SEARCHES[name](**options).angles.tolist()
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_seed_fixes_the_circuit_and_another_changes_it(name, brief_search):
+    first = angles_of(name, seed=3)
+    assert angles_of(name, seed=3) == first
+    assert angles_of(name, seed=4) != first
+
+
+@pytest.mark.parametrize("seed", [-1, 0.5, "1", True, None])
+def test_a_seed_is_a_whole_number(seed):
+    with pytest.raises(ValueError, match="seed"):
+        mp.plan(CHAIN, max_cnots=14, seed=seed)
+
+
+def test_the_circuit_is_the_same_on_any_number_of_cores(brief_search, monkeypatch):
+    with ThreadPoolExecutor(2) as executor:
+        expected = angles_of("plan", executor=executor)
+    for count in (1, 5):
+        monkeypatch.setattr(_crew, "cores", lambda count=count: count)
+        assert angles_of("plan") == expected
+
+
+@pytest.mark.parametrize("name", _crew._THREAD_LIMITS)
+def test_a_limit_on_threads_is_honoured(name, monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    for other in _crew._THREAD_LIMITS:
+        monkeypatch.delenv(other, raising=False)
+    assert _crew.cores() == 8
+    monkeypatch.setenv(name, "3,2")
+    assert _crew.cores() == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_search_leaves_no_thread_and_a_forked_child_searches_too(brief_search, monkeypatch):
+    monkeypatch.setattr(_crew, "cores", lambda: 2)
+    expected = angles_of("plan")
+    assert not [one for one in threading.enumerate() if one.name.startswith("pl_mpsprep")]
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(angles_of, ["plan"]).get(timeout=120) == expected
+
+
+def test_deep_brickwork_reaches_a_quench_that_growth_misses(monkeypatch):
+    mps = quench(12, 2.4)
+
+    def infidelity(*left_out):
+        monkeypatch.setattr(race, "DEFAULT", replace(race.DEFAULT, work=1e9, left_out=left_out))
+        return 1 - oracle.assert_within(mps, max_depth=13, connectivity="line")[1].fidelity
+
+    assert infidelity() < infidelity("deep brickwork")
+
+
+def test_a_frontier_starts_at_the_best_product_state(brief_search):
+    first = mp.frontier(mp.states.w(6), objective="cnots")[0]
+    assert first.resources().cnot_count == 0
+    assert first.fidelity == pytest.approx((5 / 6) ** 5, abs=1e-3)
+
+
+def test_free_connectivity_needs_no_more_cnots_than_a_line():
+    rng = np.random.default_rng(0)
+    shapes = [(1, 3, 2), (2, 3, 2), (2, 3, 1)]
+    mps = mp.MPS([rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in shapes])
+    free = oracle.assert_within(mps, objective="cnots")[0]
+    on_a_line = oracle.assert_within(mps, objective="cnots", connectivity="line")[0]
+    assert oracle.cnot_depth(free)[0] <= oracle.cnot_depth(on_a_line)[0]
+
+
+def test_a_search_that_breaks_the_connectivity_returns_no_plan(brief_search, monkeypatch):
+    def careless(targets, *arguments, **options):
+        targets.connectivity = Connectivity.all()
+        return race.search(targets, *arguments, **options)
+
+    monkeypatch.setattr("pl_mpsprep._planning.fitted.search", careless)
+    with pytest.raises(ArithmeticError, match="which a line does not join"):
+        mp.plan(mp.states.cluster(6, periodic=True), max_cnots=6, connectivity="line")
+
+
+def test_a_synthesis_that_breaks_the_connectivity_returns_no_gates(monkeypatch):
+    plan = mp.plan(mp.MPS(oracle.random_tensors(6, 4)), connectivity="line", synthesis="analytic")
+    monkeypatch.setattr("pl_mpsprep._synthesis.target.Style.line", False)
+    with pytest.raises(ArithmeticError, match="which a line does not join"):
+        plan.resources()
+
+
+QUICK = [
+    "Heisenberg 20, least depth",
+    "Heisenberg ring 12, 60 CNOTs",
+    "H₆, fewest CNOTs",
+    "photograph, fewest CNOTs",
+    "alternating 100, least depth",
+    "quench 50 to 3.6, depth 21",
+]
+
+
+@pytest.mark.slow
+def test_quality_on_a_part_of_the_scoreboard():
+    pytest.importorskip("pyscf")
+    ratio, _ = scoreboard.mean_ratio(scoreboard.measured(QUICK, [0]), scoreboard.recorded())
+    assert ratio < 0.87
