@@ -157,7 +157,7 @@ class Fitter:
         return carried(span.steps, span.numbers, span.ends, gates.copy(), cnots)
 
     def descended(self, bricks: Bricks, model: Model, steps: float) -> Descended:
-        """Fit every angle at once, in some evaluations, or in fewer if the circuit is large."""
+        """Fit every angle at once, in up to `steps` evaluations. A large circuit gets fewer."""
         tuning = self.tuning
         network = self.network(bricks, model, _MEASURING_SLACK if steps == 1 else 1)
         ordered = bricks.taken(network.order).cast(model.dtype)

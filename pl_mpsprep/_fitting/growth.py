@@ -115,7 +115,17 @@ def _ahead(
     *,
     closes_last: bool = False,
 ) -> Bricks:
-    """Put ahead of a circuit the staircases that it most lacks, in runs between some cuts."""
+    """Put ahead of a circuit the staircases that it most lacks, in runs between some cuts.
+
+    If the targets close a ring, one more brick joins the last wire to the first. It needs a single
+    run, or both those wires left alone.
+
+    Args:
+        cuts: the first wire of each run, rising from 0, and then the width.
+        root: where a run's first gate lies, from 0 at its left end to 1 at its right.
+        cnots: of each new brick. The one that closes a ring has at most two.
+        closes_last: put that brick after all the others, and not before them.
+    """
     model = fitter.model(fit.loss)
     bricks = fit.bricks.cast(model.dtype)
     staircases = []  # of each target

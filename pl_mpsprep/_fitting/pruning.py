@@ -108,11 +108,16 @@ class _Sweep:
 
 
 def minimum_cut(bricks: Bricks, critical: Array, weights: Array) -> Array:
-    """Return the lightest set of the critical bricks that meets every longest path, as a mask.
+    """Return the lightest set of bricks that meets every longest path, as a mask over `critical`.
 
     Critical brick k is an edge from node 2k to node 2k + 1, with its weight as the capacity. Edges
     that cannot be cut lead from each brick to those that wait for it.
+
+    Args:
+        critical: the rising indices of the bricks that have CNOTs and lie on a longest path.
+        weights: one for each of those, none negative.
     """
+    # The flow takes only integers, so the weights are scaled up, to a sum that is below `_UNCUT`.
     capacities = 1 + weights * (_UNCUT / 2 / (weights.sum() + 1e-300))
     source = 2 * len(critical)
     sink = source + 1

@@ -37,7 +37,10 @@ _LOST_DESCENTS = 9
 def _hops(
     fitter: Fitter, bricks: Bricks, model: Model, steps: float
 ) -> Iterator[tuple[Bricks, Array]]:
-    """Yield the best gates so far for each target, with their losses, after each descent."""
+    """Yield the best gates so far for each target, with their losses, after each descent.
+
+    A descent takes up to `steps` evaluations, from a random kick to the given or the best gates.
+    """
     best, least, _ = fitter.descended(bricks.kicked(fitter.rng, _NUDGE), model, steps)
     for is_near in cycle((True, False)):
         yield best, least

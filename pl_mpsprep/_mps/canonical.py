@@ -158,7 +158,10 @@ def right_canonical(tensors: Sequence[Array]) -> list[Array]:
 
 
 def gauged(tensors: Tensors) -> Gauged:
-    """Return an open chain as `Gauged`, at the memory of one copy. Its global phase is kept."""
+    """Return an open chain normalised and right-canonical, with its global phase kept.
+
+    That takes the memory of one copy.
+    """
     if isinstance(tensors, Gauged):
         return tensors
     # An iterator lets go of its list at the end. Then only `sites` holds the tensors, so each is

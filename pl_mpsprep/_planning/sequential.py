@@ -78,6 +78,8 @@ def _direction(before: Array, after: Array, copying: Array, style: Style) -> _Di
 class StaircaseCosts:
     """The costs of staircases along an open chain, in both directions.
 
+    Bonds of dimension 1 cut the chain into islands. Each grows both ways from a bond, its centre.
+
     Args:
         dims: the dimension of each bond, both ends included.
         copies_leftward: for each wire, whether its step to the left needs only one CNOT.
@@ -158,7 +160,7 @@ class StaircaseCosts:
         return min(trials)
 
     def cnots(self) -> int:
-        """Return the CNOTs of the pairs on the centres, and of the staircases from them."""
+        """Return the chain's CNOTs: of the pair where each island starts, and its staircases."""
         leftward = self._leftward.cnots
         rightward = self._rightward.cnots
         total = 0

@@ -95,7 +95,10 @@ def _rotations(unitary: Array, wire: Hashable) -> list[Operator]:
 def turned_gates(index: int, turn: Array, wire: Hashable, idle: Hashable | None) -> list[Operator]:
     """Return turn† · OPERATIONS[index] · turn as gates on a wire, in the order of time.
 
-    A projection is padded with the `idle` wire, if there is one.
+    Args:
+        turn: a 2 × 2 unitary, one of a `Mixture`'s rotations.
+        idle: any other wire, or None. A projection is given it too, and does nothing to it, since
+            default.tensor is wrong for a projection on one wire.
     """
     if index == 0:  # the identity
         return []

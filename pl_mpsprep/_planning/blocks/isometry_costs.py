@@ -2,6 +2,8 @@
 
 `seq` and `tree` are *direct*: they are the block's factors as they stand. The amplified ones have
 a choice of body, which trades the depth of one call against the number of rounds.
+
+C = U S W† is a block's correction, which an amplified isometry inverts.
 """
 
 import math

@@ -65,7 +65,7 @@ class PricedPartition:
             partitions.price(block, isometry, corrected=needed)
             for block, needed in zip(partition.blocks, corrected)
         ]
-        # An amplified isometry inverts C, and its staircases need the Schmidt gauge.
+        # An amplified isometry inverts the correction, and its staircases need the Schmidt gauge.
         if any(corrected) and not is_amplified(isometry):
             key = partition.sizes.tobytes()
             if key not in partitions.gauged:
@@ -196,7 +196,7 @@ class PricedPartition:
         recipes = [distinct[kind] for kind in partition.kinds.tolist()]
         split_stops = splits[1:]
         if len(split_stops) > 1 and partition.chain.label_width:
-            # A join has to compare the sectors' labels, even where C is the identity.
+            # A join has to compare the sectors' labels, even where the correction is the identity.
             for stop in split_stops:
                 recipes[stop - 1] = recipes[stop - 1]._replace(corrected=True)
         blueprint = Blueprint(
