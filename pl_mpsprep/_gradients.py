@@ -21,7 +21,6 @@ import torch
 from scipy.linalg import block_diag
 
 from pl_mpsprep._autograd import change
-from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.description import Isometry, Step, Tangent
 from pl_mpsprep._linalg import (
@@ -39,7 +38,7 @@ from pl_mpsprep._linalg import (
 from pl_mpsprep._mps.canonical import canonical, right_sweep
 from pl_mpsprep._mps.live import unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored
-from pl_mpsprep._mps.tensors import as_numpy, zero_norm
+from pl_mpsprep._mps.tensors import ZeroNorm, as_numpy
 from pl_mpsprep._synthesis.target import Shape
 
 MAX_TANGENT_WIDTH = 6
@@ -206,9 +205,7 @@ def _log_norm(chain: Sequence[Array]) -> float:
     input_site = np.eye(len(chain[0]))[None]
     try:
         return sum(log_scale for _, log_scale in right_sweep([input_site, *chain]))
-    except Refusal as refusal:
-        if refusal.args != zero_norm().args:  # it is that of too large a bond
-            raise
+    except ZeroNorm:
         return -math.inf
 
 

@@ -36,9 +36,13 @@ _LEAST_SAFE_ENTRY = 1e-9
 _MOST_SAFE_ENTRY = 1e9
 
 
-def zero_norm() -> Refusal:
+class ZeroNorm(Refusal):
+    """Some tensors contract to nothing."""
+
+
+def zero_norm() -> ZeroNorm:
     """Return the error for tensors that contract to nothing, as a compressed ring may."""
-    return Refusal(
+    return ZeroNorm(
         "The tensors contract to a state of norm zero, which cannot be normalised. Check for "
         "bonds whose two sides share no level, or a ring whose length does not fit its period."
     )
