@@ -17,9 +17,9 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from pl_mpsprep._checks import is_nested, unmasked
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.importers import comes_from
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES, contract
 from pl_mpsprep._mps.tensors import as_torch, is_tracer, is_trainable, noise_of, numbers, unwrapped
+from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._mps.vectors import compress
 
 _Result = TypeVar("_Result")

@@ -19,8 +19,8 @@ from pl_mpsprep._checks import whole
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.ground.charges import factorised
 from pl_mpsprep._mps.ground.diagonalisation import NOISE
-from pl_mpsprep._mps.importers import comes_from
 from pl_mpsprep._mps.tensors import as_numpy, numbers
+from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._state.mps import MPS
 
 

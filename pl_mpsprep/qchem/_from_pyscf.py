@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.importers import comes_from
+from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep.qchem._determinants import Space, filled_in, is_selected
 from pl_mpsprep.qchem._integrals import (
     Integrals,
