@@ -127,6 +127,16 @@ def test_two_orbitals_as_people_type_them(tmp_path):
         energy(path)
 
 
+def test_exchange_that_is_spelled_out_gains_no_hopping_of_pairs(tmp_path):
+    two = np.zeros((2,) * 4)
+    two[0, 0, 0, 0] = 4
+    two[1, 1, 1, 1] = 3
+    two[0, 1, 1, 0] = two[1, 0, 0, 1] = 0.5
+    lines = [*lines_of(np.eye(2) - 1, two, "all"), "0 0 0 0 0"]
+    with pytest.raises(ValueError, match="1 2 2 1 but not 1 2 1 2"):
+        energy(written(tmp_path / "FCIDUMP", 2, 2, lines))
+
+
 def test_without_a_constant_a_whole_file_warns_and_a_cut_one_is_refused(h4, tmp_path):
     path = tmp_path / "FCIDUMP"
     hopping = -np.eye(4, k=1) - np.eye(4, k=-1)

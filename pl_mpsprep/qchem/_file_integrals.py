@@ -149,6 +149,7 @@ def _check_exchange(two: Array, is_stated: Array) -> None:
     """
     is_sizeable = np.abs(np.einsum("pqqp->pq", two)) > _ROUNDING
     has_exchange = np.einsum("pqqp->pq", is_stated)
+    has_both_exchanges = has_exchange & has_exchange.T
     has_exchange = is_sizeable & (has_exchange | has_exchange.T)
     has_pair_hop = np.einsum("pqpq->pq", is_stated)
     has_pair_hop = is_sizeable & (has_pair_hop | has_pair_hop.T)
@@ -157,10 +158,12 @@ def _check_exchange(two: Array, is_stated: Array) -> None:
     # Each of these shows that the missing lines are left out as the equals of real orbitals.
     omits_exchange = (has_pair_hop & ~has_exchange).any()
     has_same_momentum = np.abs(np.einsum("pqrr->pqr", two)).max(axis=2) > _ROUNDING
-    # If there are only two orbitals and they are complex, they are conjugates, of one density.
+    # Two complex orbitals alone are mostly conjugates, of one density.
     are_two_unlike = len(two) == 2 and abs(two[0, 0, 0, 0] - two[1, 1, 1, 1]) > _ROUNDING
     is_real = omits_exchange or (is_lone & has_same_momentum).any() or are_two_unlike
-    if is_lone.any() and not is_real:
+    if is_real:  # Even so, a file that spells out (qp|pq) beside (pq|qp) would not omit (pq|pq).
+        is_lone &= has_both_exchanges
+    if is_lone.any():
         p, q = np.argwhere(is_lone)[0] + 1
         raise ValueError(
             f"it has the integral {p} {q} {q} {p} but not {p} {q} {p} {q}, as complex orbitals "
