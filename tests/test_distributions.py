@@ -3,6 +3,7 @@
 import re
 import warnings
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -151,6 +152,31 @@ def test_transformed_distributions():
 
 
 # The two routes
+
+
+class Kinked(stats.rv_continuous):
+    def _cdf(self, x):
+        return np.interp(x, [0, 0.3, 0.31, 1], [0, 0.1, 0.7, 1])
+
+
+def test_a_cdf_alone_is_not_contradicted_by_its_finite_differences():
+    kinked = Kinked(a=0, b=1)
+    masses = np.diff(kinked.cdf(np.linspace(0, 1, 65)))
+    assert distance(probabilities(kinked, (0, 1), 6), masses) < 1e-9
+
+
+def test_a_class_of_the_users_needs_a_pdf_but_no_support():
+    own = SimpleNamespace(cdf=stats.expon.cdf, sf=stats.expon.sf)
+    with pytest.raises(ValueError, match="has no pdf"):
+        from_distribution(own, (-1, 2), 4)
+    own.pdf = stats.expon.pdf
+    masses = np.diff(own.cdf(np.linspace(-1, 2, 17)))
+    assert distance(probabilities(own, (-1, 2), 4), masses) < 1e-9
+
+
+def test_a_shift_in_a_list_of_one():
+    got = probabilities(stats.poisson([3], loc=[1]), (0, 8), 3)
+    assert distance(got, stats.poisson.pmf(np.arange(8) - 1, 3)) < 1e-12
 
 
 class Logistic(stats.rv_continuous):

@@ -30,7 +30,7 @@ def roots_of(distribution: Any, grid: Grid) -> GridFunction:
     if isinstance(distribution, stats.gaussian_kde):
         return _kde_roots(distribution, grid)
     survival = getattr(distribution, "sf", None) or getattr(distribution, "ccdf", None)
-    if survival is None or not hasattr(distribution, "support"):
+    if survival is None or not hasattr(distribution, "cdf"):
         return _joint_roots(distribution, grid)
 
     name = _name(distribution)
@@ -40,7 +40,12 @@ def roots_of(distribution: Any, grid: Grid) -> GridFunction:
     # SciPy does not export this class. Its continuous ones have a pmf too, which may raise.
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__):
         return _counting_roots(_counting_law(distribution, survival), 0, grid)
-    return _continuous_roots(Law(name, support, distribution.pdf, distribution.cdf, survival), grid)
+    if not hasattr(distribution, "pdf"):
+        raise _unsuited(distribution, grid, "it has no pdf")
+    # SciPy's default pdf serves a class that defines only its cdf.
+    is_derived = getattr(type(_family(distribution)), "_pdf", None) is stats.rv_continuous._pdf
+    law = Law(name, support, distribution.pdf, distribution.cdf, survival, is_derived)
+    return _continuous_roots(law, grid)
 
 
 def _family(distribution: Any) -> Any:
@@ -67,7 +72,7 @@ def _unsuited(distribution: Any, grid: Grid, reason: str) -> ValueError:
 
 
 def _checked_support(distribution: Any, grid: Grid) -> tuple[float, float]:
-    """Return the ends of the support.
+    """Return the ends of the support, which are infinite if a user's own class names none.
 
     ValueError is raised unless this is one valid distribution, and the grid has one variable.
     """
@@ -76,6 +81,8 @@ def _checked_support(distribution: Any, grid: Grid) -> tuple[float, float]:
     shapes = getattr(distribution, "shapes", None)
     if shapes:
         raise _unsuited(distribution, grid, f"call it with its parameters ({shapes}) first")
+    if not hasattr(distribution, "support"):
+        return -np.inf, np.inf
     start, stop = distribution.support()
     if np.size(start) != 1:
         raise _unsuited(distribution, grid, "its parameters are arrays, so it is many in one")
@@ -155,6 +162,7 @@ def _older_discrete_roots(distribution: Any, grid: Grid) -> GridFunction:
     shift = keywords.pop("loc", 0)
     if len(arguments) > family.numargs:
         shift = arguments.pop()
+    shift = np.asarray(shift).item()  # SciPy takes a list of one number too
     if hasattr(family, "xk"):  # it was made from values=, which need not be integers
         return _listed_roots(_name(distribution), family.xk + shift, family.pk, grid)
     if shift != 0:

@@ -74,6 +74,7 @@ class Law:
     density: Curve
     below: Curve  # P(X < x)
     above: Curve  # P(X ≥ x)
+    is_density_derived: bool = False  # from the cdf, by finite differences that blur its kinks
 
     def difference(self, low: Array, high: Array) -> Difference:
         """Return each interval's mass as a difference within the nearer tail.

@@ -131,9 +131,12 @@ def _with_hidden_errors(law: Law, panels: _Panels) -> _Panels:
     That happens on a rough density, such as a histogram of many bins. So the difference between a
     panel's masses by the cdf and by the density counts as the density's error, if it is at most
     `_HIDDEN_FACTOR` times the largest error of an unsettled panel that could still be halved.
+    A density that is only derived from the cdf is to blame for any difference.
     """
     is_rough = ~panels.is_settled & ~_is_finest(law, panels) & np.isfinite(panels.error)
     plausible = _HIDDEN_FACTOR * panels.error[is_rough].max(initial=0)
+    if law.is_density_derived:
+        plausible = np.inf
     hidden = np.where(abs(panels.gap) <= plausible, abs(panels.gap), 0)
     return panels._replace(error=np.maximum(panels.error, hidden))
 
