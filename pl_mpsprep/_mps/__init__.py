@@ -35,4 +35,6 @@ Fixed numbers, in numpy:
     vectors           dense vectors compressed into chains
     superposition     sums of states
     transfer          transfer maps of runs of sites
+    words             expectation values of Pauli words
+    bits              amplitudes of basis states, and samples of them
 """

@@ -52,6 +52,13 @@ def unit_scale(tensor: torch.Tensor, *, batched: bool = False) -> torch.Tensor:
     return tensor * torch.exp2(-half) * torch.exp2(half - exponent)
 
 
+def common_dtype(tensors: Sequence[torch.Tensor]) -> torch.dtype:
+    """Return the type in double precision that holds all these tensors, real if they all are."""
+    if any(tensor.is_complex() for tensor in tensors):
+        return torch.complex128
+    return torch.float64
+
+
 def padded_site(tensor: torch.Tensor) -> torch.Tensor:
     """Pad the physical axis with zeros to a power of two."""
     physical = tensor.shape[1]
@@ -61,15 +68,17 @@ def padded_site(tensor: torch.Tensor) -> torch.Tensor:
     return torch.nn.functional.pad(tensor, (0, 0, 0, missing))  # (before, after), last axis first
 
 
-def wire_sites(sites: Sequence[torch.Tensor], most: int = 4) -> list[torch.Tensor]:
-    """Return the same state as complex tensors that each fill whole wires, of up to `most` levels.
+def wire_sites(
+    sites: Sequence[torch.Tensor], most: int = 4, dtype: torch.dtype = torch.complex128
+) -> list[torch.Tensor]:
+    """Return the same state as tensors that each fill whole wires, of up to `most` levels.
 
     By default two wires stay together, because the bond inside a site may be short of rank, as in
     AKLT. Nothing is factorised, so the gradient is safe at any rank.
     """
     result: list[torch.Tensor] = []
     for site in sites:
-        rest = padded_site(site).to(torch.complex128)
+        rest = padded_site(site).to(dtype)
         if result and (rest.shape[1] == 1 or result[-1].shape[1] == 1):
             # A site of one level has no wire, and is merged with its neighbour.
             rest = torch.tensordot(result.pop(), rest, 1).flatten(1, 2)
@@ -216,8 +225,7 @@ def contract(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
 
     Each tensor has the axes (batch, left, physical, right).
     """
-    is_complex = any(tensor.is_complex() for tensor in tensors)
-    dtype = torch.complex128 if is_complex else torch.float64
+    dtype = common_dtype(tensors)
     sites = [unit_scale(tensor.to(dtype), batched=True) for tensor in tensors]
     count, closing_bond = sites[0].shape[:2]
     if closing_bond > 1 or len(sites) == 1:

@@ -2,26 +2,35 @@
 
 The map of some sites is their product with their own conjugates, summed over the physical levels.
 It has the axes (bra, ket) of the bond on their left, and then (bra, ket) of that on their right.
+
+That of all the sites up to a bond is an *environment*. On an open chain its first two axes have
+one level, so taking in another site costs χ³. On a ring they are the closing bond, and it costs χ⁵.
 """
 
+import copy
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 import torch
 
 from pl_mpsprep._mps.alignment import aligned
 from pl_mpsprep._mps.canonical import largest_bond
-from pl_mpsprep._mps.live import unit_scale, wire_sites
+from pl_mpsprep._mps.live import common_dtype, measured, unit_scale, wire_sites
 from pl_mpsprep._mps.ring import roundest_bond
-from pl_mpsprep._mps.tensors import Tensor, as_torch, zero_norm
+from pl_mpsprep._mps.tensors import Tensor, ZeroNorm, as_numpy, as_torch, zero_norm
 from pl_mpsprep._pickling import stored_as
 
+# Where the two environments of a bond meet, they give the squared norm. Its gauge is left alone if:
+_MOST_CANCELLED = 100  # the diagonal terms of that sum add up to at most so many times the whole
+_LEAST_NORM = 1e-100  # and the whole is above this, so that no term which counts has underflowed
 
-def _unit(size: int) -> torch.Tensor:
+
+def _unit(size: int, dtype: torch.dtype) -> torch.Tensor:
     """Return the transfer map of no sites."""
-    return torch.eye(size**2, dtype=torch.complex128).reshape((size,) * 4)
+    return torch.eye(size**2, dtype=dtype).reshape((size,) * 4)
 
 
-def _extended(transfer: torch.Tensor, site: torch.Tensor) -> torch.Tensor:
+def extended(transfer: torch.Tensor, site: torch.Tensor) -> torch.Tensor:
     """Return a transfer map with one more site on its right."""
     with_ket = (transfer @ site.flatten(1)).reshape(*transfer.shape[:-2], -1, site.shape[2])
     return site.flatten(0, 1).mH @ with_ket
@@ -41,7 +50,8 @@ class Strand:
         self._width = width if width else len(cell)
         self.bond = largest_bond(cell)
         # The maps of the first 0, 1, 2, … sites, and those of the last ones in the mirror image.
-        self._ends = ([_unit(len(cell[0]))], [_unit(cell[-1].shape[2])])
+        dtype = cell[0].dtype
+        self._ends = ([_unit(len(cell[0]), dtype)], [_unit(cell[-1].shape[2], dtype)])
         self._inner: dict[tuple[int, int], torch.Tensor] = {}  # the other maps, by (start, stop)
 
     @property
@@ -49,11 +59,24 @@ class Strand:
         """The number of wires."""
         return self._width
 
+    @property
+    def closing_bond(self) -> int:
+        """The dimension of the first site's left bond, which is 1 in an open chain."""
+        return len(self._cell[0])
+
+    def mirrored(self) -> "Strand":
+        """Return the same sites read from the other end. The two share their environments."""
+        mirror = copy.copy(self)
+        mirror._cell = [site.permute(2, 1, 0) for site in reversed(self._cell)]
+        mirror._ends = self._ends[::-1]
+        mirror._inner = {}
+        return mirror
+
     def site(self, wire: int) -> torch.Tensor:
         """Return the tensor of a wire."""
         return self._cell[wire % len(self._cell)]
 
-    def _scaled(self, transfer: torch.Tensor) -> torch.Tensor:
+    def scaled(self, transfer: torch.Tensor) -> torch.Tensor:
         """Return a map with a largest entry of 1 if this is a whole state, and else as it is."""
         if not self._is_state:
             return transfer
@@ -72,12 +95,24 @@ class Strand:
             return self._of_first_sites(stop)
         return self._of_last_sites(stop - start)
 
+    def carried(self, maps: torch.Tensor, start: int, stop: int) -> torch.Tensor:
+        """Return maps (…, bra, ket) with the sites from `start` up to `stop` on their right.
+
+        They are all scaled by one factor.
+        """
+        cell_repeats = len(self._cell) < self._width
+        if cell_repeats and stop - start > self.bond:  # then squaring is quicker
+            return self.scaled(torch.tensordot(maps, self._by_halves(start, stop), 2))
+        for wire in range(start, stop):
+            maps = self.scaled(extended(maps, self.site(wire)))
+        return maps
+
     def _of_first_sites(self, count: int) -> torch.Tensor:
         """Return the map of the first `count` sites, grown site by site from the longest known."""
         known, _ = self._ends
         while len(known) <= count:
             site = self._cell[len(known) - 1]
-            known.append(self._scaled(_extended(known[-1], site)))
+            known.append(self.scaled(extended(known[-1], site)))
         return known[count]
 
     def _of_last_sites(self, count: int) -> torch.Tensor:
@@ -85,7 +120,7 @@ class Strand:
         _, known = self._ends
         while len(known) <= count:
             mirrored_site = self._cell[-len(known)].permute(2, 1, 0)
-            known.append(self._scaled(_extended(known[-1], mirrored_site)))
+            known.append(self.scaled(extended(known[-1], mirrored_site)))
         return known[count].permute(2, 3, 0, 1)
 
     def _by_halves(self, start: int, stop: int) -> torch.Tensor:
@@ -96,15 +131,15 @@ class Strand:
         if (start, stop) in self._inner:
             return self._inner[start, stop]
         if stop - start <= 1:
-            result = _unit(len(self._cell[start]))
+            result = _unit(len(self._cell[start]), self._cell[start].dtype)
             if stop > start:
-                result = _extended(result, self._cell[start])
+                result = extended(result, self._cell[start])
         else:
             middle = roundest_bond(start, stop)
             left_half = self._by_halves(start, middle)
             right_half = self._by_halves(middle, stop)
             result = torch.tensordot(left_half, right_half, 2)
-        self._inner[start, stop] = self._scaled(result)
+        self._inner[start, stop] = self.scaled(result)
         return self._inner[start, stop]
 
     def gram(self) -> torch.Tensor:
@@ -140,3 +175,35 @@ class Strand:
 def aligned_sites(cell: Sequence[Tensor]) -> list[torch.Tensor]:
     """Return a state's cell with a site for each wire, `aligned` and with its gradient."""
     return wire_sites(aligned([unit_scale(as_torch(site)) for site in cell]), most=2)
+
+
+def state_strand(cell: Sequence[Tensor], width: int) -> Strand:
+    """Return a state of `width` wires in a form whose environments are precise, with its gradient.
+
+    A real state stays real. Aligning an open chain takes several times as long as its environments
+    do, so that is done only if those show the need.
+    """
+    sites = [unit_scale(as_torch(site)) for site in cell]
+    dtype = common_dtype(sites)
+    is_open = len(sites[0]) == 1
+    by_wire: Sequence[torch.Tensor]
+    if is_open:
+        by_wire = wire_sites(sites, 2, dtype)
+        as_given = Strand(by_wire, width)
+        with suppress(ZeroNorm):  # which may be an underflow
+            if all(_is_precise(as_given, bond) for bond in range(1, len(by_wire))):
+                return as_given
+    by_wire = wire_sites(aligned(sites), 2, dtype)
+    if not is_open:
+        by_wire = measured(by_wire, width).cell
+    return Strand(by_wire, width)
+
+
+def _is_precise(chain: Strand, bond: int) -> bool:
+    """Tell whether the two environments of a bond of an open chain keep their digits."""
+    left = as_numpy(chain.transfer(0, bond))[0, 0]
+    right = as_numpy(chain.transfer(bond, chain.width))[..., 0, 0]
+    terms = (left * right).real
+    squared_norm = terms.sum()
+    uncancelled = abs(terms.diagonal()).sum()
+    return bool(squared_norm > _LEAST_NORM and uncancelled <= _MOST_CANCELLED * squared_norm)

@@ -5,4 +5,5 @@ matrices       the matrix of each innermost operator, and the angles that carry 
 derivatives    the same matrices under torch, and the Pauli words along which they can move
 gates          the form that results, and its way back to operators
 observables    what is measured, as sums of Pauli words
+words          the same for `MPS.expval`: any library's operators, on the sites of one state
 """

@@ -76,12 +76,12 @@ def checked_measurements(observables: Any, *, probs: bool) -> list[MeasurementPr
     if not isinstance(observables, list | tuple):
         observables = [observables]
     if not observables:
-        raise _not_an_observable()
+        raise not_an_observable()
     result: list[MeasurementProcess] = []
     with unrecorded():
         for number, item in enumerate(observables):
             if isinstance(item, Operator):
-                copy = private_copy(item, partial(_fixed_numbers, number))
+                copy = private_copy(item, partial(fixed_numbers, number))
                 result.append(ExpectationMP(copy))
             elif probs and isinstance(item, ProbabilityMP):
                 if item.obs is not None or item.mv is not None:
@@ -90,11 +90,11 @@ def checked_measurements(observables: Any, *, probs: bool) -> list[MeasurementPr
                     )
                 result.append(item)
             else:
-                raise _not_an_observable()
+                raise not_an_observable()
     return result
 
 
-def _not_an_observable() -> ValueError:
+def not_an_observable() -> ValueError:
     return ValueError("Give an observable such as qml.Z(0), or a list of them, without expval.")
 
 
@@ -109,22 +109,22 @@ def measured(measurement: MeasurementProcess) -> Measured:
     if not wire_order:  # a constant, which may be read on any wire
         wire_order = [0]
     with unrecorded():
-        _check_matrices(observable)
+        check_matrices(observable)
         name = f"An observable ({observable.name})"
         # However small a term is, the larger ones may have no value or no slope.
         words, wires = paulis.read(name, observable, wire_order, rounding=0)
     return PauliSentence({PauliWord(word): value for word, value in paulis.spelled(words, wires)})
 
 
-def _check_matrices(observable: Operator) -> None:
+def check_matrices(observable: Operator) -> None:
     """Refuse a part that is known only by a matrix, if that has too many Pauli words."""
     if observable.pauli_rep is not None:
         return
     if isinstance(observable, qml.ops.CompositeOp):
         for operand in observable.operands:
-            _check_matrices(operand)
+            check_matrices(operand)
     elif isinstance(observable, qml.ops.SProd):
-        _check_matrices(observable.base)
+        check_matrices(observable.base)
     elif len(observable.wires) > _MAX_DENSE_WIRES:
         raise ValueError(
             f"An observable given by its matrix is limited to {_MAX_DENSE_WIRES} wires; write "
@@ -132,7 +132,7 @@ def _check_matrices(observable: Operator) -> None:
         )
 
 
-def _fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
+def fixed_numbers(number: int, tensor: torch.Tensor) -> Array:
     """Return a numpy copy of a tensor. If it trains, raise, naming observable `number`."""
     if tensor.requires_grad:
         raise ValueError(

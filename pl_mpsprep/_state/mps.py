@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import permutations
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from scipy.sparse import issparse
 
@@ -15,6 +16,7 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, whole
 from pl_mpsprep._linalg import Array, one_thread, qubits
 from pl_mpsprep._mps import importers, live
+from pl_mpsprep._mps.bits import amplitudes_of, bit_rows, log_probs_of, samples_of
 from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed
 from pl_mpsprep._mps.ground.paulis import read
@@ -34,10 +36,12 @@ from pl_mpsprep._mps.tensors import (
     numbers,
     standard,
 )
-from pl_mpsprep._mps.transfer import aligned_sites
+from pl_mpsprep._mps.transfer import Strand, aligned_sites, state_strand
 from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._mps.vectors import compressed_vector
+from pl_mpsprep._mps.words import expectations
 from pl_mpsprep._pickling import revived_by, stored_as
+from pl_mpsprep._reading.words import site_sentences
 from pl_mpsprep._types import Labels, State, Wires
 
 _LONGEST_MADE_DENSE = 2**20  # amplitudes; a longer sparse vector is read entry by entry
@@ -481,6 +485,102 @@ class MPS:
         _shared_labels([self.wires, other.wires])  # refuses the same labels in another order
         return live.fidelity(_wire_cell(self), _wire_cell(other), self.num_wires)
 
+    @eager
+    def expval(self, observables: Any) -> float | Array | Any:
+        """Return the expectation value of an observable in the normalised state, or of several.
+
+        Args:
+            observables: any operator that `ground_state` takes, or a list of them. They name the
+                state's `wires`, or 0, 1, … if it has no labels.
+
+        Returns:
+            A float, or an array for a list. If any site is a torch tensor, so is the result.
+
+        Raises:
+            ValueError: if an operator is not Hermitian, names a wire that the state lacks, or has
+                coefficients that train.
+
+        >>> mp.states.ghz(100).expval([qml.Z(0) @ qml.Z(99), qml.Z(5)]).round(3).tolist()
+        [1.0, 0.0]
+        """
+        is_list = isinstance(observables, list | tuple)
+        listed = observables if is_list else [observables]
+        sentences = site_sentences(listed, self._wires, self.num_wires)
+        values = expectations(strand_of(self), sentences)
+        return self._answer(values if is_list else values[0])
+
+    @eager
+    def amplitudes(self, bits: Any) -> complex | Array | Any:
+        """Return the amplitudes of some basis states in the normalised state.
+
+        Args:
+            bits: a row of 0 and 1, or rows with any batch axes. There is a column for each wire, in
+                the order of the sites and so of `wires`. A row may be a text, as "0110".
+
+        Returns:
+            A number for each row, real if the tensors are. If any site is a torch tensor, so is
+            the result.
+
+        Raises:
+            ValueError: if a row has another width than the state, or another value than 0 or 1.
+
+        >>> mp.MPS.from_vector([3, 0, 0, -4]).amplitudes([[0, 0], [1, 1]]).round(3).tolist()
+        [0.6, -0.8]
+        """
+        rows = bit_rows(bits, self.num_wires)
+        return self._answer(amplitudes_of(strand_of(self), rows))
+
+    @eager
+    def log_probs(self, bits: Any) -> float | Array | Any:
+        """Return ln |amplitude|² of some basis states, which does not underflow at any length.
+
+        Args:
+            bits: rows of 0 and 1, as for `amplitudes`.
+
+        Returns:
+            A number for each row, and -inf where the amplitude is zero. If any site is a torch
+            tensor, so is the result.
+
+        Raises:
+            ValueError: if a row has another width than the state, or another value than 0 or 1.
+
+        >>> plus = mp.MPS.uniform(np.ones((1, 2, 1)), 2000)
+        >>> round(plus.log_probs([0] * 2000), 1)  # -2000 ln 2
+        -1386.3
+        """
+        rows = bit_rows(bits, self.num_wires)
+        return self._answer(log_probs_of(strand_of(self), rows))
+
+    @eager
+    def sample(self, shots: int, seed: int | np.random.Generator | None = None) -> Array:
+        """Return independent outcomes of measuring every wire, drawn from the exact probabilities.
+
+        Args:
+            shots: how many outcomes to draw.
+            seed: fixes them. By default each call draws afresh.
+
+        Returns:
+            Integers (shot, wire), as `amplitudes` takes them.
+
+        Raises:
+            ValueError: if `shots` is no positive integer, or a ring has a bond above 45.
+
+        >>> mp.MPS.from_amplitudes({"011": 1}).sample(2).tolist()
+        [[0, 1, 1], [0, 1, 1]]
+        """
+        shots = whole("shots", shots)
+        if seed is not None and not isinstance(seed, np.random.Generator):
+            seed = whole("seed", seed, least=0)
+        return samples_of(frozen(self), shots, np.random.default_rng(seed))
+
+    def _answer(self, values: torch.Tensor) -> Any:
+        """Return values as they are if any site is a torch tensor, else as an array or a number."""
+        if self._holds_torch():
+            return values
+        if values.ndim == 0:
+            return values.item()
+        return as_numpy(values)
+
     def _with_truncation_error(self, error: Any) -> "MPS":
         """Record the `truncation_error` of a state that was just made, and return the state."""
         self._truncation_error = float(error)
@@ -637,6 +737,12 @@ def as_mps(state: Any) -> MPS:
 def cell_of(mps: MPS) -> tuple[Tensor, ...]:
     """Return the stored tensors with three axes each: every site's, or a uniform ring's one."""
     return mps._sites()
+
+
+def strand_of(mps: MPS) -> Strand:
+    """Return a state's tensors by wire, with their environments and their gradient."""
+    frozen(mps)  # checks trainable tensors, which may have changed
+    return state_strand(cell_of(mps), mps.num_wires)
 
 
 def ring_of(cell: Iterable[Tensor], length: int) -> MPS:

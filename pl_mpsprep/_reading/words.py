@@ -1,0 +1,103 @@
+"""A user's observables as sums of Pauli words on the sites of one state."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from pennylane.fermi import FermiSentence, FermiWord
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+
+from pl_mpsprep._mps.ground import paulis
+from pl_mpsprep._mps.ground.foreign import foreign_sum
+from pl_mpsprep._mps.tensors import is_trainable
+from pl_mpsprep._mps.words import Sentence
+from pl_mpsprep._operators.internals import private_copy, unrecorded
+from pl_mpsprep._reading.observables import check_matrices, fixed_numbers, not_an_observable
+from pl_mpsprep._types import Labels
+
+_NAMED_WIRES = 8  # that an error spells out
+
+
+def site_sentences(observables: Sequence[Any], labels: Labels | None, width: int) -> list[Sentence]:
+    """Return each observable as words on the wires 0 to `width` - 1, which have these `labels`.
+
+    Raises:
+        ValueError: if one is no Hermitian operator on those wires, or has trainable coefficients.
+    """
+    wires = range(width) if labels is None else labels
+    position = None if labels is None else {label: k for k, label in enumerate(labels)}
+    sentences: list[Sentence] = []
+    with unrecorded():
+        for number, observable in enumerate(observables):
+            _check(observable, number)
+            name = f"Observable {number}"
+            named = _named_wires(observable)
+            sites = _sites(named, position, width)
+            strays = [wire for wire in named if wire not in sites]
+            if strays:
+                raise _unknown_wires(name, strays, labels, width)
+
+            order: Sequence[Hashable] = sorted(sites, key=sites.__getitem__)
+            places: Sequence[int] = sorted(sites.values())
+            if isinstance(observable, FermiWord | FermiSentence):  # its strings cross idle wires
+                order = wires
+                places = range(width)
+            # However small a term is, the larger ones may have no value or no slope.
+            words, _ = paulis.read(name, observable, order or wires[:1], rounding=0)
+            spelled = paulis.spelled(words, places or [0])
+            sentences.append({tuple(letters.items()): weight for letters, weight in spelled})
+    return sentences
+
+
+def _check(observable: Any, number: int) -> None:
+    """Refuse a measurement, too large a matrix, and coefficients that would lose their gradient."""
+    if isinstance(observable, MeasurementProcess):
+        raise not_an_observable()
+    if isinstance(observable, Operator):
+        check_matrices(observable)
+        if observable.pauli_rep is None:
+            private_copy(observable, partial(fixed_numbers, number))
+            return
+        observable = observable.pauli_rep
+    if isinstance(observable, Mapping):
+        for coefficient in filter(is_trainable, observable.values()):
+            fixed_numbers(number, coefficient)
+
+
+def _named_wires(observable: Any) -> list[Hashable]:
+    """Return the wires that an operator acts on. Anything else has none, and is refused later."""
+    operator = foreign_sum(observable) or observable
+    return list(getattr(operator, "wires", None) or ())
+
+
+def _sites(
+    wires: Sequence[Any], position: Mapping[Hashable, int] | None, width: int
+) -> dict[Hashable, int]:
+    """Return the site of each of these wires that a state has, by its labels or else by number."""
+    if position is not None:
+        return {wire: position[wire] for wire in wires if wire in position}
+    numbers = {wire: int(wire) for wire in wires if isinstance(wire, Integral)}
+    return {wire: site for wire, site in numbers.items() if 0 <= site < width}
+
+
+def _unknown_wires(
+    name: str, strays: Sequence[Hashable], labels: Labels | None, width: int
+) -> ValueError:
+    """Return the error for an observable on wires that a state lacks."""
+    problem = f"{name} acts on the wires {_listed(strays)}, which the state lacks."
+    if labels is None:
+        return ValueError(f"{problem} It has no labels, so its wires are 0 to {width - 1}.")
+    return ValueError(
+        f"{problem} Its wires are {_listed(labels)}. To name its sites by number, drop the labels "
+        "by MPS(state.tensors)."
+    )
+
+
+def _listed(wires: Sequence[Hashable]) -> str:
+    """Return the first few of some wires as a text."""
+    names = [repr(wire) for wire in wires[:_NAMED_WIRES]]
+    if len(wires) > _NAMED_WIRES:
+        names.append("…")
+    return f"[{', '.join(names)}]"
