@@ -1,14 +1,18 @@
 """A circuit for other tools, with wire k as qubit k unless `exported_qubits` moves it.
 
-OpenQASM 3 keeps to the subset that Qiskit imports. Qiskit is optional, and imported on first use.
+A circuit goes out either as one pass, in which each herald is a plain measurement, or with loops
+that retry. OpenQASM 3 keeps to the subset that Qiskit imports. Qiskit is optional, and imported on
+first use.
 """
 
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._checks import one_of
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import (
     Amplified,
@@ -24,10 +28,14 @@ from pl_mpsprep._circuit.description import (
     leaves,
 )
 from pl_mpsprep._constructions.reference import LABEL_COPY, PAIR
+from pl_mpsprep._interface.serialising import plain_label
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._types import Labels
 
 _EXPORTED_NAMES = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz"}
+_HERALD = "Herald"  # the name of a measurement among the gates of `one_pass`
+_HERALD_REGISTER = "heralds"
+_MEASUREMENTS = {2: "measure {qubit} -> {bit};", 3: "{bit} = measure {qubit};"}  # by version
 
 
 class ExportedQubits(NamedTuple):
@@ -73,6 +81,48 @@ def _check_kinds(steps: Sequence[Step]) -> None:
         elif not isinstance(operation, Isometry | Damping | Reflection | Fixed | Herald):
             kind = type(operation).__name__
             raise NotImplementedError(f"A step of the kind {kind} cannot be exported.")
+
+
+def _is_herald(step: Step) -> bool:
+    return isinstance(step.operation, Herald)
+
+
+def one_pass(compiler: Compiler) -> Gates:
+    """Return all of a circuit's gates once, with a measurement in the place of each herald.
+
+    Only this module's writers know such measurements. A herald that passes leaves its wire in |0>,
+    so none needs a reset.
+    """
+    circuit = compiler.circuit
+    _check_kinds(circuit.steps)
+    gates: list[Gate] = []
+    phase = 0.0
+    for are_heralds, steps in groupby(leaves(circuit.steps, stop_at_names=True), _is_herald):
+        if are_heralds:
+            gates += [Gate(_HERALD, tuple(step.wires)) for step in steps]
+        else:
+            run = compiler.joined(list(steps), circuit.width)
+            gates += run.gates
+            phase += run.phase
+    return Gates(circuit.width, tuple(gates), phase)
+
+
+def _herald_count(gates: Gates) -> int:
+    return sum(gate.name == _HERALD for gate in gates.gates)
+
+
+def _statements(gates: Sequence[Gate], version: int) -> list[str]:
+    """Return a line of OpenQASM for each gate. Herald k is measured into bit k of its register."""
+    lines = []
+    measured = 0
+    for gate in gates:
+        if gate.name == _HERALD:
+            bit = f"{_HERALD_REGISTER}[{measured}]"
+            lines.append(_MEASUREMENTS[version].format(qubit=f"q[{gate.wires[0]}]", bit=bit))
+            measured += 1
+        else:
+            lines.append(_statement(gate))
+    return lines
 
 
 def _is_stage(step: Step, name: str) -> bool:
@@ -148,7 +198,7 @@ class _Qasm3Writer:
 
     def _gates(self, steps: Sequence[Step]) -> list[str]:
         """Return a line for each gate of the steps but heralds, and add their phase to `phase`."""
-        unitary_steps = [step for step in steps if not isinstance(step.operation, Herald)]
+        unitary_steps = [step for step in steps if not _is_herald(step)]
         gates = self._compiler.joined(unitary_steps, self._compiler.circuit.width)
         self.phase += gates.phase
         return [_statement(gate) for gate in gates.laid_on(self._qubits).gates]
@@ -222,11 +272,29 @@ class _Qasm3Writer:
 def to_qasm2(gates: Gates) -> str:
     """Return the gates as OpenQASM 2, up to a global phase, which that cannot express."""
     used = {wire for gate in gates.gates for wire in gate.wires}
-    # Cirq leaves out a qubit that has no gate, so each of those gets a rotation by zero.
-    padding = [Gate("RY", (wire,)) for wire in range(gates.width) if wire not in used]
     lines = ["OPENQASM 2.0;", 'include "qelib1.inc";', f"qreg q[{gates.width}];"]
-    lines += [_statement(gate) for gate in (*padding, *gates.gates)]
+    if _herald_count(gates):
+        lines.append(f"creg {_HERALD_REGISTER}[{_herald_count(gates)}];")
+    # Cirq leaves out a qubit that has no gate, so each of those gets the identity.
+    lines += [f"id q[{wire}];" for wire in range(gates.width) if wire not in used]
+    lines += _statements(gates.gates, version=2)
     return "\n".join(lines) + "\n"
+
+
+def _qasm3_program(declarations: list[str], phase: float, body: list[str]) -> str:
+    """Return the text of a program of OpenQASM 3, whose body starts from |0…0>."""
+    preamble = ["OPENQASM 3.0;", 'include "stdgates.inc";', *declarations]
+    preamble.append("reset q;")  # OpenQASM 3 leaves the state of a declared qubit undefined
+    preamble.append(f"gphase({phase!r});")
+    return "\n".join(preamble + body) + "\n"
+
+
+def to_straight_qasm3(gates: Gates) -> str:
+    """Return the gates of `one_pass` as OpenQASM 3, without control flow."""
+    declarations = [f"qubit[{gates.width}] q;"]
+    if _herald_count(gates):
+        declarations.append(f"bit[{_herald_count(gates)}] {_HERALD_REGISTER};")
+    return _qasm3_program(declarations, gates.phase, _statements(gates.gates, version=3))
 
 
 def to_qasm3(compiler: Compiler, qubits: tuple[int, ...] = (), *, measured_reference: bool) -> str:
@@ -247,14 +315,45 @@ def to_qasm3(compiler: Compiler, qubits: tuple[int, ...] = (), *, measured_refer
         splits += writer.until_success([], children(split), reset)
     body = writer.until_success(splits, circuit.attempt, "reset q;")
     body += writer.without_heralds(circuit.finish)
-
-    preamble = ["OPENQASM 3.0;", 'include "stdgates.inc";', *writer.declarations]
-    preamble.append("reset q;")  # OpenQASM 3 leaves the state of a declared qubit undefined
-    preamble.append(f"gphase({writer.phase!r});")
-    return "\n".join(preamble + body) + "\n"
+    return _qasm3_program(writer.declarations, writer.phase, body)
 
 
-def qasm_legend(labels: Labels | None) -> str:
+def qasm_of(
+    compiler: Compiler, labels: Labels | None, *, reference: str, version: int, herald_mode: str
+) -> str:
+    """Return the text of `Plan.to_qasm`, for a circuit whose wires have these labels."""
+    is_measured = one_of("reference", reference, ("tree", "measured")) == "measured"
+    postselects = _postselects(herald_mode)
+    if version not in (2, 3):
+        raise ValueError(f"version must be 2 or 3; got {version!r}.")
+    if is_measured and version == 2:
+        raise ValueError("reference='measured' measures, so it needs version=3.")
+    if is_measured and postselects:
+        raise ValueError(
+            "reference='measured' has gates that depend on measurements, and heralds='postselect' "
+            "allows no control flow. Use reference='tree'."
+        )
+    if version == 2 and not postselects and heralds(compiler.circuit.steps):
+        raise ValueError(
+            "This plan has heralds, and version 2 has no loops to retry them. Pass "
+            "heralds='postselect', or plan with min_success=1 for a circuit without them."
+        )
+    qubits, listed_labels = exported_qubits(labels, compiler.circuit.width)
+    if version == 2:
+        program = to_qasm2(one_pass(compiler).laid_on(qubits))
+    elif postselects:
+        program = to_straight_qasm3(one_pass(compiler).laid_on(qubits))
+    else:
+        program = to_qasm3(compiler, qubits, measured_reference=is_measured)
+    return program + _qasm_legend(listed_labels)
+
+
+def _postselects(herald_mode: str) -> bool:
+    """Tell whether a user's argument `heralds` asks for one pass. Raise for an unknown value."""
+    return one_of("heralds", herald_mode, ("loop", "postselect")) == "postselect"
+
+
+def _qasm_legend(labels: Labels | None) -> str:
     """Return a comment line for each qubit that gives its label, in ASCII; or no text."""
     if labels is None:
         return ""
@@ -273,21 +372,46 @@ def qiskit_circuit(gates: Gates, *, parameters: bool) -> Any:
     """Return gates as a `QuantumCircuit`. With `parameters`, a ParameterVector holds its angles."""
     qiskit = _imported("qiskit", "qiskit")
     circuit = qiskit.QuantumCircuit(gates.width, global_phase=gates.phase)
-    angles = [gate.angle for gate in gates.gates if gate.name != "CNOT"]
+    if _herald_count(gates):
+        circuit.add_register(qiskit.ClassicalRegister(_herald_count(gates), _HERALD_REGISTER))
+    unused_bits = iter(circuit.clbits)
+    angles = [gate.angle for gate in gates.gates if gate.name not in ("CNOT", _HERALD)]
     if parameters:
         angles = qiskit.circuit.ParameterVector("angles", len(angles))
     unused_angles = iter(angles)
     for gate in gates.gates:
-        append_gate = getattr(circuit, _exported_name(gate))
-        if gate.name == "CNOT":
-            append_gate(*gate.wires)
+        if gate.name == _HERALD:
+            circuit.measure(gate.wires[0], next(unused_bits))
+        elif gate.name == "CNOT":
+            circuit.cx(*gate.wires)
         else:
-            append_gate(next(unused_angles), gate.wires[0])
+            rotate = getattr(circuit, _exported_name(gate))
+            rotate(next(unused_angles), gate.wires[0])
     return circuit
 
 
-def qiskit_program(qasm: str) -> Any:
+def _qiskit_program(qasm: str) -> Any:
     """Return an OpenQASM 3 program as a `QuantumCircuit`, with its loops."""
     qiskit = _imported("qiskit", "qiskit")
     _imported("qiskit_qasm3_import", "qiskit-qasm3-import")
     return qiskit.qasm3.loads(qasm)
+
+
+def qiskit_of(
+    compiler: Compiler, labels: Labels | None, *, herald_mode: str, open_gates: Gates | None
+) -> Any:
+    """Return the circuit of `Plan.to_qiskit`, for a circuit whose wires have these labels.
+
+    Any `open_gates` are exported in place of the compiler's, with a parameter for each angle.
+    """
+    postselects = _postselects(herald_mode)
+    qubits, listed_labels = exported_qubits(labels, compiler.circuit.width)
+    if open_gates is not None:
+        circuit = qiskit_circuit(open_gates.laid_on(qubits), parameters=True)
+    elif heralds(compiler.circuit.steps) and not postselects:
+        circuit = _qiskit_program(to_qasm3(compiler, qubits, measured_reference=False))
+    else:
+        circuit = qiskit_circuit(one_pass(compiler).laid_on(qubits), parameters=False)
+    if listed_labels:
+        circuit.metadata["wires"] = plain_label(listed_labels)
+    return circuit

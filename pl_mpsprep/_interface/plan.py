@@ -14,22 +14,15 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from pl_mpsprep._cache import fingerprint, once
-from pl_mpsprep._checks import one_of, positive
+from pl_mpsprep._checks import positive
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.budget import loss_of
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_VERIFIED_WIRES, verify
-from pl_mpsprep._interface.exports import (
-    exported_qubits,
-    qasm_legend,
-    qiskit_circuit,
-    qiskit_program,
-    to_qasm2,
-    to_qasm3,
-)
-from pl_mpsprep._interface.serialising import Stored, plain_label
+from pl_mpsprep._interface.exports import qasm_of, qiskit_of
+from pl_mpsprep._interface.serialising import Stored
 from pl_mpsprep._interface.storage import MAX_BYTES, dumps, read_plan, storable, write_whole
 from pl_mpsprep._interface.summary import summary
 from pl_mpsprep._linalg import Array, one_thread
@@ -238,7 +231,13 @@ class Plan:
         with one_thread():
             return verify(self._prepared.compiler, self._tensors)
 
-    def to_qasm(self, *, reference: Literal["tree", "measured"] = "tree", version: int = 3) -> str:
+    def to_qasm(
+        self,
+        *,
+        reference: Literal["tree", "measured"] = "tree",
+        version: int = 3,
+        heralds: Literal["loop", "postselect"] = "loop",
+    ) -> str:
         """Return an OpenQASM program, in which q[k] is wire k, or `wires[k]` if there are labels.
 
         If the labels are the integers from 0 in some order, q[k] is the label k.
@@ -246,42 +245,39 @@ class Plan:
         Args:
             reference: how a state of several sectors spreads its label: by a CNOT "tree" of log
                 depth, or "measured", in constant depth by measurement and feed-forward.
-            version: 3, in which heralds drive repeat-until-success loops; or 2, which more tools
-                read. That has only gates of qelib1.inc, so no measurement and no global phase.
+            version: 3; or 2, which more tools read. That has no loop and no global phase.
+            heralds: as for `to_qiskit`.
 
         Returns:
             The text. A comment at its end lists any other labels.
 
         Raises:
-            ValueError: if version 2 is asked of a circuit that measures.
+            ValueError: if loops or feed-forward are needed in version 2, or feed-forward is asked
+                for together with "postselect".
 
         >>> mp.plan(mp.states.ghz(4)).to_qasm(version=2).count("cx ")
         3
         """
-        is_measured = one_of("reference", reference, ("tree", "measured")) == "measured"
-        qubits, labels = exported_qubits(self._wires, self.num_wires)
-        if version == 3:
-            program = to_qasm3(self._prepared.compiler, qubits, measured_reference=is_measured)
-        elif version == 2:
-            if is_measured:
-                raise ValueError("reference='measured' measures, so it needs version=3.")
-            gates = joined_gates(self, "it needs the loops of version=3")
-            program = to_qasm2(gates.laid_on(qubits))
-        else:
-            raise ValueError(f"version must be 2 or 3; got {version!r}.")
-        return program + qasm_legend(labels)
+        compiler = self._prepared.compiler
+        return qasm_of(
+            compiler, self._wires, reference=reference, version=version, herald_mode=heralds
+        )
 
-    def to_qiskit(self, parameters: bool = False) -> Any:
+    def to_qiskit(
+        self, parameters: bool = False, *, heralds: Literal["loop", "postselect"] = "loop"
+    ) -> Any:
         """Return a Qiskit circuit, in which qubit k is wire k, or `wires[k]` if there are labels.
 
         If the labels are the integers from 0 in some order, qubit k is the label k.
 
         Args:
             parameters: leave the angles open, as one ParameterVector in the order of `angles`.
+            heralds: "loop", to repeat until they pass; or "postselect", for no control flow. Each
+                is then measured once, into the register "heralds". Keep the shots in which that
+                reads all zeros, whose share is `success_probability`.
 
         Returns:
-            A `QuantumCircuit`, in which heralds drive while loops. Any other labels are listed in
-            its `metadata["wires"]`.
+            A `QuantumCircuit`. Any other labels are listed in its `metadata["wires"]`.
 
         Raises:
             ImportError: if Qiskit is missing.
@@ -290,16 +286,9 @@ class Plan:
         >>> mp.plan(mp.states.ghz(4)).to_qiskit().count_ops()["cx"]
         3
         """
-        qubits, labels = exported_qubits(self._wires, self.num_wires)
-        if parameters:
-            circuit = qiskit_circuit(self._patterned.laid_on(qubits), parameters=True)
-        elif heralds(self._prepared.compiler.circuit.steps):
-            circuit = qiskit_program(self.to_qasm())
-        else:
-            circuit = qiskit_circuit(joined_gates(self).laid_on(qubits), parameters=False)
-        if labels:
-            circuit.metadata["wires"] = plain_label(labels)
-        return circuit
+        open_gates = self._patterned if parameters else None
+        compiler = self._prepared.compiler
+        return qiskit_of(compiler, self._wires, herald_mode=heralds, open_gates=open_gates)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the plan with its gates for `Plan.load`. If that fails, an old file stays whole.
