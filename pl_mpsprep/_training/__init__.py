@@ -32,5 +32,5 @@ What a layer stores is in `module`, with these:
     records      what a state_dict says of the layer that it came from
     draws        shots and samples under activation checkpointing
 
-Both ways share `devices`, and the package `_reading`.
+Both ways share `devices`, and the package `_reading`. `tape` writes a layer out in place of a run.
 """

@@ -1,5 +1,6 @@
 """MPSLayer."""
 
+import math
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, Unpack, cast
@@ -8,6 +9,7 @@ import pennylane as qml
 import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
@@ -44,6 +46,7 @@ from pl_mpsprep._training.preparation import (
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.records import Record, add_layout, options_record
 from pl_mpsprep._training.routes import Numbered, values_by_gates, values_by_matrices
+from pl_mpsprep._training.tape import whole_tape
 from pl_mpsprep._types import Device, Labels, LayerOptions, Observables, State, Wires, Workers
 from pl_mpsprep._workers import checked_executor
 
@@ -308,7 +311,8 @@ class MPSLayer(StateModule):
     def plan(self) -> Plan | Any:
         """The circuit of the layer's own state as it is now, without the `circuit` that follows.
 
-        With trained angles, its fidelity is still that with the state first planned for.
+        With trained angles, its fidelity is still that with the state first planned for. `tape`
+        has the whole model.
         """
         with torch.no_grad():
             source = self._source()
@@ -339,19 +343,14 @@ class MPSLayer(StateModule):
             refuse_redrawing("shots")
         backend = self._backend()
         source = self._source()
-        if source is None:  # the inputs are themselves the states
-            batch = self._batch(inputs, self._input_width)
-            circuits = [self._bound()]
-        else:  # any inputs go to the circuit, row by row
-            batch = self._batch(inputs)
-            circuits = self._circuits(batch)
+        batch, circuits = self._batch_and_circuits(source, inputs)
         if batch.is_empty:
             nothing = self._no_values(batch, self._output_count(source, batch))
             return batch.shaped(nothing, self._single)
         if source is None:
-            states = loaded_states(batch, self._preparation, self._limits, backend)
+            states = loaded_states(batch, self._preparation, self._limits, backend.gives_amplitudes)
         else:
-            states = for_device([source], backend)
+            states = for_device([source], backend.gives_amplitudes)
         # Run, with real gates unless the device is known to allow a shortcut.
         rows = []
         for circuit in circuits:
@@ -363,6 +362,56 @@ class MPSLayer(StateModule):
                 rows.append(self._by_gates(states, operators, wires, backend))
         # Read out.
         return batch.shaped(torch.cat(rows), self._single)
+
+    def tape(self, inputs: Any = None) -> QuantumScript:
+        """Return the whole model as it is now: the plan's gates, your own, and the measurements.
+
+        It opens with an identity on each wire, which fixes their order, and leaves out the global
+        phase. Its numbers are copies in NumPy, and it has the layer's shots.
+
+        Args:
+            inputs: one sample, as for a call of the layer.
+
+        Raises:
+            ValueError: for a batch, or if a piece is too wide for gates.
+
+        >>> layer = mp.MPSLayer(mp.states.ghz(2), qml.Z(0), lambda: qml.RX(0.5, wires=1))
+        >>> layer.tape()[-2:]
+        [RX(0.5, wires=[1]), expval(Z(0))]
+        """
+        with torch.no_grad():
+            source = self._source()
+            batch, circuits = self._batch_and_circuits(source, inputs)
+            if math.prod(batch.shape) != 1:
+                raise ValueError(
+                    f"A tape holds one sample, and the inputs are a batch of shape {batch.shape}. "
+                    "Ask for a tape of each."
+                )
+            if source is None:
+                states = loaded_states(
+                    batch, self._preparation, self._limits, takes_amplitudes=False
+                )
+                (source,) = cast(list[Source], states)
+            operators = recorded(circuits[0])
+            wires = self._state_wires([source], batch, operators)
+            tape = whole_tape(source, self._settings, operators, self._measured_on(wires), wires)
+        return tape.copy(shots=self._shots)
+
+    def _batch_and_circuits(
+        self, source: Source | None, inputs: Any
+    ) -> tuple[Batch, list[Callable[[], Any] | None]]:
+        """Return a call's checked inputs, and the user's circuit for each row or for all."""
+        if source is None:  # the inputs are themselves the states
+            return self._batch(inputs, self._input_width), [self._bound()]
+        batch = self._batch(inputs)
+        return batch, self._circuits(batch)
+
+    def _measured_on(self, wires: Labels) -> Sequence[MeasurementProcess]:
+        """Return the layer's measurements, for a state on `wires`."""
+        if self._measurements:
+            return self._measurements
+        # An early pickle kept only the Pauli words.
+        return [measurement_of(item, wires[0]) for item in self._observables]
 
     def _output_count(self, source: Source | None, batch: Batch) -> int:
         """Return how many values each sample would give, without running anything."""
@@ -416,9 +465,7 @@ class MPSLayer(StateModule):
         self, sources: Any, operators: list[Operator], wires: Labels, backend: Backend
     ) -> torch.Tensor:
         """Return (state, output), from the real gates of each source on `wires`, and the user's."""
-        measurements = self._measurements
-        if not measurements:  # an early pickle, which kept only the Pauli words
-            measurements = [measurement_of(item, wires[0]) for item in self._observables]
+        measurements = self._measured_on(wires)
         return values_by_gates(sources, self._settings, operators, measurements, wires, backend)
 
     def _by_matrices(

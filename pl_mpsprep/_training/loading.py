@@ -9,7 +9,6 @@ from pl_mpsprep._interface.embedding import Loading
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.features import check_norms
 from pl_mpsprep._mps.tensors import as_torch
-from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.module import Batch
 from pl_mpsprep._training.preparation import Angled, Preparation, Source, source_state
 from pl_mpsprep._types import Labels
@@ -18,9 +17,9 @@ States: TypeAlias = list[Source] | torch.Tensor
 """What prepares each state of a call, or all of them as vectors (sample, amplitude)."""
 
 
-def for_device(sources: Iterable[Source], backend: Backend) -> list[Source]:
+def for_device(sources: Iterable[Source], takes_amplitudes: bool) -> list[Source]:
     """Return sources as their states if the device takes amplitudes, and else as they are."""
-    if not backend.gives_amplitudes:
+    if not takes_amplitudes:
         return list(sources)
     result: list[Source] = []
     for source in sources:
@@ -36,7 +35,7 @@ def loaded_states(
     batch: Batch,
     preparation: Preparation,
     limits: tuple[int | None, float | None],
-    backend: Backend,
+    takes_amplitudes: bool,
 ) -> States:
     """Return a layer's inputs as its states.
 
@@ -44,7 +43,7 @@ def loaded_states(
     they are fitted. They stay vectors if the device takes amplitudes.
     """
     if batch.states:
-        return for_device((preparation.of_sample(state) for state in batch.states), backend)
+        return for_device(map(preparation.of_sample, batch.states), takes_amplitudes)
     if batch.rows is None:
         raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")
     check_norms("inputs", batch.rows)
@@ -53,7 +52,7 @@ def loaded_states(
     layout = preparation.layout
     loading = Loading(max_bond, max_error, options, layout)
 
-    if options.is_budgeted and not backend.gives_amplitudes:
+    if options.is_budgeted and not takes_amplitudes:
         fits = loading.fits(batch.rows, batch.given)
         if layout is None:  # each fit is a plan of its own
             return list(fits)
@@ -61,10 +60,10 @@ def loaded_states(
 
     vectors = loading.vectors(batch.rows, batch.given)
     # The protocol "approximate" prepares another state than the vector, so it needs its plans.
-    if backend.gives_amplitudes and options.protocol != "approximate":
+    if takes_amplitudes and options.protocol != "approximate":
         return vectors
     sources = (preparation.of_sample(loading.mps_of(vector)) for vector in vectors)
-    return for_device(sources, backend)
+    return for_device(sources, takes_amplitudes)
 
 
 def common_width(states: States, wires: Labels | None) -> int:
