@@ -165,13 +165,61 @@ def test_a_cdf_alone_is_not_contradicted_by_its_finite_differences():
     assert distance(probabilities(kinked, (0, 1), 6), masses) < 1e-9
 
 
-def test_a_class_of_the_users_needs_a_pdf_but_no_support():
-    own = SimpleNamespace(cdf=stats.expon.cdf, sf=stats.expon.sf)
-    with pytest.raises(ValueError, match="has no pdf"):
-        from_distribution(own, (-1, 2), 4)
-    own.pdf = stats.expon.pdf
-    masses = np.diff(own.cdf(np.linspace(-1, 2, 17)))
-    assert distance(probabilities(own, (-1, 2), 4), masses) < 1e-9
+def with_only(distribution, *methods):
+    return SimpleNamespace(**{name: getattr(distribution, name) for name in methods})
+
+
+@pytest.mark.parametrize("methods", [("cdf", "sf"), ("cdf", "sf", "pdf")])
+@pytest.mark.parametrize("domain", [(-1, 2), (100, 103)])
+def test_a_class_of_the_users_needs_no_pdf_and_no_support(methods, domain):
+    masses = -np.diff(stats.expon.sf(np.linspace(*domain, 17)))
+    assert distance(probabilities(with_only(stats.expon, *methods), domain, 4), masses) < 1e-9
+
+
+def test_a_step_of_a_cdf_alone_is_in_the_bin_above_its_edge():
+    counts = with_only(stats.poisson(3, loc=-2), "cdf", "sf", "pmf")
+    assert distance(probabilities(counts, (0, 16), 4), counts.pmf(np.arange(16))) < 1e-12
+
+
+def test_a_narrow_peak_of_a_cdf_alone_is_found_on_a_large_grid():
+    peak = stats.norm(0.3, 1e-6)
+    state = from_distribution(with_only(peak, "cdf", "sf"), (0, 1), 24)
+    assert state.fidelity(from_distribution(peak, (0, 1), 24)) > 1 - 1e-9
+
+
+def test_a_cdf_alone_must_rise():
+    wavy = SimpleNamespace(cdf=lambda x: np.sin(x) / 2, sf=lambda x: 1 - np.sin(x) / 2)
+    with pytest.raises(ValueError, match="cdf falls"):
+        from_distribution(wavy, (0, 2), 4)
+    with pytest.raises(ValueError, match="zero at all"):
+        from_distribution(with_only(stats.expon, "cdf", "sf"), (-2, -1), 4)
+
+
+@pytest.mark.parametrize("starts", [[0.4], [0.2, 0.7]])
+@pytest.mark.parametrize(("width", "bits"), [(0.25, 6), (0.02, 6), (0.02, 12), (1e-3, 12)])
+def test_vectorized_methods_that_give_integers_outside_the_mass(starts, width, bits):
+    def shares(x):
+        return [(x - start) / width for start in starts]
+
+    @np.vectorize
+    def pdf(x):
+        return sum(2 * share / width / len(starts) for share in shares(x) if 0 < share < 1)
+
+    @np.vectorize
+    def cdf(x):
+        total = sum(min(max(share, 0), 1) ** 2 for share in shares(x))
+        return total and total / len(starts)
+
+    class Ramps(stats.rv_continuous):
+        def _pdf(self, x):
+            return pdf(x)
+
+        def _cdf(self, x):
+            return cdf(x)
+
+    masses = np.diff([cdf(edge) for edge in np.linspace(0, 1, 2**bits + 1)])
+    for own in (Ramps(), SimpleNamespace(cdf=cdf, sf=lambda x: 1 - cdf(x))):
+        assert distance(probabilities(own, (0, 1), bits), masses) < 1e-9
 
 
 def test_a_shift_in_a_list_of_one():

@@ -12,13 +12,14 @@ import numpy as np
 
 from pl_mpsprep._linalg import Array
 from pl_mpsprep.data._grid import Grid, GridFunction
-from pl_mpsprep.data._laws import CountingLaw, Law, quietly
+from pl_mpsprep.data._laws import CountingLaw, Curve, Law, quietly
 from pl_mpsprep.data._masses import Masses, check_agreement, inaccurate
 from pl_mpsprep.data._misses import DRAWS
 
 _LISTED_COUNTS = 2**20  # the pmf is taken at every count of a domain that has no more
 _CHECKED_RANGES = 16  # and the cdf checks its sum over so many ranges of them
 _EDGE_ROUNDING = 1e-15  # the error in the place of a bin's edge, as a share of its size
+_CDF_FALL = 1e-6  # the share of the domain's mass by which a noisy cdf may fall in a bin
 _HINT_SHARES = (np.arange(DRAWS) + 0.5) / DRAWS  # the hints cut the domain's mass evenly
 _SURFACES = {"dirichlet": "simplex", "vonmises_fisher": "sphere"}  # off which their pdf raises
 
@@ -41,7 +42,7 @@ def roots_of(distribution: Any, grid: Grid) -> GridFunction:
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__):
         return _counting_roots(_counting_law(distribution, survival), 0, grid)
     if not hasattr(distribution, "pdf"):
-        raise _unsuited(distribution, grid, "it has no pdf")
+        return _cumulative_roots(name, distribution.cdf, survival, grid)
     # SciPy's default pdf serves a class that defines only its cdf.
     is_derived = getattr(type(_family(distribution)), "_pdf", None) is stats.rv_continuous._pdf
     law = Law(name, support, distribution.pdf, distribution.cdf, survival, is_derived)
@@ -119,7 +120,9 @@ def _edges(bins: Array, grid: Grid) -> Array:
 
 def _continuous_roots(law: Law, grid: Grid) -> GridFunction:
     """Return the roots of a continuous distribution of one variable."""
-    masses = Masses(law, grid.low.item(), grid.high.item())
+    low = grid.low.item()
+    high = grid.high.item()
+    masses = Masses(law.untruncated(low, high), low, high)
     if masses.total == 0:
         raise _no_mass(law.name)
 
@@ -135,6 +138,34 @@ def _slack(places: Array, grid: Grid) -> Array:
     """Return how far below an edge a value may be and count as on it, as 0.3 is on 3 · 0.1."""
     rounding = _EDGE_ROUNDING * (abs(places) + abs(grid.low))
     return np.minimum(rounding, min(1, grid.step.item()) / 4)  # well within a bin, and a count
+
+
+def _cumulative_roots(name: str, cdf: Curve, survival: Curve, grid: Grid) -> GridFunction:
+    """Return the roots of a user's distribution without a pdf. No second route checks them."""
+    no_density = partial(np.full_like, fill_value=np.nan)
+    law = Law(name, (-np.inf, np.inf), no_density, cdf, survival)
+    law = law.untruncated(grid.low.item(), grid.high.item())
+    slack = _slack(grid.high, grid)  # so that a step on an edge counts for the bin above
+
+    def masses(starts: Array, stops: Array) -> Array:
+        return law.difference(_edges(starts, grid) - slack, _edges(stops, grid) - slack).mass
+
+    (total,) = masses(np.array([0]), np.array([2**grid.width]))
+    if total == 0:
+        raise _no_mass(name)
+
+    def shares(bins: Array) -> Array:
+        found = masses(bins, bins + 1)
+        if (found < -_CDF_FALL * abs(total)).any():
+            raise inaccurate(name, "its cdf falls, and it has no pdf")
+        return found.clip(0) / total
+
+    first_bins = np.zeros(DRAWS, int)
+    hints = first_bins
+    for power in grid.powers:  # a bisection, from the coarsest bit
+        further = hints + 2**power
+        hints = np.where(masses(first_bins, further) <= _HINT_SHARES * total, further, hints)
+    return _roots(name, shares, hints, grid)
 
 
 def _listed_roots(name: str, values: Array, masses: Array, grid: Grid) -> GridFunction:
@@ -196,6 +227,7 @@ def _counting_roots(law: CountingLaw, shift: float, grid: Grid) -> GridFunction:
         return np.ceil(edges - shift - _slack(abs(edges) + abs(shift), grid))
 
     low, high = first_counts(np.array([0, 2**grid.width]))
+    law = law.untruncated(low, high)
     start, stop = np.clip(law.support, low, high)
     if stop - start <= _LISTED_COUNTS:
         counts = np.arange(start, stop)

@@ -5,9 +5,11 @@ may be inaccurate or NaN, so whoever calls them must check one against the other
 """
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import tee
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +22,8 @@ _LEAST_FLOATS = 2**12  # in a narrower interval, rounding moves the nodes of a r
 _NODE_ROUNDING = 4  # the floats by which rounding may move a node, in SciPy's formulas too
 _SUMMED_COUNTS = 16  # an interval of no more counts is summed, and not integrated
 _INSET = 1 - 1e-12  # keeps a rule off the ends of its interval, where a density may jump
+_HALVINGS = 64  # of a domain, in search of a place within the mass
+_SOUGHT_SHARE = 0.382  # of the mass; an odd one, at which a cdf is unlikely to be flat
 
 
 class Rule(NamedTuple):
@@ -65,6 +69,20 @@ def quietly(curve: Curve, places: Array) -> Array:
         return np.array(curve(places.ravel()), float).reshape(places.shape)
 
 
+def _behind(lead: Array, curve: Curve, places: Array) -> Array:
+    """Return a curve at some places, from a call in which another place comes first."""
+    return quietly(curve, np.append(lead, places))[1:]
+
+
+def _led(curve: Curve, leads: Iterable[Array]) -> Curve:
+    """Return a curve whose every call starts at the first lead where it is a fraction, if any."""
+    for lead in leads:
+        value = quietly(curve, lead).item()
+        if np.isfinite(value) and not value.is_integer():
+            return partial(_behind, lead, curve)
+    return curve
+
+
 @dataclass(frozen=True)
 class Law:
     """A continuous distribution."""
@@ -75,6 +93,35 @@ class Law:
     below: Curve  # P(X < x)
     above: Curve  # P(X ≥ x)
     is_density_derived: bool = False  # from the cdf, by finite differences that blur its kinks
+
+    def untruncated(self, low: float, high: float) -> Self:
+        """Return the same law on a domain, with curves whose values NumPy cannot truncate.
+
+        `np.vectorize` casts all values to the type of the first, which outside the mass is often
+        the integer 0 or 1. So each call gets a place within the mass first.
+        """
+        for_density, for_below, for_above = tee(self._towards_mass(low, high), 3)
+        return replace(
+            self,
+            density=_led(self.density, for_density),
+            below=_led(self.below, for_below),
+            above=_led(self.above, for_above),
+        )
+
+    def _towards_mass(self, low: float, high: float) -> Iterator[Array]:
+        """Yield the places of a bisection for a quantile of a domain, each alone in an array."""
+        start, stop = np.clip(self.support, low, high)[:, None]
+        at_start = quietly(self.below, start)
+        sought = at_start + _SOUGHT_SHARE * (quietly(self.below, stop) - at_start)
+        for _ in range(_HALVINGS):
+            middle = self.as_edges((start + stop) / 2)
+            yield middle
+            if middle in (start, stop):
+                return
+            if quietly(self.below, middle) < sought:
+                start = middle
+            else:
+                stop = middle
 
     def difference(self, low: Array, high: Array) -> Difference:
         """Return each interval's mass as a difference within the nearer tail.
