@@ -28,6 +28,8 @@ LISTINGS = {  # Each tells whether an integral gets a line.
     "fourfold": lambda *at: at == max(conjugates(*at)),
     "crossed": lambda p, q, r, s: p >= q and r <= s and (p, q) >= (s, r),
     "any one": lambda *at: at == min(equals(*at), key=hash),
+    "both crossed pairs": lambda p, q, r, s: p >= q and r <= s,
+    "both pairs, crossed the other way": lambda p, q, r, s: p <= q and r >= s,
 }
 NUMBERS = {
     "plain": "{:.16g}".format,
@@ -93,7 +95,9 @@ def ring_in_momenta(size):
     return np.diag(levels), 4 / size * ((p - q + r - s) % size == 0)
 
 
-@pytest.mark.parametrize("listing", ["all", "one order of the pairs", "fourfold"])
+@pytest.mark.parametrize(
+    "listing", ["all", "one order of the pairs", "fourfold", "both crossed pairs"]
+)
 @pytest.mark.parametrize("size", [3, 4, 5, 6])
 def test_plane_waves_are_not_symmetrised(size, listing, tmp_path):
     lines = [*lines_of(*ring_in_momenta(size), listing), "0 0 0 0 0"]

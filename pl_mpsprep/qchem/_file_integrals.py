@@ -115,10 +115,16 @@ def _check_whole(found: Integrals, is_stated: Array, ends_with_constant: bool) -
     )
 
 
+def _has_one_order(first: Array, second: Array) -> bool:
+    """Tell whether one index is never above the other, or never below it."""
+    return bool((first <= second).all() or (first >= second).all())
+
+
 def _check_partners(indices: Array, is_stated: Array, is_general: bool) -> None:
     """Refuse a file that spells out equal integrals, and yet leaves out the partner of a line.
 
     A program that writes (qp|sr) beside (pq|rs) makes no use of symmetry, so what it omits is zero.
+    One that keeps each pair of indices in one order does use it, whatever else it repeats.
     """
     p, q, r, s = indices.T
     is_either = is_stated | is_stated.transpose(2, 3, 0, 1)  # as (pq|rs), or as (rs|pq)
@@ -128,8 +134,13 @@ def _check_partners(indices: Array, is_stated: Array, is_general: bool) -> None:
     is_two_electron = r > 0
     is_own_conjugate = ((p == q) & (r == s)) | ((p == s) & (q == r))
 
+    kinds = [is_one_electron]
+    two_electron = indices[is_two_electron].T
+    if not (_has_one_order(*two_electron[:2]) and _has_one_order(*two_electron[2:])):
+        kinds.append(is_two_electron)
+
     is_lone = np.zeros(len(indices), bool)
-    for is_of_kind in (is_one_electron, is_two_electron):
+    for is_of_kind in kinds:
         witnesses = has_conjugate[is_of_kind & ~is_own_conjugate]
         if witnesses.sum() > _MOST * len(witnesses):
             is_lone |= is_of_kind & ~has_partners
