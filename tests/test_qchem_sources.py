@@ -58,7 +58,7 @@ def water():
 
 
 FIELDS = {
-    "UHF": lambda: scf.UHF(atoms(CH2, spin=2)),
+    "UHF": lambda: scf.UHF(atoms("O 0 0 0; O 0 0 1.21", spin=2)),
     "RKS": lambda: kohn_sham(dft.RKS, atoms(WATER)),
     "ROKS": lambda: kohn_sham(dft.ROKS, atoms(CH2, spin=2)),
     "density fitting": lambda: scf.RHF(atoms(LIH)).density_fit(),
@@ -241,6 +241,16 @@ def test_the_open_shell_of_uhf_is_active_though_its_level_is_low(text, options):
     mol = atoms(text, **options)
     wanted = scf.ROHF(atoms(text, **{**options, "spin": 1})).run().e_tot
     assert energy(scf.UHF(mol).run(), "canonical", 1, 1) == pytest.approx(wanted, abs=0.01)
+
+
+@pytest.mark.parametrize("spin", [2, -2])
+def test_a_core_that_holds_part_of_the_open_shell_warns(spin):
+    field = scf.UHF(atoms(CH2, spin=spin)).run()
+    restricted = scf.ROHF(atoms(CH2, spin=2)).run()
+    with pytest.warns(UserWarning, match=r"core holds 0\.0\d+ of its unpaired.*ROHF"):
+        assert energy(field, "canonical", 2, 2) > restricted.e_tot + 0.03
+    wanted = mcscf.CASCI(restricted, 5, 6).kernel()[0]
+    assert energy(field, "canonical", 6, 5) == pytest.approx(wanted, abs=0.005)
 
 
 def test_the_spin_is_that_of_the_occupations():

@@ -24,6 +24,7 @@ from pl_mpsprep.qchem._record import SAME_ENERGY, UNCONVERGED, CoreAndActive, Co
 
 _WHOLE = 0.1  # electrons; smearing leaves a count this near to the whole number that it means
 _MIXED_SHELLS = 0.1  # electrons of the minority spin in the open shell that a rotation would remove
+_FROZEN_SHELL = 2e-3  # unpaired electrons in the core; so many cost about chemical accuracy
 
 # PySCF's full and selected CI solvers derive from a class in this module.
 _SOLVERS_MODULE = "pyscf.fci.direct_spin1"
@@ -167,6 +168,28 @@ def _unrestricted_orbitals(field: Any, unpaired: int) -> Array:
     return orbitals @ np.hstack(by_shell)
 
 
+def _core_doubts(field: Any, core: Array, unpaired: int) -> Iterator[str]:
+    """Yield a warning if a core freezes part of an unrestricted field's open shell.
+
+    That shell is where the density of the majority spin most exceeds the other's.
+    """
+    overlap = field.get_ovlp()
+    alpha, beta = field.make_rdm1()
+    excess = alpha - beta
+    if np.vdot(excess, overlap) < 0:
+        excess = -excess
+    orbitals = np.asarray(field.mo_coeff[0])
+    _, by_excess = np.linalg.eigh(-transformed(overlap @ excess @ overlap, orbitals))
+    open_shell = orbitals @ by_excess[:, :unpaired]
+    frozen = np.sum((core.T @ overlap @ open_shell) ** 2)
+    if frozen > _FROZEN_SHELL:
+        yield (
+            f"The orbitals of the {type(field).__name__} mix its open and closed shells, so the "
+            f"frozen core holds {frozen:.2g} of its unpaired electrons. That raises the energy, by "
+            "up to about as many hartree. Give an ROHF or a CASSCF, or more active electrons."
+        )
+
+
 def _spin_doubts(field: Any, unpaired: int) -> Iterator[str]:
     """Yield a warning if a field's occupations have another spin than it was asked for."""
     alpha, beta = _asked_electrons(field)
@@ -182,12 +205,14 @@ def _spin_doubts(field: Any, unpaired: int) -> Iterator[str]:
 def field_record(field: Any, is_all_active: bool) -> Record:
     """Return the record of a mean field.
 
-    Its doubts say if the field has not converged while only some orbitals are active, and if its
-    electrons, spin or energy are not those of its molecule and integrals.
+    Its doubts say if the field has not converged while only some orbitals are active, if the core
+    holds part of its open shell, and if its electrons, spin or energy are not those of its molecule
+    and integrals.
     """
     _, up, down = counts(field)
+    is_unrestricted = np.ndim(field.mo_coeff) == 3
 
-    def doubts(_chosen: CoreAndActive, _ci: Array) -> Iterator[str]:
+    def doubts(chosen: CoreAndActive, _ci: Array) -> Iterator[str]:
         if not is_all_active and not field.converged:
             yield UNCONVERGED
         at_run = round(np.sum(field.mo_occ))
@@ -196,10 +221,11 @@ def field_record(field: Any, is_all_active: bool) -> Record:
             yield f"The mean field was run with {at_run} electrons, but its molecule now has {now}."
         else:
             yield from _spin_doubts(field, up - down)
+            if is_unrestricted:
+                yield from _core_doubts(field, chosen.core, up - down)
         yield from _energy_doubts(field)
 
     orbitals = _checked_orbitals(field)
-    is_unrestricted = np.ndim(field.mo_coeff) == 3
     has_same_basis = len(orbitals) == len(field.get_ovlp())  # or the record is refused
     if is_unrestricted and has_same_basis and not is_all_active:
         orbitals = _unrestricted_orbitals(field, up - down)
