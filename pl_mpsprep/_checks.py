@@ -1,12 +1,15 @@
 """Checks of arguments, with errors that name the argument."""
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Number, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+_Labels = TypeVar("_Labels", bound=Sequence[Any])
 
 
 class Refusal(ValueError):
@@ -71,3 +74,41 @@ def unmasked(name: str, value: Any) -> Any:
         for item in value:
             unmasked(name, item)
     return value
+
+
+def _is_array(label: Any) -> bool:
+    """Tell whether a label is an entry of a tensor, whose hash is not that of its number."""
+    return getattr(label, "ndim", None) == 0 and not isinstance(label, np.generic)
+
+
+def plain_wire(label: Any) -> Any:
+    """Return the number in a label from `qml.numpy` or torch, and any other label as it is."""
+    return label.item() if _is_array(label) else label
+
+
+def as_named(labels: _Labels, named: Collection[Any]) -> _Labels | tuple[Any, ...]:
+    """Return a state's labels, as plain numbers if they are tensors that operators name so.
+
+    ValueError is raised if the `named` wires miss a label in any other way, for being tensors.
+    """
+    plain = tuple(map(plain_wire, labels))
+    others = set(named).difference(labels)
+    missed = set(map(plain_wire, others)).intersection(plain)
+    if not missed:
+        return labels
+    if any(map(_is_array, named)):
+        raise ValueError(
+            f"The wire {missed.pop()!r} is named by an entry of a tensor, which PennyLane takes "
+            "for another wire than the state's. Give plain numbers, as by .tolist()."
+        )
+    return plain
+
+
+def warn_of_tensor_wires(labels: Any) -> None:
+    """Warn of a template's labels that are tensors. Other gates may or may not share them."""
+    if any(map(_is_array, labels)):
+        warnings.warn(
+            "wires holds entries of a tensor, which PennyLane takes for other wires than the plain "
+            "numbers, so a gate on wire 0 would miss this state. Give wires.tolist().",
+            stacklevel=3,
+        )

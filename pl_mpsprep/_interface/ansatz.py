@@ -6,7 +6,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pl_mpsprep._checks import unmasked
+from pl_mpsprep._checks import unmasked, warn_of_tensor_wires
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles
 from pl_mpsprep._interface.template import checked_wires, warn_if_permuted
 from pl_mpsprep._operators.internals import OwnOperation, add_rule, values_of
@@ -56,6 +56,7 @@ class MPSAnsatz(OwnOperation):
             )
         self._hyperparameters = {"plan": plan}
         wires = checked_wires(wires, plan.num_wires)
+        warn_of_tensor_wires(wires)
         warn_if_permuted(wires, plan.wires)
         super().__init__(_checked_in_own_interface(angles, plan), wires=wires)
 

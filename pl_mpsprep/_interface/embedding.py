@@ -17,6 +17,7 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._cache import fingerprint, once
+from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.budget import Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
@@ -247,6 +248,7 @@ class MPSEmbedding(Template, qml.StatePrep):
         if pad_with is None:
             pad_with = 0
         labels = checked_wires(wires)
+        warn_of_tensor_wires(labels)
         max_bond, max_error = truncation(max_bond, max_error)
         loading = Loading(max_bond, max_error, Options.parse(options), layout=options.get("like"))
 

@@ -12,6 +12,7 @@ from pennylane.queuing import QueuingManager
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._cache import fingerprint
+from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import state_staircase
@@ -102,6 +103,7 @@ class MPSStatePrep(Template, MaybeHeralded):
             if trains(state):
                 parameters = _trainable_tensors(state, checked)
         wires = checked_wires(wires, int(tensors.offsets[-1]))
+        warn_of_tensor_wires(wires)
         warn_if_permuted(wires, labels)
 
         if parameters:

@@ -10,6 +10,7 @@ import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
+from pl_mpsprep._checks import as_named
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.plan import (
     Plan,
@@ -116,7 +117,11 @@ def state_wires(
         width: the number of the state's wires.
         operators, measurements: the user's circuit, which shows how the user names the wires.
     """
+    acted_on = {wire for operator in operators for wire in operator.wires}
+    measured = {wire for measurement in measurements for wire in measurement.wires}
+    named = acted_on | measured
     if given is not None:
+        given = as_named(given, named)
         if labels and given != labels and set(given) == set(labels):
             raise ValueError(
                 f"The state was found on the wires {labels}, in this order, so wires={given} would "
@@ -125,12 +130,10 @@ def state_wires(
             )
         return given
     if labels is None:
-        return range(width)
+        return as_named(range(width), named)
 
+    labels = as_named(labels, named)
     numbers = set(range(width))
-    acted_on = {wire for operator in operators for wire in operator.wires}
-    measured = {wire for measurement in measurements for wire in measurement.wires}
-    named = acted_on | measured
     named_labels = named.intersection(labels)
     strays = sorted((numbers & named).difference(labels))  # site numbers that are no labels
     if not strays or not named_labels <= numbers:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from pl_mpsprep._checks import as_named
 from pl_mpsprep._linalg import Array, per_axis
 from pl_mpsprep._mps.ground.foreign import ForeignSum, foreign_sum
 from pl_mpsprep._mps.tensors import as_numpy, numbers
@@ -241,7 +242,8 @@ def _site_wires(wires: Any, own_wires: list[Any]) -> list[Any]:
             wires = sorted(own_wires)
     if isinstance(wires, str) or not isinstance(wires, Iterable):
         raise ValueError(f"wires must list the wire of each site, in order; got {wires!r}.")
-    order = [int(wire) if isinstance(wire, Integral) else wire for wire in wires]
+    labels = as_named(list(wires), own_wires)
+    order = [int(wire) if isinstance(wire, Integral) else wire for wire in labels]
     if not order or len(set(order)) < len(order):
         raise ValueError(f"wires must name at least one wire, and none twice; got {order}.")
     return order
