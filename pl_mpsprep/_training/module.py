@@ -27,7 +27,6 @@ import torch
 
 from pl_mpsprep._checks import unmasked, whole
 from pl_mpsprep._interface.plan import Plan
-from pl_mpsprep._interface.serialising import plain_label
 from pl_mpsprep._mps.features import as_array, feature_rows
 from pl_mpsprep._mps.tensors import as_torch, numbers
 from pl_mpsprep._state.mps import MPS, as_mps, cell_of
@@ -40,6 +39,7 @@ from pl_mpsprep._training.records import (
     taken_layout,
     taken_record,
     warn_of_differences,
+    wires_record,
 )
 from pl_mpsprep._types import Labels
 
@@ -246,9 +246,7 @@ class StateModule(torch.nn.Module):
         record: Record = {}
         wires = self._given_wires or self._labels
         if wires:
-            record["wires"] = plain_label(wires)
-            if self._has_state and wires == tuple(range(len(wires))):
-                record["wires"] = None  # which is where an unlabelled state goes too
+            record |= wires_record(wires, self._has_state)
         if 0 < len(cell) < self._length:
             record["length of the ring"] = self._length
         return record

@@ -5,13 +5,15 @@ out has its default, None. It is stored as the bytes of its JSON in a tensor, wh
 `weights_only`, a copy into a plain dict, a cast, and a mean over several state_dicts.
 
 An empty record gets no key, so earlier releases load such a state_dict. Torch's own version of the
-module, in the metadata, tells it from an old one, of which nothing is known.
+module, in the metadata, tells it from an old one, of which nothing is known. A plain dict has no
+metadata, and there the type of `format_version` tells: earlier releases wrote it as int64.
 
 The layout of `like=` is stored too, as the bytes of its file, since no search need find it again.
 """
 
 import hashlib
 import json
+import re
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,10 +22,12 @@ from typing import Any, TypeAlias, TypeVar
 
 import torch
 
+from pl_mpsprep._checks import plain_wire
 from pl_mpsprep._interface.plan import Plan, joined_gates, restored
 from pl_mpsprep._interface.serialising import plain_label
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._synthesis.gates import Gates
+from pl_mpsprep._types import Labels
 
 Record: TypeAlias = dict[str, Any]
 _Entry = TypeVar("_Entry")
@@ -33,6 +37,9 @@ RECORDING_VERSION = 2
 
 _KEY = "record"
 _LAYOUT_KEY = "like"
+_FORMAT_KEY = "format_version"
+_RECORDING_DTYPE = torch.int32  # of that entry
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # in Python's default repr
 _DIGITS = 6  # of an angle or a fidelity, few enough that machines agree on them
 _DIGEST_BYTES = 6
 
@@ -44,6 +51,26 @@ def _gates_in_words(gates: Gates) -> str:
         rows.append([name, plain_label(tuple(wires)), round(float(angle) * 10**_DIGITS)])
     digest = hashlib.blake2b(json.dumps(rows).encode(), digest_size=_DIGEST_BYTES).hexdigest()
     return f"{len(gates.cnots)} CNOTs, {digest}"
+
+
+def _lasting(label: Any) -> Any:
+    """Return a label as JSON has it, without what differs between processes or copies."""
+    if isinstance(label, tuple):
+        return [_lasting(item) for item in label]
+    if isinstance(label, frozenset):  # whose order follows the process's hashes
+        return sorted(map(_lasting, label), key=repr)
+    plain = plain_label(plain_wire(label))
+    if isinstance(plain, str) and not isinstance(label, str):
+        return _ADDRESS.sub("", plain)
+    return plain
+
+
+def wires_record(wires: Labels, has_state: bool) -> Record:
+    """Return a layer's wires, as None if they are those that its state takes without labels."""
+    labels = _lasting(wires)
+    if has_state and labels == list(range(len(labels))):
+        return {"wires": None}
+    return {"wires": labels}
 
 
 def plan_record(plan: Plan) -> Record:
@@ -92,7 +119,8 @@ def _taken(state: dict[str, Any], key: str, parse: Callable[[bytes], _Entry]) ->
 
 
 def add_record(state: dict[str, Any], prefix: str, record: Record) -> None:
-    """Put a record into a state_dict, unless it is empty."""
+    """Mark a state_dict as one that keeps records, and put this one in unless it is empty."""
+    state[prefix + _FORMAT_KEY] = state[prefix + _FORMAT_KEY].to(_RECORDING_DTYPE)
     if record:
         state[prefix + _KEY] = _as_tensor(json.dumps(record).encode())
 
@@ -101,10 +129,13 @@ def taken_record(state: dict[str, Any], prefix: str, metadata: Mapping[str, Any]
     """Take the record out of a state_dict, and return it, or None if nothing is known."""
     if prefix + _KEY in state:
         return _taken(state, prefix + _KEY, lambda text: dict(json.loads(text)))
-    # Without its format, the state_dict is only a part that the user picked out.
-    is_whole = prefix + "format_version" in state
-    is_recent = metadata.get("version", 0) >= RECORDING_VERSION
-    return {} if is_whole and is_recent else None
+    if prefix + _FORMAT_KEY not in state:  # It is only a part that the user picked out.
+        return None
+    if "version" in metadata:
+        is_recent = metadata["version"] >= RECORDING_VERSION
+    else:
+        is_recent = getattr(state[prefix + _FORMAT_KEY], "dtype", None) == _RECORDING_DTYPE
+    return {} if is_recent else None
 
 
 def add_layout(state: dict[str, Any], prefix: str, layout: Plan) -> None:

@@ -66,12 +66,30 @@ def test_every_kind_of_layer_checks_the_others_wires(make, make_other):
     load(make_other(TENSORS, OBSERVABLES, wires=np.array([2, 0, 1, 3])), through_a_file(saved))
     plain = make_other(TENSORS, OBSERVABLES)
     load(make(labelled(0, 1, 2, 3), OBSERVABLES), through_a_file(plain))
-    with pytest.warns(UserWarning, match=r"wires was the default, and here is \[2, 0, 1, 3\]"):
-        load(saved, through_a_file(plain))
+    for form in (through_a_file(plain), dict(through_a_file(plain))):
+        with pytest.warns(UserWarning, match=r"wires was the default, and here is \[2, 0, 1, 3\]"):
+            load(saved, form)
     old = through_a_file(saved)
     del old["0.record"]
+    old["0.format_version"] = torch.tensor(1)
     old._metadata["0"]["version"] = 1
     load(saved, old)
+    load(saved, dict(old))
+
+
+class Qubit:
+    """A label with Python's default repr."""
+
+
+def test_labels_are_recorded_as_any_process_would_have_them():
+    def layer(*wires):
+        return mp.MPSLayer(TENSORS, qml.Z("a"), wires=wires)
+
+    saved = layer(Qubit(), (Qubit(), 1), frozenset([0, 8]), "a")
+    load(layer(Qubit(), (Qubit(), 1), frozenset([8, 0]), "a"), through_a_file(saved))
+    with pytest.warns(UserWarning, match="differ: wires"):
+        load(layer(Qubit(), (Qubit(), 2), frozenset([0, 8]), "a"), through_a_file(saved))
+    load(layer(*qml.numpy.array([2, 0, 1, 3])), through_a_file(layer(2, 0, 1, 3)))
 
 
 def test_a_plan_is_recorded_as_its_file_has_it(tmp_path):
