@@ -47,7 +47,7 @@ class Task(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The circuits that an attempt passed, in order; its work; and the part that its moves took."""
+    """The circuits that an attempt passed through, its work, and the part that its moves took."""
 
     passed: list[Fit]
     work: float

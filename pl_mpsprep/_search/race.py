@@ -241,7 +241,7 @@ class _Race:
         self._spent += work
 
     def _note(self, outcome: Outcome) -> None:
-        """Keep the circuits that an attempt passed, whichever objective they suit."""
+        """Update the front and the best cost by every circuit that an attempt passed through."""
         budget = self._aim.budget
         for fit in outcome.passed:
             cost = fit.cost

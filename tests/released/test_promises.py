@@ -6,6 +6,7 @@ import json
 import lzma
 import pickle
 import re
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -243,7 +244,8 @@ def test_samples_of_every_isometry_run_as_they_did(state, isometry):
 @pytest.mark.parametrize("name", ["amplified", "split", "approximate", "line", "fitted"])
 def test_templates_of_every_protocol_keep_their_gates(name):
     template, stages, leaves, resources = varied()[f"template {name}"]
-    assert template.plan.resources() == resources
+    # The last digits of the expected depth go by the processor.
+    assert astuple(template.plan.resources()) == pytest.approx(astuple(resources), rel=1e-9)
     for operators in ([template], stages, leaves):
         gates = [gate for operator in operators for gate in oracle.lowered(operator)]
         vector = oracle.simulate(gates, range(8))

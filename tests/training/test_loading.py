@@ -86,9 +86,9 @@ def test_shuffled_epochs_fit_each_sample_once(load, on_layout, monkeypatch):
     module, name = (encoding, "encoded") if on_layout else (planning, "choose")
     fit = getattr(module, name)
 
-    def counted(samples, *arguments):
+    def counted(samples, *arguments, **keywords):
         fitted.append(len(samples) if on_layout else 1)
-        return fit(samples, *arguments)
+        return fit(samples, *arguments, **keywords)
 
     monkeypatch.setattr(module, name, counted)
     monkeypatch.setattr(_cache, "_kept", LRUCache(1000))
