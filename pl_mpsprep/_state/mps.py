@@ -480,10 +480,8 @@ class MPS:
         >>> round(mp.MPS.from_vector([1, 0, 0, 1]).fidelity(mp.MPS.from_vector([1, 0, 0, 0])), 2)
         0.5
         """
-        other = as_mps(other)
-        _check_widths([self, other])
-        _shared_labels([self.wires, other.wires])  # refuses the same labels in another order
-        return live.fidelity(_wire_cell(self), _wire_cell(other), self.num_wires)
+        bra, ket = wire_cells([self, as_mps(other)])
+        return live.fidelity(bra, ket, self.num_wires)
 
     @eager
     def expval(self, observables: Any) -> float | Array | Any:
@@ -686,10 +684,17 @@ def _wire_cell(mps: MPS) -> list[torch.Tensor]:
     return live.fixed_wire_cell(frozen(mps))
 
 
+def wire_cells(states: list[MPS]) -> list[list[torch.Tensor]]:
+    """Return the cells of states that are to meet wire by wire, and refuse those that cannot."""
+    _check_widths(states)
+    _shared_labels(state.wires for state in states)  # refuses the same labels in another order
+    return [_wire_cell(state) for state in states]
+
+
 def _check_widths(states: Iterable[MPS]) -> None:
     """Refuse states that do not all take as many wires."""
-    widths = [state.num_wires for state in states]
-    if len(set(widths)) > 1:
+    widths = dict.fromkeys(state.num_wires for state in states)
+    if len(widths) > 1:
         raise ValueError(
             f"The states take {' and '.join(map(str, widths))} wires; they must take as many."
         )
