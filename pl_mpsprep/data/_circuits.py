@@ -1,13 +1,11 @@
 """A data set as circuits: one layout of CNOTs, and a row of angles for each sample."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
 
 from pl_mpsprep._interface.plan import Plan, ansatz_of, checked_angles, plan_of, typical_loss_on
 from pl_mpsprep._linalg import Array, one_thread, padded, qubits
-from pl_mpsprep._mps.features import each
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._planning.options import Options
@@ -15,41 +13,12 @@ from pl_mpsprep._search.options import checked_effort
 from pl_mpsprep._state.mps import MPS, frozen
 from pl_mpsprep._types import PlanOptions, Workers
 from pl_mpsprep._workers import checked_executor
-from pl_mpsprep.data._states import as_vector
+from pl_mpsprep.data._states import checked_samples
 
 # The search for a layout sees only some of the samples:
 _MOST_SAMPLES = 512
 _MOST_ENTRIES = 2**24  # in all of them together, which bounds the memory
 _LEAST_SAMPLES = 16  # however long they are
-
-
-def _checked_samples(
-    batch: Any, width: int | None = None, inspect: Callable[[Array], None] | None = None
-) -> list[Any]:
-    """Return the vectors of a batch as they were given, which takes the least memory.
-
-    ValueError is raised unless all are equally long, non-zero, and fit `width` wires if that is
-    given. `inspect` is called once on each in turn, as a flat array. It may raise to refuse that
-    sample, or note something of it for the caller; its result is ignored.
-    """
-    length = None  # of the first
-
-    def checked(sample: Any) -> Any:
-        nonlocal length
-        vector = as_numpy(numbers("The vector", as_vector(sample))).ravel()
-        if length is None:
-            length = len(vector)
-        if len(vector) != length:
-            raise ValueError(f"It has {len(vector)} features, but the first has {length}.")
-        if width is not None and length > 2**width:
-            raise ValueError(f"It has {length} features, but {width} wires hold {2**width}.")
-        if not vector.any():
-            raise ValueError("The vector has norm zero; give it a non-zero entry.")
-        if inspect is not None:
-            inspect(vector)
-        return sample
-
-    return list(each(batch, checked))
 
 
 def _row(sample: Any, width: int | None = None) -> Array:
@@ -131,7 +100,7 @@ def searched_plan(vectors: Any, checked: Options, executor: Workers | None) -> P
         is_complex.append(bool(vector.imag.any()))
 
     # Through `note_if_complex`, this also fills `is_complex`, with an entry for each sample.
-    samples = _checked_samples(vectors, inspect=note_if_complex)
+    samples = checked_samples(vectors, inspect=note_if_complex)
     if not samples:
         raise ValueError("The batch is empty; a layout needs at least one vector.")
     rows = _representative_rows(samples, is_complex)
@@ -175,7 +144,7 @@ def encode(
     workers = checked_executor(executor)
     from pl_mpsprep._planning.encoding import check_suits, encoded  # numba is slow to load
 
-    samples = _checked_samples(vectors, ansatz.width, lambda row: check_suits(row, ansatz))
+    samples = checked_samples(vectors, ansatz.width, lambda row: check_suits(row, ansatz))
     rows = (_row(sample, ansatz.width) for sample in samples)
     start = ansatz.gates(layout.angles)
     return encoded(rows, start, effort, workers, len(samples), typical_loss_on(layout))

@@ -7,7 +7,7 @@ preparation, image compression, and processing operations".
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -272,6 +272,35 @@ def as_vector(sample: Any) -> Any:
             "a single vector in a list, and turn images into vectors by flatten_image."
         )
     return sample
+
+
+def checked_samples(
+    batch: Any, width: int | None = None, inspect: Callable[[Array], None] | None = None
+) -> list[Any]:
+    """Return the vectors of a batch as they were given, which takes the least memory.
+
+    ValueError is raised unless all are equally long, non-zero, and fit `width` wires if that is
+    given. `inspect` is called once on each in turn, as a flat array. It may raise to refuse that
+    sample, or note something of it for the caller; its result is ignored.
+    """
+    length = None  # of the first
+
+    def checked(sample: Any) -> Any:
+        nonlocal length
+        vector = as_numpy(numbers("The vector", as_vector(sample))).ravel()
+        if length is None:
+            length = len(vector)
+        if len(vector) != length:
+            raise ValueError(f"It has {len(vector)} features, but the first has {length}.")
+        if width is not None and length > 2**width:
+            raise ValueError(f"It has {length} features, but {width} wires hold {2**width}.")
+        if not vector.any():
+            raise ValueError("The vector has norm zero; give it a non-zero entry.")
+        if inspect is not None:
+            inspect(vector)
+        return sample
+
+    return list(each(batch, checked))
 
 
 def from_vectors(
