@@ -40,6 +40,7 @@ SECTIONS = {
     "digits": data.digits,
     "scaling": data.scaling,
     "classifier": partial(data.classifier, DOCS),
+    "kernel": data.kernel,
     "functions": partial(functions.functions, DOCS),
     "molecules": molecules.molecules,
     "peers": circuits.against_peers,

@@ -1,7 +1,8 @@
-"""A data set on one layout: fidelity, time and memory for MNIST."""
+"""A data set on one layout: fidelity, time and memory for MNIST. And a kernel's time."""
 
 import time
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ from demos import data_loading
 
 _SEEN, _UNSEEN = 1000, 300
 _PUBLISHED = {40: 0.0775, 80: 0.0339, 160: 0.0136}
+_KERNEL_STATES = 400
+_KERNEL_WIRES = 30
+_TIMED_PAIRS = 300
 
 
 @cache
@@ -59,3 +63,29 @@ def classifier(folder: Path) -> str:
     """Run the demo, which also draws the manual's picture."""
     results = data_loading.main(folder)
     return table([*results], [[f"{value:.3f}" for value in results.values()]])
+
+
+def _random_chain(bond: int, rng: np.random.Generator) -> mp.MPS:
+    bonds = [1, *[bond] * (_KERNEL_WIRES - 1), 1]
+    shapes = [(left, 2, right) for left, right in pairwise(bonds)]
+    return mp.MPS([rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in shapes])
+
+
+def kernel() -> str:
+    """Time a kernel of complex chains, and estimate the time of its pairs from some of them."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for bond in (4, 8):
+        states = [_random_chain(bond, rng) for _ in range(_KERNEL_STATES)]
+        start = time.process_time()
+        matrix = mp.data.kernel(states)
+        at_once = time.process_time() - start
+
+        pairs = np.transpose(np.triu_indices(_KERNEL_STATES, 1))
+        timed = rng.choice(pairs, _TIMED_PAIRS, replace=False)
+        start = time.process_time()
+        singly = [states[a].fidelity(states[b]) for a, b in timed]
+        by_pairs = (time.process_time() - start) * len(pairs) / _TIMED_PAIRS
+        np.testing.assert_allclose(matrix[tuple(timed.T)], singly, rtol=1e-8)
+        rows.append([bond, at_once, by_pairs, round(by_pairs / at_once)])
+    return table(["bond", "`kernel`, s", "pairs of `fidelity`, s, estimated", "ratio"], rows)

@@ -32,6 +32,7 @@ Fixed numbers, in numpy:
 *Live* tensors, which keep their gradients in torch:
     alignment         a gauge without skew, in which overlaps are precise
     live              sites by wire, overlaps, and the dense vector
+    pairs             the fidelities of many pairs at once
     vectors           dense vectors compressed into chains
     superposition     sums of states
     transfer          transfer maps of runs of sites

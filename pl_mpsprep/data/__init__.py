@@ -2,10 +2,12 @@
 
 `shared_plan` and `encode` turn a data set into one shallow circuit and a row of angles for each
 sample. The `from_` functions give matrix product states, and gradients reach their torch input.
+`kernel` gives the fidelities of all pairs of samples.
 """
 
 # _circuits.py        a data set as one layout and rows of angles
 # _states.py          images as vectors, and both as states
+# _kernel.py          the fidelities of all pairs of samples
 # _functions.py       functions and distributions as states, by way of:
 # _grid.py            the bins of a domain, and a checked function on them
 # _distributions.py   each kind of SciPy's distributions, as such a function
@@ -16,6 +18,7 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 
 from pl_mpsprep.data._circuits import decode, encode, shared_plan
 from pl_mpsprep.data._functions import from_distribution, from_function
+from pl_mpsprep.data._kernel import kernel
 from pl_mpsprep.data._states import (
     flatten_image,
     from_image,
@@ -33,6 +36,7 @@ __all__ = [
     "from_image",
     "from_images",
     "from_vectors",
+    "kernel",
     "shared_plan",
     "unflatten_image",
 ]
