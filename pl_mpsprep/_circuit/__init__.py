@@ -2,6 +2,7 @@
 
 description       a tree of steps, and the odds of its heralds
 compiler          its gates
+rewriting         those as a person would write them, with the same CNOTs
 wiring            the check of their CNOTs against the connectivity
 resources         their counts, which `budget` ranks
 branch            unitaries that stand in for heralds on a simulator

@@ -8,9 +8,13 @@ That fails where a piece leaves its bond in nearly a subspace, as the steps of a
 state do. A frame then hardly acts on the other levels, so it saves fewer parameters than were
 counted on, and the solver stalls. A frame on a piece's input acts fully whatever the piece is, so
 from such a piece on, each later piece chooses, from the last one back.
+
+The gates exist in two forms, with the same CNOTs. Files hold them *as synthesised*, and a plan's
+layout is read from those, so rows of angles depend on them. What is run, verified and exported is
+*rewritten*: without idle rotations, and Clifford where that can be.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
 from itertools import pairwise
@@ -28,13 +32,15 @@ from pl_mpsprep._circuit.description import (
     leaves,
     unhandled,
 )
+from pl_mpsprep._circuit.rewriting import rewritten
 from pl_mpsprep._circuit.wiring import check_wiring
-from pl_mpsprep._linalg import Array, apply_on, dagger, spread, support, widened
+from pl_mpsprep._linalg import Array, apply_on, dagger, one_thread, spread, support, widened
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.gates import Gate, Gates
 from pl_mpsprep._synthesis.isometry import MAX_WIDTH, damping, dilation, is_numerical, synthesise
 from pl_mpsprep._synthesis.reflection import reflection
 from pl_mpsprep._synthesis.target import Register, Shape, Style, Target, is_weak
+from pl_mpsprep._synthesis.tidying import tidied
 from pl_mpsprep._workers import mapped
 
 _LEAST_WIDE = 4  # wires; narrower pieces are solved anew in no time, and have patterns of their own
@@ -69,7 +75,9 @@ class Compiler:
             check_wiring(circuit, style.connectivity, partial(_leaf_gates, pieces={}))
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_executor": None}
+        state = {**self.__dict__, "_executor": None}
+        state.pop("_rewritten_pieces", None)
+        return state
 
     def __deepcopy__(self, memo: object) -> "Compiler":
         return self
@@ -86,7 +94,7 @@ class Compiler:
 
     @cached_property
     def pieces(self) -> dict[object, Gates]:
-        """The gates of each isometry and damping. Raises `TooWide` if one has too many wires."""
+        """The gates of each isometry and damping, as synthesised. It may raise `TooWide`."""
         widest = max(self.unit_widths.values(), default=0)
         if widest > MAX_WIDTH:
             raise TooWide(
@@ -112,33 +120,59 @@ class Compiler:
             self._unitaries[piece] = widened(unitary_of(piece), self.unit_widths[piece])
         return self._unitaries[piece]
 
-    def gates(self, step: Step) -> Gates:
-        """Return the gates of an innermost step, on its own wires.
+    @cached_property
+    def _rewritten_pieces(self) -> dict[object, Gates]:
+        gates: dict[object, Gates] = {}
+        with one_thread():
+            for unit in self.circuit.units:
+                pieces = [step.operation for step in unit]
+                synthesised = [self.pieces[piece] for piece in pieces]
+                gates.update(zip(pieces, rewritten(unit, synthesised)))
+        return gates
+
+    def synthesised(self, step: Step) -> Gates:
+        """Return the gates of an innermost step as synthesised, on its own wires.
 
         A herald, a tangent or a step that holds other steps raises NotImplementedError.
         """
         leaf = step.operation
-        is_synthesised = isinstance(leaf, Isometry | Damping)
-        gates = _leaf_gates(leaf, self.pieces if is_synthesised else {})
+        is_piece = isinstance(leaf, Isometry | Damping)
+        gates = _leaf_gates(leaf, self.pieces if is_piece else {})
+        return gates.inverse() if step.inverse else gates
+
+    def gates(self, step: Step) -> Gates:
+        """Return what `synthesised` does, rewritten. The two must not be mixed within a unit."""
+        leaf = step.operation
+        if isinstance(leaf, Isometry | Damping):
+            gates = self._rewritten_pieces[leaf]
+        else:
+            gates = _leaf_gates(leaf, pieces={})
+            is_whole_circuit = gates is self.circuit.fitted_gates
+            gates = tidied(gates, fresh=range(gates.width) if is_whole_circuit else ())
         return gates.inverse() if step.inverse else gates
 
     def all_gates(self) -> Gates:
-        """Return the gates of a circuit that holds no herald, with their order of contraction."""
+        """Return a circuit that holds no herald as synthesised, with its order of contraction."""
         fitted_gates = self.circuit.fitted_gates
         if fitted_gates is not None:
             return fitted_gates
-        return self.joined(self.circuit.steps, self.circuit.width)
+        return _joined(self.circuit.steps, self.circuit.width, self.synthesised)
 
     def joined(self, steps: Sequence[Step], width: int) -> Gates:
-        """Return the gates of steps that hold no herald, as one list on `width` wires."""
-        gates: list[Gate] = []
-        phases = []
-        for step in leaves(steps):
-            own = self.gates(step)
-            phases.append(own.phase)
-            for name, wires, angle in own.gates:
-                gates.append(Gate(name, tuple(step.wires[k] for k in wires), angle))
-        return Gates(width, tuple(gates), float(np.sum(phases)))
+        """Return the rewritten gates of steps that hold no herald, as one list on `width` wires."""
+        return tidied(_joined(steps, width, self.gates))
+
+
+def _joined(steps: Sequence[Step], width: int, gates_of: Callable[[Step], Gates]) -> Gates:
+    """Return the gates of every innermost step, as one list on `width` wires."""
+    gates: list[Gate] = []
+    phases = []
+    for step in leaves(steps):
+        own = gates_of(step)
+        phases.append(own.phase)
+        for name, wires, angle in own.gates:
+            gates.append(Gate(name, tuple(step.wires[k] for k in wires), angle))
+    return Gates(width, tuple(gates), float(np.sum(phases)))
 
 
 def _leaf_gates(leaf: object, pieces: dict[object, Gates]) -> Gates:

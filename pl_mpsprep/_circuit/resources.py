@@ -87,7 +87,7 @@ class _Clock:
             return _Timing(times, cnot_count)
         if isinstance(step.operation, Isometry | Damping | Reflection | Fixed):
             # Reversing the CNOTs is cheaper than inverting all the gates.
-            cnots = self._compiler.gates(step._replace(inverse=False)).cnots
+            cnots = self._compiler.synthesised(step._replace(inverse=False)).cnots
             if step.inverse:
                 cnots = cnots[::-1]
             return _Timing(advance(times, cnots), len(cnots))
@@ -135,7 +135,7 @@ def idle_layers(compiler: Compiler) -> int:
     for step in leaves(circuit.steps):
         if isinstance(step.operation, Herald):
             continue
-        for control, target in compiler.gates(step).cnots:
+        for control, target in compiler.synthesised(step).cnots:
             cnot = (step.wires[control], step.wires[target])
             advance(times, [cnot])  # in place
             cnots += 1

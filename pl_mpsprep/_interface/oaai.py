@@ -14,6 +14,7 @@ from pl_mpsprep._operators.internals import OwnOperation, add_rule
 from pl_mpsprep._operators.stages import GATES, gate_operators
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._synthesis.reflection import reflection
+from pl_mpsprep._synthesis.tidying import tidied
 
 
 @stored_as("OAAI")
@@ -147,7 +148,7 @@ def _reflection_gates(
     """
     borrowable = [wire for wire in unitary_wires if wire not in tested]
     chosen = reflection_of(phase, len(tested), len(work_wires), len(borrowable))
-    gates = reflection(phase, chosen.size, chosen.clean, chosen.borrowed)
+    gates = tidied(reflection(phase, chosen.size, chosen.clean, chosen.borrowed))
     clean = work_wires.labels[: chosen.clean]
     return gate_operators(gates, [*tested, *clean, *borrowable])
 

@@ -21,9 +21,17 @@ from scipy.sparse import issparse
 
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy
+from pl_mpsprep._synthesis.tidying import quarter_turns
 
 _QUEUE_LOCK = threading.RLock()
 _DOUBLE_PRECISION = {"f": float, "c": complex}  # by numpy's kind of dtype
+
+_NAMED_TURNS: dict[str, tuple[list[type[Operator]], ...]] = {
+    "RX": ([], [qml.H, qml.S, qml.H], [qml.X], [qml.S, qml.H, qml.S]),
+    "RY": ([], [qml.Z, qml.H], [qml.Y], [qml.H, qml.Z]),
+    "RZ": ([], [qml.S], [qml.Z], [qml.S, qml.Z]),
+}
+"""Each rotation by 0, 1, 2 and 3 quarter turns, up to a phase, as gates in the order of time."""
 
 
 @contextmanager
@@ -263,13 +271,30 @@ class NamedUnitary(OwnOperation, qml.QubitUnitary):
 qml.ops.functions.bind_new_parameters.register(NamedUnitary, with_parameters)
 
 
-@_map_to_resource_op.register
-def _as_estimator_product(operator: NamedUnitary) -> Any:
+def _for_estimator(gate: Operation) -> list[Any]:
+    """Return a gate as the estimator's operators, and a fixed quarter turn as named Cliffords.
+
+    The estimator reads no angle, and charges every rotation for an approximation by T gates.
+    """
+    named = [gate]
+    if gate.name in _NAMED_TURNS and isinstance(gate.data[0], float):
+        count = quarter_turns(gate.data[0])
+        if count is not None:
+            named = [kind(gate.wires) for kind in _NAMED_TURNS[gate.name][count % 4]]
+    return [_map_to_resource_op(one) for one in named]
+
+
+@_map_to_resource_op.register(NamedUnitary)
+@_map_to_resource_op.register(Wrappable)
+def _as_estimator_product(operator: Operator) -> Any:
     """Return our gates as a product for `qml.estimator`, which would price a generic matrix.
 
     It has no public table of operators. It has no entry for a measurement, so those are left out.
     """
-    gates = [gate for gate in operator.decomposition() if isinstance(gate, Operation)]
-    if not gates:
-        gates = [qml.Identity(operator.wires[0])]
-    return qml.estimator.Prod([_map_to_resource_op(gate) for gate in gates])
+    factors = []
+    for gate in operator.decomposition():
+        if isinstance(gate, Operation):
+            factors += _for_estimator(gate)
+    if not factors:
+        factors = [_map_to_resource_op(qml.Identity(operator.wires[0]))]
+    return qml.estimator.Prod(factors, wires=operator.wires)

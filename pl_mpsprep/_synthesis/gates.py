@@ -318,13 +318,18 @@ class EulerAngles(NamedTuple):
     last: float
 
 
-def euler_angles(matrix: Sequence[complex], axis: str) -> EulerAngles:
-    """Return the angles of a unitary, given row by row, with `axis` as the outer two rotations."""
+def euler_angles(
+    matrix: Sequence[complex], axis: str, *, negligible: float = _NEGLIGIBLE_ANGLE
+) -> EulerAngles:
+    """Return the angles of a unitary, given row by row, with `axis` as the outer two rotations.
+
+    The phase of an entry below `negligible` is not kept.
+    """
     a, b, c, d = matrix
     if axis == "RX":
         # Conjugation by a Hadamard swaps X with Z and negates Y.
         doubled = [a + b + c + d, a - b + c - d, a + b - c - d, a - b - c + d]
-        about_z = euler_angles([entry / 2 for entry in doubled], "RZ")
+        about_z = euler_angles([entry / 2 for entry in doubled], "RZ", negligible=negligible)
         return EulerAngles(about_z.phase, about_z.first, -about_z.middle, about_z.last)
     if axis != "RZ":
         raise NotImplementedError(f"There are no Euler angles about {axis}.")
@@ -333,9 +338,9 @@ def euler_angles(matrix: Sequence[complex], axis: str) -> EulerAngles:
     half_sum = cmath.phase(d * unphase)  # (last + first) / 2
     half_difference = cmath.phase(c * unphase)  # (last - first) / 2
     # The phase of a vanishing entry is free, so it is chosen to make the first angle zero.
-    if abs(c) < _NEGLIGIBLE_ANGLE:
+    if abs(c) < negligible:
         half_difference = half_sum
-    elif abs(d) < _NEGLIGIBLE_ANGLE:
+    elif abs(d) < negligible:
         half_sum = half_difference
     middle = 2 * math.atan2(abs(c), abs(d))
     return EulerAngles(phase, half_sum - half_difference, middle, half_sum + half_difference)

@@ -85,6 +85,10 @@ def test_the_estimator_prices_a_matrix_by_its_size():
     assert [one.gate_counts["CNOT"] for one in counted] == [3, 1]
 
 
+def test_the_estimator_reads_no_angle():
+    assert qml.estimator.estimate(qml.RY(np.pi / 2, 0)).gate_counts["T"] > 0
+
+
 def test_pennylane_hashes_the_text_of_the_numbers():
     class Own(OwnOperation):
         pass
