@@ -10,9 +10,55 @@ import torch
 import pl_mpsprep as mp
 from benchmarks.harness import isolated, median_time, table, timed
 from demos.common import figure, save
-from demos.models import ising
+from demos.models import ground_state, ising
 
 OBSERVABLE = qml.sum(*(qml.Z(k) @ qml.X(k + 1) for k in range(24, 48, 4)))
+
+ISING_CHAINS = ((60, 1.5), (200, 1.5), (200, 1.1))
+ENERGY_PRECISION = 0.1
+FITTED_DEPTH = 6
+
+
+def _plan_row(name: str, plan: mp.Plan, shots: int, bias: float = 0.0) -> list[object]:
+    """Return a plan's row. Each shot that is kept takes 1 / (its success probability) attempts."""
+    resources = plan.resources()
+    attempts = shots / plan.success_probability
+    return [name, resources.cnot_depth, _rounded(attempts), 1.0, bias]
+
+
+def _rounded(shots: float) -> int:
+    return int(float(f"{shots:.2g}"))
+
+
+def _chain_rows(length: int, field: float) -> list[list[object]]:
+    chain = ising(length, field)
+    energy, found = ground_state(chain, bond=2)
+    state = mp.MPS.from_quimb(found)
+    hamiltonian = chain.observable()
+    uncorrected = mp.qpd.sample(state, hamiltonian, block_size=length)
+    plain_shots = uncorrected.shots_for(ENERGY_PRECISION).total
+    fitted = mp.plan(state, max_depth=FITTED_DEPTH)
+    fitted_bias = mp.MPSLayer(fitted, hamiltonian)().item() - energy
+    rows = [
+        _plan_row("exact, no heralds", mp.plan(state, min_success=1), plain_shots),
+        _plan_row("exact, heralds", mp.plan(state, protocol="all_at_once"), plain_shots),
+        _plan_row("fitted", fitted, plain_shots, fitted_bias),
+    ]
+    for name, max_overhead in (("QPD", None), ("QPD, `max_overhead=1.1`", 1.1)):
+        drawn = mp.qpd.sample(state, hamiltonian, max_overhead=max_overhead, seed=0)
+        shots = drawn.shots_for(ENERGY_PRECISION).total
+        rows.append([name, drawn.cnot_depth(), _rounded(shots), drawn.overhead, 0.0])
+    return rows
+
+
+def qpd_depth() -> str:
+    """Tabulate the depth and the shots of an Ising energy, by QPD and by exact and fitted plans."""
+    rows = []
+    for length, field in ISING_CHAINS:
+        first, *others = _chain_rows(length, field)
+        rows.append([f"{length} sites, field {field}", *first])
+        rows += [["", *row] for row in others]
+    return table(["chain", "circuit", "CNOT depth", "shots", "overhead", "bias"], rows)
 
 
 def _decomposition_time() -> float:
@@ -36,7 +82,7 @@ def _method_rows() -> list[list[object]]:
     }
     rows = []
     for name, (mps, observable, size) in cases.items():
-        drawn = mp.qpd.sample(mps, observable, samples=200, block_size=size, seed=0)
+        drawn = mp.qpd.sample(mps, observable, samples=200, block_size=size, isometry="seq", seed=0)
         (slow, first), (quick, second) = (
             timed(partial(mp.qpd.run, drawn, method=method))
             for method in ("circuits", "contraction")
@@ -99,7 +145,7 @@ def _gradient(layer: torch.nn.Module) -> torch.Tensor:
 
 def _call(mps: mp.MPS, trainable: bool, seed: int) -> torch.nn.Module:
     return mp.qpd.QPDLayer(
-        mps, OBSERVABLE, trainable=trainable, samples=200, max_overhead=3, seed=seed
+        mps, OBSERVABLE, trainable=trainable, samples=200, max_overhead=3, isometry="seq", seed=seed
     )
 
 
@@ -112,7 +158,7 @@ def qpd_gradients(folder: Path) -> str:
             mps, points = make(72, bond, seed=0), {}
             exact = _gradient(mp.MPSLayer(mps, OBSERVABLE, trainable=True))
             for samples in (50, 200, 800):
-                settings = {"samples": samples, "max_overhead": 3}
+                settings = {"samples": samples, "max_overhead": 3, "isometry": "seq"}
                 layer = mp.qpd.QPDLayer(mps, OBSERVABLE, trainable=True, seed=0, **settings)
                 errors = torch.stack([(_gradient(layer) - exact).norm() for _ in range(6)])
                 drawn = mp.qpd.sample(mps, OBSERVABLE, seed=0, **settings)

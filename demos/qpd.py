@@ -46,7 +46,9 @@ def correlations(axes: Axes, length: int, samples: int) -> float:
     whole = mp.qpd.sample(
         mps, [qml.Z(k) for k in range(2 * length)], samples=2, block_size=result.blocks
     )
-    coherent = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=result.blocks)
+    coherent = mp.plan(
+        mps, protocol="all_at_once", isometry=whole.isometry, block_size=whole.blocks
+    )
     depth = coherent.resources().expected_depth
     print(f"  CNOT depth {whole.cnot_depth()}; the coherent circuit has {depth:.0f}")
     axes.plot(distances, exact, "k_", markersize=14, label="exact")

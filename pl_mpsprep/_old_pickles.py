@@ -33,6 +33,7 @@ from pl_mpsprep._training.preparation import Preparation
 from pl_mpsprep.qpd._building import WholeExperiment
 from pl_mpsprep.qpd._preparations import SequentialPreparation
 from pl_mpsprep.qpd._weighting import ShotErrors, Weighting
+from pl_mpsprep.qpd._window import whole_window
 
 _OLD_NAMES = {
     "_circuit.branch": "Unitary, Move as Unitary",
@@ -333,7 +334,7 @@ def _experiment(old: Attributes) -> Attributes:
     draw = old["_draw"]
     preparation = old["_circuits"]
     if preparation is None:
-        preparation = SequentialPreparation(draw.state)
+        preparation = SequentialPreparation(whole_window(draw.state))
     else:
         preparation.bond_states = old["_around"].numbers[old["_firsts"]]
     every_gate = set(range(len(draw.circuit.gates)))

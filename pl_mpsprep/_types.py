@@ -33,7 +33,7 @@ Labels = tuple[Hashable, ...]
 """The label of each wire, in order."""
 
 Isometry = Literal["seq", "tree", "seq_aa", "ren_aa"]
-QPDIsometry = Literal["seq", "tree", "bell"]
+QPDIsometry = Literal["auto", "seq", "tree", "bell"]
 Method = Literal["auto", "circuits", "contraction"]
 Order = Literal["interleaved", "row_major"]
 Encoding = Literal["amplitude", "frqi"]

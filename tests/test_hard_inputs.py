@@ -106,7 +106,7 @@ def test_circuit_gradient_is_exact_or_names_the_layer(name, route):
         assert_same_gradients(value, expected, tensors)
 
 
-@pytest.mark.parametrize("isometry", ["seq", "bell"])
+@pytest.mark.parametrize("isometry", ["auto", "seq", "bell"])
 @pytest.mark.parametrize("name", HARD_INPUTS)
 def test_qpd_is_within_its_error(name, isometry):
     mps = mp.MPS(*HARD_INPUTS[name])

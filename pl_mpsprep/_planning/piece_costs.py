@@ -160,7 +160,7 @@ def _leaf_cnots(operation: object, style: Style) -> int:
     raise NotImplementedError(f"A step of the kind {type(operation).__name__} has no price.")
 
 
-def _times_after(shape: Shape, style: Style, times: list[int]) -> list[int]:
+def times_after(shape: Shape, style: Style, times: list[int]) -> list[int]:
     """Return the depth at which each wire of a piece is done, given that at which it is ready.
 
     The list `times` may be overwritten. An analytic piece is taken to hold all its wires at once.
@@ -192,7 +192,7 @@ def isometry_depth(
         if slot.subtree.start in copying and shape.may_copy:
             shape = shape._replace(copies=True)
         ready = [times[wire] for wire in slot.wires]
-        for wire, done in zip(slot.wires, _times_after(shape, style, ready)):
+        for wire, done in zip(slot.wires, times_after(shape, style, ready)):
             times[wire] = done
     return max(times)
 
@@ -215,11 +215,11 @@ def step_cost(before: int, after: int, copies: bool, style: Style) -> GateCount:
         shape = shape._replace(copies=True)
 
     cnots = piece_cost(shape, style).cnots
-    after_one = _times_after(shape, style, [0] * shape.width)
+    after_one = times_after(shape, style, [0] * shape.width)
     if inputs == 0:
         return GateCount(max(after_one), cnots)
     # Steps overlap, so this measures what a second one adds, one wire further on.
-    after_two = _times_after(shape, style, [*after_one[1:], 0])
+    after_two = times_after(shape, style, [*after_one[1:], 0])
     return GateCount(max(after_two) - max(after_one), cnots)
 
 

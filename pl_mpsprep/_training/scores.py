@@ -67,6 +67,11 @@ def shot_scores(operators: Sequence[Operator], meter: Meter, shots: int, device:
     return scores
 
 
+def count_bases(items: Sequence[Measured]) -> int:
+    """Return in how many bases a circuit is measured for some items. Each takes all the shots."""
+    return len(_settings(items))
+
+
 def _settings(items: Sequence[Measured]) -> list[_Setting]:
     """Return at least one setting, with each summand of the items in the first that suits it."""
     settings = [_Setting({}, [])]

@@ -9,13 +9,16 @@ one-qubit operations, `channel` their gates, and `decompose` writes a correction
 # _expval, _layer        all three steps in one call, and as a torch module
 #
 # _sampling              step 1, which hands the others a `Draw` (_draw)
-#   _scheme_search         chooses the blocks and their gauge, which make a `Scheme` (_scheme)
+#   _choosing              chooses the isometry and the blocks, by their depth (_depths)
+#   _window                or the part of an open chain that is prepared exactly instead
+#   _scheme_search         finds the gauge of some blocks, which makes them a `Scheme` (_scheme)
 #   _isometries, _bell     a block as a circuit, and the correction that is left to sample
 #   _basis, _mixture       the 16 operations, and a correction as a signed mixture of them
 #   _terms                 chooses terms: one product of operations for each block
 #   _pairs                 what each term makes of the pairs
 #   _blocks                the blocks as torch tensors
 #   _live_chain, _slopes   if the tensors train: the blocks as functions of them, and their changes
+#   _shot_count            about how many shots a precision would take
 #
 # _running               step 2, by one of two methods
 #   _contraction           all terms at once, from one run of each light cone
@@ -27,6 +30,7 @@ one-qubit operations, `channel` their gates, and `decompose` writes a correction
 #
 # _combining             step 3
 #   _statistics            the weighted sum, and the errors of its value and its gradient
+#   _ranges                the sizes of observables, against which those errors are judged
 
 from pl_mpsprep.qpd._basis import OPERATIONS, channel, decompose
 from pl_mpsprep.qpd._combining import Estimate, combine

@@ -140,7 +140,7 @@ class WholeExperiment(Experiment):
         super().__init__(draw, everything)
 
     def _preparation_without_corrections(self, observed: Collection[int]) -> CircuitPreparation:
-        return SequentialPreparation(self._draw.state)
+        return SequentialPreparation(self._draw.window(observed))
 
     def ending(self, capacity: float) -> Ending:
         """Return the user's operators and measurements as they were given.
@@ -173,7 +173,7 @@ class ConeExperiment(Experiment):
     """The circuits for one group of Pauli words, with only the gates in their light cone."""
 
     def _preparation_without_corrections(self, observed: Collection[int]) -> CircuitPreparation:
-        return PartialPreparation(self._draw.state, observed)
+        return PartialPreparation(self._draw.window(observed), observed)
 
     def ending(self, capacity: float) -> Ending:
         measured = [wire for summand in self._cone.terms for wire in summand.letters]

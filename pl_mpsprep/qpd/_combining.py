@@ -1,5 +1,6 @@
 """Step 3: weight the terms' values into an estimate with its standard errors."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,13 @@ import torch
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._pickling import stored_as
+from pl_mpsprep.qpd._ranges import exceeded_range
 from pl_mpsprep.qpd._running import Results
 from pl_mpsprep.qpd._sampling import Samples
 from pl_mpsprep.qpd._statistics import WeightedSum, gradient_errors, output_weights
+
+# Above this overhead, other blocks are worth advising.
+_NOTABLE_OVERHEAD = 2
 
 
 @stored_as("Estimate")
@@ -78,12 +83,23 @@ def combine(samples: Samples, results: Results) -> Estimate:
     Raises:
         ValueError: if the results are those of other samples.
 
+    Warns:
+        UserWarning: if a standard error exceeds the range of its observable.
+
     >>> drawn = mp.qpd.sample(mp.states.aklt(8), qml.Z(0), block_size=4, seed=0)
     >>> round(mp.qpd.combine(drawn, mp.qpd.run(drawn)).value.item(), 2)
     0.33
     """
     if not isinstance(results, Results) or results._samples is not samples:
         raise ValueError("results must be what qpd.run returned for these very samples.")
+    estimate = combined(results)
+    warn_if_useless(estimate, results)
+    return estimate
+
+
+def combined(results: Results) -> Estimate:
+    """Return the estimate of some results, whatever its errors."""
+    samples = results._samples
     total = WeightedSum(samples._draw, results._terms, results._noise)
     value = total.value
     stderr = torch.tensor(np.sqrt(total.variance()))
@@ -93,3 +109,24 @@ def combine(samples: Samples, results: Results) -> Estimate:
     return Estimate(
         value, stderr, samples.overhead, len(samples), samples.blocks, total, results.method
     )
+
+
+def warn_if_useless(estimate: Estimate, results: Results) -> None:
+    """Warn if a standard error is so large that the observable's range alone says more."""
+    observables = results._samples._draw.observables
+    for observable, error in zip(observables, estimate.stderr.flatten().tolist()):
+        half_range = exceeded_range(observable, error)
+        if half_range is None:
+            continue
+        cure = "Take more samples or shots." if results._noise else "Take more samples."
+        if estimate.overhead > _NOTABLE_OVERHEAD:
+            cure += (
+                f" Better, cut the overhead of {estimate.overhead:.3g}: give a larger "
+                "block_size, or leave it out and give a low max_overhead."
+            )
+        warnings.warn(
+            f"The standard error of {error:.3g} exceeds the observable's own range of "
+            f"±{half_range:.3g}, so this estimate says nothing. {cure}",
+            stacklevel=4,  # the caller of `combine` or `expval`, past the wrapper of `eager`
+        )
+        return

@@ -1,15 +1,17 @@
 """What `sample` hands to `run` and `combine`. Wires are numbered along the chain first."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.chain import Chain
 from pl_mpsprep._operators.internals import private_copy
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._reading.gates import MatrixCircuit
@@ -18,6 +20,7 @@ from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._pairs import SampledPairs
 from pl_mpsprep.qpd._slopes import Slopes
 from pl_mpsprep.qpd._terms import Chosen
+from pl_mpsprep.qpd._window import Window, whole_window, window_of
 
 
 @stored_as("Corrections")
@@ -44,6 +47,8 @@ class Draw:
         differentiable: whether torch was recording when they were drawn.
         chosen: the terms, with the probability that each stands for.
         weights: each term's coefficient Π γ, divided by its probability and by ‖ψ‖².
+        open_chain: without corrections, the state's chain if each circuit is to prepare only the
+            window of it that is observed.
     """
 
     state: MPS
@@ -59,6 +64,7 @@ class Draw:
     chosen: Chosen
     weights: Array
     corrections: Corrections | None = None
+    open_chain: Chain | None = None
 
     @property
     def slopes(self) -> Slopes | None:
@@ -79,6 +85,18 @@ class Draw:
         if not observed:
             return [0]
         return observed
+
+    def window(self, observed: Collection[int]) -> Window:
+        """Return what a circuit without corrections prepares, for some of the state's wires."""
+        if self.open_chain:
+            return window_of(self.open_chain, observed)
+        return whole_window(self.state)
+
+    def samples_of_terms(self) -> Array:
+        """Return how many samples each term stands for, and so gets the shots of."""
+        # A heavy term was not drawn. It gets the samples that would have fallen on it, rounded up.
+        expected_samples = np.ceil(self.chosen.shares * self.samples)
+        return np.where(self.chosen.draws > 0, self.chosen.draws, expected_samples)
 
     def zero_values(self) -> torch.Tensor:
         """Return zeros with the axes (term, observable)."""

@@ -116,11 +116,7 @@ def _shots_per_circuit(draw: Draw, weighting: Weighting, shots: int | None) -> l
     """Return for each circuit the `shots` of every sample that it stands for."""
     if shots is None:
         return [None] * weighting.circuit_count
-    chosen = draw.chosen
-    # A heavy term was not drawn. It gets the samples that would have fallen on it, rounded up.
-    expected_samples = np.ceil(chosen.shares * draw.samples)
-    samples = np.where(chosen.draws > 0, chosen.draws, expected_samples)
-    return [shots * int(total) for total in weighting.per_circuit(samples)]
+    return [shots * int(total) for total in weighting.per_circuit(draw.samples_of_terms())]
 
 
 def _check_some_shot_passed(all_readings: Sequence[Readings]) -> None:

@@ -11,8 +11,8 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import positive
 from pl_mpsprep._training.draws import is_repeatable, refuse_redrawing
 from pl_mpsprep._types import Device, Method, Observables, QPDIsometry, State, Wires, Workers
-from pl_mpsprep.qpd._combining import Estimate, combine
-from pl_mpsprep.qpd._running import run
+from pl_mpsprep.qpd._combining import Estimate, combined, warn_if_useless
+from pl_mpsprep.qpd._running import Results, run
 from pl_mpsprep.qpd._sampling import DEFAULT_SAMPLES, sample
 
 # The samples of the run that only tells how many a precision needs.
@@ -30,7 +30,7 @@ def expval(
     samples: int | None = None,
     precision: float | None = None,
     block_size: int | Sequence[int] | None = None,
-    isometry: QPDIsometry = "seq",
+    isometry: QPDIsometry = "auto",
     max_overhead: float | None = None,
     heavy: float = 0.005,
     wires: Wires | None = None,
@@ -50,9 +50,10 @@ def expval(
         circuit: a function of no arguments that queues gates after the preparation.
         samples: the terms to take, 1,000 by default. If that covers all, the result is exact.
         precision: the standard error to reach, in place of `samples`.
-        block_size: the sites in a block, a list of sizes, or None for the smallest under
-            `max_overhead`.
-        isometry: "seq", "tree" (fixed tensors only), or "bell", which adds work wires.
+        block_size: the sites in a block, a list of sizes, or None to choose under `max_overhead`.
+        isometry: "auto" takes the isometry and the blocks of least depth, and samples nothing if
+            an exact circuit is as shallow. "seq", "tree" (fixed tensors only) and "bell", which
+            adds work wires, take the smallest even blocks.
         max_overhead: by default 10 when blocks are chosen, and 10⁶ when they are given.
         heavy: terms of at least this probability are summed exactly. 1 gives plain sampling.
         wires: the labels of the state's wires, as for `MPSLayer`. Other wires start in |0>.
@@ -75,6 +76,9 @@ def expval(
         RuntimeError: if every shot fails a projection, or if torch.utils.checkpoint would draw
             other samples on the way back.
 
+    Warns:
+        UserWarning: if a standard error exceeds the range of its observable.
+
     >>> result = mp.qpd.expval(mp.states.aklt(1000), qml.Z(0), samples=200, seed=1)
     >>> print(f"{result.value:.2f} ± {result.stderr:.2f}, at overhead {result.overhead:.1f}")
     0.31 ± 0.01, at overhead 3.5
@@ -83,7 +87,7 @@ def expval(
         raise ValueError("Give either samples or precision, not both.")
     rng = np.random.default_rng(seed)
 
-    def estimate(count: int) -> Estimate:
+    def results_of(count: int) -> Results:
         drawn = sample(
             mps,
             observable,
@@ -100,32 +104,33 @@ def expval(
             refuse_redrawing("samples")
         # With no seed, a device object draws its shots as it was told to when it was made.
         shot_seed = None if seed is None else rng
-        results = run(
+        return run(
             drawn, device=device, shots=shots, executor=executor, seed=shot_seed, method=method
         )
-        return combine(drawn, results)
 
     if precision is not None:
-        return _to_precision(estimate, positive("precision", precision))
-    if samples is None:
-        return estimate(DEFAULT_SAMPLES)
-    return estimate(samples)
+        results = _to_precision(results_of, positive("precision", precision))
+    else:
+        results = results_of(DEFAULT_SAMPLES if samples is None else samples)
+    estimate = combined(results)
+    warn_if_useless(estimate, results)
+    return estimate
 
 
-def _to_precision(estimate: Callable[[int], Estimate], precision: float) -> Estimate:
-    """Return an estimate with no standard error above `precision`. `estimate` takes the samples.
+def _to_precision(results_of: Callable[[int], Results], precision: float) -> Results:
+    """Return results with no standard error above `precision`. `results_of` takes the samples.
 
     Keeping a run only if its error came out small would bias it. So a pilot sets the size, with a
     margin that makes a further try rare, and is then discarded.
     """
     count = _PILOT_SAMPLES
     with torch.no_grad():
-        error = float(estimate(count).stderr.max())
+        error = float(combined(results_of(count)).stderr.max())
     while True:
         # The error falls as the root of the samples.
         needed = math.ceil(_SAMPLE_MARGIN * count * (error / precision) ** 2)
         count = max(count, needed)
-        result = estimate(count)
-        error = float(result.stderr.max())
+        results = results_of(count)
+        error = float(combined(results).stderr.max())
         if error <= precision:
-            return result
+            return results

@@ -8,8 +8,10 @@ from pl_mpsprep._reading.observables import summands
 from pl_mpsprep._training.cones import Axes, ConeTooWide, commuting_axes, cones_of
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
 from pl_mpsprep.qpd._building import ConeExperiment, Experiment, WholeExperiment
+from pl_mpsprep.qpd._depths import reached_width
 from pl_mpsprep.qpd._draw import Draw
 from pl_mpsprep.qpd._scheme import blocks_of
+from pl_mpsprep.qpd._window import spanned_width
 
 # Above these wires, a state vector is quicker on groups of Pauli words than on all at once.
 _WHOLE_WIRES = 16
@@ -68,15 +70,20 @@ def _counted_amplitudes(draw: Draw, capacity: float, wires: Collection[int]) -> 
 
 def _estimated_width(draw: Draw, wires: Collection[int]) -> int:
     """Return about how many wires the circuits have that prepare some wires of the draw."""
+    beyond_chain = [wire for wire in wires if wire >= draw.state.num_wires]
+    if draw.open_chain:
+        return spanned_width(draw.open_chain, draw.observed_wires(wires)) + len(beyond_chain)
     if not draw.corrections:
         return len(wires)
     scheme = draw.corrections.pairs.scheme
     cuts = scheme.partition.cuts
-    beyond_chain = [wire for wire in wires if wire >= draw.state.num_wires]
     width = len(beyond_chain)
     for block in blocks_of(scheme.partition, wires):
-        # A staircase reaches a wire from the left end of its block.
-        last_wire = max(wire for wire in wires if wire < cuts[block + 1])
-        staircase_width = last_wire - int(cuts[block]) + 1
-        width += staircase_width + sum(scheme.block(block).widths)
+        first, stop = cuts[[block, block + 1]].tolist()
+        own_wires = tuple(wire - first for wire in wires if first <= wire < stop)
+        if scheme.isometry == "tree":
+            block_width = reached_width(scheme.block(block), "tree", own_wires)
+        else:  # a staircase reaches a wire from the left end of its block
+            block_width = max(own_wires) + 1
+        width += block_width + sum(scheme.block(block).widths)
     return width

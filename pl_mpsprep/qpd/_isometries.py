@@ -24,7 +24,7 @@ from pl_mpsprep._reading.circuits import prepared_chain
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._bell import Bell
 
-ISOMETRIES = ("seq", "tree", "bell")
+ISOMETRIES = ("auto", "seq", "tree", "bell")
 
 # The Bell isometry inverts its staircase's remainder, whose condition number must be below this.
 _MAX_REMAINDER_CONDITION = 1e6

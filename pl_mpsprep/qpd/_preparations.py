@@ -29,6 +29,7 @@ from pl_mpsprep._training.preparation import source_template
 from pl_mpsprep.qpd._basis import turned_gates
 from pl_mpsprep.qpd._probes import Probes, probes_for
 from pl_mpsprep.qpd._slopes import Slopes
+from pl_mpsprep.qpd._window import Window
 from pl_mpsprep.qpd._wiring import Wiring
 
 
@@ -68,11 +69,11 @@ def _sequential_template(state: MPS) -> Operator:
 
 @stored_as("SequentialPreparation")
 class SequentialPreparation(CircuitPreparation):
-    """The whole sequential circuit, for a state that needs no correction."""
+    """The whole sequential circuit of a window, for a state that needs no correction."""
 
-    def __init__(self, state: MPS) -> None:
-        self._state = state
-        self.labels = range(state.num_wires)
+    def __init__(self, window: Window) -> None:
+        self._state = window.state
+        self.labels = window.wires
 
     def shared_gates(self) -> list[Operator]:
         return [_sequential_template(self._state)]
@@ -82,17 +83,18 @@ class SequentialPreparation(CircuitPreparation):
 
 
 class PartialPreparation(CircuitPreparation):
-    """Those gates of the sequential circuit that can affect the `observed` wires."""
+    """Those gates of a window's sequential circuit that can affect the `observed` wires."""
 
-    def __init__(self, state: MPS, observed: Collection[int]) -> None:
-        self._gates = in_past(innermost([_sequential_template(state)]), observed)
-        wires = set(observed)
+    def __init__(self, window: Window, observed: Collection[int]) -> None:
+        wires = {window.wires.index(wire) for wire in observed}  # counted from the window's first
+        self._gates = in_past(innermost([_sequential_template(window.state)]), wires)
         for gate in self._gates:
             wires.update(gate.wires)
-        self.labels = sorted(wires)
+        self._wires = sorted(wires)
+        self.labels = [window.wires[wire] for wire in self._wires]
 
     def shared_gates(self) -> list[Operator]:
-        position = {label: wire for wire, label in enumerate(self.labels)}
+        position = {wire: place for place, wire in enumerate(self._wires)}
         with unrecorded():
             return [gate.map_wires(position) for gate in self._gates]
 

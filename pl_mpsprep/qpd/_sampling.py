@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._autograd import eager
-from pl_mpsprep._checks import between, one_of, whole
+from pl_mpsprep._checks import between, one_of, positive, whole
 from pl_mpsprep._interface.template import checked_wires
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.tensors import Tensors, as_torch
@@ -26,11 +25,12 @@ from pl_mpsprep._training.preparation import state_wires
 from pl_mpsprep._types import Observables, QPDIsometry, State, Wires
 from pl_mpsprep.qpd._blocks import Blocks
 from pl_mpsprep.qpd._building import WholeExperiment
+from pl_mpsprep.qpd._choosing import Question, choice_for, smallest_size
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._isometries import ISOMETRIES
 from pl_mpsprep.qpd._pairs import SampledPairs
 from pl_mpsprep.qpd._scheme import Scheme
-from pl_mpsprep.qpd._scheme_search import scheme_for
+from pl_mpsprep.qpd._shot_count import ShotCount, shot_count
 from pl_mpsprep.qpd._slopes import Slopes
 from pl_mpsprep.qpd._terms import Chosen, Product
 
@@ -63,6 +63,12 @@ class Samples:
     _single: bool = field(repr=False)  # whether the user gave one observable, and not a list
 
     @property
+    def isometry(self) -> str:
+        """How the blocks are built: "seq", "tree" or "bell". Without corrections it is "seq"."""
+        corrections = self._draw.corrections
+        return corrections.pairs.scheme.isometry if corrections else "seq"
+
+    @property
     def circuits(self) -> list[qml.tape.QuantumScript]:
         """The circuits. A projection keeps its loss of norm, and lowers to a measurement."""
         with torch.set_grad_enabled(self._draw.differentiable):
@@ -71,6 +77,28 @@ class Samples:
     def cnot_depth(self) -> int:
         """Return the CNOT depth of the preparation in these circuits, from compiled gates."""
         return self._whole.preparation.cnot_depth()
+
+    def shots_for(self, precision: float) -> ShotCount:
+        """Estimate the shots that bring every value's standard error down to `precision`.
+
+        No device is used. Each Pauli word is taken to vary fully, and independently of the others.
+
+        Args:
+            precision: the standard error to reach.
+
+        Returns:
+            A named tuple. Its `total` counts the shots of all circuits in all bases, and its
+            `samples` and `shots` are the arguments of `expval` that spend them.
+
+        Raises:
+            ValueError: if `precision` is not positive.
+
+        >>> drawn = mp.qpd.sample(mp.states.cluster(8), qml.Z(0), samples=100)
+        >>> drawn.shots_for(0.03)
+        ShotCount(total=1200, samples=100, shots=12)
+        """
+        draw = self._draw.with_fixed_tensors()
+        return shot_count(draw, self._whole.weighting, positive("precision", precision))
 
     def __len__(self) -> int:
         return self._whole.weighting.circuit_count
@@ -84,7 +112,7 @@ def sample(
     circuit: Callable[[], Any] | None = None,
     samples: int = DEFAULT_SAMPLES,
     block_size: int | Sequence[int] | None = None,
-    isometry: QPDIsometry = "seq",
+    isometry: QPDIsometry = "auto",
     max_overhead: float | None = None,
     heavy: float = 0.005,
     wires: Wires | None = None,
@@ -124,15 +152,14 @@ def sample(
 
     # Cut the chain into blocks.
     observed = tuple(sorted(draw.observed_wires(draw.labels)))
-    scheme_of_size = partial(
-        scheme_for, _present_tensors(state), observed, isometry, wanted_overhead
-    )
-    size, scheme = scheme_of_size(checked_block_size(block_size))
+    tensors = _present_tensors(state)
+    question = Question(observed, isometry, wanted_overhead, trains(state))
+    size, scheme, open_chain = choice_for(tensors, question, checked_block_size(block_size))
     single = isinstance(observable, Operator)
     if scheme is None:
         # The run will read the tensors, and must find them as they are now.
         cell = [as_torch(tensor).clone() for tensor in cell_of(state)]
-        draw = replace(draw, state=ring_of(cell, len(state)))
+        draw = replace(draw, state=ring_of(cell, len(state)), open_chain=open_chain)
         return _samples(draw, requested_sizes(size, len(state)), overhead=1.0, single=single)
 
     # Draw the terms of their corrections.
@@ -141,7 +168,7 @@ def sample(
         distribution = Product(tables, scheme.roles.of_block)
         if not distribution.takes_all(min(draw.samples, MAX_SAMPLES), heavy):
             if scheme.overhead > refused_overhead:
-                better_size = scheme_of_size(None).block_size
+                better_size = smallest_size(tensors, question)
                 raise _too_noisy(scheme.overhead, better_size, wanted_overhead)
             _check_count(draw.samples)
         chosen = distribution.choose(draw.samples, heavy, np.random.default_rng(seed))

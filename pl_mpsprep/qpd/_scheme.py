@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import as_numpy
@@ -92,14 +93,14 @@ class Scheme:
         Only the Bell isometry changes a block's correction. Without it, two roles of one kind
         share their mixture.
 
-        ValueError is raised if they would have more than `_MAX_TERMS` coefficients in all.
+        `Refusal` is raised if they would have more than `_MAX_TERMS` coefficients in all.
         """
         uses_bell = self.isometry == "bell"
         keys = [(role.kind, role.is_touched and uses_bell) for role in self.roles.distinct]
         blocks = self.partition.blocks
         term_count = sum(16 ** sum(blocks[kind].widths) for kind, _ in set(keys))
         if term_count > _MAX_TERMS:
-            raise ValueError(
+            raise Refusal(
                 f"The distinct corrections have more than the limit of {_MAX_TERMS:,} terms in "
                 "all. Use a larger block_size, compress the state, or use MPSStatePrep."
             )

@@ -1,13 +1,10 @@
-"""Choose the size of the blocks and their gauge, by the sampling overhead."""
+"""Find the gauge of some blocks, and the least size of even blocks, by the sampling overhead."""
 
 import math
-from collections.abc import Hashable, Iterator
-from threading import Lock
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Generic, NamedTuple, TypeVar
 
-from cachetools import LRUCache, cached
-
-from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
@@ -25,63 +22,49 @@ from pl_mpsprep.qpd._scheme import Scheme, blocks_of
 
 # Gauges tie if the logarithms of their overheads agree to these decimals. The first then wins.
 _TIE_DECIMALS = 9
-# A scheme holds its mixtures, which can be large, so only these many are remembered.
-_REMEMBERED_SCHEMES = 2
+
+_Size = TypeVar("_Size", bound=int | tuple[int, ...])
 
 
-class SizedScheme(NamedTuple):
+class SizedScheme(NamedTuple, Generic[_Size]):
     """A block size or the size of each block, and the scheme; or None if nothing is to correct."""
 
-    block_size: int | tuple[int, ...]
+    block_size: _Size
     scheme: Scheme | None
 
 
-def _cache_key(tensors: Tensors, *others: Hashable) -> tuple[Hashable, ...]:
-    return tensors.digest, *others
+class Schemes:
+    """Makes one state's schemes for some observed wires.
 
-
-@cached(LRUCache(_REMEMBERED_SCHEMES), key=_cache_key, lock=Lock())
-def scheme_for(
-    tensors: Tensors,
-    observed: tuple[int, ...],
-    isometry: str,
-    max_overhead: float,
-    block_size: int | tuple[int, ...] | None,
-) -> SizedScheme:
-    """Return the scheme for some `observed` wires, remembered for the next call of a training loop.
-
-    Without a `block_size`, it has the smallest blocks that keep within `max_overhead`.
+    Attributes:
+        partitions: those of the state's chain.
+        least_size: the fewest sites that hold a block's registers.
+        is_cheap: whether a correction is decomposed so quickly that many can be compared.
     """
-    with one_thread():
-        schemes = _Schemes(tensors, observed, isometry)
-        if block_size is None:
-            return schemes.smallest(max_overhead)
-        return SizedScheme(block_size, schemes.of_size(block_size))
-
-
-class _Schemes:
-    """Makes one state's schemes for some observed wires."""
 
     def __init__(self, tensors: Tensors, observed: tuple[int, ...], isometry: str) -> None:
         chain = chain_of(tensors)
         if not (chain and blocks_apply(chain)):
             raise beyond_blocks(chain, "MPSStatePrep")
-        self._partitions = Partitions(chain, tensors.offsets, Style())
+        self.partitions = Partitions(chain, tensors.offsets, Style())
         self._observed = observed
         self._isometry = isometry
         widest_bond = max(chain.width(bond) for bond in range(len(chain.cell)))
-        self._correction_width = 2 * widest_bond
-        check_width(self._correction_width)
+        correction_width = 2 * widest_bond
+        check_width(correction_width)
+        self.is_cheap = correction_width <= CHEAP_QUBITS
+        least_sites = self.partitions.costs.least_sites("seq", ancillas=0)
+        self.least_size = min(self.partitions.length, least_sites)
 
     def of_size(self, block_size: int | tuple[int, ...]) -> Scheme | None:
         """Return the scheme of least overhead on the requested blocks.
 
         None means that no block needs a correction, so that the sequential circuit will do.
 
-        `Refusal` is raised if the sizes do not add up to the length, or if one of several blocks is
-        too small for its registers.
+        `Refusal` is raised if the sizes do not add up to the length, if one of several blocks is
+        too small for its registers, or if the corrections have too many terms.
         """
-        partitions = self._partitions
+        partitions = self.partitions
         partition = partitions.partition(requested_sizes(block_size, partitions.length))
         cramped = partitions.cramped(partition, "seq", correct=False)
         if cramped and len(partition.sizes) > 1:
@@ -99,7 +82,7 @@ class _Schemes:
         is_corrected = [not block.is_flat for block in partition.blocks]
         if self._isometry == "bell":  # a Bell state matches only the Schmidt gauge
             return
-        if self._correction_width > CHEAP_QUBITS or chain.label_width or not any(is_corrected):
+        if not self.is_cheap or chain.label_width or not any(is_corrected):
             return
         yield optimised(partition, is_corrected)
         floor = schmidt_floor(chain.wires)
@@ -107,26 +90,35 @@ class _Schemes:
         if least_schmidt_value < floor:
             yield Gauges(partition, is_corrected, floor).start
 
-    def smallest(self, max_overhead: float) -> SizedScheme:
-        """Return the smallest block size whose overhead is within a limit.
+    def within(self, block_size: _Size, max_overhead: float) -> SizedScheme[_Size] | None:
+        """Return some blocks with their scheme, or None past the overhead or a limit."""
+        try:
+            scheme = self.of_size(block_size)
+        except Refusal:
+            return None
+        if scheme is not None and scheme.overhead > max_overhead:
+            return None
+        return SizedScheme(block_size, scheme)
 
-        The size grows by half until one is within it, and is then found by bisection. If none is,
+    def smallest(self, max_overhead: float) -> SizedScheme[int]:
+        """Return the smallest block size that is within an overhead, and within the limits.
+
+        The size grows by half until one is so, and is then found by bisection. If none is,
         the whole chain is one block, with no scheme.
         """
-        length = self._partitions.length
-        least_size = min(length, self._partitions.costs.least_sites("seq", ancillas=0))
-        too_small = least_size - 1
+        length = self.partitions.length
+        too_small = self.least_size - 1
         large_enough = length + 1  # none is known yet
-        best = None
+        best = SizedScheme(length, None)
         while large_enough - too_small > 1:
             if large_enough > length:
                 size = min(length, too_small + 1 + too_small // 2)
             else:
                 size = (too_small + large_enough) // 2
-            scheme = self.of_size(size)
-            if scheme is None or scheme.overhead <= max_overhead:
-                large_enough = size
-                best = scheme
-            else:
+            found = self.within(size, max_overhead)
+            if found is None:
                 too_small = size
-        return SizedScheme(min(large_enough, length), best)
+            else:
+                large_enough = size
+                best = found
+        return best

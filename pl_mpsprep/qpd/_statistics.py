@@ -51,7 +51,7 @@ def _control_norms(draw: Draw) -> torch.Tensor | None:
     return norms
 
 
-class _CircuitWeights(NamedTuple):
+class CircuitWeights(NamedTuple):
     """How each circuit of one experiment enters the estimate.
 
     Attributes:
@@ -110,11 +110,11 @@ class WeightedSum:
         added = (1 - self._coefficients @ norms) / norms[0]
         self._coefficients = self._coefficients.index_add(0, torch.tensor([0]), added[None])
 
-    def _circuit_weights(self, weighting: Weighting) -> _CircuitWeights:
+    def circuit_weights(self, weighting: Weighting) -> CircuitWeights:
         """Return the terms' weights in the estimate, summed over the terms of each circuit."""
         coefficients = self._coefficients.detach().numpy() * weighting.outside
         unit_weights = self._unit_weights.detach().numpy() * weighting.outside
-        return _CircuitWeights(
+        return CircuitWeights(
             total=weighting.per_circuit(coefficients),
             drawn=weighting.per_circuit(self._draws * unit_weights),
             drawn_squares=weighting.per_circuit(self._draws * unit_weights**2),
@@ -128,7 +128,7 @@ class WeightedSum:
         # Shot noise also widens the spread of the draws, by this much, and must count only once.
         spread_from_shots = np.zeros(scores.shape[1])
         for errors in self._shot_errors:
-            weights = self._circuit_weights(errors.weighting)
+            weights = self.circuit_weights(errors.weighting)
             own_deviations = errors.deviations.detach()[:, :, 0, :-1]  # (circuit, row, observable)
             variances = own_deviations.square().sum(dim=1).numpy()
             shot_variance = shot_variance + weights.total**2 @ variances
@@ -177,7 +177,7 @@ class WeightedSum:
 
     def _unseen_noise(self, errors: ShotErrors, rng: np.random.Generator) -> torch.Tensor:
         """Return deviations as (row, circuit, column, output), less what the bins of draws show."""
-        weights = self._circuit_weights(errors.weighting)
+        weights = self.circuit_weights(errors.weighting)
         nonzero_totals = np.where(weights.total != 0, weights.total, 1)
         unseen_share = np.maximum(1 - weights.drawn_squares / nonzero_totals**2, 0)
         # Random signs keep circuits apart whose one shot stands for its own deviation.

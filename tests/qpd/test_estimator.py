@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import pl_mpsprep as mp
 from tests import oracle
-from tests.marks import slow
+from tests.marks import noisy, slow
 
 OBSERVABLES = [
     qml.Z(0) @ qml.X(3) + 0.5 * qml.Y(2) + 0.3 * qml.I(0),
@@ -176,6 +176,7 @@ def test_shots_give_values_and_gradients(isometry):
     )
 
 
+@noisy
 def test_every_shot_failing_is_an_error():
     failures = 0
     for seed in range(12):

@@ -7,7 +7,7 @@ import torch
 
 import pl_mpsprep as mp
 from tests import oracle, states
-from tests.marks import slow
+from tests.marks import noisy, slow
 
 OBSERVABLE = qml.Z(0) @ qml.X(1) + 0.5 * qml.Y(2)
 
@@ -49,6 +49,7 @@ def test_two_hundred_samples_give_the_gradient(bond, length, uniform):
     ("periodic", "isometry"),
     [(False, "bell"), (True, "seq"), slow(False, "seq"), slow(True, "bell")],
 )
+@noisy
 def test_circuits_alone_give_what_the_contraction_gives(periodic, isometry):
     cell, mps = live(mp.MPS(oracle.random_tensors(10, 2, periodic=periodic), periodic))
     angle = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
@@ -125,6 +126,7 @@ def test_a_hamiltonian_beyond_any_state_vector(shots):
     )
 
 
+@noisy
 def test_layer_reports_its_gradients_errors():
     layer = mp.qpd.QPDLayer(
         mp.states.haar_uniform(24, 2, seed=0),

@@ -7,6 +7,7 @@ import torch
 
 import pl_mpsprep as mp
 from tests import oracle, states
+from tests.marks import noisy
 
 SETTINGS = {"samples": 8, "heavy": 1, "max_overhead": 1e30, "seed": 0}
 OBSERVABLES = [qml.Z(3) @ qml.X(4) + 0.5 * qml.Y(2), qml.X(5)]
@@ -28,6 +29,7 @@ def energy(length):
     ],
     ids=["full", "bond 3", "tree", "bell", "DMRG"],
 )
+@noisy
 def test_each_term_has_the_value_of_its_circuit(tensors, blocks, isometry):
     drawn = mp.qpd.sample(tensors, OBSERVABLES, block_size=blocks, isometry=isometry, **SETTINGS)
     wanted = qml.execute(drawn.circuits, qml.device("default.qubit"))
@@ -38,6 +40,7 @@ def test_each_term_has_the_value_of_its_circuit(tensors, blocks, isometry):
         assert mp.qpd.combine(drawn, results).method == method
 
 
+@noisy
 def test_trainable_tensors_leave_the_terms_and_the_angles_gradient_as_they_are():
     def both_passes(method, trainable):
         angle = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
@@ -62,6 +65,7 @@ def test_the_device_runs_every_circuit_only_if_the_method_says_so():
 
 
 @pytest.mark.parametrize("wires", [None, 12])
+@noisy
 def test_a_long_hamiltonian_runs_in_groups_with_its_gradient(wires):
     start = {"angles": np.linspace(0.2, 1, 32)}
 
@@ -98,6 +102,7 @@ def test_sectors_need_circuits():
         mp.qpd.expval(state, observable, block_size=4, method="contraction")
 
 
+@noisy
 def test_groups_give_the_gradient_for_the_tensors():
     tensors = [torch.tensor(t, requires_grad=True) for t in mp.states.haar(24, 2, seed=0).tensors]
     ends = qml.Z(1) + qml.X(22)

@@ -11,6 +11,7 @@ import torch
 
 import pl_mpsprep as mp
 from pl_mpsprep import _old_pickles, _pickling, paper
+from tests.marks import noisy
 from tests.released import record
 from tests.released.test_promises import RELEASES, varied
 
@@ -37,6 +38,7 @@ class Scaled(mp.MPSLayer):
         return 2 * super().forward()
 
 
+@noisy
 @pytest.mark.parametrize("protocol", [2, 5])  # torch's, and the latest
 def test_new_objects_are_pickled_by_stored_names_alone(brief_search, protocol):
     made = record.stored_objects(), record.varied_objects(), mp.MPS.from_amplitudes({"01": 1})

@@ -160,6 +160,20 @@ class Partitions:
         """Whether the chain is open, and not a repeated product of cells."""
         return self.chain.is_open and len(self.chain.cell) == self.chain.wires
 
+    def longest_ends(self, depth: float) -> tuple[int, int]:
+        """Return the most sites of the left and the right end block, as staircases within a depth.
+
+        Each is at least one site, and leaves one for the other. Without ends, both are 0.
+        """
+        if not self.has_ends:
+            return 0, 0
+        left_bond, right_bond = self.staircases.reach(depth)
+        # Only whole sites count, so each bond is rounded towards its end of the chain.
+        left = int(np.searchsorted(self.offsets, left_bond, side="right")) - 1
+        right = self.length - int(np.searchsorted(self.offsets, right_bond))
+        most = self.length - 1
+        return min(max(1, left), most), min(max(1, right), most)
+
     def partition(self, sizes: Array) -> Partition:
         """Return the blocks with these numbers of sites, in the Schmidt gauge."""
         edge_sites = np.concatenate([[0], np.cumsum(sizes)])

@@ -8,8 +8,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from pl_mpsprep._constructions.assembly import is_amplified
 from pl_mpsprep._constructions.block import FLAT, Block
 from pl_mpsprep._linalg import Array
@@ -236,7 +234,7 @@ class SizeSearch:
         if not buildable:
             return None
         deepest = max(buildable, key=depths.__getitem__)
-        left, right = self._longest_ends(depths[deepest])
+        left, right = self._partitions.longest_ends(depths[deepest])
         cover = self._placement.propose(size, left, right)
         if cover is None:
             return None
@@ -244,21 +242,6 @@ class SizeSearch:
         if stages is None:
             return None
         return _Proposal(isometry, cover.sizes, stages)
-
-    def _longest_ends(self, depth: float) -> tuple[int, int]:
-        """Return the most sites of the left and the right end block, as staircases within a depth.
-
-        Each is at least one site, and leaves one for the other. Without ends, both are 0.
-        """
-        partitions = self._partitions
-        if not partitions.has_ends:
-            return 0, 0
-        left_bond, right_bond = partitions.staircases.reach(depth)
-        # Only whole sites count, so each bond is rounded towards its end of the chain.
-        left = int(np.searchsorted(partitions.offsets, left_bond, side="right")) - 1
-        right = partitions.length - int(np.searchsorted(partitions.offsets, right_bond))
-        most = partitions.length - 1
-        return min(max(1, left), most), min(max(1, right), most)
 
     def _rough_stages(self, cover: Cover, block: Block, isometry_depth: float) -> StageCosts | None:
         """Return the costs of a cover's stages as if each of its inner blocks were `block`.
