@@ -73,6 +73,7 @@ def _normalised_sites(strand: Strand) -> list[torch.Tensor]:
         environment = extended(environment, strand.site(wire))
         growth = environment.detach().abs().max()
         environment = environment / growth
+        strand.note(wire + 1, environment)
         sites.append(strand.site(wire) / growth.sqrt())
     squared_norm = environment.flatten(2).flatten(0, 1).trace().real
     sites[-1] = sites[-1] / squared_norm.sqrt()

@@ -8,8 +8,9 @@ one level, so taking in another site costs χ³. On a ring they are the closing 
 """
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 import torch
 
@@ -17,12 +18,16 @@ from pl_mpsprep._mps.alignment import aligned
 from pl_mpsprep._mps.canonical import largest_bond
 from pl_mpsprep._mps.live import common_dtype, measured, unit_scale, wire_sites
 from pl_mpsprep._mps.ring import roundest_bond
-from pl_mpsprep._mps.tensors import Tensor, ZeroNorm, as_numpy, as_torch, zero_norm
+from pl_mpsprep._mps.tensors import Tensor, ZeroNorm, as_torch, zero_norm
 from pl_mpsprep._pickling import stored_as
 
 # Where the two environments of a bond meet, they give the squared norm. Its gauge is left alone if:
 _MOST_CANCELLED = 100  # the diagonal terms of that sum add up to at most so many times the whole
 _LEAST_NORM = 1e-100  # and the whole is above this, so that no term which counts has underflowed
+
+_SAFE_NORM = 1e6  # a site's tensor needs no rescaling between this and its inverse
+
+_Answer = TypeVar("_Answer")
 
 
 def _unit(size: int, dtype: torch.dtype) -> torch.Tensor:
@@ -32,6 +37,7 @@ def _unit(size: int, dtype: torch.dtype) -> torch.Tensor:
 
 def extended(transfer: torch.Tensor, site: torch.Tensor) -> torch.Tensor:
     """Return a transfer map with one more site on its right."""
+    site = site.contiguous()  # or a mirrored one would be copied twice
     with_ket = (transfer @ site.flatten(1)).reshape(*transfer.shape[:-2], -1, site.shape[2])
     return site.flatten(0, 1).mH @ with_ket
 
@@ -76,7 +82,7 @@ class Strand:
         """Return the tensor of a wire."""
         return self._cell[wire % len(self._cell)]
 
-    def scaled(self, transfer: torch.Tensor) -> torch.Tensor:
+    def _scaled(self, transfer: torch.Tensor) -> torch.Tensor:
         """Return a map with a largest entry of 1 if this is a whole state, and else as it is."""
         if not self._is_state:
             return transfer
@@ -102,17 +108,23 @@ class Strand:
         """
         cell_repeats = len(self._cell) < self._width
         if cell_repeats and stop - start > self.bond:  # then squaring is quicker
-            return self.scaled(torch.tensordot(maps, self._by_halves(start, stop), 2))
+            return self._scaled(torch.tensordot(maps, self._by_halves(start, stop), 2))
         for wire in range(start, stop):
-            maps = self.scaled(extended(maps, self.site(wire)))
+            maps = self._scaled(extended(maps, self.site(wire)))
         return maps
+
+    def note(self, count: int, environment: torch.Tensor) -> None:
+        """Keep the map of a state's first `count` sites, if it is the next that would be grown."""
+        known, _ = self._ends
+        if len(known) == count <= len(self._cell):
+            known.append(self._scaled(environment))
 
     def _of_first_sites(self, count: int) -> torch.Tensor:
         """Return the map of the first `count` sites, grown site by site from the longest known."""
         known, _ = self._ends
         while len(known) <= count:
             site = self._cell[len(known) - 1]
-            known.append(self.scaled(extended(known[-1], site)))
+            known.append(self._scaled(extended(known[-1], site)))
         return known[count]
 
     def _of_last_sites(self, count: int) -> torch.Tensor:
@@ -120,7 +132,7 @@ class Strand:
         _, known = self._ends
         while len(known) <= count:
             mirrored_site = self._cell[-len(known)].permute(2, 1, 0)
-            known.append(self.scaled(extended(known[-1], mirrored_site)))
+            known.append(self._scaled(extended(known[-1], mirrored_site)))
         return known[count].permute(2, 3, 0, 1)
 
     def _by_halves(self, start: int, stop: int) -> torch.Tensor:
@@ -139,7 +151,7 @@ class Strand:
             left_half = self._by_halves(start, middle)
             right_half = self._by_halves(middle, stop)
             result = torch.tensordot(left_half, right_half, 2)
-        self._inner[start, stop] = self.scaled(result)
+        self._inner[start, stop] = self._scaled(result)
         return self._inner[start, stop]
 
     def gram(self) -> torch.Tensor:
@@ -177,33 +189,47 @@ def aligned_sites(cell: Sequence[Tensor]) -> list[torch.Tensor]:
     return wire_sites(aligned([unit_scale(as_torch(site)) for site in cell]), most=2)
 
 
-def state_strand(cell: Sequence[Tensor], width: int) -> Strand:
-    """Return a state of `width` wires in a form whose environments are precise, with its gradient.
+def precise_answer(
+    ask: Callable[[Strand], _Answer],
+    cell: Sequence[Tensor],
+    width: int,
+    dtype: torch.dtype | None = None,
+) -> _Answer:
+    """Return what `ask` finds on a state of `width` wires, in a gauge that keeps the digits.
 
-    A real state stays real. Aligning an open chain takes several times as long as its environments
-    do, so that is done only if those show the need.
+    Without a `dtype`, a real state stays real. Aligning takes several times as long as the
+    environments do. So an open chain is first asked as it is, and its environments then show
+    whether that answer stands.
     """
-    sites = [unit_scale(as_torch(site)) for site in cell]
-    dtype = common_dtype(sites)
+    sites = [_safely_scaled(as_torch(site).contiguous()) for site in cell]
+    if dtype is None:
+        dtype = common_dtype(sites)
     is_open = len(sites[0]) == 1
     by_wire: Sequence[torch.Tensor]
     if is_open:
         by_wire = wire_sites(sites, 2, dtype)
         as_given = Strand(by_wire, width)
         with suppress(ZeroNorm):  # which may be an underflow
+            answer = ask(as_given)
             if all(_is_precise(as_given, bond) for bond in range(1, len(by_wire))):
-                return as_given
+                return answer
     by_wire = wire_sites(aligned(sites), 2, dtype)
     if not is_open:
         by_wire = measured(by_wire, width).cell
-    return Strand(by_wire, width)
+    return ask(Strand(by_wire, width))
+
+
+def _safely_scaled(site: torch.Tensor) -> torch.Tensor:
+    """Return a tensor that is far from overflow and underflow, which saves a copy if it was so."""
+    if 1 / _SAFE_NORM < torch.linalg.vector_norm(site.detach()).item() < _SAFE_NORM:
+        return site
+    return unit_scale(site)
 
 
 def _is_precise(chain: Strand, bond: int) -> bool:
     """Tell whether the two environments of a bond of an open chain keep their digits."""
-    left = as_numpy(chain.transfer(0, bond))[0, 0]
-    right = as_numpy(chain.transfer(bond, chain.width))[..., 0, 0]
-    terms = (left * right).real
-    squared_norm = terms.sum()
-    uncancelled = abs(terms.diagonal()).sum()
-    return bool(squared_norm > _LEAST_NORM and uncancelled <= _MOST_CANCELLED * squared_norm)
+    left = chain.transfer(0, bond).detach()
+    right = chain.transfer(bond, chain.width).detach()
+    terms = (left.squeeze(0, 1) * right.squeeze(2, 3)).real
+    squared_norm = terms.sum().item()
+    return squared_norm > _LEAST_NORM and terms.trace().item() <= _MOST_CANCELLED * squared_norm

@@ -1,6 +1,7 @@
 """A user's observables as sums of Pauli words on the sites of one state."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -38,17 +39,26 @@ def site_sentences(observables: Sequence[Any], labels: Labels | None, width: int
             strays = [wire for wire in named if wire not in sites]
             if strays:
                 raise _unknown_wires(name, strays, labels, width)
-
-            order: Sequence[Hashable] = sorted(sites, key=sites.__getitem__)
-            places: Sequence[int] = sorted(sites.values())
             if isinstance(observable, FermiWord | FermiSentence):  # its strings cross idle wires
-                order = wires
-                places = range(width)
-            # However small a term is, the larger ones may have no value or no slope.
-            words, _ = paulis.read(name, observable, order or wires[:1], rounding=0)
-            spelled = paulis.spelled(words, places or [0])
-            sentences.append({tuple(letters.items()): weight for letters, weight in spelled})
+                sites = {wire: site for site, wire in enumerate(wires)}
+            sentence = {}
+            for letters, weight in _terms(name, observable, list(sites) or wires[:1]):
+                word = sorted((sites[wire], letter) for wire, letter in letters.items())
+                sentence[tuple(word)] = weight
+            sentences.append(sentence)
     return sentences
+
+
+def _terms(
+    name: str, observable: Any, wires: Sequence[Hashable]
+) -> Iterable[tuple[Mapping[Hashable, str], float]]:
+    """Return the words of a Hermitian operator on some wires, each with its real weight."""
+    if isinstance(observable, Operator) and observable.pauli_rep is not None:
+        terms = observable.pauli_rep.items()
+        if all(isinstance(weight, float) and math.isfinite(weight) for _, weight in terms):
+            return terms  # there is nothing to convert or to check
+    # However small a term is, the larger ones may have no value or no slope.
+    return paulis.spelled(*paulis.read(name, observable, wires, rounding=0))
 
 
 def _check(observable: Any, number: int) -> None:

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from itertools import permutations
 from typing import Any, NoReturn
@@ -36,7 +36,7 @@ from pl_mpsprep._mps.tensors import (
     numbers,
     standard,
 )
-from pl_mpsprep._mps.transfer import Strand, aligned_sites, state_strand
+from pl_mpsprep._mps.transfer import Strand, aligned_sites, precise_answer
 from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._mps.vectors import compressed_vector
 from pl_mpsprep._mps.words import expectations
@@ -504,8 +504,8 @@ class MPS:
         is_list = isinstance(observables, list | tuple)
         listed = observables if is_list else [observables]
         sentences = site_sentences(listed, self._wires, self.num_wires)
-        values = expectations(strand_of(self), sentences)
-        return self._answer(values if is_list else values[0])
+        shape = (len(listed),) if is_list else ()
+        return self._answer(lambda strand: expectations(strand, sentences).reshape(shape))
 
     @eager
     def amplitudes(self, bits: Any) -> complex | Array | Any:
@@ -526,7 +526,7 @@ class MPS:
         [0.6, -0.8]
         """
         rows = bit_rows(bits, self.num_wires)
-        return self._answer(amplitudes_of(strand_of(self), rows))
+        return self._answer(lambda strand: amplitudes_of(strand, rows))
 
     @eager
     def log_probs(self, bits: Any) -> float | Array | Any:
@@ -547,7 +547,7 @@ class MPS:
         -1386.3
         """
         rows = bit_rows(bits, self.num_wires)
-        return self._answer(log_probs_of(strand_of(self), rows))
+        return self._answer(lambda strand: log_probs_of(strand, rows))
 
     @eager
     def sample(self, shots: int, seed: int | np.random.Generator | None = None) -> Array:
@@ -571,8 +571,10 @@ class MPS:
             seed = whole("seed", seed, least=0)
         return samples_of(frozen(self), shots, np.random.default_rng(seed))
 
-    def _answer(self, values: torch.Tensor) -> Any:
-        """Return values as they are if any site is a torch tensor, else as an array or a number."""
+    def _answer(self, ask: Callable[[Strand], torch.Tensor]) -> Any:
+        """Return what `ask` finds: in torch if any site is, and else as an array or a number."""
+        frozen(self)  # checks trainable tensors, which may have changed
+        values = precise_answer(ask, self._sites(), self.num_wires)
         if self._holds_torch():
             return values
         if values.ndim == 0:
@@ -744,10 +746,10 @@ def cell_of(mps: MPS) -> tuple[Tensor, ...]:
     return mps._sites()
 
 
-def strand_of(mps: MPS) -> Strand:
+def strand_of(mps: MPS, dtype: torch.dtype) -> Strand:
     """Return a state's tensors by wire, with their environments and their gradient."""
     frozen(mps)  # checks trainable tensors, which may have changed
-    return state_strand(cell_of(mps), mps.num_wires)
+    return precise_answer(lambda strand: strand, cell_of(mps), mps.num_wires, dtype)
 
 
 def ring_of(cell: Iterable[Tensor], length: int) -> MPS:

@@ -22,6 +22,8 @@ Amplitudes go in and out of a plain state-vector simulator:
 
     views        an MPS as its whole vector, or as what each light cone sees of it
     cones        the gates and wires that each term sees
+    factors      words taken apart, into bare Paulis and the factors that see separate cones
+    patches      a cone's matrix elements, joined to the environments of a state
     runs         many states through the same gates, as a function that torch can differentiate
     pullback     the slopes of angles, by a sweep back through the gates
     readout      observables and marginals on state vectors

@@ -89,7 +89,7 @@ def _surely_commute(gate: Axes, measurement: Axes) -> bool:
     return True
 
 
-class _Past:
+class Past:
     """A circuit, given by the axes of its gates, and read from last to first along each wire."""
 
     def __init__(self, gates: Iterable[Axes]) -> None:
@@ -137,7 +137,7 @@ def in_past(steps: Sequence[Any], wires: Iterable[Any]) -> list[Any]:
 
     Only their wires are looked at, so none is taken to commute with another.
     """
-    past = _Past(dict.fromkeys(step.wires) for step in steps)
+    past = Past(dict.fromkeys(step.wires) for step in steps)
     _, positions = past.behind(dict.fromkeys(wires))
     return [steps[position] for position in sorted(positions)]
 
@@ -161,18 +161,32 @@ def cones_of(
     Raises:
         ConeTooWide: if a single summand needs more wires or amplitudes than a run may have.
     """
-    past = _Past(gates)
+    past = Past(gates)
     single_cones = []
     for summand in summands:
-        wires, positions = past.behind(summand.letters, most)
-        if len(wires) > most or size(wires) > _LARGEST_SIZE:
+        cone = Cone([summand], *past.behind(summand.letters, most))
+        if not fits(cone.wires, size, most):
             raise ConeTooWide(summand, labels)
-        single_cones.append(Cone([summand], wires, positions))
+        single_cones.append(cone)
+    return shared(single_cones, size, most)
 
+
+def fits(wires: Collection[int], size: Size, most: int) -> bool:
+    """Tell whether a run may be made on some wires."""
+    return len(wires) <= most and size(wires) <= _LARGEST_SIZE
+
+
+def is_small(wires: Collection[int], size: Size, most: int) -> bool:
+    """Tell whether setting up a run on some wires costs more than running it."""
+    return len(wires) <= most and size(wires) <= _SHARED_SIZE
+
+
+def shared(single_cones: Iterable[Cone], size: Size, most: int) -> list[Cone]:
+    """Return cones joined along the chain for as long as a run stays cheap. They are used up."""
     # From left to right, and among those that start on one wire, the widest first.
-    single_cones.sort(key=lambda cone: (min(cone.wires, default=0), -len(cone.wires)))
+    ordered = sorted(single_cones, key=lambda cone: (min(cone.wires, default=0), -len(cone.wires)))
     cones: list[Cone] = []
-    for cone in single_cones:
+    for cone in ordered:
         if cones and _can_share_a_run(cones[-1], cone, size, most):
             last = cones[-1]
             last.terms.extend(cone.terms)

@@ -9,6 +9,9 @@ A *segment* is the product of the tensors on some neighbouring wires of the cone
 transfer map of the sites between two, or up to an end, with the axes (bra, ket, bra, ket). The
 device takes the segments, with their bonds as lanes. The value is linear in each gap, so gradients
 are exact at any rank. A state joins its two ends, and a block of QPD leaves them open.
+
+On a state the gaps are left to `patches`, and a word whose letters see separate cones, or no gate
+at all, is taken apart by `factors`.
 """
 
 import math
@@ -23,24 +26,22 @@ from pl_mpsprep._circuit.network import Cluster, contract_all
 from pl_mpsprep._linalg import joined
 from pl_mpsprep._mps.live import contract, padded_site
 from pl_mpsprep._mps.tensors import as_torch, zero_norm
-from pl_mpsprep._mps.transfer import Strand, aligned_sites
+from pl_mpsprep._mps.transfer import Strand
+from pl_mpsprep._mps.words import Word, expectations
 from pl_mpsprep._reading.gates import MatrixCircuit, WireMap
-from pl_mpsprep._reading.observables import summands
-from pl_mpsprep._state.mps import MPS, cell_of, frozen
-from pl_mpsprep._training.cones import Cone, ConeTooWide, commuting_axes, cones_of, measured_in
+from pl_mpsprep._state.mps import MPS, cell_of, frozen, strand_of
+from pl_mpsprep._training.cones import Cone, ConeTooWide, commuting_axes, measured_in
 from pl_mpsprep._training.devices import Backend
+from pl_mpsprep._training.factors import Parted, factor_name, taken_apart
+from pl_mpsprep._training.patches import Patch, bra, gap, gap_size
 from pl_mpsprep._training.readout import Readout
 from pl_mpsprep._training.runs import Run, grams
 
 _ALWAYS_WHOLE = 14  # wires, up to which looking for cones takes longer than the whole vector
 _SET_UP = 2**14  # what a gate costs to set up, in amplitudes
 _RUN_OVERHEAD = 10  # what a run costs besides its gates, counted as so many more gates
+_WORK_PER_CUBE = 0.25  # what a word costs at a site, for each of χ³, if others share a part of it
 _BATCH_AMPLITUDES = 2**24  # the most that the whole vectors of one run may have together
-
-
-def bra(label: Hashable) -> Hashable:
-    """Return the label of the same axis in the conjugate state."""
-    return "bra", label
 
 
 class View(NamedTuple):
@@ -71,6 +72,14 @@ class _Lanes(NamedTuple):
     rest: list[Cluster]
 
 
+class _Result(NamedTuple):
+    """A cone's matrix elements, the tensors that they meet, and the outputs that they add to."""
+
+    elements: Cluster
+    rest: list[Cluster]
+    targets: list[int]
+
+
 def view_of(
     strand: Strand,
     wires: Collection[int],
@@ -86,27 +95,28 @@ def view_of(
         ends: the labels of its left and its right bond. One label for both joins them.
     """
     left_end, right_end = ends
-    segments = []
+    segments = _segments(strand, wires, first)
     gaps = []
     gap_start = 0
     gap_left = left_end
-    for start, stop in strand.segments(wires, first):
-        left = ("left", first + start)
-        physical = ("wires", first + start)
-        right = ("right", first + start)
-        sites = [strand.site(site) for site in range(start, stop)]
-        segments.append(Cluster(reduce(joined, sites), [left, physical, right]))
-        gaps.append(_gap(strand.transfer(gap_start, start), gap_left, left))
+    for (start, stop), segment in zip(strand.segments(wires, first), segments):
+        left, _, right = segment.labels
+        gaps.append(gap(strand.transfer(gap_start, start), gap_left, left))
         gap_start = stop
         gap_left = right
     if segments:
-        gaps.append(_gap(strand.transfer(gap_start, strand.width), gap_left, right_end))
+        gaps.append(gap(strand.transfer(gap_start, strand.width), gap_left, right_end))
     return View(segments, gaps)
 
 
-def _gap(transfer: torch.Tensor, left: Hashable, right: Hashable) -> Cluster:
-    """Return a transfer map with labels, given those of the ket's bonds on its two sides."""
-    return Cluster(transfer, [bra(left), left, bra(right), right])
+def _segments(strand: Strand, wires: Collection[int], first: int = 0) -> list[Cluster]:
+    """Return the segments that some wires see of a strand, whose first site is on wire `first`."""
+    segments = []
+    for start, stop in strand.segments(wires, first):
+        sites = [strand.site(site) for site in range(start, stop)]
+        labels = [(axis, first + start) for axis in ("left", "wires", "right")]
+        segments.append(Cluster(reduce(joined, sites), labels))
+    return segments
 
 
 def run_size(width: int, bonds: Sequence[int]) -> int:
@@ -170,6 +180,14 @@ def view_values(
 
     They are not normalised. The last value is the squared norm, which belongs to no output.
     """
+    for view, result in zip(views, _run_all(cones, views, circuit, backend)):
+        yield contract_all([result.elements, *result.rest], ["output", *view.open]), result.targets
+
+
+def _run_all(
+    cones: Sequence[Cone], views: Sequence[View], circuit: MatrixCircuit, backend: Backend
+) -> Iterator[_Result]:
+    """Run all the cones on the device, and yield what each gives on its view."""
     runs = []
     all_targets = []
     for cone in cones:
@@ -179,13 +197,12 @@ def view_values(
     all_lanes = [_lanes_of(view) for view in views]
     all_elements = grams(runs, [lanes.states for lanes in all_lanes], circuit.angles, backend)
 
-    for elements, lanes, view, targets in zip(all_elements, all_lanes, views, all_targets):
+    for elements, lanes, targets in zip(all_elements, all_lanes, all_targets):
         sizes = list(lanes.axes.values())
         ket_labels = list(lanes.axes)
         bra_labels = [bra(label) for label in ket_labels]
         tensor = elements.reshape(-1, *sizes, *sizes)
-        measured = Cluster(tensor, ["output", *bra_labels, *ket_labels])
-        yield contract_all([measured, *lanes.rest], ["output", *view.open]), targets
+        yield _Result(Cluster(tensor, ["output", *bra_labels, *ket_labels]), lanes.rest, targets)
 
 
 def vector_values(
@@ -224,36 +241,39 @@ def _contracted_together(chains: Sequence[Sequence[torch.Tensor]]) -> torch.Tens
 
 
 def _size(strand: Strand, wires: Collection[int]) -> int:
-    """Return the most numbers that a light cone on some wires needs in one array.
-
-    Those are the amplitudes of its run. If it has several segments, they may instead be the bond⁴
-    entries of the transfer map between two.
-    """
-    bonds = strand.bonds(wires)
-    size = run_size(len(wires), bonds)
-    has_inner_gap = len(bonds) > 2  # each segment has two bonds
-    if has_inner_gap:
-        return max(size, strand.bond**4)
-    return size
+    """Return the most numbers that a light cone needs at once: for its run, or for its gaps."""
+    return max(run_size(len(wires), strand.bonds(wires)), gap_size(strand, wires))
 
 
 def _cone_values(
-    strand: Strand, cones: Sequence[Cone], count: int, circuit: MatrixCircuit, backend: Backend
+    strand: Strand, parted: Parted, count: int, circuit: MatrixCircuit, backend: Backend
 ) -> torch.Tensor:
     """Return the `count` outputs of one state after a circuit, from a run for each light cone.
 
-    A cone's run gives its part of some outputs, and last the state's squared norm. Each part is
-    divided by that norm, and the parts of one output are added up over the cones. If the norm is
-    zero or NaN, that is refused.
+    The cone of whole summands gives its part of some outputs, and last the state's squared norm.
+    Each part is divided by that norm, and the parts of one output are added up. If the norm is zero
+    or NaN, that is refused.
     """
-    views = [view_of(strand, cone.wires) for cone in cones]
-    contributions = [torch.zeros(0, dtype=torch.float64)]
-    all_targets = []
-    for values, targets in view_values(cones, views, circuit, backend):
-        squared_norm = values[-1].real
+    cones = [*parted.whole, *parted.factors]
+    views = [View(_segments(strand, cone.wires), gaps=[]) for cone in cones]
+    patches = []
+    for cone, view, result in zip(cones, views, _run_all(cones, views, circuit, backend)):
+        patch = Patch(strand, cone.wires, view.segments, result.elements, result.rest)
+        patches.append((patch, result.targets))
+
+    factors = {}
+    for patch, numbers in patches[len(parted.whole) :]:
+        for row, number in enumerate(numbers):
+            factors[factor_name(number)] = patch.factor(row)
+
+    contributions = [expectations(strand, list(parted.sentences.values()), factors)]
+    all_targets = list(parted.sentences)
+    for patch, targets in patches[: len(parted.whole)]:
+        values = patch.values().real
+        squared_norm = values[-1]
         if not squared_norm.detach() > 0:  # which NaN fails too
             raise zero_norm()
-        contributions.append(values[:-1].real / squared_norm)
+        contributions.append(values[:-1] / squared_norm)
         all_targets += targets
     totals = contributions[0].new_zeros(count)
     return totals.index_add(
@@ -263,7 +283,7 @@ def _cone_values(
 
 def _worthwhile_cones(
     strand: Strand, circuit: MatrixCircuit, readout: Readout, most: int, labels: WireMap
-) -> list[Cone] | None:
+) -> Parted | None:
     """Return the light cones, or None if the whole vector fits in `most` wires and is cheaper.
 
     Work is counted as amplitudes times gates. An error names the wires by their `labels`.
@@ -274,18 +294,28 @@ def _worthwhile_cones(
     size = partial(_size, strand)
     axes = (commuting_axes(gate) for gate in circuit.gates)
     try:
-        cones = cones_of(summands(readout.items), axes, size, most, labels)
+        parted = taken_apart(readout.items, axes, strand.width, size, most, labels)
     except ConeTooWide:
         if vector_fits:
             return None
         raise
-    cone_work = 0
-    for cone in cones:
+    if not vector_fits:
+        return parted
+    words = {word for sentence in parted.sentences.values() for word in sentence if word}
+    cone_work = _SET_UP + sum(_word_work(strand, word) for word in words)
+    for cone in (*parted.whole, *parted.factors):
         cone_work += (len(cone.gates) + _RUN_OVERHEAD) * (size(cone.wires) + _SET_UP)
-    vector_work = (len(circuit.gates) + _RUN_OVERHEAD) * 2**readout.width
-    if vector_fits and cone_work > vector_work:
+    vector_work = (len(circuit.gates) + len(words) + _RUN_OVERHEAD) * 2**readout.width
+    if cone_work > vector_work:
         return None
-    return cones
+    return parted
+
+
+def _word_work(strand: Strand, word: Word) -> float:
+    """Return about the work of carrying a word along its span, in amplitudes times gates."""
+    span = range(word[0][0], word[-1][0] + 1)
+    cubes = sum(len(strand.site(wire)) ** 3 for wire in span)
+    return _WORK_PER_CUBE * strand.closing_bond**2 * cubes
 
 
 def state_values(
@@ -302,12 +332,11 @@ def state_values(
     most = backend.capacity
     if readout.width <= min(most, _ALWAYS_WHOLE):
         return vector_values(_vectors(states), circuit, readout, backend)
-    output_count = readout.starts[-1]
     rows = []
     for state in states:
-        strand = Strand(aligned_sites(cell_of(state)), state.num_wires)
-        cones = _worthwhile_cones(strand, circuit, readout, int(most), labels)
-        if cones is None:
+        strand = strand_of(state, torch.complex128)
+        parted = _worthwhile_cones(strand, circuit, readout, int(most), labels)
+        if parted is None:
             return vector_values(_vectors(states), circuit, readout, backend)
-        rows.append(_cone_values(strand, cones, output_count, circuit, backend))
+        rows.append(_cone_values(strand, parted, readout.starts[-1], circuit, backend))
     return torch.stack(rows)

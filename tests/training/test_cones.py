@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep._training import views
+from pl_mpsprep._training import patches, views
 from tests import oracle, states
 from tests.marks import slow
 
@@ -162,3 +162,99 @@ def test_an_executor_gives_the_same_numbers(pool):
 
     with pool(1) as executor:
         assert torch.allclose(both_passes(executor), both_passes(None), rtol=0, atol=1e-13)
+
+
+def scattered(angles):
+    """Gates on some wires only: neighbours, a distant pair, and wires beside the state."""
+    qml.IsingXY(angles[0], [0, 1])
+    qml.RY(angles[1], 2)
+    qml.CRX(angles[2], [4, 6])
+    qml.CRY(angles[3], [9, "extra"])
+    qml.RX(angles[4], "alone")
+
+
+def scattered_words(count):
+    rng = np.random.default_rng(0)
+    wires = [*range(WIDTH), "extra", "alone"]
+    letters = qml.X, qml.Y, qml.Z
+    words = []
+    for length in rng.integers(2, 8, count):
+        chosen = rng.choice(len(wires), length, replace=False)
+        words.append(qml.prod(*(letters[rng.integers(3)](wires[k]) for k in chosen)))
+    return words, wires
+
+
+def assert_as_the_vector(layer, observables, circuit, wires):
+    zeros = torch.eye(2 ** (len(wires) - layer.mps.num_wires))[0]
+    vector = torch.kron(oracle.torch_state(layer.mps.tensors), zeros)
+    wanted = oracle.expectations(vector, observables, lambda: circuit(**layer.weights), wires)
+    got = layer()
+    assert torch.allclose(got, wanted, rtol=0, atol=1e-11)
+    mix = torch.linspace(-1, 2, len(got))
+    slopes = [torch.autograd.grad((v * mix).sum(), [*layer.parameters()]) for v in (got, wanted)]
+    assert all(torch.allclose(a, b, rtol=0, atol=1e-9) for a, b in zip(*slopes))
+
+
+@pytest.mark.usefixtures("only_cones")
+@pytest.mark.parametrize("name", STATES)
+def test_words_of_bare_letters_and_separate_cones(name):
+    words, wires = scattered_words(16)
+    start = {"angles": [0.3, -1.1, 0.8, 2.0, 0.6]}
+    layer = mp.MPSLayer(STATES[name], words, scattered, start, trainable=True)
+    assert_as_the_vector(layer, words, scattered, wires)
+
+
+@pytest.mark.usefixtures("only_cones")
+@pytest.mark.parametrize("copies", [0, 10**9], ids=["carried", "transfer maps"])
+def test_both_ways_across_the_gaps_of_a_cone(copies, monkeypatch):
+    def circuit(angles):
+        qml.CRY(angles[0], [2, 5])
+        qml.IsingXY(angles[1], [5, 7])
+        qml.CRX(angles[2], [1, "extra"])
+        qml.CRY(angles[3], ["extra", 8])
+
+    monkeypatch.setattr(patches, "_CARRIED_COPIES", copies)
+    words = [qml.X(7), qml.Y(0) @ qml.Z(5) @ qml.X(9), qml.Y(1) @ qml.X(3) @ qml.Z(8)]
+    start = {"angles": [0.3, -1.1, 0.8, 2.0]}
+    layer = mp.MPSLayer(STATES["wide bonds"], words, circuit, start, trainable=True)
+    assert_as_the_vector(layer, words, circuit, [*range(WIDTH), "extra"])
+
+
+def test_distant_words_at_a_large_bond():
+    """A transfer map of this bond would take 1.6 GB."""
+    tensors = oracle.random_tensors(40, [2, 4, *[100] * 5, *[3] * 26, *[100] * 4, 4, 2])
+    log_norm = oracle.log_overlap(tensors, tensors)
+
+    def overlap(letters):
+        matrices = {wire: qml.matrix(letter(0)) for wire, letter in letters.items()}
+        changed = [matrices.get(wire, np.eye(2)) @ site for wire, site in enumerate(tensors)]
+        return np.exp(oracle.log_overlap(tensors, changed) - log_norm).real
+
+    def circuit():
+        qml.H(5)
+        qml.CNOT([6, 35])
+
+    words = [qml.Z(4) @ qml.Y(7), qml.Z(5) @ qml.X(36), qml.Z(35), qml.prod(*map(qml.Z, range(7)))]
+    before = [
+        {4: qml.Z, 7: qml.Y},
+        {5: qml.X, 36: qml.X},
+        {6: qml.Z, 35: qml.Z},
+        {**dict.fromkeys(range(7), qml.Z), 5: qml.X},
+    ]
+    *values, even, odd, _, _ = mp.MPSLayer(
+        tensors, [*words, qml.probs([4, 36])], circuit
+    )().tolist()
+    assert values == pytest.approx([overlap(letters) for letters in before], abs=1e-12)
+    assert even + odd == pytest.approx((1 + overlap({4: qml.Z})) / 2, abs=1e-12)
+
+
+def test_a_string_across_a_long_chain_behind_rotations():
+    def circuit(angles):
+        for wire, angle in enumerate(angles):
+            qml.RZ(angle, wire)
+
+    parity = qml.prod(*map(qml.X, range(60)))
+    layer = mp.MPSLayer(mp.states.ghz(60), parity, circuit, {"angles": [0.02] * 60})
+    (value := layer()).backward()
+    assert value.item() == pytest.approx(np.cos(1.2))
+    assert np.allclose(layer.weights["angles"].grad, -np.sin(1.2))
