@@ -17,6 +17,7 @@ from pl_mpsprep._interface.template import MPSStatePrep
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep._training.layer import MPSLayer
 from pl_mpsprep._version import __version__ as __version__
+from pl_mpsprep._warm.start import warm_start
 
 __all__ = [
     "MPS",
@@ -35,4 +36,5 @@ __all__ = [
     "qchem",
     "qpd",
     "states",
+    "warm_start",
 ]

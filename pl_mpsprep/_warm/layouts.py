@@ -1,0 +1,226 @@
+"""Which layouts to ask the planner for, and which of them is the best.
+
+Under a limit on gates, a few searches each give a layout. Under an aim for the energy, each search
+is steered by the last result, since the error goes about as the loss, and as a power of the gates:
+
+    1. the best product state, and a few short searches, find the loss that the aim allows;
+    2. a long search finds the cheapest circuit of that loss;
+    3. revisions grow or prune that to the gates that the aim seems to need.
+
+Most of the work goes to one search, which finds better layouts than many short ones do.
+"""
+
+import logging
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import count
+from typing import Any, NamedTuple
+
+from pl_mpsprep._checks import Refusal
+from pl_mpsprep._circuit.budget import Cost, loss_of
+from pl_mpsprep._interface.plan import Plan, plan
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._state.mps import MPS
+from pl_mpsprep._types import Workers
+from pl_mpsprep._warm.energy import Energy, can_be_refitted
+from pl_mpsprep._warm.revision import revised
+
+# Efforts are factors on the user's.
+_EFFORTS_AT_A_LIMIT = (1, 0.2, 2.5)
+_PRODUCT_EFFORT = 0.01
+_PROBE_EFFORT = 0.1
+_LONG_EFFORT = 2
+_REVISION_EFFORT = 0.25
+
+_PROBES = 4  # the most short searches
+_NEAR = 1.5  # the factor on the aim below which a short search ends them
+_REVISIONS = 3
+_LAST_RESORTS = 3  # further searches, for as long as no circuit meets the aim
+_FIRST_LOSS = 0.01  # that is asked for if the product state says nothing of it
+_CAUTION = 0.7  # the factor on the loss that is asked for, after each search that misses
+_POWER = 4  # the error goes about as the gates to minus this power
+_LEAST_EXCESS = 2.0**-_POWER  # that is believed, so that a search has at least half the gates
+
+_EVALUATIONS = 25  # of one refit, at an effort of 1. They bring about nine tenths of its gain.
+_LEAST_EVALUATIONS = 12
+_STEPS_BACK = (0, 0.5, 0.75, 1)  # the shares of a refit that are undone, to keep `min_fidelity`
+
+
+class Trial(NamedTuple):
+    """A refitted plan, with its energy above the state's, and the plan before the refit."""
+
+    plan: Plan
+    error: float
+    cost: Cost
+    planned: Plan
+
+
+class Layouts:
+    """The layouts that have been tried for one request.
+
+    Args:
+        keywords: the user's options of `plan`.
+        max_error: the aim for the energy, or None.
+    """
+
+    def __init__(
+        self,
+        energy: Energy,
+        state: MPS,
+        keywords: Mapping[str, Any],
+        max_error: float | None,
+        executor: Workers | None,
+    ) -> None:
+        self._energy = energy
+        self._state = state
+        self._options = Options.parse(keywords)
+        self._budget = self._options.budget
+        # The floor on the fidelity binds the refitted circuit, so it is checked here.
+        self._keywords = {**keywords, "min_fidelity": None}
+        self._max_loss = math.inf
+        if self._options.min_fidelity is not None:
+            self._max_loss = loss_of(self._options.min_fidelity)
+        self._max_error = math.inf if max_error is None else max_error
+        self._executor = executor
+
+        self._seeds = count(self._options.search.seed)
+        self._trials: dict[Plan, Trial] = {}  # by the plan before its refit
+        self._allowed_loss = _FIRST_LOSS  # about that at which the aim is just met
+        if max_error is None:
+            self._allowed_loss = math.inf
+
+    def best(self) -> Trial:
+        """Search, and return the best trial. If none meets the aims, return the nearest miss."""
+        seeks_cheapest = self._max_error < math.inf or not self._is_limited
+        if seeks_cheapest and not self._options.like:
+            self._search_for_the_aim()
+        if self._is_limited and not self._met():
+            self._search_at_the_limit()
+
+        met = self._met()
+        if not met:
+            return min(self._trials.values(), key=self._excess)
+        if seeks_cheapest:
+            return min(met, key=self._cheapest_then_lowest)
+        return min(met, key=lambda trial: trial.error)
+
+    def meets_the_aims(self, trial: Trial) -> bool:
+        """Tell whether a trial is within `max_energy_error` and `min_fidelity`."""
+        return trial.error <= self._max_error and trial.cost.loss <= self._max_loss
+
+    @property
+    def _is_limited(self) -> bool:
+        """Whether the options give a circuit without any aim for its fidelity."""
+        return Options.parse(self._keywords).is_budgeted
+
+    def _met(self) -> list[Trial]:
+        return [trial for trial in self._trials.values() if self.meets_the_aims(trial)]
+
+    def _excess(self, trial: Trial) -> float:
+        """Return the factor by which a trial misses the aims, which is below 1 if it meets them."""
+        error_share = trial.error / self._max_error
+        if self._max_loss == math.inf:
+            return error_share
+        return max(error_share, trial.cost.loss / self._max_loss)
+
+    def _cheapest_then_lowest(self, trial: Trial) -> tuple[float, ...]:
+        return *self._budget.price(trial.cost), trial.error
+
+    def _search_at_the_limit(self) -> None:
+        """Try the most faithful circuits. The first is the one that `plan` itself returns."""
+        self._seeds = count(self._options.search.seed)
+        for effort in _EFFORTS_AT_A_LIMIT:
+            self._try(effort)
+
+    def _search_for_the_aim(self) -> None:
+        """Try ever cheaper circuits. This ends early if the planner refuses a fidelity."""
+        self._try(_PRODUCT_EFFORT, max_cnots=0)
+        if self._met():
+            return
+        with suppress(Refusal):
+            for misses in range(_PROBES):
+                probe = self._try_by_fidelity(_PROBE_EFFORT, misses)
+                if self._excess(probe) < _NEAR:
+                    break
+            self._revise(self._try_by_fidelity(_LONG_EFFORT, misses=0))
+            for misses in range(1, _LAST_RESORTS + 1):
+                if not self._met():
+                    self._try_by_fidelity(effort=1, misses=misses)
+
+    def _try_by_fidelity(self, effort: float, misses: int) -> Trial:
+        """Try the cheapest circuit of about the loss that the aims allow."""
+        loss = min(self._allowed_loss * _CAUTION**misses, self._max_loss)
+        return self._try(effort, min_fidelity=math.exp(-loss))
+
+    def _revise(self, first: Trial) -> None:
+        """Try a circuit at other numbers of gates, each time from its nearest revision so far."""
+        name = f"max_{self._budget.objective}"
+        line = [first]
+        for _ in range(_REVISIONS):
+            limit = self._gates_to_try(line[-1], self._options.limits.get(name, math.inf))
+            if limit < 1:
+                return
+            if first.planned.protocol != "fitted":  # such a circuit is quick to plan again
+                line.append(self._try(_REVISION_EFFORT, **{name: limit}))
+                continue
+            distances = [abs(self._gates(trial) - limit) for trial in line]
+            nearest = line[distances.index(min(distances))]
+            options = Options.parse(self._keywords_for(_REVISION_EFFORT, {name: limit}))
+            planned = revised(nearest.planned, options, self._executor)
+            if planned is not None:
+                line.append(self._trial_of(planned))
+
+    def _gates(self, trial: Trial) -> float:
+        """Return a trial's CNOTs or its depth, whichever is the objective."""
+        gates, _ = self._budget.price(trial.cost)
+        return gates
+
+    def _gates_to_try(self, trial: Trial, most: float) -> int:
+        """Return the gates that a trial seems to need, but fewer than the best has."""
+        excess = max(self._excess(trial), _LEAST_EXCESS)
+        needed = self._gates(trial) * excess ** (1 / _POWER)
+        fewest = min(map(self._gates, self._met()), default=math.inf)
+        return math.ceil(min(needed, fewest - 1, most))
+
+    def _keywords_for(self, effort: float, limits: Mapping[str, float]) -> dict[str, Any]:
+        """Return the user's options with some more limits, a share of the effort and a new seed."""
+        search = {"effort": effort * self._options.search.effort, "seed": next(self._seeds)}
+        return {**self._keywords, **limits, **search}
+
+    def _try(self, effort: float, **limits: float) -> Trial:
+        """Plan under the user's options and some more limits, and refit the result."""
+        keywords = self._keywords_for(effort, limits)
+        return self._trial_of(plan(self._state, executor=self._executor, **keywords))
+
+    def _trial_of(self, planned: Plan) -> Trial:
+        """Refit a plan unless that has been done, and learn from it what loss the aim allows."""
+        if planned not in self._trials:
+            self._trials[planned] = self._refitted(planned)
+        trial = self._trials[planned]
+        loss = loss_of(planned.fidelity)
+        if trial.error > 0 and 0 < loss < math.inf:
+            self._allowed_loss = loss * self._max_error / trial.error
+        logging.getLogger(__name__).debug(
+            "%d CNOTs, depth %d, loss %.3g and after the refit %.3g, error %.3g",
+            trial.cost.cnots,
+            trial.cost.depth,
+            loss,
+            trial.cost.loss,
+            trial.error,
+        )
+        return trial
+
+    def _refitted(self, planned: Plan) -> Trial:
+        """Return a plan after its refit to the energy, with the figures of its final gates."""
+        final = planned
+        if can_be_refitted(planned):
+            evaluations = math.ceil(_EVALUATIONS * self._options.search.effort)
+            angles = self._energy.refitted_angles(planned, max(evaluations, _LEAST_EVALUATIONS))
+            for share in _STEPS_BACK:
+                final = planned.with_angles(angles + share * (planned.angles - angles))
+                if loss_of(final.fidelity) <= self._max_loss:
+                    break
+        resources = final.resources()
+        cost = Cost(loss_of(final.fidelity), resources.cnot_count, resources.cnot_depth)
+        return Trial(final, self._energy.error_of(final), cost, planned)
