@@ -1,17 +1,19 @@
-"""The CNOTs that bring a molecule within chemical accuracy, beside adaptive VQE's."""
+"""The CNOTs that bring a molecule within chemical accuracy, beside adaptive VQE's; a lattice."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
 import pl_mpsprep as mp
-from benchmarks.harness import table, timed
+from benchmarks.harness import table
 from pl_mpsprep import qchem
 
-_ACCURACY = 1.6  # mHa
-_SEARCHES = 4
+_ACCURACY = 1.6e-3  # hartree
+_LATTICE_CNOTS = 60
 
 _CAVEAT = """\
 The comparison is not like for like. We fit a state that is already known, in orbitals we choose.
@@ -28,39 +30,65 @@ _MOLECULES = {
 }
 
 
-def _run(plan: mp.Plan, hamiltonian: Operator, exact: np.ndarray) -> tuple[int, float, float]:
-    """Run the lowered gates. Return their CNOTs, energy error in mHa and fidelity."""
+def _cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the seconds that a call takes on all cores together, and its result."""
+    start = time.process_time()
+    result = work()
+    return time.process_time() - start, result
+
+
+def _run(plan: mp.Plan) -> tuple[int, np.ndarray]:
+    """Run the lowered gates. Return their CNOTs and their state."""
     wires = range(plan.num_wires)
     (tape,), _ = mp.lower(qml.tape.QuantumScript([mp.MPSStatePrep(plan, wires)], [qml.state()]))
     (vector,) = qml.execute([tape], qml.device("lightning.qubit", wires=wires))
-    matrix = hamiltonian.sparse_matrix(wires)
-    error = np.vdot(vector, matrix @ vector) - np.vdot(exact, matrix @ exact)
-    cnots = sum(op.name == "CNOT" for op in tape.operations)
-    return cnots, 1e3 * float(error.real), abs(np.vdot(exact, vector)) ** 2
+    return sum(op.name == "CNOT" for op in tape.operations), vector
+
+
+def _rise(operator: Operator, vector: np.ndarray, mps: mp.MPS) -> float:
+    """Return an operator's mean in a vector, less its mean in the exact state."""
+    matrix = operator.sparse_matrix(range(mps.num_wires))
+    exact = mps.to_vector()
+    return float((np.vdot(vector, matrix @ vector) - np.vdot(exact, matrix @ exact)).real)
 
 
 def cheapest(symbols: Sequence[str], heights: Sequence[float]) -> list[object]:
-    """Bisect on the budget. Describe the cheapest accurate circuit, or else the most accurate."""
+    """Describe a molecule's warm start, and time it beside one search for as many CNOTs."""
     molecule = qml.qchem.Molecule(symbols, np.outer(heights, [0, 0, 1.0]), unit="angstrom")
-    choosing, (hamiltonian, mps, _) = timed(lambda: qchem.ground_state(molecule))
-    low, high, runs, searching = mps.num_wires, 16 * mps.num_wires, [], 0.0
-    for _ in range(_SEARCHES):
-        budget = round((low * high) ** 0.5)
-        seconds, plan = timed(lambda budget=budget: mp.plan(mps, max_cnots=budget))
-        runs.append(_run(plan, hamiltonian, mps.to_vector()))
-        searching += seconds
-        low, high = (low, runs[-1][0]) if runs[-1][1] <= _ACCURACY else (budget, high)
-    cnots, error, fidelity = min(runs, key=lambda run: (max(run[1], _ACCURACY), run[0]))
-    count = cnots if error <= _ACCURACY else f"not reached at {cnots}"
-    return [count, error, f"{fidelity:.4f}", choosing, searching / _SEARCHES]
+    choosing, (hamiltonian, mps, _) = _cpu_timed(lambda: qchem.ground_state(molecule))
+    starting, plan = _cpu_timed(lambda: mp.warm_start(hamiltonian, mps, max_energy_error=_ACCURACY))
+    cnots, vector = _run(plan)
+    searching, _ = _cpu_timed(lambda: mp.plan(mps, max_cnots=cnots))
+    error = 1e3 * _rise(hamiltonian, vector, mps)
+    fidelity = abs(np.vdot(mps.to_vector(), vector)) ** 2
+    spin = _rise(qml.qchem.spin2(molecule.n_electrons, mps.num_wires), vector, mps)
+    return [cnots, error, f"{fidelity:.4f}", f"{spin:.4f}", choosing, starting, searching]
+
+
+def lattice() -> str:
+    """Describe the warm start of a frustrated magnet under a limit, beside its plain plan."""
+    couplings = [[1.0] * 3, [0.5] * 3]
+    hamiltonian = qml.spin.heisenberg("square", [3, 4], coupling=couplings, neighbour_order=2)
+    mps = mp.MPS.ground_state(hamiltonian)
+    starting, start = _cpu_timed(lambda: mp.warm_start(hamiltonian, mps, max_cnots=_LATTICE_CNOTS))
+    searching, plain = _cpu_timed(lambda: mp.plan(mps, max_cnots=_LATTICE_CNOTS))
+    _, warm_vector = _run(start)
+    _, plain_vector = _run(plain)
+    return (
+        f"On the J1-J2 lattice of 3 × 4 spins, with J2 = 0.5 and `max_cnots={_LATTICE_CNOTS}`, "
+        f"`warm_start` ends {_rise(hamiltonian, warm_vector, mps):.3f}\nabove the ground state "
+        f"in {starting:.0f} s, and `plan` {_rise(hamiltonian, plain_vector, mps):.3f} above it in "
+        f"{searching:.0f} s."
+    )
 
 
 def molecules() -> str:
-    """Tabulate our CNOTs for four stretched molecules in STO-3G, before any VQE."""
+    """Tabulate our CNOTs for four stretched molecules in STO-3G, and describe the lattice."""
     rows = [
         [name, *cheapest(symbols, heights), *published]
         for name, (symbols, heights, *published) in _MOLECULES.items()
     ]
-    ours = ["CNOTs", "error, mHa", "fidelity", "state and orbitals, s", "one search, s"]
-    header = ["molecule", *ours, "CEO-ADAPT-VQE, published", "pruned, published"]
-    return f"{table(header, rows)}\n\n{_CAVEAT}"
+    ours = ["CNOTs", "error, mHa", "fidelity", "⟨S²⟩"]
+    times = ["state and orbitals, s", "`warm_start`, s", "one search, s"]
+    header = ["molecule", *ours, *times, "CEO-ADAPT-VQE, published", "pruned, published"]
+    return f"{table(header, rows)}\n\n{_CAVEAT}\n\n{lattice()}"

@@ -1,4 +1,4 @@
-"""Warm-start VQE for a stretched hydrogen chain, beside UCCSD and ADAPT-VQE from Hartree-Fock."""
+"""Warm starts for a stretched hydrogen chain, beside UCCSD and ADAPT-VQE from Hartree-Fock."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,19 +16,19 @@ CHEMICAL_ACCURACY = 1.6  # mHa
 
 
 class Size(NamedTuple):
-    """How much to run. The methods are compared at the first spacing, in Å."""
+    """How much to run. The methods are compared at the first spacing, in Å. Aims are in mHa."""
 
     atoms: int
     spacings: Sequence[float]
-    budgets: Sequence[int]
+    aims: Sequence[float]
     effort: float
     evaluations: int
     adapt_gates: int
 
 
 # At 2 Å PennyLane's Hartree-Fock no longer converges for H6, which would be unfair to the peers.
-FULL = Size(6, (1.8, 2.1, 2.4, 2.7, 3.0), (45, 60, 90, 120), 1, 30, 30)
-SMALL = Size(4, (1.8, 2.1), (36,), 0.15, 4, 2)
+FULL = Size(6, (1.8, 2.1, 2.4, 2.7, 3.0), (10, CHEMICAL_ACCURACY, 0.5), 0.3, 30, 30)
+SMALL = Size(4, (1.8, 2.1), (CHEMICAL_ACCURACY,), 0.05, 4, 2)
 
 
 def hydrogen_chain(atoms: int, spacing: float) -> qml.qchem.Molecule:
@@ -85,38 +85,41 @@ def adapt(energy: Operator, electrons: int, gates: int) -> list[tuple[int, float
     return points
 
 
-class Trained(NamedTuple):
-    """A plan after VQE on its own angles, and its error in mHa after each evaluation."""
+class Figures(NamedTuple):
+    """What a warm start costs, its error in mHa, and what a fitted circuit need not conserve."""
 
-    plan: mp.Plan
-    errors: np.ndarray
+    cnots: int
+    error: float
     electrons: float
     spin: float
+    fidelity: float
 
 
-def trained(plan: mp.Plan, hamiltonian: Operator, exact: float, evaluations: int) -> Trained:
-    """Train a circuit's angles, and measure what a fitted circuit need not conserve."""
-    layer, width = mp.MPSLayer(plan, hamiltonian, trainable="angles"), plan.num_wires
-    errors = 1e3 * (np.array(descend(layer, evaluations)) - exact)
+def measured(plan: mp.Plan, hamiltonian: Operator, mps: mp.MPS) -> Figures:
+    """Measure a circuit against the exact state, and print the result."""
+    width = plan.num_wires
     checks = [qml.qchem.particle_number(width), qml.qchem.spin2(width // 2, width)]
-    electrons, spin = mp.MPSLayer(plan := layer.plan, checks)().tolist()
+    energy, electrons, spin = mp.MPSLayer(plan, [hamiltonian, *checks])().tolist()
+    error = 1e3 * (energy - mps.expval(hamiltonian))
+    count = plan.resources().cnot_count
     print(
-        f"{plan.resources().cnot_count:4} CNOTs: {errors[0]:6.2f} mHa, trained {errors[-1]:6.2f}; "
-        f"{electrons:.4f} electrons, <S²> {spin:.4f}, fidelity {plan.fidelity:.4f}"
+        f"{count:4} CNOTs: {error:6.2f} mHa; {electrons:.4f} electrons, <S²> {spin:.4f}, "
+        f"fidelity {plan.fidelity:.4f}"
     )
-    return Trained(plan, errors, electrons, spin)
+    return Figures(count, error, electrons, spin, plan.fidelity)
 
 
 def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     """Weigh energy against CNOTs for stretched H6, and follow its dissociation on one layout."""
-    atoms, spacings, budgets, effort, evaluations, adapt_gates = SMALL if small else FULL
+    atoms, spacings, aims, effort, evaluations, adapt_gates = SMALL if small else FULL
     molecule = hydrogen_chain(atoms, spacings[0])
     hamiltonian, mps, orbitals = mp.qchem.ground_state(molecule, "lowdin" if small else "auto")
-    exact = mp.MPSLayer(mps, hamiltonian)().item()
+    exact = mps.expval(hamiltonian)
     print(f"H{atoms} at {spacings[0]} Å, on {mps.num_wires} qubits: full CI {exact:.6f} hartree")
-    plans = [mp.plan(mps, max_cnots=budget, effort=effort) for budget in budgets]
-    counts = [plan.resources().cnot_count for plan in plans]
-    ours = [trained(plan, hamiltonian, exact, evaluations) for plan in plans]
+    plans = [
+        mp.warm_start(hamiltonian, mps, max_energy_error=aim / 1e3, effort=effort) for aim in aims
+    ]
+    ours = [measured(plan, hamiltonian, mps) for plan in plans]
 
     # Hartree-Fock is a bit string only in canonical orbitals. Lightning is quickest on a matrix.
     wires = range(mps.num_wires)
@@ -129,26 +132,26 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
     adapted = 1e3 * (energies - exact)
     print(f"ADAPT-VQE, {adapt_cnots[-1]:,.0f} CNOTs: {adapted[-1]:.2f} mHa")
 
-    middle = (len(plans) - 1) // 2
-    plan, curve = plans[middle], [ours[middle]]
+    middle = aims.index(CHEMICAL_ACCURACY)
+    plan = plans[middle]
+    curve = [ours[middle]]
     for spacing in spacings[1:]:
         print(f"{spacing:.2f} Å,", end="")
         hamiltonian, mps, orbitals = mp.qchem.ground_state(hydrogen_chain(atoms, spacing), orbitals)
-        plan = mp.plan(mps, like=plan, effort=effort)
-        curve.append(
-            trained(plan, hamiltonian, mp.MPSLayer(mps, hamiltonian)().item(), evaluations)
-        )
+        plan = mp.warm_start(hamiltonian, mps, like=plan, effort=effort)
+        curve.append(measured(plan, hamiltonian, mps))
 
     plot, (costs, descents, stretch) = figure(3)
-    for axes, places, runs in ((costs, counts, ours), (stretch, spacings, curve)):
-        axes.plot(places, [run.errors[0] for run in runs], "o--", color="C0", label="fitted")
-        axes.plot(places, [run.errors[-1] for run in runs], "o-", color="C0", label="then trained")
+    counts = [run.cnots for run in ours]
+    costs.plot(counts, [run.error for run in ours], "o-", color="C0", label="warm starts")
+    stretch.plot(spacings, [run.error for run in curve], "o-", color="C0", label="warm starts")
     costs.plot(adapt_cnots, adapted, ".-", color="C1", label="PennyLane's ADAPT-VQE")
     costs.plot(uccsd_cnots, cold[-1], "s", color="C3", label="Hartree-Fock with UCCSD")
     costs.set(xscale="log", xlabel="CNOTs", title=f"H{atoms} at {spacings[0]} Å")
     descents.plot(cold, color="C3", label=f"UCCSD, {uccsd_cnots:,} CNOTs")
-    for rank, (count, run) in enumerate(zip(counts, ours, strict=True), 1):
-        descents.plot(run.errors, color="C0", alpha=rank / len(ours), label=f"ours, {count}")
+    for rank, run in enumerate(ours, 1):
+        label = f"warm start, {run.cnots}"
+        descents.axhline(run.error, color="C0", alpha=rank / len(ours), label=label)
     descents.set(xlabel="evaluation", title="VQE")
     stretch.set(xlabel="spacing, Å", title=f"one layout of {counts[middle]} CNOTs, refitted")
     for axes in plot.axes:
@@ -161,12 +164,11 @@ def main(output: Path = OUTPUT, small: bool = False) -> dict[str, float]:
         "Hartree-Fock": cold[0],
         "UCCSD": cold[-1],
         "ADAPT-VQE": adapted[-1],
-        "fitted": max(run.errors[0] for run in runs),
-        "trained": max(run.errors[-1] for run in runs),
+        "warm": max(run.error for run in runs),
         "electron error": max(abs(run.electrons - atoms) for run in runs),
         "spin": max(run.spin for run in runs),
-        "fidelity": min(run.plan.fidelity for run in runs),
-        "layouts": len({run.plan.resources().cnot_count for run in curve}),
+        "fidelity": min(run.fidelity for run in runs),
+        "layouts": len({run.cnots for run in curve}),
     }
 
 
