@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import suppress
 from threading import Event
 from typing import Any, TypeVar
 
@@ -73,8 +72,10 @@ class Crew:
 
     def awaited(self, job: Future[_Result]) -> _Result:
         """Return a task's result. One long wait would miss a Ctrl-C that another thread gets."""
+        # On Dask, a `result` that times out cancels a fetch that other threads may share.
+        has_ended = Event()
+        job.add_done_callback(lambda _: has_ended.set())
         while not job.done():
-            with suppress(TimeoutError):
-                job.result(_SPELL_SECONDS)
+            has_ended.wait(_SPELL_SECONDS)
         self._jobs.discard(job)
         return job.result()

@@ -2,7 +2,8 @@ import _thread
 import signal
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -79,3 +80,22 @@ def test_a_timeout_inside_a_task_is_raised():
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(TimeoutError, match="task's own"):
         mapped(task, [[0]], pool)
+
+
+def test_no_result_is_asked_for_with_a_timeout(monkeypatch):
+    """On Dask that would cancel what other threads fetch."""
+    timeouts = []
+    result = Future.result
+
+    def noted(job, timeout=None):
+        timeouts.append(timeout)
+        return result(job, timeout)
+
+    def task(group):
+        time.sleep(0.05)
+        return group
+
+    monkeypatch.setattr(Future, "result", noted)
+    with ThreadPoolExecutor(1) as pool:
+        assert mapped(task, [[7]], pool) == [7]
+    assert timeouts == [None]
