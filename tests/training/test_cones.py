@@ -258,3 +258,15 @@ def test_a_string_across_a_long_chain_behind_rotations():
     (value := layer()).backward()
     assert value.item() == pytest.approx(np.cos(1.2))
     assert np.allclose(layer.weights["angles"].grad, -np.sin(1.2))
+
+
+@pytest.mark.usefixtures("only_cones")
+def test_distant_words_behind_a_plans_own_angles():
+    def circuit(angles):
+        qml.IsingXY(angles[0], [0, 1])
+        qml.RX(angles[1], 8)
+
+    start = mp.plan(oracle.random_tensors(WIDTH, 2), protocol="sequential")
+    words = [qml.Z(2) @ qml.Y(7), qml.X(1) @ qml.Z(4) @ qml.Z(8)]
+    layer = mp.MPSLayer(start, words, circuit, {"angles": [0.7, -0.4]}, trainable="angles")
+    assert_as_the_vector(layer, words, circuit, list(range(WIDTH)))
