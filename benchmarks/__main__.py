@@ -15,6 +15,7 @@ from benchmarks import (
     molecules,
     planning,
     qpd,
+    queries,
     scoreboard,
     training,
 )
@@ -57,6 +58,9 @@ SECTIONS = {
     "training": training.training,
     "batches": training.batches,
     "cones": training.cones,
+    "distant_words": queries.distant_words,
+    "queries": queries.queries,
+    "qpd_depth": qpd.qpd_depth,
     "qpd_gradients": partial(qpd.qpd_gradients, DOCS),
     "qpd_coverage": qpd.qpd_coverage,
     "qpd_variance": qpd.qpd_variance,
