@@ -7,7 +7,7 @@ The examples take `import pl_mpsprep as mp` for granted, and likewise `np`, `qml
 """
 
 from pl_mpsprep import _old_pickles, data, plot, qchem, qpd, states  # noqa: F401
-from pl_mpsprep._circuit.budget import Noise
+from pl_mpsprep._device.noise import Noise
 from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.embedding import MPSEmbedding
 from pl_mpsprep._interface.lowering import lower

@@ -10,6 +10,7 @@ from typing_extensions import TypeAliasType
 if TYPE_CHECKING:
     from distributed import Client
     from pennylane import devices, measurements, operation
+    from rustworkx import PyDiGraph, PyGraph
 
     from pl_mpsprep import MPS, Noise, Plan
 
@@ -27,6 +28,7 @@ Observables = TypeAliasType(
     "Observables", "operation.Operator | measurements.ProbabilityMP | list[Any] | tuple[Any, ...]"
 )
 Device = TypeAliasType("Device", "str | devices.Device | devices.LegacyDevice")
+Graph = TypeAliasType("Graph", "Iterable[Any] | PyGraph | PyDiGraph")
 Workers = TypeAliasType("Workers", "Executor | Client")
 
 Labels = tuple[Hashable, ...]
@@ -46,7 +48,7 @@ class LayerOptions(TypedDict, total=False):
     objective: Literal["depth", "cnots"]
     max_cnots: int | np.integer | None
     max_depth: int | np.integer | None
-    connectivity: Literal["all", "line", "ring"]
+    connectivity: Literal["all", "line", "ring"] | Graph
     noise: "Noise | None"
     effort: float
     like: "Plan | None"

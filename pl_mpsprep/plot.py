@@ -1,19 +1,22 @@
 """Pictures of plans. They need matplotlib, the extra "plot"."""
 
-from collections import defaultdict
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import networkx
 import numpy as np
 
 from pl_mpsprep._circuit.description import Herald, Routine, leaves
-from pl_mpsprep._interface.plan import Plan, compiler_of, request_of
+from pl_mpsprep._device.graph import Edge, Graph, Qubit, edge_of
+from pl_mpsprep._device.noise import DEAD
+from pl_mpsprep._interface.plan import Plan, compiler_of, qubits_in_order, request_of
 from pl_mpsprep._synthesis.gates import advance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["frontier", "layout"]
+__all__ = ["frontier", "layout", "placement"]
 
 _STAGE_COLOURS = {"FixedPointPair": "C2", "Correction": "C1", "BlockIsometry": "C0"}
 _OTHER_CNOT_COLOUR = "0.2"  # a dark grey
@@ -31,6 +34,19 @@ _THICKEST_LINE = 1.8  # points
 _ROOM_FOR_DOTS = 6  # points; layers and wires must be further apart for controls to get dots
 _LARGEST_DOT = 5  # points across
 _MOST_WIRE_LABELS = 20  # that stay legible along the axis
+
+_UNUSED_COLOUR = "0.8"  # a light grey
+_DEAD_COLOUR = "C3"
+_WIRE_COLOUR = "lightskyblue"
+_THINNEST_EDGE = 1.5  # points, of an edge that has CNOTs
+_THICKEST_EDGE = 5  # points, of the one with the most
+_QUBIT_SHARE = 0.65  # of the spacing between qubits, which each one's disc takes
+_LARGEST_QUBIT = 22  # points across
+_FONT_SHARE = 0.55  # of that
+
+
+_Points = Mapping[Qubit, Any]
+"""The (x, y) of each qubit."""
 
 
 class _Cnot(NamedTuple):
@@ -55,10 +71,14 @@ class _Schedule(NamedTuple):
     depth: int
 
 
-def _checked_axes(ax: "Axes | None", plans: list[Plan]) -> "Axes":
-    """Return the given axes, or new ones, after a check that there are plans to draw."""
+def _check_plans(plans: list[Plan]) -> None:
+    """Raise an error unless there are plans to draw."""
     if not plans or not all(isinstance(plan, Plan) for plan in plans):
         raise ValueError("mp.plot draws plans; make them by mp.plan or mp.frontier.")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    """Return the given axes, or new ones."""
     if ax is not None:
         return ax
     try:
@@ -93,7 +113,8 @@ def frontier(plans: Iterable[Plan], ax: "Axes | None" = None) -> "Axes":
     """
     # Anything that is not iterable is taken for a single plan.
     listed = list(plans) if isinstance(plans, Iterable) else [plans]
-    ax = _checked_axes(ax, listed)
+    _check_plans(listed)
+    ax = _axes(ax)
     _, options = request_of(listed[0])
     counts_cnots = options.objective == "cnots"
 
@@ -143,7 +164,8 @@ def layout(plan: Plan, ax: "Axes | None" = None) -> "Axes":
     >>> mp.plot.layout(mp.plan(mp.states.ghz(8))).get_title()
     'sequential: 7 CNOTs, depth 4'
     """
-    ax = _checked_axes(ax, [plan])
+    _check_plans([plan])
+    ax = _axes(ax)
     schedule = _scheduled(plan)
     _draw_cnots(ax, schedule, plan.num_wires)
     if schedule.heralds:
@@ -250,3 +272,89 @@ def _set_ticks(ax: "Axes", plan: Plan) -> None:
         stride = 1 + plan.num_wires // _MOST_WIRE_LABELS
         names = [str(label) for label in plan.wires[::stride]]
         ax.set_yticks(range(0, plan.num_wires, stride), names)
+
+
+def placement(plan: Plan, ax: "Axes | None" = None, *, positions: _Points | None = None) -> "Axes":
+    """Draw a plan's wires on the map of its device. This makes the gates.
+
+    A qubit that holds a wire bears that wire's label. An edge is the thicker the more CNOTs it has,
+    and is dotted if the noise calls it dead.
+
+    Args:
+        plan: one that was made for a graph.
+        ax: where to draw; by default in a new figure of pyplot.
+        positions: the (x, y) of each qubit; by default they follow the distances on the graph.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if this is no plan on a graph, or `positions` lacks a qubit.
+        ImportError: if matplotlib is missing.
+
+    >>> chosen = mp.plan(mp.states.ghz(3), connectivity=[(0, 1), (1, 2), (1, 3)])
+    >>> mp.plot.placement(chosen).get_title()
+    '3 wires on 4 qubits, 2 CNOTs'
+    """
+    _check_plans([plan])
+    _, options = request_of(plan)
+    graph = options.connectivity.graph
+    if graph is None:
+        raise ValueError(
+            "This plan has no placement. Make it with a graph as connectivity=, or with a noise "
+            "that has a rate for each edge."
+        )
+    dead_edges = []
+    for edge, rate in (options.edge_rates or {}).items():
+        if rate == DEAD and set(edge) <= set(graph.qubits):
+            dead_edges.append(edge)
+    points = _points(graph, dead_edges, positions)
+    qubits = qubits_in_order(plan)
+    cnots = _scheduled(plan).cnots
+    counts = Counter(edge_of(qubits[cnot.control], qubits[cnot.target]) for cnot in cnots)
+
+    ax = _axes(ax)
+    _draw_edges(ax, points, graph.edges, color=_UNUSED_COLOUR, lw=1)
+    _draw_edges(ax, points, dead_edges, color=_DEAD_COLOUR, lw=1.5, ls=":")
+    for edge, count in counts.items():
+        width = np.interp(count, [0, max(counts.values())], [_THINNEST_EDGE, _THICKEST_EDGE])
+        _draw_edges(ax, points, [edge], color=_OTHER_CNOT_COLOUR, lw=width)
+    _draw_qubits(ax, points, dict(zip(qubits, plan.wires or range(plan.num_wires))))
+    title = f"{plan.num_wires:,} wires on {len(points):,} qubits, {len(cnots):,} CNOTs"
+    ax.set(title=title, aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _points(graph: Graph, dead_edges: list[Edge], given: _Points | None) -> _Points:
+    """Return where to draw each qubit."""
+    if given is None:
+        whole = networkx.Graph([*graph.edges, *dead_edges])
+        whole.add_nodes_from(graph.qubits)
+        # Parts that no edge joins are kept about as far apart as the qubits of a square lattice.
+        distances = networkx.floyd_warshall_numpy(whole)
+        distances[np.isinf(distances)] = np.sqrt(len(whole))
+        by_qubit = {qubit: dict(zip(whole, row)) for qubit, row in zip(whole, distances)}
+        given = networkx.kamada_kawai_layout(whole, dist=by_qubit)
+    missing = [qubit for qubit in graph.qubits if qubit not in given]
+    if missing:
+        raise ValueError(f"positions must map each qubit to its (x, y), and lacks {missing[0]!r}.")
+    return {qubit: given[qubit] for qubit in graph.qubits}
+
+
+def _draw_edges(ax: "Axes", points: _Points, edges: Iterable[Edge], **style: Any) -> None:
+    """Draw a line for each edge, beneath the qubits."""
+    for first, second in edges:
+        ax.plot(*np.transpose([points[first], points[second]]), zorder=1, **style)
+
+
+def _draw_qubits(ax: "Axes", points: _Points, wires: dict[Qubit, Any]) -> None:
+    """Draw a dot for each qubit, and a disc with its label for each of those that hold `wires`."""
+    room = min(ax.bbox.size) * _POINTS_PER_INCH / ax.figure.dpi / np.sqrt(len(points))
+    diameter = min(_QUBIT_SHARE * room, _LARGEST_QUBIT)
+    xs, ys = np.transpose(list(points.values()))
+    ax.scatter(xs, ys, (diameter / 3) ** 2, _UNUSED_COLOUR, zorder=2)
+    xs, ys = np.transpose([points[qubit] for qubit in wires])
+    ax.scatter(xs, ys, diameter**2, _WIRE_COLOUR, zorder=3)
+    for x, y, label in zip(xs, ys, wires.values()):
+        ax.text(x, y, str(label), size=_FONT_SHARE * diameter, ha="center", va="center_baseline")

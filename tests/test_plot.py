@@ -82,3 +82,21 @@ def test_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         mp.plot.layout(mp.plan(CHAIN))
+
+
+def test_a_placement_shows_each_wire_on_its_qubit_and_the_edges_in_use():
+    rates = {(0, 1): 0.01, (1, 2): 0.01, (2, 3): 1, (2, 4): 0.01, (4, 5): 0.2, (7, 8): 0.1}
+    mps = mp.states.w(4)._labelled(tuple("abcd"))
+    plan = mp.plan(mps, noise=mp.Noise(cnot=rates), min_fidelity=1)
+    positions = {qubit: (qubit, qubit % 2) for qubit in range(9)}
+    axes = drawn(lambda what, ax: mp.plot.placement(what, ax, positions=positions), plan)
+    labelled = {text.get_text(): text.get_position()[0] for text in axes.texts}
+    assert labelled == dict(zip("abcd", plan.qubits))
+    dotted = [tuple(line.get_xdata()) for line in axes.lines if line.get_linestyle() == ":"]
+    thick = {tuple(line.get_xdata()) for line in axes.lines if line.get_linewidth() > 1.5}
+    assert dotted == [(2, 3)] and thick == {(0, 1), (1, 2), (2, 4)}
+    assert len(drawn(mp.plot.placement, plan).texts) == 4
+    with pytest.raises(ValueError, match="lacks 1"):
+        mp.plot.placement(plan, positions={0: (0, 0)})
+    with pytest.raises(ValueError, match="no placement"):
+        mp.plot.placement(mp.plan(CHAIN))

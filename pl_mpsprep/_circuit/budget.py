@@ -1,11 +1,8 @@
 """What a user will pay for a circuit, and so which of two circuits is the better."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
-
-from pl_mpsprep._checks import between
-from pl_mpsprep._pickling import stored_as
 
 _ROUNDING = 1e-10  # kept in hand, so that rounding cannot take a fidelity below its floor
 _MOST_LOSS = 700  # that min_fidelity=0 allows: a fidelity below this would underflow
@@ -13,45 +10,28 @@ _DEPTH_DIGITS = 6  # beyond which two expected depths count as equal
 _LOSS_DIGITS = 12
 
 
-@stored_as("Noise")
-@dataclass(frozen=True)
-class Noise:
-    """A device's error rates, from which `plan` estimates the fidelity that a circuit will reach.
-
-    Args:
-        cnot: the chance that a CNOT spoils the state.
-        idle: the same for a wire that has started, in each layer in which it has no CNOT.
-        measure: the same for each herald.
-
-    Raises:
-        ValueError: if a rate is no probability.
-
-    >>> mp.Noise(cnot=0.01)
-    Noise(cnot=0.01, idle=0.0, measure=0.0)
-    """
+class Rates(NamedTuple):
+    """The rates of a `Noise` as the planner sees them, with one typical rate for all CNOTs."""
 
     cnot: float
-    idle: float = 0.0
-    measure: float = 0.0
-
-    def __post_init__(self) -> None:
-        for rate in fields(self):
-            value = between(rate.name, getattr(self, rate.name), 0, 1)
-            if value == 1:
-                raise ValueError(f"{rate.name} is an error rate, so it must be below 1.")
-            object.__setattr__(self, rate.name, value)
+    idle: float
+    measure: float
 
 
 class Cost(NamedTuple):
-    """A circuit's loss, which is -ln of its fidelity, and what it takes to run."""
+    """A circuit's loss, which is -ln of its fidelity, and what it takes to run.
+
+    `excess` is what its CNOTs lose on their own edges, less what they would at the typical rate.
+    """
 
     loss: float
     cnots: float
     depth: float
     idle: float = 0
     heralds: int = 0
+    excess: float = 0
 
-    def loss_under(self, noise: Noise | None) -> float:
+    def loss_under(self, noise: Rates | None) -> float:
         """Return -ln of the expected fidelity."""
         if noise is None:
             return self.loss
@@ -60,7 +40,7 @@ class Cost(NamedTuple):
             + self.idle * math.log1p(-noise.idle)
             + self.heralds * math.log1p(-noise.measure)
         )
-        return self.loss - log_survival
+        return self.loss - log_survival + self.excess
 
 
 def loss_of(fidelity: float) -> float:
@@ -76,7 +56,7 @@ class Budget:
     max_cnots: float = math.inf
     max_depth: float = math.inf
     objective: str = "depth"
-    noise: Noise | None = None
+    noise: Rates | None = None
 
     @classmethod
     def of(
@@ -85,7 +65,7 @@ class Budget:
         max_cnots: int | None,
         max_depth: int | None,
         objective: str,
-        noise: Noise | None,
+        noise: Rates | None,
     ) -> "Budget":
         """Return the budget of some options. With no limit and no noise, no loss is allowed."""
         if (min_fidelity, max_cnots, max_depth, noise) == (None,) * 4:

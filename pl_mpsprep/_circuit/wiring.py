@@ -4,10 +4,16 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 from pl_mpsprep._circuit.description import Amplified, Circuit, Herald, Routine, Step, Tangent
-from pl_mpsprep._connectivity import Connectivity
+from pl_mpsprep._connectivity import Connectivity, positions_of
 from pl_mpsprep._synthesis.gates import Gates
 
 _Pairs = set[tuple[int, ...]]
+
+
+def order_of(circuit: Circuit) -> tuple[int, ...]:
+    """Return the wire at each position along a path of qubits, or nothing if that is 0, 1, …."""
+    gates = circuit.fitted_gates
+    return () if gates is None else gates.order
 
 
 def check_wiring(
@@ -35,8 +41,10 @@ def check_wiring(
             for control, target in own_pairs(step.operation)
         }
 
+    order = () if connectivity.graph is None else order_of(circuit)
+    positions = positions_of(order, circuit.width)
     for control, target in pairs_in(circuit.steps):
-        if not connectivity.joins(control, target, circuit.width):
+        if not connectivity.joins(positions[control], positions[target], circuit.width):
             raise ArithmeticError(
                 f"This circuit has a CNOT on wires {control} and {target}, which a "
                 f"{connectivity.name} does not join. That is a fault of pl_mpsprep."

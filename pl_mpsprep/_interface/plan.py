@@ -21,7 +21,9 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import heralds
 from pl_mpsprep._circuit.resources import Resources
 from pl_mpsprep._circuit.verifier import MAX_VERIFIED_WIRES, verify
-from pl_mpsprep._interface.exports import qasm_of, qiskit_of
+from pl_mpsprep._connectivity import positions_of
+from pl_mpsprep._device.paths import Path as QubitPath
+from pl_mpsprep._interface.exports import exported_qubits, qasm_of, qiskit_of
 from pl_mpsprep._interface.serialising import Stored
 from pl_mpsprep._interface.storage import MAX_BYTES, dumps, read_plan, storable, write_whole
 from pl_mpsprep._interface.summary import summary
@@ -60,9 +62,9 @@ class Plan:
 
     _wires: Labels | None = None
 
-    def __init__(self, tensors: Tensors, options: Options, prepared: Offer) -> None:
+    def __init__(self, tensors: Tensors, prepared: Offer) -> None:
         self._tensors = tensors
-        self._options = options
+        self._options = prepared.options
         self._prepared = prepared
         self._candidate = prepared.candidate
         # Whether a pickle may hold just the tensors and the options, and plan them again.
@@ -111,10 +113,10 @@ class Plan:
     @property
     def expected_fidelity(self) -> float:
         """An estimate of the fidelity under the plan's `noise`; with none, `fidelity`."""
-        noise = self._options.noise
-        if not noise:
+        rates = self._options.rates
+        if not rates:
             return self.fidelity
-        return math.exp(-self._prepared.cost.loss_under(noise))
+        return math.exp(-self._prepared.cost.loss_under(rates))
 
     @property
     def num_wires(self) -> int:
@@ -125,6 +127,27 @@ class Plan:
     def wires(self) -> Labels | None:
         """The labels of the state, in the order of the circuit's wires, or None if it has none."""
         return self._wires
+
+    @property
+    def qubits(self) -> tuple[Any, ...] | None:
+        """The device's qubit for each wire, or None if the plan was not made for a graph.
+
+        Wires are numbered as in `to_qiskit`, so this is its `initial_layout`. If the labels are the
+        integers from 0 in some order, `qubits[k]` is therefore the qubit of the label k.
+
+        >>> mp.plan(mp.states.ghz(3), connectivity=[(4, 9), (9, 7)]).qubits
+        (4, 9, 7)
+        """
+        qubits = qubits_in_order(self)
+        if not qubits:
+            return None
+        numbers, _ = exported_qubits(self._wires, self.num_wires)
+        return tuple(qubits[wire] for wire in positions_of(numbers, self.num_wires))
+
+    @property
+    def _path(self) -> QubitPath:
+        """The qubits in the order of their path, which `like=` keeps. It is empty off a graph."""
+        return self._options.connectivity.path
 
     @stored_as("LabelledPlan")
     def _labelled(self, wires: Iterable[Hashable] | None) -> "Plan":
@@ -398,6 +421,7 @@ class Plan:
             self._tensors,
             self._prepared,
             labels=self._custom_labels,
+            qubits=self.qubits,
             success_probability=self.success_probability,
             expected_fidelity=self.expected_fidelity if self._options.noise else None,
         )
@@ -418,6 +442,14 @@ def _gates_digest(gates: Gates) -> str:
 def request_of(made: Plan) -> tuple[Tensors, Options]:
     """Return the target of a plan, and its options."""
     return made._tensors, made._options
+
+
+def qubits_in_order(made: Plan) -> tuple[Any, ...]:
+    """Return the qubit of each of the circuit's wires, whatever their labels; off a graph, none."""
+    if not made._path:
+        return ()
+    positions = positions_of(made._prepared.order, made.num_wires)
+    return tuple(made._path[position] for position in positions)
 
 
 def state_of(made: Plan) -> Tensors:
@@ -488,10 +520,13 @@ def checked_angles(angles: Any, made: Plan, *, batched: bool = False) -> Array:
 
 
 def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
-    """Return a fitted plan that runs the given gates, with their fidelity to the tensors."""
+    """Return a fitted plan that runs the given gates, with their fidelity to the tensors.
+
+    On a graph, the options must have a path that carries those gates.
+    """
     with one_thread():
         candidate = angled(gates, tensors)
-    return Plan(tensors, options, Offer(candidate, options, None))
+    return Plan(tensors, Offer(candidate, options, None))
 
 
 @stored_as("PlanOfFile")
@@ -505,13 +540,13 @@ def _plan_of_stored(stored: Stored) -> Plan:
     candidate = Candidate(build=lambda: stored.circuit, **dict(stored.choices))
     prepared = Offer(candidate, stored.options, None)
     prepared.compiler.pieces = dict(stored.pieces)  # so that none is synthesised again
-    return Plan(stored.tensors, stored.options, prepared)._labelled(stored.wires)
+    return Plan(stored.tensors, prepared)._labelled(stored.wires)
 
 
 def planned(tensors: Tensors, options: Options, executor: Executor | None = None) -> Plan:
     """Return a new plan for a target, without a look at the cache."""
     prepared = choose(tensors, options, checked_executor(executor))
-    made = Plan(tensors, options, prepared)
+    made = Plan(tensors, prepared)
     # A search is too long to run again for a pickle, and a later release's may end elsewhere.
     was_searched_for = options.is_budgeted and prepared.is_compiled
     made._is_reproducible = not was_searched_for
@@ -547,8 +582,11 @@ def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanO
             - objective: what "cheapest" means, "depth" or "cnots".
             - max_cnots, max_depth: None; or the most faithful circuit found within these. With
               min_fidelity, all must hold.
-            - connectivity: "all"; or "line" or "ring", for CNOTs on neighbouring wires only.
-            - noise: None; or a `Noise`, for the circuit of highest expected fidelity.
+            - connectivity: "all"; "line" or "ring", for CNOTs on neighbouring wires only; or a
+              device's graph, on which `Plan.qubits` places the wires. That is a list of edges, a
+              graph of networkx or rustworkx, or Qiskit's `CouplingMap`.
+            - noise: None; or a `Noise`, for the circuit of highest expected fidelity. One with a
+              rate for each edge brings its own graph.
             - effort: 1, a factor on the work of the search for a budget, or of a refit.
             - seed: 0, of that search or refit. The same seed gives the same circuit.
             - like: None; or a plan without heralds, whose CNOTs are kept and angles refitted.
@@ -606,6 +644,6 @@ def frontier(
         raise ValueError("like= fixes the CNOTs, so there is no range of costs; use plan.")
     tensors = frozen(state)
     return [
-        Plan(tensors, checked, prepared)._labelled(state.wires)
+        Plan(tensors, prepared)._labelled(state.wires)
         for prepared in efficient(tensors, checked, checked_executor(executor))
     ]

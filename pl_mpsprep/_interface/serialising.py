@@ -13,7 +13,8 @@ has `objects`, which lists each shared object once, after all that it refers to,
 
 The gates of a `Gates` are two arrays: rows of (name, wire, wire), and angles. The root lists
 `wires` only if the plan has labels, and gates their `order` only if they have one, so that every
-release reads the other files.
+release reads the other files. Likewise a connectivity is its name, unless it has a graph. Then it
+is an object, which holds the placement.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_mpsprep._circuit import description
-from pl_mpsprep._circuit.budget import Noise
+from pl_mpsprep._connectivity import Connectivity
+from pl_mpsprep._device.graph import Graph
+from pl_mpsprep._device.noise import EdgeRates, Noise
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.options import Options
@@ -73,9 +76,12 @@ _TYPES: dict[str, type[Any]] = {
     # Dataclasses. Each kind of step that a plan may have is among them.
     "Amplified": description.Amplified,
     "Circuit": description.Circuit,
+    "Connectivity": Connectivity,
     "Damping": description.Damping,
+    "EdgeRates": EdgeRates,
     "Fixed": description.Fixed,
     "Gates": Gates,
+    "Graph": Graph,
     "Herald": description.Herald,
     "Isometry": description.Isometry,
     "Noise": Noise,
@@ -195,7 +201,7 @@ def _fields_in_file(value: Any) -> dict[str, Any]:
         del values["search"], values["like"]
         values["effort"] = value.search.effort
         values["like"] = value.like
-        values["connectivity"] = value.connectivity.name
+        values["connectivity"] = value.connectivity.keyword
     if isinstance(value, Gates):
         values["gates"] = _gates_as_arrays(value.gates)
     for name in _LATER_FIELDS.get(type(value), ()):

@@ -18,6 +18,7 @@ def summary(
     prepared: Offer,
     *,
     labels: Labels | None,
+    qubits: Labels | None,
     success_probability: float,
     expected_fidelity: float | None,
 ) -> str:
@@ -27,6 +28,7 @@ def summary(
         target: the state that was asked for.
         prepared: the chosen circuit.
         labels: those of the wires, or None to leave out their row.
+        qubits: those of the device, or None likewise.
         success_probability: that every herald of one pass reads 0.
         expected_fidelity: under the plan's noise, or None if it has none.
     """
@@ -34,6 +36,8 @@ def summary(
     rows = {}
     if labels:
         rows["wires"] = reprlib.repr(labels)
+    if qubits:
+        rows["qubits"] = reprlib.repr(qubits)
     rows |= _construction_rows(chosen)
     rows["success probability"] = f"{success_probability:.4g}"
     rows |= _accuracy_rows(chosen)

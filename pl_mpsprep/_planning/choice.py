@@ -5,7 +5,7 @@ An *offer* is a candidate whose gates are synthesised only if the choice comes t
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -14,14 +14,17 @@ from functools import cached_property
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler, TooWide
+from pl_mpsprep._circuit.description import Herald, leaves
 from pl_mpsprep._circuit.resources import Resources, count, idle_layers
 from pl_mpsprep._circuit.sweep import prepared_state
+from pl_mpsprep._circuit.wiring import order_of
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.canonical import canonical, is_large
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.placing import excess_loss, moved, placed
 from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._synthesis.gates import Gates
 
@@ -35,17 +38,20 @@ _SAFE_RATIO = 2  # between two estimated prices, above which the true ones have 
 
 
 class Offer:
-    """A candidate with its gates, which are synthesised when first needed."""
+    """A candidate with its gates, which are synthesised when first needed.
+
+    On a graph, its `options` have the path that it lies on.
+    """
 
     def __init__(self, candidate: Candidate, options: Options, executor: Executor | None) -> None:
         self.candidate = candidate
-        self._options = options
+        self.options = options
         self._executor = executor
 
     @cached_property
     def compiler(self) -> Compiler:
         """The gates."""
-        return Compiler(self.candidate.circuit, self._options.style, self._executor)
+        return Compiler(self.candidate.circuit, self.options.style, self._executor)
 
     @cached_property
     def resources(self) -> Resources:
@@ -71,18 +77,43 @@ class Offer:
     @cached_property
     def estimate(self) -> Cost:
         """The cost, without synthesis."""
-        return self.candidate.estimate(self._options.style)
+        return self.candidate.estimate(self.options.style)
 
     @cached_property
     def cost(self) -> Cost:
         """The cost of the gates. Idle layers are counted only if the noise has a rate for them."""
         counted = self.resources
-        noise = self._options.noise
+        noise = self.options.noise
         idle = 0
         if noise and noise.idle:
             idle = idle_layers(self.compiler)
         loss = loss_of(self.candidate.fidelity)
-        return Cost(loss, counted.cnot_count, counted.expected_depth, idle, counted.heralds)
+        excess = excess_loss(self.options, self.cnots(), self.order)
+        return Cost(loss, counted.cnot_count, counted.expected_depth, idle, counted.heralds, excess)
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The wire at each position along a path, or nothing if that is 0, 1, …."""
+        if self.candidate.protocol != "fitted":  # so its circuit need not be built
+            return ()
+        return order_of(self.candidate.circuit)
+
+    def cnots(self) -> Iterator[tuple[int, int]]:
+        """Yield the wires of each CNOT of one pass. This makes the gates."""
+        for step in leaves(self.compiler.circuit.steps):
+            if not isinstance(step.operation, Herald):
+                for control, target in self.compiler.synthesised(step).cnots:
+                    yield step.wires[control], step.wires[target]
+
+    def on_its_best_path(self) -> "Offer":
+        """Return the same gates where they lose the least, if they exist and the edges differ."""
+        if self.options.edge_rates is None or not self.is_compiled:
+            return self
+        options = moved(self.options, self.cnots(), self.order)
+        twin = Offer(self.candidate, options, self._executor)
+        twin.compiler = self.compiler
+        twin.resources = self.resources
+        return twin
 
     @property
     def lower_bound(self) -> Cost:
@@ -269,12 +300,13 @@ def _best_within_budget(tensors: Tensors, options: Options, executor: Executor |
 
 def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Offer:
     """Return the best circuit that honours the options."""
+    options = placed(options, int(tensors.offsets[-1]), is_ring=not tensors.is_open)
     gains_from_threads = is_large(tensors.cell) and not options.is_budgeted
     with one_thread(unless=gains_from_threads):
         if options.like:
             return _refitted(tensors, options, options.like)
         if options.is_budgeted:
-            return _best_within_budget(tensors, options, executor)
+            return _best_within_budget(tensors, options, executor).on_its_best_path()
         exact_offers = _offers(tensors, options, executor, [options.budget])
         return _best_by_estimate(exact_offers, options.budget)
 
@@ -337,6 +369,7 @@ def _frontier_costs(offers: list[Offer], limits: Budget, width: int) -> dict[Off
 
 def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> list[Offer]:
     """Return circuits within the limits by rising cost, each more faithful than the one before."""
+    options = placed(options, int(tensors.offsets[-1]), is_ring=not tensors.is_open)
     limits = replace(options.budget, noise=None)
     if not options.is_budgeted:  # then a plan must be exact, but a frontier need not
         limits = replace(limits, max_loss=math.inf)
@@ -345,4 +378,4 @@ def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> 
         costs = _frontier_costs(offers, limits, tensors.offsets[-1])
         if not costs:
             raise _unmet(offers, options)
-        return _undominated(costs, limits)
+        return [offer.on_its_best_path() for offer in _undominated(costs, limits)]

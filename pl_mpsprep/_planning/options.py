@@ -1,12 +1,16 @@
 """The options of a preparation, checked once: what is asked for, and how to search for it."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pl_mpsprep._checks import between, one_of, positive, whole
-from pl_mpsprep._circuit.budget import Budget, Noise
-from pl_mpsprep._connectivity import Connectivity
+from pl_mpsprep._circuit.budget import Budget, Rates
+from pl_mpsprep._connectivity import Connectivity, demand_of
+from pl_mpsprep._device.graph import Edge
+from pl_mpsprep._device.noise import Noise, mean_rate
+from pl_mpsprep._device.paths import Path
+from pl_mpsprep._device.placement import carries, live_graph, path_edges, path_for
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._search.options import SEARCH_KEYWORDS, SearchOptions
 from pl_mpsprep._synthesis.gates import Gates
@@ -76,8 +80,9 @@ class Options:
         block_size = checked_block_size(given.get("block_size"))
         like = _pattern(given.get("like"))
         options = cls.of_keywords({**given, "block_size": block_size, "like": like})
+        options = options._on_live_edges()
         options._check()
-        return options
+        return options._placed_like(getattr(given.get("like"), "_path", ()))
 
     @classmethod
     def of_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -94,8 +99,39 @@ class Options:
         """Return the keywords of `plan` that give these options."""
         keywords = {option.name: getattr(self, option.name) for option in fields(self)}
         del keywords["search"]
-        keywords["connectivity"] = self.connectivity.name
+        keywords["connectivity"] = self.connectivity.keyword
         return keywords | {name: getattr(self.search, name) for name in SEARCH_KEYWORDS}
+
+    def _on_live_edges(self) -> "Options":
+        """Return the options with the graph that a noise of many rates brings, or leaves alive."""
+        if self.edge_rates is None:
+            return self
+        if not self.connectivity.allows_reordering:
+            raise ValueError(
+                f"connectivity={self.connectivity.name!r} and noise disagree: a noise with a rate "
+                "for each edge brings its own graph. Leave out connectivity, or give one rate."
+            )
+        graph = live_graph(self.connectivity.graph, self.edge_rates)
+        if graph == self.connectivity.graph:
+            return self
+        return replace(self, connectivity=Connectivity.on(graph))
+
+    def _placed_like(self, own_path: Path) -> "Options":
+        """Return the options with a path for the CNOTs of `like`: their own, if that still does."""
+        graph = self.connectivity.graph
+        if not self.like or graph is None:
+            return self
+        demand = demand_of(self.like.cnots, self.like.order, self.like.width)
+        for known in (self.connectivity.path, own_path):
+            if carries(graph, known, demand):
+                return replace(self, connectivity=self.connectivity.along(known))
+        path = path_for(graph, self.noise, demand)
+        if path is None:
+            raise ValueError(
+                "No path of qubits was found on this graph that has an edge for each CNOT of "
+                "like=. Make that plan with the same connectivity and noise."
+            )
+        return replace(self, connectivity=self.connectivity.along(path))
 
     def _check(self) -> None:
         """Raise an error that names the first option that is faulty, or at odds with another."""
@@ -154,6 +190,8 @@ class Options:
             raise ValueError(
                 "like= fixes the circuit, so it takes no protocol, isometry or block_size."
             )
+        if self.connectivity.graph is not None:  # on which it has yet to be placed
+            return
         width = self.like.width
         if not all(self.connectivity.joins(a, b, width) for a, b in self.like.cnots):
             raise ValueError(
@@ -189,10 +227,27 @@ class Options:
         return bool(self.limits or self.noise or self.like)
 
     @property
+    def edge_rates(self) -> Mapping[Edge, float] | None:
+        """The rate of each edge, if the noise has those."""
+        if isinstance(self.noise, Noise) and isinstance(self.noise.cnot, Mapping):
+            return self.noise.cnot
+        return None
+
+    @property
+    def rates(self) -> Rates | None:
+        """The noise, with the mean rate of a CNOT along the path, or without one on the graph."""
+        if self.noise is None:
+            return None
+        edges = path_edges(self.connectivity.path)
+        if not edges and self.connectivity.graph is not None:
+            edges = list(self.connectivity.graph.edges)
+        return Rates(mean_rate(self.noise, edges), self.noise.idle, self.noise.measure)
+
+    @property
     def budget(self) -> Budget:
         """The limits, and what is to be least within them."""
         return Budget.of(
-            self.min_fidelity, self.max_cnots, self.max_depth, self.objective, self.noise
+            self.min_fidelity, self.max_cnots, self.max_depth, self.objective, self.rates
         )
 
     @property

@@ -24,7 +24,8 @@ _NO_FAMILIES = Tuning(left_out=tuple(family.name for family in FAMILIES))
 
 def revised(given: Plan, options: Options, executor: Workers | None) -> Plan | None:
     """Return the most faithful revision of a plan within some limits, or None if there is none."""
-    tensors, _ = request_of(given)
+    tensors, own_options = request_of(given)
+    options = replace(options, connectivity=own_options.connectivity)  # with its path on a graph
     budget = options.budget
     ansatz, angles = Ansatz.of(joined_gates(given), is_real=False)
     resources = given.resources()

@@ -9,6 +9,7 @@ from pl_mpsprep._linalg import Array, one_thread, padded, qubits
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.placing import moved, placed
 from pl_mpsprep._search.options import checked_effort
 from pl_mpsprep._state.mps import MPS, frozen
 from pl_mpsprep._types import PlanOptions, Workers
@@ -106,9 +107,11 @@ def searched_plan(vectors: Any, checked: Options, executor: Workers | None) -> P
     rows = _representative_rows(samples, is_complex)
     from pl_mpsprep._planning.encoding import shared_layout  # numba is slow to load
 
+    checked = placed(checked, qubits(len(rows[0])))
     with one_thread():
         has_every_sample = len(rows) == len(samples)
         typical, gates = shared_layout(rows, has_every_sample, checked, checked_executor(executor))
+    checked = moved(checked, gates.cnots, gates.order)
     return plan_of(gates, frozen(MPS.from_vector(typical)), checked)
 
 
