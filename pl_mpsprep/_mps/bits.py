@@ -2,6 +2,10 @@
 
 A row picks one matrix from each wire's tensor, and its amplitude is the trace of their product.
 Many rows go along the chain together, at χ² for each row and wire, or χ³ on a ring.
+
+A product is rescaled at each wire. In a sum of unlike states that is not enough: one of them may
+fall out of the range of double precision, and yet be the larger by the end of the row. Where a
+level gets so faint, the rows go again with a scale for each level, which is several times slower.
 """
 
 from collections.abc import Sequence
@@ -25,6 +29,8 @@ from pl_mpsprep._mps.transfer import Strand, extended
 _CHUNK_ENTRIES = 2**17  # in the products of the rows that go together, which then stay in the cache
 _LEAST_CHUNK = 256  # rows; with fewer, reading a large tensor takes longer than its product
 _LEAST_SCALE = 1e-300  # that a product is divided by, since a smaller one has no finite inverse
+_FAINT = 1e-200  # the share of a product's largest entry below which another may soon underflow
+_MOST_LOG_FACTOR = 700  # whose exponential is finite; only a term of zero meets a larger one
 
 
 class _Amplitudes(NamedTuple):
@@ -55,12 +61,14 @@ def bit_rows(bits: Any, width: int) -> torch.Tensor:
 
 
 def _spelled_out(bits: Any) -> Any:
-    """Return a text such as "0110", or a list of texts, as numbers, and anything else as it is."""
+    """Return a text such as "0110", or a batch of texts, as numbers, and anything else as it is."""
+    if isinstance(bits, np.ndarray) and bits.dtype.kind == "U":
+        bits = bits.tolist()
     if isinstance(bits, str):
-        if not set(bits) <= {"0", "1"}:
+        if set(bits) not in ({"0"}, {"1"}, {"0", "1"}):
             raise ValueError(f"bits must hold only 0 and 1; got {bits!r}.")
         return [int(bit) for bit in bits]
-    if isinstance(bits, list | tuple) and all(isinstance(row, str) for row in bits):
+    if isinstance(bits, list | tuple) and bits and isinstance(bits[0], str | list | tuple):
         return [_spelled_out(row) for row in bits]
     return bits
 
@@ -85,14 +93,48 @@ def _chunk_amplitudes(sites: Sequence[torch.Tensor], rows: torch.Tensor) -> _Amp
     closing_bond = len(sites[0])
     products = torch.eye(closing_bond, dtype=sites[0].dtype).expand(len(rows), -1, -1)
     log_scales = torch.zeros(len(rows), dtype=torch.float64)
+    has_faint_level = torch.zeros(len(rows), dtype=torch.bool)
     for site, bits in zip(sites, rows.T):
         at_zero, at_one = (products @ site.flatten(1)).chunk(2, dim=2)
         products = torch.where(bits[:, None, None], at_one, at_zero)
-        largest = products.detach().abs().amax(dim=(1, 2))
+        sizes = products.detach().abs().flatten(1)
+        largest = sizes.amax(dim=1)
+        least = torch.where(sizes > 0, sizes, torch.inf).amin(dim=1)
+        has_faint_level |= least < _FAINT * largest
         scales = torch.where(largest > _LEAST_SCALE, largest, 1)
         products = products / scales[:, None, None]
         log_scales += scales.log()
+    if has_faint_level.any():
+        return _amplitudes_by_levels(sites, rows)
     return _Amplitudes(products.diagonal(dim1=1, dim2=2).sum(dim=1), log_scales)
+
+
+def _amplitudes_by_levels(sites: Sequence[torch.Tensor], rows: torch.Tensor) -> _Amplitudes:
+    """Return the amplitudes of rows (row, wire), with a scale for each entry of each product."""
+    closing_bond = len(sites[0])
+    identity = torch.eye(closing_bond, dtype=sites[0].dtype).expand(len(rows), -1, -1)
+    products = _Amplitudes(identity, torch.zeros(identity.shape, dtype=torch.float64))
+    for site, bits in zip(sites, rows.T):
+        matrices = site.transpose(0, 1)[bits.long()]
+        products = _product_by_levels(products, matrices)
+    diagonals = _Amplitudes(*(part.diagonal(dim1=1, dim2=2)[:, None] for part in products))
+    traces = _product_by_levels(diagonals, torch.ones(1, closing_bond, 1))
+    return _Amplitudes(traces.mantissas.flatten(), traces.log_scales.flatten())
+
+
+def _product_by_levels(left: _Amplitudes, right: torch.Tensor) -> _Amplitudes:
+    """Return the products of matrices (row, a, b) and (row, b, c), each entry at its own scale.
+
+    That is the scale of its largest term. An entry whose terms are all zero still carries a slope,
+    so it gets the largest scale beside it, or else the largest that there was.
+    """
+    mantissas, log_scales = (part[..., None] for part in left)
+    terms = mantissas * right[:, None]  # (row, a, b, c)
+    new_scales = (log_scales + terms.detach().abs().log()).amax(dim=2)
+    for stand_in in (new_scales.amax(dim=2, keepdim=True), log_scales.amax(dim=2)):
+        new_scales = torch.where(new_scales.isfinite(), new_scales, stand_in)
+    factors = (log_scales - new_scales[:, :, None]).clamp(max=_MOST_LOG_FACTOR).exp()
+    return _Amplitudes((terms * factors).sum(dim=2), new_scales)
 
 
 def _chunk_size(entries: int) -> int:

@@ -207,6 +207,41 @@ def test_thousands_of_wires_do_not_underflow():
     assert all(site.grad.isfinite().all() and site.grad.any() for site in tensors)
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_term_that_fades_along_a_row_may_still_win(periodic):
+    """The state is the sum of two products, which lean to 0 and to 1."""
+    length = 300
+    lean = torch.tensor(1e-3, dtype=torch.float64, requires_grad=True)
+    site = torch.stack([torch.diag(lean ** torch.tensor(powers)) for powers in ([0, 1], [1, 0])], 1)
+    ends = site.sum(0, keepdim=True), site.sum(2, keepdim=True)
+    mps = mp.MPS([ends[0], *[site] * (length - 2), ends[1]])
+    if periodic:
+        mps = mp.MPS.uniform(site, length)
+    zeros = torch.tensor([140, 150, 160, 300])
+    got = mps.log_probs(torch.arange(length) >= zeros[:, None])
+    log_sums = torch.logaddexp(zeros * lean.log(), (length - zeros) * lean.log())
+    wanted = 2 * log_sums - math.log(2) - length * torch.log1p(lean**2)
+    assert torch.allclose(got, wanted, rtol=0, atol=1e-9)
+    slopes = [torch.autograd.grad(values.sum(), lean)[0].item() for values in (got, wanted)]
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-10)
+
+
+@pytest.mark.parametrize("name", ["ring", "qudits", "aklt", "determinants"])
+def test_a_scale_for_each_level_changes_nothing(name, monkeypatch):
+    state = STATES[name]()
+    tensors = [torch.tensor(site, requires_grad=True) for site in state.tensors]
+    rows = all_rows(state.num_wires)
+
+    def amplitudes_and_slopes():
+        amplitudes = mp.MPS(tensors, state.periodic).amplitudes(rows)
+        mixed = (amplitudes.real * torch.linspace(-1, 2, len(rows))).sum()
+        return amplitudes, *torch.autograd.grad(mixed, tensors)
+
+    plain = amplitudes_and_slopes()
+    monkeypatch.setattr(bits, "_FAINT", 2)
+    assert all(torch.allclose(a, b, 0, 1e-11) for a, b in zip(plain, amplitudes_and_slopes()))
+
+
 def test_long_rings():
     ghz = mp.states.ghz(1500)
     rows = [[1] * 1500, [0] * 1499 + [1]]
@@ -276,9 +311,10 @@ def test_rows_in_every_form():
     rows = all_rows(7)[[5, 77, 100, 3]]
     expected = mps.amplitudes(rows)
     texts = ["".join(map(str, row)) for row in rows]
-    for form in (rows.tolist(), rows == 1, torch.tensor(rows).float(), texts):
+    for form in (rows.tolist(), rows == 1, torch.tensor(rows).float(), texts, np.array(texts)):
         assert np.array_equal(mps.amplitudes(form), expected)
-    assert np.array_equal(mps.amplitudes(rows.reshape(2, 2, 7)), expected.reshape(2, 2))
+    for form in (rows.reshape(2, 2, 7), [texts[:2], texts[2:]]):
+        assert np.array_equal(mps.amplitudes(form), expected.reshape(2, 2))
     assert type(mps.amplitudes(texts[1])) is complex and type(mps.log_probs(rows[1])) is float
     assert mps.log_probs([]).shape == mps.amplitudes(rows[:0]).shape == (0,)
 
@@ -295,6 +331,7 @@ TRAINED = torch.tensor(0.5, requires_grad=True)
         ("log_probs", [1, -1, 1], "only 0 and 1; got -1"),
         ("log_probs", [0.5, 1, 1], "only 0 and 1; got 0.5"),
         ("log_probs", "0x1", "only 0 and 1; got '0x1'"),
+        ("log_probs", "", "only 0 and 1; got ''"),
         ("log_probs", [0, 1, math.nan], "NaN"),
         ("log_probs", [[0, 1, 1], [0]], "rectangular"),
         ("sample", 0, "shots must be an integer"),
