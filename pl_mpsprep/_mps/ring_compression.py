@@ -63,6 +63,7 @@ def compressed_ring(
     return at_bond(chosen)
 
 
+@torch.inference_mode(False)  # the descent differentiates through the target's tensors
 def _closest_ring(target: list[Array], bond: int, length: int) -> tuple[list[Array], float]:
     """Return the cell of a ring of bonds up to `bond` that is near a target, and 1 - fidelity.
 
@@ -106,7 +107,7 @@ def _best_trial(target: Measured, start: list[Array], length: int) -> _Trial:
         first = (entries + nudge * direction).view(float)
         # If every state of this bond is orthogonal to the target, the descent runs into tensors
         # of norm zero. Those are not the user's, so they only end the descent.
-        with torch.inference_mode(False), suppress(Refusal):
+        with suppress(Refusal):
             minimize(loss_and_gradient, first, jac=True, method="L-BFGS-B", options=_DESCENT_LIMITS)
         if trials:
             return min(trials, key=lambda trial: trial.loss)

@@ -68,3 +68,9 @@ def test_trainable_tensors_get_a_gradient_or_a_refusal():
         mp.MPS(tensors).compress(2)
     with torch.no_grad():
         assert mp.MPS(tensors).compress(2).max_bond == 2
+
+
+def test_a_ring_is_compressed_in_inference_mode():
+    with torch.inference_mode():
+        small = STATES["uniform"].compress(max_bond=2)
+    assert 1 - small.truncation_error == pytest.approx(abs(overlap(small, STATES["uniform"])) ** 2)
