@@ -126,6 +126,7 @@ def test_any_container():
         torch.utils.data.DataLoader(rows, batch_size=2),
         [Statevector(row).reverse_qargs() for row in rows],
         iter(states),
+        dict(enumerate(states)).values(),
         of_objects,
         pd.Series(of_objects, index=[5, 6, 7]),
         [list(state.tensors) for state in states],

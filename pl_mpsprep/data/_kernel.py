@@ -4,7 +4,7 @@ Vectors meet in products of dense matrices. If either batch holds states, both a
 states, by `_mps/pairs.py`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, ValuesView
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
@@ -28,6 +28,8 @@ from pl_mpsprep.data._states import checked_samples
 # A block of vectors has at most so many of each, unless it is a single vector.
 _BLOCK_ROWS = 2**10
 _BLOCK_ENTRIES = 2**22
+
+_LISTS = (list, tuple, ValuesView)  # the collections that may hold states
 
 
 class _Rows(NamedTuple):
@@ -97,7 +99,7 @@ def _samples(name: str, batch: Any) -> list[Any]:
     if isinstance(batch, Iterator):
         seen = list(islice(batch, 1))
         batch = chain(seen, batch)
-    elif isinstance(batch, list | tuple) or (_holds_objects(batch) and np.ndim(batch) == 1):
+    elif isinstance(batch, _LISTS) or (_holds_objects(batch) and np.ndim(batch) == 1):
         seen = batch
     try:
         if any(map(_is_state, seen)):
