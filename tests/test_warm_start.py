@@ -127,6 +127,19 @@ def test_a_floor_alone_gives_the_cheapest_circuit(floor, count):
     assert cnots(start) == count and start.fidelity >= floor
 
 
+def test_noise_does_not_trade_the_floor_away():
+    start = mp.warm_start(PAIR, noise=mp.Noise(cnot=0.2), min_fidelity=0.99, effort=0.01)
+    assert cnots(start) == 1 and error_of(start, PAIR) < 1e-6
+
+
+def test_the_exact_circuit_meets_an_aim_that_every_search_misses(monkeypatch):
+    def product_state(self, effort, misses):
+        return self._try(effort, max_cnots=0)
+
+    monkeypatch.setattr(layouts.Layouts, "_try_by_fidelity", product_state)
+    assert abs(error_of(mp.warm_start(PAIR, max_energy_error=1e-3, effort=0.01), PAIR)) < 1e-10
+
+
 @pytest.mark.parametrize("options", [{}, {"min_fidelity": 1}, {"max_energy_error": 1e-11}])
 def test_no_budget_or_a_tiny_one_is_exact(options):
     hamiltonian = twisted(range(3))
@@ -178,6 +191,13 @@ def test_a_lost_sector_is_a_warning(hamiltonian, bits, options, message):
     assert caught[0].filename == __file__
 
 
+def test_the_spin_of_fermions_is_found_by_their_labels():
+    hubbard = qml.spin.fermi_hubbard("chain", [2], hopping=1.0, coulomb=20.0)
+    state = mp.MPS.ground_state(hubbard, wires=[0, 1, 3, 2], start="1010")
+    with pytest.warns(UserWarning, match="lost .*the total spin"):
+        mp.warm_start(hubbard, state, max_cnots=0, min_fidelity=0.45)
+
+
 def test_a_penalty_keeps_the_sector():
     hamiltonian = hopping(3, potential=3)
     state = mp.MPS.ground_state(hamiltonian, start="100")
@@ -186,10 +206,13 @@ def test_a_penalty_keeps_the_sector():
     assert energy_of(start, surplus @ surplus) < 1e-6
 
 
-def test_sliding_down_from_an_excited_state_is_a_warning():
+@pytest.mark.parametrize(
+    "level, limit, message", [(3, 2, "below the state's energy"), (1, 0, "away from the state")]
+)
+def test_sliding_down_from_an_excited_state_is_a_warning(level, limit, message):
     _, vectors = np.linalg.eigh(qml.matrix(CHAIN, range(5)))
-    with pytest.warns(UserWarning, match="below the state's energy.*mp.plan"):
-        mp.warm_start(CHAIN, mp.MPS.from_vector(vectors[:, 3]), max_cnots=2, effort=0.1)
+    with pytest.warns(UserWarning, match=f"{message}.*mp.plan"):
+        mp.warm_start(CHAIN, mp.MPS.from_vector(vectors[:, level]), max_cnots=limit, effort=0.1)
 
 
 @pytest.mark.slow
@@ -208,6 +231,17 @@ def test_a_chain_too_long_for_a_vector(monkeypatch):
     monkeypatch.setattr(energy, "source_state", lambda source: None)  # too deep for a chain
     unrefitted = mp.warm_start(hamiltonian, state, **options)
     assert energies[0] < mp.MPSLayer(unrefitted, hamiltonian)().item() <= energies[1] + 1e-9
+
+
+@pytest.mark.slow
+def test_a_long_chain_gets_little_more_than_its_aim_needs():
+    """Two CNOTs on each bond are 20 times within the aim, and one just misses it."""
+    hamiltonian = qml.spin.transverse_ising("chain", [32], coupling=1.0, h=1.5)
+    state = mp.MPS.ground_state(hamiltonian, max_bond=4)
+    options = {"max_energy_error": 0.1, "connectivity": "line", "effort": 0.2}
+    start = mp.warm_start(hamiltonian, state, **options)
+    assert mp.MPSLayer(start, hamiltonian)().item() <= state.expval(hamiltonian) + 0.1
+    assert start.resources().cnot_count <= 50
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,10 @@ _REMEMBERED_STEPS = 50  # of L-BFGS
 
 
 def can_be_refitted(plan: Plan) -> bool:
-    """Tell whether a layer can train a plan's angles."""
+    """Tell whether a layer can train a plan's angles in about the time of a search.
+
+    A layer would take wider vectors too, but each wire doubles the time of an evaluation.
+    """
     if plan.num_wires <= _VECTOR_WIRES:
         return True
     return source_state(Angled(plan, torch.tensor(plan.angles))) is not None
@@ -51,6 +54,7 @@ class Energy:
         prepared = thawed(state_of(plan))
         return float(prepared.expval(self._sentence) - self._reference)
 
+    @torch.inference_mode(False)
     @torch.enable_grad()
     def refitted_angles(self, plan: Plan, evaluations: int) -> Array:
         """Return angles of a lower energy for a plan, after about so many evaluations of L-BFGS."""

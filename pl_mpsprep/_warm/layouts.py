@@ -5,7 +5,9 @@ is steered by the last result, since the error goes about as the loss, and as a 
 
     1. the best product state, and a few short searches, find the loss that the aim allows;
     2. a long search finds the cheapest circuit of that loss;
-    3. revisions grow or prune that to the gates that the aim seems to need.
+    3. revisions grow or prune that to the gates that the aim seems to need, and halve any wide
+       gap that is left between a miss and the best;
+    4. if none meets the aim, tighter searches follow, and last the exact circuit.
 
 Most of the work goes to one search, which finds better layouts than many short ones do.
 """
@@ -36,6 +38,8 @@ _REVISION_EFFORT = 0.25
 _PROBES = 4  # the most short searches
 _NEAR = 1.5  # the factor on the aim below which a short search ends them
 _REVISIONS = 3
+_BISECTIONS = 2  # further revisions, for as long as the best has
+_WIDE_GAP = 1.2  # more than this factor on the gates of the largest miss
 _LAST_RESORTS = 3  # further searches, for as long as no circuit meets the aim
 _FIRST_LOSS = 0.01  # that is asked for if the product state says nothing of it
 _CAUTION = 0.7  # the factor on the loss that is asked for, after each search that misses
@@ -130,8 +134,11 @@ class Layouts:
     def _search_at_the_limit(self) -> None:
         """Try the most faithful circuits. The first is the one that `plan` itself returns."""
         self._seeds = count(self._options.search.seed)
+        floor = {}
+        if self._options.noise and self._options.min_fidelity is not None:
+            floor["min_fidelity"] = self._options.min_fidelity  # or the noise may trade it away
         for effort in _EFFORTS_AT_A_LIMIT:
-            self._try(effort)
+            self._try(effort, **floor)
 
     def _search_for_the_aim(self) -> None:
         """Try ever cheaper circuits. This ends early if the planner refuses a fidelity."""
@@ -147,6 +154,9 @@ class Layouts:
             for misses in range(1, _LAST_RESORTS + 1):
                 if not self._met():
                     self._try_by_fidelity(effort=1, misses=misses)
+        if not self._met() and not self._is_limited:
+            with suppress(Refusal):
+                self._try(effort=1, min_fidelity=1)
 
     def _try_by_fidelity(self, effort: float, misses: int) -> Trial:
         """Try the cheapest circuit of about the loss that the aims allow."""
@@ -157,8 +167,11 @@ class Layouts:
         """Try a circuit at other numbers of gates, each time from its nearest revision so far."""
         name = f"max_{self._budget.objective}"
         line = [first]
-        for _ in range(_REVISIONS):
-            limit = self._gates_to_try(line[-1], self._options.limits.get(name, math.inf))
+        for turn in range(_REVISIONS + _BISECTIONS):
+            if turn < _REVISIONS:
+                limit = self._gates_to_try(line[-1], self._options.limits.get(name, math.inf))
+            else:
+                limit = self._gates_in_the_gap(line)
             if limit < 1:
                 return
             if first.planned.protocol != "fitted":  # such a circuit is quick to plan again
@@ -180,8 +193,22 @@ class Layouts:
         """Return the gates that a trial seems to need, but fewer than the best has."""
         excess = max(self._excess(trial), _LEAST_EXCESS)
         needed = self._gates(trial) * excess ** (1 / _POWER)
-        fewest = min(map(self._gates, self._met()), default=math.inf)
-        return math.ceil(min(needed, fewest - 1, most))
+        return math.ceil(min(needed, self._fewest_gates() - 1, most))
+
+    def _gates_in_the_gap(self, line: list[Trial]) -> int:
+        """Return the gates midway from a line's largest miss to the best, or 0 if those are near.
+
+        Such a gap is left on a long chain, whose error falls more slowly than `_POWER` says.
+        """
+        fewest = self._fewest_gates()
+        missed = max((gates for gates in map(self._gates, line) if gates < fewest), default=fewest)
+        if not max(_WIDE_GAP * missed, missed + 1) < fewest < math.inf:
+            return 0
+        return int(missed + fewest) // 2
+
+    def _fewest_gates(self) -> float:
+        """Return the gates of the cheapest trial that meets the aims, or infinity."""
+        return min(map(self._gates, self._met()), default=math.inf)
 
     def _keywords_for(self, effort: float, limits: Mapping[str, float]) -> dict[str, Any]:
         """Return the user's options with some more limits, a share of the effort and a new seed."""

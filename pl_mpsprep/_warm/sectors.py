@@ -3,6 +3,8 @@
 Each is held as a condition: the operator less that value, in units of about its least step.
 """
 
+from collections.abc import Hashable, Sequence
+
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import qubit_sites, right_canonical
 from pl_mpsprep._mps.ground.moments import expectation, moments
@@ -33,14 +35,16 @@ def _parities(paulis: Paulis, chain: list[Array]) -> dict[str, Paulis]:
     return conditions
 
 
-def lost_quantities(paulis: Paulis, state: Tensors, result: Tensors) -> list[str]:
+def lost_quantities(
+    paulis: Paulis, wires: Sequence[Hashable], state: Tensors, result: Tensors
+) -> list[str]:
     """Return the names of the conserved quantities that the state has, and the result has lost.
 
     Any fitted circuit spreads them a little. One is lost if its mean has moved by a good part of
-    a step, or if it has spread by a whole one.
+    a step, or if it has spread by a whole one. `wires` are the sites' labels, whose order the
+    strings of fermions may follow.
     """
     chain = _chain(state)
-    wires = range(len(chain))
     sector = inferred(paulis, wires, Start.of(chain, len(chain)), is_fermionic=False)
     conditions = sector.conditions | _parities(paulis, chain)
     result_chain = _chain(result)

@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
-import torch
-
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import Refusal, positive
 from pl_mpsprep._interface.plan import Plan, plan, state_of
@@ -22,7 +20,10 @@ from pl_mpsprep._warm.sectors import lost_quantities
 from pl_mpsprep._workers import checked_executor
 
 _DEFAULTS = {"objective": "cnots", "min_success": 1}
-_KEPT_FIDELITY = 0.9  # the share below which a refit that undercuts the state has left it
+
+# A refit has left the state if it keeps less than a share of its fidelity:
+_KEPT_BELOW = 0.9  # this one, if it ends below the state's energy
+_KEPT_AT_ALL = 0.25  # and else this one; its loss must have doubled too, as a long chain's is large
 
 
 def _checked_options(keywords: Mapping[str, Any], max_energy_error: float | None) -> Options:
@@ -71,10 +72,10 @@ def _unmet(nearest: Trial, options: Options, max_energy_error: float | None) -> 
     )
 
 
-def _doubt(best: Trial, paulis: Paulis, state: MPS) -> str | None:
-    """Return a warning if a result has left the state's sector, or the state for a lower one."""
+def _doubt(best: Trial, paulis: Paulis, wires: Sequence[Hashable], state: MPS) -> str | None:
+    """Return a warning if a result has left the state's sector, or the state for another."""
     with one_thread():
-        lost = lost_quantities(paulis, frozen(state), state_of(best.plan))
+        lost = lost_quantities(paulis, wires, frozen(state), state_of(best.plan))
     fidelity = f"Its fidelity with the state is {best.plan.fidelity:.3g}."
     if lost:
         cure = "Allow more gates, or ask for a min_fidelity."
@@ -84,10 +85,17 @@ def _doubt(best: Trial, paulis: Paulis, state: MPS) -> str | None:
             f"The warm start has slid out of the state's sector: it has lost {' and '.join(lost)}. "
             f"{fidelity} {cure}"
         )
-    if best.error < 0 and best.plan.fidelity < _KEPT_FIDELITY * best.planned.fidelity:
+    before = best.planned.fidelity
+    advice = "For an excited state use mp.plan, which goes by the fidelity alone."
+    if best.error < 0 and best.plan.fidelity < _KEPT_BELOW * before:
         return (
             f"The warm start has slid {-best.error:.3g} below the state's energy, and away from "
-            f"it. {fidelity} For an excited state use mp.plan, which goes by the fidelity alone."
+            f"it. {fidelity} {advice}"
+        )
+    if best.plan.fidelity < min(_KEPT_AT_ALL * before, before**2):
+        return (
+            f"The warm start has slid away from the state. {fidelity} Before the refit to the "
+            f"energy that was {before:.3g}; a min_fidelity keeps it. {advice}"
         )
     return None
 
@@ -107,7 +115,8 @@ def warm_start(
     their final gates. That takes the time of up to six searches of `plan`. With neither an aim
     nor a limit, the plan is exact.
 
-    A warning says if the result has lost a conserved number, spin or parity that the state had.
+    A warning says if the result has lost a conserved number, spin or parity that the state had,
+    or has slid away from the state.
 
     Args:
         hamiltonian: any operator that `MPS.ground_state` takes. It names the state's `wires`, or
@@ -141,18 +150,17 @@ def warm_start(
     with unrecorded():
         _, own_wires = read("hamiltonian", hamiltonian, None)
         given = as_mps(state)
-        paulis, _ = read("hamiltonian", hamiltonian, _wires_of(given, own_wires))
+        paulis, wires = read("hamiltonian", hamiltonian, _wires_of(given, own_wires))
     has_no_budget = max_energy_error is None and not options.is_budgeted
     if has_no_budget or options.min_fidelity == 1:
         return plan(given, executor=executor, **keywords)
 
     target = thawed(frozen(given))  # without its labels, and with no gradient
     layouts = Layouts(Energy(paulis, target), target, keywords, max_energy_error, executor)
-    with torch.inference_mode(False):  # refits need gradients, and so does a ring's compression
-        best = layouts.best()
+    best = layouts.best()
     if not layouts.meets_the_aims(best):
         raise _unmet(best, options, max_energy_error)
-    doubt = _doubt(best, paulis, target)
+    doubt = _doubt(best, paulis, wires, target)
     if doubt is not None:
         warnings.warn(doubt, stacklevel=3)  # the caller, past the wrapper of `eager`
     return best.plan._labelled(given.wires)
