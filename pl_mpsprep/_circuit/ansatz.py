@@ -39,8 +39,12 @@ class Ansatz:
     def size(self) -> int:
         """The number of angles."""
         one_qubit_gates = self.width + 2 * len(self.cnots)
-        angles_each = 1 if self.is_real else 2
-        return one_qubit_gates * angles_each
+        return one_qubit_gates * self._angles_each
+
+    @property
+    def _angles_each(self) -> int:
+        """The angles of a one-qubit gate."""
+        return 1 if self.is_real else 2
 
     @cached_property
     def pattern(self) -> tuple[_NameAndWires, ...]:
@@ -74,6 +78,18 @@ class Ansatz:
             else:
                 gates.append(Gate(name, wires, next(remaining)))
         return Gates(self.width, tuple(gates), order=self.order)
+
+    def angles_from_its_order(self, angles: Array) -> Array:
+        """Return this layout's rows of angles, given those of its gates `along_order`.
+
+        Only the first rotations differ, since they are listed wire by wire.
+        """
+        if not self.order:
+            return angles
+        count = self.width * self._angles_each
+        firsts = angles[:, :count].reshape(len(angles), self.width, -1)
+        by_wire = firsts[:, np.argsort(self.order)].reshape(len(angles), count)
+        return np.hstack([by_wire, angles[:, count:]])
 
     def states(self, angles: Array) -> Array:
         """Return the state vector of each row of angles, as rows."""

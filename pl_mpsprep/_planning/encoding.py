@@ -18,6 +18,7 @@ from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array, dagger, qubits
 from pl_mpsprep._planning.fitted import shortlist
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.ordering import Order, better_order
 from pl_mpsprep._search.race import search
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._workers import streamed
@@ -72,6 +73,14 @@ def _stacked_sites(rows: Array) -> list[Array]:
     return [first[:, None], *reversed(sites)]
 
 
+def _along(rows: Array, order: Order) -> Array:
+    """Return vectors with wire order[k] numbered k."""
+    if not order:
+        return rows
+    tensors = rows.reshape(len(rows), *(2,) * len(order))
+    return tensors.transpose(0, *np.add(order, 1)).reshape(rows.shape)
+
+
 def check_suits(row: Array, ansatz: Ansatz) -> None:
     """Refuse a vector that a layout cannot follow."""
     if ansatz.is_real and np.iscomplexobj(row) and row.imag.any():
@@ -86,7 +95,10 @@ def _encoded_chunk(
 ) -> Encoded:
     check_suits(rows, ansatz)
     rows = rows.real if ansatz.is_real else rows.astype(complex)
-    angles = refit_stack(_stacked_sites(rows), ansatz, start, effort, typical_loss)
+    sites = _stacked_sites(_along(rows, ansatz.order))
+    along_order, start = Ansatz.of(ansatz.gates(start).along_order(), ansatz.is_real)
+    fitted = refit_stack(sites, along_order, start, effort, typical_loss)
+    angles = ansatz.angles_from_its_order(fitted)
     overlaps = (rows.conj() * ansatz.states(angles)).sum(axis=1)
     angles[overlaps.real < 0, 0] += math.tau  # which turns the sign, so that images come back
     return Encoded(angles, np.minimum(1, np.abs(overlaps) ** 2))
@@ -152,12 +164,20 @@ def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[in
     return row, ansatz.gates(angles[row])
 
 
+def _targets(rows: Array, options: Options, order: Order) -> Targets:
+    """Return the rows that a layout is searched for on, with their wires in some order."""
+    chains = list(zip(*_stacked_sites(_along(rows[:_SEARCHED_ROWS], order))))
+    return Targets(chains, connectivity=options.connectivity, real_gates=np.isrealobj(rows))
+
+
 def _layouts(rows: Array, options: Options, executor: Executor | None) -> Iterator[_Layout]:
     """Yield the layout of each search, for ever tighter aims."""
     budget = options.budget
     how = replace(options.search, effort=_SEARCH_EFFORT * options.search.effort)
-    chains = list(zip(*_stacked_sites(rows[:_SEARCHED_ROWS])))
-    targets = Targets(chains, connectivity=options.connectivity, real_gates=np.isrealobj(rows))
+    along = partial(_targets, rows, options)
+    order = better_order(along(()), along, budget, how, executor)
+    rows = _along(rows, order)
+    targets = _targets(rows, options, ())
     aim = budget
     for _ in range(_SEARCHES):
         found = shortlist(search(targets, aim, how, executor), aim)
@@ -169,7 +189,7 @@ def _layouts(rows: Array, options: Options, executor: Executor | None) -> Iterat
         fidelities = np.ones(1)  # which nothing reads without a floor
         if options.min_fidelity:
             fidelities = encoded(rows, gates, 1, executor).fidelities
-        yield _Layout(row, gates, fidelities)
+        yield _Layout(row, gates.laid_on(order), fidelities)
         if not aim.allows(best.cost) or aim.max_loss == math.inf:
             return
         shortfall = max(1.0, -math.log(fidelities.mean()) / budget.max_loss)

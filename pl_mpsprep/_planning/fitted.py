@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +19,10 @@ from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
 from pl_mpsprep._mps.compression import compressed_chain, within
-from pl_mpsprep._mps.evolution import reordered
+from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._mps.tensors import Tensors, narrowed
 from pl_mpsprep._planning.candidate import Candidate, angled
+from pl_mpsprep._planning.ordering import Order, better_order
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._search.race import Start, search
@@ -35,6 +38,7 @@ _PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
 _SPACING = 1.08  # between the costs of two circuits of a frontier
 _ROUNDING = 5e-4  # the share by which the search's losses, in single precision, may be too low
 _TIGHTEST_AIM = 1e-12
+_SWAPPING_WORK = 3e9  # the most that another order may take to reach, in about nanoseconds
 
 
 def chain_for(truncations: Truncations) -> tuple[list[Array], float]:
@@ -106,6 +110,50 @@ def _measured_by_its_limit(budget: Budget) -> Budget:
     return replace(budget, objective="depth" if budget.max_depth < math.inf else "cnots")
 
 
+class _Problem(NamedTuple):
+    """A state with its wires in some order, as a search takes it.
+
+    Attributes:
+        error: 1 - the fidelity of the targets' chain with the state.
+    """
+
+    truncations: Truncations
+    targets: Targets
+    error: float
+
+    @classmethod
+    def of(cls, truncations: Truncations) -> "_Problem":
+        chain, error = chain_for(truncations)
+        is_ring = not truncations.tensors.is_open
+        targets = Targets([chain], connectivity=truncations.options.connectivity, is_ring=is_ring)
+        return cls(truncations, targets, error)
+
+
+def _in_its_best_order(
+    truncations: Truncations, budget: Budget, executor: Executor | None
+) -> tuple[_Problem, Order]:
+    """Return a state in the order in which its circuit is searched for, and that order."""
+    tensors = truncations.tensors
+    options = truncations.options
+
+    @cache
+    def along(order: Order) -> _Problem:
+        if not order:
+            return _Problem.of(truncations)
+        # The whole state is swapped, as it will be for each fidelity, so those are affordable too.
+        sites = reordered(qubit_sites(tensors.cell), order, _SWAPPING_WORK)
+        return _Problem.of(Truncations(Tensors.freeze(sites, len(sites)), options))
+
+    order: Order = ()
+    if tensors.is_open:
+        sought = _measured_by_its_limit(budget)
+        given = along(order).targets
+        order = better_order(
+            given, lambda own: along(own).targets, sought, options.search, executor
+        )
+    return along(order), order
+
+
 def fitted_candidates(
     truncations: Truncations,
     budget: Budget,
@@ -123,19 +171,18 @@ def fitted_candidates(
     is_unbeatable = bar is not None and bar.cnots == 0 and not budget.seeks_loss
     if is_unbeatable or not 2 <= tensors.offsets[-1] <= MAX_WIRES:
         return
-    chain, error = chain_for(truncations)
-    targets = Targets([chain], connectivity=options.connectivity, is_ring=not tensors.is_open)
+    problem, order = _in_its_best_order(truncations, budget, executor)
     starts = []
     if tensors.is_open:
-        starts.append(_truncation(*truncations.priced(budget), options.style))
-    max_loss = max(budget.max_loss * (1 - _ROUNDING) - error, _TIGHTEST_AIM)
+        starts.append(_truncation(*problem.truncations.priced(budget), options.style))
+    max_loss = max(budget.max_loss * (1 - _ROUNDING) - problem.error, _TIGHTEST_AIM)
     aim = replace(budget, max_loss=max_loss)
     sought = _measured_by_its_limit(aim)
-    found = search(targets, sought, options.search, executor, starts, bar, whole=whole)
+    found = search(problem.targets, sought, options.search, executor, starts, bar, whole=whole)
     for fit in shortlist(found, aim, whole=whole):
         ansatz = fit.bricks.ansatz
         (angles,) = fit.bricks.angles(ansatz)
-        candidate = angled(ansatz.gates(angles), tensors)
+        candidate = angled(ansatz.gates(angles).laid_on(order), tensors)
         yield candidate
         if not whole and budget.allows(candidate.estimate(options.style)):
             return
