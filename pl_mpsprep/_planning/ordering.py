@@ -70,7 +70,7 @@ def better_order(
         along: gives the targets in another order, or refuses if that is too dear.
     """
     affords_cnots = min(budget.max_cnots, budget.max_depth) > 0
-    if not (given.connectivity.is_complete and affords_cnots and given.width <= _MAX_WIRES):
+    if not (given.connectivity.allows_reordering and affords_cnots and given.width <= _MAX_WIRES):
         return ()
     information = np.mean([mutual_information(chain) for chain in given.chains], axis=0)
     order, share = arranged(information)

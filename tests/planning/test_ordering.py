@@ -2,6 +2,7 @@
 
 import pickle
 
+import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
@@ -69,6 +70,16 @@ def test_lines_and_rings_keep_the_given_order(short, connectivity):
     mps, _ = short
     _, plan = oracle.assert_within(mps, max_cnots=14, connectivity=connectivity, **BRIEF)
     assert not ansatz_of(plan).order
+
+
+def test_on_a_graph_the_new_order_lies_along_its_edges(short):
+    mps, _ = short
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3))
+    plan = mp.plan(mps, max_cnots=14, connectivity=grid, **BRIEF)
+    gates, _ = oracle.assert_within(mps, plan, max_cnots=14)
+    pairs = [op.wires for op in gates if op.name == "CNOT"]
+    assert all(grid.has_edge(plan.qubits[a], plan.qubits[b]) for a, b in pairs)
+    assert ansatz_of(plan).order and plan.fidelity > 0.98
 
 
 def test_a_good_order_needs_no_trial(monkeypatch):
