@@ -81,14 +81,17 @@ def after_gates(
     return right_canonical(rights), work
 
 
-def reordered(sites: Sequence[Array], order: Sequence[int]) -> list[Array]:
-    """Return the normalised, right-canonical chain whose site k is the given site order[k]."""
+def exchanges(order: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Yield the neighbours to swap, one pair after another, to bring site order[k] to place k."""
     held = list(range(len(order)))  # the given site that is now at each place
-    swaps: list[Placed] = []
     for place, site in enumerate(order):
         for wire in reversed(range(place, held.index(site))):
-            swaps.append((SWAP, (wire, wire + 1)))
+            yield wire, wire + 1
         held.remove(site)
         held.insert(place, site)
-    result, _ = after_gates(sites, swaps)
+
+
+def reordered(sites: Sequence[Array], order: Sequence[int]) -> list[Array]:
+    """Return the normalised, right-canonical chain whose site k is the given site order[k]."""
+    result, _ = after_gates(sites, [(SWAP, pair) for pair in exchanges(order)])
     return result

@@ -272,6 +272,7 @@ class MPS:
         start: State | None = None,
         *,
         conserve: Any = None,
+        reorder: bool = False,
     ) -> "MPS":
         """Return the ground state of a Hamiltonian, which is real if that is.
 
@@ -288,6 +289,8 @@ class MPS:
             start: a bit for each wire, as "1100", or a state.
             conserve: the operators whose eigenvalues on the start are kept; [] keeps none. By
                 default they are the number of ones and the spin of fermions, where conserved.
+            reorder: put the sites in an order that keeps coupled wires near each other, so that
+                a smaller bond will do. `wires` and `start` are still read in the given order.
 
         Returns:
             The state, with the labels of its sites in `wires`.
@@ -307,16 +310,24 @@ class MPS:
         start_tensors = None
         if start is not None:
             start_state = as_mps(bits_as_tensors(start))
+            if reorder and wires is None and set(start_state.wires or ()) == set(labels):
+                paulis, labels = read("hamiltonian", hamiltonian, start_state.wires)
             _shared_labels([labels, start_state.wires])  # refuses the same labels in another order
             start_tensors = frozen(start_state)
         max_bond, _ = truncation(max_bond, None)
         is_fermionic = type(hamiltonian).__name__ in ("FermiSentence", "FermiWord")
-        tensors, error, doubts = ground_chain(
-            paulis, labels, start_tensors, conserve, max_bond, is_fermionic=is_fermionic
+        found = ground_chain(
+            paulis,
+            labels,
+            start_tensors,
+            conserve,
+            max_bond,
+            is_fermionic=is_fermionic,
+            reorder=reorder,
         )
-        for doubt in doubts:
+        for doubt in found.doubts:
             warnings.warn(doubt, stacklevel=3)  # the caller, past the wrapper of `eager`
-        return cls(tensors)._with_truncation_error(error)._labelled(labels)
+        return cls(found.tensors)._with_truncation_error(found.error)._labelled(found.labels)
 
     @classmethod
     @eager

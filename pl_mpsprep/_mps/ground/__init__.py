@@ -8,6 +8,7 @@
     basis_states.py      the basis states that diagonal operators allow, and the lowest of them
     spins.py             the spin of fermions, and whether a Hamiltonian's wires are fermions
     symmetries.py        what a start has to keep, as given or as inferred
+    ordering.py          an order of the sites in which the couplings are short
     diagonalisation.py   the exact solver
     starts.py            the states from which DMRG sets out
     dmrg.py              TeNPy's DMRG, from several starts

@@ -13,6 +13,7 @@ from pl_mpsprep._mps.ground.basis_states import basis_with, lowest_bits
 from pl_mpsprep._mps.ground.charges import INT64_WIRES, charges_in, factorised
 from pl_mpsprep._mps.ground.diagonalisation import MAX_STATES, NOISE, lowest_vector, scaled_map
 from pl_mpsprep._mps.ground.moments import expectation, moments
+from pl_mpsprep._mps.ground.ordering import Couplings, Reordering
 from pl_mpsprep._mps.ground.paulis import (
     Paulis,
     combination,
@@ -47,6 +48,8 @@ _NEARLY_SHARP = 100 * SHARP  # a mean square of a given condition that is not wo
 _MAX_SQUARED = 150  # the most words of a condition whose square is listed
 _SAME_ENERGY = 1e-8  # between basis states, in units of the largest coefficient
 _ORTHOGONAL = 1e-3  # a fidelity with the start below which the result may be in another sector
+_LIMITING = 1e-6  # a weight cut off at a bond, above which that bond limits the energy
+_FAR_CHEAPER = 0.6  # the share of the given order's cost below which another is worth a warning
 _ADVICE = "Name the operators to keep in conserve=, or give conserve=[] to keep none."
 
 
@@ -54,6 +57,7 @@ class Solution(NamedTuple):
     """A ground state."""
 
     tensors: list[Array]
+    labels: Sequence[Any]  # the wire of each site
     error: float  # the fidelity that is known to be lost to the cap on the bond
     doubts: list[str]  # warnings for the user
 
@@ -117,6 +121,7 @@ class _Problem:
         unlisted: the other conditions. A diagonalisation meets them by a penalty.
         charges: the listed conditions that DMRG can conserve exactly.
         uncharged: the other conditions, listed or not. DMRG meets them by a penalty.
+        cut: the weight that the cap on the bond has cut off the solver's result.
         doubts: what the caller should be told, as noted by the solvers and the checks.
     """
 
@@ -128,6 +133,7 @@ class _Problem:
         self.start = start
         self.width = len(start.bits)
         self.max_bond = max_bond
+        self.cut = 0.0
         self.doubts: list[str] = []
 
         conditions = list(sector.conditions.values())
@@ -193,6 +199,7 @@ class _Problem:
         noise = _SMALLEST if len(basis) > MAX_STATES else NOISE
         weights, is_parity = self.charges
         chain, error = factorised(basis, vector, weights, self.max_bond, noise, is_parity)
+        self.cut = error
         if error <= _CUT:
             return chain, error  # The vector itself has been checked.
         if self.max_bond is not None and can_be_swept(self.paulis):
@@ -267,6 +274,7 @@ class _Problem:
             return None
         is_cut_acceptable = self.max_bond is not None or outcome.cut < _UNCUT
         if is_cut_acceptable and outcome.is_unanimous and not outcome.doubts:
+            self.cut = outcome.cut
             return self.swept(outcome.tensors, outcome.cut, outcome.cost)
         return None
 
@@ -277,6 +285,7 @@ class _Problem:
             if not any(self.is_lost(outcome.tensors, outcome.cut, one) for one in self.uncharged):
                 break
             outcome = self.run_dmrg(self.penalised(weight), is_penalised=True)
+        self.cut = outcome.cut
         self.doubts += outcome.doubts
         chain = self.swept(outcome.tensors, outcome.cut, outcome.cost)
         self.verify(chain, outcome.cut)
@@ -334,6 +343,23 @@ class _Problem:
                     f"is off by {square**0.5:.1e}. Give a larger max_bond."
                 )
 
+    def question_order(self, *, is_fermionic: bool) -> None:
+        """Note a doubt, or add to the solver's, if the bond limits and another order is cheaper."""
+        if self.cut <= _LIMITING:
+            return
+        couplings = Couplings(self.paulis, self.width, is_fermionic=is_fermionic)
+        share = couplings.relative_cost(couplings.best_order())
+        if share > _FAR_CHEAPER:
+            return
+        if not self.doubts:
+            self.doubts.append(
+                f"The bond limits the energy: it cuts off a weight of {self.cut:.1e}."
+            )
+        self.doubts[0] += (
+            f" Another order of the wires should help, as only {share:.0%} as much coupling would "
+            "cross the bonds. Give reorder=True."
+        )
+
     def question_sector(self, chain: list[Array]) -> None:
         """Note a doubt if an inferred sector may be too narrow, or too wide for this result."""
         sector = self.sector
@@ -359,6 +385,7 @@ def ground_chain(
     max_bond: int | None,
     *,
     is_fermionic: bool,
+    reorder: bool,
 ) -> Solution:
     """Return the ground state in the start's symmetry sector, with a tensor for each wire.
 
@@ -370,6 +397,7 @@ def ground_chain(
             are inferred, if there is a start.
         max_bond: the cap on the bond, if any.
         is_fermionic: the Hamiltonian was given in fermionic operators.
+        reorder: whether to look for a better order. All the above are in the given one.
     """
     if start is not None and start.offsets[-1] != len(labels):
         raise ValueError(
@@ -387,7 +415,17 @@ def ground_chain(
             sector = symmetries.inferred(paulis, labels, first, is_fermionic=is_fermionic)
         else:
             sector = SymmetrySector(conditions={})
+        if reorder:  # only now, since spins are inferred from the given order
+            order = Couplings(paulis, len(labels), is_fermionic=is_fermionic).best_order()
+            move = Reordering(order, is_fermionic=is_fermionic)
+            labels = [labels[site] for site in order]
+            paulis = move.of_sum(paulis)
+            first = Start(move.of_start(first.chain), first.bits[order])
+            conditions = {name: move.of_sum(one) for name, one in sector.conditions.items()}
+            sector = sector._replace(conditions=conditions)
         problem = _Problem(paulis, sector, first, max_bond)
         chain, error = problem.solved()
+        if not reorder:
+            problem.question_order(is_fermionic=is_fermionic)
         problem.question_sector(chain)
-        return Solution(chain, error, problem.doubts)
+        return Solution(chain, labels, error, problem.doubts)
