@@ -27,6 +27,7 @@ Fixed numbers, in numpy:
     compression       smaller bonds for an open chain, and the entry for any state
     ring_compression  smaller bonds for a ring
     evolution         gates on an open chain
+    simulation/       a user's circuit on an open chain, with a bound on the error of its cuts
     ground/           ground states of Hamiltonians
 
 *Live* tensors, which keep their gradients in torch:

@@ -17,7 +17,7 @@ class _WayIn(NamedTuple):
 _CIRCUIT = "That is a circuit, and no state."
 _OPERATOR = "That is an operator; MPS.ground_state finds the lowest state of a Hamiltonian."
 _MIXED = "That is a mixed state, and a circuit prepares only pure ones."
-_PENNYLANE_CIRCUIT = f"{_CIRCUIT} Run it with qml.state(), and pass the result to MPS.from_vector."
+_READABLE_CIRCUIT = f"{_CIRCUIT} MPS.from_circuit gives the state that it prepares."
 _PATH = (
     "No path is opened here: load the file first, as by np.load, and pass a vector to "
     "MPS.from_vector. Plan.load opens a saved plan, and qchem.ground_state an FCIDUMP file."
@@ -25,6 +25,10 @@ _PATH = (
 _BLOCK2 = (
     "Convert block2's MPS by MPSTools.from_block2, of pyblock3.block2.io, and pass the result. If "
     "the driver was given reorder=, its orbitals stay in that order."
+)
+_FUNCTION = (
+    "If that is a circuit, MPS.from_circuit gives its state. For a function's values use "
+    "pl_mpsprep.data.from_function."
 )
 _MOLECULE = "Give a molecule to pl_mpsprep.qchem.ground_state."
 _MATRIX = "Wrap a matrix in qml.Hermitian or qml.SparseHamiltonian."
@@ -36,24 +40,16 @@ _TO_A_STATE = (
     _WayIn("_io", (), _PATH),
     _WayIn("builtins", ("dict",), "For basis states and their amplitudes use MPS.from_amplitudes."),
     _WayIn("builtins", ("set", "frozenset"), "A set has no order; give a list."),
-    _WayIn(
-        "builtins",
-        ("function",),
-        "If that is a circuit, run it with qml.state() and pass the result to MPS.from_vector. For "
-        "a function's values use pl_mpsprep.data.from_function.",
-    ),
+    _WayIn("builtins", ("function", "method"), _FUNCTION),
+    _WayIn("functools", ("partial",), _FUNCTION),
     _WayIn("scipy", ("_spbase",), "For a sparse vector use MPS.from_vector."),
-    _WayIn("pennylane", ("QNode", "QuantumScript"), _PENNYLANE_CIRCUIT),
-    _WayIn("pennylane", ("Operator", "Operator2"), f"{_OPERATOR} For gates, run qml.state()."),
+    _WayIn("pennylane", ("QNode", "QuantumScript"), _READABLE_CIRCUIT),
+    _WayIn("pennylane", ("Operator", "Operator2"), f"{_OPERATOR} For gates use MPS.from_circuit."),
     _WayIn("qiskit", ("Statevector",), "Read it by MPS.from_vector."),
     _WayIn("qiskit", ("DensityMatrix",), f"{_MIXED} If it is pure, pass its to_statevector()."),
-    _WayIn(
-        "qiskit",
-        ("QuantumCircuit", "Instruction"),
-        f"{_CIRCUIT} Pass Statevector(circuit), or for many qubits the pair that Aer's "
-        "save_matrix_product_state saves.",
-    ),
-    _WayIn("qiskit", ("StabilizerState",), "Pass Statevector(state.clifford.to_circuit())."),
+    _WayIn("qiskit", ("QuantumCircuit",), _READABLE_CIRCUIT),
+    _WayIn("qiskit", ("Instruction",), "Append it to a QuantumCircuit, for MPS.from_circuit."),
+    _WayIn("qiskit", ("StabilizerState",), "Give MPS.from_circuit its clifford.to_circuit()."),
     _WayIn("qiskit", ("SparsePauliOp",), _OPERATOR),
     _WayIn("qiskit", (), "Of Qiskit's, a Statevector is read, and Aer's pair by MPS.from_aer."),
     _WayIn("qiskit_addon_aqc_tensor", ("QiskitAerMPS",), "Read it by MPS.from_aer."),
@@ -111,7 +107,8 @@ def comes_from(value: object, package: str, *classes: str) -> bool:
     If `classes` are given, it must also have one of those names.
     """
     for cls in type(value).__mro__:
-        top_module, _, _ = cls.__module__.partition(".")
+        module = cls.__module__ or ""  # Qiskit's singleton gates have none
+        top_module, _, _ = module.partition(".")
         if top_module == package and (not classes or cls.__name__ in classes):
             return True
     return False
@@ -119,8 +116,9 @@ def comes_from(value: object, package: str, *classes: str) -> bool:
 
 def type_name(value: object) -> str:
     """Return the name of an object's class with its package, as "qiskit's QuantumCircuit"."""
-    package, _, _ = type(value).__module__.partition(".")
-    if package in ("builtins", "__main__"):
+    module = type(value).__module__ or ""
+    package, _, _ = module.partition(".")
+    if package in ("", "builtins", "__main__"):
         return type(value).__name__
     return f"{package}'s {type(value).__name__}"
 

@@ -4,6 +4,8 @@ circuits       the one way in: resolves wrappers and templates, and refuses what
 matrices       the matrix of each innermost operator, and the angles that carry its derivative
 derivatives    the same matrices under torch, and the Pauli words along which they can move
 gates          the form that results, and its way back to operators
+fixed          a whole circuit of any library's, with fixed matrices and its global phase
+  tapes, qiskit_circuits, refusals    its reader for each library, and their errors
 observables    what is measured, as sums of Pauli words
 words          the same for `MPS.expval`: any library's operators, on the sites of one state
 """

@@ -23,8 +23,8 @@ from pl_mpsprep._reading.derivatives import in_numpy, no_gradient
 from pl_mpsprep._reading.gates import MatrixCircuit, MatrixGate, WireMap
 from pl_mpsprep._reading.matrices import Call, circuit_of, not_unitary
 
-_NARROW = 6  # wires, up to which a matrix is taken before any decomposition
-_MAX_MATRIX_WIRES = 12  # up to which a matrix is taken where there is no decomposition
+NARROW = 6  # wires, up to which a matrix is taken before any decomposition
+MAX_MATRIX_WIRES = 12  # up to which a matrix is taken where there is no decomposition
 _CLEAR_NUDGE = 1e-4  # a change of an angle after which no decomposition takes it for zero
 _TINY_NUDGE = 1e-13  # a change of an angle that alters the values only by rounding
 _IMAGINARY_WITHIN = 1e-12  # the real part below which an exponent counts as imaginary
@@ -111,7 +111,14 @@ def innermost(operators: Iterable[Operator], position: WireMap | None = None) ->
 
 
 def _circuit_calls(operators: Iterable[Operator]) -> Iterator[Call]:
-    """Yield the innermost operators of a whole circuit, in the order of time."""
+    """Yield the innermost operators of a whole circuit, up to a global phase."""
+    for call in calls_with_phases(operators):
+        if type(call.operator) is not qml.GlobalPhase:
+            yield call
+
+
+def calls_with_phases(operators: Iterable[Operator]) -> Iterator[Call]:
+    """Yield the innermost operators in the order of time. A `GlobalPhase` has no controls."""
     for operator in operators:
         yield from _calls(operator, controls=(), inverse=False)
 
@@ -134,11 +141,12 @@ def _calls(operator: Operator, controls: Controls, inverse: bool) -> Iterator[Ca
         in_time_order = operator.operands[::-1]
         yield from _calls_of_parts(in_time_order, controls, inverse)
     elif type(operator) is qml.GlobalPhase:
-        # It matters only under controls, where it is a gate on the last of them.
-        if controls:
+        if controls:  # It is then a gate on the last of them.
             wire, value = controls[-1]
             parts = _phase_on_value(-operator.data[0], wire, value)
             yield from _calls_of_parts(parts, controls[:-1], inverse)
+        else:
+            yield Call(operator, controls, inverse)
     elif type(operator) is qml.Identity:
         if not controls:
             for wire in operator.wires:
@@ -179,7 +187,7 @@ def _has_loose_factors(product: Operator) -> bool:
     It may then be unitary where its factors are not, so it is taken as one matrix.
     """
     loose = any(isinstance(factor, qml.ops.SProd | qml.ops.Sum) for factor in product.operands)
-    return loose and product.has_matrix and len(product.wires) <= _NARROW
+    return loose and product.has_matrix and len(product.wires) <= NARROW
 
 
 def _check_single_gate(operator: Operator) -> None:
@@ -204,7 +212,7 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
     if isinstance(operator, qml.QubitUnitary | qml.operation.Channel):
         return None
     width = len(operator.wires)
-    if operator.has_matrix and width <= _NARROW:
+    if operator.has_matrix and width <= NARROW:
         return None
 
     is_power = isinstance(operator, qml.ops.Pow)
@@ -218,11 +226,11 @@ def _decomposition(operator: Operator) -> Sequence[Operator] | None:
             return _own_parts(operator)
         except qml.exceptions.DecompositionUndefinedError:
             pass
-    if operator.has_matrix and width <= _MAX_MATRIX_WIRES:
+    if operator.has_matrix and width <= MAX_MATRIX_WIRES:
         return None
     raise ValueError(
         f"circuit holds {operator.name} on {width} wires, which has neither a decomposition nor a "
-        f"matrix on {_MAX_MATRIX_WIRES} wires or fewer. Build it from smaller gates."
+        f"matrix on {MAX_MATRIX_WIRES} wires or fewer. Build it from smaller gates."
     )
 
 

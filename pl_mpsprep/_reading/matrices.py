@@ -137,7 +137,7 @@ def _stack_of(copies: Sequence[_Copy]) -> _Stack:
     else:
         computed = _own_matrix(call.operator, numeric)[None]
     uninverted = np.asarray(as_numpy(computed), complex)
-    if not isinstance(numeric, NamedUnitary) and not _are_unitary(uninverted):
+    if not isinstance(numeric, NamedUnitary) and not are_unitary(uninverted):
         raise not_unitary(numeric.name)
     matrices = dagger(uninverted) if call.inverse else uninverted
 
@@ -175,7 +175,7 @@ def _pauli_rotation(copy: _Copy, matrices: Array) -> _Stack:
     return _Stack(matrices, [[word]], angle)
 
 
-def _are_unitary(matrices: Array) -> bool:
+def are_unitary(matrices: Array) -> bool:
     """Tell whether each of a stack of matrices is finite, and unitary in single precision."""
     identity = np.eye(matrices.shape[1])
     return np.abs(dagger(matrices) @ matrices - identity).max() < SINGLE_ROUNDING

@@ -19,8 +19,7 @@ from pl_mpsprep._mps import importers, live
 from pl_mpsprep._mps.bits import amplitudes_of, bit_rows, log_probs_of, samples_of
 from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed
-from pl_mpsprep._mps.ground.paulis import read
-from pl_mpsprep._mps.ground.solve import bits_as_tensors, ground_chain
+from pl_mpsprep._mps.ground.solve import bits_as_tensors
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.shapes import in_standard_order, site_shapes
 from pl_mpsprep._mps.sparse import BasisSum, sparse_amplitudes
@@ -42,6 +41,8 @@ from pl_mpsprep._mps.vectors import compressed_vector
 from pl_mpsprep._mps.words import expectations
 from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._reading.words import site_sentences
+from pl_mpsprep._state.labels import shared_labels
+from pl_mpsprep._state.solving import Given, final_state, lowest_state
 from pl_mpsprep._types import Labels, State, Wires
 
 _LONGEST_MADE_DENSE = 2**20  # amplitudes; a longer sparse vector is read entry by entry
@@ -306,27 +307,57 @@ class MPS:
         >>> (one.to_vector().round(3) + 0).tolist()
         [0.0, 0.707, -0.707, 0.0]
         """
-        paulis, labels = read("hamiltonian", hamiltonian, wires)
-        start_tensors = None
-        if start is not None:
-            start_state = as_mps(bits_as_tensors(start))
-            if reorder and wires is None and set(start_state.wires or ()) == set(labels):
-                paulis, labels = read("hamiltonian", hamiltonian, start_state.wires)
-            _shared_labels([labels, start_state.wires])  # refuses the same labels in another order
-            start_tensors = frozen(start_state)
         max_bond, _ = truncation(max_bond, None)
-        is_fermionic = type(hamiltonian).__name__ in ("FermiSentence", "FermiWord")
-        found = ground_chain(
-            paulis,
-            labels,
-            start_tensors,
-            conserve,
-            max_bond,
-            is_fermionic=is_fermionic,
-            reorder=reorder,
-        )
+        found = lowest_state(hamiltonian, wires, _given(start), conserve, max_bond, reorder=reorder)
         for doubt in found.doubts:
             warnings.warn(doubt, stacklevel=3)  # the caller, past the wrapper of `eager`
+        return cls(found.tensors)._with_truncation_error(found.error)._labelled(found.labels)
+
+    @classmethod
+    @eager
+    def from_circuit(
+        cls,
+        circuit: Any,
+        *,
+        start: State | None = None,
+        wires: Wires | None = None,
+        max_bond: int | None = None,
+        max_error: float | None = None,
+    ) -> "MPS":
+        """Return the state that a circuit prepares, global phase included.
+
+        Args:
+            circuit: a quantum function or a QNode that needs no arguments, a tape, a list of
+                operators, or Qiskit's QuantumCircuit, whose qubit k is wire k. Measurements at
+                its end are ignored.
+            start: the state that it acts on, or a bit for each wire. By default that is |0…0>.
+            wires: the wire of each site. By default they are the start's, or else the circuit's
+                own, sorted if they are integers.
+            max_bond: a cap on the bond dimension after each gate. It wins over `max_error`.
+            max_error: a bound on 1 - fidelity, under which the bonds are cut back. Without one,
+                each cut after the cap's first may also drop a weight of about 10⁻¹².
+
+        Returns:
+            The state, with its labels in `wires`. Its `truncation_error` is an upper bound on
+            1 - fidelity with the true state. Without either limit nothing is cut.
+
+        Raises:
+            ValueError: for a measurement within the circuit, noise, parameters that are unbound
+                or require gradients, or a bond above 256 on more than 23 wires with no `max_bond`.
+
+        >>> bell = mp.MPS.from_circuit([qml.H("a"), qml.CNOT(["a", "b"])])
+        >>> bell.wires, bell.to_vector().round(3).tolist()
+        (('a', 'b'), [0.707, 0.0, 0.0, 0.707])
+        """
+        max_bond, max_error = truncation(max_bond, max_error)
+        if start is not None:
+            start = as_mps(bits_as_tensors(start))
+            if trains(start):
+                raise ValueError(
+                    "from_circuit has no gradient for a start with trainable tensors. Call it "
+                    "under torch.no_grad(), or train through the circuit by MPSLayer."
+                )
+        found = final_state(circuit, wires, _given(start), max_bond, max_error)
         return cls(found.tensors)._with_truncation_error(found.error)._labelled(found.labels)
 
     @classmethod
@@ -355,7 +386,7 @@ class MPS:
         if weights.shape != (len(listed),) or not weights.any():
             raise ValueError("Give one coefficient for each state, and not all of them zero.")
         _check_widths(listed)
-        labels = _shared_labels(state.wires for state in listed)
+        labels = shared_labels(state.wires for state in listed)
         is_open = not any(state.periodic for state in listed)
         terms = [RepeatedCell(cell_of(state), state._repeats) for state in listed]
         cell, length = superposed(terms, weights, is_open=is_open)
@@ -394,7 +425,7 @@ class MPS:
 
     @property
     def wires(self) -> Labels | None:
-        """The labels that a ground state was found on, in the order of its sites, or else None."""
+        """The labels of a ground state or a circuit's state, in the order of its sites, or None."""
         return self._wires
 
     @property
@@ -409,7 +440,10 @@ class MPS:
 
     @property
     def truncation_error(self) -> float:
-        """1 - fidelity with the vector or state that this one was compressed from, or else 0."""
+        """1 - fidelity with the vector or state that this one was compressed from, or else 0.
+
+        For a circuit's state it is an upper bound on that.
+        """
         return self._truncation_error
 
     @eager
@@ -700,7 +734,7 @@ def _wire_cell(mps: MPS) -> list[torch.Tensor]:
 def wire_cells(states: list[MPS]) -> list[list[torch.Tensor]]:
     """Return the cells of states that are to meet wire by wire, and refuse those that cannot."""
     _check_widths(states)
-    _shared_labels(state.wires for state in states)  # refuses the same labels in another order
+    shared_labels(state.wires for state in states)  # refuses the same labels in another order
     return [_wire_cell(state) for state in states]
 
 
@@ -713,19 +747,12 @@ def _check_widths(states: Iterable[MPS]) -> None:
         )
 
 
-def _shared_labels(given: Iterable[Labels | None]) -> Labels | None:
-    """Return the labels of states that meet site by site if all that have some agree, else None.
-
-    The same labels in two different orders are refused.
-    """
-    orders = list(dict.fromkeys(labels for labels in given if labels is not None))
-    label_sets = {frozenset(labels) for labels in orders}
-    if len(label_sets) < len(orders):
-        raise ValueError(
-            f"The same wires stand in different orders: {' and '.join(map(str, orders))}. Give "
-            "ground_state the same wires each time, or drop the labels by MPS(state.tensors)."
-        )
-    return orders[0] if len(orders) == 1 else None
+def _given(start: Any) -> Given:
+    """Return the numbers and the labels of a start, which may be None or a bit for each wire."""
+    if start is None:
+        return Given()
+    state = as_mps(bits_as_tensors(start))
+    return Given(frozen(state), state.wires)
 
 
 def truncation(max_bond: object, max_error: object) -> tuple[int | None, float | None]:

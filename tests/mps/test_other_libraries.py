@@ -85,8 +85,9 @@ def test_an_unreadable_hamiltonian_is_told_its_way(operator, message):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (QuantumCircuit(2), r"got qiskit's QuantumCircuit.*Statevector\(circuit\)"),
-        (qml.tape.QuantumScript([qml.X(0)]), r"QuantumScript.*circuit.*qml.state\(\)"),
+        (QuantumCircuit(2), r"got qiskit's QuantumCircuit.*MPS.from_circuit"),
+        (qml.tape.QuantumScript([qml.X(0)]), r"QuantumScript.*MPS.from_circuit"),
+        (lambda: qml.X(0), "function.*MPS.from_circuit"),
         (qtn.Circuit(2), "quimb's Circuit.*psi"),
         (DensityMatrix.from_label("0"), "DensityMatrix.*mixed"),
         (qml.X(0) + qml.Z(1), "Sum.*ground_state"),

@@ -218,7 +218,7 @@ def read(
     elif not _is_pennylanes(operator):
         raise not_an_operator(name, operator)
     own_wires = list(operator.wires)
-    order = _site_wires(wires, own_wires)
+    order = site_wires(wires, own_wires)
     bits = {wire: site_bit(site, len(order)) for site, wire in enumerate(order)}
     missing = [wire for wire in own_wires if wire not in bits]
     if missing:
@@ -234,7 +234,7 @@ def _is_pennylanes(operator: Any) -> bool:
     return is_operator and comes_from(operator, "pennylane")
 
 
-def _site_wires(wires: Any, own_wires: list[Any]) -> list[Any]:
+def site_wires(wires: Any, own_wires: list[Any]) -> list[Any]:
     """Return the checked `wires`, or else an operator's own, sorted if they are all integers."""
     if wires is None:
         wires = own_wires
