@@ -19,8 +19,11 @@ _Gates = list[tuple[np.ndarray, tuple[int, ...]]]
 
 _BOND = 64
 _STEP = 0.1
-_SIZES = ((50, 36), (100, 36), (50, 72), (50, 108))  # sites and steps
-_CUTOFFS = {"by default": 1e-10, "as ours": 1e-26}  # of the weight that quimb may drop at any cut
+_SITES = 50
+_STEPS = 36
+_ROUNDS = 2
+_SAME_STATE = 1e-5  # the infidelity within which the two results must agree
+_OTHER_SIZES = ((25, 36), (100, 36), (25, 72), (25, 108))  # sites and steps
 
 
 def trotter_gates(sites: int, steps: int) -> _Gates:
@@ -38,35 +41,36 @@ def _cpu_timed(work: Callable[[], _Result]) -> tuple[float, _Result]:
     return time.process_time() - start, result
 
 
-def _by_quimb(sites: int, gates: _Gates, cutoff: float) -> qtn.MatrixProductState:
-    circuit = qtn.CircuitMPS(sites, max_bond=_BOND, cutoff=cutoff)
+def _by_quimb(sites: int, gates: _Gates) -> qtn.MatrixProductState:
+    circuit = qtn.CircuitMPS(sites, max_bond=_BOND)
     for matrix, wires in gates:
         circuit.apply_gate_raw(matrix, wires)
     return circuit.psi
 
 
-def compared(sites: int, steps: int) -> list[object]:
-    """Return a row of the table. Each side gets its own form of the same gates."""
-    gates = trotter_gates(sites, steps)
+def _by_us(gates: _Gates) -> Callable[[], mp.MPS]:
     operators = [qml.QubitUnitary(matrix, wires) for matrix, wires in gates]
-    seconds, state = _cpu_timed(partial(mp.MPS.from_circuit, operators, max_bond=_BOND))
-    row: list[object] = [sites, steps, seconds]
-    for cutoff in _CUTOFFS.values():
-        seconds, peer = _cpu_timed(partial(_by_quimb, sites, gates, cutoff))
-        row.append(seconds)
-    return [*row, state.truncation_error, 1 - state.fidelity(peer)]
+    return partial(mp.MPS.from_circuit, operators, max_bond=_BOND)
 
 
 def evolution() -> str:
-    """Time a quench of the Heisenberg chain at a capped bond, in CPU seconds."""
-    compared(4, 2)  # quimb compiles its kernels
-    peers = [f"quimb, cutoff {name}, s" for name in _CUTOFFS]
-    header = [
-        "sites",
-        "steps",
-        "`from_circuit`, s",
-        *peers,
-        "`truncation_error`",
-        "1 - F of the two",
+    """Time a quench at a capped bond. The two take turns, and each gets its least CPU time."""
+    _by_quimb(4, trotter_gates(4, 2))  # which compiles its kernels
+    gates = trotter_gates(_SITES, _STEPS)
+    ours = []
+    theirs = []
+    for _ in range(_ROUNDS):
+        seconds, state = _cpu_timed(_by_us(gates))
+        ours.append(seconds)
+        seconds, peer = _cpu_timed(partial(_by_quimb, _SITES, gates))
+        theirs.append(seconds)
+    if 1 - state.fidelity(peer) > _SAME_STATE:
+        raise RuntimeError("The two states disagree.")
+    rows: list[list[object]] = [
+        ["quimb's `CircuitMPS`", _SITES, _STEPS, min(theirs), ""],
+        ["`MPS.from_circuit`", _SITES, _STEPS, min(ours), state.truncation_error],
     ]
-    return table(header, [compared(*size) for size in _SIZES])
+    for sites, steps in _OTHER_SIZES:
+        seconds, state = _cpu_timed(_by_us(trotter_gates(sites, steps)))
+        rows.append(["`MPS.from_circuit`", sites, steps, seconds, state.truncation_error])
+    return table(["method", "sites", "steps", "CPU time, s", "`truncation_error`"], rows)

@@ -13,6 +13,7 @@ from pl_mpsprep._mps.simulation.gates import Gate
 from pl_mpsprep._mps.simulation.sweeping import simulated
 from pl_mpsprep._mps.tensors import LARGE_BOND, Tensors, narrowed
 from pl_mpsprep._reading.fixed import fixed_circuit
+from pl_mpsprep._reading.gates import MatrixGate
 from pl_mpsprep._reading.refusals import on_used_wires
 from pl_mpsprep._state.labels import circuit_labels, shared_labels
 from pl_mpsprep._types import Labels
@@ -66,10 +67,12 @@ def final_state(
         sites = qubit_sites(balanced(narrowed(start.tensors.sites)))
 
     position = {label: site for site, label in enumerate(labels)}
-    gates = [Gate(*narrowed([fixed.phase * np.eye(2)]), wires=[0])]
-    for gate in fixed.gates:
+    phase = MatrixGate(fixed.phase * np.eye(2), labels[:1])
+    gates = []
+    for gate in (phase, *fixed.gates):
         moved = gate.moved(position)
-        gates.append(Gate(*narrowed([moved.matrix]), wires=moved.wires, controls=moved.controls))
+        (matrix,) = narrowed([moved.matrix])
+        gates.append(Gate(matrix, moved.wires, moved.controls))
     with one_thread(unless=max_bond is not None and max_bond > LARGE_BOND):
         tensors, error = simulated(right_canonical(sites), gates, max_bond, max_error)
     return Solution(tensors, labels, error, doubts=[])
