@@ -10,7 +10,9 @@ import torch
 from qiskit.quantum_info import SparsePauliOp
 
 import pl_mpsprep as mp
-from pl_mpsprep._warm import energy, layouts
+from pl_mpsprep._interface.plan import ansatz_of
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._warm import energy, layouts, revision
 from tests import oracle
 
 pytestmark = pytest.mark.usefixtures("brief_search")
@@ -164,6 +166,17 @@ def test_labels_are_kept_in_the_order_of_the_state():
     state = mp.MPS.ground_state(hamiltonian, wires=["a", "b", 0])
     start = mp.warm_start(hamiltonian, state, max_cnots=3, effort=0.1)
     assert start.wires == ("a", "b", 0) and error_of(start, hamiltonian) < 1e-4
+
+
+def test_a_revision_keeps_the_order_in_which_its_plan_was_found():
+    path = [3, 7, 0, 5, 2, 6, 1, 4]
+    hamiltonian = qml.map_wires(qml.spin.transverse_ising("chain", [8]), dict(enumerate(path)))
+    state = mp.MPS.ground_state(hamiltonian, wires=range(8))
+    given = mp.plan(state, max_cnots=7, effort=0.1)
+    grown = revision.revised(given, Options.parse({"max_cnots": 10, "effort": 0.1}), None)
+    assert ansatz_of(grown).order == ansatz_of(given).order != ()
+    overlap = np.vdot(oracle.state(state.tensors), run(grown)[1])
+    assert abs(overlap) ** 2 > given.fidelity and cnots(grown) <= 10
 
 
 def test_other_kinds_of_hamiltonian():

@@ -11,6 +11,7 @@ from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._fitting.tuning import Tuning
 from pl_mpsprep._interface.plan import Plan, joined_gates, plan_of, request_of
 from pl_mpsprep._linalg import one_thread
+from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._planning.fitted import chain_for
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.truncated import Truncations
@@ -27,7 +28,8 @@ def revised(given: Plan, options: Options, executor: Workers | None) -> Plan | N
     tensors, own_options = request_of(given)
     options = replace(options, connectivity=own_options.connectivity)  # with its path on a graph
     budget = options.budget
-    ansatz, angles = Ansatz.of(joined_gates(given), is_real=False)
+    gates = joined_gates(given)
+    ansatz, angles = Ansatz.of(gates.along_order(), is_real=False)
     resources = given.resources()
     cnots = min(resources.cnot_count, budget.max_cnots)
     depth = min(resources.cnot_depth, budget.max_depth)
@@ -38,6 +40,8 @@ def revised(given: Plan, options: Options, executor: Workers | None) -> Plan | N
     )
     with one_thread():
         chain, _ = chain_for(Truncations(tensors, options))
+        if gates.order:
+            chain = reordered(chain, gates.order)
         targets = Targets([chain], connectivity=options.connectivity, is_ring=not tensors.is_open)
         how = replace(options.search, tuning=_NO_FAMILIES)
         found = search(targets, budget, how, checked_executor(executor), [start])
@@ -46,4 +50,4 @@ def revised(given: Plan, options: Options, executor: Workers | None) -> Plan | N
         return None
     bricks = min(allowed, key=lambda fit: budget.rank(fit.cost)).bricks
     (angles,) = bricks.angles(bricks.ansatz)
-    return plan_of(bricks.ansatz.gates(angles), tensors, options)
+    return plan_of(bricks.ansatz.gates(angles).laid_on(gates.order), tensors, options)
