@@ -11,6 +11,7 @@ from pl_mpsprep._linalg import PAULIS, Array, by_qubit, dagger, per_axis, qubits
 from pl_mpsprep._mps.tensors import as_numpy, numbers
 from pl_mpsprep._operators.stages import Projection, gate_operators
 from pl_mpsprep._synthesis.gates import Draft, Gates
+from pl_mpsprep._synthesis.tidying import tidied
 
 # A correction on n qubits has 16^n terms, and more than 16^6 would not fit in memory.
 MAX_QUBITS = 6
@@ -89,7 +90,7 @@ def _rotations(unitary: Array, wire: Hashable) -> list[Operator]:
     """Return a one-qubit unitary as rotations on a wire, up to a global phase."""
     draft = Draft(1)
     draft.single(0, unitary)
-    return gate_operators(Gates(1, draft.finish().gates), [wire])
+    return gate_operators(Gates(1, tidied(draft.finish()).gates), [wire])
 
 
 def turned_gates(index: int, turn: Array, wire: Hashable, idle: Hashable | None) -> list[Operator]:

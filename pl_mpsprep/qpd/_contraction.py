@@ -17,8 +17,9 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._reading.observables import summands
 from pl_mpsprep._training.cones import commuting_axes, cones_of
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
+from pl_mpsprep._training.patches import bra
 from pl_mpsprep._training.readout import Readout
-from pl_mpsprep._training.views import View, bra, run_size, state_values, view_of, view_values
+from pl_mpsprep._training.views import View, run_size, state_values, view_of, view_values
 from pl_mpsprep.qpd._draw import Corrections, Draw
 from pl_mpsprep.qpd._pairs import ALPHA, BETA, SampledPairs, Surroundings
 from pl_mpsprep.qpd._scheme import blocks_of
