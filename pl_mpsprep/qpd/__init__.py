@@ -9,7 +9,7 @@ one-qubit operations, `channel` their gates, and `decompose` writes a correction
 # _expval, _layer        all three steps in one call, and as a torch module
 #
 # _sampling              step 1, which hands the others a `Draw` (_draw)
-#   _choosing              chooses the isometry and the blocks, by their depth (_depths)
+#   _choosing              chooses the isometry and the blocks, by _depths and within _widths
 #   _window                or the part of an open chain that is prepared exactly instead
 #   _scheme_search         finds the gauge of some blocks, which makes them a `Scheme` (_scheme)
 #   _isometries, _bell     a block as a circuit, and the correction that is left to sample
@@ -18,6 +18,7 @@ one-qubit operations, `channel` their gates, and `decompose` writes a correction
 #   _pairs                 what each term makes of the pairs
 #   _blocks                the blocks as torch tensors
 #   _live_chain, _slopes   if the tensors train: the blocks as functions of them, and their changes
+#   _live_tree             and a tree that carries those changes
 #   _shot_count            about how many shots a precision would take
 #
 # _running               step 2, by one of two methods

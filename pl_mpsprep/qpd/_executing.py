@@ -18,6 +18,10 @@ _Runner = Callable[[Sequence[Head]], torch.Tensor]
 """Runs each head before all that an experiment's circuits share. Gives (head, row, output)."""
 
 
+class TooManyWires(ValueError):
+    """The circuits do not fit on the device. None of them has run."""
+
+
 class Executed(NamedTuple):
     """Values as (term, observable), not renormalised, and with shots each experiment's errors."""
 
@@ -32,7 +36,10 @@ def execute(draw: Draw, whole_width: int, backend: Backend) -> Executed:
         for experiment in experiments_for(draw, whole_width, backend)
         if experiment.weighting.circuit_count > 0
     ]
-    backend.check_width(max((experiment.width for experiment in experiments), default=0))
+    try:
+        backend.check_width(max((experiment.width for experiment in experiments), default=0))
+    except ValueError as error:
+        raise TooManyWires(f"{error} Another isometry or block_size may take fewer.") from None
     all_readings = [_readings(draw, experiment, backend) for experiment in experiments]
     shot_errors = []
     if backend.shots:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pl_mpsprep._checks import positive
 from pl_mpsprep._training.draws import is_repeatable, refuse_redrawing
 from pl_mpsprep._types import Device, Method, Observables, QPDIsometry, State, Wires, Workers
 from pl_mpsprep.qpd._combining import Estimate, combined, warn_if_useless
+from pl_mpsprep.qpd._executing import TooManyWires
 from pl_mpsprep.qpd._running import Results, run
 from pl_mpsprep.qpd._sampling import DEFAULT_SAMPLES, sample
 
@@ -52,8 +54,8 @@ def expval(
         precision: the standard error to reach, in place of `samples`.
         block_size: the sites in a block, a list of sizes, or None to choose under `max_overhead`.
         isometry: "auto" takes the isometry and the blocks of least depth, and samples nothing if
-            an exact circuit is as shallow. "seq", "tree" (fixed tensors only) and "bell", which
-            adds work wires, take the smallest even blocks.
+            an exact circuit is as shallow. "seq", "tree" and "bell", which adds work wires, take
+            the smallest even blocks.
         max_overhead: by default 10 when blocks are chosen, and 10⁶ when they are given.
         heavy: terms of at least this probability are summed exactly. 1 gives plain sampling.
         wires: the labels of the state's wires, as for `MPSLayer`. Other wires start in |0>.
@@ -87,7 +89,7 @@ def expval(
         raise ValueError("Give either samples or precision, not both.")
     rng = np.random.default_rng(seed)
 
-    def results_of(count: int) -> Results:
+    def results_by(isometry: QPDIsometry, count: int) -> Results:
         drawn = sample(
             mps,
             observable,
@@ -107,6 +109,14 @@ def expval(
         return run(
             drawn, device=device, shots=shots, executor=executor, seed=shot_seed, method=method
         )
+
+    def results_of(count: int) -> Results:
+        if isometry == "auto":
+            # `sample` knows no device, and the shallowest circuits are not always the narrowest.
+            with suppress(TooManyWires):
+                return results_by("auto", count)
+            return results_by("seq", count)
+        return results_by(isometry, count)
 
     if precision is not None:
         results = _to_precision(results_of, positive("precision", precision))

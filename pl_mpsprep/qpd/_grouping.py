@@ -8,9 +8,10 @@ from pl_mpsprep._reading.observables import summands
 from pl_mpsprep._training.cones import Axes, ConeTooWide, commuting_axes, cones_of
 from pl_mpsprep._training.devices import STATE_VECTOR, Backend
 from pl_mpsprep.qpd._building import ConeExperiment, Experiment, WholeExperiment
-from pl_mpsprep.qpd._depths import reached_width
+from pl_mpsprep.qpd._depths import Build
 from pl_mpsprep.qpd._draw import Draw
-from pl_mpsprep.qpd._scheme import blocks_of
+from pl_mpsprep.qpd._scheme import wires_by_block
+from pl_mpsprep.qpd._widths import blocks_width
 from pl_mpsprep.qpd._window import spanned_width
 
 # Above these wires, a state vector is quicker on groups of Pauli words than on all at once.
@@ -76,14 +77,11 @@ def _estimated_width(draw: Draw, wires: Collection[int]) -> int:
     if not draw.corrections:
         return len(wires)
     scheme = draw.corrections.pairs.scheme
-    cuts = scheme.partition.cuts
     width = len(beyond_chain)
-    for block in blocks_of(scheme.partition, wires):
-        first, stop = cuts[[block, block + 1]].tolist()
-        own_wires = tuple(wire - first for wire in wires if first <= wire < stop)
-        if scheme.isometry == "tree":
-            block_width = reached_width(scheme.block(block), "tree", own_wires)
-        else:  # a staircase reaches a wire from the left end of its block
-            block_width = max(own_wires) + 1
-        width += block_width + sum(scheme.block(block).widths)
+    if scheme.isometry == "tree":
+        build = Build("tree", trains=draw.slopes is not None)
+        return width + blocks_width(scheme.partition, build, wires)
+    for block, own_wires in wires_by_block(scheme.partition, wires).items():
+        # A staircase reaches a wire from the left end of its block.
+        width += max(own_wires) + 1 + sum(scheme.block(block).widths)
     return width

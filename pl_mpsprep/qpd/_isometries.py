@@ -23,6 +23,7 @@ from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._reading.circuits import prepared_chain
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep.qpd._bell import Bell
+from pl_mpsprep.qpd._live_tree import live_tree
 
 ISOMETRIES = ("auto", "seq", "tree", "bell")
 
@@ -91,10 +92,7 @@ def fixed_correction(block: Block) -> torch.Tensor:
 
 
 def realise(block: Block, isometry: str, live: Live | None) -> Realised:
-    """Build a block that later gates or observables touch. With `live`, torch follows it.
-
-    The isometry "tree" with `live` raises NotImplementedError.
-    """
+    """Build a block that later gates or observables touch. With `live`, torch follows it."""
     if isometry == "bell":
         if 0 in block.widths:  # at an open end there is nothing to measure
             return realise(block, "seq", live)
@@ -105,7 +103,8 @@ def realise(block: Block, isometry: str, live: Live | None) -> Realised:
         return _with_fixed_isometry(block, "seq")
     if isometry == "tree":
         if live:
-            raise NotImplementedError("QPD cannot build the isometry 'tree' of trainable tensors.")
+            steps, operator = live_tree(block, live.tensors(live.cell))
+            return Realised(steps, units_alone(steps), block.register, operator)
         if block.is_staircase:
             return _with_fixed_isometry(block, "seq")
         return _with_fixed_isometry(block, "tree")

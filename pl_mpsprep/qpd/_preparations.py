@@ -15,14 +15,16 @@ from collections.abc import Collection, Hashable, Sequence
 from pennylane.operation import Operator
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Odds, leaves
+from pl_mpsprep._circuit.description import Circuit, Odds, Step, Tangent, Unit, leaves, units_alone
 from pl_mpsprep._circuit.resources import count
+from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.tensors import as_torch
 from pl_mpsprep._operators.internals import unrecorded
 from pl_mpsprep._operators.stages import Projection, operators
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._reading.circuits import innermost
-from pl_mpsprep._state.mps import MPS
+from pl_mpsprep._state.mps import MPS, cell_of, trains
 from pl_mpsprep._synthesis.target import Style
 from pl_mpsprep._training.cones import in_past
 from pl_mpsprep._training.preparation import source_template
@@ -63,6 +65,20 @@ class CircuitPreparation(ABC):
         raise NotImplementedError(f"{type(self).__name__} has no CNOT depth.")
 
 
+def _compiler(width: int, steps: Sequence[Step], units: Sequence[Unit]) -> Compiler:
+    """Return the compiler of some steps that hold no herald."""
+    circuit = Circuit(
+        width=width, splits=(), attempt=(), finish=tuple(steps), units=tuple(units), odds=Odds()
+    )
+    return Compiler(circuit, Style())
+
+
+def _unshifted_depth(width: int, steps: Sequence[Step], units: Sequence[Unit]) -> int:
+    """Return the CNOT depth of steps that train, without their rotations by zero."""
+    fixed_steps = [step for step in leaves(steps) if not isinstance(step.operation, Tangent)]
+    return count(_compiler(width, fixed_steps, units)).cnot_depth
+
+
 def _sequential_template(state: MPS) -> Operator:
     return source_template(state, protocol="sequential")
 
@@ -79,7 +95,11 @@ class SequentialPreparation(CircuitPreparation):
         return [_sequential_template(self._state)]
 
     def cnot_depth(self) -> int:
-        return _sequential_template(self._state).plan.resources().cnot_depth
+        state = self._state
+        if not trains(state):
+            return _sequential_template(state).plan.resources().cnot_depth
+        steps = state_staircase([as_torch(tensor) for tensor in cell_of(state)], len(state))
+        return _unshifted_depth(state.num_wires, steps, units_alone(steps))
 
 
 class PartialPreparation(CircuitPreparation):
@@ -116,15 +136,8 @@ class SampledPreparation(CircuitPreparation):
         self._halves = wiring.halves
         self._reference = wiring.reference
         self._isometries = wiring.isometries
-        circuit = Circuit(
-            width=len(wiring.labels),
-            splits=(),
-            attempt=(),
-            finish=(*wiring.reference, *wiring.isometries),
-            units=tuple(wiring.units),
-            odds=Odds(),
-        )
-        self.compiler = Compiler(circuit, Style())
+        steps = [*wiring.reference, *wiring.isometries]
+        self.compiler = _compiler(len(wiring.labels), steps, wiring.units)
 
     def heads(self) -> list[list[Operator]]:
         with unrecorded():
@@ -172,3 +185,7 @@ class TrainablePreparation(SampledPreparation):
 
     def probes(self) -> Probes:
         return probes_for(self._wiring, self._slopes)
+
+    def cnot_depth(self) -> int:
+        circuit = self.compiler.circuit
+        return _unshifted_depth(circuit.width, circuit.finish, circuit.units)

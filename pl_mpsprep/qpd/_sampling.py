@@ -1,6 +1,7 @@
 """Step 1: choose the circuits and their weights. Nothing runs here."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,15 +13,18 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import between, one_of, positive, whole
+from pl_mpsprep._gradients import InexactGradient
 from pl_mpsprep._interface.template import checked_wires
 from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.blocks.partition import requested_sizes
 from pl_mpsprep._planning.options import checked_block_size
 from pl_mpsprep._reading.circuits import matrix_circuit, own_copies, recorded
-from pl_mpsprep._reading.observables import checked_measurements, measured
+from pl_mpsprep._reading.observables import checked_measurements, measured, summands
 from pl_mpsprep._state.mps import MPS, as_mps, cell_of, frozen, ring_of, trains
+from pl_mpsprep._training.cones import Past, commuting_axes
 from pl_mpsprep._training.preparation import state_wires
 from pl_mpsprep._types import Observables, QPDIsometry, State, Wires
 from pl_mpsprep.qpd._blocks import Blocks
@@ -75,8 +79,16 @@ class Samples:
             return self._whole.tapes()
 
     def cnot_depth(self) -> int:
-        """Return the CNOT depth of the preparation in these circuits, from compiled gates."""
-        return self._whole.preparation.cnot_depth()
+        """Return the CNOT depth of the preparation that a device gets, from compiled gates.
+
+        Trainable tensors take deeper gates than fixed ones. Their rotations by zero do not count.
+        """
+        # If no circuit can carry the gradient, only those of fixed tensors can run.
+        with torch.set_grad_enabled(self._draw.differentiable), suppress(InexactGradient):
+            if trains(self._draw.state):
+                return WholeExperiment(self._draw).preparation.cnot_depth()
+        with torch.no_grad():
+            return self._whole.preparation.cnot_depth()
 
     def shots_for(self, precision: float) -> ShotCount:
         """Estimate the shots that bring every value's standard error down to `precision`.
@@ -141,8 +153,6 @@ def sample(
     draw = _uncorrected_draw(state, observable, circuit, wires, whole("samples", samples, 2))
     heavy = between("heavy", heavy, 0, 1)
     one_of("isometry", isometry, ISOMETRIES)
-    if isometry == "tree" and trains(state):
-        raise ValueError("isometry='tree' has no gradient for the tensors; use 'seq' or 'bell'.")
     if max_overhead is None:
         wanted_overhead = DEFAULT_MAX_OVERHEAD
         refused_overhead = _HOPELESS_OVERHEAD
@@ -153,7 +163,8 @@ def sample(
     # Cut the chain into blocks.
     observed = tuple(sorted(draw.observed_wires(draw.labels)))
     tensors = _present_tensors(state)
-    question = Question(observed, isometry, wanted_overhead, trains(state))
+    cones = _cones(draw) if isometry == "auto" else frozenset()
+    question = Question(observed, cones, isometry, wanted_overhead, trains(state))
     size, scheme, open_chain = choice_for(tensors, question, checked_block_size(block_size))
     single = isinstance(observable, Operator)
     if scheme is None:
@@ -174,6 +185,16 @@ def sample(
         chosen = distribution.choose(draw.samples, heavy, np.random.default_rng(seed))
         draw = _with_terms(draw, scheme, chosen)
     return _samples(draw, scheme.partition.sizes, overhead=scheme.overhead, single=single)
+
+
+def _cones(draw: Draw) -> frozenset[frozenset[int]]:
+    """Return the state's wires in each word's light cone. One beyond any vector is cut short."""
+    past = Past(map(commuting_axes, draw.circuit.gates))
+    cones = set()
+    for summand in summands(draw.observables):
+        wires, _ = past.behind(summand.letters, MAX_DENSE_WIRES)
+        cones.add(frozenset(draw.observed_wires(wires)))
+    return frozenset(cones)
 
 
 def _samples(draw: Draw, block_sizes: Array, *, overhead: float, single: bool) -> Samples:

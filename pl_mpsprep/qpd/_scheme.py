@@ -37,6 +37,16 @@ def blocks_of(partition: Partition, wires: Collection[int]) -> tuple[int, ...]:
     return tuple(np.unique(blocks).tolist())
 
 
+def wires_by_block(partition: Partition, wires: Collection[int]) -> dict[int, tuple[int, ...]]:
+    """Return for each block that some wires touch those wires in order, counted from its first."""
+    on_chain = sorted(wire for wire in wires if wire < partition.chain.wires)
+    blocks = partition.cuts.searchsorted(on_chain, side="right") - 1
+    found: dict[int, list[int]] = {}
+    for wire, block in zip(on_chain, blocks.tolist()):
+        found.setdefault(block, []).append(wire - int(partition.cuts[block]))
+    return {block: tuple(own_wires) for block, own_wires in found.items()}
+
+
 @stored_as("Role")
 class Role(NamedTuple):
     """A kind of block, and whether the user's gates or observables touch it."""

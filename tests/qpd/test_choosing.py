@@ -10,7 +10,9 @@ import torch
 
 import pl_mpsprep as mp
 from demos.models import ground_state, ising
+from pl_mpsprep._training.devices import Backend
 from pl_mpsprep.qpd import _scheme
+from pl_mpsprep.qpd._grouping import experiments_for
 from tests import oracle, states
 from tests.marks import slow
 
@@ -93,19 +95,60 @@ def test_given_blocks_get_the_shallower_isometry_and_the_same_terms():
     assert np.allclose(mp.qpd.run(tree).values, mp.qpd.run(staircase).values, atol=1e-9)
 
 
-def test_a_tree_is_not_taken_for_trainable_tensors_or_a_larger_bond():
-    trainable = mp.MPS.uniform(torch.tensor(RING.tensors[0], requires_grad=True), 64)
-    for state in (trainable, mp.states.haar_uniform(64, 3, seed=0)):
-        drawn = mp.qpd.sample(state, energy(64), block_size=32, max_overhead=1e30, samples=2)
-        assert drawn.isometry == "seq"
+def test_a_tree_is_not_taken_at_a_larger_bond():
+    state = mp.states.haar_uniform(64, 3, seed=0)
+    drawn = mp.qpd.sample(state, energy(64), block_size=32, max_overhead=1e30, samples=2)
+    assert drawn.isometry == "seq"
+
+
+def widest_run(drawn):
+    experiments = experiments_for(drawn._draw, len(drawn.wires), Backend("lightning.qubit", 1))
+    return max(experiment.width for experiment in experiments)
+
+
+@pytest.mark.parametrize(
+    ("make", "observable"),
+    [
+        (lambda: mp.states.haar(60, 4, seed=0), qml.Z(25) @ qml.Z(49)),
+        slow(lambda: chain(200, 1.5), energy(200) + qml.Z(0) @ qml.Z(199)),
+    ],
+    ids=["window", "long ends"],
+)
+def test_the_default_fits_a_state_vector_wherever_staircases_do(make, observable):
+    default, even = (
+        widest_run(mp.qpd.sample(make(), observable, isometry=name, samples=2))
+        for name in ("auto", "seq")
+    )
+    assert even <= 28 and default <= max(even, 20)
+
+
+def test_the_default_fits_a_density_matrix_wherever_staircases_do():
+    state = mp.MPS([torch.tensor(t, requires_grad=True) for t in oracle.random_tensors(20, 2)])
+    assert len(mp.qpd.sample(state, qml.Z(0), samples=2).wires) <= 10
+
+
+def test_a_narrow_device_gets_staircases_if_only_those_fit():
+    state, word = mp.states.haar(30, 2, seed=0), qml.Z(10) @ qml.Z(20)
+    default, even = (mp.qpd.sample(state, word, isometry=name) for name in ("auto", "seq"))
+    device = qml.device("lightning.qubit", wires=len(even.wires))
+    with pytest.raises(ValueError, match="Another isometry"):
+        mp.qpd.run(default, device=device, shots=10)
+    found = mp.qpd.expval(state, word, device=device, samples=20, shots=100, seed=0)
+    assert abs(found.value - state.expval(word)) < 4 * found.stderr
+
+
+def test_sampled_operations_hold_no_idle_rotation():
+    for index in range(16):
+        angles = [gate.data[0] for gate in mp.qpd.channel(index, 0) if gate.name[0] == "R"]
+        assert all(abs(np.sin(angle / 2)) > 1e-9 for angle in angles)
 
 
 @pytest.mark.parametrize("trainable", [False, True])
 def test_a_short_chain_is_not_sampled(trainable):
-    tensors = [torch.tensor(t, requires_grad=trainable) for t in oracle.random_tensors(12, 2)]
-    drawn = mp.qpd.sample(tensors, energy(12))
-    assert (len(drawn), drawn.overhead, drawn.blocks) == (1, 1, (12,))
-    assert drawn.cnot_depth() <= 12
+    tensors = [torch.tensor(t, requires_grad=trainable) for t in oracle.random_tensors(8, 2)]
+    drawn = mp.qpd.sample(tensors, energy(8))
+    assert (len(drawn), drawn.overhead, drawn.blocks) == (1, 1, (8,))
+    assert drawn.cnot_depth() <= (24 if trainable else 8)
 
 
 @pytest.mark.parametrize(
