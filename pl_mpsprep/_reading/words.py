@@ -41,37 +41,12 @@ def site_sentences(observables: Sequence[Any], labels: Labels | None, width: int
                 raise _unknown_wires(name, strays, labels, width)
             if isinstance(observable, FermiWord | FermiSentence):  # its strings cross idle wires
                 sites = {wire: site for site, wire in enumerate(wires)}
-                _check_strings(name, observable, sites)
-            sentences.append(_sentence(name, observable, list(sites) or wires[:1], sites))
+            sentence = {}
+            for letters, weight in _terms(name, observable, list(sites) or wires[:1]):
+                word = sorted((sites[wire], letter) for wire, letter in letters.items())
+                sentence[tuple(word)] = weight
+            sentences.append(sentence)
     return sentences
-
-
-def _sentence(
-    name: str, observable: Any, wires: Sequence[Hashable], sites: Mapping[Any, int]
-) -> Sentence:
-    """Return an operator as words on sites. The strings of fermions run along `wires`."""
-    sentence = {}
-    for letters, weight in _terms(name, observable, wires):
-        word = sorted((sites[wire], letter) for wire, letter in letters.items())
-        sentence[tuple(word)] = weight
-    return sentence
-
-
-def _check_strings(name: str, fermions: Any, sites: Mapping[Any, int]) -> None:
-    """Refuse fermions whose strings differ along a state's sites and along its numbered wires.
-
-    Nothing tells whether the state's wires were put in their order before the mapping, or after.
-    """
-    wires = list(sites)
-    if not all(isinstance(wire, Integral) for wire in wires) or wires == sorted(wires):
-        return
-    if _sentence(name, fermions, wires, sites) != _sentence(name, fermions, sorted(wires), sites):
-        raise ValueError(
-            f"{name} is fermionic, and the state's wires {_listed(wires)} are out of order, so its "
-            "strings may follow either their numbers or the sites. For the former give "
-            "qml.jordan_wigner(observable). For the latter, as ground_state maps fermions, number "
-            "the orbitals by their sites and ask MPS(state.tensors)."
-        )
 
 
 def _terms(

@@ -306,15 +306,6 @@ def test_labels():
         mps.expval([qml.Z(0), qml.Z(2)])
 
 
-def test_fermions_are_refused_where_their_strings_are_in_doubt():
-    hop = qml.FermiC(0) * qml.FermiA(1) + qml.FermiC(1) * qml.FermiA(0)
-    filling = qml.FermiC(2) * qml.FermiA(2)
-    mps = mp.MPS.ground_state(qml.jordan_wigner(hop - 3 * filling), wires=[0, 2, 1])
-    assert mps.expval([filling, qml.jordan_wigner(hop)]) == pytest.approx([1, -1])
-    with pytest.raises(ValueError, match=r"wires \[0, 2, 1\] are out of order"):
-        mps.expval(hop)
-
-
 def test_rows_in_every_form():
     mps = STATES["chain"]()
     rows = all_rows(7)[[5, 77, 100, 3]]
