@@ -213,6 +213,15 @@ def test_the_bound_is_met_by_losses_in_phase_and_by_a_single_sweep():
         assert cut.max_bond == 1 and cut.truncation_error == pytest.approx(true) and true > 0.01
 
 
+def test_both_factorisations_cut_alike(monkeypatch):
+    cut = partial(from_circuit, trotter_steps(9, 6, 0.3), start=oracle.random_tensors(9, 2))
+    by_gram = cut(max_bond=5)
+    monkeypatch.setattr(sweeping, "_RESOLVED", np.inf)
+    by_svd = cut(max_bond=5)
+    assert_same(by_gram, oracle.state(by_svd.tensors))
+    assert by_gram.truncation_error == pytest.approx(by_svd.truncation_error)
+
+
 def test_faint_values_go_only_once_the_cap_has_cut():
     nudge = qml.IsingXX(1e-7, [0, 1])
     assert from_circuit([nudge], max_bond=2).max_bond == 2

@@ -16,7 +16,7 @@ from functools import reduce
 
 import numpy as np
 
-from pl_mpsprep._linalg import Array, apply_on, joined, svd
+from pl_mpsprep._linalg import Array, apply_on, dagger, joined, svd
 from pl_mpsprep._mps.canonical import (
     MAX_BOND,
     carried_into,
@@ -32,6 +32,7 @@ from pl_mpsprep._workers import tracked
 _DEFAULT_BOND = 256  # the limit without a max_bond, on a chain that could outgrow MAX_BOND
 _FAINT = 1e-13  # a smaller Schmidt value is rounding
 _SLIGHT = 1e-12  # the weight that any cut may drop once the cap has made the state inexact
+_RESOLVED = 1e-13  # the least weight that a Gram matrix tells from its rounding
 _SMALL_BLOCK = 2**14  # entries, up to which a gate's sites are joined without a look at its MPO
 _MAX_ENTRIES = 2**26  # of one tensor, or 1 GiB
 
@@ -45,16 +46,18 @@ class _Chain:
         self.limit = limit
         self.lost = 0.0  # the weight that this sweep has cut off
         self.cuts = 0  # that this sweep has made
+        self.is_coarse = False  # whether its cuts may drop more than `_RESOLVED`
 
     def mirror(self) -> None:
         """Count the sites from the other end."""
         self.sites = mirrored(self.sites)
         self.centre = len(self.sites) - 1 - self.centre
 
-    def swept(self, sweep: Sweep, rule: RankRule) -> float:
+    def swept(self, sweep: Sweep, rule: RankRule, *, is_coarse: bool) -> float:
         """Apply a sweep, with ranks by a rule that numbers its cuts. Return the weight lost."""
         self.lost = 0.0
         self.cuts = 0
+        self.is_coarse = is_coarse
         for matrix, (site,), _ in sweep.local:
             self.sites[site] = matrix @ self.sites[site]
         for gate in sweep.joint:
@@ -105,9 +108,8 @@ class _Chain:
 
     def _split(self, site: int, matrix: Array, rule: RankRule) -> Array:
         """Make a site of the rows (left, physical) of the centre. Return the rest, after a cut."""
-        basis, values, rest = svd(matrix)
-        values = values[values > _FAINT * values[0]]
-        weights = (1 - self.lost) * values**2 / (values @ values)
+        basis, squares = _left_levels(matrix, is_coarse=self.is_coarse)
+        weights = (1 - self.lost) * squares / squares.sum()
         self.cuts += 1
         rank = max(1, rule(self.cuts, weights, self.lost))
         if rank > self.limit:
@@ -118,8 +120,8 @@ class _Chain:
             )
         self.lost += weights[rank:].sum()
         self.sites[site] = basis[:, :rank].reshape(-1, 2, rank)
-        kept = values[:rank] / np.linalg.norm(values[:rank])
-        return kept[:, None] * rest[:rank]
+        rest = dagger(basis[:, :rank]) @ matrix
+        return rest / np.linalg.norm(rest)
 
     def _move_centre(self, target: int) -> None:
         """Change the gauge, so that the centre is at a site."""
@@ -133,6 +135,19 @@ class _Chain:
             sites[site] = basis.T.reshape(-1, 2, sites[site].shape[2])
             sites[site - 1] = np.tensordot(sites[site - 1], carry.T, 1)
         self.centre = target
+
+
+def _left_levels(matrix: Array, *, is_coarse: bool) -> tuple[Array, Array]:
+    """Return the left singular vectors, and the squares of the values that are not rounding.
+
+    The Gram matrix gives them sooner, but only to half the digits.
+    """
+    if is_coarse:
+        squares, basis = np.linalg.eigh(matrix @ dagger(matrix))
+        falling = squares[::-1][: min(matrix.shape)]
+        return basis[:, ::-1], falling[falling > 0]
+    basis, values, _ = svd(matrix)
+    return basis, values[values > _FAINT * values[0]] ** 2
 
 
 def _check_entries(entries: int, gate: Gate) -> None:
@@ -180,7 +195,8 @@ def simulated(
         allowed_weight = math.sin(share) ** 2
         if max_error is None and angle > 0:  # or the faintest values would fill every bond
             allowed_weight = cuts * _SLIGHT
-        angle += _angle(chain.swept(sweep, within(cuts, max_bond, allowed_weight)))
+        rule = within(cuts, max_bond, allowed_weight)
+        angle += _angle(chain.swept(sweep, rule, is_coarse=allowed_weight > cuts * _RESOLVED))
         chain.mirror()
     if len(sweeps) % 2:
         chain.mirror()
