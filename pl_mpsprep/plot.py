@@ -40,7 +40,9 @@ _DEAD_COLOUR = "C3"
 _WIRE_COLOUR = "lightskyblue"
 _THINNEST_EDGE = 1.5  # points, of an edge that has CNOTs
 _THICKEST_EDGE = 5  # points, of the one with the most
-_QUBIT_SHARE = 0.65  # of the spacing between qubits, which each one's disc takes
+_MARGIN = 0.08  # of the map, which leaves room for the outermost discs
+_SHAKE = 0.1  # in edges
+_QUBIT_SHARE = 0.5  # of the spacing between qubits, which each one's disc takes
 _LARGEST_QUBIT = 22  # points across
 _FONT_SHARE = 0.55  # of that
 
@@ -322,20 +324,33 @@ def placement(plan: Plan, ax: "Axes | None" = None, *, positions: _Points | None
     _draw_qubits(ax, points, dict(zip(qubits, plan.wires or range(plan.num_wires))))
     title = f"{plan.num_wires:,} wires on {len(points):,} qubits, {len(cnots):,} CNOTs"
     ax.set(title=title, aspect="equal")
+    ax.margins(_MARGIN)
     ax.set_axis_off()
     return ax
+
+
+def _spread_out(qubits: Iterable[Qubit], edges: list[Edge]) -> _Points:
+    """Return points whose distances are close to those along the edges."""
+    whole = networkx.Graph(edges)
+    whole.add_nodes_from(qubits)
+    distances = networkx.floyd_warshall_numpy(whole)
+    distances[np.isinf(distances)] = np.sqrt(len(whole))  # between parts that no edge joins
+    by_qubit = {qubit: dict(zip(whole, row)) for qubit, row in zip(whole, distances)}
+
+    # From a circle, a lattice ends up twisted. So this starts from the two main axes of the
+    # distances, with a shake that parts qubits which those cannot tell apart.
+    squares = distances**2
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
+    axes, weights, _ = np.linalg.svd(centred / 2)
+    start = np.random.default_rng(0).normal(0, _SHAKE, (len(whole), 2))
+    start += axes[:, :2] * np.sqrt(weights[:2])
+    return networkx.kamada_kawai_layout(whole, by_qubit, pos=dict(zip(whole, start)))
 
 
 def _points(graph: Graph, dead_edges: list[Edge], given: _Points | None) -> _Points:
     """Return where to draw each qubit."""
     if given is None:
-        whole = networkx.Graph([*graph.edges, *dead_edges])
-        whole.add_nodes_from(graph.qubits)
-        # Parts that no edge joins are kept about as far apart as the qubits of a square lattice.
-        distances = networkx.floyd_warshall_numpy(whole)
-        distances[np.isinf(distances)] = np.sqrt(len(whole))
-        by_qubit = {qubit: dict(zip(whole, row)) for qubit, row in zip(whole, distances)}
-        given = networkx.kamada_kawai_layout(whole, dist=by_qubit)
+        given = _spread_out(graph.qubits, [*graph.edges, *dead_edges])
     missing = [qubit for qubit in graph.qubits if qubit not in given]
     if missing:
         raise ValueError(f"positions must map each qubit to its (x, y), and lacks {missing[0]!r}.")

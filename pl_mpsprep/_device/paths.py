@@ -23,8 +23,8 @@ from pl_mpsprep._linalg import Array
 
 _WIDEST_BEAM = 3000
 _NARROWEST_BEAM = 4
-_CHEAP_WORK = 6e7  # of a beam: its paths, times their length, times the device's size
-_ROOMY_WORK = 6e6  # the same for one that counts the room, which is dearer
+_CHEAP_WORK = 8e7  # of a beam: the paths that it weighs in all, times the device's size
+_ROOMY_WORK = 1.2e7  # the same for one that counts the room, which is dearer
 _LEAST_STARTS = 256  # that a narrow beam tries, of the qubits with the fewest edges
 _CROWDED = 1 / 3  # the share of the qubits above which a path must mind its room
 _AMPLE_ROOM = 2  # times the qubits that a path still needs, above which more is no better
@@ -98,8 +98,8 @@ class _Device:
 
     def beam_size(self, work: float, length: int) -> int:
         """Return how many paths of some length a beam can grow for its work."""
-        degree = self.neighbours.shape[1]
-        work_for_a_path = length * (self.size + len(self.ends) + degree**2)
+        successors = max(1.0, self.degrees.mean() - 1)
+        work_for_a_path = length * successors * (self.size + len(self.ends))
         return int(np.clip(work / work_for_a_path, _NARROWEST_BEAM, _WIDEST_BEAM))
 
     def named(self, numbers: Array) -> Path:
@@ -123,7 +123,8 @@ class _Beam(NamedTuple):
     @classmethod
     def of_starts(cls, device: _Device, beam_size: int) -> "_Beam":
         """Return paths of one qubit. A long path most often starts where there are few edges."""
-        by_degree = np.argsort(device.degrees, kind="stable")
+        is_cut_off = device.degrees == 0  # so it may be dead, and comes last
+        by_degree = np.lexsort((device.degrees, is_cut_off))
         starts = by_degree[: max(beam_size, _LEAST_STARTS)]
         positions = np.full((len(starts), device.size + 1), _FREE, np.int32)
         positions[:, -1] = _NO_QUBIT

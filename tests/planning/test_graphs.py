@@ -87,6 +87,11 @@ def test_a_ring_finds_a_cycle(options):
     assert plan.resources() == mp.plan(ring, connectivity="ring", **options).resources()
 
 
+def test_a_lone_wire_avoids_a_qubit_whose_edges_are_dead():
+    noise = mp.Noise(cnot={(0, 1): 1, (1, 2): 0.01})
+    assert mp.plan(mp.MPS.from_vector([1, 2]), noise=noise).qubits == (1,)
+
+
 def test_a_complete_graph_is_as_good_as_all():
     mps = mp.states.haar(5, 4, seed=0)
     plan = mp.plan(mps, connectivity=nx.complete_graph(7))
@@ -134,6 +139,16 @@ def test_a_layout_in_another_order_is_placed_by_its_cnots():
     assert_on(mp.plan(CHAIN, like=plan, noise=later, effort=0.05), set(GRID) - {lost}, CHAIN)
 
 
+def test_a_shuffled_chain_is_laid_along_its_own_order():
+    vector = oracle.state(oracle.random_tensors(8, 2)).reshape((2,) * 8)
+    mps = mp.MPS.from_vector(vector.transpose(3, 7, 0, 5, 2, 6, 1, 4).ravel())
+    plan = mp.plan(mps, noise=NOISE, max_cnots=14, effort=0.02)
+    assert_on(plan, LIVE, mps)
+    assert plan.fidelity > 0.95 and not nx.is_path(nx.Graph(GRID), plan.qubits)
+    expected = plan.fidelity * survival(used_edges(plan), RATES)
+    assert plan.expected_fidelity == pytest.approx(expected, abs=1e-12)
+
+
 def test_a_layout_that_fits_nowhere_is_refused():
     with pytest.raises(ValueError, match="an edge for each CNOT of like="):
         mp.plan(CHAIN, like=with_cnots([(0, 1), (1, 2), (0, 2)], 6), connectivity=GRID)
@@ -158,6 +173,7 @@ def test_files_pickles_and_layers_keep_the_placement(options, tmp_path, brief_se
         assert twin.expected_fidelity == plan.expected_fidelity
 
 
+@pytest.mark.slow
 def test_the_other_planners_place_their_plans(brief_search):
     options = {"noise": NOISE, "effort": 0.02}
     for plan in mp.frontier(CHAIN, **options):
