@@ -335,7 +335,7 @@ class MPS:
                 own, sorted if they are integers.
             max_bond: a cap on the bond dimension after each gate. It wins over `max_error`.
             max_error: a bound on 1 - fidelity, under which the bonds are cut back. Without one,
-                each cut after the cap's first may also drop a weight of about 10⁻¹².
+                each cut after the cap's first may also drop a weight of about 10⁻¹⁰.
 
         Returns:
             The state, with its labels in `wires`. Its `truncation_error` is an upper bound on

@@ -31,7 +31,7 @@ from pl_mpsprep._workers import tracked
 
 _DEFAULT_BOND = 256  # the limit without a max_bond, on a chain that could outgrow MAX_BOND
 _FAINT = 1e-13  # a smaller Schmidt value is rounding
-_SLIGHT = 1e-12  # the weight that any cut may drop once the cap has made the state inexact
+_SLIGHT = 1e-10  # the weight that any cut may drop once the cap has made the state inexact
 _RESOLVED = 1e-13  # the least weight that a Gram matrix tells from its rounding
 _SMALL_BLOCK = 2**14  # entries, up to which a gate's sites are joined without a look at its MPO
 _MAX_ENTRIES = 2**26  # of one tensor, or 1 GiB
