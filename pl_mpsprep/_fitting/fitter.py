@@ -187,26 +187,23 @@ class Fitter:
         """Return the bricks of some CNOTs that best suit environments (…, 16), and their losses."""
         shape = environments.shape[:-1]
         dtype = environments.dtype
-        guesses = self.tuning.guesses
-        counts = np.broadcast_to(cnots, shape).repeat(guesses).reshape(-1, 1)
+        counts = np.full(shape, cnots).reshape(-1, 1)
         gates = self._guessed(counts, dtype)
-        ends = environments.reshape(-1, 16).repeat(guesses, axis=0)
+        ends = environments.reshape(-1, 16).copy()
         numbers = np.empty((len(gates), 0), self.targets.numbers_for(dtype))
         goals = np.full(len(gates), np.inf)
         losses, _, used = descend(_NO_STEPS, numbers, (ends, ends), gates, counts, _ALONE, goals)
         self.work += 3 * _CALL_WORK + _ALONE_WORK * used
-        best = np.arange(0, len(gates), guesses) + losses.reshape(-1, guesses).argmin(axis=1)
-        return gates[best].reshape(*shape, 16), losses[best].reshape(shape)
+        return gates.reshape(*shape, 16), losses.reshape(shape)
 
     def _guessed(self, counts: Array, dtype: np.dtype) -> Array:
-        """Return a random brick (guess, 1, 16) for each of a column of numbers of CNOTs."""
+        """Return a random brick (brick, 1, 16) for each of a column of numbers of CNOTs."""
         reals = 4 if dtype.kind == "c" else 2  # in the first column of a one-qubit gate
         layers = self.rng.standard_normal((len(counts), 4, 2, reals), np.finfo(dtype).dtype)
         layers = (layers / np.linalg.norm(layers, axis=3, keepdims=True)).view(dtype)
         layers[np.arange(4) > counts] = 1, 0
-        # Two CZs can cancel. With that as one guess, a new brick of two never starts as a defect.
-        guesses = self.tuning.guesses
-        idle = guesses * np.flatnonzero(counts[::guesses] == 2)
+        # Two CZs can cancel. From that guess, a new brick of two never starts as a defect.
+        idle = np.flatnonzero(counts == 2)
         layers[idle, 1] = 1, 0
         layers[idle, 2, :, 0] = layers[idle, 0, :, 0].conj()  # the inverse of the first layer
         layers[idle, 2, :, 1] = -layers[idle, 0, :, 1]

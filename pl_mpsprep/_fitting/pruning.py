@@ -98,8 +98,7 @@ class _Sweep:
         which = middle.start + places
         gates, losses = fitter.alone(now.environments[:, which], counts)
         worth = self._price * (cnots[which] - counts)
-        luck = fitter.rng.lognormal(0, fitter.tuning.pruning_spread, len(which))
-        prices = np.maximum(losses.mean(axis=0), 0) / worth * luck
+        prices = np.maximum(losses.mean(axis=0), 0) / worth
         return [
             _Cut(which[k], counts[k], gates[:, k])
             for k in np.argsort(prices).tolist()

@@ -15,7 +15,7 @@ class Tuning:
 
     # The race
 
-    work: float = 1.2e10
+    work: float = 1e10
     """Of a search at an effort of 1."""
     long_chain: int = 400
     """The wires past which the work grows with the length."""
@@ -29,9 +29,9 @@ class Tuning:
     """The work that halves that doubt."""
     horizon: float = 0.4
     """The merit by which a racer's forecast may trail the best one, and still get a free lane."""
-    overtime: float = 1.0
+    overtime: float = 1.1
     """The time on the clock, in whole works, until which leaders that promise a gain go on."""
-    longest_overtime: float = 2
+    longest_overtime: float = 2.2
     """The same for the leading beam, while no beam's circuit is faithful enough."""
     least_promise: float = 0.03
     """The merit by which they must promise that."""
@@ -45,32 +45,22 @@ class Tuning:
     # Forecasts
 
     cnot_power: float = 3
-    """A circuit's loss goes as its CNOTs to minus this power, when it grows."""
+    """A circuit's loss goes as its CNOTs to minus this power."""
     depth_power: float = 2
-    """The same for the depth, when it grows by other means than layers."""
-    pruning_power: float = 6
-    """The same when it is cut back, beyond the gates that do little."""
+    """The same for a growing depth. A higher one would favour staircases over a long chain."""
     young_levels: int = 4
     """Up to which a beam is given the benefit of the doubt: a symmetric state may gain late."""
     young_pace: float = 1.1
     """The fall of ln(loss) that is then expected of a layer, and later the most."""
     slowing: float = 0.85
     """The factor on that pace from one level to the next."""
-    surplus: float = 1.05
+    surplus: float = 1.2
     """The factor by which a beam outgrows a limit on CNOTs, so that pruning has a choice."""
 
     # Beams
 
-    successors: int = 2
-    """Of one level, at most."""
-    level_share: float = 0.02
-    """What the successors of a level may take together, if there is more than one."""
     least_gain: float = 0.02
     """The share of the loss that a move must take away to count as a gain."""
-    young_loss_weight: float = 4
-    """Of ln(loss) against ln(gates), in a young beam's choice: a defect stays, but gates can go."""
-    grown_loss_weight: float = 0.5
-    """The same later."""
     stalls: int = 3
     """The levels in a row without a gain that end a beam."""
     layers_first: int = 4
@@ -103,8 +93,6 @@ class Tuning:
 
     first_price: float = 0.5
     """Of a CNOT in the first sweep of pruning, in units of the loss for each CNOT."""
-    fewest_price: float = 2.5
-    """The same where the fewest CNOTs are sought."""
     price_rise: float = 1.8
     """From one sweep to the next."""
     sweep_polish: float = 0.15
@@ -133,7 +121,7 @@ class Tuning:
     depth_weight: float = 2
     """The bricks that one more layer is worth to an insertion, where depth matters."""
     idle_depth_weight: float = 0.1
-    """The same where it does not."""
+    """The same where it does not, which only breaks ties."""
     insertion_reach: int = 15
     """The most wires between those of an inserted brick, which is more than a window holds."""
     insertion_offers: int = 4
@@ -150,8 +138,6 @@ class Tuning:
     """The least gain of one of those, in units of the price."""
     most_prices: float = 150
     """A refit wins back most of a cut's loss, so a cut is tried if that is below so many prices."""
-    pruning_spread: float = 1.2
-    """Of a random factor on that loss, which varies the order of cuts from sweep to sweep."""
     pruning_failures: int = 4
     """The failed cuts after which a sweep moves on."""
     cut_spread: float = 0.5
@@ -165,8 +151,6 @@ class Tuning:
     """For one descent of a large circuit, though it gets an eighth of the steps anyway."""
     least_progress: float = 5e-5
     """The share of the loss that an evaluation must gain for a descent to go on."""
-    guesses: int = 3
-    """The random starts for a brick that is fitted alone."""
     kick: float = 0.002
     """The random turn of a new brick. On a symmetric state, one that does nothing is a saddle."""
 

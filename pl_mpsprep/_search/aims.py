@@ -77,9 +77,9 @@ class Aim(ABC):
 
     def _power(self, *, is_growth: bool) -> float:
         """Return p, such that the loss goes as gates⁻ᵖ."""
-        if not is_growth:
-            return self.tuning.pruning_power
-        return self.tuning.depth_power if self.minds_depth else self.tuning.cnot_power
+        if is_growth and self.minds_depth:
+            return self.tuning.depth_power
+        return self.tuning.cnot_power
 
     def _least_scale(self, cost: Cost) -> float:
         """Return the factor on a circuit's gates at which its loss is just allowed."""
@@ -121,7 +121,7 @@ class FewestCnots(_FewestGates):
     """Under `min_fidelity` with objective="cnots"."""
 
     def prices(self, mean_loss: float) -> tuple[float, float]:
-        return self.tuning.fewest_price * mean_loss, math.inf
+        return self.tuning.first_price * mean_loss, math.inf
 
 
 class LeastDepth(_FewestGates):

@@ -1,6 +1,6 @@
-"""A beam grows a circuit from nothing. Each level tries a few successors, and the best goes on.
+"""A beam grows a circuit from nothing, by one move at each level.
 
-A successor has one more layer, or more bricks inside its windows. The beam takes the kind of move
+A move adds a layer, or more bricks inside the circuit's windows. The beam takes the kind of move
 that gained more for its gates when it was last tried.
 """
 
@@ -19,6 +19,7 @@ from pl_mpsprep._search.refinement import Refinement
 
 _UNFITTED = 50.0  # stands for the loss of no gates, so that any first layer gains
 _FIRST_WORK = 1e6  # for each wire, of a first layer
+_FIRST_TRIES = 2  # of a first layer: one of each parity
 _LAYER_WORK = 2  # the factor on a move's work from one layer to the next, as it cuts one more wire
 _LEAST_GROWTH = 1e-3  # in ln(gates), that a move is taken to have cost
 _RECENT = 2  # the layers that a forecast goes by, since some families alternate between two kinds
@@ -53,51 +54,47 @@ class Beam(Racer):
 
     def next_turn(self) -> Turn:
         course = self._course
-        tuning = course.aim.tuning
-        affordable = int(tuning.level_share * course.work / self._move_work)
-        count = min(max(affordable, 1), tuning.successors)
-        if self._level == 0:  # one of each parity, if that is cheap
-            count = 1 if self._node.family.promise else 2
+        node = self._node
+        is_cheap_start = self._level == 0 and not node.family.promise
+        count = _FIRST_TRIES if is_cheap_start else 1
+        inserts = self._inserts()
+        is_mended = not inserts and node.layers >= node.family.mended_from
+        mending = self._mending if is_mended else 0.0
         tasks = []
         nodes = []
         for place in range(count):
             seed = course.seed_for(self.name, self._level, place)
-            mending = 0.0
-            if self._inserts(place, count):
-                job = insertion(self._node, course.aim)
+            if inserts:
+                job = insertion(node, course.aim)
             else:
-                job = layer(self._node, course.aim, np.random.default_rng(seed), place)
-                if self._node.layers >= self._node.family.mended_from:
-                    mending = self._mending / count
-            tasks.append(Task(self._node.fit, [job.move], course.aim, seed, course.work, mending))
+                job = layer(node, course.aim, np.random.default_rng(seed), place)
+            tasks.append(Task(node.fit, [job.move], course.aim, seed, course.work, mending))
             nodes.append(job.node)
         self.is_busy = True
-        moving = _LAYER_WORK * self._move_work
-        mendings = [task.mending for task in tasks if moving < task.mending]
-        return Turn(tasks, nodes, count * moving + sum(mendings))
+        work = _LAYER_WORK * self._move_work
+        if work < mending:  # or else the attempt skips it
+            work += mending
+        return Turn(tasks, nodes, count * work)
 
-    def _inserts(self, place: int, count: int) -> bool:
-        """Tell whether a successor inserts. The last of several tries the less likely kind."""
+    def _inserts(self) -> bool:
+        """Tell whether the next move is an insertion, and not a layer."""
         node = self._node
         has_window = node.layers >= self._course.aim.tuning.layers_first or self._stalls > 0
-        if not (node.family.has_staircases and has_window):
-            return False
         is_likelier = self._insertion_slope > self._layer_slope
-        if count > 1 and place == count - 1:
-            return not is_likelier
-        return is_likelier
+        return node.family.has_staircases and has_window and is_likelier
 
     def advance(self, turn: Turn, outcomes: Sequence[Outcome]) -> list[Racer]:
         self.is_busy = False
         self._level += 1
         self._move_work = max(1.0, max(outcome.moving_work for outcome in outcomes))
-        children = []
+        tried = []
         for node, outcome in zip(turn.nodes, outcomes):
             fit = outcome.passed[-1] if outcome.passed else self._node.fit
-            children.append(node._replace(fit=fit))
-        self._note_mending(outcomes)
-        self._note_slopes(children)
-        self._go_on_from(children)
+            tried.append(node._replace(fit=fit))
+            self._note_mending(outcome.passed)
+        successor = min(tried, key=lambda node: node.fit.loss)
+        self._note_slope(successor)
+        self._go_on_to(successor)
         self._update_forecast()
         if not self._is_over():
             return [self]
@@ -113,51 +110,43 @@ class Beam(Racer):
         is_stalled = self._stalls >= aim.tuning.stalls
         return is_stalled or aim.is_grown(node.family.cut_back(node.fit.cost))
 
-    def _note_mending(self, outcomes: Sequence[Outcome]) -> None:
-        """Halve the work for mending whenever it finds nothing, and restore it when it does."""
+    def _note_mending(self, passed: Sequence[Fit]) -> None:
+        """Halve the work for mending whenever it finds nothing, and restore it when it does.
+
+        `passed` has the circuit after a move, and then after each sweep of mending.
+        """
         tuning = self._course.aim.tuning
-        mended = [outcome.passed for outcome in outcomes if len(outcome.passed) > 1]
-        gains = [1 - passed[-1].loss / passed[0].loss for passed in mended]
-        if gains and max(gains) > tuning.mended_gain:
+        if len(passed) < 2:
+            return
+        gain = 1 - passed[-1].loss / passed[0].loss
+        if gain > tuning.mended_gain:
             self._mending = tuning.mending_share * self._course.work
-        elif gains:
+        else:
             self._mending /= 2
 
-    def _slope(self, child: Node) -> float:
-        """Return -d ln(loss) / d ln(gates) from the beam's circuit to a successor."""
+    def _note_slope(self, successor: Node) -> None:
+        """Remember a move's -d ln(loss) / d ln(gates), to choose the next level's move by."""
         size = self._course.aim.size
-        growth = size(child.fit.cost) - size(self._node.fit.cost)
-        return math.log(self._node.fit.loss / child.fit.loss) / max(growth, _LEAST_GROWTH)
+        before = self._node.fit
+        growth = size(successor.fit.cost) - size(before.cost)
+        slope = math.log(before.loss / successor.fit.loss) / max(growth, _LEAST_GROWTH)
+        if successor.layers > self._node.layers:
+            self._layer_slope = slope
+        else:
+            self._insertion_slope = slope
 
-    def _note_slopes(self, children: Sequence[Node]) -> None:
-        """Remember what a layer and an insertion gained, to choose the next level's move by."""
-        layered = [child for child in children if child.layers > self._node.layers]
-        filled = [child for child in children if child.layers == self._node.layers]
-        if layered:
-            self._layer_slope = max(map(self._slope, layered))
-        if filled:
-            self._insertion_slope = max(map(self._slope, filled))
-
-    def _go_on_from(self, children: Sequence[Node]) -> None:
-        """Take the best successor, even if it gains nothing: a symmetry may need two moves."""
-        aim = self._course.aim
-        tuning = aim.tuning
-        loss = self._node.fit.loss
-        gained = [one for one in children if one.fit.loss < (1 - tuning.least_gain) * loss]
-        kept = [one for one in children if one.fit.loss < (1 + tuning.least_gain) * loss]
-        self._stalls = 0 if gained else self._stalls + 1
-        if not kept:
-            self._node = self._node._replace(layers=max(child.layers for child in children))
+    def _go_on_to(self, successor: Node) -> None:
+        """Take a successor unless it is worse. A symmetry may need two moves for any gain."""
+        least_gain = self._course.aim.tuning.least_gain
+        ratio = successor.fit.loss / self._node.fit.loss
+        has_gained = ratio < 1 - least_gain
+        self._stalls = 0 if has_gained else self._stalls + 1
+        if ratio >= 1 + least_gain:
+            self._node = self._node._replace(layers=successor.layers)
             return
-        power = tuning.grown_loss_weight
-        if self._level <= tuning.young_levels:
-            power = tuning.young_loss_weight
-        best = min(
-            gained or kept, key=lambda one: aim.size(one.fit.cost) + power * math.log(one.fit.loss)
-        )
-        if best.layers > self._node.layers:
-            self._path.append(best.fit.cost)
-        self._node = best
+        if successor.layers > self._node.layers:
+            self._path.append(successor.fit.cost)
+        self._node = successor
 
     def _update_forecast(self) -> None:
         """Forecast the best merit that the circuit may have, now or after more layers."""
@@ -176,7 +165,7 @@ class Beam(Racer):
         tuning = aim.tuning
         node = self._node
         costs = [node.fit.cost]
-        if not self._path or self._inserts(0, 1):
+        if not self._path or self._inserts():
             return costs
         recent = self._path[-1 - _RECENT :]
         pace = math.log(recent[0].loss / recent[-1].loss) / max(1, len(recent) - 1)

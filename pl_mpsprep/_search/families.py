@@ -50,9 +50,9 @@ class Job(NamedTuple):
 
 
 Layer = Callable[[Node, Aim, np.random.Generator, int], Job]
-"""Returns the job of a circuit's next layer, for a place among its level's successors.
+"""Returns the job of a circuit's next layer, for a place among the tries of that layer.
 
-Place 0 makes the usual choice, and the others may vary it at random.
+Place 0 makes the usual choice, and place 1 may vary it. A first layer and a revision try both.
 """
 
 
