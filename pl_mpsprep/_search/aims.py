@@ -58,12 +58,16 @@ class Aim(ABC):
 
     def merit(self, cost: Cost) -> float:
         """Return how good a circuit is as it stands. Any within the budget beats any outside."""
-        budget = self.budget
-        if budget.allows(cost):
+        if self.budget.allows(cost):
             return self._merit_within(cost)
+        return _OUTSIDE + self.miss(cost)
+
+    def miss(self, cost: Cost) -> float:
+        """Return the summed logs of the factors by which a circuit exceeds the budget's limits."""
+        budget = self.budget
         limits = budget.max_loss, budget.max_cnots, budget.max_depth
         excesses = [own / (limit + _SLACK**2) for own, limit in zip(cost, limits)]
-        return _OUTSIDE + sum(math.log(excess) for excess in excesses if excess > 1)
+        return sum(math.log(excess) for excess in excesses if excess > 1)
 
     def prospect(self, cost: Cost) -> float:
         """Return about the merit of a circuit once it has grown or shrunk to suit the budget."""

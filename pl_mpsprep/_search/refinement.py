@@ -99,8 +99,8 @@ class Refinement(Racer):
         tuning = aim.tuning
         cost = node.fit.cost
         merit = aim.merit(cost)
-        if not aim.budget.allows(cost):  # it has yet to grow, and revisions are a slow way to that
-            merit = aim.prospect(cost) + tuning.horizon
+        if not aim.budget.allows(cost):  # revisions are a slow way to make up for a wide miss
+            merit = aim.prospect(cost) + min(aim.miss(cost), tuning.horizon)
         if self._is_cut:
             gain = max(0.0, self._merit - merit)
             self._expected_gain = (self._expected_gain + gain) / 2
