@@ -23,7 +23,7 @@ from pl_mpsprep._circuit.cuts import (
 )
 from pl_mpsprep._circuit.network import Cluster, Network, OverLimit, contracted
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.evolution import reordered
+from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._synthesis.gates import CNOT_MATRIX, Gates, rotation
 
 _FEW_ENTRIES = 2**14  # a contraction whose tensors are no larger needs no better order

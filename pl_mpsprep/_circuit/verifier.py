@@ -14,7 +14,7 @@ from pl_mpsprep._circuit.sweep import log_amplitude
 from pl_mpsprep._circuit.tracer import Tracer
 from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.canonical import Gauged, balanced, qubit_sites, right_sweep
-from pl_mpsprep._mps.evolution import reordered
+from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._synthesis.gates import Gates
 

@@ -89,9 +89,3 @@ def exchanges(order: Sequence[int]) -> Iterator[tuple[int, int]]:
             yield wire, wire + 1
         held.remove(site)
         held.insert(place, site)
-
-
-def reordered(sites: Sequence[Array], order: Sequence[int]) -> list[Array]:
-    """Return the normalised, right-canonical chain whose site k is the given site order[k]."""
-    result, _ = after_gates(sites, [(SWAP, pair) for pair in exchanges(order)])
-    return result

@@ -12,6 +12,8 @@ import pl_mpsprep as mp
 from pl_mpsprep._interface.plan import ansatz_of, request_of
 from pl_mpsprep._planning import fitted, ordering
 from pl_mpsprep._planning.choice import choose
+from pl_mpsprep._planning.options import Options
+from pl_mpsprep._warm.revision import revised
 from tests import oracle, states
 
 BRIEF = {"effort": 0.02}
@@ -152,6 +154,14 @@ def test_a_long_chain_is_verified_stored_and_refitted(long, tmp_path):
     assert fidelity > 0.9
     blank = plan.with_angles(plan.angles + 0.1)
     assert mp.plan(mps, like=blank, **BRIEF).fidelity > 0.9 > blank.fidelity
+
+
+def test_a_revision_keeps_the_order(short):
+    mps, plan = short
+    rough = plan.with_angles(plan.angles + 0.02)
+    shorter = revised(rough, Options.parse({"max_cnots": 12, **BRIEF}), None)
+    oracle.assert_within(mps, shorter, max_cnots=12)
+    assert ansatz_of(shorter).order == ansatz_of(plan).order
 
 
 def test_light_cones_of_a_long_chain_follow_the_order(long):
