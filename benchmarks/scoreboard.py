@@ -1,6 +1,6 @@
 """The search as a whole: every case with several seeds, against the recorded figures of 0.4.
 
-    python -m benchmarks.scoreboard [--seeds N] [--cases WORD ...] [--trace] [NAME=VALUE ...]
+    python -m benchmarks.scoreboard [NAME=VALUE ...] [--seeds N] [--cases WORD ...] [--trace]
 
 Each NAME=VALUE sets a number of `pl_mpsprep/_fitting/tuning.py`, as in `mending_share=0`.
 """
@@ -17,6 +17,7 @@ from pathlib import Path
 from benchmarks.cases import CASES, Run
 from benchmarks.harness import table
 from pl_mpsprep._fitting.tuning import DEFAULT, Tuning
+from pl_mpsprep._search.families import FAMILIES
 
 SEEDS = 5
 _WARM_UP = Tuning(work=1e7)  # enough to compile or load the kernels
@@ -36,7 +37,9 @@ def measured(names: Iterable[str], seeds: Iterable[int], tuning: Tuning = DEFAUL
     """Run some cases."""
     runs: Runs = {}
     for name in names:
+        logging.disable(logging.DEBUG)
         CASES[name].run(0, _WARM_UP)
+        logging.disable(logging.NOTSET)
         logging.getLogger(__name__).info("%s", name)
         runs[name] = [CASES[name].run(seed, tuning) for seed in seeds]
         logging.getLogger(__name__).info("    %s", ";  ".join(map(str, runs[name])))
@@ -106,6 +109,13 @@ def main() -> None:
         logging.getLogger("pl_mpsprep").setLevel(logging.DEBUG)
     changes = dict(change.split("=") for change in given.changes)
     tuning = Tuning(**{name: ast.literal_eval(value) for name, value in changes.items()})
+    starts = [family.name for family in FAMILIES] + ["truncation"]
+    for name in tuning.left_out:
+        if name not in starts:
+            parser.error(f"left_out names {name!r}, which is none of {starts}")
+    for word in given.cases:
+        if not any(word in name for name in CASES):
+            parser.error(f"no case has {word!r} in its name; NAME=VALUE goes before --cases")
     names = [name for name in CASES if any(word in name for word in given.cases)]
     print(report(measured(names, range(given.seeds), tuning)))
 

@@ -100,7 +100,7 @@ def _staircases(rights: Sequence[Array], cuts: Sequence[int], root: float) -> di
     return gates
 
 
-def _on_bonds(bonds: Iterable[int], like: Bricks) -> Bricks:
+def on_bonds(bonds: Iterable[int], like: Bricks) -> Bricks:
     """Return an idle brick on each of some bonds, for the wires and targets of other bricks."""
     pairs = [sorted((bond, (bond + 1) % like.width)) for bond in bonds]
     return Bricks.idle(like.width, pairs, like.gates)
@@ -136,7 +136,7 @@ def _ahead(
         fitter.work += work + _SITE_WORK * bricks.width
 
     # The brick nearest to a gate is the one that best suits its conjugate as an environment.
-    layer = _on_bonds(staircases[0], bricks)
+    layer = on_bonds(staircases[0], bricks)
     wanted = np.array([list(own.values()) for own in staircases])
     is_unused = 1 - np.square(np.abs(wanted)).sum(axis=2, keepdims=True)
     environments = (wanted + _IDLE_WEIGHT * is_unused * np.eye(4)).conj() / 2
@@ -150,7 +150,7 @@ def _ahead(
     if not (fitter.targets.closes and (is_one_run or has_lone_ends)):
         return bricks
     place = len(bricks) if closes_last else 0
-    closing = _on_bonds([bricks.width - 1], bricks)
+    closing = on_bonds([bricks.width - 1], bricks)
     return fitter.with_bricks(bricks, model, np.array([place]), closing, min(cnots, 2))
 
 
@@ -203,7 +203,7 @@ def brickwork(fitter: Fitter, fit: Fit) -> Bricks:
     if fitter.targets.closes:
         # The ties go round the ring, or with an odd length one bond would never get a brick.
         bonds = np.roll(np.arange(width), bricks.depth // 2)
-    offers = _on_bonds(bonds, bricks)
+    offers = on_bonds(bonds, bricks)
 
     is_free = np.ones(width, bool)
     chosen = []

@@ -1,4 +1,4 @@
-"""Every number of the search that was chosen by trial, with its meaning.
+"""The numbers that steer the search, which were chosen by trial, with their meanings.
 
 A *share* is one of the search's whole work, unless it says otherwise. Work is counted in about
 nanoseconds of one core. *Merit* is about the log of the gates that a circuit needs, so a difference
@@ -19,6 +19,8 @@ class Tuning:
     """Of a search at an effort of 1."""
     long_chain: int = 400
     """The wires past which the work grows with the length."""
+    amplitude_work: float = 5e7
+    """The most work for each amplitude of the state, which only a few wires get down to."""
     lanes: int = 2
     """The racers that run at once, whatever the number of cores, which must not change a result."""
     fatigue: float = 0.25

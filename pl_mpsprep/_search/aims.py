@@ -71,7 +71,10 @@ class Aim(ABC):
 
     def prospect(self, cost: Cost) -> float:
         """Return about the merit of a circuit once it has grown or shrunk to suit the budget."""
+        cost = cost._replace(loss=max(cost.loss, EXACT**2))
         scale = self.scale(cost)
+        if scale > 1:  # no factor would make gates of none
+            cost = cost._replace(cnots=max(cost.cnots, 1), depth=max(cost.depth, 1))
         loss = cost.loss / scale ** self._power(is_growth=scale > 1)
         return self.merit(Cost(loss, scale * cost.cnots, scale * cost.depth, scale * cost.idle))
 
@@ -100,7 +103,7 @@ class Aim(ABC):
 
     @abstractmethod
     def prices(self, mean_loss: float) -> tuple[float, float]:
-        """Return a CNOT's first price and its highest, in pruning within the limits on gates."""
+        """Return the loss that pruning first pays for a CNOT, and the most that one is worth."""
 
     @abstractmethod
     def _merit_within(self, cost: Cost) -> float: ...

@@ -28,11 +28,12 @@ class Task(NamedTuple):
     """What one attempt is given.
 
     Attributes:
-        moves: those after the first are made only while the circuit may gain by more gates.
+        moves: those after the first are made only while the circuit may gain by more gates, and
+            within the work of `cutting`. So a beam's task has just one.
         seed: of all that is random in it.
         whole_work: that of the whole search, which bounds that of one descent.
         mending: the work for mending the circuit after its moves.
-        cutting: the work for then cutting it back to the aim.
+        cutting: the work for then cutting it back to the aim. A beam's task has none.
         has_long_paths: whether pruning cheap CNOTs lowers its depth by much.
     """
 
@@ -123,7 +124,7 @@ class _Attempt:
                 return
 
     def _mend(self) -> None:
-        """Sweep for as long as that gains, unless a single descent takes more than all the work."""
+        """Sweep for as long as that gains. A beam skips this if its move took more work."""
         failures = 0
         if self.moving_work > self._task.mending and not self._task.cutting:
             return

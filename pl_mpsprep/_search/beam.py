@@ -17,7 +17,7 @@ from pl_mpsprep._search.families import Family, Node, insertion, layer
 from pl_mpsprep._search.racer import UNTRIED, Course, Racer, Turn
 from pl_mpsprep._search.refinement import Refinement
 
-_UNFITTED = 50.0  # stands for the loss of no gates, so that any first layer gains
+_UNFITTED = 50.0  # stands for the loss of no gates, which is never measured
 _FIRST_WORK = 1e6  # for each wire, of a first layer
 _FIRST_TRIES = 2  # of a first layer: one of each parity
 _LAYER_WORK = 2  # the factor on a move's work from one layer to the next, as it cuts one more wire
@@ -98,7 +98,7 @@ class Beam(Racer):
         self._update_forecast()
         if not self._is_over():
             return [self]
-        refinement = self.last_chance()
+        refinement = self._refinement()
         return [refinement] if refinement else []
 
     def _is_over(self) -> bool:
@@ -139,6 +139,8 @@ class Beam(Racer):
         """Take a successor unless it is worse. A symmetry may need two moves for any gain."""
         least_gain = self._course.aim.tuning.least_gain
         ratio = successor.fit.loss / self._node.fit.loss
+        if successor.fit.bricks.count and not self._node.fit.bricks.count:
+            ratio = 0.0  # a first layer always gains, however long the chain
         has_gained = ratio < 1 - least_gain
         self._stalls = 0 if has_gained else self._stalls + 1
         if ratio >= 1 + least_gain:
@@ -184,6 +186,10 @@ class Beam(Racer):
         return costs
 
     def last_chance(self) -> Racer | None:
+        return self._refinement()
+
+    def _refinement(self) -> Refinement | None:
+        """Return the racer that takes the circuit over, if there is a circuit yet."""
         if self._node.fit.bricks.count == 0:
             return None
         name = f"{self.name}, refined"
@@ -193,7 +199,10 @@ class Beam(Racer):
         return refinement
 
     def _next_laps(self, merit: float, cutting_work: float) -> list[Racer]:
-        """Return the family's next lap, if that is worth having, once this one's merit is known."""
+        """Return the family's next lap, if that is worth having, once this one's merit is known.
+
+        The new lap's forecasts are corrected by as much as this one's turned out to be wrong.
+        """
         course = self._course
         tuning = course.aim.tuning
         work = self.work + cutting_work
@@ -203,7 +212,9 @@ class Beam(Racer):
         lap = Beam(course, self._node.family, self._lap + 1)
         lap.forecast = merit
         if self.forecast != UNTRIED:
-            lap._bias = self._bias + merit - self.forecast
+            # An error across the budget's border is huge, and says nothing of the next lap.
+            error = np.clip(merit - self.forecast, -tuning.horizon, tuning.horizon)
+            lap._bias = self._bias + float(error)
         lap.work = work
         lap.tiring_work = work
         return [lap]

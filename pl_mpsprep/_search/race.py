@@ -9,6 +9,7 @@ So the result depends neither on the machine's speed nor on the number of worker
 """
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
@@ -19,7 +20,7 @@ from pl_mpsprep._crew import Crew
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit
 from pl_mpsprep._fitting.targets import Targets
-from pl_mpsprep._fitting.tuning import DEFAULT
+from pl_mpsprep._fitting.tuning import DEFAULT, Tuning
 from pl_mpsprep._search.aims import Aim
 from pl_mpsprep._search.attempt import Outcome, Task, attempted
 from pl_mpsprep._search.beam import Beam
@@ -68,7 +69,7 @@ class _Waiting(Racer):
         return racers
 
     def last_chance(self) -> Racer:
-        return self
+        return self  # its first turn cuts the circuit back
 
 
 class _Lane(NamedTuple):
@@ -81,8 +82,8 @@ class _Lane(NamedTuple):
 
 
 def _covers(first: Cost, second: Cost) -> bool:
-    """Tell whether one circuit is as good as another in loss, CNOTs and depth at once."""
-    return first.loss <= second.loss and first.cnots <= second.cnots and first.depth <= second.depth
+    """Tell whether one circuit is as good as another in its loss and in every count."""
+    return all(own <= other for own, other in zip(first, second))
 
 
 class _Race:
@@ -266,6 +267,13 @@ def _racers(course: Course, starts: Sequence[Start], best: Cost | None) -> list[
     return racers
 
 
+def _usual_work(width: int, tuning: Tuning) -> float:
+    """Return the work of a search at an effort of 1: more for a long chain, less for few wires."""
+    if width > tuning.long_chain:
+        return tuning.work * width / tuning.long_chain
+    return min(tuning.work, tuning.amplitude_work * 2**width)
+
+
 def search(
     targets: Targets,
     budget: Budget,
@@ -285,7 +293,7 @@ def search(
     """
     tuning = options.tuning or DEFAULT
     aim = Aim.of(budget, tuning)
-    work = options.effort * tuning.work * max(1, targets.width / tuning.long_chain)
+    work = options.effort * _usual_work(targets.width, tuning)
     course = Course(targets, aim, work, options.effort, options.seed)
     with progress("Fitting", 100, "%") as bar, Crew(executor) as crew:
         race = _Race(course, crew, best, lambda share: bar.update(round(100 * share) - bar.n))
@@ -293,7 +301,7 @@ def search(
         if not budget.seeks_loss:  # the best circuit may have loss to spare
             share = tuning.last_share if aim.seeks_depth else tuning.cutting_share
             race.cut_back_the_best([replace(budget, objective="cnots")], share)
-        if whole:
+        if whole and budget.max_loss < math.inf:
             looser = [replace(budget, max_loss=k * budget.max_loss) for k in tuning.looser_aims]
             race.cut_back_the_best(looser, tuning.cutting_share)
     return list(race.front.values())

@@ -102,7 +102,8 @@ class Refinement(Racer):
         if not aim.budget.allows(cost):  # revisions are a slow way to make up for a wide miss
             merit = aim.prospect(cost) + min(aim.miss(cost), tuning.horizon)
         if self._is_cut:
-            gain = max(0.0, self._merit - merit)
+            # The step into the budget is a huge gain, which will not come again.
+            gain = float(np.clip(self._merit - merit, 0, tuning.horizon))
             self._expected_gain = (self._expected_gain + gain) / 2
         if merit < self._merit - tuning.real_gain:
             self._merit = merit

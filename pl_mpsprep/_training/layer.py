@@ -29,7 +29,6 @@ from pl_mpsprep._reading.observables import (
     outputs,
 )
 from pl_mpsprep._state.mps import MPS, as_mps, frozen, thawed, truncation
-from pl_mpsprep._training.chains import too_deep
 from pl_mpsprep._training.devices import Backend
 from pl_mpsprep._training.draws import refuse_redrawing
 from pl_mpsprep._training.loading import States, common_width, for_device, loaded_states
@@ -38,9 +37,8 @@ from pl_mpsprep._training.preparation import (
     Angled,
     Preparation,
     Source,
+    angled_state,
     check_stored_angles,
-    site_labels,
-    source_state,
     state_wires,
 )
 from pl_mpsprep._training.readout import Readout
@@ -295,17 +293,7 @@ class MPSLayer(StateModule):
         angled = self._angled()
         if angled is None:
             return super().mps
-        state = source_state(angled)
-        if state is None:
-            raise too_deep()
-        if self._labels:
-            return state._labelled(site_labels(angled, self._labels))
-        # With no labels, the state needs the wires' numbers only if its sites are out of order.
-        numbers = tuple(range(state.num_wires))
-        site_numbers = site_labels(angled, numbers)
-        if site_numbers == numbers:
-            return state._labelled(None)
-        return state._labelled(site_numbers)
+        return angled_state(angled, self._labels or None)
 
     @property
     def plan(self) -> Plan | Any:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,7 +29,7 @@ from pl_mpsprep._planning.options import Options
 from pl_mpsprep._reading.circuits import prepared_chain
 from pl_mpsprep._state.mps import MPS, cell_of, frozen, thawed, trains
 from pl_mpsprep._training.casts import cast_cell, stored_state, stored_tensor
-from pl_mpsprep._training.chains import angled_chain
+from pl_mpsprep._training.chains import angled_chain, too_deep
 from pl_mpsprep._training.records import Record, options_record, plan_record
 from pl_mpsprep._types import Labels
 
@@ -95,6 +96,28 @@ def site_labels(source: Source | None, wires: Labels) -> Labels:
         if order:
             return tuple(wires[wire] for wire in order)
     return wires
+
+
+def angled_state(source: Angled, labels: Labels | None) -> MPS:
+    """Return the state that some angles make, for users: with its sites in the wires' order.
+
+    If only the layout's own order keeps its bond small enough, warn and label the sites.
+    """
+    checked_angles(source.angles, source.plan)
+    ansatz = ansatz_of(source.plan)
+    by_wire = angled_chain(replace(ansatz, order=()), source.angles)
+    if by_wire is not None:
+        return by_wire._labelled(labels)
+    state = source_state(source)
+    if state is None:
+        raise too_deep()
+    warnings.warn(
+        "In the order of the wires, this circuit's state has too large a bond. So its sites are in "
+        "the order that the planner chose, which its .wires gives. Vectors, columns of bits and "
+        "fidelities go by the sites. To keep the wires' order, plan with connectivity='line'.",
+        stacklevel=3,
+    )
+    return state._labelled(site_labels(source, labels or tuple(range(state.num_wires))))
 
 
 def state_wires(

@@ -55,6 +55,8 @@ def test_layers_measure_the_wires_that_are_named(small, trainable):
     assert np.allclose(layer().detach(), [value, *abs(vector) ** 2])
     if trainable:
         assert mp.MPSLayer(layer.mps, observable)().item() == pytest.approx(value)
+        made = layer.mps.to_vector().detach().numpy()
+        assert abs(np.vdot(made, vector)) == pytest.approx(1)
 
 
 def test_a_wide_circuit_is_contracted_along_its_order():
@@ -71,3 +73,5 @@ def test_a_wide_circuit_is_contracted_along_its_order():
         for plan, (first, second) in ((plain, (20, 21)), (shuffled, order[20:22]))
     ]
     assert torch.allclose(*values)
+    with pytest.warns(UserWarning, match="order that the planner chose"):
+        assert tuple(mp.MPSLayer(shuffled, qml.Z(0), trainable="angles").mps.wires) == order

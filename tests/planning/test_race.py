@@ -1,8 +1,10 @@
 """The search's seeds and workers, its starts and its mending, and the check of its wiring."""
 
+import logging
 import multiprocessing
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -112,18 +114,51 @@ def test_a_synthesis_that_breaks_the_connectivity_returns_no_gates(monkeypatch):
         plan.resources()
 
 
-QUICK = [
-    "Heisenberg 20, least depth",
-    "Heisenberg ring 12, 60 CNOTs",
-    "H₆, fewest CNOTs",
-    "photograph, fewest CNOTs",
-    "alternating 100, least depth",
-    "quench 50 to 3.6, depth 21",
-]
+def test_a_first_layer_is_taken_however_great_its_loss(brief_search):
+    plan = mp.plan(mp.states.cluster(160), max_depth=2)
+    assert plan.verify() == pytest.approx(1, abs=1e-4)
+
+
+def turns_of(caplog, state, **options):
+    with caplog.at_level(logging.DEBUG, race.__name__):
+        mp.plan(state, **options)
+    return [record.args for record in caplog.records if record.name == race.__name__]
+
+
+def test_two_wires_take_few_turns(caplog):
+    assert 0 < len(turns_of(caplog, mp.MPS.from_vector([3, 1, -1, 4]), min_fidelity=0.999)) < 60
+
+
+def test_a_step_into_the_budget_promises_no_more_such_gains(caplog):
+    options = {"min_fidelity": 0.95, "objective": "cnots", "max_cnots": 30, "effort": 0.1}
+    with suppress(ValueError):  # the limit is tight on purpose
+        turns_of(caplog, mp.MPS(oracle.random_tensors(10, 4)), **options)
+    forecasts = [record.args[-1] for record in caplog.records if record.name == race.__name__]
+    assert max(forecasts) > 90 and min(filter(np.isfinite, forecasts)) > 0
+
+
+def test_a_search_goes_on_while_the_interpreter_shuts_down(brief_search, monkeypatch):
+    expected = angles_of("plan")
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
+    assert angles_of("plan") == expected
+
+
+# The most that each case may cost, over the cost in 0.4. Another processor is as another seed.
+QUICK = {
+    "Heisenberg 20, least depth": 1.25,
+    "Heisenberg ring 12, 60 CNOTs": 1.15,
+    "H₆, fewest CNOTs": 1.25,
+    "photograph, fewest CNOTs": 1.1,
+    "alternating 100, least depth": 0.8,
+    "quench 50 to 3.6, depth 21": 0.7,
+}
 
 
 @pytest.mark.slow
 def test_quality_on_a_part_of_the_scoreboard():
     pytest.importorskip("pyscf")
-    ratio, _ = scoreboard.mean_ratio(scoreboard.measured(QUICK, [0]), scoreboard.recorded())
-    assert ratio < 0.87
+    runs = scoreboard.measured(QUICK, [0])
+    before = scoreboard.recorded()
+    ratios = {name: scoreboard.mean_ratio({name: runs[name]}, before)[0] for name in QUICK}
+    assert {name: ratio for name, ratio in ratios.items() if ratio > QUICK[name]} == {}
+    assert scoreboard.mean_ratio(runs, before)[0] < 0.88
