@@ -66,7 +66,13 @@ class Crew:
 
     def submit(self, task: Callable[..., _Result], *arguments: Any) -> Future[_Result]:
         """Have a task run with BLAS on one thread, which gives the same bits in every worker."""
-        job = self._executor.submit(_alone, task, *arguments)
+        try:
+            job = self._executor.submit(_alone, task, *arguments)
+        except RuntimeError:
+            if self.stop is None:  # a user's executor has its own reasons
+                raise
+            job = Future()  # Python starts no more threads once the main script has ended
+            job.set_result(_alone(task, *arguments))
         self._jobs.add(job)
         return job
 

@@ -526,7 +526,9 @@ def plan_of(gates: Gates, tensors: Tensors, options: Options) -> Plan:
     """
     with one_thread():
         candidate = angled(gates, tensors)
-    return Plan(tensors, Offer(candidate, options, None))
+    offer = Offer(candidate, options, None)
+    _ = offer.compiler  # making it checks the CNOTs against the connectivity
+    return Plan(tensors, offer)
 
 
 @stored_as("PlanOfFile")

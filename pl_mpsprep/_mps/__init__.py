@@ -27,6 +27,9 @@ Fixed numbers, in numpy:
     compression       smaller bonds for an open chain, and the entry for any state
     ring_compression  smaller bonds for a ring
     evolution         gates on an open chain
+    information       the mutual information of pairs of wires
+    arrangement       an order of the wires that keeps correlated ones close
+    swaps             a chain in another order
     simulation/       a user's circuit on an open chain, with a bound on the error of its cuts
     ground/           ground states of Hamiltonians
 

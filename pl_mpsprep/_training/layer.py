@@ -39,6 +39,7 @@ from pl_mpsprep._training.preparation import (
     Source,
     angled_state,
     check_stored_angles,
+    site_labels,
     state_wires,
 )
 from pl_mpsprep._training.readout import Readout

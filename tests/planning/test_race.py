@@ -97,14 +97,21 @@ def test_free_connectivity_needs_no_more_cnots_than_a_line():
     assert oracle.cnot_depth(free)[0] <= oracle.cnot_depth(on_a_line)[0]
 
 
-def test_a_search_that_breaks_the_connectivity_returns_no_plan(brief_search, monkeypatch):
+@pytest.mark.parametrize("module", ["fitted", "encoding"])
+def test_a_search_that_breaks_the_connectivity_returns_no_plan(module, brief_search, monkeypatch):
     def careless(targets, *arguments, **options):
         targets.connectivity = Connectivity.all()
+        targets.closes = True
         return race.search(targets, *arguments, **options)
 
-    monkeypatch.setattr("pl_mpsprep._planning.fitted.search", careless)
+    monkeypatch.setattr(f"pl_mpsprep._planning.{module}.search", careless)
+    ring = mp.states.cluster(6, periodic=True)
     with pytest.raises(ArithmeticError, match="which a line does not join"):
-        mp.plan(mp.states.cluster(6, periodic=True), max_cnots=6, connectivity="line")
+        if module == "fitted":
+            mp.plan(ring, max_cnots=6, connectivity="line")
+        else:
+            noise = np.random.default_rng(0).normal(0, 0.01, (4, 64))
+            mp.data.shared_plan(ring.to_vector() + noise, max_cnots=6, connectivity="line")
 
 
 def test_a_synthesis_that_breaks_the_connectivity_returns_no_gates(monkeypatch):
