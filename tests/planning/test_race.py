@@ -101,7 +101,7 @@ def test_free_connectivity_needs_no_more_cnots_than_a_line():
 def test_a_search_that_breaks_the_connectivity_returns_no_plan(module, brief_search, monkeypatch):
     def careless(targets, *arguments, **options):
         targets.connectivity = Connectivity.all()
-        targets.closes = True
+        targets._is_ring = True
         return race.search(targets, *arguments, **options)
 
     monkeypatch.setattr(f"pl_mpsprep._planning.{module}.search", careless)
