@@ -1,9 +1,7 @@
 """The state after Trotter steps, beside quimb's `CircuitMPS`."""
 
-import time
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 import pennylane as qml
@@ -12,9 +10,8 @@ import quimb.tensor as qtn
 from scipy.linalg import expm
 
 import pl_mpsprep as mp
-from benchmarks.harness import table
+from benchmarks.harness import cpu_timed, table
 
-_Result = TypeVar("_Result")
 _Gates = list[tuple[np.ndarray, tuple[int, ...]]]
 
 _BOND = 64
@@ -33,12 +30,6 @@ def trotter_gates(sites: int, steps: int) -> _Gates:
     firsts = [*range(0, sites - 1, 2), *range(1, sites - 1, 2)]
     gates: _Gates = [(flip, (site,)) for site in range(1, sites, 2)]
     return gates + [(gate, (site, site + 1)) for site in firsts * steps]
-
-
-def _cpu_timed(work: Callable[[], _Result]) -> tuple[float, _Result]:
-    start = time.process_time()
-    result = work()
-    return time.process_time() - start, result
 
 
 def _by_quimb(sites: int, gates: _Gates) -> qtn.MatrixProductState:
@@ -60,9 +51,9 @@ def evolution() -> str:
     ours = []
     theirs = []
     for _ in range(_ROUNDS):
-        seconds, state = _cpu_timed(_by_us(gates))
+        seconds, state = cpu_timed(_by_us(gates))
         ours.append(seconds)
-        seconds, peer = _cpu_timed(partial(_by_quimb, _SITES, gates))
+        seconds, peer = cpu_timed(partial(_by_quimb, _SITES, gates))
         theirs.append(seconds)
     if 1 - state.fidelity(peer) > _SAME_STATE:
         raise RuntimeError("The two states disagree.")
@@ -71,6 +62,6 @@ def evolution() -> str:
         ["`MPS.from_circuit`", _SITES, _STEPS, min(ours), state.truncation_error],
     ]
     for sites, steps in _OTHER_SIZES:
-        seconds, state = _cpu_timed(_by_us(trotter_gates(sites, steps)))
+        seconds, state = cpu_timed(_by_us(trotter_gates(sites, steps)))
         rows.append(["`MPS.from_circuit`", sites, steps, seconds, state.truncation_error])
     return table(["method", "sites", "steps", "CPU time, s", "`truncation_error`"], rows)

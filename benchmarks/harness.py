@@ -22,6 +22,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the seconds that a call takes on all cores together, and its result."""
+    start = time.process_time()
+    result = work()
+    return time.process_time() - start, result
+
+
 def median_time(make: Callable[[int], Callable[[], Any]], repeats: int = 3) -> float:
     """Time `make(seed)()` after one warm-up. Each seed is a new input, so no cache can help."""
     return statistics.median([timed(make(seed))[0] for seed in range(repeats + 1)][1:])

@@ -1,15 +1,13 @@
 """The CNOTs that bring a molecule within chemical accuracy, beside adaptive VQE's; a lattice."""
 
-import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
 import pl_mpsprep as mp
-from benchmarks.harness import table
+from benchmarks.harness import cpu_timed, table
 from pl_mpsprep import qchem
 
 _ACCURACY = 1.6e-3  # hartree
@@ -30,13 +28,6 @@ _MOLECULES = {
 }
 
 
-def _cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the seconds that a call takes on all cores together, and its result."""
-    start = time.process_time()
-    result = work()
-    return time.process_time() - start, result
-
-
 def _run(plan: mp.Plan) -> tuple[int, np.ndarray]:
     """Run the lowered gates. Return their CNOTs and their state."""
     wires = range(plan.num_wires)
@@ -55,10 +46,10 @@ def _rise(operator: Operator, vector: np.ndarray, mps: mp.MPS) -> float:
 def cheapest(symbols: Sequence[str], heights: Sequence[float]) -> list[object]:
     """Describe a molecule's warm start, and time it beside one search for as many CNOTs."""
     molecule = qml.qchem.Molecule(symbols, np.outer(heights, [0, 0, 1.0]), unit="angstrom")
-    choosing, (hamiltonian, mps, _) = _cpu_timed(lambda: qchem.ground_state(molecule))
-    starting, plan = _cpu_timed(lambda: mp.warm_start(hamiltonian, mps, max_energy_error=_ACCURACY))
+    choosing, (hamiltonian, mps, _) = cpu_timed(lambda: qchem.ground_state(molecule))
+    starting, plan = cpu_timed(lambda: mp.warm_start(hamiltonian, mps, max_energy_error=_ACCURACY))
     cnots, vector = _run(plan)
-    searching, _ = _cpu_timed(lambda: mp.plan(mps, max_cnots=cnots))
+    searching, _ = cpu_timed(lambda: mp.plan(mps, max_cnots=cnots))
     error = 1e3 * _rise(hamiltonian, vector, mps)
     fidelity = abs(np.vdot(mps.to_vector(), vector)) ** 2
     spin = _rise(qml.qchem.spin2(molecule.n_electrons, mps.num_wires), vector, mps)
@@ -70,8 +61,8 @@ def lattice() -> str:
     couplings = [[1.0] * 3, [0.5] * 3]
     hamiltonian = qml.spin.heisenberg("square", [3, 4], coupling=couplings, neighbour_order=2)
     mps = mp.MPS.ground_state(hamiltonian)
-    starting, start = _cpu_timed(lambda: mp.warm_start(hamiltonian, mps, max_cnots=_LATTICE_CNOTS))
-    searching, plain = _cpu_timed(lambda: mp.plan(mps, max_cnots=_LATTICE_CNOTS))
+    starting, start = cpu_timed(lambda: mp.warm_start(hamiltonian, mps, max_cnots=_LATTICE_CNOTS))
+    searching, plain = cpu_timed(lambda: mp.plan(mps, max_cnots=_LATTICE_CNOTS))
     _, warm_vector = _run(start)
     _, plain_vector = _run(plain)
     return (
