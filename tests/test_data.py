@@ -18,7 +18,7 @@ from tests import oracle
 
 
 def checked_rows(batch, width=None):
-    return (_circuits._row(sample, width) for sample in _circuits._checked_samples(batch, width))
+    return (_circuits._row(sample, width) for sample in _circuits.checked_samples(batch, width))
 
 
 def test_interleaved_order_alternates_row_and_column_bits():

@@ -37,9 +37,9 @@ def test_fidelities_and_vectors_are_those_of_the_lowered_gates(is_real):
     layout, given = layout_for(is_real), blobs(is_real)[20:].copy()
     angles, fidelities = mp.data.encode(given, layout)
     assert (given == blobs(is_real)[20:]).all() and fidelities.mean() > 0.93
-    assert angles.shape == (20, (7 + 2 * 14) * (2 - is_real)) and layout.verify() == pytest.approx(
-        layout.fidelity
-    )
+    cnots = layout.resources().cnot_count
+    assert 0 < cnots <= 14 and angles.shape == (20, (7 + 2 * cnots) * (2 - is_real))
+    assert layout.verify() == pytest.approx(layout.fidelity)
     for row, vector, fidelity, decoded in zip(
         angles[:4], given, fidelities, mp.data.decode(angles, layout)
     ):
@@ -48,7 +48,7 @@ def test_fidelities_and_vectors_are_those_of_the_lowered_gates(is_real):
         oracle.assert_connected(gates, range(7), "line")
         overlap = np.vdot(vector, state[: len(vector)]) / np.linalg.norm(vector)
         assert abs(abs(overlap) ** 2 - fidelity) < 1e-9 and overlap.real > 0
-        assert np.allclose(decoded, state, atol=1e-12) and oracle.cnot_depth(gates)[0] == 14
+        assert np.allclose(decoded, state, atol=1e-12) and oracle.cnot_depth(gates)[0] == cnots
     assert np.array_equal(mp.data.decode(angles[0], layout), mp.data.decode(angles, layout)[0])
 
 

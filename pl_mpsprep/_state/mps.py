@@ -575,7 +575,7 @@ class MPS:
 
     @eager
     def log_probs(self, bits: Any) -> float | Array | Any:
-        """Return ln |amplitude|² of some basis states, which does not underflow at any length.
+        """Return the log of each basis state's probability, without underflow at any length.
 
         Args:
             bits: rows of 0 and 1, as for `amplitudes`.

@@ -43,7 +43,7 @@ def large_sweeps(monkeypatch):
 @pytest.mark.parametrize(
     ("levels", "is_real", "options"),
     [
-        ([2] * 16, True, {"max_cnots": 12}),
+        ([2] * 16, True, {"max_cnots": 12, "connectivity": "line"}),  # in the given order
         ([2] * 16, False, {"min_fidelity": 0.9, "protocol": "sequential"}),
         ([4, 4, 4, 3, 4, 4, 4, 3], False, {"max_cnots": 60, "protocol": "sequential"}),
     ],

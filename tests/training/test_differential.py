@@ -183,7 +183,7 @@ def layer_of(case):
 def force(case, patch):
     # Operators on more wires than these are decomposed, or have their controls unfolded.
     patch.setattr("pl_mpsprep._reading.gates._FOLDED_WIRES", case.narrow)
-    patch.setattr(reading, "_NARROW", case.narrow)
+    patch.setattr(reading, "NARROW", case.narrow)
     if case.route == "cones":
         patch.setattr(views, "_ALWAYS_WHOLE", 0)
         patch.setattr(views, "_SET_UP", -(1 << 40))
