@@ -47,6 +47,8 @@ class EdgeRates(Mapping[Edge, float]):
     def __getitem__(self, edge: Edge) -> float:
         if edge in self._rates:
             return self._rates[edge]
+        if not isinstance(edge, tuple):
+            raise KeyError(edge)
         return self._rates[edge[::-1]]
 
     def __iter__(self) -> Iterator[Edge]:

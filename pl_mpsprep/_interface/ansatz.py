@@ -57,7 +57,7 @@ class MPSAnsatz(OwnOperation):
         self._hyperparameters = {"plan": plan}
         wires = checked_wires(wires, plan.num_wires)
         warn_of_tensor_wires(wires)
-        warn_if_permuted(wires, plan.wires)
+        warn_if_permuted(wires, plan.wires, plan)
         super().__init__(_checked_in_own_interface(angles, plan), wires=wires)
 
     @property

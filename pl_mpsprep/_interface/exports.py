@@ -186,7 +186,7 @@ class _Qasm3Writer:
         if self._compiler.style.line:
             raise ValueError(
                 "reference='measured' takes parities of distant wires, so it cannot be laid on "
-                "a line or a ring. Use reference='tree'."
+                "a line, a ring or a graph. Use reference='tree'."
             )
         # Measurements replace all the copies. They go before any pair, while its wires are empty.
         others = [step for step in steps if not _is_stage(step, LABEL_COPY)]

@@ -16,7 +16,14 @@ from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import state_staircase
-from pl_mpsprep._interface.plan import Plan, compiler_of, identity_of, remembered, request_of
+from pl_mpsprep._interface.plan import (
+    Plan,
+    compiler_of,
+    identity_of,
+    qubits_in_order,
+    remembered,
+    request_of,
+)
 from pl_mpsprep._mps.tensors import Tensors, as_torch
 from pl_mpsprep._operators.heralds import MaybeHeralded
 from pl_mpsprep._operators.internals import Template, add_rule, with_parameters
@@ -104,7 +111,7 @@ class MPSStatePrep(Template, MaybeHeralded):
                 parameters = _trainable_tensors(state, checked)
         wires = checked_wires(wires, int(tensors.offsets[-1]))
         warn_of_tensor_wires(wires)
-        warn_if_permuted(wires, labels)
+        warn_if_permuted(wires, labels, plan)
 
         if parameters:
             request = Request(tensors.length, checked, plan=None, digest=tensors.digest)
@@ -202,8 +209,10 @@ def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:
     return checked
 
 
-def warn_if_permuted(wires: qml.wires.Wires, labels: Labels | None) -> None:
-    """Warn if a state goes on its own wires in another order, which is seldom meant."""
+def warn_if_permuted(wires: qml.wires.Wires, labels: Labels | None, plan: Plan | None) -> None:
+    """Warn if a state goes on its own wires in another order, unless its plan places it so."""
+    if plan is not None and wires.labels == qubits_in_order(plan):
+        return
     if labels and wires.labels != labels and set(wires) == set(labels):
         warnings.warn(
             f"The state was found on the wires {labels}, in this order, so wires={wires.labels} "

@@ -173,6 +173,20 @@ def test_files_pickles_and_layers_keep_the_placement(options, tmp_path, brief_se
         assert twin.expected_fidelity == plan.expected_fidelity
 
 
+def test_a_placement_may_permute_the_labels_without_a_warning():
+    state = mp.MPS.from_circuit([qml.RX(0.3, 0), qml.CNOT([0, 1]), qml.CRY(0.7, [1, 2])])
+    plan = mp.plan(state, connectivity=[(1, 0), (0, 2)])
+    assert set(used_edges(plan)) == {(0, 1), (0, 2)}
+    assert mp.MPSAnsatz(plan.angles, plan, plan.qubits).wires.labels == plan.qubits
+    with pytest.warns(UserWarning, match="permutes it"):
+        mp.MPSStatePrep(plan, (0, 2, 1))
+
+
+def test_the_rates_lack_any_key_that_is_no_edge():
+    assert (1, 0) in NOISE.cnot and 5 not in NOISE.cnot
+    assert NOISE.cnot.get(None) is None
+
+
 @pytest.mark.slow
 def test_the_other_planners_place_their_plans(brief_search):
     options = {"noise": NOISE, "effort": 0.02}
