@@ -41,7 +41,7 @@ def lowest_state(
         paulis, labels = read("hamiltonian", hamiltonian, start.labels)
     shared_labels([labels, start.labels])  # refuses the same labels in another order
     is_fermionic = type(hamiltonian).__name__ in ("FermiSentence", "FermiWord")
-    return ground_chain(
+    solution = ground_chain(
         paulis,
         labels,
         start.tensors,
@@ -50,6 +50,13 @@ def lowest_state(
         is_fermionic=is_fermionic,
         reorder=reorder,
     )
+    if is_fermionic and list(solution.labels) != list(labels):
+        solution.doubts.append(
+            "The fermions are mapped along the new order of the sites, so this state does not suit "
+            "qml.jordan_wigner(hamiltonian). For a state that does, give that operator in place of "
+            "the fermionic one."
+        )
+    return solution
 
 
 def final_state(

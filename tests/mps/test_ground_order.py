@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import networkx as nx
 import numpy as np
 import pennylane as qml
@@ -89,7 +91,8 @@ def test_fermions_keep_their_energy_and_spin(start, mapped):
         hamiltonian = qml.jordan_wigner(hamiltonian)
     start = mp.MPS.from_amplitudes(start)
     plain = mp.MPS.ground_state(hamiltonian, start=start)
-    state = mp.MPS.ground_state(hamiltonian, start=start, reorder=True)
+    with nullcontext() if mapped else pytest.warns(UserWarning, match="mapped along the new order"):
+        state = mp.MPS.ground_state(hamiltonian, start=start, reorder=True)
     assert mapped or [wire // 2 for wire in state.wires[::2]] == [1, 3, 0, 2]
     assert state.expval(hamiltonian) == pytest.approx(plain.expval(hamiltonian))
 
