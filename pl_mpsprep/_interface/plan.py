@@ -129,7 +129,7 @@ class Plan:
         return self._wires
 
     @property
-    def qubits(self) -> tuple[Any, ...] | None:
+    def qubits(self) -> tuple[Any, ...] | Any:
         """The device's qubit for each wire, or None if the plan was not made for a graph.
 
         Wires are numbered as in `to_qiskit`, so this is its `initial_layout`. If the labels are the

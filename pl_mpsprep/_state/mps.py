@@ -529,7 +529,7 @@ class MPS:
         return live.fidelity(bra, ket, self.num_wires)
 
     @eager
-    def expval(self, observables: Any) -> float | Array | Any:
+    def expval(self, observables: Any) -> Any:
         """Return the expectation value of an observable in the normalised state, or of several.
 
         Args:
@@ -553,7 +553,7 @@ class MPS:
         return self._answer(lambda strand: expectations(strand, sentences).reshape(shape))
 
     @eager
-    def amplitudes(self, bits: Any) -> complex | Array | Any:
+    def amplitudes(self, bits: Any) -> Any:
         """Return the amplitudes of some basis states in the normalised state.
 
         Args:
@@ -574,7 +574,7 @@ class MPS:
         return self._answer(lambda strand: amplitudes_of(strand, rows))
 
     @eager
-    def log_probs(self, bits: Any) -> float | Array | Any:
+    def log_probs(self, bits: Any) -> Any:
         """Return the log of each basis state's probability, without underflow at any length.
 
         Args:

@@ -26,7 +26,6 @@ from pl_mpsprep._planning.options import Options
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep._types import Workers
 from pl_mpsprep._warm.energy import Energy, can_be_refitted
-from pl_mpsprep._warm.revision import revised
 
 # Efforts are factors on the user's.
 _EFFORTS_AT_A_LIMIT = (1, 0.2, 2.5)
@@ -165,6 +164,8 @@ class Layouts:
 
     def _revise(self, first: Trial) -> None:
         """Try a circuit at other numbers of gates, each time from its nearest revision so far."""
+        from pl_mpsprep._warm.revision import revised  # numba is slow to load
+
         name = f"max_{self._budget.objective}"
         line = [first]
         for turn in range(_REVISIONS + _BISECTIONS):
