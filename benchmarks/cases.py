@@ -88,6 +88,7 @@ CASES = {
     "Heisenberg 20, least depth": Case(_heisenberg, _shallowest(0.99)),
     "Heisenberg 20, noise": Case(_heisenberg, {"noise": mp.Noise(0.001)}),
     "Heisenberg 38, depth 18": Case(partial(states.heisenberg, 38, 16), {"max_depth": 18}),
+    "ladder 2 × 7, 78 CNOTs": Case(partial(states.heisenberg_lattice, 2, 7), {"max_cnots": 78}),
     "XXZ 32, fewest CNOTs": Case(partial(states.xxz, 32, 16), _fewest(0.99)),
     "spin 1, 20, fewest CNOTs": Case(partial(states.spin_one, 20, 5), _fewest(0.99)),
     "Ising 60, fewest CNOTs": Case(_ising, _fewest(0.99)),

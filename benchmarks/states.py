@@ -72,6 +72,15 @@ def heisenberg_ring(length: int) -> mp.MPS:
 
 
 @_kept
+def heisenberg_lattice(rows: int, columns: int) -> mp.MPS:
+    """Return the antiferromagnet on a square lattice, numbered row by row."""
+    sites = range(rows * columns)
+    along_rows = [(k, k + 1) for k in sites if (k + 1) % columns]
+    along_columns = [(k, k + columns) for k in sites[:-columns]]
+    return _solved(_exchange(dict.fromkeys(along_rows + along_columns, 1.0)), 128)
+
+
+@_kept
 def alternating(length: int, bond: int) -> mp.MPS:
     """Return the Heisenberg chain whose couplings are 1 and 0.5 in turn."""
     couplings = {(k, k + 1): 0.5 if k % 2 else 1.0 for k in range(length - 1)}

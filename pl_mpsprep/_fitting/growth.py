@@ -53,13 +53,12 @@ def _handovers(rights: Sequence[Array]) -> list[Array]:
     return [_isometry(_FIRST_WIRE_IN, site) for site in (*rights[:-2], last_two)]
 
 
-def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], root: float) -> dict[int, Array]:
+def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], centre: int) -> dict[int, Array]:
     """Return the gate on each bond of a chain of bond 2, in the order of time.
 
-    The first makes the Schmidt pair of the bond at a share `root` of the length, and the others
-    carry its two halves outwards. `values[k]` are the Schmidt values on the left of site k.
+    The first makes the Schmidt pair of the bond `centre`, and the others carry its two halves
+    outwards. `values[k]` are the Schmidt values on the left of site k.
     """
-    centre = int(root * (len(lefts) - 2))
     after = []  # right-canonical: B = Λ⁻¹ A Λ
     for site in range(centre + 1, len(lefts)):
         after.append(lefts[site] * values[site + 1] / values[site][:, None, None])
@@ -78,16 +77,42 @@ def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], root: float) -
     return gates
 
 
-def _staircases(rights: Sequence[Array], cuts: Sequence[int], root: float) -> dict[int, Array]:
+def _lacking_bonds(residues: Sequence[Sequence[Array]], least_share: float) -> Array:
+    """Tell for each bond whether the residues' entanglement there is worth any CNOT.
+
+    The faintest bonds are not, so far as they add up to less than a share of the heaviest. Such are
+    those between the finest bits of a smooth function, which may be most of its wires.
+    """
+    weights = np.zeros(len(residues[0]) - 1)
+    for residue in residues:
+        _, values, _ = canonical(residue)
+        weights += [np.square(schmidt[1:]).sum() for schmidt in values[1:]]
+    rising = np.argsort(weights)
+    is_lacking = np.empty(len(weights), bool)
+    is_lacking[rising] = np.cumsum(weights[rising]) >= least_share * weights.max()
+    return is_lacking
+
+
+def _centre(is_lacking: Array, root: float) -> int:
+    """Return the bond at a share `root` of the way from the first that lacks gates to the last."""
+    bonds = np.flatnonzero(is_lacking)
+    if not len(bonds):
+        return 0
+    return int(bonds[0] + root * (bonds[-1] - bonds[0]))
+
+
+def _staircases(
+    rights: Sequence[Array], cuts: Sequence[int], root: float, is_lacking: Array
+) -> dict[int, Array]:
     """Return gates that prepare a chain to bond 2, in runs between `cuts`, by their bonds.
 
     Each run grows both ways from a `root` share of its length. The cuts rise from 0 to the width.
-    A lone wire is left to the bricks beside it.
+    A lone wire is left to the bricks beside it. Only the gates of lacking bonds entangle.
     """
     ends = set(cuts)
 
-    def rank(bond: int, *_: object) -> int:
-        return 1 if bond in ends else 2
+    def rank(next_site: int, *_: object) -> int:
+        return 2 if next_site not in ends and is_lacking[next_site - 1] else 1
 
     chain, _ = compressed_chain(rights, rank, _SWEEPS)
     lefts, values, _ = canonical(chain)
@@ -95,7 +120,8 @@ def _staircases(rights: Sequence[Array], cuts: Sequence[int], root: float) -> di
     gates = {}
     for first, stop in pairwise(cuts):
         if stop - first > 1:
-            run = _from_a_root(lefts[first:stop], values[first : stop + 1], root)
+            centre = _centre(is_lacking[first : stop - 1], root)
+            run = _from_a_root(lefts[first:stop], values[first : stop + 1], centre)
             gates.update({first + bond: gate for bond, gate in run.items()})
     return gates
 
@@ -123,17 +149,19 @@ def _ahead(
     Args:
         cuts: the first wire of each run, rising from 0, and then the width.
         root: where a run's first gate lies, from 0 at its left end to 1 at its right.
-        cnots: of each new brick. The one that closes a ring has at most two.
+        cnots: of each new brick that entangles. The one that closes a ring has at most two.
         closes_last: put that brick after all the others, and not before them.
     """
     model = fitter.model(fit.loss)
     bricks = fit.bricks.cast(model.dtype)
-    staircases = []  # of each target
+    residues = []  # of each target
     for target, gates in enumerate(bricks.gates):
         sites = [site[target] for site in model.sites]
         residue, work = undone(bricks.pairs, matrices_of(gates, bricks.cnots), sites)
-        staircases.append(_staircases(residue, cuts, root))
+        residues.append(residue)
         fitter.work += work + _SITE_WORK * bricks.width
+    is_lacking = _lacking_bonds(residues, fitter.tuning.least_lack)
+    staircases = [_staircases(residue, cuts, root, is_lacking) for residue in residues]
 
     # The brick nearest to a gate is the one that best suits its conjugate as an environment.
     layer = on_bonds(staircases[0], bricks)
@@ -141,8 +169,8 @@ def _ahead(
     is_unused = 1 - np.square(np.abs(wanted)).sum(axis=2, keepdims=True)
     environments = (wanted + _IDLE_WEIGHT * is_unused * np.eye(4)).conj() / 2
     environments = environments.reshape(layer.gates.shape).astype(model.dtype)
-    layer.cnots[:] = cnots
-    layer.gates[:], _ = fitter.alone(environments, cnots)
+    layer.cnots[:] = cnots * is_lacking[list(staircases[0])]
+    layer.gates[:], _ = fitter.alone(environments, layer.cnots)
     bricks = bricks.inserted(0, layer).fused()
 
     is_one_run = len(cuts) == 2

@@ -106,6 +106,8 @@ class Tuning:
 
     # Moves
 
+    least_lack: float = 1e-3
+    """The entanglement that a layer leaves without CNOTs, as a share of its heaviest bond's."""
     mending_share: float = 0.04
     """For mending the defects of a new layer."""
     mended_gain: float = 0.05

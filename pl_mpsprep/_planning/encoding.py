@@ -38,6 +38,7 @@ _JURY_EFFORT = 0.15
 _OWN_STARTS = 4  # of the searched rows' own angles
 _CANDIDATE_ROWS = 32  # that are fitted from the best of those
 _CANDIDATE_EFFORT = 0.5
+_EASY = 0.8  # times their median infidelity, below which one of them is unlike the others
 _CENTRAL_STARTS = 8  # of their angles, which are judged in turn
 
 
@@ -145,7 +146,8 @@ def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[in
     """Return the row whose angles are the best start for the others, and its gates.
 
     The searched rows' own angles are poor starts, since the layout was pruned to suit just them.
-    So others are fitted from those, and the nearest to their mean are tried on a jury.
+    So others are fitted from those, and the nearest to their mean are tried on a jury. An easy row
+    will not do: its loss is the layout's typical one, beside which most rows would seem stuck.
     """
     ansatz = bricks.ansatz
     jury = rows[-_JURY:]
@@ -156,10 +158,12 @@ def _typical(bricks: Bricks, rows: Array, executor: Executor | None) -> tuple[in
 
     own = bricks.angles(ansatz)[:_OWN_STARTS]
     start = ansatz.gates(own[best_of(own)])
-    angles = encoded(rows[:_CANDIDATE_ROWS], start, _CANDIDATE_EFFORT, executor).angles
+    angles, fidelities = encoded(rows[:_CANDIDATE_ROWS], start, _CANDIDATE_EFFORT, executor)
     turns = np.exp(1j * angles)
     nearness = (turns @ turns.mean(axis=0).conj()).real
-    central = np.argsort(-nearness)[:_CENTRAL_STARTS]
+    is_usual = 1 - fidelities >= _EASY * np.median(1 - fidelities)
+    nearest_first = np.argsort(-nearness)
+    central = nearest_first[is_usual[nearest_first]][:_CENTRAL_STARTS]
     row = int(central[best_of(angles[central])])
     return row, ansatz.gates(angles[row])
 

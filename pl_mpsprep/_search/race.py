@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from pl_mpsprep._circuit.budget import Budget, Cost
@@ -126,17 +127,33 @@ class _Race:
     def cut_back_the_best(self, budgets: Sequence[Budget], share: float) -> None:
         """Cut back to each of some other budgets the best circuit found that it allows."""
         course = self._course
-        jobs = []
+        tasks = []
         for number, budget in enumerate(budgets):
             best = min(filter(budget.allows, self.front), key=self._aim.budget.rank, default=None)
             if best:
                 aim = Aim.of(budget, self._tuning)
                 seed = course.seed_for("the best", number)
-                task = Task(
-                    self.front[best], (), aim, seed, course.work, cutting=share * course.work
-                )
-                jobs.append(self._submitted(task))
-        for job in jobs:
+                cutting = share * course.work
+                tasks.append(Task(self.front[best], (), aim, seed, course.work, cutting=cutting))
+        self._run_side_by_side(tasks)
+
+    def flatten_the_best(self) -> None:
+        """Take more layers from the best circuit, in every lane, if its loss has room for one."""
+        course = self._course
+        best = self._best
+        if best is None or best not in self.front:
+            return
+        spare_layers = (1 - self._aim.scale(best)) * best.depth
+        if spare_layers < 1:
+            return
+        cutting = self._tuning.cutting_share * course.work
+        seeds = [course.seed_for("flattening", lane) for lane in range(self._tuning.lanes)]
+        # Its long paths were shortened when it was first cut back.
+        task = partial(Task, self.front[best], (), self._aim, cutting=cutting, has_long_paths=False)
+        self._run_side_by_side([task(seed, course.work) for seed in seeds])
+
+    def _run_side_by_side(self, tasks: Sequence[Task]) -> None:
+        for job in [*map(self._submitted, tasks)]:
             self._note(self._crew.awaited(job))
 
     def _standing(self, racer: Racer) -> float:
@@ -298,6 +315,8 @@ def search(
     with progress("Fitting", 100, "%") as bar, Crew(executor) as crew:
         race = _Race(course, crew, best, lambda share: bar.update(round(100 * share) - bar.n))
         race.run(_racers(course, starts, best))
+        if aim.seeks_depth:
+            race.flatten_the_best()
         if not budget.seeks_loss:  # the best circuit may have loss to spare
             share = tuning.last_share if aim.seeks_depth else tuning.cutting_share
             race.cut_back_the_best([replace(budget, objective="cnots")], share)

@@ -132,6 +132,35 @@ def turns_of(caplog, state, **options):
     return [record.args for record in caplog.records if record.name == race.__name__]
 
 
+def test_a_layer_spends_no_cnot_on_wires_that_are_not_entangled(brief_search, caplog):
+    rng = np.random.default_rng(0)
+    lone = [rng.normal(size=(1, 2, 1)) + 1j * rng.normal(size=(1, 2, 1)) for _ in range(20)]
+    core = oracle.random_tensors(6, 3)
+    tensors = [*lone[:3], *core, np.array([[[0], [1.0]]]), *lone[3:]]
+    turns = turns_of(caplog, mp.MPS(tensors), max_cnots=12, connectivity="line")
+    _, cnots, _, loss, *_ = next(turn for turn in turns if turn[0] == "staircases of 2, lap 0")
+    assert cnots == 2 * 5
+    assert 1 - np.exp(-loss) < 1.05 * mp.MPS(core).compress(max_bond=2).truncation_error
+
+
+def test_the_loss_that_is_left_to_spare_goes_on_depth(monkeypatch):
+    """The race is made to end on a circuit that was never cut back."""
+    monkeypatch.setattr(race, "DEFAULT", replace(race.DEFAULT, work=2e9, last_share=0))
+    depths = []
+
+    def run(self, racers):
+        (truncation,) = (racer for racer in racers if racer.name == "truncation")
+        task = truncation.next_turn().tasks[0]._replace(cutting=0)
+        self._best = None
+        self._run_side_by_side([task])
+        depths.append(self._best.depth)
+
+    monkeypatch.setattr(race._Race, "run", run)
+    mps = mp.MPS(oracle.random_tensors(8, 4))
+    _, plan = oracle.assert_within(mps, min_fidelity=0.97, objective="depth")
+    assert plan.protocol == "fitted" and plan.resources().cnot_depth < depths[0] - 1
+
+
 def test_two_wires_take_few_turns(caplog):
     assert 0 < len(turns_of(caplog, mp.MPS.from_vector([3, 1, -1, 4]), min_fidelity=0.999)) < 60
 
