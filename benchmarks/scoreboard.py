@@ -21,6 +21,7 @@ from pl_mpsprep._search.families import FAMILIES
 
 SEEDS = 5
 _WARM_UP = Tuning(work=1e7)  # enough to compile or load the kernels
+_NEW_KINDS = "quench", "ladder"  # of states, on which 0.4 is so poor that they sway the mean
 _RECORD = Path(__file__).with_name("scoreboard-0.4.json")
 
 Runs = dict[str, list[Run]]
@@ -80,8 +81,9 @@ def report(runs: Runs) -> str:
         rows[-1].append(_median(own, "seconds"))
     header = ["case", "infidelity", "CNOTs / depth", "median cost", "worst cost"]
     lines = [table([*header, "worst / median", "median / 0.4's", "s"], rows), ""]
-    calm = {name: own for name, own in runs.items() if not name.startswith("quench")}
-    for title, part in {"With all cases": runs, "Without the quenches": calm}.items():
+    usual = {name: own for name, own in runs.items() if not name.startswith(_NEW_KINDS)}
+    parts = {"With all cases": runs, "Without the quenches and the ladder": usual}
+    for title, part in parts.items():
         if part:
             ratio, error = mean_ratio(part, before)
             lines.append(
