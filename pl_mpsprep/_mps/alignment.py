@@ -27,21 +27,24 @@ class _Gauge(NamedTuple):
     inverse: Array
 
 
-def aligned(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+def aligned(cell: Sequence[torch.Tensor], *, keeps_types: bool = False) -> list[torch.Tensor]:
     """Return the same ring or chain with each bond evenly scaled, and none skewed.
 
-    A real cell stays real. One in which the product of the sites cancels is refused.
+    A real cell stays real. With `keeps_types` so does each real site among complex ones, whose
+    bonds then lose only the skew that a real matrix can take out. A cell in which the product of
+    the sites cancels is refused.
     """
     sites = _evenly_scaled(cell)
-    gauges = _principal_axes([as_numpy(site) for site in sites])
+    gauges = _principal_axes([as_numpy(site) for site in sites], keeps_types)
     if not gauges:
         return sites
-    if any(site.is_complex() for site in sites):
+    if not keeps_types and any(site.is_complex() for site in sites):
         sites = [site.to(torch.complex128) for site in sites]
     for bond, gauge in gauges.items():
-        dtype = sites[bond].dtype
-        sites[bond - 1] = sites[bond - 1] @ torch.tensor(gauge.matrix, dtype=dtype)
-        sites[bond] = torch.tensordot(torch.tensor(gauge.inverse, dtype=dtype), sites[bond], 1)
+        matrix = torch.tensor(gauge.matrix, dtype=sites[bond - 1].dtype)
+        inverse = torch.tensor(gauge.inverse, dtype=sites[bond].dtype)
+        sites[bond - 1] = sites[bond - 1] @ matrix
+        sites[bond] = torch.tensordot(inverse, sites[bond], 1)
     return _evenly_scaled(sites)
 
 
@@ -72,11 +75,12 @@ def _evenly_scaled(cell: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     return sites
 
 
-def _principal_axes(cell: Sequence[Array]) -> dict[int, _Gauge]:
+def _principal_axes(cell: Sequence[Array], keeps_types: bool) -> dict[int, _Gauge]:
     """Return the change of gauge for each skewed bond.
 
     A bond's levels stand for states of the sites to its left. It is skewed if those are far from
-    orthogonal. Its axes are their right singular vectors, once all are of about one size.
+    orthogonal. Its axes are their right singular vectors, once all are of about one size. With
+    `keeps_types` they are real beside a real site.
     """
     closing_bond = len(cell[0])
     steps = len(cell)
@@ -97,11 +101,14 @@ def _principal_axes(cell: Sequence[Array]) -> dict[int, _Gauge]:
         scales = 2.0 ** np.rint(np.log2(sizes[levels]))
         # Rows of zeros make the axes a whole unitary, where the bond is short of rank.
         shape = (max(len(matrix), len(levels)), len(levels))
-        _, values, axes = svd(padded(matrix[:, levels] / scales, shape))
+        states = padded(matrix[:, levels] / scales, shape)
+        _, values, axes = svd(states)
 
         carry = np.zeros((len(levels), len(sizes)), axes.dtype)
         carry[:, levels] = values[:, None] * axes * scales
         bond = (step + 1) % len(cell)
+        if keeps_types and not (np.iscomplexobj(site) and np.iscomplexobj(cell[bond])):
+            _, values, axes = svd(np.concatenate([states.real, states.imag]))
         gauges.pop(bond, None)  # what an earlier turn around the ring has found
         if values[-1] < _SKEW * values[0]:
             gauges[bond] = _Gauge(

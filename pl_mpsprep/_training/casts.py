@@ -9,16 +9,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
-from pl_mpsprep._linalg import Array, dagger
+from pl_mpsprep._mps.alignment import aligned
 from pl_mpsprep._mps.canonical import balanced
 from pl_mpsprep._mps.tensors import as_numpy, as_torch, rescaled
 from pl_mpsprep._state.mps import MPS, cell_of, ring_of
 
 _USUAL_ROUNDINGS = 4  # times the precision: what a site in a good gauge may move the state by
-_LEAD = 32  # sites of a ring that a sweep passes to forget where it began
 
 
 def stored_tensor(tensor: Any) -> torch.Tensor:
@@ -96,15 +94,16 @@ def _is_exact_in(tensor: torch.Tensor, dtype: torch.dtype) -> bool:
 def _gauges(cell: Sequence[torch.Tensor], length: int, periodic: bool) -> list[list[torch.Tensor]]:
     """Return stored tensors as they are, and then in forms that are ever safer to round.
 
-    The four forms are: unchanged; each tensor rescaled; its bonds balanced too; and its bonds on
-    their principal axes too. All hold the same state up to its norm.
+    The four forms are: unchanged; each tensor rescaled; its bonds balanced too; and their skew
+    taken out too. All hold the same state up to its norm.
     """
     state = stored_state([tensor.detach() for tensor in cell], length, periodic)
     arrays = [as_numpy(site) for site in cell_of(state)]
     scaled = [rescaled(array) for array in arrays]
     even = balanced(scaled)
-    aligned = balanced(_on_principal_axes(even))
-    return [list(map(stored_tensor, form)) for form in (arrays, scaled, even, aligned)]
+    turned = aligned([as_torch(array) for array in even], keeps_types=True)
+    unskewed = balanced(map(as_numpy, turned))
+    return [list(map(stored_tensor, form)) for form in (arrays, scaled, even, unskewed)]
 
 
 def _loss(exact: MPS, rounded: Sequence[torch.Tensor], length: int, periodic: bool) -> float:
@@ -114,29 +113,3 @@ def _loss(exact: MPS, rounded: Sequence[torch.Tensor], length: int, periodic: bo
         return abs(1 - float(exact.fidelity(stored_state(safest, length, periodic))))
     except ValueError:  # they have overflowed, or underflowed to zero
         return math.inf
-
-
-def _on_principal_axes(cell: Sequence[Array]) -> list[Array]:
-    """Return the same state, with each bond turned to the singular vectors of all to its left.
-
-    A skewed gauge is diagonal there, and floating point does not mind a diagonal one. These changes
-    are unitary, so safe at any rank. Each tensor keeps its shape, and a real one stays real.
-    """
-    closing_bond = len(cell[0])
-    steps = len(cell) + (_LEAD if closing_bond > 1 else 0)
-    bases = {}
-    carry = np.eye(closing_bond)
-    for step in range(steps):
-        site = cell[step % len(cell)]
-        bond = (step + 1) % len(cell)
-        matrix = np.tensordot(carry, site, 1).reshape(-1, site.shape[2])
-        carry = rescaled(np.linalg.qr(matrix).R)
-        spanning = carry
-        if not (np.iscomplexobj(site) and np.iscomplexobj(cell[bond])):
-            spanning = np.concatenate([carry.real, carry.imag])
-        bases[bond] = dagger(np.linalg.svd(spanning).Vh)
-    turned = list(cell)
-    for bond, basis in bases.items():
-        turned[bond - 1] = turned[bond - 1] @ basis
-        turned[bond] = np.tensordot(dagger(basis), turned[bond], 1)
-    return turned
