@@ -66,6 +66,11 @@ class Strand:
         return self._width
 
     @property
+    def period(self) -> int:
+        """The number of wires after which the tensors repeat."""
+        return len(self._cell)
+
+    @property
     def closing_bond(self) -> int:
         """The dimension of the first site's left bond, which is 1 in an open chain."""
         return len(self._cell[0])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from pennylane.pauli import PauliWord
 
+from pl_mpsprep._mps.transfer import Strand
 from pl_mpsprep._mps.words import Word
 from pl_mpsprep._reading.gates import WireMap
 from pl_mpsprep._reading.observables import Marginal, Measured, Summand, summands
@@ -98,32 +99,45 @@ class _Factors:
         self._numbers: dict[PauliWord, int] = {}
         self.cones: dict[frozenset[int], Cone] = {}
 
-    def name(self, part: _Part) -> str:
-        """Return a part's name as a factor, after adding it if it is new."""
+    def letter(self, part: _Part, width: int) -> tuple[int, str]:
+        """Return a part's first wire, and its bare Pauli or its name. A new factor is added."""
+        wire = min(part.wires)
+        if _is_bare(part, width):
+            return wire, part.letters[wire]
+
         word = PauliWord(part.letters)
         if word not in self._numbers:
             self._numbers[word] = len(self._numbers)
             cone = self.cones.setdefault(frozenset(part.wires), Cone([], part.wires, set()))
             cone.terms.append(Summand(self._numbers[word], word))
             cone.gates.update(part.gates)
-        return factor_name(self._numbers[word])
+        return wire, factor_name(self._numbers[word])
+
+
+def _in_first_cell(word: Word, period: int) -> Word:
+    """Return a word of bare Paulis, moved back by whole cells. On a ring that keeps its value."""
+    first_wire = min((wire for wire, _ in word), default=0)
+    shift = first_wire - first_wire % period
+    return tuple((wire - shift, letter) for wire, letter in word)
 
 
 def taken_apart(
     items: Sequence[Measured],
     gates: Iterable[Axes],
-    width: int,
+    strand: Strand,
     size: Size,
     most: int,
     labels: WireMap,
 ) -> Parted:
-    """Return observables and marginals behind a circuit, for a state on the first `width` wires.
+    """Return observables and marginals behind a circuit, for a state on the first wires.
 
-    The other arguments are those of `cones_of`.
+    Words that no gate reaches, and that differ only by whole cells of a ring, become one. The other
+    arguments are those of `cones_of`.
 
     Raises:
         ConeTooWide: if a factor or a marginal needs more wires or amplitudes than a run may have.
     """
+    width = strand.width
     past = Past(gates)
 
     @cache
@@ -144,9 +158,9 @@ def taken_apart(
         if stays_whole:
             whole.append(Cone([summand], parts[0].wires, parts[0].gates))
             continue
-        word = []
-        for part in parts:
-            wire = min(part.wires)
-            word.append((wire, part.letters[wire] if _is_bare(part, width) else factors.name(part)))
-        sentences.setdefault(summand.output, {})[tuple(word)] = summand.weight
+        word = tuple(factors.letter(part, width) for part in parts)
+        if all(_is_bare(part, width) for part in parts):
+            word = _in_first_cell(word, strand.period)
+        sentence = sentences.setdefault(summand.output, {})
+        sentence[word] = sentence.get(word, 0) + summand.weight
     return Parted(shared(whole, size, most), list(factors.cones.values()), sentences)

@@ -294,7 +294,7 @@ def _worthwhile_cones(
     size = partial(_size, strand)
     axes = (commuting_axes(gate) for gate in circuit.gates)
     try:
-        parted = taken_apart(readout.items, axes, strand.width, size, most, labels)
+        parted = taken_apart(readout.items, axes, strand, size, most, labels)
     except ConeTooWide:
         if vector_fits:
             return None

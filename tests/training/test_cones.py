@@ -270,3 +270,16 @@ def test_distant_words_behind_a_plans_own_angles():
     words = [qml.Z(2) @ qml.Y(7), qml.X(1) @ qml.Z(4) @ qml.Z(8)]
     layer = mp.MPSLayer(start, words, circuit, {"angles": [0.7, -0.4]}, trainable="angles")
     assert_as_the_vector(layer, words, circuit, list(range(WIDTH)))
+
+
+@pytest.mark.usefixtures("only_cones")
+@pytest.mark.parametrize("levels", [2, 3])
+def test_a_uniform_ring_gives_each_translate_of_a_word_its_own_weight(levels):
+    def circuit(angles):
+        qml.RY(angles[0], 6)
+
+    cell = oracle.random_tensors(2, 3, periodic=True, physical=[levels] * 2)[0]
+    ring = mp.MPS.uniform(cell, WIDTH if levels == 2 else WIDTH // 2)
+    words = [energy(WIDTH), qml.X(3) - 2 * qml.X(4), qml.Z(1) @ qml.X(9), qml.X(3) @ qml.Z(6)]
+    layer = mp.MPSLayer(ring, words, circuit, {"angles": [0.4]}, trainable=True)
+    assert_as_the_vector(layer, words, circuit, list(range(WIDTH)))
