@@ -70,6 +70,7 @@ _OLD_NAMES = {
     "_training.observables": "Marginal, Readout, Summand",
     "_training.preparation": "Preparation, check_layout as OldHook",
     "_training.windows": "Strand",
+    "data._states": "unflatten_image",
     "paper": "CostModel, Optimum",
     "qpd._blocks": "Blocks",
     "qpd._circuits": "Circuits",

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 import pl_mpsprep as mp
-from pl_mpsprep.data import _circuits, _states
+from pl_mpsprep.data import _circuits, _images
 from tests import oracle
 
 
@@ -361,6 +361,11 @@ def test_the_colours_of_an_image_are_never_taken_for_its_width(mode, axis):
 
 @pytest.mark.parametrize(("choices", "option"), [("_ORDERS", "order"), ("_ENCODINGS", "encoding")])
 def test_a_listed_option_that_images_do_not_handle_is_named(monkeypatch, choices, option):
-    monkeypatch.setattr(_states, choices, (*getattr(_states, choices), "novel"))
+    monkeypatch.setattr(_images, choices, (*getattr(_images, choices), "novel"))
     with pytest.raises(NotImplementedError, match=f"{option} 'novel'"):
         mp.data.flatten_image(np.ones((2, 2)), **{option: "novel"})
+
+
+def test_single_precision_is_known_in_either_byte_order():
+    wave = np.sin(np.linspace(0, 9, 256))
+    assert [mp.MPS.from_vector(wave.astype(kind)).max_bond for kind in ("<f4", ">f4")] == [2, 2]

@@ -143,15 +143,17 @@ def _read_only_copy(name: str, value: Any) -> Array:
     return result
 
 
-def _dtype_name(value: Any) -> str:
+def dtype_name(value: Any) -> str:
     """Return the name of the type of an array's numbers, as "float32", or "" if it has none."""
     dtype = getattr(unwrapped(value), "dtype", "")
+    if isinstance(dtype, np.dtype):
+        return dtype.name  # which is the same in either byte order
     return str(dtype).removeprefix("torch.")
 
 
 def noise_of(value: Any) -> float:
     """Return the Schmidt value below which an input's own rounding cannot be told from its rank."""
-    return _NOISES.get(_dtype_name(value), NEGLIGIBLE)
+    return _NOISES.get(dtype_name(value), NEGLIGIBLE)
 
 
 def as_precise(value: Tensor, given: Any) -> Tensor:
@@ -159,7 +161,7 @@ def as_precise(value: Tensor, given: Any) -> Tensor:
 
     Complex numbers have no half precision, and get single.
     """
-    name = _dtype_name(given)
+    name = dtype_name(given)
     if name not in _NOISES:
         return value
     if isinstance(value, torch.Tensor):

@@ -6,7 +6,8 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 """
 
 # _circuits.py        a data set as one layout and rows of angles
-# _states.py          images as vectors, and both as states
+# _images.py          images as vectors, and back
+# _states.py          vectors and images as states
 # _kernel.py          the fidelities of all pairs of samples
 # _functions.py       functions and distributions as states, by way of:
 # _grid.py            the bins of a domain, and a checked function on them
@@ -18,14 +19,9 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 
 from pl_mpsprep.data._circuits import decode, encode, shared_plan
 from pl_mpsprep.data._functions import from_distribution, from_function
+from pl_mpsprep.data._images import flatten_image, unflatten_image
 from pl_mpsprep.data._kernel import kernel
-from pl_mpsprep.data._states import (
-    flatten_image,
-    from_image,
-    from_images,
-    from_vectors,
-    unflatten_image,
-)
+from pl_mpsprep.data._states import from_image, from_images, from_vectors
 
 __all__ = [
     "decode",

@@ -94,3 +94,9 @@ def test_a_users_subclass_keeps_its_class_and_its_options():
     twin = pickle.loads(pickle.dumps(layer))
     assert type(twin) is Scaled and twin.plan == layer.plan
     assert np.allclose(twin(), 2 * mp.MPSLayer(record.CHAIN, record.OBSERVABLES)())
+
+
+@pytest.mark.parametrize("name", ["flatten_image", "unflatten_image"])
+def test_an_old_pipeline_finds_the_functions_of_images(name):
+    by_name = f"cpl_mpsprep.data._states\n{name}\n.".encode()
+    assert pickle.loads(by_name) is getattr(mp.data, name)
