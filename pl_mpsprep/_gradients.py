@@ -36,7 +36,7 @@ from pl_mpsprep._linalg import (
     spread,
 )
 from pl_mpsprep._mps.canonical import canonical, right_sweep
-from pl_mpsprep._mps.live import unit_scale, wire_sites
+from pl_mpsprep._mps.live import cut_open, unit_scale, wire_sites
 from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep._mps.tensors import ZeroNorm, as_numpy
 from pl_mpsprep._synthesis.target import Shape
@@ -351,12 +351,7 @@ def state_staircase(cell: Sequence[torch.Tensor], length: int) -> list[Step]:
         repeats = length // len(tensors)
         chain = wire_sites(list(tensors) * repeats)
         closing_bond = len(chain[0])
-        if closing_bond == 1:
-            return chain
-        # A ring is the trace over the first bond (α, β), which is the sum of its levels α = β.
-        first, *others = carrying(chain)
-        diagonal = first[:: closing_bond + 1]
-        return [diagonal.sum(dim=0, keepdim=True), *others]
+        return chain if closing_bond == 1 else cut_open(chain)
 
     steps, remainder = live_staircase([unit_scale(tensor) for tensor in cell], chainer, ())
     # The remainder is the number 1, and the change of its imaginary part is that of the global

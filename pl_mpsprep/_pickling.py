@@ -34,8 +34,8 @@ For a named tuple it takes the fields, and for a function the arguments.
 def revive(name: str, version: int, *arguments: Any) -> Any:
     """Return a stored function's result, a named tuple, or a bare object for pickle to fill.
 
-    A class gets the `arguments` in its `__new__`. A `version` later than `FORMAT`, or an unknown
-    name, raises ValueError.
+    The `arguments` are the function's, or the tuple's fields. A `version` later than `FORMAT`, or
+    an unknown name, raises ValueError.
     """
     if version > FORMAT or name not in STORED:
         raise ValueError(

@@ -20,18 +20,20 @@ from pl_mpsprep._cache import fingerprint, once
 from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.branch import site_unitaries
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
 from pl_mpsprep._gradients import InexactGradient, state_staircase, vector_staircase
 from pl_mpsprep._interface.ansatz import MPSAnsatz, gate_counts
 from pl_mpsprep._interface.plan import Plan, ansatz_of, planned, state_of, typical_loss_on
-from pl_mpsprep._interface.template import MPSStatePrep, check_trainable, checked_wires
+from pl_mpsprep._interface.template import (
+    MPSStatePrep,
+    check_trainable,
+    checked_wires,
+    staircase_stages,
+)
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.canonical import canonical
 from pl_mpsprep._mps.features import check_norms, feature_rows, gathered, is_traced, loaded
 from pl_mpsprep._mps.tensors import NEGLIGIBLE, as_numpy, as_torch, is_trainable, noise_of
 from pl_mpsprep._operators.internals import OwnOperation, Template, add_rule
-from pl_mpsprep._operators.stages import stages
 from pl_mpsprep._pickling import stored_as
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._state.mps import MPS, cell_of, frozen, thawed, trains, truncation
@@ -327,12 +329,9 @@ def _vector_stages(vector: torch.Tensor, mps: MPS, wires: Any, options: Options)
             "is exact at every point, and so is a QNode on default.qubit with backprop."
         )
     tensors = frozen(mps)
-    steps = tuple(vector_staircase(vector, tensors.sites))
-    circuit = Circuit(
-        len(wires), splits=(), attempt=(), finish=steps, units=units_alone(steps), odds=Odds()
-    )
+    steps = vector_staircase(vector, tensors.sites)
     identity = fingerprint(("vector", tensors.digest, options))
-    return stages(Compiler(circuit, options.style), identity, wires)
+    return staircase_stages(steps, options, identity, wires)
 
 
 @stored_as("BatchStep")

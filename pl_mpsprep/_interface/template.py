@@ -14,7 +14,7 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._cache import fingerprint
 from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Odds, units_alone
+from pl_mpsprep._circuit.description import Circuit, Odds, Step, units_alone
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.plan import (
     Plan,
@@ -150,11 +150,8 @@ class MPSStatePrep(Template, MaybeHeralded):
         # PennyLane may have put other values in place of those that the request's digest is of.
         digest = Tensors.freeze(tensors, request.length).digest
         identity = fingerprint((digest, request.options))
-        steps = tuple(state_staircase([as_torch(tensor) for tensor in tensors], request.length))
-        circuit = Circuit(
-            len(wires), splits=(), attempt=(), finish=steps, units=units_alone(steps), odds=Odds()
-        )
-        return stages(Compiler(circuit, request.options.style), identity, wires)
+        steps = state_staircase([as_torch(tensor) for tensor in tensors], request.length)
+        return staircase_stages(steps, request.options, identity, wires)
 
     def queue(self, context: Any = QueuingManager) -> "MPSStatePrep":
         """Queue the operator, and if it is heralded, ahead of any trainable gate.
@@ -188,6 +185,17 @@ class MPSStatePrep(Template, MaybeHeralded):
             queue.remove(operator)
             queue.append(operator, **metadata)
         return self
+
+
+def staircase_stages(
+    steps: Sequence[Step], options: Options, identity: str, wires: Any
+) -> list[Operator]:
+    """Return the stages of a staircase that trains. `identity` is a text that stands for it."""
+    units = units_alone(steps)
+    circuit = Circuit(
+        len(wires), splits=(), attempt=(), finish=tuple(steps), units=units, odds=Odds()
+    )
+    return stages(Compiler(circuit, options.style), identity, wires)
 
 
 def checked_wires(wires: Any, count: int | None = None) -> qml.wires.Wires:

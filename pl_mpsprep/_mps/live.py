@@ -152,7 +152,7 @@ def log_overlap(bras: Cell, kets: Cell, length: int) -> torch.Tensor:
     return (transfer.trace() + _TINY).log() + log_scale
 
 
-def _cut_open(sites: Cell) -> list[torch.Tensor]:
+def cut_open(sites: Cell) -> list[torch.Tensor]:
     """Return a ring as an open chain, each of whose bonds carries the closing bond too."""
     identity = torch.eye(len(sites[0]), dtype=sites[0].dtype)
     chain = [torch.kron(site.contiguous(), identity[:, None].to(site.dtype)) for site in sites]
@@ -177,7 +177,7 @@ def measured(cell: Cell, length: int) -> Measured:
         repeats = length // len(cell)
         cell_entries = sum(site.numel() * len(cell[0]) ** 2 + _SITE_OVERHEAD for site in cell)
         if repeats * cell_entries <= _MAX_CUT_OPEN:
-            chain = aligned(_cut_open(list(cell) * repeats))
+            chain = aligned(cut_open(list(cell) * repeats))
             return Measured(chain, log_overlap(chain, chain, length).real)
     if not trace > _IMPRECISE:
         raise Refusal(

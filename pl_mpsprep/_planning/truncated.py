@@ -17,7 +17,14 @@ import numpy as np
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._linalg import Array, joined, qubits
-from pl_mpsprep._mps.canonical import LARGE_BOND, gauged, is_large, qubit_sites, right_canonical
+from pl_mpsprep._mps.canonical import (
+    LARGE_BOND,
+    gauged,
+    is_large,
+    largest_bond,
+    qubit_sites,
+    right_canonical,
+)
 from pl_mpsprep._mps.chain import MAX_BLOCK_BOND
 from pl_mpsprep._mps.compression import RankRule, compressed, compressed_chain, swept_closer, within
 from pl_mpsprep._mps.live import fidelity, fixed_wire_cell
@@ -121,7 +128,7 @@ class Truncations:
         if not (self.tensors.is_open and is_large(self.tensors.cell)):
             return False
         chain, error = self.uniform(LARGE_BOND)
-        if _largest_bond(chain) <= MAX_BLOCK_BOND:
+        if largest_bond(chain) <= MAX_BLOCK_BOND:
             return False  # blocks may be far shallower than the staircase that is priced here
         cost = _staircase_cost(chain, error)
         return _is_faithful_enough(cost.loss, budget) or _is_far_too_dear(cost, budget)
@@ -171,7 +178,7 @@ class Truncations:
     def _uniform_candidates(self, budget: Budget) -> Iterator[Candidate]:
         """Yield the circuits of rising uniform ranks, until more rank is of no use."""
         all_costs: list[Cost] = []  # the latest rank's come first, and so win a tie
-        for rank in _ranks_below(_largest_bond(self.tensors.cell)):
+        for rank in _ranks_below(largest_bond(self.tensors.cell)):
             try:
                 compression = self.uniform(rank)
             except Refusal:  # a ring that cannot be compressed to this rank
@@ -203,10 +210,6 @@ class Truncations:
         with suppress(Refusal):  # an explicit choice that this state does not suit
             for candidate in exact_candidates(state, self.options):
                 yield replace(candidate, error=math.sqrt(compression.error), state=state)
-
-
-def _largest_bond(cell: Sequence[Array]) -> int:
-    return max(len(tensor) for tensor in cell)
 
 
 def _ranks_below(limit: int) -> Iterator[int]:

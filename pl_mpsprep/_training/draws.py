@@ -15,8 +15,8 @@ _NO_BACKWARD_PASS = -1  # torch's id of the running pass, when there is none
 
 def is_repeatable(seed: Any) -> bool:
     """Tell whether a seed gives the same numbers each time that it is used."""
-    has_state = isinstance(seed, np.random.Generator | np.random.BitGenerator)
-    return seed is not None and not has_state and not isinstance(seed, np.random.RandomState)
+    with_state = np.random.Generator, np.random.BitGenerator, np.random.RandomState
+    return seed is not None and not isinstance(seed, with_state)
 
 
 def refuse_redrawing(what: str) -> None:

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from scipy.linalg import block_diag
 
 from pl_mpsprep._linalg import Array, one_thread
-from pl_mpsprep._mps.canonical import right_sweep
+from pl_mpsprep._mps.canonical import largest_bond, right_sweep
 from pl_mpsprep._mps.compression import compressed_chain, within
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep._workers import tracked
@@ -97,7 +97,7 @@ def interpolated(function: GridFunction, max_bond: int | None, max_error: float 
         with one_thread():
             train, norm = _crossed(target, train, seeds, aim)
         chain = _as_chain(train, target.parts)
-        bond = max(len(tensor) for tensor in train)
+        bond = largest_bond(train)
         error, seeds, is_mass_missing = _checked(target, chain, norm, rng)
         # Distances add up at worst, and an error is the square of one.
         spare_distance = max(0, allowed**0.5 - error**0.5)

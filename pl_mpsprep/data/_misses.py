@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pl_mpsprep._linalg import Array
+from pl_mpsprep._mps.ring import mirrored
 from pl_mpsprep.data._grid import Grid, Survey
 
 Target = Callable[[Array], Array]
@@ -50,9 +51,8 @@ def _products(chain: list[Array], bits: Array) -> _Products:
 
 def amplitudes_on(survey: Survey, chain: list[Array]) -> Array:
     """Return a chain's amplitude at each point of a survey, from its prefixes and its suffixes."""
-    mirrored = [tensor.T for tensor in chain[::-1]]
     from_left = _products(chain, survey.prefixes).vectors
-    from_right = _products(mirrored, survey.suffixes[:, ::-1]).vectors
+    from_right = _products(mirrored(chain), survey.suffixes[:, ::-1]).vectors
     return (from_left @ from_right.T).ravel()
 
 

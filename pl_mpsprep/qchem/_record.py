@@ -39,7 +39,5 @@ class Record:
     orbitals: Array  # the others that it offers, fullest first
     overlap: Array  # of the atomic orbitals
     hamiltonian: Callable[[Array, Array], Integrals]  # from a core and active orbitals
-    doubts: Callable[
-        [CoreAndActive, Array], Iterable[str]
-    ]  # warnings, given the ground state's CI matrix
+    doubts: Callable[[CoreAndActive, Array], Iterable[str]]  # warnings, given the state's CI matrix
     ci: Array | None = None  # the source's own state, whose spin is kept
