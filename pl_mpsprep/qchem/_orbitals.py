@@ -51,12 +51,13 @@ def named(name: str, space: Space, ci: Array, on_atoms: Array) -> Array:
     """
     if name == "canonical":
         return np.eye(space.orbitals)
-    natural = reordered(space, ci, _natural(space, ci).rotation)
-    lowdin = reordered(space, ci, _lowdin(on_atoms))
     if name == "natural":
-        return natural
+        return reordered(space, ci, _natural(space, ci).rotation)
     if name == "lowdin":
-        return lowdin
+        return reordered(space, ci, _lowdin(on_atoms))
+
+    natural = named("natural", space, ci, on_atoms)
+    lowdin = named("lowdin", space, ci, on_atoms)
     least_entangled = turned(space, ci, [natural, lowdin])
     if name == "turned":
         return least_entangled
