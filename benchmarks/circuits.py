@@ -62,7 +62,8 @@ def cost(circuit: mp.Plan | QuantumCircuit | list) -> tuple[float, int, int]:
 
 def _compile_rows(method: str) -> list[list]:
     """Compile at rising bonds in one process. The memory is its peak so far."""
-    rows, imports = [], peak_megabytes()
+    imports = peak_megabytes()
+    rows = []
     for bond in (2,) if method == "pl_mpsprep, sequential" else (2, 4, 8):
         compiled(method, haar_sites(8, bond, 0))  # a warm-up
         seconds, circuit = timed(partial(compiled, method, haar_sites(100, bond, 100)))
@@ -128,7 +129,8 @@ def against_the_paper() -> str:
     rows = []
     for bond in (2, 4, 8):
         mps = mp.states.haar_uniform(10_000, bond, correlation_length=3.3, seed=0)
-        model, plan = CostModel(mps), mp.plan(mps)
+        model = CostModel(mps)
+        plan = mp.plan(mps)
         paper = min(model.best_all_at_once(), model.best_split(), model.best_all_at_once("seq_aa"))
         depth = plan.resources().expected_depth
         choice = f"{plan.protocol}, {plan.isometry}, q = {max(plan.blocks)}"
@@ -169,7 +171,8 @@ def _depth(method: str, length: int, bond: int) -> float:
 
 def depth_against_length(folder: Path) -> str:
     """Plot each method's depth against the length, and return the last points."""
-    cases, rows = {2: (10, 30, 100, 1000), 4: (10, 30, 100, 300)}, []
+    cases = {2: (10, 30, 100, 1000), 4: (10, 30, 100, 300)}
+    rows = []
     plot, panels = figure(2)
     for axes, (bond, lengths) in zip(panels, cases.items(), strict=True):
         depths = {method: [_depth(method, n, bond) for n in lengths] for method in METHODS}

@@ -1,6 +1,6 @@
 """The CNOTs and the time that load a density, beside those of a whole vector."""
 
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import pennylane as qml
 from scipy import stats
 
 import pl_mpsprep as mp
-from benchmarks.harness import table
+from benchmarks.harness import cpu_timed, table
 from demos.common import figure, save
 
 _FIDELITY = 0.9999
@@ -22,27 +22,26 @@ _DENSITIES = {
 
 
 def _ours(name: str, wires: int) -> tuple[mp.Plan, list[object]]:
-    start = time.process_time()
-    mps = mp.data.from_distribution(*_DENSITIES[name], wires)
-    loaded = time.process_time()
-    plan = mp.plan(mps, min_fidelity=_FIDELITY, objective="cnots")
-    seconds = loaded - start, time.process_time() - loaded
-    return plan, [plan.resources().cnot_count, f"{plan.verify():.5f}", *seconds]
+    loading, mps = cpu_timed(partial(mp.data.from_distribution, *_DENSITIES[name], wires))
+    planning, plan = cpu_timed(partial(mp.plan, mps, min_fidelity=_FIDELITY, objective="cnots"))
+    return plan, [plan.resources().cnot_count, f"{plan.verify():.5f}", loading, planning]
 
 
 def _mottonen(name: str, wires: int) -> list[object]:
     if wires > _MOTTONEN_WIRES:
         return ["not run", ""]
-    (distribution, domain), start = _DENSITIES[name], time.process_time()
+    distribution, domain = _DENSITIES[name]
     masses = np.diff(distribution.cdf(np.linspace(*domain, 2**wires + 1)))
-    gates = qml.MottonenStatePreparation(np.sqrt(masses / masses.sum()), range(wires))
-    return [sum(op.name == "CNOT" for op in gates.decomposition()), time.process_time() - start]
+    template = qml.MottonenStatePreparation(np.sqrt(masses / masses.sum()), range(wires))
+    seconds, gates = cpu_timed(template.decomposition)
+    return [sum(gate.name == "CNOT" for gate in gates), seconds]
 
 
 def _draw(plan: mp.Plan, folder: Path) -> None:
     distribution, (low, high) = _DENSITIES["log-normal"]
     odds = mp.MPSLayer(plan, qml.probs(range(_SHOWN)))().numpy()
-    edges, x = np.linspace(low, high, len(odds) + 1), np.linspace(low, high, 800)
+    edges = np.linspace(low, high, len(odds) + 1)
+    x = np.linspace(low, high, 800)
     plot, (axes,) = figure(1)
     label = f"{plan.resources().cnot_count} CNOTs on {plan.num_wires} wires"
     axes.stairs(odds / np.diff(edges), edges, fill=True, alpha=0.5, label=label)

@@ -1,14 +1,13 @@
 """The time and memory of planning, compressing and compiling, and what the gauge gains."""
 
 import math
-import time
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 import pl_mpsprep as mp
-from benchmarks.harness import isolated, peak_megabytes, table, timed
+from benchmarks.harness import cpu_timed, isolated, peak_megabytes, table, timed
 from demos.models import disordered_heisenberg, ground_state, ising
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._planning.blocks.gauge import total_loss
@@ -44,14 +43,16 @@ def _sweep(tensors: list[np.ndarray]) -> None:
 
 def large_bonds() -> str:
     """Plan and compress real chains whose Schmidt values decay, in units of one QR sweep."""
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for bond, length in ((400, 40), (1000, 22)):
         bonds = [min(bond, 2**k, 2 ** (length - k)) for k in range(length + 1)]
         tensors = [
             rng.normal(size=(left, 2, right)) / np.arange(1, right + 1)
             for left, right in pairwise(bonds)
         ]
-        mps, sweep = mp.MPS(tensors), min(timed(partial(_sweep, tensors))[0] for _ in range(2))
+        mps = mp.MPS(tensors)
+        sweep = min(timed(partial(_sweep, tensors))[0] for _ in range(2))
         works = partial(mp.plan, mps), partial(mps.compress, 16), partial(mps.compress, None, 1e-4)
         rows.append([bond, length, sweep, *(timed(work)[0] / sweep for work in works)])
     header = ["`plan`", "`compress(max_bond=16)`", "`compress(max_error=1e-4)`"]
@@ -68,9 +69,10 @@ def _falling(bond: int, length: int) -> mp.MPS:
 
 def _budgeted(bond: int) -> list[object]:
     mp.plan(_falling(20, 24), max_cnots=30)  # loads the search's kernels
-    mps, start = _falling(bond, 40), time.process_time()
-    held, plan = peak_megabytes(), mp.plan(mps, max_cnots=100)
-    return [bond, f"{plan.fidelity:.4f}", time.process_time() - start, round(held)]
+    mps = _falling(bond, 40)
+    held = peak_megabytes()
+    seconds, plan = cpu_timed(partial(mp.plan, mps, max_cnots=100))
+    return [bond, f"{plan.fidelity:.4f}", seconds, round(held)]
 
 
 def large_budget() -> str:
@@ -82,7 +84,8 @@ def large_budget() -> str:
 
 def determinants() -> str:
     """Load a thousand double excitations of 20 electrons on 100 qubits."""
-    rng, amplitudes = np.random.default_rng(0), {"1" * 20 + "0" * 80: 1.0}
+    rng = np.random.default_rng(0)
+    amplitudes = {"1" * 20 + "0" * 80: 1.0}
     while len(amplitudes) < 1000:
         moved = {*rng.choice(20, 2, replace=False), *20 + rng.choice(80, 2, replace=False)}
         key = "".join(str(int((k < 20) != (k in moved))) for k in range(100))
@@ -96,7 +99,8 @@ def determinants() -> str:
 
 def real_tensors() -> str:
     """Compile DMRG states at χ = 4, and a Haar-random one with the same blocks."""
-    rows, states = [], _dmrg_states(24)
+    states = _dmrg_states(24)
+    rows = []
     for options in (
         {"protocol": "sequential"},
         {"protocol": "all_at_once", "block_size": [6, 12, 6]},
@@ -127,9 +131,7 @@ def gauge() -> str:
         partitions = Partitions(chain_of(frozen(mps)), frozen(mps).offsets, Style())
         for size in (8, 12):
             plan = mp.plan(mps, protocol="all_at_once", isometry="seq", block_size=size)
-            before, after = (
-                total_loss(partitions.partition(plan.blocks)),
-                -math.log(plan.success_probability),
-            )
+            before = total_loss(partitions.partition(plan.blocks))
+            after = -math.log(plan.success_probability)
             rows.append([name, size, before, after, before / after])
     return table(["state", "block size", "Schmidt gauge", "optimised", "ratio"], rows)

@@ -21,7 +21,8 @@ def _ansatz(angles: torch.Tensor) -> None:
 
 
 def _qnode(method: str, seed: int) -> Callable[[], torch.Tensor]:
-    sites, angles = haar_sites(WIRES, 4, seed), torch.tensor(ANGLES, requires_grad=True)
+    sites = haar_sites(WIRES, 4, seed)
+    angles = torch.tensor(ANGLES, requires_grad=True)
     width = WIRES + 2 * (method == "qml.MPSPrep")
 
     @qml.qnode(qml.device("lightning.qubit", wires=width), diff_method="adjoint")
@@ -69,7 +70,8 @@ def training() -> str:
 
 def _hybrid(method: str, width: int) -> torch.nn.Module:
     """Return a model that loads its inputs, entangles them twice and measures each wire."""
-    wires, shapes = range(width), {"angles": (2, width, 3)}
+    wires = range(width)
+    shapes = {"angles": (2, width, 3)}
     observables = [qml.Z(wire) for wire in wires]
 
     def ansatz(angles: torch.Tensor) -> None:
@@ -97,7 +99,8 @@ def _step(model: torch.nn.Module, shape: tuple[int, int], seed: int) -> Callable
 
 def batches() -> str:
     """Time a forward and backward pass on fresh inputs, beside AmplitudeEmbedding."""
-    ours, rows = ("MPSEmbedding", "MPSLayer, lightning.qubit", "MPSLayer, default.qubit"), []
+    ours = ("MPSEmbedding", "MPSLayer, lightning.qubit", "MPSLayer, default.qubit")
+    rows = []
     for width, batch in ((6, 64), (10, 64), (16, 8)):
         peer, *times = (
             median_time(partial(_step, _hybrid(method, width).double(), (batch, 1 << width)))
@@ -116,7 +119,8 @@ def _brickwork(angles: torch.Tensor) -> None:
 
 
 def _cone_pass(length: int) -> Callable[[], object]:
-    angles, energy = np.random.default_rng(0).normal(size=(2, length)), ising(length, 1.0)
+    angles = np.random.default_rng(0).normal(size=(2, length))
+    energy = ising(length, 1.0)
     mps = mp.states.haar(length, 4, seed=0)
     layer = mp.MPSLayer(mps, energy.observable(), _brickwork, {"angles": angles}, trainable=True)
     layer().backward()  # the first pass sets up the device and the observable
@@ -124,7 +128,8 @@ def _cone_pass(length: int) -> Callable[[], object]:
 
 
 def _tensor_pass(length: int) -> Callable[[], object]:
-    angles, energy = np.random.default_rng(0).normal(size=(2, length)), ising(length, 1.0)
+    angles = np.random.default_rng(0).normal(size=(2, length))
+    energy = ising(length, 1.0)
     sites = haar_sites(length, 4, 0)
 
     @qml.qnode(qml.device("default.tensor", wires=length), diff_method=None)
