@@ -12,7 +12,8 @@ from pl_mpsprep._interface.ansatz import MPSAnsatz
 from pl_mpsprep._interface.embedding import MPSEmbedding
 from pl_mpsprep._interface.lowering import lower
 from pl_mpsprep._interface.oaai import OAAI
-from pl_mpsprep._interface.plan import Plan, frontier, plan
+from pl_mpsprep._interface.plan import Plan
+from pl_mpsprep._interface.planning import frontier, plan
 from pl_mpsprep._interface.template import MPSStatePrep
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep._training.layer import MPSLayer

@@ -52,6 +52,7 @@ class LayerOptions(TypedDict, total=False):
     noise: "Noise | None"
     effort: float
     like: "Plan | None"
+    guess: Any
     protocol: Literal["auto", "sequential", "all_at_once", "split", "amplified", "approximate"]
     isometry: Literal["auto", Isometry]
     block_size: int | np.integer | Iterable[int] | None

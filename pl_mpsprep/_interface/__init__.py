@@ -1,6 +1,8 @@
 """Show a circuit to the outside.
 
     plan          `Plan`, and the functions that make and remember one
+    planning      the public `plan` and `frontier`
+    guesses       their option `guess`, as gates on a state's wires
     summary       the table that `print(plan)` shows
     storage       a plan's file: its layout, its checks, and writing it safely
     serialising   the objects of a plan as the JSON and the arrays of that file, and back

@@ -16,6 +16,7 @@ from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, Step, units_alone
 from pl_mpsprep._gradients import state_staircase
+from pl_mpsprep._interface.guesses import with_guesses_read
 from pl_mpsprep._interface.plan import (
     Plan,
     compiler_of,
@@ -103,8 +104,9 @@ class MPSStatePrep(Template, MaybeHeralded):
             tensors, checked = plan_alone(plan, has_settings)
             labels = plan.wires
         else:
-            checked = Options.parse(options)
             state = as_mps(mps)
+            checked = Options.parse(with_guesses_read(options, state))
+            checked.check_guess_is_budgeted()
             tensors = frozen(state)
             labels = state.wires
             if trains(state):
@@ -119,7 +121,9 @@ class MPSStatePrep(Template, MaybeHeralded):
             if plan is None:
                 plan = remembered(tensors, checked, executor)
             digest = identity_of(plan)  # before labelling, so the cached plan keeps this work
-            request = Request(tensors.length, checked, plan._labelled(labels), digest)
+            request = Request(
+                tensors.length, checked.without_guess(), plan._labelled(labels), digest
+            )
         self._set_up(parameters, wires, request)
 
     def _set_up(self, parameters: Sequence[Any], wires: Any, request: Request) -> None:

@@ -6,5 +6,6 @@
     choice       asks the families that the options allow, and picks by the budget
 
 `options` holds the request, `candidate` an offer, and `piece_costs` the price of one isometry.
+`guesses` checks a user's own circuits against the connectivity, and places them on a graph.
 `encoding` fits a whole data set on one layout.
 """

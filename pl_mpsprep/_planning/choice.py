@@ -23,6 +23,7 @@ from pl_mpsprep._mps.canonical import canonical, is_large
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate
 from pl_mpsprep._planning.exact import exact_candidates
+from pl_mpsprep._planning.guesses import placed_for_guesses
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._planning.placing import excess_loss, moved, placed
 from pl_mpsprep._planning.truncated import Truncations
@@ -45,7 +46,7 @@ class Offer:
 
     def __init__(self, candidate: Candidate, options: Options, executor: Executor | None) -> None:
         self.candidate = candidate
-        self.options = options
+        self.options = options.without_guess()
         self._executor = executor
 
     @cached_property
@@ -226,6 +227,13 @@ def _offers(
 
     lossy_budgets = [budget for budget in budgets if budget.max_loss > _LEAST_LOSS]
     truncations = Truncations(tensors, options)
+    guesses = None
+    if options.search.guess:
+        from pl_mpsprep._planning.fitted import Guesses  # numba is slow to load
+
+        guesses = Guesses(truncations)  # first, since that may refuse them
+        if options.search.only_guesses:
+            return prepared(guesses.candidates(lossy_budgets, executor, whole=whole))
     offers = []
     refusal = None
     try:
@@ -247,6 +255,9 @@ def _offers(
     needs_product = bool(open_budgets) and _limits_gates(options.budget)
     if needs_product and all(offer.estimate.cnots > 0 for offer in offers):
         offers += prepared(truncations.product_candidates())
+
+    if guesses is not None:  # last, so that all the other offers are those of no guess
+        offers += prepared(guesses.candidates(open_budgets, executor, whole=whole))
 
     if refusal is not None and not _makes_up_for_refusal(offers, options):
         raise refusal
@@ -298,9 +309,17 @@ def _best_within_budget(tensors: Tensors, options: Options, executor: Executor |
     return _best_by_estimate(allowed, budget)
 
 
+def _placed(tensors: Tensors, options: Options) -> Options:
+    """Return the options with a path for the state and its guesses, if they have a graph."""
+    is_ring = not tensors.is_open
+    options = placed_for_guesses(options, is_ring=is_ring)
+    return placed(options, int(tensors.offsets[-1]), is_ring=is_ring)
+
+
 def choose(tensors: Tensors, options: Options, executor: Executor | None) -> Offer:
     """Return the best circuit that honours the options."""
-    options = placed(options, int(tensors.offsets[-1]), is_ring=not tensors.is_open)
+    options.check_guess_is_budgeted()
+    options = _placed(tensors, options)
     gains_from_threads = is_large(tensors.cell) and not options.is_budgeted
     with one_thread(unless=gains_from_threads):
         if options.like:
@@ -369,7 +388,7 @@ def _frontier_costs(offers: list[Offer], limits: Budget, width: int) -> dict[Off
 
 def efficient(tensors: Tensors, options: Options, executor: Executor | None) -> list[Offer]:
     """Return circuits within the limits by rising cost, each more faithful than the one before."""
-    options = placed(options, int(tensors.offsets[-1]), is_ring=not tensors.is_open)
+    options = _placed(tensors, options)
     limits = replace(options.budget, noise=None)
     if not options.is_budgeted:  # then a plan must be exact, but a frontier need not
         limits = replace(limits, max_loss=math.inf)

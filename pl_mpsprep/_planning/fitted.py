@@ -4,16 +4,19 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
+from pl_mpsprep._circuit.network import OverLimit
 from pl_mpsprep._fitting.bricks import Bricks
-from pl_mpsprep._fitting.fitter import Fit
+from pl_mpsprep._fitting.fitter import Fit, Fitter, Intractable
 from pl_mpsprep._fitting.refit import refit_chain
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
@@ -22,10 +25,11 @@ from pl_mpsprep._mps.compression import compressed_chain, within
 from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._mps.tensors import Tensors, narrowed
 from pl_mpsprep._planning.candidate import Candidate, angled
+from pl_mpsprep._planning.guesses import name_of
 from pl_mpsprep._planning.ordering import Order, better_order
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
-from pl_mpsprep._search.race import Start, search
+from pl_mpsprep._search.race import Start, search, search_from
 from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
@@ -63,9 +67,7 @@ def _truncation(chain: list[Array], error: float, style: Style) -> Start:
     candidate = sequential(Tensors.freeze(chain, len(chain)), None, style)
 
     def bricks() -> Bricks:
-        gates = Compiler(candidate.circuit, style).all_gates()
-        ansatz, angles = Ansatz.of(gates, is_real=False)
-        return Bricks.of(ansatz, angles[None], np.complex128)
+        return _bricks_of(Compiler(candidate.circuit, style).all_gates())
 
     estimate = candidate.estimate(style)
     loss = min(loss_of(1 - error), len(chain)) + _LEAST_LOSS
@@ -128,6 +130,20 @@ class _Problem(NamedTuple):
         targets = Targets([chain], connectivity=truncations.options.connectivity, is_ring=is_ring)
         return cls(truncations, targets, error)
 
+    @classmethod
+    def along(cls, truncations: Truncations, order: Order) -> "_Problem":
+        """Return the problem with its wires in an order, or refuse if that is too dear."""
+        if not order:
+            return cls.of(truncations)
+        # The whole state is swapped, as it will be for each fidelity, so those are affordable too.
+        sites = reordered(qubit_sites(truncations.tensors.cell), order, _SWAPPING_WORK)
+        return cls.of(Truncations(Tensors.freeze(sites, len(sites)), truncations.options))
+
+    def aim(self, budget: Budget) -> Budget:
+        """Return the budget that a circuit must meet on the targets, to meet one on the state."""
+        max_loss = max(budget.max_loss * (1 - _ROUNDING) - self.error, _TIGHTEST_AIM)
+        return replace(budget, max_loss=max_loss)
+
 
 def _in_its_best_order(
     truncations: Truncations, budget: Budget, executor: Executor | None
@@ -135,15 +151,7 @@ def _in_its_best_order(
     """Return a state in the order in which its circuit is searched for, and that order."""
     tensors = truncations.tensors
     options = truncations.options
-
-    @cache
-    def along(order: Order) -> _Problem:
-        if not order:
-            return _Problem.of(truncations)
-        # The whole state is swapped, as it will be for each fidelity, so those are affordable too.
-        sites = reordered(qubit_sites(tensors.cell), order, _SWAPPING_WORK)
-        return _Problem.of(Truncations(Tensors.freeze(sites, len(sites)), options))
-
+    along = cache(partial(_Problem.along, truncations))
     order: Order = ()
     if tensors.is_open:
         sought = _measured_by_its_limit(budget)
@@ -175,17 +183,80 @@ def fitted_candidates(
     starts = []
     if tensors.is_open:
         starts.append(_truncation(*problem.truncations.priced(budget), options.style))
-    max_loss = max(budget.max_loss * (1 - _ROUNDING) - problem.error, _TIGHTEST_AIM)
-    aim = replace(budget, max_loss=max_loss)
+    aim = problem.aim(budget)
     sought = _measured_by_its_limit(aim)
     found = search(problem.targets, sought, options.search, executor, starts, bar, whole=whole)
-    for fit in shortlist(found, aim, whole=whole):
+    yield from _measured(
+        shortlist(found, aim, whole=whole), order, truncations, budget, whole=whole
+    )
+
+
+def _measured(
+    fits: Iterable[Fit], order: Order, truncations: Truncations, budget: Budget, *, whole: bool
+) -> Iterator[Candidate]:
+    """Yield circuits with their true fidelities: all if `whole`, or until one meets the budget."""
+    for fit in fits:
         ansatz = fit.bricks.ansatz
         (angles,) = fit.bricks.angles(ansatz)
-        candidate = angled(ansatz.gates(angles).laid_on(order), tensors)
+        candidate = angled(ansatz.gates(angles).laid_on(order), truncations.tensors)
         yield candidate
-        if not whole and budget.allows(candidate.estimate(options.style)):
+        if not whole and budget.allows(candidate.estimate(truncations.options.style)):
             return
+
+
+def _bricks_of(gates: Gates) -> Bricks:
+    """Return the circuit of some gates along their order, up to a phase."""
+    ansatz, angles = Ansatz.of(gates.along_order(), is_real=False)
+    return Bricks.of(ansatz, angles[None], np.complex128)
+
+
+class Guesses:
+    """The guesses of some options: as they are, and as starts along each one's order of the wires.
+
+    Making this raises ValueError if one is too wide to fit.
+    """
+
+    def __init__(self, truncations: Truncations) -> None:
+        self._truncations = truncations
+        self._along = cache(partial(_Problem.along, truncations))
+        self._as_given: list[Candidate] = []
+        self._starts: dict[Order, list[Fit]] = {}
+        guesses = truncations.options.search.guess
+        for number, guess in enumerate(guesses):
+            try:
+                self._add(guess.gates)
+            except (Intractable, OverLimit, Refusal):
+                raise ValueError(
+                    f"{name_of(number, guesses)} is too wide to fit: too many of its gates cross "
+                    "one cut of the chain. Give a shallower circuit, such as fewer and longer "
+                    "Trotter steps, or order the state's sites so that its gates join near ones."
+                ) from None
+
+    def _add(self, gates: Gates) -> None:
+        if not 2 <= gates.width <= MAX_WIRES:
+            self._as_given.append(angled(gates, self._truncations.tensors))
+            return
+        bricks = _bricks_of(gates)
+        fitter = Fitter(self._along(gates.order).targets, seed=0)
+        fitter.network(bricks, fitter.model(math.inf))  # only checks the width
+        candidate = angled(gates, self._truncations.tensors)
+        loss = min(loss_of(candidate.fidelity), gates.width)
+        self._as_given.append(candidate)
+        self._starts.setdefault(gates.order, []).append(Fit(bricks, max(loss, _TIGHTEST_AIM)))
+
+    def candidates(
+        self, budgets: Iterable[Budget], executor: Executor | None, *, whole: bool
+    ) -> Iterator[Candidate]:
+        """Yield the guesses themselves, and what a search makes of them for each budget."""
+        yield from self._as_given
+        how = self._truncations.options.search
+        for budget, (order, starts) in product(budgets, self._starts.items()):
+            problem = self._along(order)
+            aim = problem.aim(budget)
+            sought = _measured_by_its_limit(aim)
+            found = search_from(starts, problem.targets, sought, how, executor, whole=whole)
+            best = shortlist(found, aim, whole=whole)
+            yield from _measured(best, order, self._truncations, budget, whole=whole)
 
 
 def refitted_candidate(truncations: Truncations, like: Gates) -> Candidate:

@@ -79,7 +79,8 @@ class Options:
             one_of("option", name, known)
         block_size = checked_block_size(given.get("block_size"))
         like = _pattern(given.get("like"))
-        options = cls.of_keywords({**given, "block_size": block_size, "like": like})
+        guess = () if given.get("guess") is None else given["guess"]
+        options = cls.of_keywords({**given, "block_size": block_size, "like": like, "guess": guess})
         options = options._on_live_edges()
         options._check()
         return options._placed_like(getattr(given.get("like"), "_path", ()))
@@ -149,6 +150,7 @@ class Options:
         self._check_budget()
         self._check_connectivity()
         self._check_like()
+        self._check_guess()
         self._check_protocol()
 
     def _check_protocol(self) -> None:
@@ -198,6 +200,29 @@ class Options:
                 f"like= joins distant wires, so it cannot be laid on a {self.connectivity.name}. "
                 "Make that plan with the same connectivity."
             )
+
+    def _check_guess(self) -> None:
+        """Raise an error if another option rules out the search that a guess would start."""
+        if not self.search.guess:
+            return
+        if self.like:
+            raise ValueError("like= fixes the CNOTs, which guess= lets change. Give only one.")
+        if not self.allows_fitted:
+            raise ValueError(
+                "guess= starts a fitted circuit, so it takes no protocol, isometry or block_size."
+            )
+
+    def check_guess_is_budgeted(self) -> None:
+        """Raise an error if a plan would be exact, and so make no use of its guess."""
+        if self.search.guess and self.budget.max_loss == 0:
+            raise ValueError(
+                "guess= starts the search within a budget, and an exact plan has no search. Give "
+                "max_depth, max_cnots, noise or a min_fidelity below 1, or leave guess out."
+            )
+
+    def without_guess(self) -> "Options":
+        """Return the options as a plan keeps them."""
+        return replace(self, search=replace(self.search, guess=(), only_guesses=False))
 
     def _check_budget(self) -> None:
         """Raise an error if the objective, a limit or the noise is faulty or out of place."""

@@ -6,6 +6,7 @@ derivatives    the same matrices under torch, and the Pauli words along which th
 gates          the form that results, and its way back to operators
 fixed          a whole circuit of any library's, with fixed matrices and its global phase
   tapes, qiskit_circuits, refusals    its reader for each library, and their errors
+narrow         the same in gates on one or two wires, for a guess
 observables    what is measured, as sums of Pauli words
 words          the same for `MPS.expval`: any library's operators, on the sites of one state
 """

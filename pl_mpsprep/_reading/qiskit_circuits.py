@@ -11,7 +11,7 @@ import numpy as np
 
 from pl_mpsprep._linalg import PAULIS, Controls
 from pl_mpsprep._mps.unreadable import comes_from
-from pl_mpsprep._reading.circuits import MAX_MATRIX_WIRES, NARROW
+from pl_mpsprep._reading.circuits import MAX_MATRIX_WIRES
 from pl_mpsprep._reading.gates import MatrixGate
 from pl_mpsprep._reading.matrices import are_unitary, not_unitary
 from pl_mpsprep._reading.refusals import measures, noisy, on_used_wires, unbound
@@ -20,21 +20,22 @@ _CHANNELS = ("kraus", "superop", "quantum_channel", "qerror")
 _MAX_EXPONENTIAL_WIRES = 10  # Qiskit's matrix of a PauliEvolutionGate takes minutes beyond
 
 
-def read(circuit: Any) -> tuple[list[MatrixGate], str | None]:
+def read(circuit: Any, narrow: int) -> tuple[list[MatrixGate], str | None]:
     """Return a circuit's gates with its global phase, and a name as `FixedCircuit` has."""
     if circuit.parameters:
         names = ", ".join(parameter.name for parameter in circuit.parameters)
         raise unbound(names, "Give them values by assign_parameters.")
     if circuit.num_qubits == 0:
         raise ValueError("circuit has no qubits.")
-    reader = _Reader()
+    reader = _Reader(narrow)
     return list(reader.circuit(circuit, range(circuit.num_qubits))), reader.preparation
 
 
 class _Reader:
     """Follows which wires gates have touched, and which have been measured."""
 
-    def __init__(self) -> None:
+    def __init__(self, narrow: int) -> None:
+        self.narrow = narrow
         self.used: set[int] = set()
         self.measured: set[int] = set()
         self.preparation: str | None = None
@@ -85,7 +86,7 @@ class _Reader:
         elif kind == "MCPhaseGate":
             shift = np.diag([1, np.exp(1j * float(operation.params[0]))])
             yield _checked(kind, shift, wires[-1:])._replace(controls=_controls(operation, wires))
-        elif _is_taken_as_matrix(operation):
+        elif _is_taken_as_matrix(operation, self.narrow):
             yield _checked(operation.name, operation.to_matrix(), wires[::-1])
         elif operation.definition is not None:
             yield from self.circuit(operation.definition, wires)
@@ -131,7 +132,7 @@ def _checked(name: str, matrix: Any, wires: Sequence[int]) -> MatrixGate:
     return MatrixGate(copied, tuple(wires))
 
 
-def _is_taken_as_matrix(operation: Any) -> bool:
+def _is_taken_as_matrix(operation: Any, narrow: int) -> bool:
     """Tell whether to read an instruction by its matrix, and not by its definition.
 
     ValueError is raised for an exponential that is too wide, since its definition is another gate.
@@ -149,7 +150,7 @@ def _is_taken_as_matrix(operation: Any) -> bool:
         return True
     if not hasattr(operation, "__array__"):
         return False
-    if width <= NARROW or comes_from(operation, "qiskit", "UnitaryGate", "HamiltonianGate"):
+    if width <= narrow or comes_from(operation, "qiskit", "UnitaryGate", "HamiltonianGate"):
         return True
     return width <= MAX_MATRIX_WIRES and operation.definition is None
 

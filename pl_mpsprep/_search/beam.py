@@ -1,4 +1,4 @@
-"""A beam grows a circuit from nothing, by one move at each level.
+"""A beam grows a circuit from nothing or from a guess, by one move at each level.
 
 A move adds a layer, or more bricks inside the circuit's windows. The beam takes the kind of move
 that gained more for its gates when it was last tried.
@@ -25,6 +25,13 @@ _LEAST_GROWTH = 1e-3  # in ln(gates), that a move is taken to have cost
 _RECENT = 2  # the layers that a forecast goes by, since some families alternate between two kinds
 
 
+def _layers_in(node: Node) -> int:
+    """Return about how many of its family's layers would take as many CNOTs as a circuit has."""
+    bricks = node.fit.bricks
+    layer_cnots = bricks.width * node.family.layer_depth / 2
+    return min(round(bricks.count / layer_cnots), node.family.most_layers - 1)
+
+
 class Beam(Racer):
     """One lap of a family. A later lap starts from the last one's result and fatigue."""
 
@@ -40,6 +47,8 @@ class Beam(Racer):
             self.forecast = course.aim.prospect(family.promise(targets, course.aim))
         self._course = course
         self._lap = lap
+        self._has_laps = True
+        self._given_cnots = 0
         self._level = 0
         self._stalls = 0
         no_gates = Bricks.idle(targets.width, [], np.zeros(len(targets.chains), targets.dtype))
@@ -51,6 +60,17 @@ class Beam(Racer):
         self._insertion_slope = tuning.insertion_slope
         if course.aim.minds_depth:
             self._insertion_slope = tuning.deep_insertion_slope
+
+    @classmethod
+    def continuing(cls, course: Course, name: str, node: Node, move_work: float) -> "Beam":
+        """Return a beam that grows a given circuit, and has no further laps."""
+        beam = cls(course, node.family)
+        beam.name = name
+        beam._has_laps = False
+        beam._node = node._replace(layers=_layers_in(node))
+        beam._given_cnots = node.fit.bricks.count
+        beam._move_work = move_work
+        return beam
 
     def next_turn(self) -> Turn:
         course = self._course
@@ -174,7 +194,7 @@ class Beam(Racer):
         is_young = self._level < tuning.young_levels and not node.family.promise
         if is_young or pace > tuning.young_pace:
             pace = tuning.young_pace
-        layer_cnots = self._path[-1].cnots / len(self._path)
+        layer_cnots = (self._path[-1].cnots - self._given_cnots) / len(self._path)
         for _ in range(node.layers, node.family.most_layers):
             last = costs[-1]
             if aim.is_grown(node.family.cut_back(last)):
@@ -193,7 +213,8 @@ class Beam(Racer):
         if self._node.fit.bricks.count == 0:
             return None
         name = f"{self.name}, refined"
-        refinement = Refinement(self._course, name, self._node, self._move_work, self._next_laps)
+        heirs = self._next_laps if self._has_laps else None
+        refinement = Refinement(self._course, name, self._node, self._move_work, heirs)
         refinement.work = self.work
         refinement.forecast += self._bias
         return refinement

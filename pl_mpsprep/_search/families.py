@@ -194,19 +194,20 @@ def _staircases(cnots: int, first_root: int, kept_cnots: float, kept_depth: floa
 
 
 STAIRCASES = _staircases(2, first_root=0, kept_cnots=0.78, kept_depth=0.8)
+BRICKWORK = Family(
+    "brickwork",
+    _brickwork,
+    _suits_brickwork,
+    layer_depth=2,
+    most_layers=11,
+    kept_cnots=0.8,
+    kept_depth=1,
+)
 FAMILIES = (
     STAIRCASES,
     _staircases(1, first_root=0, kept_cnots=0.9, kept_depth=0.85),
     _staircases(3, first_root=1, kept_cnots=0.62, kept_depth=0.7),
-    Family(
-        "brickwork",
-        _brickwork,
-        _suits_brickwork,
-        layer_depth=2,
-        most_layers=11,
-        kept_cnots=0.8,
-        kept_depth=1,
-    ),
+    BRICKWORK,
     Family(
         "deep brickwork",
         _deep_brickwork,

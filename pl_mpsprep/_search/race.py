@@ -3,6 +3,7 @@
 Each family of circuits starts a beam, and each given circuit a refinement. A racer's *standing* is
 the merit that it forecasts, plus a fatigue for the work that it has had. Whenever a lane is free,
 the racer that stands best takes a turn. So most work goes to those ahead, and a little to all.
+A user's guesses run a race of their own.
 
 Work is counted, not timed. The lanes run on a clock of that work, and each task has its own seed.
 So the result depends neither on the machine's speed nor on the number of workers.
@@ -26,6 +27,7 @@ from pl_mpsprep._search.aims import Aim
 from pl_mpsprep._search.attempt import Outcome, Task, attempted
 from pl_mpsprep._search.beam import Beam
 from pl_mpsprep._search.families import FAMILIES, STAIRCASES, Node
+from pl_mpsprep._search.guessed import Guessed
 from pl_mpsprep._search.options import SearchOptions
 from pl_mpsprep._search.racer import UNTRIED, Course, Racer, Turn
 from pl_mpsprep._search.refinement import Refinement
@@ -308,13 +310,49 @@ def search(
         best: the best cost within the budget that is known already.
         whole: whether to cut circuits back to looser aims too, for a whole range of costs.
     """
+    course = _course(targets, budget, options)
+    return _raced(course, _racers(course, starts, best), executor, best, whole=whole)
+
+
+def search_from(
+    guesses: Sequence[Fit],
+    targets: Targets,
+    budget: Budget,
+    options: SearchOptions,
+    executor: Executor | None,
+    *,
+    whole: bool = False,
+) -> list[Fit]:
+    """Return what `search` does, of a race between some guesses alone.
+
+    They have a search's work to themselves, so that they take none from the families.
+    """
+    course = _course(targets, budget, options)
+    racers = [Guessed(course, f"guess {number}", fit) for number, fit in enumerate(guesses)]
+    return _raced(course, racers, executor, None, whole=whole)
+
+
+def _course(targets: Targets, budget: Budget, options: SearchOptions) -> Course:
     tuning = options.tuning or DEFAULT
-    aim = Aim.of(budget, tuning)
     work = options.effort * _usual_work(targets.width, tuning)
-    course = Course(targets, aim, work, options.effort, options.seed)
+    return Course(targets, Aim.of(budget, tuning), work, options.effort, options.seed)
+
+
+def _raced(
+    course: Course,
+    racers: Sequence[Racer],
+    executor: Executor | None,
+    best: Cost | None,
+    *,
+    whole: bool,
+) -> list[Fit]:
+    """Run a race, and then cut its best circuit back. Return its front."""
+    aim = course.aim
+    budget = aim.budget
+    tuning = aim.tuning
     with progress("Fitting", 100, "%") as bar, Crew(executor) as crew:
         race = _Race(course, crew, best, lambda share: bar.update(round(100 * share) - bar.n))
-        race.run(_racers(course, starts, best))
+        race.run(racers)
         if aim.seeks_depth:
             race.flatten_the_best()
         if not budget.seeks_loss:  # the best circuit may have loss to spare

@@ -7,6 +7,7 @@ cnot_patterns  those patterns
 tables         a pattern's matrix and its Jacobian, by index tables
 analytic       the other method: split a matrix by recursion into small unitaries
 cartan         a unitary on two wires, in closed form
+fusion         a state's circuit of small matrices, in as few CNOTs as those need
 clifford       Clifford gates around given CNOTs, for an isometry that allows them
 tidying        gates without the rotations that do nothing
 reflection     a phase on |0…0> alone

@@ -25,6 +25,7 @@ _S_GATE = np.diag([1, 1j])
 _MIXING_ANGLES = (0.7, 1.9, 2.9, 0.2, 1.3, 2.4)  # arbitrary, and spread between 0 and π
 _DIAGONAL_ENOUGH = 1e-13  # entries off the diagonal that are only rounding
 _NEGLIGIBLE_SINE = 1e-11  # of 2b; below this the third CNOT is left out
+_NEGLIGIBLE_ANGLE = 1e-10  # within which an angle counts as a multiple of π/4
 
 
 class _Cartan(NamedTuple):
@@ -111,6 +112,34 @@ def two_qubit(unitary: Array) -> Draft:
     draft.single(0, rotation("RX", -2 * a))
     draft.single(1, rotation("RZ", -2 * c))
     draft.cnot(0, 1)
+    _append_product(draft, after)
+    return draft
+
+
+def two_qubit_in_fewest(unitary: Array) -> Draft:
+    """Return what `two_qubit` does, but with one CNOT or none where that is enough."""
+    after, angles, before = _cartan(unitary)
+    # A quarter turn about XX, YY or ZZ is that product of Paulis, up to a phase.
+    quarter_turns = np.round(2 * angles / np.pi)
+    for paulis in _XX_YY_ZZ[quarter_turns % 2 == 1]:
+        after = after @ paulis
+    rests = angles - quarter_turns * np.pi / 2
+    _, middle, largest = np.argsort(np.abs(rests))
+    angle = rests[largest]
+    is_product = abs(angle) < _NEGLIGIBLE_ANGLE
+    is_eighth_turn = abs(abs(angle) - np.pi / 4) < _NEGLIGIBLE_ANGLE
+    if abs(rests[middle]) > _NEGLIGIBLE_ANGLE or not (is_product or is_eighth_turn):
+        return two_qubit(unitary)
+
+    draft = Draft(2)
+    _append_product(draft, before)
+    if is_eighth_turn:
+        # In the eigenbasis of P, exp(±iπ/4 PP) is a CZ and then RZ(∓π/2) on each wire.
+        basis = np.linalg.eigh(PAULIS[1 + largest]).eigenvectors
+        undoing = basis @ rotation("RZ", -2 * angle)
+        _append_product(draft, dagger(np.kron(basis, basis)))
+        draft.cz(0, 1)
+        _append_product(draft, np.kron(undoing, undoing))
     _append_product(draft, after)
     return draft
 

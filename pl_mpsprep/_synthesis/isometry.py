@@ -19,7 +19,7 @@ MAX_WIDTH = 10
 
 _MAX_NUMERICAL_WIDTH = 6  # the most wires of an isometry that is solved numerically as a whole
 _NUMERICAL_LEAF_WIDTH = 4  # the wires of the recursion's leaf unitaries, if they are numerical
-_CLOSED_FORM_WIDTH = 2  # the most wires that `_closed_form` takes
+_CLOSED_FORM_WIDTH = 2  # the most wires that `closed_form` takes
 _ISOMETRY_TOLERANCE = 1e-8  # on the Frobenius norm of what the gates miss
 _DAMPING_TOLERANCE = 1e-10  # on each amplitude
 _PROBES = 4  # an isometry of higher rank is checked on this many random inputs
@@ -100,7 +100,7 @@ def _solve(target: Target, synthesis: str, rng: np.random.Generator) -> Solution
                 return solution
         synthesis = "analytic"
     if shape.width <= _CLOSED_FORM_WIDTH:
-        return _closed_form(target)
+        return closed_form(target)
     solve_leaf = partial(_solve_leaf, line=shape.line, rng=rng)
     return analytic(target, solve_leaf, leaf_unitary_width(shape, synthesis))
 
@@ -118,7 +118,7 @@ def _solve_leaf(
     return draft, frames[0].diagonal()
 
 
-def _closed_form(target: Target) -> Solution:
+def closed_form(target: Target) -> Solution:
     """Solve a target on one or two wires. Only a diagonal frame is put to use."""
     shape = target.shape
     unitary = target.unitary()

@@ -13,6 +13,7 @@ from pennylane.tape import QuantumScript
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
+from pl_mpsprep._interface.guesses import with_guesses_read
 from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
@@ -137,6 +138,10 @@ class MPSLayer(StateModule):
             options = cast(Any, plan_options.keywords())
         if mps is not None and (max_bond is not None or max_error is not None):
             raise ValueError("max_bond and max_error compress inputs, so they need mps=None.")
+        if mps is not None and options.get("guess") is not None:
+            mps = as_mps(mps)
+            options = cast(Any, with_guesses_read(options, mps))
+            Options.parse(options).check_guess_is_budgeted()
 
         # The parameters: the weights, with either the tensors or the angles of a plan.
         if trainable != "angles":

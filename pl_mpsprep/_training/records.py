@@ -91,6 +91,8 @@ def options_record(options: Options) -> Record:
             continue
         if isinstance(value, Gates):
             record[name] = _gates_in_words(value)
+        elif name == "guess":
+            record[name] = [_gates_in_words(guess.gates) for guess in value]
         elif isinstance(value, Real) and not isinstance(value, Integral):
             record[name] = float(value)
         else:

@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.budget import Cost, loss_of
-from pl_mpsprep._interface.plan import Plan, plan
+from pl_mpsprep._interface.plan import Plan
+from pl_mpsprep._interface.planning import plan
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep._types import Workers

@@ -7,7 +7,8 @@ from typing import Any, Unpack
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import Refusal, positive
-from pl_mpsprep._interface.plan import Plan, plan, state_of
+from pl_mpsprep._interface.plan import Plan, state_of
+from pl_mpsprep._interface.planning import plan
 from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.ground.paulis import Paulis, read
 from pl_mpsprep._operators.internals import unrecorded

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import polar, qr
 
-from pl_mpsprep._interface.plan import plan
+from pl_mpsprep._interface.planning import plan
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep.qchem._determinants import Space
