@@ -25,6 +25,7 @@ from pl_mpsprep._mps.ring import mirrored
 
 _BOND = 32  # the rank that is kept while a circuit is undone
 _FAINT = 1e-4  # the least Schmidt value that is kept then, against the largest
+_ROUNDING = 1e-12  # the weight on a product state's bonds, in single precision, is below this
 _SWEEPS = 4  # that fit the residue's compression
 _IDLE_WEIGHT = 0.1  # of the inputs that a new brick does not get yet, on which it should do nothing
 _SITE_WORK = 3e5  # of compressing the residue, in about nanoseconds
@@ -77,16 +78,19 @@ def _from_a_root(lefts: Sequence[Array], values: Sequence[Array], centre: int) -
     return gates
 
 
-def _lacking_bonds(residues: Sequence[Sequence[Array]], least_share: float) -> Array:
+def _lacking_bonds(residues: Sequence[Sequence[Array]], least_share: float, floor: float) -> Array:
     """Tell for each bond whether the residues' entanglement there is worth any CNOT.
 
     The faintest bonds are not, so far as they add up to less than a share of the heaviest. Such are
     those between the finest bits of a smooth function, which may be most of its wires.
+    No bond is, if all add up to less than `floor`.
     """
     weights = np.zeros(len(residues[0]) - 1)
     for residue in residues:
         _, values, _ = canonical(residue)
         weights += [np.square(schmidt[1:]).sum() for schmidt in values[1:]]
+    if weights.sum() < floor:
+        return np.zeros(len(weights), bool)
     rising = np.argsort(weights)
     is_lacking = np.empty(len(weights), bool)
     is_lacking[rising] = np.cumsum(weights[rising]) >= least_share * weights.max()
@@ -160,7 +164,9 @@ def _ahead(
         residue, work = undone(bricks.pairs, matrices_of(gates, bricks.cnots), sites)
         residues.append(residue)
         fitter.work += work + _SITE_WORK * bricks.width
-    is_lacking = _lacking_bonds(residues, fitter.tuning.least_lack)
+    # Undoing CNOTs drops faint Schmidt values, so then a residue may lack more than it shows.
+    floor = 0 if bricks.count else _ROUNDING * len(residues)
+    is_lacking = _lacking_bonds(residues, fitter.tuning.least_lack, floor)
     staircases = [_staircases(residue, cuts, root, is_lacking) for residue in residues]
 
     # The brick nearest to a gate is the one that best suits its conjugate as an environment.

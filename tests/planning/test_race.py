@@ -143,6 +143,20 @@ def test_a_layer_spends_no_cnot_on_wires_that_are_not_entangled(brief_search, ca
     assert 1 - np.exp(-loss) < 1.05 * mp.MPS(core).compress(max_bond=2).truncation_error
 
 
+@pytest.mark.parametrize("limit", [{"max_cnots": 6}, {"max_depth": 3}])
+@pytest.mark.parametrize("kind", ["basis", "real", "complex"])
+def test_rows_without_entanglement_share_a_layout_without_cnots(brief_search, kind, limit):
+    factors = oracle.gaussian(np.random.default_rng(0), 4, 5, 2)
+    products = np.einsum("ra,rb,rc,rd->rabcd", *factors.real if kind == "real" else factors)
+    rows = np.eye(16)[[0, 5, 15]] if kind == "basis" else products.reshape(5, 16)
+    plan = mp.data.shared_plan(rows, **limit)
+    assert plan.resources().cnot_count == 0
+    angles, _ = mp.data.encode(rows, plan)
+    for row, own in zip(rows, angles):
+        state = oracle.simulate(oracle.lowered(mp.MPSAnsatz(own, plan, range(4))), range(4))
+        assert abs(np.vdot(row, state)) == pytest.approx(np.linalg.norm(row))
+
+
 def test_the_loss_that_is_left_to_spare_goes_on_depth(monkeypatch):
     """The race is made to end on a circuit that was never cut back."""
     monkeypatch.setattr(race, "DEFAULT", replace(race.DEFAULT, work=2e9, last_share=0))
