@@ -42,7 +42,7 @@ class Tuning:
     looser_aims: tuple[float, ...] = (2, 5)
     """The factors on the aim's loss that a frontier cuts back to, between two of its searches."""
     left_out: tuple[str, ...] = ()
-    """The names of starts that do not run."""
+    """The names of the families and starts that do not run. A plan's start is "truncation"."""
 
     # Forecasts
 
