@@ -71,6 +71,25 @@ def _improved(information: Array, order: Array) -> Array:
     return order
 
 
+def _combed(information: Array, order: Array) -> Array:
+    """Swap neighbours that the length cannot tell apart, so that they lie as those before them.
+
+    A ladder is as long with any of its rungs turned round, but each turn costs a circuit dearly.
+    No single move removes one, since that would only shift it. So the wires on the left count by
+    their raised distances, while those on the right, which may yet turn, count by the plain ones.
+    """
+    order = order.copy()
+    steps = np.diff(np.arange(1, len(order)) ** _TIE_POWER)  # from each distance to the next
+    for place in range(1, len(order) - 1):
+        first, second = order[place : place + 2]
+        preference = information[second] - information[first]
+        gain = preference[order[place - 1 :: -1]] @ steps[:place]
+        loss = preference[order[place + 2 :]].sum()
+        if gain > loss + _NO_INFORMATION:
+            order[place : place + 2] = second, first
+    return order
+
+
 def arranged(information: Array) -> tuple[tuple[int, ...], float]:
     """Return a short order of the wires, and its length as a share of that of 0, 1, ….
 
@@ -81,6 +100,7 @@ def arranged(information: Array) -> tuple[tuple[int, ...], float]:
         return tuple(given.tolist()), 1.0
     starts = given, _spectral(information), _clustered(information)
     orders = [_improved(information, start) for start in starts]
+    orders += [_combed(information, order) for order in orders]
     best = min(orders, key=lambda order: _length(information, order, _TIE_POWER))
     best = max(best, best[::-1], key=given.dot)
     return tuple(best.tolist()), _length(information, best) / _length(information, given)

@@ -49,7 +49,7 @@ def test_a_distant_partner_is_found_past_many_others():
     [
         (nx.path_graph(200), 1),
         (nx.disjoint_union(nx.path_graph(20), nx.path_graph(20)), 1),
-        (nx.grid_2d_graph(2, 30), 3),
+        (nx.grid_2d_graph(2, 30), 2),
         (nx.grid_2d_graph(3, 12), 5),
     ],
     ids=["chain", "two chains", "ladder", "strip"],
