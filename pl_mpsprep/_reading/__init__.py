@@ -9,4 +9,5 @@ fixed          a whole circuit of any library's, with fixed matrices and its glo
 narrow         the same in gates on one or two wires, for a guess
 observables    what is measured, as sums of Pauli words
 words          the same for `MPS.expval`: any library's operators, on the sites of one state
+fermions       a fermionic operator on a state's wires, with the strings of that state
 """

@@ -6,7 +6,6 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from pennylane.fermi import FermiSentence, FermiWord
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
@@ -15,14 +14,19 @@ from pl_mpsprep._mps.ground.foreign import foreign_sum
 from pl_mpsprep._mps.tensors import is_trainable
 from pl_mpsprep._mps.words import Sentence
 from pl_mpsprep._operators.internals import private_copy, unrecorded
+from pl_mpsprep._reading.fermions import is_fermionic, on_qubits
 from pl_mpsprep._reading.observables import check_matrices, fixed_numbers, not_an_observable
 from pl_mpsprep._types import Labels
 
 _NAMED_WIRES = 8  # that an error spells out
 
 
-def site_sentences(observables: Sequence[Any], labels: Labels | None, width: int) -> list[Sentence]:
+def site_sentences(
+    observables: Sequence[Any], labels: Labels | None, width: int, string_orders: Sequence[Labels]
+) -> list[Sentence]:
     """Return each observable as words on the wires 0 to `width` - 1, which have these `labels`.
+
+    `string_orders` are those that the strings of fermions may follow, if there are labels.
 
     Raises:
         ValueError: if one is no Hermitian operator on those wires, or has trainable coefficients.
@@ -39,10 +43,13 @@ def site_sentences(observables: Sequence[Any], labels: Labels | None, width: int
             strays = [wire for wire in named if wire not in sites]
             if strays:
                 raise _unknown_wires(name, strays, labels, width)
-            if isinstance(observable, FermiWord | FermiSentence):  # its strings cross idle wires
-                sites = {wire: site for site, wire in enumerate(wires)}
+            if is_fermionic(observable):
+                terms = on_qubits(name, observable, string_orders or [wires]).items()
+                sites = {wire: site for site, wire in enumerate(wires)}  # strings cross idle ones
+            else:
+                terms = _terms(name, observable, list(sites) or wires[:1])
             sentence = {}
-            for letters, weight in _terms(name, observable, list(sites) or wires[:1]):
+            for letters, weight in terms:
                 word = sorted((sites[wire], letter) for wire, letter in letters.items())
                 sentence[tuple(word)] = weight
             sentences.append(sentence)

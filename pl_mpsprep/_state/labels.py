@@ -1,6 +1,7 @@
 """The labels of a state's wires, where it meets other states, a Hamiltonian or a circuit."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from numbers import Integral
 from typing import Any
 
 from pl_mpsprep._mps.ground.paulis import site_wires
@@ -20,6 +21,13 @@ def shared_labels(given: Iterable[Labels | None]) -> Labels | None:
             "the same wires each time, or drop the labels by MPS(state.tensors)."
         )
     return orders[0] if len(orders) == 1 else None
+
+
+def possible_strings(labels: Labels) -> tuple[Labels, ...]:
+    """Return the orders that fermions' strings may follow on some wires: theirs, or by number."""
+    numbers: list[Any] = [label for label in labels if isinstance(label, Integral)]
+    others = [label for label in labels if not isinstance(label, Integral)]
+    return tuple(dict.fromkeys([labels, (*sorted(numbers), *others)]))
 
 
 def circuit_labels(

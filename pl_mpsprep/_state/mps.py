@@ -41,8 +41,8 @@ from pl_mpsprep._mps.vectors import compressed_vector
 from pl_mpsprep._mps.words import expectations
 from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._reading.words import site_sentences
-from pl_mpsprep._state.labels import shared_labels
-from pl_mpsprep._state.solving import Given, final_state, lowest_state
+from pl_mpsprep._state.labels import possible_strings, shared_labels
+from pl_mpsprep._state.solving import Found, Given, final_state, lowest_state
 from pl_mpsprep._types import Labels, State, Wires
 
 _LONGEST_MADE_DENSE = 2**20  # amplitudes; a longer sparse vector is read entry by entry
@@ -78,6 +78,7 @@ class MPS:
     _axes = "lpr"
     _noise = NEGLIGIBLE
     _wires: Labels | None = None
+    _strings: tuple[Labels, ...] = ()  # see `string_orders`
 
     @eager
     def __init__(
@@ -311,7 +312,7 @@ class MPS:
         found = lowest_state(hamiltonian, wires, _given(start), conserve, max_bond, reorder=reorder)
         for doubt in found.doubts:
             warnings.warn(doubt, stacklevel=3)  # the caller, past the wrapper of `eager`
-        return cls(found.tensors)._with_truncation_error(found.error)._labelled(found.labels)
+        return cls._of(found)
 
     @classmethod
     @eager
@@ -357,8 +358,7 @@ class MPS:
                     "from_circuit has no gradient for a start with trainable tensors. Call it "
                     "under torch.no_grad(), or train through the circuit by MPSLayer."
                 )
-        found = final_state(circuit, wires, _given(start), max_bond, max_error)
-        return cls(found.tensors)._with_truncation_error(found.error)._labelled(found.labels)
+        return cls._of(final_state(circuit, wires, _given(start), max_bond, max_error))
 
     @classmethod
     @eager
@@ -392,7 +392,8 @@ class MPS:
         cell, length = superposed(terms, weights, is_open=is_open)
         tensors = [site if site.requires_grad else as_numpy(site) for site in cell]
         mps = cls(tensors) if is_open else ring_of(tensors, length)
-        return mps._labelled(labels)
+        strings = dict.fromkeys(order for state in listed for order in string_orders(state))
+        return mps._labelled(labels, strings)
 
     @classmethod
     def from_aer(cls, state: Any) -> "MPS":
@@ -507,7 +508,7 @@ class MPS:
         else:
             repeats = len(self) // len(cell)  # freezing keeps only one of equal tensors
             mps = MPS(cell * repeats, self._periodic)
-        return mps._with_truncation_error(error)._labelled(self._wires)
+        return mps._with_truncation_error(error)._labelled(self._wires, self._strings)
 
     @eager
     def fidelity(self, other: State) -> float | Any:
@@ -541,14 +542,15 @@ class MPS:
 
         Raises:
             ValueError: if an operator is not Hermitian, names a wire that the state lacks, or has
-                coefficients that train.
+                coefficients that train; or if it is fermionic, and the order of its strings is in
+                doubt.
 
         >>> mp.states.ghz(100).expval([qml.Z(0) @ qml.Z(99), qml.Z(5)]).round(3).tolist()
         [1.0, 0.0]
         """
         is_list = isinstance(observables, list | tuple)
         listed = observables if is_list else [observables]
-        sentences = site_sentences(listed, self._wires, self.num_wires)
+        sentences = site_sentences(listed, self._wires, self.num_wires, string_orders(self))
         shape = (len(listed),) if is_list else ()
         return self._answer(lambda strand: expectations(strand, sentences).reshape(shape))
 
@@ -626,13 +628,22 @@ class MPS:
             return values.item()
         return as_numpy(values)
 
+    @classmethod
+    def _of(cls, found: Found) -> "MPS":
+        """Return a state that was computed, with all that is known of it."""
+        mps = cls(found.tensors)._with_truncation_error(found.error)
+        return mps._labelled(found.labels, found.strings)
+
     def _with_truncation_error(self, error: Any) -> "MPS":
         """Record the `truncation_error` of a state that was just made, and return the state."""
         self._truncation_error = float(error)
         return self
 
-    def _labelled(self, wires: Iterable[Hashable] | None) -> "MPS":
-        """Return the same state with a label for each wire, or with none. This one is unchanged."""
+    def _labelled(self, wires: Iterable[Hashable] | None, strings: Iterable[Labels] = ()) -> "MPS":
+        """Return the same state with a label for each wire, or with none. This one is unchanged.
+
+        New labels come with their `string_orders`, if more is known of those than they tell.
+        """
         labels = None if wires is None else tuple(wires)
         if labels == self._wires:
             return self
@@ -640,6 +651,7 @@ class MPS:
             raise ValueError(f"The state needs {self.num_wires} distinct labels; got {labels}.")
         mps = copy.copy(self)
         mps._wires = labels
+        mps._strings = tuple(strings)
         return mps
 
     def _holds_torch(self) -> bool:
@@ -752,7 +764,7 @@ def _given(start: Any) -> Given:
     if start is None:
         return Given()
     state = as_mps(bits_as_tensors(start))
-    return Given(frozen(state), state.wires)
+    return Given(frozen(state), state.wires, string_orders(state))
 
 
 def truncation(max_bond: object, max_error: object) -> tuple[int | None, float | None]:
@@ -782,6 +794,16 @@ def as_mps(state: Any) -> MPS:
 def cell_of(mps: MPS) -> tuple[Tensor, ...]:
     """Return the stored tensors with three axes each: every site's, or a uniform ring's one."""
     return mps._sites()
+
+
+def string_orders(mps: MPS) -> tuple[Labels, ...]:
+    """Return a state's labels in each order that the strings of fermions may follow on it.
+
+    Without labels there is none to return, and the strings run along the sites.
+    """
+    if mps.wires is None:
+        return ()
+    return mps._strings or possible_strings(mps.wires)
 
 
 def strand_of(mps: MPS, dtype: torch.dtype) -> Strand:

@@ -1,29 +1,49 @@
 """The states that have to be computed: a Hamiltonian's lowest, and a circuit's."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_mpsprep._linalg import one_thread
-from pl_mpsprep._mps.canonical import balanced, qubit_sites, right_canonical
+from pl_mpsprep._linalg import Array, one_thread
+from pl_mpsprep._mps.canonical import balanced, largest_bond, qubit_sites, right_canonical
 from pl_mpsprep._mps.ground.paulis import read
-from pl_mpsprep._mps.ground.solve import Solution, ground_chain
+from pl_mpsprep._mps.ground.solve import ground_chain
 from pl_mpsprep._mps.ground.starts import product_state
 from pl_mpsprep._mps.simulation.gates import Gate
 from pl_mpsprep._mps.simulation.sweeping import simulated
 from pl_mpsprep._mps.tensors import LARGE_BOND, Tensors, narrowed
+from pl_mpsprep._reading.fermions import is_fermionic
 from pl_mpsprep._reading.fixed import fixed_circuit
 from pl_mpsprep._reading.gates import MatrixGate
 from pl_mpsprep._reading.refusals import on_used_wires
-from pl_mpsprep._state.labels import circuit_labels, shared_labels
+from pl_mpsprep._state.labels import circuit_labels, possible_strings, shared_labels
 from pl_mpsprep._types import Labels
 
 
 class Given(NamedTuple):
-    """The state that a caller gives as a start. Without one, both fields are None."""
+    """The state that a caller gives as a start. Without one, all fields are empty."""
 
     tensors: Tensors | None = None
     labels: Labels | None = None
+    strings: tuple[Labels, ...] = ()
+
+
+class Found(NamedTuple):
+    """A computed state.
+
+    Attributes:
+        error: the fidelity that is known to be lost to the limits on the bond.
+        strings: the orders that the strings of fermions may follow, if more is known of them than
+            the labels tell.
+        doubts: warnings for the user.
+    """
+
+    tensors: list[Array]
+    labels: Labels
+    error: float
+    strings: tuple[Labels, ...]
+    doubts: Sequence[str] = ()
 
 
 def lowest_state(
@@ -34,34 +54,49 @@ def lowest_state(
     max_bond: int | None,
     *,
     reorder: bool,
-) -> Solution:
+) -> Found:
     """Return the result of `MPS.ground_state`."""
     paulis, labels = read("hamiltonian", hamiltonian, wires)
+    strings = possible_strings(labels)  # which an operator on qubits takes to any other order
     if reorder and wires is None and set(start.labels or ()) == set(labels):
         paulis, labels = read("hamiltonian", hamiltonian, start.labels)
     shared_labels([labels, start.labels])  # refuses the same labels in another order
-    is_fermionic = type(hamiltonian).__name__ in ("FermiSentence", "FermiWord")
     solution = ground_chain(
         paulis,
         labels,
         start.tensors,
         conserve,
         max_bond,
-        is_fermionic=is_fermionic,
+        is_fermionic=is_fermionic(hamiltonian),
         reorder=reorder,
     )
-    if is_fermionic and list(solution.labels) != list(labels):
-        solution.doubts.append(
+    sites = tuple(solution.labels)
+    doubts = solution.doubts
+    if is_fermionic(hamiltonian):
+        strings = (sites,)
+        doubts = [*doubts, *_doubts_of_strings(labels, sites, start)]
+    return Found(solution.tensors, sites, solution.error, strings, doubts)
+
+
+def _doubts_of_strings(given: Labels, sites: Labels, start: Given) -> Iterator[str]:
+    """Yield warnings for fermions that were read in the given order, and solved on these sites."""
+    if sites != given:
+        yield (
             "The fermions are mapped along the new order of the sites, so this state does not suit "
             "qml.jordan_wigner(hamiltonian). For a state that does, give that operator in place of "
             "the fermionic one."
         )
-    return solution
+    is_entangled = start.tensors is not None and largest_bond(start.tensors.cell) > 1
+    if is_entangled and start.labels == given and given not in start.strings:
+        yield (
+            "The fermions are mapped along the start's sites, but its own strings follow another "
+            "order, so its spin may be misread. Give the operator on qubits that it was found for."
+        )
 
 
 def final_state(
     circuit: Any, wires: Any, start: Given, max_bond: int | None, max_error: float | None
-) -> Solution:
+) -> Found:
     """Return the result of `MPS.from_circuit`."""
     fixed = fixed_circuit(circuit)
     if start.tensors is None:
@@ -82,4 +117,5 @@ def final_state(
         gates.append(Gate(matrix, moved.wires, moved.controls))
     with one_thread(unless=max_bond is not None and max_bond > LARGE_BOND):
         tensors, error = simulated(right_canonical(sites), gates, max_bond, max_error)
-    return Solution(tensors, labels, error, doubts=[])
+    strings = start.strings if labels == start.labels else ()
+    return Found(tensors, labels, error, strings)

@@ -13,7 +13,8 @@ from pl_mpsprep._linalg import one_thread
 from pl_mpsprep._mps.ground.paulis import Paulis, read
 from pl_mpsprep._operators.internals import unrecorded
 from pl_mpsprep._planning.options import Options
-from pl_mpsprep._state.mps import MPS, as_mps, frozen, thawed
+from pl_mpsprep._reading.fermions import on_qubits
+from pl_mpsprep._state.mps import MPS, as_mps, frozen, string_orders, thawed
 from pl_mpsprep._types import PlanOptions, State, Workers
 from pl_mpsprep._warm.energy import Energy
 from pl_mpsprep._warm.layouts import Layouts, Trial
@@ -151,7 +152,9 @@ def warm_start(
     with unrecorded():
         _, own_wires = read("hamiltonian", hamiltonian, None)
         given = as_mps(state)
-        paulis, wires = read("hamiltonian", hamiltonian, _wires_of(given, own_wires))
+        wires = _wires_of(given, own_wires)
+        operator = on_qubits("hamiltonian", hamiltonian, string_orders(given) or [wires])
+        paulis, wires = read("hamiltonian", operator, wires)
     has_no_budget = max_energy_error is None and not options.is_budgeted
     if has_no_budget or options.min_fidelity == 1:
         return plan(given, executor=executor, **keywords)

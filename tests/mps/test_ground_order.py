@@ -1,3 +1,4 @@
+import pickle
 from contextlib import nullcontext
 
 import networkx as nx
@@ -104,8 +105,72 @@ def test_exchanged_fermions_are_mapped_along_the_new_order():
     move = Reordering(order, is_fermionic=True)
     assert move.of_sum(read("", term, None)[0]) == pytest.approx(read("", term, order)[0])
     before = mp.MPS(oracle.random_tensors(5, 2))
-    after = mp.MPS(move.of_start(list(before.tensors)))._labelled(order)
+    after = mp.MPS(move.of_start(list(before.tensors)))._labelled(order, [tuple(order)])
     assert after.expval(term) == pytest.approx(before.expval(term))
+
+
+@pytest.fixture(scope="module")
+def hops():
+    """Return fermions that hop and repel along a shuffled path, and their lowest energy."""
+    path = [3, 0, 5, 1, 4, 2]
+    weights = np.exp(1j * np.arange(5)) * np.linspace(1, 2, 5)
+    terms = [w * FermiC(a) * FermiA(b) for w, a, b in zip(weights.tolist(), path, path[1:])]
+    forward = sum(terms[1:], terms[0])
+    fermions = forward + forward.adjoint()
+    for a, b in zip(path, path[1:]):
+        fermions += 10 * (FermiC(a) * FermiA(a) - 0.5) * (FermiC(b) * FermiA(b) - 0.5)
+    return fermions, np.linalg.eigvalsh(qml.matrix(qml.jordan_wigner(fermions)))[0]
+
+
+@pytest.mark.filterwarnings("ignore:The fermions are mapped along the new order")
+@pytest.mark.parametrize(
+    ("mapped", "options"),
+    [(True, {"reorder": True}), (False, {"reorder": True}), (False, {"wires": [5, 3, 1, 0, 2, 4]})],
+)
+def test_a_state_remembers_the_order_of_its_strings(hops, mapped, options):
+    fermions, energy = hops
+    state = mp.MPS.ground_state(qml.jordan_wigner(fermions) if mapped else fermions, **options)
+    assert state.wires != tuple(range(6))
+    heirs = [
+        pickle.loads(pickle.dumps(state)),
+        state.compress(8),
+        mp.MPS.superpose([state, state], [1, 2]),
+        mp.MPS.from_circuit([qml.RZ(0.0, 3)], start=state),
+    ]
+    assert [one.expval(fermions) for one in (state, *heirs)] == pytest.approx([energy] * 5)
+
+
+def test_a_warm_start_follows_the_strings_of_its_state(hops):
+    fermions, energy = hops
+    on_qubits = qml.jordan_wigner(fermions)
+    state = mp.MPS.ground_state(on_qubits, reorder=True)
+    start = mp.warm_start(fermions, state, max_cnots=30, effort=0.02)
+    vector = oracle.simulate(oracle.lowered(mp.MPSStatePrep(start, start.wires)), range(6))
+    assert np.vdot(vector, qml.matrix(on_qubits, range(6)) @ vector).real < energy + 0.1
+
+
+def test_fermions_are_refused_where_their_strings_are_in_doubt(hops):
+    fermions, energy = hops
+    on_qubits = qml.jordan_wigner(fermions)
+    reordered = mp.MPS.ground_state(on_qubits, reorder=True)
+    along_sites = mp.MPS.ground_state(fermions, wires=reordered.wires)
+    by_hand = mp.MPS.ground_state(on_qubits, wires=reordered.wires)
+    mixed = mp.MPS.superpose([reordered, along_sites], [1, 0.1])
+    for state in (by_hand, mixed, mp.MPSLayer(mp.plan(reordered), on_qubits).mps):
+        with pytest.raises(ValueError, match=r"Observable 0 is fermionic.*qml\.jordan_wigner"):
+            state.expval(fermions)
+    with pytest.raises(ValueError, match="hamiltonian is fermionic"):
+        mp.warm_start(fermions, by_hand, max_cnots=5)
+    filling = FermiC(2) * FermiA(2)
+    assert by_hand.expval([filling, on_qubits]) == pytest.approx([0.5, energy])
+
+
+def test_a_start_with_other_strings_is_doubted(hops):
+    fermions, energy = hops
+    start = mp.MPS.ground_state(qml.jordan_wigner(fermions), reorder=True)
+    with pytest.warns(UserWarning, match="its own strings follow another order"):
+        state = mp.MPS.ground_state(fermions, wires=start.wires, start=start)
+    assert state.expval(fermions) == pytest.approx(energy)
 
 
 def test_a_limiting_bond_names_a_better_order_only_if_there_is_one():
