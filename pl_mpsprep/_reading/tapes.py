@@ -16,7 +16,7 @@ from pl_mpsprep._linalg import Array, completed, padded, qubits
 from pl_mpsprep._mps.canonical import canonical, qubit_sites, right_canonical
 from pl_mpsprep._mps.tensors import as_numpy, is_tracer, is_trainable, numbers
 from pl_mpsprep._mps.unreadable import comes_from, type_name
-from pl_mpsprep._operators.heralds import MaybeHeralded
+from pl_mpsprep._operators.heralds import MaybeHeralded, StandIn
 from pl_mpsprep._operators.internals import unrecorded
 from pl_mpsprep._operators.stages import Projection
 from pl_mpsprep._reading.circuits import calls_with_phases
@@ -95,7 +95,7 @@ def read(operators: Iterable[Operator]) -> tuple[list[MatrixGate], complex, str 
     used: set[Hashable] = set()
     preparation = None
     with unrecorded():
-        for operator in operators:
+        for operator in _with_preparations_exposed(operators):
             _check(operator)
             if _needs_zeros(operator):
                 preparation = operator.name
@@ -104,6 +104,8 @@ def read(operators: Iterable[Operator]) -> tuple[list[MatrixGate], complex, str 
             parts = _staircase(operator) if isinstance(operator, qml.StatePrep) else [operator]
             for call in calls_with_phases(parts):
                 _check(call.operator)
+                if isinstance(call.operator, StandIn) and not _needs_zeros(operator):
+                    raise _hides_heralds(operator.name)
                 calls.append(call)
                 if type(call.operator) is not qml.GlobalPhase:
                     used.update(call.operator.wires, (wire for wire, _ in call.controls))
@@ -112,6 +114,28 @@ def read(operators: Iterable[Operator]) -> tuple[list[MatrixGate], complex, str 
     if len(circuit.angles):
         raise _trains("a gate")
     return list(circuit.gates), complex(phase), preparation
+
+
+def _with_preparations_exposed(operators: Iterable[Operator]) -> list[Operator]:
+    """Return the operators, with the factors of each product that holds a preparation."""
+    exposed = []
+    for operator in operators:
+        factors = []
+        if type(operator) is qml.ops.Prod:
+            factors = _with_preparations_exposed(reversed(operator.operands))
+        if any(map(_needs_zeros, factors)):
+            exposed += factors
+        else:
+            exposed.append(operator)
+    return exposed
+
+
+def _hides_heralds(name: str) -> ValueError:
+    """Return the error for heralds of which it is not known that their wires start in |0…0>."""
+    return ValueError(
+        f"circuit holds a preparation with heralds inside its {name}. That needs its wires in "
+        "|0…0>, so list it on its own, or plan it with min_success=1."
+    )
 
 
 def _check(operator: Operator) -> None:

@@ -305,3 +305,31 @@ def test_trained_angles_are_read_without_gradients():
 def test_a_list_of_gates_is_told_its_way(call):
     with pytest.raises(ValueError, match="MPS.from_circuit"):
         call([qml.H(0), qml.CNOT([0, 1])])
+
+
+def test_a_preparation_inside_another_operator_still_needs_zeros():
+    state = mp.states.aklt(6)
+    wires = range(state.num_wires)
+    heralded = mp.MPSStatePrep(state, wires, protocol="all_at_once", block_size=2)
+    product = qml.prod(qml.Z(0), qml.prod(qml.Z(0), heralded))
+    assert mp.MPS.from_circuit(product, wires=wires).fidelity(state) == pytest.approx(1)
+    for preparation in product, qml.prod(qml.Z(1), qml.StatePrep([0.6, 0.8], 0)):
+        with pytest.raises(ValueError, match="StatePrep, which needs its wires in"):
+            mp.MPS.from_circuit(preparation, start="1" * len(wires), wires=wires)
+    with pytest.raises(ValueError, match="MPSStatePrep, which needs its wires in"):
+        mp.MPS.from_circuit(qml.prod(heralded, qml.X(0)))
+
+    class Hiding(qml.operation.Operation):
+        def decomposition(self):
+            return [heralded]
+
+    with pytest.raises(ValueError, match="heralds inside its Hiding"):
+        mp.MPS.from_circuit(Hiding(wires=wires))
+
+
+def test_a_circuit_in_place_of_a_state_is_sent_here():
+    gates = [qml.H(0), qml.CNOT([0, 1])]
+    for circuit in gates, gates[1], qml.tape.QuantumScript(gates), lambda: qml.H(0):
+        for call in mp.plan, mp.MPS, lambda given: mp.MPSLayer(given, qml.Z(0)):
+            with pytest.raises(ValueError, match="from_circuit"):
+                call(circuit)
