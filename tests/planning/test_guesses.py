@@ -192,6 +192,27 @@ def test_templates_layers_and_frontiers_take_a_guess_and_plans_forget_it(known):
     assert plans[-1].resources().cnot_count <= 7 and plans[-1].fidelity > 1 - 1e-9
 
 
+def test_a_guess_that_is_made_inside_a_qnode_is_not_run(known):
+    state, _ = known
+
+    @qml.qnode(qml.device("default.qubit", wires=WIDTH))
+    def prepared():
+        guesses = [scrambler(0, DISTANT), qml.tape.QuantumScript([qml.X(0)])]
+        mp.MPSStatePrep(state, range(WIDTH), guess=guesses, max_cnots=7, **BRIEF)
+        return qml.state()
+
+    assert abs(np.vdot(oracle.state(state.tensors), prepared())) == pytest.approx(1)
+
+
+def test_a_guess_closes_a_ring_under_noise():
+    state = mp.MPS(oracle.random_tensors(WIDTH, 2, periodic=True), periodic=True)
+    guess = scrambler(4, [(k, (k + 1) % WIDTH) for k in range(WIDTH)] * 2)
+    options = {"connectivity": "ring", "noise": mp.Noise(cnot=0.005)}
+    plan = revised(state, {"guess": guess, "effort": 0.03, **options})
+    oracle.assert_within(state, plan, connectivity="ring")
+    assert plan.expected_fidelity > 0.6 > state.fidelity(mp.MPS.from_circuit(guess))
+
+
 def test_what_cannot_be_a_guess_is_refused_by_name(known):
     state, circuit = known
     plan = mp.plan(state, max_cnots=0, **BRIEF)
