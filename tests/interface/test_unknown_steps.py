@@ -8,8 +8,10 @@ import pytest
 import pl_mpsprep as mp
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import CNOT, Circuit, Damping, Herald, Odds, Step, routine
-from pl_mpsprep._interface import exports
 from pl_mpsprep._interface.plan import request_of
+from pl_mpsprep._interface.qasm import to_qasm2
+from pl_mpsprep._interface.qasm_loops import to_qasm3
+from pl_mpsprep._interface.qiskit_export import qiskit_circuit
 from pl_mpsprep._interface.serialising import Serialised, Stored, deserialised
 from pl_mpsprep._interface.storage import dumps
 from pl_mpsprep._operators.stages import gate_operators, operators, stages
@@ -41,7 +43,7 @@ def decomposed(step):
 
 
 def exported(step):
-    return exports.to_qasm3(compiler_with(step), measured_reference=False)
+    return to_qasm3(compiler_with(step), (0, 1), measured_reference=False)
 
 
 @pytest.mark.parametrize("use", [saved, decomposed, exported])
@@ -63,9 +65,9 @@ def test_an_unknown_gate():
     with pytest.raises(NotImplementedError, match="gate H"):
         gate_operators(HADAMARD, [0])
     with pytest.raises(NotImplementedError, match="gate H"):
-        exports.to_qasm2(HADAMARD)
+        to_qasm2(HADAMARD)
     with pytest.raises(NotImplementedError, match="gate H"):
-        exports.qiskit_circuit(HADAMARD, parameters=False)
+        qiskit_circuit(HADAMARD, parameters=False)
 
 
 def test_an_unknown_value_in_a_file():
