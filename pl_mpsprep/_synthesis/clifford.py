@@ -26,7 +26,9 @@ from pl_mpsprep._synthesis.tidying import QUARTER_TURN, UNNOTICED
 MAX_CLIFFORD_WIDTH = 4
 """The most wires of an isometry whose Clifford gates are searched for."""
 
-_MAX_WORDS = 2**20  # in all the groups of one side of the search; the dearest groups are dropped
+# The most words in all the groups of one side of the search, for each attempt. The dearest groups
+# are dropped. Most pieces need few turns, so that the first attempt finds them.
+_MAX_WORDS = (2**14, 2**18, 2**20)
 _STABILISES = 1e-6  # the most by which a stabiliser's mean misses ±1; the gates are checked later
 
 _X = 1
@@ -156,9 +158,10 @@ class _Side:
         keys: a number for each, which does not depend on the order of its words.
     """
 
-    def __init__(self, group: _Group, word_keys: Array, width: int) -> None:
+    def __init__(self, group: _Group, word_keys: Array, width: int, max_words: int) -> None:
         self._word_keys = word_keys
         self._width = width
+        self._max_groups = max_words // len(group)
         self._groups = np.array([group])
         self._history: list[tuple[_Choice, Array, Array]] = []
         self.costs = np.zeros(1, int)
@@ -167,18 +170,17 @@ class _Side:
     def advance(self, choice: _Choice) -> None:
         """Take every group through each gate of a choice."""
         all_words = np.arange(len(self._word_keys))
-        tables = [_conjugated(all_words, gate, self._width) for gate in choice]
-        groups = np.concatenate([table[self._groups] for table in tables])
+        tables = np.array([_conjugated(all_words, gate, self._width) for gate in choice])
         is_turn = [gate is not None and gate.name != "CNOT" for gate in choice]
         costs = np.add.outer(is_turn, self.costs).ravel()
-        keys = self._word_keys[groups].sum(axis=1)
+        keys = np.concatenate([row[self._groups].sum(axis=1) for row in self._word_keys[tables]])
 
         by_cost = np.argsort(costs, kind="stable")
         _, firsts = np.unique(keys[by_cost], return_index=True)
-        kept = by_cost[np.sort(firsts)][: _MAX_WORDS // groups.shape[1]]
+        kept = by_cost[np.sort(firsts)][: self._max_groups]
         options, parents = np.divmod(kept, len(self._groups))
         self._history.append((choice, options, parents))
-        self._groups = groups[kept]
+        self._groups = tables[options[:, None], self._groups[parents]]
         self.costs = costs[kept]
         self.keys = keys[kept]
 
@@ -201,9 +203,20 @@ def _connecting(
     longest_word = max(*start, *goal)
     digits = max(width, math.ceil(longest_word.bit_length() / 2))
     word_keys = np.random.default_rng(0).integers(2**64, size=4**digits, dtype=np.uint64)
-    forward = _Side(start, word_keys, width)
-    backward = _Side(goal, word_keys, width)
     choices = _choices(cnots, width)
+    for max_words in _MAX_WORDS:
+        forward = _Side(start, word_keys, width, max_words)
+        backward = _Side(goal, word_keys, width, max_words)
+        gates = _meeting(forward, backward, choices)
+        if gates is not None:
+            return gates
+    return None
+
+
+def _meeting(
+    forward: _Side, backward: _Side, choices: Sequence[_Choice]
+) -> tuple[Gate, ...] | None:
+    """Advance both sides to the middle. Return the cheapest gates on which they meet, or None."""
     middle = len(choices) // 2
     for choice in choices[:middle]:
         forward.advance(choice)

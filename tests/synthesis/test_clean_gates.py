@@ -36,6 +36,10 @@ STABILISER_STATES = {
     "cluster": (mp.states.cluster(5), {}),
     "cluster in blocks": (mp.states.cluster(10), {}),
     "cluster ring": (mp.states.cluster(7, periodic=True), {}),
+    "cluster ring in trees": (  # too many turns for the search's first attempt
+        mp.states.cluster(8, periodic=True),
+        {"protocol": "all_at_once", "block_size": 4, "isometry": "tree"},
+    ),
     "cluster ring on a line": (mp.states.cluster(5, periodic=True), {"connectivity": "line"}),
 }
 
