@@ -4,7 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from pl_mpsprep._checks import Refusal
+from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.chain import chain_of
 from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.blocks.gauge import Gauges, optimised, schmidt_floor
@@ -44,15 +47,17 @@ class Schemes:
 
     def __init__(self, tensors: Tensors, observed: tuple[int, ...], isometry: str) -> None:
         chain = chain_of(tensors)
+        if chain:
+            # Blocks are cut between sites, so a bond within a site is never in a register.
+            cuts = np.unique(tensors.offsets % len(chain.cell))
+            check_width(2 * qubits(int(chain.dims[cuts].max())))
         if not (chain and blocks_apply(chain)):
             raise beyond_blocks(chain, "MPSStatePrep")
         self.partitions = Partitions(chain, tensors.offsets, Style())
         self._observed = observed
         self._isometry = isometry
-        widest_bond = max(chain.width(bond) for bond in range(len(chain.cell)))
-        correction_width = 2 * widest_bond
-        check_width(correction_width)
-        self.is_cheap = correction_width <= CHEAP_QUBITS
+        # This counts every bond. It decides the gauge, and so which terms a seed gives.
+        self.is_cheap = 2 * qubits(int(chain.dims.max())) <= CHEAP_QUBITS
         least_sites = self.partitions.costs.least_sites("seq", ancillas=0)
         self.least_size = min(self.partitions.length, least_sites)
 

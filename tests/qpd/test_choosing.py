@@ -209,3 +209,24 @@ def test_default_blocks_at_bond_eight():
     state = mp.states.haar(60, 8, seed=0)
     found = mp.qpd.expval(state, qml.Z(0), samples=10)
     assert found.value.item() == pytest.approx(mp.MPSLayer(state, qml.Z(0))().item())
+
+
+@pytest.mark.parametrize(
+    ("physical", "bond", "length", "blocks"),
+    [(3, 5, 8, None), (16, 4, 8, [1, 6, 1])],
+    ids=["spin 1", "sampled"],
+)
+def test_a_bond_within_a_site_does_not_count_against_the_limit(physical, bond, length, blocks):
+    tensors = oracle.random_tensors(length, bond, physical=physical)
+    last_wire = 2 * (physical - 1).bit_length() - 1  # of site 1; its Z is the level's parity
+    found = mp.qpd.expval(tensors, qml.Z(last_wire), block_size=blocks, samples=50, seed=0)
+    signed = list(tensors)
+    signed[1] = tensors[1] * (-1) ** np.arange(physical)[:, None]
+    wanted = np.exp(oracle.log_overlap(tensors, signed) - oracle.log_overlap(tensors, tensors)).real
+    assert (found.overhead > 1) == (blocks is not None)
+    assert abs(found.value - wanted) < 4 * found.stderr + 1e-12 < abs(wanted) / 4
+
+
+def test_a_bond_beyond_all_blocks_is_refused_by_the_limit_of_qpd():
+    with pytest.raises(ValueError, match="bond dimension 8"):
+        mp.qpd.sample(oracle.random_tensors(12, 20), qml.Z(0))
