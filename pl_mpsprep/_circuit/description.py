@@ -246,6 +246,11 @@ class Circuit:
     odds: Odds
     branch: Branch = Branch()
 
+    @classmethod
+    def without_heralds(cls, width: int, steps: Sequence[Step], units: Sequence[Unit]) -> "Circuit":
+        """Return the circuit that runs some steps once, and cannot fail."""
+        return cls(width, (), (), finish=tuple(steps), units=tuple(units), odds=Odds())
+
     @property
     def steps(self) -> tuple[Step, ...]:
         """The successful branch."""

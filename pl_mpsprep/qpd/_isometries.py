@@ -9,7 +9,7 @@ import pennylane as qml
 import torch
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Odds, Step, Unit, leaves, units_alone
+from pl_mpsprep._circuit.description import Circuit, Step, Unit, leaves, units_alone
 from pl_mpsprep._constructions.assembly import Recipe, assemble
 from pl_mpsprep._constructions.block import Block
 from pl_mpsprep._constructions.factor import factored
@@ -240,15 +240,7 @@ def _choi_state(block: Block, realised: Realised) -> list[Array]:
     """
     step_wires = [wire for step in realised.steps for wire in step.wires]
     width = 1 + max(block.size - 1, *realised.register, *step_wires)
-    circuit = Circuit(
-        width=width,
-        splits=(),
-        attempt=(),
-        finish=tuple(realised.steps),
-        units=tuple(realised.units),
-        odds=Odds(),
-    )
-    compiler = Compiler(circuit, Style())
+    compiler = Compiler(Circuit.without_heralds(width, realised.steps, realised.units), Style())
     alpha_width, beta_width = block.widths
     own_wires = range(alpha_width, alpha_width + width)
     total_width = own_wires.stop + beta_width

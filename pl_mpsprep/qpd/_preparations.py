@@ -15,7 +15,7 @@ from collections.abc import Collection, Hashable, Sequence
 from pennylane.operation import Operator
 
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Odds, Step, Tangent, Unit, leaves, units_alone
+from pl_mpsprep._circuit.description import Circuit, Step, Tangent, Unit, leaves, units_alone
 from pl_mpsprep._circuit.resources import count
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._linalg import Array
@@ -67,10 +67,7 @@ class CircuitPreparation(ABC):
 
 def _compiler(width: int, steps: Sequence[Step], units: Sequence[Unit]) -> Compiler:
     """Return the compiler of some steps that hold no herald."""
-    circuit = Circuit(
-        width=width, splits=(), attempt=(), finish=tuple(steps), units=tuple(units), odds=Odds()
-    )
-    return Compiler(circuit, Style())
+    return Compiler(Circuit.without_heralds(width, steps, units), Style())
 
 
 def _unshifted_depth(width: int, steps: Sequence[Step], units: Sequence[Unit]) -> int:

@@ -32,9 +32,7 @@ _MAX_EXPONENT = 700
 
 def blocks_of(partition: Partition, wires: Collection[int]) -> tuple[int, ...]:
     """Return the blocks that some wires touch, in order. Wires beyond the chain touch none."""
-    on_chain = [wire for wire in wires if wire < partition.chain.wires]
-    blocks = partition.cuts.searchsorted(on_chain, side="right") - 1
-    return tuple(np.unique(blocks).tolist())
+    return tuple(wires_by_block(partition, wires))
 
 
 def wires_by_block(partition: Partition, wires: Collection[int]) -> dict[int, tuple[int, ...]]:
