@@ -19,7 +19,6 @@ from pl_mpsprep._mps import importers, live
 from pl_mpsprep._mps.bits import amplitudes_of, bit_rows, log_probs_of, samples_of
 from pl_mpsprep._mps.canonical import is_large
 from pl_mpsprep._mps.compression import compressed
-from pl_mpsprep._mps.ground.solve import bits_as_tensors
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES
 from pl_mpsprep._mps.shapes import in_standard_order, site_shapes
 from pl_mpsprep._mps.sparse import BasisSum, sparse_amplitudes
@@ -42,7 +41,7 @@ from pl_mpsprep._mps.words import expectations
 from pl_mpsprep._pickling import revived_by, stored_as
 from pl_mpsprep._reading.words import site_sentences
 from pl_mpsprep._state.labels import possible_strings, shared_labels
-from pl_mpsprep._state.solving import Found, Given, final_state, lowest_state
+from pl_mpsprep._state.solving import Found, Given, bits_as_tensors, final_state, lowest_state
 from pl_mpsprep._types import Labels, State, Wires
 
 _LONGEST_MADE_DENSE = 2**20  # amplitudes; a longer sparse vector is read entry by entry

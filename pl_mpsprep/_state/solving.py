@@ -46,6 +46,30 @@ class Found(NamedTuple):
     doubts: Sequence[str] = ()
 
 
+def bits_as_tensors(start: Any) -> Any:
+    """Return the tensors of a string or another sequence of bits, and anything else as it is."""
+    if isinstance(start, str):
+        bits = [{"0": 0, "1": 1}.get(letter) for letter in start]
+    elif _is_flat_sequence(start):
+        bits = start
+    else:
+        return start
+    if len(bits) == 0 or any(bit not in (0, 1) for bit in bits):
+        raise ValueError(
+            'start must be a bit for each wire, as "1100", or a state. For amplitudes use '
+            "MPS.from_vector."
+        )
+    return product_state(bits)
+
+
+def _is_flat_sequence(value: Any) -> bool:
+    """Tell whether a value is a list, a tuple or an array with one axis, and holds only scalars."""
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    if not is_sequence:
+        return False
+    return not any(isinstance(item, list | tuple) or np.ndim(item) > 0 for item in value)
+
+
 def lowest_state(
     hamiltonian: Any,
     wires: Any,

@@ -13,7 +13,8 @@
     starts.py            the states from which DMRG sets out
     dmrg.py              TeNPy's DMRG, from several starts
     sweeps.py            a lower energy for a chain whose bonds were cut
-    solve.py             the choice among the solvers, and the checks of the result
+    checks.py            whether a result keeps its sector, and the doubts that remain
+    solve.py             the choice among the solvers
 
 A symmetry sector is a list of conditions. Each is an operator less its eigenvalue on the start, so
 the states of the sector are those that every condition sends to zero.

@@ -188,3 +188,22 @@ def _lowest_of_each_kind(prefixes: _Prefixes, read_later: int) -> Array:
     changes = [np.diff(key[order], prepend=np.nan) != 0 for key in keys]
     is_first_of_kind = np.any(changes, axis=0)
     return order[is_first_of_kind]
+
+
+def amplitudes_on(chain: list[Array], basis: Array) -> Array:
+    """Return a chain's amplitudes on some sorted basis states.
+
+    Basis states with the same first bits, their prefix, share the product of those bits' tensors.
+    """
+    prefixes = np.zeros(1, basis.dtype)
+    products = np.ones((1, 1))  # (prefixes, bond)
+    for site, tensor in enumerate(chain):
+        later_sites = len(chain) - 1 - site
+        longer = basis >> later_sites
+        is_new = np.diff(longer, prepend=-1) != 0
+        longer = longer[is_new]
+        parents = np.searchsorted(prefixes, longer // 2)
+        last_bits = (longer % 2).astype(int)
+        products = np.tensordot(products, tensor, 1)[parents, last_bits]
+        prefixes = longer
+    return products[:, 0]
