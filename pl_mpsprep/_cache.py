@@ -5,7 +5,7 @@ import json
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -38,6 +38,8 @@ def _as_json(value: Any) -> Any:
     if is_dataclass(value):
         compared = [getattr(value, field.name) for field in fields(value) if field.compare]
         return type(value).__name__, compared
+    if isinstance(value, Mapping):  # whose keys JSON may lack
+        return type(value).__name__, list(value.items())
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real):

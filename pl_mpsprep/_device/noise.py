@@ -3,7 +3,6 @@
 import statistics
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from pl_mpsprep._checks import between
@@ -18,11 +17,14 @@ _PAULI_ERROR_PER_INFIDELITY = 5 / 4  # (d + 1) / d, on the d = 4 levels of two q
 
 
 @stored_as("EdgeRates")
-@dataclass(frozen=True, repr=False)
 class EdgeRates(Mapping[Edge, float]):
-    """A read-only mapping from each edge, in either direction, to the error rate of its CNOTs."""
+    """A read-only mapping from each edge, in either direction, to the error rate of its CNOTs.
 
-    entries: tuple[tuple[Edge, float], ...]
+    It is no dataclass, since `dataclasses.asdict` of a `Noise` would then take it apart.
+    """
+
+    def __init__(self, entries: tuple[tuple[Edge, float], ...]) -> None:
+        self._rates = dict(entries)
 
     @classmethod
     def of(cls, given: Mapping[Any, Any]) -> "EdgeRates":
@@ -40,9 +42,10 @@ class EdgeRates(Mapping[Edge, float]):
             raise ValueError("cnot has no edges; give a rate for each, or one number for all.")
         return cls(in_order("cnot", rates.items()))
 
-    @cached_property
-    def _rates(self) -> dict[Edge, float]:
-        return dict(self.entries)
+    @property
+    def entries(self) -> tuple[tuple[Edge, float], ...]:
+        """Each edge with its rate, as a plan's file holds them."""
+        return tuple(self._rates.items())
 
     def __getitem__(self, edge: Edge) -> float:
         if edge in self._rates:
@@ -55,7 +58,7 @@ class EdgeRates(Mapping[Edge, float]):
         return iter(self._rates)
 
     def __len__(self) -> int:
-        return len(self.entries)
+        return len(self._rates)
 
     def __eq__(self, other: object) -> bool:
         return self._rates == other

@@ -195,6 +195,8 @@ class _Writer:
 
 def _fields_in_file(value: Any) -> dict[str, Any]:
     """Return the fields of a dataclass by name, as the format has them."""
+    if isinstance(value, EdgeRates):  # which is stored as if it were one
+        return {"entries": value.entries}
     values = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Options):
         # Of the search's options, the format has the effort alone. `like` comes after it.
