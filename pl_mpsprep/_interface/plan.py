@@ -451,6 +451,11 @@ def qubits_in_order(made: Plan) -> tuple[Any, ...]:
     return tuple(made._path[position] for position in positions)
 
 
+def is_layout_by_label(wires: Labels, made: Plan) -> bool:
+    """Tell whether some wires are a plan's `qubits`, and those do not go by its sites."""
+    return wires == made.qubits and wires != qubits_in_order(made)
+
+
 def state_of(made: Plan) -> Tensors:
     """Return what a plan under a budget prepares, which is its target if it is exact."""
     prepared_state = made._prepared.state

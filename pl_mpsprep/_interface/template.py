@@ -21,6 +21,7 @@ from pl_mpsprep._interface.plan import (
     Plan,
     compiler_of,
     identity_of,
+    is_layout_by_label,
     qubits_in_order,
     remembered,
     request_of,
@@ -225,7 +226,13 @@ def warn_if_permuted(wires: qml.wires.Wires, labels: Labels | None, plan: Plan |
     """Warn if a state goes on its own wires in another order, unless its plan places it so."""
     if plan is not None and wires.labels == qubits_in_order(plan):
         return
-    if labels and wires.labels != labels and set(wires) == set(labels):
+    if plan is not None and wires.labels != labels and is_layout_by_label(wires.labels, plan):
+        warnings.warn(
+            "plan.qubits goes by the state's labels, which are out of order, and a template's "
+            "wires go by its sites. Give wires=[plan.qubits[label] for label in plan.wires].",
+            stacklevel=3,
+        )
+    elif labels and wires.labels != labels and set(wires) == set(labels):
         warnings.warn(
             f"The state was found on the wires {labels}, in this order, so wires={wires.labels} "
             "permutes it. Give wires=state.wires. If you mean to permute it, drop its labels by "

@@ -14,7 +14,13 @@ from pennylane.tape import QuantumScript
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.guesses import with_guesses_read
-from pl_mpsprep._interface.plan import Plan, ansatz_of, remembered
+from pl_mpsprep._interface.plan import (
+    Plan,
+    ansatz_of,
+    is_layout_by_label,
+    qubits_in_order,
+    remembered,
+)
 from pl_mpsprep._interface.template import plan_alone
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.tensors import as_torch
@@ -51,6 +57,22 @@ from pl_mpsprep._types import Device, Labels, LayerOptions, Observables, State, 
 from pl_mpsprep._workers import checked_executor
 
 
+def _site_wires(wires: Wires | None, plan: Plan | None) -> Labels | None:
+    """Return the argument `wires` as the wire of each site. A plan's `qubits` go by its labels."""
+    if wires is None:
+        return None
+    given = qml.wires.Wires(wires).labels
+    if plan is None or not is_layout_by_label(given, plan):
+        return given
+    if given == plan.wires:
+        raise ValueError(
+            f"wires={given} is both plan.wires and plan.qubits, which mean different things. For "
+            "the former leave wires out, and for the latter give "
+            "wires=[plan.qubits[label] for label in plan.wires]."
+        )
+    return qubits_in_order(plan)
+
+
 @stored_as("MPSLayer")
 class MPSLayer(StateModule):
     """Prepare an MPS, apply a circuit, and return expectation values, all differentiable in torch.
@@ -75,7 +97,7 @@ class MPSLayer(StateModule):
             need no gradient are compressed and fitted once, and remembered.
         wires: the labels of the state's wires. By default they are its own `wires`, else those of
             `like=`; or 0, 1, … if there are none or if you name its sites by number. Other wires
-            start in |0>.
+            start in |0>. A plan's own `qubits` put each of its wires where it was placed.
         device: a PennyLane device or its name.
         shots: sample each value, with gradients by parameter shift. `layer.shots` may be set later.
         seed: fixes the shots of the whole sequence of calls, on a device object too. Without it,
@@ -172,14 +194,14 @@ class MPSLayer(StateModule):
         self._measurements = checked_measurements(observables, probs=True)
         self._observables = [measured(measurement) for measurement in self._measurements]
         self._single = isinstance(observables, Operator)
-        self._wires = None if wires is None else qml.wires.Wires(wires).labels
+        self._wires = _site_wires(wires, plan)
         self._device = device
         self.shots = shots
         self._executor = checked_executor(executor)
         self._readouts: dict[tuple[Hashable, ...], Readout] = {}
 
         # This only checks, so that a bad order of wires is refused before any call.
-        state_wires(self._labels, self._wires, width=0)
+        state_wires(self._kept_labels, self._wires, width=0)
 
     @property
     def shots(self) -> int | None:
@@ -250,6 +272,14 @@ class MPSLayer(StateModule):
     @property
     def _given_wires(self) -> Labels | None:
         return self._wires
+
+    @property
+    def _kept_labels(self) -> Labels | None:
+        """The state's labels, unless `wires` are its plan's qubits, which may permute them."""
+        plan = self._preparation.given
+        if plan is not None and self._wires == qubits_in_order(plan):
+            return None
+        return self._labels
 
     @property
     def _has_state(self) -> bool:
@@ -442,7 +472,7 @@ class MPSLayer(StateModule):
         for state in batch.states:
             labellings.add(state.wires if state.wires else self._labels)
         if not batch.states:
-            labellings.add(self._labels)
+            labellings.add(self._kept_labels)
 
         choices = set()
         for labels in labellings:

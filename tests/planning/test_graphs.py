@@ -1,5 +1,6 @@
 """Plans on a device's graph: every CNOT is on an edge, and each edge has its own rate."""
 
+import dataclasses
 import itertools
 import pickle
 from collections import Counter
@@ -180,6 +181,37 @@ def test_a_placement_may_permute_the_labels_without_a_warning():
     assert mp.MPSAnsatz(plan.angles, plan, plan.qubits).wires.labels == plan.qubits
     with pytest.warns(UserWarning, match="permutes it"):
         mp.MPSStatePrep(plan, (0, 2, 1))
+
+
+@pytest.mark.parametrize("labels", [(0, 1, 2), (1, 2, 0)])
+@pytest.mark.parametrize("edges", [[(1, 0), (0, 2)], [(7, 5), (5, 9)]])
+@pytest.mark.parametrize("trainable", [False, "angles"])
+def test_a_layer_on_the_plans_qubits_has_each_label_on_its_own(labels, edges, trainable):
+    gates = [qml.RX(0.3, 0), qml.CNOT([0, 1]), qml.RY(0.9, 1), qml.RY(0.4, 2), qml.CNOT([1, 2])]
+    plan = mp.plan(mp.MPS.from_circuit(gates, wires=labels), connectivity=edges)
+    observables = [qml.Z(qubit) for qubit in plan.qubits]
+    layer = mp.MPSLayer(plan, observables, wires=plan.qubits, trainable=trainable)
+    weights = abs(oracle.simulate(gates, range(3)).reshape(2, 2, 2)) ** 2
+    expected = [np.einsum(weights, range(3), [wire]) @ [1, -1] for wire in range(3)]
+    assert np.allclose(layer().detach(), expected)
+    joined = {frozenset(op.wires) for op in layer.tape().operations if op.name == "CNOT"}
+    assert joined == set(map(frozenset, edges))
+
+
+def test_qubits_that_go_by_label_are_not_taken_for_sites():
+    state = mp.MPS.from_circuit([qml.H(0), qml.CNOT([0, 1]), qml.CNOT([1, 2])], wires=(1, 0, 2))
+    plan = mp.plan(state, connectivity=[(7, 5), (5, 9)])
+    with pytest.warns(UserWarning, match="plan.qubits goes by the state's labels"):
+        mp.MPSStatePrep(plan, plan.qubits)
+    plan = mp.plan(state, connectivity=[(0, 1), (1, 2)])
+    with pytest.raises(ValueError, match=r"both plan\.wires and plan\.qubits"):
+        mp.MPSLayer(plan, qml.Z(0), wires=plan.qubits)
+
+
+def test_rates_by_edge_pass_through_the_functions_of_dataclasses():
+    assert dataclasses.asdict(NOISE)["cnot"] == dict(NOISE.cnot)
+    assert mp.Noise(**dataclasses.asdict(NOISE)) == mp.Noise(*dataclasses.astuple(NOISE)) == NOISE
+    assert dataclasses.replace(NOISE, idle=0.01) == mp.Noise(RATES, idle=0.01)
 
 
 def test_the_rates_lack_any_key_that_is_no_edge():
