@@ -3,6 +3,7 @@
     plan          `Plan`, and the functions that make and remember one
     planning      the public `plan` and `frontier`
     guesses       their option `guess`, as gates on a state's wires
+    likeness      their option `like`, where it has a state's labels in another order
     summary       the table that `print(plan)` shows
     storage       a plan's file: its layout, its checks, and writing it safely
     serialising   the objects of a plan as the JSON and the arrays of that file, and back

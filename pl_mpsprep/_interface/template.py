@@ -17,6 +17,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Odds, Step, units_alone
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.guesses import with_guesses_read
+from pl_mpsprep._interface.likeness import with_layout_moved
 from pl_mpsprep._interface.plan import (
     Plan,
     compiler_of,
@@ -106,7 +107,8 @@ class MPSStatePrep(Template, MaybeHeralded):
             labels = plan.wires
         else:
             state = as_mps(mps)
-            checked = Options.parse(with_guesses_read(options, state))
+            keywords = with_layout_moved(with_guesses_read(options, state), state)
+            checked = Options.parse(keywords)
             checked.check_guess_is_budgeted()
             tensors = frozen(state)
             labels = state.wires

@@ -14,6 +14,7 @@ from pennylane.tape import QuantumScript
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.guesses import with_guesses_read
+from pl_mpsprep._interface.likeness import layout_by_label
 from pl_mpsprep._interface.plan import (
     Plan,
     ansatz_of,
@@ -164,6 +165,12 @@ class MPSLayer(StateModule):
             mps = as_mps(mps)
             options = cast(Any, with_guesses_read(options, mps))
             Options.parse(options).check_guess_is_budgeted()
+        if isinstance(mps, MPS) and layout_by_label(options, mps) is not None:
+            warnings.warn(
+                "like= has the state's wires in another order, and a layer lays it site by site. "
+                "To lay it by label, make the layer from mp.plan(state, like=…).",
+                stacklevel=2,
+            )
 
         # The parameters: the weights, with either the tensors or the angles of a plan.
         if trainable != "angles":
