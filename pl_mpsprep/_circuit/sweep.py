@@ -26,6 +26,9 @@ from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._synthesis.gates import CNOT_MATRIX, Gates, rotation
 
+NARROW_CUT = 10
+"""The most stretches that a sweep may cut, for a circuit's state to be sure to fit in tensors."""
+
 _FEW_ENTRIES = 2**14  # a contraction whose tensors are no larger needs no better order
 _MAX_STATE_ENTRIES = 2**21  # of a tensor on the way to a prepared state
 _MAX_OVERLAP_ENTRIES = 2**25  # of a tensor on the way to an overlap
@@ -205,6 +208,11 @@ def _widest_cut(clusters: Sequence[_Visited]) -> int:
     return widest
 
 
+def is_narrow(gates: Gates) -> bool:
+    """Tell whether gates are cheap to contract along the wires 0, 1, …, whatever their order."""
+    return _widest_cut(list(_clusters(gates))) <= NARROW_CUT
+
+
 def _bra(sites: Sequence[Array], wire: int) -> Cluster:
     """Return the conjugate of a wire's site, labelled to meet the end of that wire."""
     return Cluster(sites[wire].conj(), [("bond", wire), "level", ("bond", wire + 1)])
@@ -281,7 +289,7 @@ def prepared_state(gates: Gates) -> list[Array]:
 
     ValueError is raised if a tensor on the way would be too large to hold.
     """
-    if gates.order:
+    if gates.order and not is_narrow(gates):
         along_order = prepared_state(gates.along_order())
         return reordered(along_order, np.argsort(gates.order).tolist())
     clusters = list(_clusters(gates))

@@ -10,7 +10,7 @@ import numpy as np
 
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.network import Cluster, Network
-from pl_mpsprep._circuit.sweep import log_amplitude
+from pl_mpsprep._circuit.sweep import is_narrow, log_amplitude
 from pl_mpsprep._circuit.tracer import Tracer
 from pl_mpsprep._linalg import Array, padded, qubits
 from pl_mpsprep._mps.canonical import Gauged, balanced, qubit_sites, right_sweep
@@ -24,7 +24,7 @@ MAX_VERIFIED_WIRES = 200_000
 
 def log_projection(gates: Gates, target: Tensors) -> complex:
     """Return the complex logarithm of <target|gates|0…0>, with the target normalised."""
-    if gates.order:
+    if gates.order and not is_narrow(gates):
         sites = reordered(qubit_sites(balanced(target.sites)), gates.order)  # this normalises them
         return log_amplitude(gates.along_order(), sites)
     if isinstance(target, Gauged):

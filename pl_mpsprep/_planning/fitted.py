@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,18 +14,19 @@ from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.network import OverLimit
+from pl_mpsprep._circuit.sweep import is_narrow
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit, Fitter, Intractable
 from pl_mpsprep._fitting.refit import refit_chain
 from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._linalg import Array
-from pl_mpsprep._mps.canonical import LARGE_BOND, is_large, qubit_sites, right_canonical
+from pl_mpsprep._mps.canonical import right_canonical
 from pl_mpsprep._mps.compression import compressed_chain, within
-from pl_mpsprep._mps.swaps import reordered
-from pl_mpsprep._mps.tensors import Tensors, narrowed
+from pl_mpsprep._mps.tensors import Tensors
 from pl_mpsprep._planning.candidate import Candidate, angled
 from pl_mpsprep._planning.guesses import name_of
 from pl_mpsprep._planning.ordering import Order, better_order
+from pl_mpsprep._planning.problem import TIGHTEST_AIM, Problem, chain_like
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._search.race import Start, search, search_from
@@ -34,28 +34,13 @@ from pl_mpsprep._synthesis.gates import Gates
 from pl_mpsprep._synthesis.target import Style
 
 MAX_WIRES = 10_000
-_RING_BOND = 5  # to which a ring is compressed, since cutting it open squares its bond
 _START_BOND = 8  # the largest of a truncation that the search starts from
 _START_SWEEPS = 2  # that fit such a truncation
 _LEAST_LOSS = 1e-6  # that is expected of it, for the rounding of single precision
 _PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
 _SPACING = 1.08  # between the costs of two circuits of a frontier
-_ROUNDING = 5e-4  # the share by which the search's losses, in single precision, may be too low
-_TIGHTEST_AIM = 1e-12
-_SWAPPING_WORK = 3e9  # the most that another order may take to reach, in about nanoseconds
-
-
-def chain_for(truncations: Truncations) -> tuple[list[Array], float]:
-    """Return the state as a right-canonical open chain of qubits, and 1 - its fidelity."""
-    tensors = truncations.tensors
-    if not tensors.is_open:
-        cell, error = truncations.uniform(_RING_BOND)
-        cell = qubit_sites(narrowed(cell))
-        repeats = int(tensors.offsets[-1]) // len(cell)
-        return right_canonical(cell * repeats), error
-    if is_large(tensors.cell):
-        return truncations.wire_rights, truncations.uniform(LARGE_BOND).error
-    return truncations.wire_rights, 0.0
+_MOST_CUT = 0.1  # of a state's weight, that swaps may cut off
+_CUT_SHARE = 0.5  # the same as a share of the loss that is allowed
 
 
 def _truncation(chain: list[Array], error: float, style: Style) -> Start:
@@ -112,54 +97,23 @@ def _measured_by_its_limit(budget: Budget) -> Budget:
     return replace(budget, objective="depth" if budget.max_depth < math.inf else "cnots")
 
 
-class _Problem(NamedTuple):
-    """A state with its wires in some order, as a search takes it.
-
-    Attributes:
-        error: 1 - the fidelity of the targets' chain with the state.
-    """
-
-    truncations: Truncations
-    targets: Targets
-    error: float
-
-    @classmethod
-    def of(cls, truncations: Truncations) -> "_Problem":
-        chain, error = chain_for(truncations)
-        is_ring = not truncations.tensors.is_open
-        targets = Targets([chain], connectivity=truncations.options.connectivity, is_ring=is_ring)
-        return cls(truncations, targets, error)
-
-    @classmethod
-    def along(cls, truncations: Truncations, order: Order) -> "_Problem":
-        """Return the problem with its wires in an order, or refuse if that is too dear."""
-        if not order:
-            return cls.of(truncations)
-        # The whole state is swapped, as it will be for each fidelity, so those are affordable too.
-        sites = reordered(qubit_sites(truncations.tensors.cell), order, _SWAPPING_WORK)
-        return cls.of(Truncations(Tensors.freeze(sites, len(sites)), truncations.options))
-
-    def aim(self, budget: Budget) -> Budget:
-        """Return the budget that a circuit must meet on the targets, to meet one on the state."""
-        max_loss = max(budget.max_loss * (1 - _ROUNDING) - self.error, _TIGHTEST_AIM)
-        return replace(budget, max_loss=max_loss)
-
-
 def _in_its_best_order(
     truncations: Truncations, budget: Budget, executor: Executor | None
-) -> tuple[_Problem, Order]:
-    """Return a state in the order in which its circuit is searched for, and that order."""
-    tensors = truncations.tensors
-    options = truncations.options
-    along = cache(partial(_Problem.along, truncations))
-    order: Order = ()
-    if tensors.is_open:
-        sought = _measured_by_its_limit(budget)
-        given = along(order).targets
-        order = better_order(
-            given, lambda own: along(own).targets, sought, options.search, executor
-        )
-    return along(order), order
+) -> Problem:
+    """Return a state in the order in which its circuit is searched for."""
+    along = cache(partial(Problem.along, truncations))
+    if not truncations.tensors.is_open:
+        return along(())
+
+    def targets_along(order: Order) -> Targets:
+        problem = along(order)
+        if problem.is_cut and problem.error > min(_MOST_CUT, _CUT_SHARE * budget.max_loss):
+            raise Refusal("The swaps into this order cut off too much.")
+        return problem.targets
+
+    sought = _measured_by_its_limit(budget)
+    how = truncations.options.search
+    return along(better_order(along(()).targets, targets_along, sought, how, executor))
 
 
 def fitted_candidates(
@@ -179,26 +133,30 @@ def fitted_candidates(
     is_unbeatable = bar is not None and bar.cnots == 0 and not budget.seeks_loss
     if is_unbeatable or not 2 <= tensors.offsets[-1] <= MAX_WIRES:
         return
-    problem, order = _in_its_best_order(truncations, budget, executor)
-    starts = []
-    if tensors.is_open:
-        starts.append(_truncation(*problem.truncations.priced(budget), options.style))
-    aim = problem.aim(budget)
-    sought = _measured_by_its_limit(aim)
-    found = search(problem.targets, sought, options.search, executor, starts, bar, whole=whole)
-    yield from _measured(
-        shortlist(found, aim, whole=whole), order, truncations, budget, whole=whole
-    )
+
+    def searched(problem: Problem) -> list[Fit]:
+        starts = []
+        if tensors.is_open:
+            starts.append(_truncation(*problem.truncations.priced(budget), options.style))
+        sought = _measured_by_its_limit(problem.aim(budget))
+        return search(problem.targets, sought, options.search, executor, starts, bar, whole=whole)
+
+    problem = _in_its_best_order(truncations, budget, executor)
+    found = searched(problem)
+    yield from _measured(found, problem, truncations, budget, whole=whole)
+    best = shortlist(found, problem.aim(budget))[:1]
+    if not all(map(problem.does_justice_to, best)):
+        given = Problem.of(truncations)
+        yield from _measured(searched(given), given, truncations, budget, whole=whole)
 
 
 def _measured(
-    fits: Iterable[Fit], order: Order, truncations: Truncations, budget: Budget, *, whole: bool
+    found: Iterable[Fit], problem: Problem, truncations: Truncations, budget: Budget, *, whole: bool
 ) -> Iterator[Candidate]:
-    """Yield circuits with their true fidelities: all if `whole`, or until one meets the budget."""
-    for fit in fits:
-        ansatz = fit.bricks.ansatz
-        (angles,) = fit.bricks.angles(ansatz)
-        candidate = angled(ansatz.gates(angles).laid_on(order), truncations.tensors)
+    """Yield a shortlist with its true fidelities: all if `whole`, or until one meets the budget."""
+    measurable = list(filter(problem.can_measure, found))
+    for fit in shortlist(measurable, problem.aim(budget), whole=whole):
+        candidate = angled(problem.gates_of(fit), truncations.tensors)
         yield candidate
         if not whole and budget.allows(candidate.estimate(truncations.options.style)):
             return
@@ -218,7 +176,7 @@ class Guesses:
 
     def __init__(self, truncations: Truncations) -> None:
         self._truncations = truncations
-        self._along = cache(partial(_Problem.along, truncations))
+        self._along = cache(partial(Problem.along, truncations))
         self._as_given: list[Candidate] = []
         self._starts: dict[Order, list[Fit]] = {}
         guesses = truncations.options.search.guess
@@ -237,12 +195,15 @@ class Guesses:
             self._as_given.append(angled(gates, self._truncations.tensors))
             return
         bricks = _bricks_of(gates)
-        fitter = Fitter(self._along(gates.order).targets, seed=0)
+        problem = self._along(gates.order)
+        if problem.is_cut and not is_narrow(gates):
+            raise Refusal("Its fidelity would take swaps that are too dear.")
+        fitter = Fitter(problem.targets, seed=0)
         fitter.network(bricks, fitter.model(math.inf))  # only checks the width
         candidate = angled(gates, self._truncations.tensors)
         loss = min(loss_of(candidate.fidelity), gates.width)
         self._as_given.append(candidate)
-        self._starts.setdefault(gates.order, []).append(Fit(bricks, max(loss, _TIGHTEST_AIM)))
+        self._starts.setdefault(gates.order, []).append(Fit(bricks, max(loss, TIGHTEST_AIM)))
 
     def candidates(
         self, budgets: Iterable[Budget], executor: Executor | None, *, whole: bool
@@ -255,15 +216,12 @@ class Guesses:
             aim = problem.aim(budget)
             sought = _measured_by_its_limit(aim)
             found = search_from(starts, problem.targets, sought, how, executor, whole=whole)
-            best = shortlist(found, aim, whole=whole)
-            yield from _measured(best, order, self._truncations, budget, whole=whole)
+            yield from _measured(found, problem, self._truncations, budget, whole=whole)
 
 
 def refitted_candidate(truncations: Truncations, like: Gates) -> Candidate:
     """Return the CNOTs of some gates, with their angles fitted to another state."""
-    chain, _ = chain_for(truncations)
-    if like.order:
-        chain = reordered(chain, like.order)
+    chain = chain_like(truncations, like)
     # A real layout stays real only for a real state.
     is_real = None if all(map(np.isrealobj, chain)) else False
     ansatz, angles = Ansatz.of(like.along_order(), is_real)

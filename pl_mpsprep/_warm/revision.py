@@ -11,9 +11,8 @@ from pl_mpsprep._fitting.targets import Targets
 from pl_mpsprep._fitting.tuning import Tuning
 from pl_mpsprep._interface.plan import Plan, joined_gates, plan_of, request_of
 from pl_mpsprep._linalg import one_thread
-from pl_mpsprep._mps.swaps import reordered
-from pl_mpsprep._planning.fitted import chain_for
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._planning.problem import chain_like
 from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._search.families import FAMILIES
 from pl_mpsprep._search.race import Start, search
@@ -39,9 +38,7 @@ def revised(given: Plan, options: Options, executor: Workers | None) -> Plan | N
         Cost(loss_of(given.fidelity), cnots, depth),
     )
     with one_thread():
-        chain, _ = chain_for(Truncations(tensors, options))
-        if gates.order:
-            chain = reordered(chain, gates.order)
+        chain = chain_like(Truncations(tensors, options), gates)
         targets = Targets([chain], connectivity=options.connectivity, is_ring=not tensors.is_open)
         how = replace(options.search, tuning=_NO_FAMILIES)
         found = search(targets, budget, how, checked_executor(executor), [start])

@@ -10,7 +10,7 @@ from pl_mpsprep._checks import Refusal
 from pl_mpsprep._mps.arrangement import arranged
 from pl_mpsprep._mps.canonical import right_canonical
 from pl_mpsprep._mps.information import mutual_information
-from pl_mpsprep._mps.swaps import reordered
+from pl_mpsprep._mps.swaps import crossings, nearly_reordered, reordered
 from tests import oracle
 
 
@@ -80,3 +80,15 @@ def test_an_order_that_does_not_suit_the_state_is_refused():
     order = np.random.default_rng(0).permutation(60).tolist()
     with pytest.raises(Refusal, match="bonds grow too large"):
         reordered(oracle.random_tensors(60, 4), order, max_work=1e8)
+
+
+def test_capped_swaps_tell_what_they_lose():
+    tensors = [
+        0.3 * site + np.eye(*site.shape[::2])[:, None] for site in oracle.random_tensors(12, 6)
+    ]
+    order = [*range(0, 12, 2), *range(1, 12, 2)]
+    expected = oracle.state(tensors).reshape((2,) * 12).transpose(order).ravel()
+    chain, lost = nearly_reordered(tensors, order, work=8e5)
+    assert max(map(len, chain)) == 8 and lost > 1e-4
+    assert lost == pytest.approx(1 - abs(np.vdot(expected, oracle.state(chain))) ** 2, rel=0.2)
+    assert (crossings(order), crossings(range(12))) == (3, 1)

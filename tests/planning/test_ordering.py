@@ -9,10 +9,15 @@ import pytest
 import torch
 
 import pl_mpsprep as mp
-from pl_mpsprep._interface.plan import ansatz_of, request_of
-from pl_mpsprep._planning import fitted, ordering
+from pl_mpsprep._checks import Refusal
+from pl_mpsprep._circuit import sweep
+from pl_mpsprep._circuit.verifier import log_projection
+from pl_mpsprep._interface.plan import ansatz_of, joined_gates, request_of
+from pl_mpsprep._mps.swaps import reordered
+from pl_mpsprep._planning import ordering, problem
 from pl_mpsprep._planning.choice import choose
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._state.mps import frozen
 from pl_mpsprep._warm.revision import revised
 from tests import oracle, states
 
@@ -100,7 +105,7 @@ def test_an_order_that_loses_its_trial_or_is_out_of_reach_changes_nothing(short,
     never_tried = gates(ordering, "_MAX_WIRES", 0)
     assert not never_tried.order
     assert gates(ordering, "_trial", lambda *_: 0.0) == never_tried
-    assert gates(fitted, "_SWAPPING_WORK", 0) == never_tried
+    assert gates(problem, "_SWAPPING_WORK", 0) == never_tried
 
 
 def test_sites_of_several_wires_are_taken_apart():
@@ -200,3 +205,85 @@ def test_a_shared_layout_is_reordered_and_decodes_on_the_users_wires(is_real):
     for row, own, fidelity in zip(rows, angles, fidelities):
         assert abs(np.vdot(row, run(layout.with_angles(own)))) ** 2 == pytest.approx(fidelity)
         assert abs(np.vdot(row, mp.data.decode(own, layout))) ** 2 == pytest.approx(fidelity)
+
+
+def relabelled(tensors, order):
+    """Return the state of some tensors, with their site order[k] as its site k and that label."""
+    vector = oracle.state(tensors).reshape((2,) * len(order)).transpose(order)
+    return mp.MPS.from_vector(vector.ravel())._labelled(order)
+
+
+def labelled_cnots(plan):
+    gates = oracle.lowered(mp.MPSStatePrep(plan, plan.wires))
+    return [op.wires.labels for op in gates if op.name == "CNOT"]
+
+
+@pytest.mark.parametrize("connectivity", ["all", [(k, k + 1) for k in range(10, 16)]])
+def test_like_keeps_the_labels_of_a_reordered_state(connectivity):
+    tensors = oracle.random_tensors(5, 2)
+    options = {"connectivity": connectivity, **BRIEF}
+    layout = mp.plan(relabelled(tensors, range(5)), max_cnots=8, **options)
+    state = relabelled(tensors, (2, 4, 0, 3, 1))
+    plan = mp.plan(state, like=layout, **options)
+    oracle.assert_within(mp.MPS(state.tensors), plan._labelled(None), max_cnots=8)
+    assert labelled_cnots(plan) == labelled_cnots(layout)
+    assert plan.qubits == layout.qubits and plan.fidelity > layout.fidelity - 1e-4
+    assert mp.MPSStatePrep(state, state.wires, like=layout, **options).plan == plan
+    warm = mp.warm_start(qml.Z(0) @ qml.Z(1), state, like=layout, min_fidelity=0.8, **options)
+    assert labelled_cnots(warm) == labelled_cnots(layout)
+    with pytest.warns(UserWarning, match="a layer lays it site by site"):
+        mp.MPSLayer(state, qml.Z(0), like=layout, **options)
+
+
+def test_like_keeps_the_sites_if_they_suit_better_or_a_line_needs_them():
+    tensors = oracle.random_tensors(5, 2)
+    order = 2, 4, 0, 3, 1
+    layout = mp.plan(relabelled(tensors, range(5)), max_cnots=8, connectivity="line", **BRIEF)
+    renamed = mp.plan(mp.MPS(tensors)._labelled(order), like=layout, **BRIEF)
+    on_a_line = mp.plan(relabelled(tensors, order), like=layout, connectivity="line", **BRIEF)
+    assert ansatz_of(renamed).cnots == ansatz_of(on_a_line).cnots == ansatz_of(layout).cnots
+
+
+@pytest.fixture
+def truncated(monkeypatch):
+    """Return two chains on alternate wires, cut in that order, and beyond exact swaps."""
+    monkeypatch.setattr(problem, "_SWAPPING_WORK", 1e7)
+    halves = [states.ising(12).compress(4).tensors, oracle.random_tensors(12, 2)]
+    mps = mp.MPS(interleaved(*halves)).compress(6)
+    with pytest.raises(Refusal):
+        reordered(mps.tensors, [*range(0, 24, 2), *range(1, 24, 2)], 1e7)
+    return mps
+
+
+def true_fidelity(plan, mps):
+    wires = range(plan.num_wires)
+    simulated = oracle.ChainSimulator(oracle.lowered(mp.MPSStatePrep(plan, wires)), len(wires))
+    return mp.MPS(simulated.sites).fidelity(mps)
+
+
+def test_a_truncated_chain_is_reordered_and_measured_exactly(truncated):
+    plan = mp.plan(truncated, max_cnots=40, **BRIEF)
+    assert ansatz_of(plan).order and plan.fidelity > 0.8
+    assert [plan.fidelity, plan.verify()] == pytest.approx([true_fidelity(plan, truncated)] * 2)
+    blank = plan.with_angles(plan.angles + 0.1)
+    for again in ({"like": blank}, {"guess": blank, "max_cnots": 40}):
+        assert mp.plan(truncated, **again, **BRIEF).fidelity > 0.8 > blank.fidelity
+
+
+@pytest.mark.slow
+def test_a_circuit_too_wide_to_measure_leaves_the_given_order(truncated, monkeypatch):
+    monkeypatch.setattr(problem, "is_narrow", lambda gates: False)
+    tensors, options = frozen(truncated), Options.parse({"max_cnots": 40, **BRIEF})
+    gates = choose(tensors, options, None).compiler.all_gates()
+    monkeypatch.setattr(ordering, "_MAX_WIRES", 0)
+    assert gates == choose(tensors, options, None).compiler.all_gates()
+
+
+def test_both_contractions_of_a_reordered_circuit_agree(short, monkeypatch):
+    mps, plan = short
+    gates = joined_gates(plan)
+    assert sweep.is_narrow(gates)
+    direct = log_projection(gates, frozen(mps)), oracle.state(sweep.prepared_state(gates))
+    monkeypatch.setattr(sweep, "NARROW_CUT", -1)
+    assert np.exp(log_projection(gates, frozen(mps))) == pytest.approx(np.exp(direct[0]))
+    assert np.allclose(oracle.state(sweep.prepared_state(gates)), direct[1])
