@@ -2,7 +2,7 @@
 
 import pytest
 
-from demos import noise, paper_figures, prepare, qpd, train_tensors
+from demos import evolution, noise, paper_figures, prepare, qpd, train_tensors
 
 
 def run(demo, folder, plots=1):
@@ -23,6 +23,13 @@ def test_noise(tmp_path, brief_search):
     ours = fidelities["our choice"]
     assert ours > max(fidelities["our exact circuit"], fidelities["mps-to-circuit at its best"])
     assert abs(ours - fidelities["estimate"]) < 0.1
+
+
+@pytest.mark.slow
+def test_evolution(tmp_path, brief_search):
+    for curves in run(evolution, tmp_path).values():
+        assert all(ours >= plain for ours, plain in zip(curves.ours, curves.plain))
+        assert curves.ours[-1] > max(0.9, curves.plain[-1])
 
 
 def test_train_tensors(tmp_path):
