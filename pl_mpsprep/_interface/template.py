@@ -14,7 +14,7 @@ from pl_mpsprep._autograd import eager
 from pl_mpsprep._cache import fingerprint
 from pl_mpsprep._checks import warn_of_tensor_wires
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.description import Circuit, Odds, Step, units_alone
+from pl_mpsprep._circuit.description import Circuit, Step, units_alone
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.guesses import with_guesses_read
 from pl_mpsprep._interface.likeness import with_layout_moved
@@ -199,9 +199,7 @@ def staircase_stages(
 ) -> list[Operator]:
     """Return the stages of a staircase that trains. `identity` is a text that stands for it."""
     units = units_alone(steps)
-    circuit = Circuit(
-        len(wires), splits=(), attempt=(), finish=tuple(steps), units=units, odds=Odds()
-    )
+    circuit = Circuit.without_heralds(len(wires), steps, units)
     return stages(Compiler(circuit, options.style), identity, wires)
 
 

@@ -66,7 +66,7 @@ def _circuit(gates: Gates) -> Circuit:
     wires = range(gates.width)
     all_gates = Step(Fixed(gates), wires)
     stage = Step(Routine((all_gates,), FITTED), wires)
-    return Circuit(gates.width, splits=(), attempt=(), finish=(stage,), units=(), odds=Odds())
+    return Circuit.without_heralds(gates.width, [stage], units=())
 
 
 def angled(gates: Gates, tensors: Tensors) -> Candidate:
