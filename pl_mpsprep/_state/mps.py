@@ -391,8 +391,10 @@ class MPS:
         cell, length = superposed(terms, weights, is_open=is_open)
         tensors = [site if site.requires_grad else as_numpy(site) for site in cell]
         mps = cls(tensors) if is_open else ring_of(tensors, length)
-        strings = dict.fromkeys(order for state in listed for order in string_orders(state))
-        return mps._labelled(labels, strings)
+        if labels is None:
+            return mps
+        orders = [order for state in listed for order in string_orders(state) or [labels]]
+        return mps._labelled(labels, dict.fromkeys(orders))
 
     @classmethod
     def from_aer(cls, state: Any) -> "MPS":

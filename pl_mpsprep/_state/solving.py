@@ -82,8 +82,10 @@ def lowest_state(
     """Return the result of `MPS.ground_state`."""
     paulis, labels = read("hamiltonian", hamiltonian, wires)
     strings = possible_strings(labels)  # which an operator on qubits takes to any other order
-    if reorder and wires is None and set(start.labels or ()) == set(labels):
-        paulis, labels = read("hamiltonian", hamiltonian, start.labels)
+    if set(start.labels or ()) == set(labels):
+        strings = tuple(dict.fromkeys([*strings, *start.strings]))  # it may be mapped to suit those
+        if reorder and wires is None:
+            paulis, labels = read("hamiltonian", hamiltonian, start.labels)
     shared_labels([labels, start.labels])  # refuses the same labels in another order
     solution = ground_chain(
         paulis,

@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
-from pennylane.fermi import FermiA, FermiC
+from pennylane.fermi import FermiA, FermiC, FermiSentence, FermiWord
 
 import pl_mpsprep as mp
 from pl_mpsprep._mps.ground.ordering import Couplings, Reordering
@@ -163,6 +163,28 @@ def test_fermions_are_refused_where_their_strings_are_in_doubt(hops):
         mp.warm_start(fermions, by_hand, max_cnots=5)
     filling = FermiC(2) * FermiA(2)
     assert by_hand.expval([filling, on_qubits]) == pytest.approx([0.5, energy])
+
+
+def test_strings_along_the_sites_are_not_forgotten_in_a_start_or_a_sum(hops):
+    fermions, energy = hops
+    reordered = mp.MPS.ground_state(qml.jordan_wigner(fermions), reorder=True)
+    wires = reordered.wires
+    along_sites = mp.MPS.ground_state(fermions, wires=wires)
+    by_site = FermiSentence(
+        {
+            FermiWord({(k, wires.index(wire)): kind for (k, wire), kind in word.items()}): weight
+            for word, weight in fermions.items()
+        }
+    )
+    on_qubits = qml.jordan_wigner(by_site, wire_map=dict(enumerate(wires)))
+    restarted = mp.MPS.ground_state(on_qubits, start=along_sites, conserve=[], reorder=True)
+    mixed = mp.MPS.superpose([reordered, mp.MPS(along_sites.tensors)], [1e-9, 1])
+    for state in (restarted, mixed):
+        assert state.expval(on_qubits) == pytest.approx(energy)
+        with pytest.raises(ValueError, match="Observable 0 is fermionic"):
+            state.expval(fermions)
+    again = mp.MPS.ground_state(qml.jordan_wigner(fermions), start=reordered, reorder=True)
+    assert again.expval(fermions) == pytest.approx(energy)
 
 
 def test_a_start_with_other_strings_is_doubted(hops):
