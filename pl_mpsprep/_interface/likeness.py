@@ -2,8 +2,11 @@
 
 Its CNOTs may then keep their labels or their sites. The former suits a similar state whose sites
 were reordered, and the latter the same chain under other names. So the nearer of the two is taken.
+By label, the result's angles are no row of the given plan, so a warning tells of that choice. A
+layer stores its layout by site, and warns if the labels would have won.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,7 +29,7 @@ def by_label(gates: Gates, own: Labels, others: Labels) -> Gates:
     return gates.along_order().laid_on(order)
 
 
-def layout_by_label(keywords: Mapping[str, Any], state: MPS) -> Plan | None:
+def _layout_by_label(keywords: Mapping[str, Any], state: MPS) -> Plan | None:
     """Return the plan of `like` moved to a state's labels, or None if it is to go by site."""
     like = keywords.get("like")
     if not isinstance(like, Plan) or like.wires is None or state.wires is None:
@@ -52,7 +55,24 @@ def layout_by_label(keywords: Mapping[str, Any], state: MPS) -> Plan | None:
 
 def with_layout_moved(keywords: Mapping[str, Any], state: MPS) -> dict[str, Any]:
     """Return the keywords of `plan`, with any `like` such that it meets a state site by site."""
-    moved = layout_by_label(keywords, state)
+    moved = _layout_by_label(keywords, state)
     if moved is None:
         return dict(keywords)
+    warnings.warn(
+        "like= has the state's wires in another order, and is laid by label. So the new plan's "
+        "angles do not suit the plan of like=. For angles that do, find the state with "
+        "wires=like.wires, or go by site with MPS(state.tensors).",
+        stacklevel=3,
+    )
     return {**keywords, "like": moved}
+
+
+def warn_if_laid_by_site(keywords: Mapping[str, Any], state: MPS) -> None:
+    """Warn, for a layer, if `plan` would lay `like` on a state by label."""
+    if _layout_by_label(keywords, state) is not None:
+        warnings.warn(
+            "like= has the state's wires in another order, and a layer lays it site by site. "
+            "To lay it by label, make the layer from mp.plan(state, like=…), or find the state "
+            "with wires=like.wires.",
+            stacklevel=3,
+        )

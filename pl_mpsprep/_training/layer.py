@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import whole
 from pl_mpsprep._interface.guesses import with_guesses_read
-from pl_mpsprep._interface.likeness import layout_by_label
+from pl_mpsprep._interface.likeness import warn_if_laid_by_site
 from pl_mpsprep._interface.plan import (
     Plan,
     ansatz_of,
@@ -165,12 +165,8 @@ class MPSLayer(StateModule):
             mps = as_mps(mps)
             options = cast(Any, with_guesses_read(options, mps))
             Options.parse(options).check_guess_is_budgeted()
-        if isinstance(mps, MPS) and layout_by_label(options, mps) is not None:
-            warnings.warn(
-                "like= has the state's wires in another order, and a layer lays it site by site. "
-                "To lay it by label, make the layer from mp.plan(state, like=…).",
-                stacklevel=2,
-            )
+        if isinstance(mps, MPS):
+            warn_if_laid_by_site(options, mps)
 
         # The parameters: the weights, with either the tensors or the angles of a plan.
         if trainable != "angles":

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import torch
 
 from pl_mpsprep._interface.embedding import Loading
+from pl_mpsprep._interface.likeness import warn_if_laid_by_site
 from pl_mpsprep._linalg import qubits
 from pl_mpsprep._mps.features import check_norms
 from pl_mpsprep._mps.tensors import as_torch
@@ -43,6 +44,8 @@ def loaded_states(
     they are fitted. They stay vectors if the device takes amplitudes.
     """
     if batch.states:
+        for state in batch.states:
+            warn_if_laid_by_site(preparation.settings, state)
         return for_device(map(preparation.of_sample, batch.states), takes_amplitudes)
     if batch.rows is None:
         raise ValueError("This layer has no MPS of its own, so it needs inputs to load.")

@@ -224,15 +224,20 @@ def test_like_keeps_the_labels_of_a_reordered_state(connectivity):
     options = {"connectivity": connectivity, **BRIEF}
     layout = mp.plan(relabelled(tensors, range(5)), max_cnots=8, **options)
     state = relabelled(tensors, (2, 4, 0, 3, 1))
-    plan = mp.plan(state, like=layout, **options)
+    with pytest.warns(UserWarning, match="angles do not suit the plan of like=") as caught:
+        plan = mp.plan(state, like=layout, **options)
+        template = mp.MPSStatePrep(state, state.wires, like=layout, **options)
+        warm = mp.warm_start(qml.Z(0) @ qml.Z(1), state, like=layout, min_fidelity=0.8, **options)
+    assert len(caught) == 3
     oracle.assert_within(mp.MPS(state.tensors), plan._labelled(None), max_cnots=8)
     assert labelled_cnots(plan) == labelled_cnots(layout)
     assert plan.qubits == layout.qubits and plan.fidelity > layout.fidelity - 1e-4
-    assert mp.MPSStatePrep(state, state.wires, like=layout, **options).plan == plan
-    warm = mp.warm_start(qml.Z(0) @ qml.Z(1), state, like=layout, min_fidelity=0.8, **options)
+    assert template.plan == plan
     assert labelled_cnots(warm) == labelled_cnots(layout)
     with pytest.warns(UserWarning, match="a layer lays it site by site"):
         mp.MPSLayer(state, qml.Z(0), like=layout, **options)
+    with pytest.warns(UserWarning, match="a layer lays it site by site"):
+        mp.MPSLayer(None, qml.Z(0), like=layout, **options)([state])
 
 
 def test_like_keeps_the_sites_if_they_suit_better_or_a_line_needs_them():
