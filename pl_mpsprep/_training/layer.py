@@ -280,7 +280,7 @@ class MPSLayer(StateModule):
     def _kept_labels(self) -> Labels | None:
         """The state's labels, unless `wires` are its plan's qubits, which may permute them."""
         plan = self._preparation.given
-        if plan is not None and self._wires == qubits_in_order(plan):
+        if plan is not None and plan.qubits and self._wires == qubits_in_order(plan):
             return None
         return self._labels
 

@@ -198,6 +198,11 @@ def test_a_layer_on_the_plans_qubits_has_each_label_on_its_own(labels, edges, tr
     assert joined == set(map(frozenset, edges))
 
 
+def test_a_plan_off_a_graph_keeps_its_labels_under_empty_wires():
+    plan = mp.plan(mp.MPS.from_circuit([qml.X(0)], wires=(1, 0)))
+    assert mp.MPSLayer(plan, qml.Z(0), wires=[])().item() == pytest.approx(-1)
+
+
 def test_qubits_that_go_by_label_are_not_taken_for_sites():
     state = mp.MPS.from_circuit([qml.H(0), qml.CNOT([0, 1]), qml.CNOT([1, 2])], wires=(1, 0, 2))
     plan = mp.plan(state, connectivity=[(7, 5), (5, 9)])
