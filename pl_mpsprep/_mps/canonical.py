@@ -115,6 +115,18 @@ def carried_into(carry: Array, tensor: Any) -> Array:
     return product.reshape(-1, tensor.shape[2])
 
 
+def move_centre(sites: list[Array], centre: int, target: int) -> None:
+    """Change the gauge of a chain of qubits in place, so that its centre moves to a target."""
+    for site in range(centre, target):
+        basis, carry = np.linalg.qr(sites[site].reshape(-1, sites[site].shape[2]))
+        sites[site] = basis.reshape(len(sites[site]), 2, -1)
+        sites[site + 1] = np.tensordot(carry, sites[site + 1], 1)
+    for site in range(centre, target, -1):
+        basis, carry = np.linalg.qr(sites[site].reshape(len(sites[site]), -1).T)
+        sites[site] = basis.T.reshape(-1, 2, sites[site].shape[2])
+        sites[site - 1] = np.tensordot(sites[site - 1], carry.T, 1)
+
+
 def right_sweep(tensors: Sequence[Array]) -> Iterator[tuple[Array, float]]:
     """Yield the normalised state as an open chain of right-canonical tensors, the last site first.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._linalg import Array, svd
-from pl_mpsprep._mps.canonical import carried_into, right_canonical
+from pl_mpsprep._mps.canonical import move_centre, right_canonical
 from pl_mpsprep._mps.evolution import exchanges
 
 _FAINT = 1e-13  # of a bond's largest Schmidt value, below which a swap drops the others
@@ -22,15 +22,6 @@ _OVERRUN = 2  # the factor on their work that is allowed for the bonds that they
 # The work of an m × n SVD, in the units of the search, is counted as fixed + factor·m·n·min(m, n).
 _FIXED_WORK = 50_000
 _WORK_FACTOR = 1
-
-
-def _move_centre(chain: list[Array], first: int, last: int) -> None:
-    """Move the orthogonality centre to the right, in place."""
-    for site in range(first, last):
-        left, levels, _ = chain[site].shape
-        basis, carry = np.linalg.qr(chain[site].reshape(left * levels, -1))
-        chain[site] = basis.reshape(left, levels, -1)
-        chain[site + 1] = carried_into(carry, chain[site + 1]).reshape(len(carry), levels, -1)
 
 
 def _swap_work(first: Array, second: Array) -> float:
@@ -53,24 +44,21 @@ def _after_swaps(
 ) -> tuple[list[Array], float]:
     """Return the right-canonical chain in some order, and the weight that `max_bond` cut off."""
     chain = right_canonical(sites)
-    held = list(range(len(order)))  # the given site that is now at each place
     centre = 0
     work = 0.0
-    for place, site in enumerate(order):
-        start = held.index(site)
-        _move_centre(chain, centre, start)
-        for left in reversed(range(place, start)):
-            work += _swap_work(chain[left], chain[left + 1])
-            if work > max_work:
-                raise Refusal(
-                    "This circuit follows another order of the wires than the state's, and the "
-                    "bonds grow too large on the way from one to the other. Plan this state "
-                    "with connectivity='line', which keeps its order, and with no like=."
-                )
-            chain[left], chain[left + 1] = _swapped(chain[left], chain[left + 1], max_bond)
-        held.insert(place, held.pop(start))
-        centre = place
-    kept = float(np.linalg.norm(chain[centre])) ** 2
+    for left, right in exchanges(order):
+        move_centre(chain, centre, right)
+        work += _swap_work(chain[left], chain[right])
+        if work > max_work:
+            raise Refusal(
+                "This circuit follows another order of the wires than the state's, and the "
+                "bonds grow too large on the way from one to the other. Plan this state "
+                "with connectivity='line', which keeps its order, and with no like=."
+            )
+        chain[left], chain[right] = _swapped(chain[left], chain[right], max_bond)
+        centre = left
+    move_centre(chain, centre, len(chain) - 1)
+    kept = float(np.linalg.norm(chain[-1])) ** 2
     return right_canonical(chain), max(0.0, 1 - kept)
 
 

@@ -94,6 +94,17 @@ def checked_measurements(observables: Any, *, probs: bool) -> list[MeasurementPr
     return result
 
 
+def with_wires_named(
+    measurements: Sequence[MeasurementProcess], wires: Sequence[Any]
+) -> list[MeasurementProcess]:
+    """Return the measurements, with a state's `wires` for each `qml.probs` that names none."""
+    with unrecorded():
+        return [
+            measurement if measurement.wires or measurement.obs is not None else qml.probs(wires)
+            for measurement in measurements
+        ]
+
+
 def not_an_observable() -> ValueError:
     return ValueError("Give an observable such as qml.Z(0), or a list of them, without expval.")
 

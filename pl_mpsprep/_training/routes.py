@@ -4,14 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pennylane as qml
 import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
-from pl_mpsprep._operators.internals import unrecorded
 from pl_mpsprep._reading.circuits import matrix_circuit, own_copies
 from pl_mpsprep._reading.gates import MatrixCircuit
+from pl_mpsprep._reading.observables import with_wires_named
 from pl_mpsprep._state.mps import MPS
 from pl_mpsprep._training.chains import too_deep
 from pl_mpsprep._training.cones import ConeTooWide
@@ -54,13 +53,7 @@ def values_by_gates(
         wires: the labels that the state goes on.
         backend: where to run.
     """
-    explicit = []
-    with unrecorded():
-        for measurement in measurements:
-            if measurement.wires or measurement.obs is not None:
-                explicit.append(measurement)
-            else:  # qml.probs() is of the state's wires
-                explicit.append(qml.probs(wires))
+    explicit = with_wires_named(measurements, wires)
     named = [wire for step in (*operators, *explicit) for wire in step.wires]
     labels = list(dict.fromkeys([*wires, *named]))
     backend.check_width(len(labels))

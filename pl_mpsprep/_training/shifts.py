@@ -61,7 +61,7 @@ def parameter_shifts(
     angles = torch.cat([torch.zeros(0, dtype=torch.float64), *flattened])
 
     # PennyLane's own conversion rebinds, which drops the control values of a controlled matrix.
-    unshifted = QuantumScript(private_copy(tape.operations, _as_numbers), tape.measurements)
+    unshifted = QuantumScript(private_copy(tape.operations, plain_numbers), tape.measurements)
     unshifted.trainable_params = trained
     shifted, weights = _shifted_copies(unshifted, len(angles))
 
@@ -79,7 +79,7 @@ def _shiftable_tape(operators: Sequence[Operator], wires: Sequence[Hashable]) ->
     return tape
 
 
-def _as_numbers(tensor: torch.Tensor) -> Array:
+def plain_numbers(tensor: torch.Tensor) -> Array:
     """Return a copy in numpy, which is a scalar if the tensor has no axes."""
     return as_numpy(tensor).copy()[()]
 

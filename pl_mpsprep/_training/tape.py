@@ -4,20 +4,18 @@ import copy
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qml
-import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_mpsprep._interface.plan import remembered
-from pl_mpsprep._mps.tensors import as_numpy
 from pl_mpsprep._operators.internals import private_copy, unrecorded
 from pl_mpsprep._planning.options import Options
+from pl_mpsprep._reading.observables import with_wires_named
 from pl_mpsprep._state.mps import MPS, frozen
 from pl_mpsprep._training.preparation import Source, source_template
-from pl_mpsprep._training.shifts import lowered
+from pl_mpsprep._training.shifts import lowered, plain_numbers
 from pl_mpsprep._types import Labels
 
 
@@ -44,23 +42,11 @@ def whole_tape(
         label_of = dict(enumerate(wires))
         preparation = [gate.map_wires(label_of) for gate in lowered([source_template(source)])]
         gates = [gate for gate in (*preparation, *operators) if type(gate) is not qml.GlobalPhase]
-        gates = private_copy(gates, _plain_numbers)
-        explicit = [_explicit(measurement, wires) for measurement in measurements]
+        gates = private_copy(gates, plain_numbers)
+        explicit = copy.deepcopy(with_wires_named(measurements, wires))
         # A tape has only the wires that it uses, in the order of their first use.
         opening = [qml.Identity(wire) for wire in _all_wires(wires, [*gates, *explicit])]
     return QuantumScript([*opening, *gates], explicit)
-
-
-def _plain_numbers(tensor: torch.Tensor) -> Any:
-    """Return a copy of a tensor in NumPy, and a scalar if it has no axes."""
-    return np.array(as_numpy(tensor))[()]
-
-
-def _explicit(measurement: MeasurementProcess, wires: Labels) -> MeasurementProcess:
-    """Return a copy of a measurement. A `qml.probs` that names no wires gets the state's."""
-    if measurement.wires or measurement.obs is not None:
-        return copy.deepcopy(measurement)
-    return qml.probs(wires)
 
 
 def _all_wires(wires: Labels, steps: Sequence[Operator | MeasurementProcess]) -> Sequence[Hashable]:

@@ -21,6 +21,7 @@ from pl_mpsprep._mps.canonical import (
     MAX_BOND,
     carried_into,
     largest_bond,
+    move_centre,
     right_canonical,
 )
 from pl_mpsprep._mps.compression import RankRule, compressed_chain, within
@@ -125,15 +126,7 @@ class _Chain:
 
     def _move_centre(self, target: int) -> None:
         """Change the gauge, so that the centre is at a site."""
-        sites = self.sites
-        for site in range(self.centre, target):
-            basis, carry = np.linalg.qr(sites[site].reshape(-1, sites[site].shape[2]))
-            sites[site] = basis.reshape(len(sites[site]), 2, -1)
-            sites[site + 1] = np.tensordot(carry, sites[site + 1], 1)
-        for site in range(self.centre, target, -1):
-            basis, carry = np.linalg.qr(sites[site].reshape(len(sites[site]), -1).T)
-            sites[site] = basis.T.reshape(-1, 2, sites[site].shape[2])
-            sites[site - 1] = np.tensordot(sites[site - 1], carry.T, 1)
+        move_centre(self.sites, self.centre, target)
         self.centre = target
 
 
