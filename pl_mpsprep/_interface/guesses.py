@@ -5,8 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from pennylane.operation import Operator
-from pennylane.queuing import QueuingManager
-from pennylane.tape import QuantumScript
 
 from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._interface.likeness import by_label
@@ -99,7 +97,6 @@ def _of_circuit(name: str, circuit: Any, state: MPS) -> Guess:
         _check_width(name, circuit.num_qubits, state)
         if set(labels) != set(numbers):
             labels = numbers
-    _unqueue(circuit)
     try:
         gates = narrow_gates(circuit)
     except ValueError as error:
@@ -112,17 +109,6 @@ def _of_circuit(name: str, circuit: Any, state: MPS) -> Guess:
         )
     moved = [gate.moved(place) for gate in gates]
     return Guess(fused([(gate.whole_matrix(), gate.support) for gate in moved], len(labels)))
-
-
-def _unqueue(circuit: Any) -> None:
-    """Take a guess's operators out of the user's own circuit, which queued them as they were made.
-
-    PennyLane's wrappers do the same with their operands.
-    """
-    if isinstance(circuit, QuantumScript):
-        circuit = [circuit, *circuit.circuit]
-    for item in circuit if isinstance(circuit, list | tuple) else [circuit]:
-        QueuingManager.remove(item)
 
 
 def _in_an_allowed_order(guess: Guess, connectivity: Connectivity, state: MPS) -> Guess:

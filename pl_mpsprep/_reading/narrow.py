@@ -22,9 +22,11 @@ def narrow_gates(circuit: Any) -> list[MatrixGate]:
 
     Our own preparations give their real gates, which have fewer CNOTs than their matrices need.
     """
+    with torch.no_grad():
+        fixed = fixed_circuit(circuit, narrow=_BRICK_WIRES)
     gates = []
     with torch.no_grad(), unrecorded():
-        for gate in fixed_circuit(circuit, narrow=_BRICK_WIRES).gates:
+        for gate in fixed.gates:
             if len(gate.support) > _BRICK_WIRES or isinstance(gate.source, NamedUnitary):
                 gates += gates_of(_narrow_parts(_operator_of(gate)))
             else:

@@ -27,8 +27,23 @@ from pl_mpsprep._reading.refusals import measures, noisy, on_used_wires, unbound
 _MEASURING = (qml.ops.MidMeasure, qml.ops.PauliMeasure, qml.ops.Conditional, Projection)
 
 
+def unqueue(argument: Any) -> None:
+    """Take an argument's operators out of the circuit that queued them as they were made, if any.
+
+    PennyLane's wrappers do the same with their operands.
+    """
+    items = [argument]
+    if isinstance(argument, QuantumScript):
+        items += argument.circuit
+    elif isinstance(argument, list | tuple):
+        items += argument
+    for item in items:
+        qml.QueuingManager.remove(item)
+
+
 def operators_of(circuit: Any) -> tuple[list[Operator], list[Hashable]]:
     """Return a circuit's operators and its wires. Its last measurements only add their wires."""
+    unqueue(circuit)
     with unrecorded():
         if isinstance(circuit, QuantumScript):
             tape = circuit

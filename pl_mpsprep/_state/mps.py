@@ -39,6 +39,7 @@ from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._mps.vectors import compressed_vector
 from pl_mpsprep._mps.words import expectations
 from pl_mpsprep._pickling import revived_by, stored_as
+from pl_mpsprep._reading.tapes import unqueue
 from pl_mpsprep._reading.words import site_sentences
 from pl_mpsprep._state.labels import possible_strings, shared_labels
 from pl_mpsprep._state.solving import Found, Given, bits_as_tensors, final_state, lowest_state
@@ -549,6 +550,7 @@ class MPS:
         >>> mp.states.ghz(100).expval([qml.Z(0) @ qml.Z(99), qml.Z(5)]).round(3).tolist()
         [1.0, 0.0]
         """
+        unqueue(observables)
         is_list = isinstance(observables, list | tuple)
         listed = observables if is_list else [observables]
         sentences = site_sentences(listed, self._wires, self.num_wires, string_orders(self))

@@ -17,6 +17,7 @@ from pl_mpsprep._reading.fermions import is_fermionic
 from pl_mpsprep._reading.fixed import fixed_circuit
 from pl_mpsprep._reading.gates import MatrixGate
 from pl_mpsprep._reading.refusals import on_used_wires
+from pl_mpsprep._reading.tapes import unqueue
 from pl_mpsprep._state.labels import circuit_labels, possible_strings, shared_labels
 from pl_mpsprep._types import Labels
 
@@ -80,6 +81,7 @@ def lowest_state(
     reorder: bool,
 ) -> Found:
     """Return the result of `MPS.ground_state`."""
+    unqueue(hamiltonian)
     paulis, labels = read("hamiltonian", hamiltonian, wires)
     strings = possible_strings(labels)  # which an operator on qubits takes to any other order
     if set(start.labels or ()) == set(labels):

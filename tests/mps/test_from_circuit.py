@@ -327,6 +327,27 @@ def test_a_preparation_inside_another_operator_still_needs_zeros():
         mp.MPS.from_circuit(Hiding(wires=wires))
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: from_circuit([qml.H(0), qml.CNOT([0, 1])]),
+        lambda: from_circuit(qml.tape.QuantumScript([qml.H(0), qml.CNOT([0, 1])])),
+        lambda: from_circuit(qml.CNOT([0, 1]), start=from_circuit(qml.H(0), wires=[0, 1])),
+        lambda: mp.MPS.ground_state(-qml.X(0) @ qml.X(1) - qml.Z(0) @ qml.Z(1)),
+    ],
+)
+def test_operators_that_are_passed_inside_a_qnode_are_not_run(make):
+    @qml.qnode(qml.device("default.qubit", wires=3))
+    def circuit():
+        qml.X(2)
+        bell = make()
+        assert bell.expval([qml.Y(0), qml.Z(1)]) == pytest.approx([0, 0], abs=1e-9)
+        mp.MPSStatePrep(bell, [0, 1])
+        return qml.probs()
+
+    assert circuit() == pytest.approx([0, 0.5, 0, 0, 0, 0, 0, 0.5])
+
+
 def test_a_circuit_in_place_of_a_state_is_sent_here():
     gates = [qml.H(0), qml.CNOT([0, 1])]
     for circuit in gates, gates[1], qml.tape.QuantumScript(gates), lambda: qml.H(0):
