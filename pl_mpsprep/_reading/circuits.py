@@ -25,6 +25,7 @@ from pl_mpsprep._reading.matrices import Call, circuit_of, not_unitary
 
 NARROW = 6  # wires, up to which a matrix is taken before any decomposition
 MAX_MATRIX_WIRES = 12  # up to which a matrix is taken where there is no decomposition
+MAX_DECOMPOSED_WIRES = 4  # of a bare matrix that is made into CNOTs, and then takes about 100
 _CLEAR_NUDGE = 1e-4  # a change of an angle after which no decomposition takes it for zero
 _TINY_NUDGE = 1e-13  # a change of an angle that alters the values only by rounding
 _IMAGINARY_WITHIN = 1e-12  # the real part below which an exponent counts as imaginary

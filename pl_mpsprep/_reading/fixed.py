@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._reading import qiskit_circuits, tapes
-from pl_mpsprep._reading.circuits import NARROW
 from pl_mpsprep._reading.gates import MatrixGate
 
 
@@ -26,17 +25,17 @@ class FixedCircuit(NamedTuple):
     preparation: str | None = None
 
 
-def fixed_circuit(circuit: Any, narrow: int = NARROW) -> FixedCircuit:
+def fixed_circuit(circuit: Any, *, as_transpiled: bool = False) -> FixedCircuit:
     """Read a quantum function, a QNode, a tape, one or more operators, or Qiskit's circuit.
 
-    Qiskit's standard gates on more than `narrow` wires are read by their definitions.
+    Qiskit's gates are those of its `Statevector`, or `as_transpiled` those that a device would run.
 
     Raises:
         ValueError: for anything else, and for a circuit that measures before its end, has noise,
             or has parameters that are unbound or require gradients.
     """
     if comes_from(circuit, "qiskit", "QuantumCircuit"):
-        gates, preparation = qiskit_circuits.read(circuit, narrow)
+        gates, preparation = qiskit_circuits.read(circuit, as_transpiled=as_transpiled)
         return FixedCircuit(gates, list(range(circuit.num_qubits)), preparation=preparation)
     operators, wires = tapes.operators_of(circuit)
     gates, phase, preparation = tapes.read(operators)

@@ -9,12 +9,11 @@ from pennylane.operation import Operator
 
 from pl_mpsprep._operators.heralds import StandIn
 from pl_mpsprep._operators.internals import NamedUnitary, unrecorded
-from pl_mpsprep._reading.circuits import gates_of
+from pl_mpsprep._reading.circuits import MAX_DECOMPOSED_WIRES, gates_of
 from pl_mpsprep._reading.fixed import fixed_circuit
 from pl_mpsprep._reading.gates import MatrixGate
 
 _BRICK_WIRES = 2
-_MAX_MATRIX_WIRES = 4  # of a bare matrix that is decomposed, which then takes over 100 CNOTs
 
 
 def narrow_gates(circuit: Any) -> list[MatrixGate]:
@@ -23,7 +22,7 @@ def narrow_gates(circuit: Any) -> list[MatrixGate]:
     Our own preparations give their real gates, which have fewer CNOTs than their matrices need.
     """
     with torch.no_grad():
-        fixed = fixed_circuit(circuit, narrow=_BRICK_WIRES)
+        fixed = fixed_circuit(circuit, as_transpiled=True)
     gates = []
     with torch.no_grad(), unrecorded():
         for gate in fixed.gates:
@@ -57,7 +56,7 @@ def _narrow_parts(operator: Operator) -> Iterator[Operator]:
     if width <= _BRICK_WIRES and not is_ours:
         yield operator
         return
-    is_large_matrix = type(operator) is qml.QubitUnitary and width > _MAX_MATRIX_WIRES
+    is_large_matrix = type(operator) is qml.QubitUnitary and width > MAX_DECOMPOSED_WIRES
     if is_large_matrix or not operator.has_decomposition:
         raise ValueError(
             f"circuit holds a gate on {width} wires ({operator.name}) that is too wide to fit. "

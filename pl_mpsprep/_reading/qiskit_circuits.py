@@ -11,7 +11,7 @@ import numpy as np
 
 from pl_mpsprep._linalg import PAULIS, Controls
 from pl_mpsprep._mps.unreadable import comes_from
-from pl_mpsprep._reading.circuits import MAX_MATRIX_WIRES
+from pl_mpsprep._reading.circuits import MAX_DECOMPOSED_WIRES, MAX_MATRIX_WIRES, NARROW
 from pl_mpsprep._reading.gates import MatrixGate
 from pl_mpsprep._reading.matrices import are_unitary, not_unitary
 from pl_mpsprep._reading.refusals import measures, noisy, on_used_wires, unbound
@@ -20,22 +20,22 @@ _CHANNELS = ("kraus", "superop", "quantum_channel", "qerror")
 _MAX_EXPONENTIAL_WIRES = 10  # Qiskit's matrix of a PauliEvolutionGate takes minutes beyond
 
 
-def read(circuit: Any, narrow: int) -> tuple[list[MatrixGate], str | None]:
+def read(circuit: Any, *, as_transpiled: bool) -> tuple[list[MatrixGate], str | None]:
     """Return a circuit's gates with its global phase, and a name as `FixedCircuit` has."""
     if circuit.parameters:
         names = ", ".join(parameter.name for parameter in circuit.parameters)
         raise unbound(names, "Give them values by assign_parameters.")
     if circuit.num_qubits == 0:
         raise ValueError("circuit has no qubits.")
-    reader = _Reader(narrow)
+    reader = _Reader(as_transpiled=as_transpiled)
     return list(reader.circuit(circuit, range(circuit.num_qubits))), reader.preparation
 
 
 class _Reader:
     """Follows which wires gates have touched, and which have been measured."""
 
-    def __init__(self, narrow: int) -> None:
-        self.narrow = narrow
+    def __init__(self, *, as_transpiled: bool) -> None:
+        self.as_transpiled = as_transpiled
         self.used: set[int] = set()
         self.measured: set[int] = set()
         self.preparation: str | None = None
@@ -81,12 +81,14 @@ class _Reader:
             yield from self._annotated(operation, wires)
         elif comes_from(operation, "qiskit", "Clifford"):
             yield from self.circuit(operation.to_circuit(), wires)
+        elif self.as_transpiled and _is_transpiled_by_definition(operation):
+            yield from self.circuit(operation.definition, wires)
         elif kind == "MCXGate":
             yield MatrixGate(PAULIS[1], (wires[-1],), _controls(operation, wires))
         elif kind == "MCPhaseGate":
             shift = np.diag([1, np.exp(1j * float(operation.params[0]))])
             yield _checked(kind, shift, wires[-1:])._replace(controls=_controls(operation, wires))
-        elif _is_taken_as_matrix(operation, self.narrow):
+        elif _is_taken_as_matrix(operation):
             yield _checked(operation.name, operation.to_matrix(), wires[::-1])
         elif operation.definition is not None:
             yield from self.circuit(operation.definition, wires)
@@ -132,7 +134,20 @@ def _checked(name: str, matrix: Any, wires: Sequence[int]) -> MatrixGate:
     return MatrixGate(copied, tuple(wires))
 
 
-def _is_taken_as_matrix(operation: Any, narrow: int) -> bool:
+def _is_transpiled_by_definition(operation: Any) -> bool:
+    """Tell whether an instruction's CNOTs are those of its definition, and affordable to list."""
+    if comes_from(operation, "qiskit", "PauliEvolutionGate"):  # which is then its Trotter steps
+        return True
+    width = operation.num_qubits
+    is_large_matrix = _is_bare_matrix(operation) and width > MAX_DECOMPOSED_WIRES
+    return width > 2 and not is_large_matrix and operation.definition is not None
+
+
+def _is_bare_matrix(operation: Any) -> bool:
+    return comes_from(operation, "qiskit", "UnitaryGate", "HamiltonianGate")
+
+
+def _is_taken_as_matrix(operation: Any) -> bool:
     """Tell whether to read an instruction by its matrix, and not by its definition.
 
     ValueError is raised for an exponential that is too wide, since its definition is another gate.
@@ -150,7 +165,7 @@ def _is_taken_as_matrix(operation: Any, narrow: int) -> bool:
         return True
     if not hasattr(operation, "__array__"):
         return False
-    if width <= narrow or comes_from(operation, "qiskit", "UnitaryGate", "HamiltonianGate"):
+    if width <= NARROW or _is_bare_matrix(operation):
         return True
     return width <= MAX_MATRIX_WIRES and operation.definition is None
 
