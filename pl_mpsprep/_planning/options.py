@@ -20,6 +20,7 @@ PROTOCOLS = ("auto", "sequential", "all_at_once", "split", "amplified", "approxi
 ISOMETRIES = ("seq", "tree", "seq_aa", "ren_aa")
 SYNTHESES = ("auto", "fitted", "analytic")
 DEFAULT_MIN_SUCCESS = 0.1
+_NO_LOSS = 1e-12  # an allowance that even an exact guess may overstep, by its rounding
 
 _BELONGS_TO = {"error": "approximate", "split_size": "split", "amplify_splits": "split"}
 """The options that only one protocol takes, each with that protocol."""
@@ -42,7 +43,9 @@ def _pattern(like: Any) -> Gates | None:
     if like is None or isinstance(like, Gates):
         return like
     if not hasattr(type(like), "_patterned"):
-        raise ValueError(f"like must be a Plan; got {type(like).__name__}.")
+        raise ValueError(
+            f"like must be a Plan; got {type(like).__name__}. For a circuit use guess=."
+        )
     return like._patterned
 
 
@@ -214,10 +217,11 @@ class Options:
 
     def check_guess_is_budgeted(self) -> None:
         """Raise an error if a plan would be exact, and so make no use of its guess."""
-        if self.search.guess and self.budget.max_loss == 0:
+        if self.search.guess and self.budget.max_loss < _NO_LOSS:
             raise ValueError(
                 "guess= starts the search within a budget, and an exact plan has no search. Give "
-                "max_depth, max_cnots, noise or a min_fidelity below 1, or leave guess out."
+                "max_depth, max_cnots, noise or a min_fidelity of 1 - 1e-9 or less, or leave guess "
+                "out."
             )
 
     def without_guess(self) -> "Options":

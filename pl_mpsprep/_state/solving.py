@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pennylane.operation import Operator
 
 from pl_mpsprep._linalg import Array, one_thread
 from pl_mpsprep._mps.canonical import balanced, largest_bond, qubit_sites, right_canonical
@@ -68,7 +69,7 @@ def _is_flat_sequence(value: Any) -> bool:
     is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
     if not is_sequence:
         return False
-    return not any(isinstance(item, list | tuple) or np.ndim(item) > 0 for item in value)
+    return not any(isinstance(item, list | tuple | Operator) or np.ndim(item) > 0 for item in value)
 
 
 def lowest_state(

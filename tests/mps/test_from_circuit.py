@@ -301,7 +301,9 @@ def test_trained_angles_are_read_without_gradients():
         assert from_circuit([qml.RY(TRAINED, 0)]).expval(qml.Z(0)) == pytest.approx(np.cos(0.3))
 
 
-@pytest.mark.parametrize("call", [mp.plan, mp.MPS, mp.MPS.from_vector])
+@pytest.mark.parametrize(
+    "call", [mp.plan, mp.MPS, mp.MPS.from_vector, lambda gates: from_circuit([], start=gates)]
+)
 def test_a_list_of_gates_is_told_its_way(call):
     with pytest.raises(ValueError, match="MPS.from_circuit"):
         call([qml.H(0), qml.CNOT([0, 1])])

@@ -6,7 +6,10 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
+import qiskit
 import torch
+from qiskit.circuit import library
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.stats import unitary_group
 
 import pl_mpsprep as mp
@@ -100,7 +103,6 @@ def test_every_kind_of_guess_is_kept_if_nothing_beats_it(known):
 
 
 def test_wide_gates_are_decomposed():
-    qiskit = pytest.importorskip("qiskit")
     opening = scrambler(1, [(0, 1), (2, 3)], range(4))
     theirs = qiskit.QuantumCircuit(4)
     theirs.h(range(3))
@@ -118,6 +120,31 @@ def test_wide_gates_are_decomposed():
         made = guess.gates.apply(np.eye(16, 1))
         assert abs(np.vdot(oracle.state(state.tensors), made)) == pytest.approx(1, abs=1e-10)
         assert len(guess.gates.cnots) <= most
+
+
+TERMS = [(word, [k, k + 1], 0.4) for k in range(3) for word in ("XX", "ZY")]
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        library.PauliEvolutionGate(SparsePauliOp.from_sparse_list(TERMS, 4), 0.7),
+        library.PauliEvolutionGate(SparsePauliOp.from_sparse_list(TERMS, 11), 0.7),
+        library.MCXGate(3),
+        library.MCPhaseGate(0.3, 2),
+        library.UnitaryGate(haar(1, 8)),
+    ],
+)
+def test_qiskits_gates_count_as_they_are_transpiled(gate):
+    circuit = qiskit.QuantumCircuit(gate.num_qubits)
+    circuit.ry(0.8, circuit.qubits)
+    circuit.append(gate, circuit.qubits)
+    transpiled = qiskit.transpile(circuit, basis_gates=["cx", "u"], optimization_level=0)
+    wanted = Statevector(transpiled).reverse_qargs().data
+    (guess,) = with_guesses_read({"guess": circuit}, mp.MPS.from_vector(wanted))["guess"]
+    made = guess.gates.apply(np.eye(len(wanted), 1))
+    assert abs(np.vdot(wanted, made)) == pytest.approx(1, abs=1e-10)
+    assert len(guess.gates.cnots) <= transpiled.count_ops()["cx"]
 
 
 @pytest.mark.parametrize("limits", [{"max_depth": 7}, {"max_depth": 11}, {"min_fidelity": 0.9999}])
@@ -156,7 +183,7 @@ def test_labels_count():
         mp.plan(mp.MPS.from_circuit(scrambler(0, [])), guess=plan, max_cnots=1)
 
 
-def test_a_guess_is_placed_on_a_graph(known):
+def test_a_guess_is_placed_on_a_graph():
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3), 10)
     circuit = scrambler(3, [(0, 1), (2, 3), (4, 5), (0, 5), (1, 4), (1, 2), (3, 4)])
     state = mp.MPS.from_vector(vector_of(circuit))
@@ -165,8 +192,28 @@ def test_a_guess_is_placed_on_a_graph(known):
     assert first.qubits == second.qubits
     for gate in oracle.lowered(mp.MPSStatePrep(second, second.qubits)):
         assert gate.name != "CNOT" or graph.has_edge(*gate.wires)
+    triangle = scrambler(0, [(0, 1), (1, 2), (2, 0)])
     with pytest.raises(ValueError, match="an edge for each CNOT of guess"):
-        mp.plan(state, guess=known[1], connectivity=graph, max_cnots=7)
+        mp.plan(state, guess=triangle, connectivity=graph, max_cnots=7)
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        [(0, 1), (3, 4), (1, 2), (4, 5), (0, 3), (1, 4), (2, 5)],  # a lattice, row by row
+        [(0, 2), (1, 5), (0, 4), (0, 2)],  # two runs and an idle wire
+    ],
+)
+def test_a_circuit_that_suits_a_graph_in_another_order_is_placed(pairs):
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(2, 3), 10)
+    circuit = scrambler(5, pairs)
+    state = mp.MPS.from_vector(vector_of(circuit))
+    first = assert_recovered(state, circuit, len(pairs), connectivity=graph)
+    stepped = [mp.MPSStatePrep(first, range(WIDTH)), qml.RZ(0.1, 0)]
+    second = assert_recovered(state, [stepped, first], len(pairs), connectivity=graph)
+    for plan in first, second:
+        for gate in oracle.lowered(mp.MPSStatePrep(plan, plan.qubits)):
+            assert gate.name != "CNOT" or graph.has_edge(*gate.wires)
 
 
 def test_templates_layers_and_frontiers_take_a_guess_and_plans_forget_it(known):
@@ -221,6 +268,8 @@ def test_what_cannot_be_a_guess_is_refused_by_name(known):
     refused = [
         ("guess= starts the search within a budget", {"max_cnots": None}),
         ("guess= starts the search within a budget", {"min_fidelity": 1}),
+        ("guess= starts the search within a budget", {"min_fidelity": 1 - 1e-10}),
+        ("For a circuit use guess=", {"guess": None, "like": circuit}),
         ("guess joins the wires 0 and 4", {"connectivity": "line"}),
         (r"guess\[1\] joins the wires", {"guess": [plan, circuit], "connectivity": "ring"}),
         ("like= fixes the CNOTs", {"like": plan}),
