@@ -7,7 +7,6 @@ from typing import Any
 from pennylane.operation import Operator
 
 from pl_mpsprep._connectivity import Connectivity
-from pl_mpsprep._interface.likeness import by_label
 from pl_mpsprep._interface.plan import Plan, joined_gates
 from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._planning.guesses import check_joins, name_of
@@ -86,7 +85,10 @@ def _of_plan(name: str, given: Plan, state: MPS) -> Guess:
             f"{name} is a plan on the wires {given.wires}, but the state has {state.wires}. To "
             "match them site by site, drop the state's labels by MPS(state.tensors)."
         )
-    return Guess(by_label(gates, given.wires, state.wires), given._path)
+    place = {label: wire for wire, label in enumerate(state.wires)}
+    own_order = gates.order or range(gates.width)
+    order = tuple(place[given.wires[wire]] for wire in own_order)
+    return Guess(gates.along_order().laid_on(order), given._path)
 
 
 def _of_circuit(name: str, circuit: Any, state: MPS) -> Guess:

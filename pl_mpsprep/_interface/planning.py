@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from pl_mpsprep._interface.guesses import with_guesses_read
-from pl_mpsprep._interface.likeness import with_layout_moved
+from pl_mpsprep._interface.likeness import warn_if_laid_by_site
 from pl_mpsprep._interface.plan import Plan, planned, remembered
 from pl_mpsprep._planning.choice import efficient
 from pl_mpsprep._planning.options import Options
@@ -62,8 +62,8 @@ def plan(mps: State, *, executor: Workers | None = None, **options: Unpack[PlanO
     (0, 0.64)
     """
     state = as_mps(mps)
-    keywords = with_layout_moved(with_guesses_read(options, state), state)
-    checked = Options.parse(keywords)
+    warn_if_laid_by_site(options, state)
+    checked = Options.parse(with_guesses_read(options, state))
     made = remembered(frozen(state), checked, executor, anew=True)
     return made._labelled(state.wires)
 

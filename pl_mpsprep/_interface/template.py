@@ -17,7 +17,7 @@ from pl_mpsprep._circuit.compiler import Compiler
 from pl_mpsprep._circuit.description import Circuit, Step, units_alone
 from pl_mpsprep._gradients import state_staircase
 from pl_mpsprep._interface.guesses import with_guesses_read
-from pl_mpsprep._interface.likeness import with_layout_moved
+from pl_mpsprep._interface.likeness import warn_if_laid_by_site
 from pl_mpsprep._interface.plan import (
     Plan,
     compiler_of,
@@ -107,8 +107,8 @@ class MPSStatePrep(Template, MaybeHeralded):
             labels = plan.wires
         else:
             state = as_mps(mps)
-            keywords = with_layout_moved(with_guesses_read(options, state), state)
-            checked = Options.parse(keywords)
+            warn_if_laid_by_site(options, state)
+            checked = Options.parse(with_guesses_read(options, state))
             checked.check_guess_is_budgeted()
             tensors = frozen(state)
             labels = state.wires

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import Refusal, positive
-from pl_mpsprep._interface.likeness import with_layout_moved
+from pl_mpsprep._interface.likeness import warn_if_laid_by_site
 from pl_mpsprep._interface.plan import Plan, state_of
 from pl_mpsprep._interface.planning import plan
 from pl_mpsprep._linalg import one_thread
@@ -160,7 +160,7 @@ def warm_start(
     if has_no_budget or options.min_fidelity == 1:
         return plan(given, executor=executor, **keywords)
 
-    keywords = with_layout_moved(keywords, given)
+    warn_if_laid_by_site(keywords, given)
     target = thawed(frozen(given))  # without its labels, and with no gradient
     layouts = Layouts(Energy(paulis, target), target, keywords, max_energy_error, executor)
     best = layouts.best()

@@ -213,40 +213,22 @@ def relabelled(tensors, order):
     return mp.MPS.from_vector(vector.ravel())._labelled(order)
 
 
-def labelled_cnots(plan):
-    gates = oracle.lowered(mp.MPSStatePrep(plan, plan.wires))
-    return [op.wires.labels for op in gates if op.name == "CNOT"]
-
-
-@pytest.mark.parametrize("connectivity", ["all", [(k, k + 1) for k in range(10, 16)]])
-def test_like_keeps_the_labels_of_a_reordered_state(connectivity):
+def test_like_goes_by_site_with_a_warning_and_a_guess_by_label():
     tensors = oracle.random_tensors(5, 2)
-    options = {"connectivity": connectivity, **BRIEF}
-    layout = mp.plan(relabelled(tensors, range(5)), max_cnots=8, **options)
+    layout = mp.plan(relabelled(tensors, range(5)), max_cnots=7, **BRIEF)
     state = relabelled(tensors, (2, 4, 0, 3, 1))
-    with pytest.warns(UserWarning, match="angles do not suit the plan of like=") as caught:
-        plan = mp.plan(state, like=layout, **options)
-        template = mp.MPSStatePrep(state, state.wires, like=layout, **options)
-        warm = mp.warm_start(qml.Z(0) @ qml.Z(1), state, like=layout, min_fidelity=0.8, **options)
-    assert len(caught) == 3
-    oracle.assert_within(mp.MPS(state.tensors), plan._labelled(None), max_cnots=8)
-    assert labelled_cnots(plan) == labelled_cnots(layout)
-    assert plan.qubits == layout.qubits and plan.fidelity > layout.fidelity - 1e-4
-    assert template.plan == plan
-    assert labelled_cnots(warm) == labelled_cnots(layout)
-    with pytest.warns(UserWarning, match="a layer lays it site by site"):
-        mp.MPSLayer(state, qml.Z(0), like=layout, **options)
-    with pytest.warns(UserWarning, match="a layer lays it site by site"):
-        mp.MPSLayer(None, qml.Z(0), like=layout, **options)([state])
+    with pytest.warns(UserWarning) as caught:
+        plan = mp.plan(state, like=layout, **BRIEF)
+        mp.MPSStatePrep(state, state.wires, like=layout, **BRIEF)
+        mp.warm_start(qml.Z(0), state, like=layout, **BRIEF)
+        mp.MPSLayer(state, qml.Z(0), like=layout, **BRIEF)
+        mp.MPSLayer(None, qml.Z(0), like=layout, **BRIEF)([state])
+    assert sum("is laid site by site" in str(one.message) for one in caught) == 5
+    row = mp.data.decode(plan.angles, layout)
+    assert abs(np.vdot(oracle.state(state.tensors), row)) ** 2 == pytest.approx(plan.fidelity)
 
-
-def test_like_keeps_the_sites_if_they_suit_better_or_a_line_needs_them():
-    tensors = oracle.random_tensors(5, 2)
-    order = 2, 4, 0, 3, 1
-    layout = mp.plan(relabelled(tensors, range(5)), max_cnots=8, connectivity="line", **BRIEF)
-    renamed = mp.plan(mp.MPS(tensors)._labelled(order), like=layout, **BRIEF)
-    on_a_line = mp.plan(relabelled(tensors, order), like=layout, connectivity="line", **BRIEF)
-    assert ansatz_of(renamed).cnots == ansatz_of(on_a_line).cnots == ansatz_of(layout).cnots
+    guessed = mp.plan(state, guess=layout, max_cnots=7, effort=1e-6)
+    assert guessed.fidelity > layout.fidelity - 1e-9
 
 
 @pytest.fixture
