@@ -1,6 +1,7 @@
 """Circuits fitted to the whole state: where their searches start, and what comes of them."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -13,7 +14,6 @@ from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit.ansatz import Ansatz
 from pl_mpsprep._circuit.budget import Budget, Cost, loss_of
 from pl_mpsprep._circuit.compiler import Compiler
-from pl_mpsprep._circuit.network import OverLimit
 from pl_mpsprep._circuit.sweep import is_narrow
 from pl_mpsprep._fitting.bricks import Bricks
 from pl_mpsprep._fitting.fitter import Fit, Fitter, Intractable
@@ -29,8 +29,9 @@ from pl_mpsprep._planning.ordering import Order, better_order
 from pl_mpsprep._planning.problem import TIGHTEST_AIM, Problem, chain_like
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
+from pl_mpsprep._search.attempt import GUESS_WIDTH
 from pl_mpsprep._search.race import Start, search, search_from
-from pl_mpsprep._synthesis.gates import Gates
+from pl_mpsprep._synthesis.gates import Gates, advance
 from pl_mpsprep._synthesis.target import Style
 
 MAX_WIRES = 10_000
@@ -39,6 +40,7 @@ _START_SWEEPS = 2  # that fit such a truncation
 _LEAST_LOSS = 1e-6  # that is expected of it, for the rounding of single precision
 _PRUNED = 0.6  # the least share of a truncation's gates that pruning leaves
 _SPACING = 1.08  # between the costs of two circuits of a frontier
+_UNFITTED_WIDTH = 64  # the factor on the widest contraction, for a guess beside one that fits
 _MOST_CUT = 0.1  # of a state's weight, that swaps may cut off
 _CUT_SHARE = 0.5  # the same as a share of the loss that is allowed
 
@@ -171,7 +173,7 @@ def _bricks_of(gates: Gates) -> Bricks:
 class Guesses:
     """The guesses of some options: as they are, and as starts along each one's order of the wires.
 
-    Making this raises ValueError if one is too wide to fit.
+    Making this raises ValueError if all are too wide to fit, or one is so by far.
     """
 
     def __init__(self, truncations: Truncations) -> None:
@@ -180,26 +182,48 @@ class Guesses:
         self._as_given: list[Candidate] = []
         self._starts: dict[Order, list[Fit]] = {}
         guesses = truncations.options.search.guess
+        # Wide guesses are dear, so they race only if no other can.
+        fitting = [guess for guess in guesses if self._fits(guess.gates, 1)]
+        if not fitting:
+            fitting = [guess for guess in guesses if self._fits(guess.gates, GUESS_WIDTH)]
         for number, guess in enumerate(guesses):
-            try:
+            too_wide = f"{name_of(number, guesses)} is too wide to fit"
+            if guess in fitting:
                 self._add(guess.gates)
-            except (Intractable, OverLimit, Refusal):
+            elif fitting and self._fits(guess.gates, _UNFITTED_WIDTH):
+                warnings.warn(f"{too_wide}, so it counts only as it is.", stacklevel=2)
+                if self._is_affordable(guess.gates):
+                    self._as_given.append(angled(guess.gates, truncations.tensors))
+            elif fitting or number == len(guesses) - 1:
                 raise ValueError(
-                    f"{name_of(number, guesses)} is too wide to fit: too many of its gates cross "
-                    "one cut of the chain. Give a shallower circuit, such as fewer and longer "
-                    "Trotter steps, or order the state's sites so that its gates join near ones."
-                ) from None
+                    f"{too_wide}: too many of its gates cross one cut of the chain. Give a "
+                    "shallower circuit, such as fewer and longer Trotter steps, or order the "
+                    "state's sites so that its gates join near ones."
+                )
+
+    def _fits(self, gates: Gates, slack: int) -> bool:
+        """Tell whether a circuit's contraction is within some factor of the usual widest."""
+        if not 2 <= gates.width <= MAX_WIRES:
+            return True  # it is not searched from
+        try:
+            problem = self._along(gates.order)
+            if problem.is_cut and not is_narrow(gates):
+                return False  # its fidelity would take swaps that are too dear
+            fitter = Fitter(problem.targets, seed=0)
+            fitter.network(_bricks_of(gates), fitter.model(math.inf), slack)
+        except (Intractable, Refusal):
+            return False
+        return True
+
+    def _is_affordable(self, gates: Gates) -> bool:
+        depth = max(advance([0] * gates.width, gates.cnots))
+        return self._truncations.options.budget.affords(Cost(0, len(gates.cnots), depth))
 
     def _add(self, gates: Gates) -> None:
         if not 2 <= gates.width <= MAX_WIRES:
             self._as_given.append(angled(gates, self._truncations.tensors))
             return
         bricks = _bricks_of(gates)
-        problem = self._along(gates.order)
-        if problem.is_cut and not is_narrow(gates):
-            raise Refusal("Its fidelity would take swaps that are too dear.")
-        fitter = Fitter(problem.targets, seed=0)
-        fitter.network(bricks, fitter.model(math.inf))  # only checks the width
         candidate = angled(gates, self._truncations.tensors)
         loss = min(loss_of(candidate.fidelity), gates.width)
         self._as_given.append(candidate)

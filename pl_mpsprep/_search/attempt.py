@@ -17,6 +17,9 @@ from pl_mpsprep._search.aims import Aim
 Move = Callable[[Fitter, Fit], Bricks]
 """Returns a circuit's successor, with a fair start for its angles. Workers get it by pickle."""
 
+GUESS_WIDTH = 4
+"""The factor on the widest contraction that a guess may have, as a plan may from cutting back."""
+
 _CUTTING_WIDTH = 8  # the factor on the widest contraction: its order may suit fewer bricks less
 _MUCH_SHALLOWER = 0.9  # the factor on the depth for which a sweep counts as shortening the paths
 _LEAST_PRICE = 1 / 50  # of the loss for each CNOT, on the way to a limit on CNOTs
@@ -35,6 +38,8 @@ class Task(NamedTuple):
         mending: the work for mending the circuit after its moves.
         cutting: the work for then cutting it back to the aim. A beam's task has none.
         has_long_paths: whether pruning cheap CNOTs lowers its depth by much.
+        is_guess: whether the circuit is a user's, which may be wider than usual, and is brought
+            down to `max_depth` whatever the work.
     """
 
     fit: Fit
@@ -45,6 +50,7 @@ class Task(NamedTuple):
     mending: float = 0
     cutting: float = 0
     has_long_paths: bool = True
+    is_guess: bool = False
 
 
 class Outcome(NamedTuple):
@@ -94,6 +100,9 @@ class _Attempt:
 
     def run(self) -> None:
         task = self._task
+        usual_width = self.fitter.widest
+        if task.is_guess:
+            self.fitter.widest *= GUESS_WIDTH
         self._allow(task.cutting)
         self._move()
         self.moving_work = self.fitter.work
@@ -101,7 +110,7 @@ class _Attempt:
         self._mend()
         if task.cutting and self._fit.loss <= self._budget.max_loss:
             self._allow(task.cutting)
-            self.fitter.widest *= _CUTTING_WIDTH
+            self.fitter.widest = _CUTTING_WIDTH * usual_width
             self._cut_back()
 
     def _allow(self, work: float) -> None:
@@ -134,6 +143,8 @@ class _Attempt:
             failures = 0 if self._fit.loss < enough else failures + 1
 
     def _cut_back(self) -> None:
+        if self._task.is_guess:
+            self._force_the_depth()
         self._meet_the_depth()
         if self._task.aim.seeks_depth:
             if self._task.has_long_paths:
@@ -153,6 +164,15 @@ class _Attempt:
         end = self._end + self._task.cutting
         while self._fit.bricks.depth > self._budget.max_depth and self.fitter.work < end:
             self._lose_a_layer()
+
+    def _force_the_depth(self) -> None:
+        """Lose layers down to `max_depth`, in haste once the work is spent, and then refit."""
+        if self._fit.bricks.depth <= self._budget.max_depth:
+            return
+        while self._fit.bricks.depth > self._budget.max_depth:
+            share = self._tuning.cut_polish if self._has_work() else self._tuning.sweep_polish
+            self._accept(shallower(self.fitter, self._fit), share)
+        self._accept(self._fit.bricks, 1.0)
 
     def _shorten_paths(self) -> None:
         """Take out cheap CNOTs, for as long as that lowers the depth by much at once."""

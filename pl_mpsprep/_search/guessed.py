@@ -32,6 +32,16 @@ def _family_of(bricks: Bricks, course: Course) -> Family:
     return family._replace(kept_cnots=1, kept_depth=1)
 
 
+class _GuessRefinement(Refinement):
+    """A refinement whose first turn is sure to bring its circuit down to the budget's depth."""
+
+    def next_turn(self) -> Turn:
+        turn = super().next_turn()
+        if self._is_cut:
+            return turn
+        return turn._replace(tasks=[task._replace(is_guess=True) for task in turn.tasks])
+
+
 class Guessed(Racer):
     """A guess, until it has been refitted."""
 
@@ -45,7 +55,7 @@ class Guessed(Racer):
         course = self._course
         self.is_busy = True
         seed = course.seed_for(self.name)
-        task = Task(self._node.fit, [_nudged], course.aim, seed, course.work)
+        task = Task(self._node.fit, [_nudged], course.aim, seed, course.work, is_guess=True)
         return Turn([task], [self._node], course.aim.tuning.descent_share * course.work)
 
     def advance(self, turn: Turn, outcomes: Sequence[Outcome]) -> list[Racer]:
@@ -55,7 +65,7 @@ class Guessed(Racer):
         node = self._node._replace(fit=fit)
         successor: Racer
         if course.aim.is_grown(fit.cost):
-            successor = Refinement(course, f"{self.name}, refined", node, outcome.work)
+            successor = _GuessRefinement(course, f"{self.name}, refined", node, outcome.work)
         else:
             successor = Beam.continuing(course, f"{self.name}, grown", node, outcome.work)
         successor.forecast = UNTRIED  # so that every guess is cut back, or grown, at least once

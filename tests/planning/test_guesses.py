@@ -260,6 +260,22 @@ def test_a_guess_closes_a_ring_under_noise():
     assert plan.expected_fidelity > 0.6 > state.fidelity(mp.MPS.from_circuit(guess))
 
 
+def test_a_guess_comes_down_to_the_depth_however_little_the_work():
+    state = dynamics.quench_state(12, 1.2)
+    guess = dynamics.quench_circuit(12, 1.2, 3)
+    plan = revised(state, {"guess": guess, "max_depth": 10, "effort": 1e-4})
+    oracle.assert_within(state, plan, max_depth=10)
+    assert plan.resources().cnot_count > 20
+
+
+def test_a_guess_that_is_a_little_too_wide_gives_way_to_another():
+    state = dynamics.quench_state(40, 0.3)
+    guesses = [dynamics.quench_circuit(40, 0.3, steps) for steps in (1, 6)]
+    with pytest.warns(UserWarning, match=r"guess\[1\] is too wide to fit"):
+        plan = revised(state, {"guess": guesses, "max_depth": 7, "effort": 1e-3})
+    assert plan.fidelity >= state.fidelity(mp.MPS.from_circuit(guesses[0])) - 1e-9
+
+
 def test_what_cannot_be_a_guess_is_refused_by_name(known):
     state, circuit = known
     plan = mp.plan(state, max_cnots=0, **BRIEF)
