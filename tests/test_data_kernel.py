@@ -157,6 +157,53 @@ def test_gradients_of_vectors_agree_with_finite_differences(blocks):
         assert torch.autograd.gradcheck(lambda x, y=others: kernel(x, y), [rows], fast_mode=True)
 
 
+def test_the_gradient_of_many_blocks_is_that_of_dense_vectors(blocks):
+    rng = np.random.default_rng(0)
+    fixed = torch.tensor(oracle.gaussian(rng, 4, 8))
+    rows = torch.tensor(oracle.gaussian(rng, 3, 8), requires_grad=True)
+    weights = torch.tensor(rng.normal(size=(9, 9)))
+    samples = [*fixed, *rows, rows[0], 2 * rows[1] + rows[2]]
+    units = torch.nn.functional.normalize(torch.stack(samples))
+    dense = (units.conj() @ units.T).abs() ** 2
+    (expected,) = torch.autograd.grad(dense, rows, weights, retain_graph=True)
+    for batch in (samples, [mp.MPS.from_vector(sample) for sample in samples]):
+        (found,) = torch.autograd.grad(kernel(batch), rows, weights, retain_graph=True)
+        assert torch.allclose(found, expected, atol=1e-9)
+
+
+def graph_size(value):
+    seen = set()
+    waiting = [value.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return len(seen)
+
+
+def test_the_graph_grows_with_the_states_and_not_with_their_pairs(monkeypatch):
+    monkeypatch.setattr(pairs, "_STACKED_LEVELS", 1)
+
+    def state(seed):
+        sites = oracle.random_tensors(3, 2, seed=seed)
+        return mp.MPS([torch.tensor(site, requires_grad=True) for site in sites])
+
+    few, many = (graph_size(kernel(list(map(state, range(count))))) for count in (2, 8))
+    assert few < many <= 4 * few
+
+
+def test_a_second_derivative_or_a_changed_sample_is_refused():
+    rows = torch.tensor([[1.0, 2], [3, 1]], requires_grad=True)
+    with pytest.raises(RuntimeError, match="Only first derivatives"):
+        torch.autograd.grad(kernel(rows).sum(), rows, create_graph=True)
+    samples = [2 * row for row in rows]
+    total = kernel(samples).sum()
+    samples[0] += 1
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        total.backward()
+
+
 def test_the_gradient_is_finite_where_an_overlap_vanishes():
     sites = [torch.tensor([1.0, 0]).reshape(1, 2, 1).requires_grad_() for _ in range(20)]
     kernel([mp.MPS(sites)], [mp.MPS.from_amplitudes({"1" * 20: 1})]).sum().backward()

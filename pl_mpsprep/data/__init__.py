@@ -8,7 +8,8 @@ sample. The `from_` functions give matrix product states, and gradients reach th
 # _circuits.py        a data set as one layout and rows of angles
 # _images.py          images as vectors, and back
 # _states.py          vectors and images as states
-# _kernel.py          the fidelities of all pairs of samples
+# _kernel.py          the fidelities of all pairs of samples, by way of:
+# _blocks.py          a matrix and its gradient, one block at a time
 # _functions.py       functions and distributions as states, by way of:
 # _grid.py            the bins of a domain, and a checked function on them
 # _distributions.py   each kind of SciPy's distributions, as such a function

@@ -4,25 +4,24 @@ Vectors meet in products of dense matrices. If either batch holds states, both a
 states, by `_mps/pairs.py`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence, ValuesView
+from collections.abc import Iterable, Iterator, Sequence, ValuesView
 from functools import partial
 from itertools import chain, islice
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch.linalg import vector_norm
-from torch.utils.checkpoint import checkpoint
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import is_nested
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps import importers, pairs
 from pl_mpsprep._mps.live import unit_scale
-from pl_mpsprep._mps.tensors import as_torch, is_trainable, numbers
+from pl_mpsprep._mps.tensors import as_torch, numbers
 from pl_mpsprep._mps.unreadable import comes_from
 from pl_mpsprep._state.mps import MPS, as_mps, trains, wire_cells
-from pl_mpsprep._workers import tracked
+from pl_mpsprep.data._blocks import Block, by_blocks
 from pl_mpsprep.data._states import checked_samples
 
 # A block of vectors has at most so many of each, unless it is a single vector.
@@ -30,16 +29,6 @@ _BLOCK_ROWS = 2**10
 _BLOCK_ENTRIES = 2**22
 
 _LISTS = (list, tuple, ValuesView)  # the collections that may hold states
-
-
-class _Rows(NamedTuple):
-    """A block of vectors as they were given, with their places in the batch."""
-
-    places: list[int]
-    samples: list[Any]
-
-
-_Block = TypeVar("_Block", _Rows, pairs.Stack)
 
 
 @eager
@@ -133,8 +122,23 @@ def _of_states(batches: Sequence[list[Any]]) -> torch.Tensor:
     count = len(batches[0])
     has_gradient = any(map(trains, states))
     halves = (cells[:count], cells[count:])
-    sides = [pairs.stacks(half, width, has_gradient) for half in halves if half]
-    return _by_blocks(partial(pairs.fidelities, length=width), sides, has_gradient)
+    stacks = [pairs.stacks(half, width, has_gradient) for half in halves if half]
+    sides = [list(map(_as_block, side)) for side in stacks]
+    return by_blocks(partial(_stack_fidelities, length=width), sides)
+
+
+def _as_block(stack: pairs.Stack) -> Block:
+    return Block(stack.places, [*stack.cell, stack.log_squared_norms])
+
+
+def _as_stack(block: Block) -> pairs.Stack:
+    *cell, log_squared_norms = block.arrays
+    return pairs.Stack(block.places, cell, log_squared_norms)
+
+
+def _stack_fidelities(first: Block, second: Block, length: int) -> torch.Tensor:
+    """Return the kernel of two blocks of states."""
+    return pairs.fidelities(_as_stack(first), _as_stack(second), length)
 
 
 def _of_vectors(batches: Sequence[list[Any]]) -> torch.Tensor:
@@ -145,14 +149,13 @@ def _of_vectors(batches: Sequence[list[Any]]) -> torch.Tensor:
         raise ValueError(f"first has {features} features, but second has {other_features}.")
     count = max(1, min(_BLOCK_ROWS, _BLOCK_ENTRIES // features))
     sides = [_in_blocks(batch, count) for batch in batches]
-    has_gradient = torch.is_grad_enabled() and any(map(is_trainable, chain(*batches)))
-    return _by_blocks(_dense_fidelities, sides, has_gradient)
+    return by_blocks(_dense_fidelities, sides)
 
 
-def _in_blocks(samples: list[Any], count: int) -> list[_Rows]:
-    """Return vectors in blocks of `count`."""
+def _in_blocks(samples: list[Any], count: int) -> list[Block]:
+    """Return vectors as they were given, in blocks of `count`."""
     places = list(range(len(samples)))
-    return [_Rows(places[k : k + count], samples[k : k + count]) for k in places[::count]]
+    return [Block(places[k : k + count], samples[k : k + count]) for k in places[::count]]
 
 
 def _unit_rows(samples: list[Any]) -> torch.Tensor:
@@ -162,38 +165,10 @@ def _unit_rows(samples: list[Any]) -> torch.Tensor:
     return rows / vector_norm(rows, dim=1, keepdim=True)
 
 
-def _dense_fidelities(first: _Rows, second: _Rows) -> torch.Tensor:
+def _dense_fidelities(first: Block, second: Block) -> torch.Tensor:
     """Return the kernel of two blocks of vectors."""
-    bras = _unit_rows(first.samples)
-    kets = _unit_rows(second.samples)
+    bras = _unit_rows(first.arrays)
+    kets = _unit_rows(second.arrays)
     dtype = torch.promote_types(bras.dtype, kets.dtype)
     overlaps = bras.to(dtype).conj() @ kets.to(dtype).T
     return (overlaps * overlaps.conj()).real
-
-
-def _by_blocks(
-    fidelities: Callable[[_Block, _Block], torch.Tensor],
-    sides: Sequence[list[_Block]],
-    has_gradient: bool,
-) -> torch.Tensor:
-    """Return the kernel of the blocks of two sides, or of one side with itself."""
-    is_symmetric = len(sides) == 1
-    tasks = []
-    for index, bras in enumerate(sides[0]):
-        partners = sides[0][index:] if is_symmetric else sides[1]
-        tasks += [(bras, kets) for kets in partners]
-    sizes = [sum(len(block.places) for block in side) for side in sides]
-    matrix = torch.zeros(sizes[0], sizes[-1], dtype=torch.float64)
-    for bras, kets in tracked(tasks, "Kernel", "block"):
-        if has_gradient:  # The way back repeats a block's work, and so need not store it.
-            block = checkpoint(partial(fidelities, bras, kets), use_reentrant=False)
-        else:
-            block = fidelities(bras, kets)
-        if bras is kets:
-            block = (block + block.T) / 2  # which rounding has left a little apart
-        rows = torch.tensor(bras.places)[:, None]
-        columns = torch.tensor(kets.places)
-        matrix[rows, columns] = block
-        if is_symmetric:
-            matrix[columns, rows] = block
-    return matrix
