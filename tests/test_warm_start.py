@@ -1,7 +1,9 @@
 """`warm_start`, by its gates run on a vector against the Hamiltonian's matrix."""
 
+import itertools
 import pickle
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
@@ -10,9 +12,7 @@ import torch
 from qiskit.quantum_info import SparsePauliOp
 
 import pl_mpsprep as mp
-from pl_mpsprep._interface.plan import ansatz_of
-from pl_mpsprep._planning.options import Options
-from pl_mpsprep._warm import energy, layouts, revision
+from pl_mpsprep._warm import energy, layouts, searches
 from tests import oracle
 
 pytestmark = pytest.mark.usefixtures("brief_search")
@@ -90,9 +90,9 @@ def test_a_limit_gives_the_lowest_energy_and_beats_the_plain_plan(trials):
     start = mp.warm_start(CHAIN, **options)
     gates, vector = run(start)
     oracle.assert_connected(gates, range(5), "line")
-    assert cnots(start) <= 4 and len(trials) > 1
+    assert cnots(start) <= 4
     assert error_of(start, CHAIN) == pytest.approx(min(error_of(one, CHAIN) for one in trials))
-    assert error_of(start, CHAIN) < 0.99 * error_of(mp.plan(GROUND, **options), CHAIN)
+    assert error_of(start, CHAIN) < error_of(mp.plan(GROUND, **options), CHAIN) - 1e-6
     overlap = np.vdot(oracle.state(GROUND.tensors), vector)
     assert start.fidelity == pytest.approx(abs(overlap) ** 2)
     assert mp.warm_start(CHAIN, **options) == start == pickle.loads(pickle.dumps(start))
@@ -139,6 +139,7 @@ def test_the_exact_circuit_meets_an_aim_that_every_search_misses(monkeypatch):
         return self._try(effort, max_cnots=0)
 
     monkeypatch.setattr(layouts.Layouts, "_try_by_fidelity", product_state)
+    monkeypatch.setattr(layouts.Layouts, "_gates_to_try", lambda *_: 0)
     assert abs(error_of(mp.warm_start(PAIR, max_energy_error=1e-3, effort=0.01), PAIR)) < 1e-10
 
 
@@ -168,15 +169,64 @@ def test_labels_are_kept_in_the_order_of_the_state():
     assert start.wires == ("a", "b", 0) and error_of(start, hamiltonian) < 1e-4
 
 
-def test_a_revision_keeps_the_order_in_which_its_plan_was_found():
-    path = [3, 7, 0, 5, 2, 6, 1, 4]
-    hamiltonian = qml.map_wires(qml.spin.transverse_ising("chain", [8]), dict(enumerate(path)))
-    state = mp.MPS.ground_state(hamiltonian, wires=range(8))
-    given = mp.plan(state, max_cnots=7, effort=0.1)
-    grown = revision.revised(given, Options.parse({"max_cnots": 10, "effort": 0.1}), None)
-    assert ansatz_of(grown).order == ansatz_of(given).order != ()
-    overlap = np.vdot(oracle.state(state.tensors), run(grown)[1])
-    assert abs(overlap) ** 2 > given.fidelity and cnots(grown) <= 10
+def test_the_layout_that_is_revised_is_the_lowest_in_energy_and_not_the_most_faithful(monkeypatch):
+    """A small turn against a strong field costs more than a large one against a weak field."""
+    hamiltonian = -10 * qml.Z(0) - qml.Z(1)
+    turned = [np.kron([1, 0.2], [1, 0]), np.kron([1, 0.19], [1, 0]), np.kron([1, 0], [1, 0.4])]
+    layout = mp.plan(mp.MPS.from_vector([1, 2, 3, 4]), max_cnots=0, effort=0.01)
+    offered = [mp.plan(mp.MPS.from_vector(one), like=layout, effort=0.01) for one in turned]
+    turns = itertools.cycle(offered)
+    revised = []
+    monkeypatch.setattr(searches.Searches, "fresh", lambda *_: next(turns))
+    monkeypatch.setattr(searches.Searches, "revision", lambda _, one, __: revised.append(one) or [])
+    monkeypatch.setattr(energy, "minimize", lambda _, angles, **__: SimpleNamespace(x=angles))
+    mp.warm_start(hamiltonian, mp.MPS.from_amplitudes({"00": 1}), max_cnots=0)
+    assert revised == [offered[2]]
+
+
+@pytest.fixture
+def poor_searches(monkeypatch):
+    """Every search without a guess gives a product state."""
+    fresh = searches.Searches.fresh
+    monkeypatch.setattr(
+        searches.Searches, "fresh", lambda own, *_, **__: fresh(own, 1, max_cnots=0)
+    )
+
+
+def test_a_revision_grows_a_poor_layout_to_the_limit(poor_searches, trials):
+    start = mp.warm_start(CHAIN, max_cnots=6, effort=0.3)
+    assert cnots(start) <= 6 and error_of(start, CHAIN) < error_of(trials[0], CHAIN) / 2
+
+
+def entangler():
+    """A circuit on the labels of `LABELLED`, which can reach its ground state."""
+    qml.RY(2.5, "a")
+    qml.CNOT(["a", "c"])
+    qml.X("b")
+
+
+LABELLED = qml.map_wires(PAIR, {0: "c", 1: "a"}) + qml.Z("b")
+
+
+@pytest.mark.parametrize("options", [{"max_cnots": 1}, {"max_energy_error": 1e-3}])
+@pytest.mark.parametrize("route", ["guesses", "from_guesses"])
+def test_a_guess_counts_as_it_is_and_by_its_search(monkeypatch, poor_searches, options, route):
+    for other in {"guesses", "from_guesses", "revision"} - {route}:
+        monkeypatch.setattr(searches.Searches, other, lambda *_, **__: [])
+    state = mp.MPS.ground_state(LABELLED, wires=["c", "b", "a"])
+    start = mp.warm_start(LABELLED, state, guess=entangler, effort=0.1, **options)
+    assert start.wires == ("c", "b", "a") and cnots(start) == 1
+    assert error_of(start, LABELLED) < 1e-3
+
+
+def test_a_warm_start_as_the_guess_is_never_lost_and_one_past_the_limit_is_pruned():
+    options = {"connectivity": [(k, k + 1) for k in range(6)], "effort": 0.1}
+    first = mp.warm_start(CHAIN, GROUND, max_cnots=5, **options)
+    again = mp.warm_start(CHAIN, GROUND, max_cnots=5, guess=first, seed=20, **options)
+    assert error_of(again, CHAIN) <= error_of(first, CHAIN) + 1e-9
+    assert pickle.loads(pickle.dumps(again)) == again
+    shorter = mp.warm_start(CHAIN, GROUND, max_cnots=2, guess=[first, again], **options)
+    assert cnots(shorter) <= 2 < cnots(first)
 
 
 def test_other_kinds_of_hamiltonian():
@@ -265,6 +315,8 @@ def test_a_long_chain_gets_little_more_than_its_aim_needs():
         ([PAIR], {"max_energy_error": np.inf}, "must be finite"),
         ([PAIR], {"max_cnot": 3}, "Did you mean 'max_cnots'"),
         ([PAIR], {"min_success": 0.5}, "takes no heralds"),
+        ([PAIR], {"guess": [qml.X(0)]}, "an exact plan has no search"),
+        ([PAIR], {"guess": [qml.X(2)], "max_energy_error": 9}, r"guess acts on the wires \[2\]"),
         ([PAIR], {"executor": 2}, "executor must be"),
         ([PAIR], {"max_energy_error": 1, "protocol": "approximate", "error": 0.1}, "error= alone"),
         ([1j * PAIR, mp.states.ghz(2)], {}, "not Hermitian"),

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 from pl_mpsprep._autograd import eager
 from pl_mpsprep._checks import Refusal, positive
+from pl_mpsprep._interface.guesses import with_guesses_read
 from pl_mpsprep._interface.likeness import warn_if_laid_by_site
 from pl_mpsprep._interface.plan import Plan, state_of
 from pl_mpsprep._interface.planning import plan
@@ -131,7 +132,8 @@ def warm_start(
         **plan_options: those of `mp.plan`, but that the `objective` is "cnots" by default, and
             that there are no heralds. With `max_cnots`, `max_depth`, `noise` or `like` and no aim,
             the result is the circuit of the lowest energy found. `min_fidelity` binds the refitted
-            circuit, and `effort` scales the refits too.
+            circuit, and `effort` scales the refits too. A `guess` is also refitted to the energy as
+            it is, so the result is never worse than one that is within the limits and the aim.
 
     Returns:
         The plan, with the state's labels. Its `fidelity` is that with the state.
@@ -146,7 +148,7 @@ def warm_start(
     (1, -2.236)
     """
     keywords: dict[str, Any] = {**_DEFAULTS, **plan_options}
-    options = _checked_options(keywords, max_energy_error)
+    options = _checked_options({**keywords, "guess": None}, max_energy_error)
     checked_executor(executor)
     if state is None:
         state = MPS.ground_state(hamiltonian)
@@ -156,6 +158,7 @@ def warm_start(
         wires = _wires_of(given, own_wires)
         operator = on_qubits("hamiltonian", hamiltonian, string_orders(given) or [wires])
         paulis, wires = read("hamiltonian", operator, wires)
+    keywords = with_guesses_read(keywords, given)
     has_no_budget = max_energy_error is None and not options.is_budgeted
     if has_no_budget or options.min_fidelity == 1:
         return plan(given, executor=executor, **keywords)

@@ -13,12 +13,12 @@ from pl_mpsprep._checks import Refusal
 from pl_mpsprep._circuit import sweep
 from pl_mpsprep._circuit.verifier import log_projection
 from pl_mpsprep._interface.plan import ansatz_of, joined_gates, request_of
+from pl_mpsprep._interface.planning import revised
 from pl_mpsprep._mps.swaps import reordered
 from pl_mpsprep._planning import ordering, problem
 from pl_mpsprep._planning.choice import choose
 from pl_mpsprep._planning.options import Options
 from pl_mpsprep._state.mps import frozen
-from pl_mpsprep._warm.revision import revised
 from tests import oracle, states
 
 BRIEF = {"effort": 0.02}
@@ -164,7 +164,7 @@ def test_a_long_chain_is_verified_stored_and_refitted(long, tmp_path):
 def test_a_revision_keeps_the_order(short):
     mps, plan = short
     rough = plan.with_angles(plan.angles + 0.02)
-    shorter = revised(rough, Options.parse({"max_cnots": 12, **BRIEF}), None)
+    shorter = revised(mps, {"guess": rough, "max_cnots": 12, **BRIEF})
     oracle.assert_within(mps, shorter, max_cnots=12)
     assert ansatz_of(shorter).order == ansatz_of(plan).order
 
