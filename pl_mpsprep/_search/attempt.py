@@ -145,7 +145,8 @@ class _Attempt:
     def _cut_back(self) -> None:
         if self._task.is_guess:
             self._force_the_depth()
-        self._meet_the_depth()
+        else:
+            self._meet_the_depth()
         if self._task.aim.seeks_depth:
             if self._task.has_long_paths:
                 self._shorten_paths()

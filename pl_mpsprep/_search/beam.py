@@ -104,6 +104,7 @@ class Beam(Racer):
         return node.family.has_staircases and has_window and is_likelier
 
     def advance(self, turn: Turn, outcomes: Sequence[Outcome]) -> list[Racer]:
+        course = self._course
         self.is_busy = False
         self._level += 1
         self._move_work = max(1.0, max(outcome.moving_work for outcome in outcomes))
@@ -114,12 +115,17 @@ class Beam(Racer):
             self._note_mending(outcome.passed)
         successor = min(tried, key=lambda node: node.fit.loss)
         self._note_slope(successor)
+        depth_before = self._node.fit.cost.depth
         self._go_on_to(successor)
         self._update_forecast()
-        if not self._is_over():
-            return [self]
-        refinement = self._refinement()
-        return [refinement] if refinement else []
+        if self._is_over():
+            refinement = self._refinement()
+            return [refinement] if refinement else []
+        if 0 < depth_before <= course.aim.budget.max_depth < self._node.fit.cost.depth:
+            # The beam grows on, but its circuit may then have too many layers to lose.
+            name = f"{self.name}, refined early"
+            return [self, Refinement(course, name, self._node, self._move_work)]
+        return [self]
 
     def _is_over(self) -> bool:
         """Tell whether the beam has grown enough, gains no more, or has no move left."""

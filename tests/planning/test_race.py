@@ -16,6 +16,7 @@ from benchmarks.states import quench
 from pl_mpsprep import _crew
 from pl_mpsprep._connectivity import Connectivity
 from pl_mpsprep._search import race
+from pl_mpsprep._search.families import FAMILIES, STAIRCASES
 from tests import oracle
 
 CHAIN = mp.MPS(oracle.random_tensors(8, 3))
@@ -173,6 +174,13 @@ def test_the_loss_that_is_left_to_spare_goes_on_depth(monkeypatch):
     mps = mp.MPS(oracle.random_tensors(8, 4))
     _, plan = oracle.assert_within(mps, min_fidelity=0.97, objective="depth")
     assert plan.protocol == "fitted" and plan.resources().cnot_depth < depths[0] - 1
+
+
+def test_a_beam_is_refined_as_soon_as_it_passes_the_depth(caplog, monkeypatch):
+    others = "truncation", *(family.name for family in FAMILIES if family is not STAIRCASES)
+    monkeypatch.setattr(race, "DEFAULT", replace(race.DEFAULT, work=1e9, left_out=others))
+    turns = turns_of(caplog, mp.MPS(oracle.random_tensors(12, 4)), max_depth=15)
+    assert {"refined early", "refined"} <= {name.split(", ")[-1] for name, *_ in turns}
 
 
 def test_two_wires_take_few_turns(caplog):
