@@ -173,7 +173,7 @@ def _bricks_of(gates: Gates) -> Bricks:
 class Guesses:
     """The guesses of some options: as they are, and as starts along each one's order of the wires.
 
-    Making this raises ValueError if all are too wide to fit, or one is so by far.
+    Making this raises `Refusal` if all are too wide to fit, or one is so by far.
     """
 
     def __init__(self, truncations: Truncations) -> None:
@@ -195,7 +195,7 @@ class Guesses:
                 if self._is_affordable(guess.gates):
                     self._as_given.append(angled(guess.gates, truncations.tensors))
             elif fitting or number == len(guesses) - 1:
-                raise ValueError(
+                raise Refusal(
                     f"{too_wide}: too many of its gates cross one cut of the chain. Give a "
                     "shallower circuit, such as fewer and longer Trotter steps, or order the "
                     "state's sites so that its gates join near ones."

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from itertools import count
 from typing import Any
 
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._interface.plan import Plan, plan_of
 from pl_mpsprep._interface.planning import plan, revised
 from pl_mpsprep._planning.guesses import placed_for_guesses
@@ -71,5 +72,5 @@ class Searches:
     def _revised(self, keywords: Mapping[str, Any]) -> list[Plan]:
         try:
             return [revised(self._state, keywords, self._executor)]
-        except ValueError:  # it missed the limits, or pruning had left it too wide to start from
+        except Refusal:  # it missed the limits, or pruning had left it too wide to start from
             return []
