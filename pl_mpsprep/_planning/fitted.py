@@ -194,7 +194,7 @@ class Guesses:
                 warnings.warn(f"{too_wide}, so it counts only as it is.", stacklevel=2)
                 if self._is_affordable(guess.gates):
                     self._as_given.append(angled(guess.gates, truncations.tensors))
-            elif fitting or number == len(guesses) - 1:
+            else:
                 raise Refusal(
                     f"{too_wide}: too many of its gates cross one cut of the chain. Give a "
                     "shallower circuit, such as fewer and longer Trotter steps, or order the "
