@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 LOWEST ?= build/lowest
+AQC := build/aqc
 SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := $(VENV)/$(SCRIPTS)
 DEMO_READY := $(VENV)/.demo-installed
 READY := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all test-lowest lint docs notebooks bench
+.PHONY: demo test test-slow test-all test-lowest lint docs notebooks aqc bench
 
 demo: $(DEMO_READY)
 	$(BIN)/python -m demos.prepare
@@ -40,7 +41,9 @@ docs: $(READY)
 notebooks: docs
 	$(BIN)/jupyter-execute docs/generated/*.ipynb
 
-bench: $(READY)
+aqc: $(AQC)/.installed
+
+bench: $(READY) aqc
 	$(BIN)/python -m benchmarks
 
 # The demo imports few of the files that it installs, so those are compiled only when imported.
@@ -53,3 +56,9 @@ $(READY): requirements-demo.txt requirements-dev.txt pyproject.toml pl_mpsprep/_
 	test -d $(BIN) || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -r requirements-dev.txt -e .
 	touch $(DEMO_READY) $@
+
+# The benchmarks run AQC-Tensor in an environment of its own, with an older JAX and quimb.
+$(AQC)/.installed: requirements-aqc.txt
+	test -d $(AQC)/$(SCRIPTS) || $(PYTHON) -m venv $(AQC)
+	$(AQC)/$(SCRIPTS)/python -m pip install --quiet --no-compile -r requirements-aqc.txt
+	touch $@

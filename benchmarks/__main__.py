@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks import (
     budgets,
     circuits,
+    compression,
     data,
     evolution,
     functions,
@@ -37,6 +38,7 @@ def machine() -> str:
 SECTIONS = {
     "machine": machine,
     "budgets": partial(budgets.frontiers, DOCS),
+    "compression": compression.compression,
     "search": budgets.search_against_length,
     "scoreboard": scoreboard.scoreboard,
     "digits": data.digits,

@@ -1,146 +1,157 @@
-"""Fidelity against CNOTs and against depth on real states, beside the peers."""
+"""Fidelity against CNOTs and against depth on real states, beside the peers.
 
-import time
-from collections.abc import Iterator
+The circuits' figures are kept in build/budgets, and `python -m benchmarks.budgets` draws the
+README's picture again from those.
+"""
+
+import json
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import quimb.tensor as qtn
-from qiskit import QuantumCircuit
-from qiskit_addon_aqc_tensor import generate_ansatz_from_circuit
-from qiskit_addon_aqc_tensor.objective import MaximizeStateFidelity
-from qiskit_addon_aqc_tensor.simulation.quimb import QuimbSimulator
-from qiskit_aer import AerSimulator
-from scipy.optimize import minimize
-from sklearn.datasets import load_sample_image
-
 import pl_mpsprep as mp
-from benchmarks.harness import isolated, table, timed
-from benchmarks.states import hubbard
+from benchmarks import aqc, picture, states
+from benchmarks.aqc import Point, Refit
+from benchmarks.harness import cpu_timed, isolated, table, timed
 from demos import peers, qiskit_peers
-from demos.common import figure, save
-from demos.models import ground_state, heisenberg, ising
+from demos.models import ground_state, ising
 
-_AQC_OVERRUN = 1.5  # the factor on our time past which more layers would not get a step done
-_AQC_BOND = 32  # past which, on a long chain, one step with 4 layers takes several times our time
+_ROOT = Path(__file__).parent.parent
+_RESULTS = _ROOT / "build" / "budgets"
+_BONDS = (1, 2, 3, 4, 5, 6, 7, 8, 12, 16)
+_LAYERS = (1, 2, 4, 8)
+_AQC_LAYERS = (2, 4)
+_MOST_AQC_GATES = 120  # since JAX compiles for about a second a gate
+_NEARLY_EXACT = 0.9999
 
-
-class Point(NamedTuple):
-    """One circuit."""
-
-    cnots: int
-    depth: float
-    fidelity: float
-
-
-def _states() -> dict[str, tuple[mp.MPS, float]]:
-    """Return each state with the fidelity that the table asks of it."""
-    photograph = load_sample_image("flower.jpg").mean(axis=2)[85:341:4, 192:448:4]
-    spins, field = ground_state(heisenberg(20), 16)[1], ground_state(ising(60, 1.1), 8)[1]
-    return {
-        "Hubbard, 24 wires": (hubbard(), 0.99),
-        "Heisenberg, 20 sites": (mp.MPS.from_quimb(spins), 0.99),
-        "Ising at field 1.1, 60 sites": (mp.MPS.from_quimb(field), 0.99),
-        "photograph, 12 qubits": (mp.data.from_image(photograph), 0.95),
-    }
+# Each state, with the fidelity that the table asks of it.
+_STATES: dict[str, tuple[Callable[[], mp.MPS], float]] = {
+    "Hubbard, 24 wires": (states.hubbard, 0.99),
+    "Heisenberg, 20 sites": (partial(states.heisenberg, 20, 16), 0.99),
+    "Heisenberg ladder, 2 × 7": (partial(states.heisenberg_lattice, 2, 7), 0.99),
+    "Ising at field 1.1, 60 sites": (partial(states.ising, 60, 1.1, 8), 0.99),
+    "photograph, 12 qubits": (states.photograph, 0.95),
+}
+_DRAWN = {
+    "Hubbard, 24 wires": "Hubbard chain, 24 qubits",
+    "Heisenberg ladder, 2 × 7": "Heisenberg ladder, 2 × 7",
+}
 
 
-def _ours(plan: mp.Plan) -> Point:
-    counted = plan.resources()
-    return Point(counted.cnot_count, counted.expected_depth, plan.verify())
+class Results(NamedTuple):
+    """Every method's circuits for one state, and the CPU seconds of our longer frontier."""
+
+    seconds: float
+    by_cnots: list[Point]
+    by_depth: list[Point]
+    truncated: list[Point]
+    layered: list[Point]
+    refits: list[Refit]
+
+    def of_peers(self) -> dict[str, list[Point]]:
+        """Return the circuits of the other methods, by their names."""
+        return {
+            "truncation": self.truncated,
+            "mps-to-circuit": self.layered,
+            "AQC-Tensor": [refit.point for refit in self.refits],
+        }
 
 
-def _theirs(circuit: QuantumCircuit, mps: mp.MPS) -> Point:
-    gates = qiskit_peers.transpiled(circuit)
-    saving = gates.copy()
-    saving.save_matrix_product_state()
-    device = AerSimulator(
-        method="matrix_product_state", matrix_product_state_truncation_threshold=1e-12
-    )
-    state = device.run(saving).result().data()["matrix_product_state"]
-    return Point(*qiskit_peers.qiskit_cnots(gates), float(mps.fidelity(state)))
+def _frontier(mps: mp.MPS, objective: str) -> tuple[float, list[Point]]:
+    seconds, plans = cpu_timed(partial(mp.frontier, mps, objective=objective))
+    return seconds, [aqc.of_plan(plan) for plan in plans if plan.fidelity < _NEARLY_EXACT]
 
 
 def _truncations(mps: mp.MPS) -> Iterator[Point]:
-    for bond in (bond for bond in (1, 2, 3, 4, 5, 6, 7, 8, 12, 16) if bond <= mps.max_bond):
+    for bond in (bond for bond in _BONDS if bond <= mps.max_bond):
         small = mps.compress(bond)
-        point = _ours(mp.plan(small, protocol="sequential"))
+        point = aqc.of_plan(mp.plan(small, protocol="sequential"))
         yield point._replace(fidelity=1 - small.truncation_error)
 
 
-def _aqc(start: QuantumCircuit, sites: list[np.ndarray], seconds: float) -> QuantumCircuit:
-    """Refit the gates of a circuit to a state with AQC-Tensor, for some time or one more step."""
-    deadline = time.perf_counter() + seconds
-    ansatz, angles = generate_ansatz_from_circuit(start, qubits_initially_zero=True)
-    arrays = [sites[0][0], *sites[1:-1], sites[-1][..., 0]]
-    target = qtn.CircuitMPS(psi0=qtn.MatrixProductState(arrays, shape="lpr"))
-    settings = QuimbSimulator(partial(qtn.CircuitMPS, cutoff=1e-9), autodiff_backend="explicit")
-    loss = MaximizeStateFidelity(target, ansatz, settings).loss_function
-
-    def stop_when_late(intermediate_result: object) -> None:
-        if time.perf_counter() > deadline:
-            raise StopIteration
-
-    fit = minimize(loss, angles, jac=True, method="L-BFGS-B", callback=stop_when_late)
-    return ansatz.assign_parameters(fit.x)
-
-
-def _peers(mps: mp.MPS, aim: float, seconds: float) -> dict[str, list[Point]]:
-    """AQC-Tensor gets all our `seconds` for each number of layers, until it reaches the aim."""
-    sites, refitted = peers.right_canonical(mps.tensors), list[Point]()
-    layers = [qiskit_peers.qiskit_circuit(sites, count) for count in (1, 2, 4, 8)]
-    for circuit in layers[: 2 if mps.max_bond > _AQC_BOND and len(sites) > 12 else None]:
-        spent, fitted = timed(partial(_aqc, circuit, sites, seconds))
-        refitted.append(_theirs(fitted, mps))
-        if refitted[-1].fidelity >= aim or spent > _AQC_OVERRUN * seconds:
+def _measure(mps: mp.MPS, aim: float) -> Results:
+    """AQC-Tensor gets all our time for each number of layers, until it reaches the aim."""
+    mp.plan(mps, min_fidelity=aim, effort=0.01)  # compiles the kernels
+    cnot_seconds, by_cnots = _frontier(mps, "cnots")
+    depth_seconds, by_depth = _frontier(mps, "depth")
+    seconds = max(cnot_seconds, depth_seconds)
+    sites = peers.right_canonical(mps.tensors)
+    circuits = {count: qiskit_peers.qiskit_circuit(sites, count) for count in _LAYERS}
+    layered = [aqc.of_circuit(circuit, mps) for circuit in circuits.values()]
+    refits = []
+    for count in _AQC_LAYERS:
+        if count * (len(sites) - 1) > _MOST_AQC_GATES:
             break
-    return {
-        "truncation": list(_truncations(mps)),
-        "mps-to-circuit": [_theirs(circuit, mps) for circuit in layers],
-        "AQC-Tensor": refitted,
-    }
+        refits.append(aqc.refit(circuits[count], mps, seconds))
+        if refits[-1].point.fidelity >= aim:
+            break
+    return Results(seconds, by_cnots, by_depth, list(_truncations(mps)), layered, refits)
 
 
-def _cell(points: list[Point], axis: int, aim: float) -> str:
-    """Describe the cheapest circuit that reaches the aim, or else the most faithful."""
-    if reached := [point for point in points if point.fidelity >= aim]:
-        return "{:,} / {:,.0f}".format(*min(reached, key=lambda point: point[axis]))
-    best = max(points, key=lambda point: point.fidelity, default=None)
-    return "{:,} / {:,.0f}, at only {:.3f}".format(*best) if best else ""
+def _file(name: str) -> Path:
+    return _RESULTS / f"{''.join(filter(str.isalnum, name))}.json"
+
+
+def _keep(name: str, results: Results) -> None:
+    _RESULTS.mkdir(parents=True, exist_ok=True)
+    _file(name).write_text(json.dumps(results), "utf-8")
+
+
+def _kept(name: str) -> Results:
+    seconds, *methods, refits = json.loads(_file(name).read_text("utf-8"))
+    points = ([Point(*point) for point in method] for method in methods)
+    return Results(seconds, *points, [Refit(Point(*point), *rest) for point, *rest in refits])
+
+
+def _best(points: list[Point], aim: float, cost: str = "cnots") -> Point:
+    """Return the cheapest circuit that reaches the aim, or else the most faithful."""
+    reached = [point for point in points if point.fidelity >= aim]
+    if reached:
+        return min(reached, key=lambda point: getattr(point, cost))
+    return max(points, key=lambda point: point.fidelity)
+
+
+def _cell(points: list[Point], aim: float, cost: str = "cnots") -> str:
+    best = _best(points, aim, cost)
+    shortfall = "" if best.fidelity >= aim else f", at only {best.fidelity:.3f}"
+    return f"{best.cnots:,} / {best.depth:,.0f}{shortfall}"
+
+
+def _table() -> str:
+    rows = []
+    for name, (_, aim) in _STATES.items():
+        results = _kept(name)
+        others = results.of_peers()
+        best = _best(others["AQC-Tensor"], aim)
+        refit = next(one for one in results.refits if one.point == best)
+        ours = _cell(results.by_cnots, aim), _cell(results.by_depth, aim, "depth")
+        theirs = (_cell(points, aim) for points in others.values())
+        rows.append([name, aim, results.seconds, *ours, *theirs, refit.backend, refit.ending])
+    header = ["state", "aim", "CPU s", "ours, fewest CNOTs", "ours, least depth", *others]
+    return table([*header, "its back end", "converged"], rows)
+
+
+def _draw(folder: Path) -> None:
+    panels = {}
+    for name, title in _DRAWN.items():
+        results = _kept(name)
+        panels[title] = {"pl_mpsprep": results.by_cnots, **results.of_peers()}
+    picture.draw(panels, folder / "fidelity.png")
 
 
 def frontiers(folder: Path) -> str:
     """Plot every method's circuits, and tabulate those that reach an aim."""
-    states, rows = _states(), []
-    plot, panels = figure(len(states), 2)
-    for column, (name, (mps, aim)) in enumerate(states.items()):
-        mp.plan(mps, min_fidelity=aim, effort=0.01)  # compiles the kernels
-        runs = [timed(partial(mp.frontier, mps, objective=one)) for one in ("cnots", "depth")]
-        seconds = max(run[0] for run in runs)
-        others, cells = _peers(mps, aim, seconds), []
-        for axis, (_, plans) in enumerate(runs):
-            ours = [plan for plan in plans[1:] if plan.fidelity < 0.9999]  # the first has no CNOT
-            cells.append(_cell([*map(_ours, ours)], axis, aim))
-            axes = mp.plot.frontier(ours, panels[axis * len(states) + column])
-            axes.lines[0].set_label("pl_mpsprep")
-            for method, points in others.items():
-                shown = [one for one in points if one.cnots and one.fidelity < 0.9999]
-                costs, losses = [one[axis] for one in shown], [1 - one.fidelity for one in shown]
-                axes.plot(costs, losses, "o-", markersize=4, label=method if shown else None)
-            axes.set_title(name)
-        rows.append(
-            [name, aim, seconds, *cells, *(_cell(points, 0, aim) for points in others.values())]
-        )
-    save(plot, folder, "fidelity")
-    return table(["state", "aim", "s", "ours, fewest CNOTs", "ours, least depth", *others], rows)
+    for name, (make, aim) in _STATES.items():
+        _keep(name, _measure(make(), aim))
+    _draw(folder)
+    return _table()
 
 
 def _search(mps: mp.MPS) -> tuple[float, Point]:
     mp.plan(mp.states.w(4), max_cnots=2)  # loads the compiled kernels
     seconds, plan = timed(lambda: mp.plan(mps, max_depth=8))
-    return seconds, _ours(plan)
+    return seconds, aqc.of_plan(plan)
 
 
 def search_against_length() -> str:
@@ -151,3 +162,7 @@ def search_against_length() -> str:
         (seconds, point), _, memory = isolated(_search, mps)
         rows.append([length, seconds, round(memory), point.cnots, f"{point.fidelity:.4f}"])
     return table(["sites", "time, s", "memory, MB", "CNOTs", "fidelity"], rows)
+
+
+if __name__ == "__main__":
+    _draw(_ROOT / "docs")
