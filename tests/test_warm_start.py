@@ -12,6 +12,7 @@ import torch
 from qiskit.quantum_info import SparsePauliOp
 
 import pl_mpsprep as mp
+from pl_mpsprep._checks import Refusal
 from pl_mpsprep._warm import energy, layouts, searches
 from tests import oracle
 
@@ -227,6 +228,28 @@ def test_a_warm_start_as_the_guess_is_never_lost_and_one_past_the_limit_is_prune
     assert pickle.loads(pickle.dumps(again)) == again
     shorter = mp.warm_start(CHAIN, GROUND, max_cnots=2, guess=[first, again], **options)
     assert cnots(shorter) <= 2 < cnots(first)
+
+
+def test_a_guess_does_not_spoil_a_tight_aim():
+    start = mp.warm_start(PAIR, max_energy_error=1e-10, guess=[qml.X(0)], effort=0.01)
+    assert error_of(start, PAIR) < 1e-10
+
+
+@pytest.mark.parametrize("successes, guess", [(1, None), (0, [qml.RY(2, 0), qml.CNOT([0, 1])])])
+def test_a_search_that_misses_the_floor_does_not_end_the_others(monkeypatch, successes, guess):
+    fresh = searches.Searches.fresh
+    calls = itertools.count()
+
+    def unlucky(own, effort, **limits):
+        if next(calls) >= successes:
+            raise Refusal("No circuit was found.")
+        return fresh(own, effort, **limits)
+
+    monkeypatch.setattr(searches.Searches, "fresh", unlucky)
+    options = {"noise": mp.Noise(cnot=0.01), "max_cnots": 1, "min_fidelity": 0.99, "effort": 0.01}
+    assert error_of(mp.warm_start(PAIR, guess=guess, **options), PAIR) < 1e-3
+    with pytest.raises(ValueError, match="No circuit was found"):
+        mp.warm_start(PAIR, **options)
 
 
 def test_other_kinds_of_hamiltonian():

@@ -149,8 +149,16 @@ class Layouts:
         floor = {}
         if self._options.noise and self._options.min_fidelity is not None:
             floor["min_fidelity"] = self._options.min_fidelity  # or the noise may trade it away
-        found = [searches.fresh(effort, **floor) for effort in _EFFORTS_AT_A_LIMIT]
+        found = []
+        refusals = []
+        for effort in _EFFORTS_AT_A_LIMIT:
+            try:
+                found.append(searches.fresh(effort, **floor))
+            except Refusal as refusal:  # another seed, or a guess, may still reach the floor
+                refusals.append(refusal)
         found += searches.from_guesses(**floor)
+        if not found:
+            raise refusals[0]
         ranked = sorted(dict.fromkeys(found), key=self._shortfall_then_error)
         trials = [self._trial_of(planned) for planned in ranked[:_REFITTED]]
         best = min(trials, key=lambda trial: trial.error).planned

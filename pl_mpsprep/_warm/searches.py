@@ -13,6 +13,8 @@ from pl_mpsprep._planning.truncated import Truncations
 from pl_mpsprep._state.mps import MPS, frozen
 from pl_mpsprep._types import Workers
 
+_MOST_FIDELITY = 1 - 1e-9  # that a search from a guess may be asked for
+
 
 class Searches:
     """Plans for a state, under the user's options and some more limits.
@@ -70,6 +72,8 @@ class Searches:
         return {**self._keywords, **limits, "effort": own_effort, "seed": seed}
 
     def _revised(self, keywords: Mapping[str, Any]) -> list[Plan]:
+        if (keywords.get("min_fidelity") or 0) > _MOST_FIDELITY:
+            keywords = {**keywords, "min_fidelity": _MOST_FIDELITY}
         try:
             return [revised(self._state, keywords, self._executor)]
         except Refusal:  # it missed the limits, or pruning had left it too wide to start from
