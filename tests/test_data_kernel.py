@@ -204,6 +204,15 @@ def test_a_second_derivative_or_a_changed_sample_is_refused():
         total.backward()
 
 
+@pytest.mark.parametrize("kind", [np.array, torch.tensor])
+def test_a_changed_sample_that_does_not_train_is_refused_too(kind):
+    buffer = kind([[1.0, 2], [3, 1]])
+    total = kernel(torch.tensor([[2.0, 1]], requires_grad=True), buffer).sum()
+    buffer[0, 0] = 9
+    with pytest.raises(RuntimeError, match="changed in place"):
+        total.backward()
+
+
 def test_the_gradient_is_finite_where_an_overlap_vanishes():
     sites = [torch.tensor([1.0, 0]).reshape(1, 2, 1).requires_grad_() for _ in range(20)]
     kernel([mp.MPS(sites)], [mp.MPS.from_amplitudes({"1" * 20: 1})]).sum().backward()

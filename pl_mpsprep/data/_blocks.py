@@ -4,6 +4,7 @@ Torch's checkpointing would keep no block's arrays, but the graph of every block
 the pairs times the wires. Here the whole matrix is one node of the graph.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ import torch
 from pl_mpsprep._autograd import refuse_second_order
 from pl_mpsprep._mps.tensors import is_trainable
 from pl_mpsprep._workers import tracked
+
+_ROUNDING = 1e-9  # by which the sum of a block's entries may differ when it is made again
 
 
 class Block(NamedTuple):
@@ -40,11 +43,13 @@ class _Matrix(torch.autograd.Function):
     def forward(ctx: Any, entries: Entries, sides: Sides, *trainable: torch.Tensor) -> torch.Tensor:
         ctx.entries = entries
         ctx.sides = sides
+        ctx.sums = []  # torch sees no change to an array that does not train
         ctx.save_for_backward(*trainable)
         sizes = [sum(len(block.places) for block in side) for side in sides]
         matrix = torch.zeros(sizes[0], sizes[-1], dtype=torch.float64)
         for first, second in _pairs(sides, "Kernel"):
             part = entries(first, second)
+            ctx.sums.append(part.sum().item())
             if first is second:
                 part = (part + part.T) / 2  # which rounding has left a little apart
             matrix[_index(first, second)] = part
@@ -57,15 +62,25 @@ class _Matrix(torch.autograd.Function):
         refuse_second_order()
         leaves = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors]
         sides = _with_trainable(ctx.sides, iter(leaves))
-        for first, second in _pairs(sides, "Kernel's gradient"):
+        for number, (first, second) in enumerate(_pairs(sides, "Kernel's gradient")):
             if not _trainable([[first, second]]):
                 continue
             weights = slopes[_index(first, second)]
             if len(sides) == 1 and first is not second:  # the block stands in the matrix twice
                 weights = weights + slopes[_index(second, first)].T
             with torch.enable_grad():
-                ctx.entries(first, second).backward(weights)
+                part = ctx.entries(first, second)
+            _check_unchanged(part, ctx.sums[number])
+            part.backward(weights)
         return None, None, *(leaf.grad for leaf in leaves)
+
+
+def _check_unchanged(part: torch.Tensor, first_sum: float) -> None:
+    """Raise an error if a block's entries are not those that the matrix was given."""
+    if not math.isclose(part.sum().item(), first_sum, rel_tol=_ROUNDING, abs_tol=_ROUNDING):
+        raise RuntimeError(
+            "A sample was changed in place between the kernel and its gradient. Pass a copy."
+        )
 
 
 def _pairs(sides: Sides, title: str) -> Iterator[tuple[Block, Block]]:
