@@ -19,7 +19,7 @@ from pl_mpsprep._checks import is_nested, unmasked
 from pl_mpsprep._linalg import Array
 from pl_mpsprep._mps.live import MAX_DENSE_WIRES, contract
 from pl_mpsprep._mps.tensors import as_torch, is_tracer, is_trainable, noise_of, numbers, unwrapped
-from pl_mpsprep._mps.unreadable import comes_from
+from pl_mpsprep._mps.unreadable import comes_from, refuse_circuit
 from pl_mpsprep._mps.vectors import compress
 
 _Result = TypeVar("_Result")
@@ -69,6 +69,7 @@ def as_array(name: str, value: Any, *, colour: bool = False) -> Any:
     """
     if is_traced(value):
         return value  # which `numbers` refuses
+    refuse_circuit(name, value)
     if comes_from(value, "PIL") and hasattr(value, "mode"):
         return _pixels(name, value, colour)
     if comes_from(value, "dask"):

@@ -36,8 +36,6 @@ def check_tensor_list(tensors: object) -> None:
 def check_vector(x: Any) -> None:
     """Refuse a masked vector, or another library's object that is no vector, and name its way."""
     unmasked("The state", x)
-    if isinstance(x, list | tuple) and x and comes_from(x[0], "pennylane", "Operator", "Operator2"):
-        raise not_a_state("Each entry of the vector x must be a number", x[0])
     if has_another_way_in(x) and not is_foreign_vector(x):
         shape = getattr(x, "shape", ())
         is_flat = len(shape) == 1 or (1 in shape and not comes_from(x, "pyscf"))

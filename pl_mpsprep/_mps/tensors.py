@@ -13,7 +13,7 @@ from scipy.sparse import issparse
 from pl_mpsprep._autograd import detached
 from pl_mpsprep._checks import Refusal
 from pl_mpsprep._linalg import Array, padded, qubits
-from pl_mpsprep._mps.unreadable import has_another_way_in, not_a_state, type_name
+from pl_mpsprep._mps.unreadable import has_another_way_in, not_a_state, refuse_circuit, type_name
 from pl_mpsprep._pickling import stored_as
 
 Tensor = Array | torch.Tensor
@@ -126,6 +126,7 @@ def numbers(name: str, value: Any) -> Tensor:
 
 def _read_only_copy(name: str, value: Any) -> Array:
     """Return anything that numpy can read as numbers as a read-only, double-precision array."""
+    refuse_circuit(name, value)
     try:
         array = np.array(unwrapped(value))
         if array.dtype == object:  # as from a frame with columns of several types

@@ -145,6 +145,15 @@ def not_a_state(expectation: str, value: object, otherwise: str = "") -> ValueEr
     return ValueError(f"{expectation}; got {type_name(value)}. {advice}".rstrip())
 
 
+def refuse_circuit(name: str, value: object) -> None:
+    """Raise ValueError if a circuit, or a list of gates, was given where numbers belong."""
+    if isinstance(value, list | tuple) and value:
+        value = value[0]
+    is_pennylane = comes_from(value, "pennylane", "QNode", "QuantumScript", "Operator", "Operator2")
+    if is_pennylane or comes_from(value, "qiskit", "QuantumCircuit"):
+        raise not_a_state(f"{name} must be an array of numbers", value)
+
+
 def not_an_operator(name: str, value: object) -> ValueError:
     """Return the error for the argument `name`, which cannot be read as an operator on qubits."""
     advice = _advice(value, _TO_AN_OPERATOR)

@@ -356,3 +356,20 @@ def test_a_circuit_in_place_of_a_state_is_sent_here():
         for call in mp.plan, mp.MPS, lambda given: mp.MPSLayer(given, qml.Z(0)):
             with pytest.raises(ValueError, match="from_circuit"):
                 call(circuit)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda given: mp.MPSEmbedding(given, wires=[0, 1]),
+        lambda given: mp.MPS.uniform(given, 4),
+        lambda given: mp.data.from_vectors([given]),
+        lambda given: mp.data.shared_plan([given, given], max_cnots=1),
+        lambda given: mp.data.kernel([given, given]),
+    ],
+)
+def test_a_circuit_in_place_of_numbers_is_sent_here(call):
+    gates = [qml.H(0), qml.CNOT([0, 1])]
+    for circuit in gates, qml.tape.QuantumScript(gates), random_circuit(2, 2, seed=0):
+        with pytest.raises(ValueError, match="MPS.from_circuit"):
+            call(circuit)
