@@ -21,7 +21,8 @@ def transpiled(circuit: QuantumCircuit, *, line: bool = False) -> QuantumCircuit
     width = circuit.num_qubits
     routing = {"coupling_map": CouplingMap.from_line(width), "initial_layout": range(width)}
     settings = {"basis_gates": ["cx", "u"], "optimization_level": 3, "seed_transpiler": 0}
-    return transpile(circuit, **settings, **(routing if line else {}))
+    no_routing = {"routing_method": "none"}  # or a SWAP is dropped, and the qubits end permuted
+    return transpile(circuit, **settings, **(routing if line else no_routing))
 
 
 def qiskit_cnots(circuit: QuantumCircuit) -> tuple[int, int]:

@@ -22,6 +22,15 @@ def test_the_peers_start_is_our_guess():
     assert np.allclose(state_of(in_qiskit(gates, 3)), expected)
 
 
+def test_a_circuit_with_a_swap_is_judged_by_its_own_state():
+    circuit = QuantumCircuit(3)
+    circuit.h(0)
+    circuit.cx(0, 1)
+    circuit.swap(1, 2)
+    point = aqc.of_circuit(circuit, mp.MPS.from_vector(state_of(circuit)))
+    assert point.fidelity == pytest.approx(1)
+
+
 def sparse_circuit(angles):
     """Return blocks of one, two and one CNOTs."""
     circuit = QuantumCircuit(4)
