@@ -5,7 +5,7 @@ README's picture again from those.
 """
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from demos.models import ground_state, ising
 
 _ROOT = Path(__file__).parent.parent
 _RESULTS = _ROOT / "build" / "budgets"
-_BONDS = (1, 2, 3, 4, 5, 6, 7, 8, 12, 16)
+_LARGEST_BOND = 16
 _LAYERS = (1, 2, 4, 8)
 _AQC_LAYERS = (2, 4)
 _MOST_AQC_GATES = 120  # since JAX compiles for about a second a gate
@@ -63,11 +63,20 @@ def _frontier(mps: mp.MPS, objective: str) -> tuple[float, list[Point]]:
     return seconds, [aqc.of_plan(plan) for plan in plans if plan.fidelity < _NEARLY_EXACT]
 
 
-def _truncations(mps: mp.MPS) -> Iterator[Point]:
-    for bond in (bond for bond in _BONDS if bond <= mps.max_bond):
-        small = mps.compress(bond)
-        point = aqc.of_plan(mp.plan(small, protocol="sequential"))
-        yield point._replace(fidelity=1 - small.truncation_error)
+def truncations(mps: mp.MPS, aim: float) -> list[Point]:
+    """Cut to each bond, and to the aim. Return the circuits that beat every cheaper one."""
+    largest = min(mps.max_bond, _LARGEST_BOND)
+    cuts = [mps.compress(bond) for bond in range(1, largest + 1)]
+    cuts.append(mps.compress(largest, max_error=1 - aim))  # whose bonds differ along the chain
+    points = []
+    for cut in cuts:
+        point = aqc.of_plan(mp.plan(cut, protocol="sequential"))
+        points.append(point._replace(fidelity=mps.fidelity(cut)))
+    kept: list[Point] = []
+    for point in sorted(points):
+        if not kept or point.fidelity > kept[-1].fidelity:
+            kept.append(point)
+    return kept
 
 
 def _measure(mps: mp.MPS, aim: float) -> Results:
@@ -86,7 +95,7 @@ def _measure(mps: mp.MPS, aim: float) -> Results:
         refits.append(aqc.refit(circuits[count], mps, seconds))
         if refits[-1].point.fidelity >= aim:
             break
-    return Results(seconds, by_cnots, by_depth, list(_truncations(mps)), layered, refits)
+    return Results(seconds, by_cnots, by_depth, truncations(mps, aim), layered, refits)
 
 
 def _file(name: str) -> Path:

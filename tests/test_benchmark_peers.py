@@ -8,6 +8,7 @@ from qiskit.quantum_info import Statevector, random_unitary
 
 import pl_mpsprep as mp
 from benchmarks import aqc
+from benchmarks.budgets import truncations
 from benchmarks.compression import in_qiskit
 from benchmarks.headline import best_other
 
@@ -29,6 +30,14 @@ def test_a_circuit_with_a_swap_is_judged_by_its_own_state():
     circuit.swap(1, 2)
     point = aqc.of_circuit(circuit, mp.MPS.from_vector(state_of(circuit)))
     assert point.fidelity == pytest.approx(1)
+
+
+def test_truncation_may_keep_one_bond_and_cut_another():
+    bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
+    nearly_product = np.sqrt([0.999, 0, 0, 0.001])
+    points = truncations(mp.MPS.from_vector(np.kron(bell, nearly_product)), 0.99)
+    assert [point.cnots for point in points] == [0, 1, 2]
+    assert [point.fidelity for point in points] == pytest.approx([0.4995, 0.999, 1])
 
 
 def sparse_circuit(angles):
