@@ -35,7 +35,7 @@ _STATES: dict[str, tuple[Callable[[], mp.MPS], float]] = {
 }
 _DRAWN = {
     "Hubbard, 24 wires": "Hubbard chain, 24 qubits",
-    "Heisenberg ladder, 2 × 7": "Heisenberg ladder, 2 × 7",
+    "Heisenberg, 20 sites": "Heisenberg chain, 20 qubits",
 }
 
 
