@@ -29,7 +29,7 @@ from pl_mpsprep._planning.ordering import Order, better_order
 from pl_mpsprep._planning.problem import TIGHTEST_AIM, Problem, chain_like
 from pl_mpsprep._planning.sequential import sequential
 from pl_mpsprep._planning.truncated import Truncations
-from pl_mpsprep._search.attempt import GUESS_WIDTH
+from pl_mpsprep._search.attempt import EXTRA_WIDTH
 from pl_mpsprep._search.race import Start, search, search_from
 from pl_mpsprep._synthesis.gates import Gates, advance
 from pl_mpsprep._synthesis.target import Style
@@ -185,7 +185,7 @@ class Guesses:
         # Wide guesses are dear, so they race only if no other can.
         fitting = [guess for guess in guesses if self._fits(guess.gates, 1)]
         if not fitting:
-            fitting = [guess for guess in guesses if self._fits(guess.gates, GUESS_WIDTH)]
+            fitting = [guess for guess in guesses if self._fits(guess.gates, EXTRA_WIDTH)]
         for number, guess in enumerate(guesses):
             too_wide = f"{name_of(number, guesses)} is too wide to fit"
             if guess in fitting:

@@ -17,10 +17,10 @@ from pl_mpsprep._search.aims import Aim
 Move = Callable[[Fitter, Fit], Bricks]
 """Returns a circuit's successor, with a fair start for its angles. Workers get it by pickle."""
 
-GUESS_WIDTH = 4
-"""The factor on the widest contraction that a guess may have, as a plan may from cutting back."""
+EXTRA_WIDTH = 8
+"""The factor on the widest contraction while a circuit is cut back, as its order may then suit it
+less. A guess gets the same, so that a plan of one search can be the guess of the next."""
 
-_CUTTING_WIDTH = 8  # the factor on the widest contraction: its order may suit fewer bricks less
 _MUCH_SHALLOWER = 0.9  # the factor on the depth for which a sweep counts as shortening the paths
 _LEAST_PRICE = 1 / 50  # of the loss for each CNOT, on the way to a limit on CNOTs
 _LEAST_SLACK = 1 / 8  # of the price: with less loss to spare, another sweep would find nothing
@@ -100,9 +100,9 @@ class _Attempt:
 
     def run(self) -> None:
         task = self._task
-        usual_width = self.fitter.widest
+        extra_wide = EXTRA_WIDTH * self.fitter.widest
         if task.is_guess:
-            self.fitter.widest *= GUESS_WIDTH
+            self.fitter.widest = extra_wide
         self._allow(task.cutting)
         self._move()
         self.moving_work = self.fitter.work
@@ -110,7 +110,7 @@ class _Attempt:
         self._mend()
         if task.cutting and self._fit.loss <= self._budget.max_loss:
             self._allow(task.cutting)
-            self.fitter.widest = _CUTTING_WIDTH * usual_width
+            self.fitter.widest = extra_wide
             self._cut_back()
 
     def _allow(self, work: float) -> None:
