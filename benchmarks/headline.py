@@ -89,7 +89,7 @@ def _molecule(page: Path) -> list[str]:
     row = _only(rows_of(page, "molecules"), "molecule", "H₆, 1.5 Å")
     peer = "CEO-ADAPT-VQE, published"
     return [
-        "H₆ at 1.5 Å, within 1.6 mHa",
+        "H₆ at 1.5 Å, to chemical accuracy",
         f"{float(row['fidelity']):.3f}",
         f"**{row['CNOTs']}** CNOTs",
         peer,
