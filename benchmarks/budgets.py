@@ -64,12 +64,14 @@ def _frontier(mps: mp.MPS, objective: str) -> tuple[float, list[Point]]:
 
 
 def truncations(mps: mp.MPS, aim: float) -> list[Point]:
-    """Cut to each bond, and to the aim. Return the circuits that beat every cheaper one."""
-    largest = min(mps.max_bond, _LARGEST_BOND)
-    cuts = [mps.compress(bond) for bond in range(1, largest + 1)]
-    cuts.append(mps.compress(largest, max_error=1 - aim))  # whose bonds differ along the chain
-    points = []
-    for cut in cuts:
+    """Return the circuits of truncated states that beat every cheaper one.
+
+    The cuts are to each uniform bond, and to the aim with the planner's choice of each bond.
+    """
+    at_the_aim = mp.plan(mps, min_fidelity=aim, objective="cnots", protocol="sequential")
+    points = [aqc.of_plan(at_the_aim)]
+    for bond in range(1, min(mps.max_bond, _LARGEST_BOND) + 1):
+        cut = mps.compress(bond)
         point = aqc.of_plan(mp.plan(cut, protocol="sequential"))
         points.append(point._replace(fidelity=mps.fidelity(cut)))
     kept: list[Point] = []
@@ -141,6 +143,13 @@ def _table() -> str:
     return table([*header, "its back end", "converged"], rows)
 
 
+def _ladder_by_rungs() -> str:
+    """Say what truncation makes of the ladder in its best order."""
+    _, aim = _STATES["Heisenberg ladder, 2 × 7"]
+    cell = _cell(truncations(states.heisenberg_lattice(7, 2), aim), aim)
+    return f"With the ladder numbered rung by rung, truncation takes {cell}."
+
+
 def _draw(folder: Path) -> None:
     panels = {}
     for name, title in _DRAWN.items():
@@ -154,7 +163,7 @@ def frontiers(folder: Path) -> str:
     for name, (make, aim) in _STATES.items():
         _keep(name, _measure(make(), aim))
     _draw(folder)
-    return _table()
+    return f"{_table()}\n\n{_ladder_by_rungs()}"
 
 
 def _search(mps: mp.MPS) -> tuple[float, Point]:
