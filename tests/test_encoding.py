@@ -78,8 +78,8 @@ def test_real_samples_among_complex_ones_are_fitted_as_alone():
     assert np.array_equal(together[1:], alone)
 
 
-def test_more_effort_is_never_worse(monkeypatch):
-    """But for a poor row's further starts, which a low effort may be alone in needing."""
+def test_more_descents_are_never_worse(monkeypatch):
+    """A poor row's further starts are turned off, since only the low effort might get them."""
     monkeypatch.setattr("pl_mpsprep._fitting.refit._POOR", np.inf)
     low, high = (mp.data.encode(blobs(), layout_for(), effort)[1] for effort in (1, 3))
     assert (high > low - 1e-6).all() and high.mean() > low.mean()

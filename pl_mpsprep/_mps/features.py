@@ -167,6 +167,7 @@ def each(
     `convert` may keep its array, which later samples do not overwrite. An error gives the index of
     its sample.
     """
+    refuse_circuit("A batch", batch)
     batch = unwrapped(batch)
     # A stream may give the same buffer again and again, with new numbers in it.
     may_refill = not isinstance(batch, np.ndarray | torch.Tensor | list | tuple)

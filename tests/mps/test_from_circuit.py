@@ -363,6 +363,8 @@ def test_a_circuit_in_place_of_a_state_is_sent_here():
     [
         lambda given: mp.MPSEmbedding(given, wires=[0, 1]),
         lambda given: mp.MPS.uniform(given, 4),
+        mp.data.from_vectors,
+        mp.data.kernel,
         lambda given: mp.data.from_vectors([given]),
         lambda given: mp.data.shared_plan([given, given], max_cnots=1),
         lambda given: mp.data.kernel([given, given]),

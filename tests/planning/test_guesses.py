@@ -276,18 +276,16 @@ def test_a_guess_that_is_a_little_too_wide_gives_way_to_another():
     assert plan.fidelity >= state.fidelity(mp.MPS.from_circuit(guesses[0])) - 1e-9
 
 
-def test_a_guess_may_be_as_wide_as_a_plan_that_was_cut_back(monkeypatch):
-    """Seven steps need eight times the usual width. Their fit would take a minute."""
-    raced = []
-    monkeypatch.setattr(
-        "pl_mpsprep._planning.fitted.search_from",
-        lambda starts, *_, **__: raced.extend(starts) or [],
-    )
-    state = dynamics.quench_state(40, 0.3)
-    plan = revised(state, {"guess": dynamics.quench_circuit(40, 0.3, 7), "max_depth": 45})
-    assert len(raced) == 1 and plan.fidelity > 0.999
+def test_a_guess_may_have_eight_times_the_usual_width(monkeypatch):
+    """A plan that was cut back may be so wide. A lower limit keeps the fit quick."""
+    monkeypatch.setattr("pl_mpsprep._fitting.fitter._WIDEST", 32)
+    state = dynamics.quench_state(30, 1.2)
+    guess = dynamics.quench_circuit(30, 1.8, 3)
+    plan = revised(state, {"guess": guess, "max_depth": 19, "effort": 0.01})
+    assert plan.fidelity > 0.9 > 2 * state.fidelity(mp.MPS.from_circuit(guess))
+    monkeypatch.setattr("pl_mpsprep._fitting.fitter._WIDEST", 16)
     with pytest.raises(ValueError, match="too wide to fit"):
-        revised(state, {"guess": dynamics.quench_circuit(40, 0.3, 8), "max_depth": 51})
+        revised(state, {"guess": guess, "max_depth": 19, "effort": 0.01})
 
 
 def test_what_cannot_be_a_guess_is_refused_by_name(known):
