@@ -123,7 +123,8 @@ def test_a_synthesis_that_breaks_the_connectivity_returns_no_gates(monkeypatch):
         plan.resources()
 
 
-def test_a_first_layer_is_taken_however_great_its_loss(brief_search):
+def test_a_first_layer_is_taken_however_great_its_loss():
+    """With the least work, four seeds in ten leave a defect. So this has the usual work."""
     plan = mp.plan(mp.states.cluster(160), max_depth=2)
     assert plan.verify() == pytest.approx(1, abs=1e-4)
 
